@@ -1,0 +1,61 @@
+"""Fixed points and stochastic approximation for systems that factor as S = D∘E."""
+
+from faithful_sa import models
+from faithful_sa.analysis.bias import biased_fixed_point
+from faithful_sa.analysis.factorisation import check_factorisation
+from faithful_sa.analysis.limit import statistical_limit
+from faithful_sa.analysis.monotonicity import check_monotonicity
+from faithful_sa.approximation.approximate import approximate
+from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.results import Estimate, Solution
+from faithful_sa.core.system import System
+from faithful_sa.markov.discretise import (
+    lognormal_quadrature,
+    normal_quadrature,
+    rouwenhorst,
+    tauchen,
+)
+from faithful_sa.markov.kronecker import KroneckerKernel
+from faithful_sa.markov.stored import DenseKernel, SparseKernel
+from faithful_sa.models.simulator import Simulator
+from faithful_sa.solvers.anderson import Anderson
+from faithful_sa.solvers.iteration import Iteration
+from faithful_sa.solvers.newton import Newton
+from faithful_sa.solvers.robbins_monro import RobbinsMonro
+from faithful_sa.solvers.root_sa import RootSA
+from faithful_sa.solvers.sample_average import SampleAverage
+from faithful_sa.solvers.solve import solve
+from faithful_sa.solvers.variance_reduced import VarianceReduced
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Anderson",
+    "ConvergenceError",
+    "DenseKernel",
+    "Estimate",
+    "Iteration",
+    "KroneckerKernel",
+    "Newton",
+    "Oracle",
+    "RobbinsMonro",
+    "RootSA",
+    "SampleAverage",
+    "Simulator",
+    "Solution",
+    "SparseKernel",
+    "System",
+    "VarianceReduced",
+    "approximate",
+    "biased_fixed_point",
+    "check_factorisation",
+    "check_monotonicity",
+    "lognormal_quadrature",
+    "models",
+    "normal_quadrature",
+    "rouwenhorst",
+    "solve",
+    "statistical_limit",
+    "tauchen",
+]

@@ -1,0 +1,1 @@
+"""Checks of the theory, the exact bias, the statistical limit and confidence intervals."""

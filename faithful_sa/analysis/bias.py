@@ -1,0 +1,61 @@
+"""Where sampling S directly leads: the fixed point of E Ŝ, computed exactly.
+
+The choices' draws are independent, so the distribution function of their max is the product of
+theirs.
+"""
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from faithful_sa.analysis.limit import as_choice_model
+from faithful_sa.core.equation import Equation
+from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.memory import require_memory
+from faithful_sa.core.system import System
+from faithful_sa.models.choice_model import ChoiceModel
+from faithful_sa.solvers.anderson import Anderson
+from faithful_sa.solvers.deterministic_loop import iterate
+
+
+@torch.no_grad()
+def biased_fixed_point(model: System) -> Tensor:
+    """The v at which any solver ends on `model.biased_oracle()`, with one draw a step."""
+    model = as_choice_model(model, "biased_fixed_point")
+    if model._choice.scale is not None:
+        raise ValueError("biased_fixed_point needs a plain max: set taste_shock_scale to 0.")
+    targets, masses = _outcomes(model)
+    choices, width = targets.shape[1:]
+    reward = model._choice.bar(model.start if model._reward is None else model._reward)
+    feasible = reward.isfinite()
+    reward = model._choice.unbar(reward)[..., None]
+
+    def mean_max(v: Tensor) -> tuple[Tensor, Tensor]:
+        values, order = (reward + model._continuation(v)[targets]).flatten(1).sort()
+        sorted_masses, owner = masses.flatten(1).gather(1, order), order // width
+        joint = torch.ones_like(values)
+        for a in range(choices):
+            joint *= torch.where(feasible[:, a, None], (sorted_masses * (owner == a)).cumsum(1), 1)
+        mean = values[:, -1] - (joint[:, :-1] * values.diff()).sum(1)
+        return mean, mean
+
+    equation = Equation(apply=mean_max, horizon=1 / (1 - model.beta.item()), shifts=not model._ends)
+    outcome = iterate(equation, Anderson(), equation.evaluate(model.start[:, 0]), tol=1e-11)
+    if outcome.status not in ("converged", "precision_limit"):
+        raise ConvergenceError(f"The fixed point of E Ŝ was not found: {outcome.status}.")
+    return outcome.point.answer
+
+
+def _outcomes(model: ChoiceModel) -> tuple[Tensor, Tensor]:
+    """Next states and their probabilities, padded to the shape (states, choices, outcomes)."""
+    matrix = model._kernel._matrix()
+    matrix = model._kernel.to_dense() if matrix is None else matrix
+    P = scipy.sparse.csr_array(matrix.numpy() if isinstance(matrix, Tensor) else matrix)
+    lengths = np.diff(P.indptr)
+    require_memory(10 * P.shape[0] * int(lengths.max()), "The exact bias")
+    filled = np.arange(lengths.max()) < lengths[:, None]
+    targets, masses = np.zeros(filled.shape, np.int64), np.zeros(filled.shape)
+    targets[filled], masses[filled] = P.indices, P.data
+    rows = model._rows()
+    return torch.from_numpy(targets)[rows], torch.from_numpy(masses)[rows]

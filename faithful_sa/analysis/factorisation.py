@@ -1,0 +1,85 @@
+"""Tests that S = D∘E and T = E∘D, and what follows from that (Theorems 3.1 and 3.2)."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from faithful_sa.analysis.probes import Finding, Report, around, compare, first_failure
+from faithful_sa.core.inputs import Array, as_count, as_real, as_start, unchecked_tensor
+from faithful_sa.core.noise import generator
+from faithful_sa.core.system import System
+from faithful_sa.solvers.solve import solve
+
+
+@torch.no_grad()
+def check_factorisation(
+    system: System,
+    *,
+    S: Callable[[Tensor], Array] | None = None,
+    T: Callable[[Tensor], Array] | None = None,
+    starts: Sequence[Array] | None = None,
+    samples: int = 50,
+    nonnegative: bool = False,
+    tol: float = 1e-8,
+    seed: int = 0,
+) -> Report:
+    """Test your own S and T against the encoder and decoder of `system`, on sampled points.
+
+    From each of `starts` (the system's own by default) T is solved. Its fixed point w̄ must decode
+    to a fixed point of S that encodes back to w̄, and if T pulls nearby points in, so must S.
+
+    Args:
+        S, T: written out independently. One that is left out is the system's own.
+        nonnegative: sample only points ≥ 0, for maps that are defined only there.
+        tol: the relative difference that still counts as equal.
+    """
+    S, T = _tensor_valued(S or system.S, "S"), _tensor_valued(T or system.T, "T")
+    E, D = system.encode, system.decode
+    samples, tol = as_count(samples, "samples"), as_real(tol, "tol", 0)
+    rng = generator(as_count(seed, "seed", 0))
+
+    def points(centre: Tensor) -> Iterator[Tensor]:
+        return map(torch.abs if nonnegative else torch.clone, around(centre, rng, samples))
+
+    findings = [
+        first_failure(compare("S = D∘E", S(v), D(E(v)), tol, v=v) for v in points(D(system.start))),
+        first_failure(compare("T = E∘D", T(w), E(D(w)), tol, w=w) for w in points(system.start)),
+    ]
+    for i, start in enumerate([system.start] if starts is None else starts):
+        start = as_start(start, system.start)
+        found = solve(system, start=start, tol=tol / 100, raise_on_failure=False)
+        if found.status not in ("converged", "precision_limit"):
+            findings.append(Finding(f"start {i} leads to a fixed point", {"w": start}, found.message))
+            continue
+        w, v, where = found.w, found.v, f"from start {i},"
+        findings += [
+            compare(f"{where} T w̄ = w̄", T(w), w, tol, w=w),
+            compare(f"{where} v̄ = D w̄ is a fixed point of S", S(v), v, tol, v=v),
+            compare(f"{where} E v̄ = w̄", E(v), w, tol, v=v),
+        ]
+        near_w, near_v = (x + 1e-4 * (next(around(x, rng, 1)) - x).nan_to_num(0).abs() for x in (w, v))
+        if (steps := _steps_to_return(T, near_w, w, 10_000)) is not None:
+            claim = f"{where} w̄ attracts under T, and v̄ under S"
+            returned = _steps_to_return(S, near_v, v, 1000 + 10 * steps) is not None
+            findings.append(Finding(claim, None if returned else {"v": near_v}, "v did not return"))
+    return Report(tuple(findings))
+
+
+def _tensor_valued(function: Callable[[Tensor], Array], name: str) -> Callable[[Tensor], Tensor]:
+    return lambda x: unchecked_tensor(function(x.clone()), f"the result of {name}")
+
+
+def _steps_to_return(F: Callable[[Tensor], Tensor], x: Tensor, home: Tensor, most: int) -> int | None:
+    """The steps that F takes to bring x a hundred times closer to `home`."""
+
+    def distance(x: Tensor) -> float:
+        return torch.where(x == home, 0, x - home).abs().max().item()
+
+    goal = distance(x) / 100
+    for step in range(1, most + 1):
+        if (x := F(x)).shape != home.shape:
+            break
+        if distance(x) <= goal:
+            return step
+    return None

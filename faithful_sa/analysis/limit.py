@@ -1,0 +1,50 @@
+"""The error that no method with independent draws can beat in the long run."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.inputs import as_count
+from faithful_sa.core.memory import require_memory
+from faithful_sa.core.noise import generator
+from faithful_sa.core.system import System
+from faithful_sa.models.choice_model import ChoiceModel
+from faithful_sa.solvers.linear import LinearSolver
+from faithful_sa.solvers.solve import solve
+
+
+@torch.no_grad()
+def statistical_limit(model: System, *, draws: int = 1, samples: int = 10_000) -> float:
+    """E‖(I − βP*)⁻¹G‖∞ / √draws, for heterogeneous beliefs or an MDP.
+
+    P* is the kernel of the best choices, and G is Gaussian with the oracle's variance at the fixed
+    point. The mean is over `samples` seeded draws of G: 10,000 give it to under 1%.
+    """
+    model = as_choice_model(model, "statistical_limit")
+    draws, samples = as_count(draws, "draws"), as_count(samples, "samples")
+    equation, v = model._equation(), solve(model).v
+    point = equation.evaluate(v)
+    g = model._continuation(v)
+    g = g - g.mean()
+    variance = (model._expect(g**2) - model._expect(g) ** 2).clamp(min=0)
+    deviation = (model._choice.probabilities(point.w) ** 2 * variance).sum(-1).sqrt()
+    require_memory(4 * len(v) * max(len(v), samples), f"The limit for {len(v):,} states")
+    if equation.jacobian is None:
+        eye = torch.eye(len(v), dtype=v.dtype)
+        moved = model._expect(model._continuation(eye) - model._continuation(0 * v))
+        J = (moved * model._choice.probabilities(point.w)).sum(-1).T
+    else:
+        matrix = equation.jacobian(point)
+        J = matrix if isinstance(matrix, Tensor) else torch.from_numpy(matrix.toarray())
+    G = deviation * torch.from_numpy(generator(0).standard_normal((samples, len(v))))
+    errors = LinearSolver(factorise=True)(J, G, 0)
+    return errors.abs().amax(-1).mean().item() / math.sqrt(draws)
+
+
+def as_choice_model(model: System, caller: str) -> ChoiceModel:
+    if not isinstance(model, ChoiceModel):
+        raise ValueError(
+            f"{caller} takes a HeterogeneousBeliefs or an MDP, not {type(model).__name__}."
+        )
+    return model

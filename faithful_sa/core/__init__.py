@@ -1,0 +1,1 @@
+"""The interfaces that everything else shares: systems, oracles, results and errors."""

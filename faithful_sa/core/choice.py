@@ -1,0 +1,69 @@
+"""The best of several choices: max, min, or σ·logsumexp(w/σ) under taste shocks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Reduces the last axis. `barrier` is 0 where a choice is feasible, and infinite elsewhere."""
+
+    minimise: bool = False
+    scale: Tensor | None = None
+    barrier: Tensor | None = None
+
+    @classmethod
+    def among(cls, feasible: Tensor, *, minimise: bool = False, scale: Tensor | None = None
+    ) -> "Choice":
+        barrier = torch.zeros_like(feasible, dtype=torch.float64)
+        barrier.masked_fill_(~feasible, math.inf if minimise else -math.inf)
+        smooth = scale if scale is not None and scale > 0 else None
+        return cls(minimise, smooth, None if feasible.all() else barrier)
+
+    def bar(self, w: Tensor) -> Tensor:
+        """`w`, with the worst possible value at infeasible choices."""
+        return w if self.barrier is None else w + self.barrier.to(w)
+
+    def unbar(self, w: Tensor) -> Tensor:
+        """`w`, with 0 at infeasible choices, so that arithmetic on it stays finite."""
+        return w if self.barrier is None else w.masked_fill(self.barrier.to(w).isinf(), 0)
+
+    def value(self, w: Tensor) -> Tensor:
+        w = self.bar(w)
+        if self.scale is None:
+            return w.amin(-1) if self.minimise else w.amax(-1)
+        sigma = self.scale.to(w)
+        top = w.detach().amax(-1, keepdim=True)
+        return top.squeeze(-1) + sigma * self._logits(w - top, sigma).exp().sum(-1).log()
+
+    def best(self, w: Tensor) -> Tensor:
+        """The index of the best choice; the first one at a tie."""
+        w = self.bar(w)
+        return (w.min(-1) if self.minimise else w.max(-1)).indices
+
+    def probabilities(self, w: Tensor) -> Tensor:
+        if self.scale is None:
+            return torch.nn.functional.one_hot(self.best(w), w.shape[-1]).to(w)
+        w = self.bar(w)
+        return self._logits(w - w.detach().amax(-1, keepdim=True), self.scale.to(w)).softmax(-1)
+
+    @staticmethod
+    def _logits(gap: Tensor, sigma: Tensor) -> Tensor:
+        # exp(-800) is 0, as exp(-inf) is, but its derivative in σ is not NaN.
+        return gap.clamp(min=-800 * sigma.item()) / sigma
+
+    def bounding(self, w: Tensor, *, upper: bool) -> Callable[[Tensor], Tensor]:
+        """A stand-in for `value` whose mean under noise is at least (at most) the true value.
+
+        Noise lifts a max, so a max is its own upper bound. Its tangent at `w` is linear, so noise
+        does not move it, and it lies below the max. A min is the mirror image.
+        """
+        if upper != self.minimise:
+            return self.value
+        slope = self.probabilities(w)
+        level = self.value(w) - (slope * w).sum(-1)
+        return lambda x: (slope.to(x) * x).sum(-1) + level.to(x)

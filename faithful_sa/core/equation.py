@@ -1,0 +1,88 @@
+"""A fixed-point equation x = Fx as deterministic solvers see it, with its error bound.
+
+If |Fx − Fy| ≤ L|x − y| for a positive matrix L, and h = ‖(I − L)⁻¹‖ is the *horizon*, then
+
+    ‖Fx − x̄‖ ≤ (h − 1) ‖Fx − x‖.
+
+A contraction of modulus β has h = 1/(1 − β). If F also preserves order and *shifts*,
+F(x + c) = Fx + βc, then x̄ lies between Fx + (h − 1) min(Fx − x) and Fx + (h − 1) max(Fx − x).
+Iterates are then kept at mean zero, and the answer is the middle of that range. This removes the
+slowest mode, and keeps rounding errors at the size of the differences between states.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+Matrix: TypeAlias = Tensor | scipy.sparse.csr_array
+
+# Allowance for rounding in one application of F, in units of the last place of its largest entry.
+_ROUNDING = 3
+
+
+@dataclass(frozen=True)
+class Point:
+    """An iterate, and all that one application of F tells about it."""
+
+    x: Tensor
+    image: Tensor  # Fx, centred if F shifts
+    w: Tensor  # the point of W that x stands for, up to `offset`
+    offset: float
+    residual: float
+    noise: float  # how much of the residual may be rounding
+
+    @property
+    def answer(self) -> Tensor:
+        return self.w.detach() + self.offset
+
+
+@dataclass(frozen=True, kw_only=True)
+class Equation:
+    """x = Fx. `apply` gives Fx together with the point of W that x stands for."""
+
+    apply: Callable[[Tensor], tuple[Tensor, Tensor]]
+    horizon: float | None = None
+    shifts: bool = False
+    convex: bool = False  # then Newton's method converges from anywhere
+    gain: float = 1.0  # ‖v − v̄‖ ≤ gain · ‖Fx − x̄‖
+    enter: Callable[[Tensor], Tensor] = torch.clone  # from W to the space of x
+    jacobian: Callable[[Point], Matrix] | None = None  # acts on the last axis of x
+
+    @classmethod
+    def of(cls, F: Callable[[Tensor], Tensor], horizon: float | None) -> "Equation":
+        """The equation w = Fw."""
+        return cls(apply=lambda w: (image := F(w), image), horizon=horizon)
+
+    def centre(self, x: Tensor) -> Tensor:
+        return x - x.mean() if self.shifts else x
+
+    def evaluate(self, x: Tensor) -> Point:
+        x = self.centre(x)
+        image, w = self.apply(x)
+        image = image.detach()
+        low, high = (end.item() for end in torch.aminmax(image - x))
+        size = torch.maximum(x.abs(), image.abs()).max().item()
+        noise = _ROUNDING * torch.finfo(x.dtype).eps * size
+        if self.shifts and self.horizon is not None:
+            residual, offset = (high - low) / 2, (self.horizon - 1) * (high + low) / 2
+        else:
+            residual, offset = max(abs(low), abs(high)), 0.0
+        if not math.isfinite(low + high + offset):
+            residual = math.inf
+        return Point(x, self.centre(image), w, offset, residual, noise)
+
+    def error(self, point: Point) -> tuple[float, float]:
+        """The error bound of v in two parts: what more steps can remove, and what is rounding.
+
+        Without a horizon, they are the residual and its rounding.
+        """
+        if self.horizon is None:
+            return point.residual, point.noise
+        stored = _ROUNDING * torch.finfo(point.x.dtype).eps * abs(point.offset)
+        rounding = self.horizon * point.noise + stored
+        return self.gain * (self.horizon - 1) * point.residual, max(self.gain, 1) * rounding

@@ -1,0 +1,137 @@
+"""Turn users' arguments into tensors and numbers, or say what is wrong with them."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from faithful_sa.core.memory import require_memory
+
+# A number, nested lists, a NumPy array, a SciPy sparse matrix, a tensor or (if it fits) a kernel.
+Array: TypeAlias = Any
+
+
+def as_tensor(value: Array, name: str, *, allow: float | None = None, copy: bool = True) -> Tensor:
+    """`value` in float64, keeping its gradient. `allow` is an infinity that may appear in it."""
+    tensor = unchecked_tensor(value, name, copy=copy)
+    require_finite(tensor, name, allow=allow)
+    return tensor
+
+
+def unchecked_tensor(value: Array, name: str, *, copy: bool = True) -> Tensor:
+    """Like `as_tensor`, for callers that judge NaN and infinity themselves."""
+    if hasattr(value, "shape"):
+        require_memory(math.prod(value.shape), f"{name}, of shape {tuple(value.shape)},")
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise ValueError(f"{name} must be real, but it is complex.")
+        return value.to_dense().to(torch.float64, copy=copy)
+    if _holds_tensor(value):
+        parts = [unchecked_tensor(part, name) for part in value]
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError(f"{name} has rows of different lengths. Make them all the same.")
+        return torch.stack(parts)
+    if value is None or isinstance(value, str):
+        raise ValueError(f"{name} must be numbers, not {value!r}. read_array reads them from a file.")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"it holds {array.dtype.name}")
+        shareable = not copy and array.flags.writeable
+        return torch.from_numpy(np.array(array, np.float64, order="C", copy=not shareable or None))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def _holds_tensor(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(
+        not isinstance(part, float | int) and (isinstance(part, Tensor) or _holds_tensor(part))
+        for part in value
+    )
+
+
+def require_finite(tensor: Tensor, name: str, *, allow: float | None = None) -> None:
+    if tensor.numel() == 0:
+        raise ValueError(f"{name} is empty.")
+    if tensor.detach().sum().isfinite():
+        return
+    bad = ~tensor.isfinite() if allow is None else ~tensor.isfinite() & (tensor != allow)
+    remedy = "" if allow is None else f", or {allow} for an infeasible action"
+    refuse_entries(bad, tensor, name, f"Entries must be finite{remedy}.")
+
+
+def refuse_entries(bad: Tensor, tensor: Tensor, name: str, remedy: str) -> None:
+    """Raise, naming the first entry of `tensor` where `bad` holds, if there is one."""
+    if bad.any():
+        index = np.unravel_index(int(bad.reshape(-1).byte().argmax()), bad.shape)
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        raise ValueError(f"{name}{place} is {tensor[index].item():g}. {remedy}")
+
+
+def operand(value: Array, shape: Sequence[int], name: str) -> Tensor:
+    """The argument of an operator: `shape`, after any batch dimensions, in its own precision."""
+    if not (isinstance(value, Tensor) and value.is_floating_point()):
+        value = unchecked_tensor(value, name)
+    if value.shape[max(value.ndim - len(shape), 0) :] != tuple(shape):
+        raise ValueError(
+            f"{name} must have shape {tuple(shape)}, after any batch dimensions, "
+            f"not {tuple(value.shape)}."
+        )
+    return value
+
+
+def as_start(value: Array, like: Tensor) -> Tensor:
+    """A starting point, from a number or an array shaped as `like`. It may hold infinities."""
+    start = unchecked_tensor(value, "start").detach().to(like.device)
+    if start.ndim and start.shape != like.shape:
+        raise ValueError(
+            f"start must be a number or have shape {tuple(like.shape)}, not {tuple(start.shape)}."
+        )
+    return start.expand(like.shape).clone()
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number. 1e5 counts as one."""
+    whole = isinstance(value, numbers.Real) and math.isfinite(value) and value % 1 == 0
+    if isinstance(value, bool) or not whole or value < minimum:
+        raise ValueError(f"{name} must be a whole number, at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def as_real(
+    value: Any, name: str, low: float = -math.inf, high: float = math.inf, ends: str = "()"
+) -> float:
+    """A finite number between `low` and `high`; a square bracket in `ends` admits that end."""
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    number = math.nan if isinstance(value, bool) or not isinstance(value, numbers.Real) else value
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(
+            f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}."
+        )
+    return float(number)
+
+
+def as_scalar(value: Any, name: str, low: float, high: float, ends: str = "()") -> Tensor:
+    """Like `as_real`, as a tensor that keeps its gradient."""
+    as_real(value, name, low, high, ends)
+    return as_tensor(value, name).reshape(())
+
+
+def as_beta(value: Any) -> Tensor:
+    return as_scalar(value, "beta", 0, 1, "[)")
+
+
+def as_dtype(dtype: Any) -> torch.dtype:
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
+    return dtype

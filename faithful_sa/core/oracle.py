@@ -1,0 +1,119 @@
+"""A random operator T̂, in two steps: draw a sample, then apply it to a point."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor
+
+
+class Oracle(ABC):
+    """Subclass it with `draw`, `apply` and `decode`, and every stochastic solver runs on it.
+
+    Args:
+        start: a first guess of the iterate w, for one replica.
+        beta: the modulus of contraction of E T̂. Solvers tune themselves from it.
+        batch: the draws that one sample uses for each entry of w.
+        biased: whether E T̂ differs from the operator whose fixed point is wanted.
+    """
+
+    def __init__(self, *, start: Array, beta: float, batch: int = 1, biased: bool = False) -> None:
+        self.start = as_tensor(start, "start").detach()
+        self.beta = as_real(beta, "beta", 0, 1, "[)")
+        self.batch = as_count(batch, "batch")
+        self.biased = biased
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, replicas: int) -> Any:
+        """One independent sample for each replica, with all randomness taken from `rng`."""
+
+    @abstractmethod
+    def apply(self, sample: Any, w: Tensor) -> Tensor:
+        """T̂ w under this sample, for w of shape (replicas, *start.shape)."""
+
+    @abstractmethod
+    def decode(self, w: Tensor) -> Tensor:
+        """The v that w stands for. w may have batch dimensions."""
+
+    def exact(self, w: Tensor) -> Tensor | None:
+        """The operator that the samples stand for, at w; None if only samples are known."""
+        return None
+
+    # Solvers call what follows. The defaults are right for any oracle; overrides are for speed.
+
+    def _draw_block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Any]:
+        return [self.draw(rng, replicas) for _ in range(steps)]
+
+    def _width(self) -> int:
+        """The draws in one sample of one replica."""
+        return self.start.numel() * self.batch
+
+    def _replicate(self, w: Tensor, replicas: int) -> Tensor:
+        """Copies of w, laid out in memory as `apply` likes them."""
+        return w.expand(replicas, *w.shape).clone()
+
+    def _prepare(self, w: Tensor) -> Tensor:
+        """The part of T̂ w that no sample enters, in new memory. Solvers keep it between steps."""
+        return w.clone()
+
+    def _apply_prepared(self, sample: Any, prepared: Tensor) -> Tensor:
+        image = self.apply(sample, prepared)
+        if image.shape != prepared.shape:
+            raise ValueError(
+                f"apply returned shape {tuple(image.shape)} for w of shape "
+                f"{tuple(prepared.shape)}. It must keep the shape, replicas first."
+            )
+        return image.to(prepared)
+
+    def _extrapolate(self, sample: Any, before: Tensor, now: Tensor, t: float) -> Tensor:
+        """t·T̂(now) − (t − 1)·T̂(before) under one sample, from prepared points."""
+        return torch.lerp(
+            self._apply_prepared(sample, before), self._apply_prepared(sample, now), t
+        )
+
+    def _export(self, w: Tensor) -> Tensor:
+        """The iterate as users see it. Solvers see finite numbers at infeasible choices."""
+        return w
+
+    def _import(self, w: Tensor) -> Tensor:
+        return w
+
+
+class ExactOracle(Oracle):
+    """An operator without noise. All replicas are then equal, so one is computed."""
+
+    def __init__(
+        self,
+        T: Callable[[Tensor], Tensor],
+        decode: Callable[[Tensor], Tensor],
+        *,
+        start: Tensor,
+        beta: float,
+    ) -> None:
+        super().__init__(start=start, beta=beta)
+        self._T, self._decode = T, decode
+
+    def draw(self, rng: np.random.Generator, replicas: int) -> None:
+        return None
+
+    def apply(self, sample: None, w: Tensor) -> Tensor:
+        return self.exact(w)
+
+    def decode(self, w: Tensor) -> Tensor:
+        return self._each(self._decode, w)
+
+    def exact(self, w: Tensor) -> Tensor:
+        return self._each(self._T, w)
+
+    def _each(self, function: Callable[[Tensor], Tensor], w: Tensor) -> Tensor:
+        # Users' functions need not take batch dimensions.
+        if w.ndim == self.start.ndim:
+            return function(w)
+        if (w == w[0]).all():
+            first = self._each(function, w[0])
+            return first.expand(len(w), *first.shape)
+        return torch.stack([self._each(function, part) for part in w])

@@ -1,0 +1,112 @@
+"""A factorised fixed-point problem: S = D∘E on V, and T = E∘D on W.
+
+If w̄ is a fixed point of T, then v̄ = D w̄ is one of S (Theorem 3.1 of the paper).
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.equation import Equation
+from faithful_sa.core.inputs import Array, as_real, as_tensor, operand, unchecked_tensor
+from faithful_sa.core.oracle import ExactOracle, Oracle
+
+
+class System:
+    """An encoder E: V → W and a decoder D: W → V.
+
+    Args:
+        encode, decode: the two functions, on tensors. A subclass may override the methods instead.
+        start: a first guess of w.
+        modulus: a β < 1 with ‖Tw − Tw′‖ ≤ β‖w − w′‖ in the sup norm, if you know one. With it,
+            `solve` bounds the error of v. Without it, only the residual is known.
+        decoder_modulus: an L with ‖Dw − Dw′‖ ≤ L‖w − w′‖. It is 1 for a max, min or logsumexp.
+
+    >>> import faithful_sa as fsa
+    >>> system = fsa.System(encode=lambda v: 1 + 0.5 * v, decode=abs, start=[0.0], modulus=0.5)
+    >>> round(fsa.solve(system).v.item(), 6)
+    2.0
+    """
+
+    def __init__(
+        self,
+        *,
+        encode: Callable[[Tensor], Array] | None = None,
+        decode: Callable[[Tensor], Array] | None = None,
+        start: Array,
+        modulus: float | None = None,
+        decoder_modulus: float = 1.0,
+    ) -> None:
+        self._functions = {}
+        for name, function in (("encode", encode), ("decode", decode)):
+            if callable(function):
+                self._functions[name] = function
+            elif getattr(type(self), name) is getattr(System, name):
+                raise ValueError(f"{name} must be a function of one tensor, not {function!r}.")
+        self.start = as_tensor(start, "start").detach()
+        self.modulus = None if modulus is None else as_real(modulus, "modulus", 0, 1, "[)")
+        self.decoder_modulus = as_real(decoder_modulus, "decoder_modulus", 0, ends="[)")
+
+    def encode(self, v: Array) -> Tensor:
+        """E v."""
+        return self._call("encode", operand(v, (), "v"))
+
+    def decode(self, w: Array) -> Tensor:
+        """D w."""
+        return self._call("decode", operand(w, self.start.shape, "w"))
+
+    def T(self, w: Array) -> Tensor:
+        """T w = E(D w)."""
+        return self.encode(self.decode(w))
+
+    def S(self, v: Array) -> Tensor:
+        """S v = D(E v)."""
+        return self.decode(self.encode(v))
+
+    def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
+        """T as an oracle without noise, so that stochastic solvers run on any system."""
+        if self.modulus is None:
+            raise ValueError("Stochastic solvers tune themselves from modulus. Give it to System.")
+        return ExactOracle(self.T, self.decode, start=self.start, beta=self.modulus)
+
+    def _call(self, name: str, x: Tensor) -> Tensor:
+        # The copy keeps a function that works in place from faking a fixed point.
+        result = self._functions[name](x.clone())
+        if not isinstance(result, Tensor):
+            result = unchecked_tensor(result, f"the result of {name}")
+        return result.to(x)
+
+    def _equation(self) -> Equation:
+        """What deterministic solvers iterate. A model overrides this to show its structure."""
+        horizon = None if self.modulus is None else 1 / (1 - self.modulus)
+        return replace(Equation.of(self._shaped_T, horizon), gain=self.decoder_modulus)
+
+    def _shaped_T(self, w: Tensor) -> Tensor:
+        image = self.T(w)
+        if image.shape != w.shape:
+            raise ValueError(
+                f"encode(decode(w)) has shape {tuple(image.shape)}, but start has shape "
+                f"{tuple(w.shape)}. Give a start of the shape that encode returns."
+            )
+        return image
+
+    def _check_moduli(self, w: Tensor) -> None:
+        """Refuse moduli that fail right beside the solution: the error bound would be false."""
+        if self.modulus is None or not self._functions:
+            return
+        precision = torch.finfo(w.dtype).eps
+        step = precision**0.25 * (1 + w.abs().max().item())
+        signs = 1 - 2 * (torch.arange(w.numel(), device=w.device).reshape(w.shape) % 2)
+        claims = (("modulus", self.T, self.modulus),
+                  ("decoder_modulus", self.decode, self.decoder_modulus))
+        for name, function, claimed in claims:
+            here = function(w)
+            for move in (step, -step, step * signs.to(w)):
+                seen = (function(w + move) - here).abs().max().item() / step
+                if seen > claimed + precision**0.5 * (1 + here.abs().max().item() / step):
+                    raise ValueError(
+                        f"{name} is {claimed:g}, but near the solution the map stretches a "
+                        f"distance by {seen:.6g}. Give a true bound, or leave modulus out."
+                    )

@@ -1,0 +1,1 @@
+"""Reading users' arrays; storing results and checkpoints. Nothing here pickles."""

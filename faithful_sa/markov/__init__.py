@@ -1,0 +1,1 @@
+"""Transition kernels, their samplers, and discretised Gaussian processes."""

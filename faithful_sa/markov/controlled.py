@@ -1,0 +1,103 @@
+"""Kernels with a row for each state and action, and the parts of them that can be reached."""
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from faithful_sa.core.inputs import Array, unchecked_tensor
+from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.stored import (
+    DenseKernel,
+    SparseKernel,
+    as_sparse,
+    is_sparse,
+    normalise,
+    normalise_sparse,
+)
+from faithful_sa.markov.validation import Rows
+
+
+def controlled_kernel(
+    value: Array, name: str, feasible: Tensor, targets: int, ending: Tensor | None = None
+) -> Kernel:
+    """A kernel whose row s·A + a is action a in state s. `ending` becomes one more column.
+
+    What stands in the rows of infeasible actions is ignored: each is replaced by a feasible row.
+    """
+    states, actions = feasible.shape
+    flat = (states * actions, targets)
+    if isinstance(value, list | tuple) and any(map(is_sparse, value)):
+        raise ValueError(f"{name} must be one sparse matrix of shape {flat}, not a list of them.")
+    if not (isinstance(value, Kernel) or is_sparse(value)):
+        value = unchecked_tensor(value, name, copy=False)
+    shape = tuple(value.shape)
+    if shape not in (flat, (states, actions, targets)):
+        hint = " Swap its first two axes." if shape == (actions, states, targets) else ""
+        raise ValueError(
+            f"{name} must have shape (states, actions, next states) = "
+            f"{(states, actions, targets)}, or {flat} with row s·{actions} + a for action a in "
+            f"state s, not {shape}.{hint}"
+        )
+    if isinstance(value, Kernel):
+        if ending is not None:
+            raise ValueError(f"With termination, give {name} as a matrix: its rows sum to less than 1.")
+        return value
+    origin = None
+    if not feasible.all():
+        own = torch.arange(flat[0]).view(states, actions)
+        first = own.gather(1, feasible.cpu().byte().argmax(1, keepdim=True))
+        origin = torch.where(feasible.cpu(), own, first).view(-1).numpy()
+    rows = Rows(name if ending is None else f"{name} with termination", actions, origin)
+    if is_sparse(value):
+        if isinstance(value, Tensor) and value.ndim == 3:
+            entries = value.coalesce()
+            s, a, target = entries.indices()
+            index = torch.stack([s * actions + a, target])
+            value = torch.sparse_coo_tensor(index, entries.values(), flat, check_invariants=False)
+        matrix = as_sparse(value if value.ndim == 2 else value.reshape(flat), name)
+        if ending is not None or origin is not None:
+            matrix = _rearrange(*matrix, ending, origin)
+        return SparseKernel._of(*normalise_sparse(matrix, rows))
+    P = value.reshape(flat)
+    P = P if ending is None else torch.cat([P, ending.reshape(-1, 1)], 1)
+    return DenseKernel._of(normalise(P if origin is None else P[origin], rows))
+
+
+def _rearrange(
+    P: scipy.sparse.csr_array, values: Tensor, ending: Tensor | None, origin: np.ndarray | None
+) -> tuple[scipy.sparse.csr_array, Tensor]:
+    # SciPy moves the entries' numbers, and the values follow with their gradient.
+    places = scipy.sparse.csr_array((np.arange(1, P.nnz + 1), P.indices, P.indptr), shape=P.shape)
+    if ending is not None:
+        column = scipy.sparse.csr_array(np.arange(1, P.shape[0] + 1)[:, None] + P.nnz)
+        places = scipy.sparse.hstack([places, column], format="csr")
+        values = torch.cat([values, ending.reshape(-1).cpu()])
+    places = places if origin is None else places[origin]
+    values = values[places.data - 1]
+    entries = (values.detach().numpy(), places.indices, places.indptr)
+    return scipy.sparse.csr_array(entries, shape=places.shape), values
+
+
+def reachable_part(first: Kernel, second: Kernel) -> tuple[Tensor, Kernel, Kernel] | None:
+    """The states that `first` can reach, `first` on those columns, and `second`'s rows for them.
+
+    None if there is nothing to gain, or if leaving entries out would lose their gradient.
+    """
+    for kernel in (first, second):
+        if not isinstance(kernel, DenseKernel | SparseKernel) or kernel._tracked():
+            return None
+    P, Q = first._matrix(), second._matrix()
+    assert P is not None
+    assert Q is not None
+    states = torch.as_tensor(P.sum(0)).nonzero()[:, 0].cpu()
+    if len(states) == first.shape[1]:
+        return None
+    actions = second.shape[0] // first.shape[1]
+    rows = (states[:, None] * actions + torch.arange(actions)).view(-1)
+    parts = (P[:, states.numpy()], Q[rows.numpy()])
+    on_states, from_states = (
+        DenseKernel._of(M) if isinstance(M, Tensor) else SparseKernel._of(M, torch.from_numpy(M.data))
+        for M in parts
+    )
+    return states, on_states, from_states

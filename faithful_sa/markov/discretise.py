@@ -1,0 +1,96 @@
+"""Finite stand-ins for z′ = μ + ρz + νε, and for normal and lognormal shocks."""
+
+import math
+
+import scipy.special
+import torch
+from torch import Tensor
+
+from faithful_sa.core.inputs import Array, as_count, as_real, as_scalar, as_tensor
+from faithful_sa.core.memory import require_memory
+
+
+def tauchen(
+    points: int | None = None,
+    *,
+    rho: float | Tensor,
+    nu: float | Tensor,
+    mu: float | Tensor = 0.0,
+    width: float = 3.0,
+    grid: Array | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Tauchen's (1986) grid and transition matrix.
+
+    Give `points`, for an even grid over ±`width` stationary standard deviations, or a `grid` of
+    your own. Each state takes the normal mass between the midpoints beside it, and the end states
+    take the tails. On its own grid the matrix does not depend on ν: beliefs that differ in ν need
+    one shared grid.
+
+    >>> grid, P = tauchen(3, rho=0.0, nu=1.0, width=2.0)
+    >>> grid.tolist(), round(P[0, 1].item(), 4)
+    ([-2.0, 0.0, 2.0], 0.6827)
+    """
+    if (points is None) == (grid is None):
+        raise ValueError("Give either points or grid.")
+    nu, mu = as_scalar(nu, "nu", 0, math.inf), as_scalar(mu, "mu", -math.inf, math.inf)
+    if grid is None:
+        rho = as_scalar(rho, "rho", -1, 1)
+        grid = even_grid(as_count(points, "points"), rho, nu, mu, as_real(width, "width", 0))
+    else:
+        rho, grid = as_scalar(rho, "rho", -math.inf, math.inf), as_tensor(grid, "grid")
+        if grid.ndim != 1 or (grid.diff() <= 0).any():
+            raise ValueError("grid must be a strictly increasing vector.")
+    require_memory(7 * len(grid) ** 2, f"A transition matrix on {len(grid):,} points")
+    edges = ((grid[1:] + grid[:-1]) / 2 - (mu + rho * grid)[:, None]) / nu
+    zero, one = grid.new_zeros(len(grid), 1), grid.new_ones(len(grid), 1)
+    # Differences of the nearer tail keep their digits far from the mean.
+    below = torch.cat([zero, torch.special.erfc(-edges / math.sqrt(2)) / 2, one], 1)
+    above = torch.cat([one, torch.special.erfc(edges / math.sqrt(2)) / 2, zero], 1)
+    return grid, torch.where(below[:, :-1] < 0.5, below.diff(), above[:, :-1] - above[:, 1:])
+
+
+def even_grid(points: int, rho: Tensor, nu: Tensor, mu: Tensor | float, width: float) -> Tensor:
+    require_memory(points, f"A grid of {points:,} points")
+    unit = torch.linspace(-1, 1, points, dtype=torch.float64) * (points > 1)
+    return mu / (1 - rho) + width * nu / (1 - rho**2).sqrt() * unit
+
+
+def rouwenhorst(
+    points: int, *, rho: float | Tensor, nu: float | Tensor, mu: float | Tensor = 0.0
+) -> tuple[Tensor, Tensor]:
+    """Rouwenhorst's (1995) grid and matrix, exact in mean, variance and autocorrelation.
+
+    The state counts how many of `points` − 1 switches are on, and each switch keeps its position
+    with probability (1 + ρ)/2. So a row is the convolution of two binomial distributions.
+    """
+    n = as_count(points, "points")
+    require_memory(3 * n**2, f"A transition matrix on {n:,} points")
+    rho, nu = as_scalar(rho, "rho", -1, 1), as_scalar(nu, "nu", 0, math.inf)
+    grid = even_grid(n, rho, nu, as_scalar(mu, "mu", -math.inf, math.inf), math.sqrt(n - 1))
+    keep, pad = (1 + rho) / 2, torch.nn.functional.pad
+    kept = [grid.new_ones(1)]
+    for _ in range(n - 1):
+        kept.append((1 - keep) * pad(kept[-1], (0, 1)) + keep * pad(kept[-1], (1, 0)))
+    rows = []
+    for on in range((n + 1) // 2):
+        switched_on = pad(kept[n - 1 - on].flip(0), (on, on))
+        rows.append(switched_on.unfold(0, on + 1, 1) @ kept[on].flip(0))
+    top = torch.stack(rows)
+    return grid, torch.cat([top, top[: n // 2].flip(0, 1)])
+
+
+def normal_quadrature(
+    points: int, *, mu: float | Tensor = 0.0, sigma: float | Tensor = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Gauss–Hermite nodes and weights for N(μ, σ²), exact up to degree 2·points − 1."""
+    nodes, weights = map(torch.tensor, scipy.special.roots_hermitenorm(as_count(points, "points")))
+    mu = as_scalar(mu, "mu", -math.inf, math.inf)
+    return mu + as_scalar(sigma, "sigma", 0, math.inf, "[)") * nodes, weights / weights.sum()
+
+
+def lognormal_quadrature(
+    points: int, *, mu: float | Tensor = 0.0, sigma: float | Tensor = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Nodes and weights for exp(X), where X is N(μ, σ²)."""
+    nodes, weights = normal_quadrature(points, mu=mu, sigma=sigma)
+    return nodes.exp(), weights

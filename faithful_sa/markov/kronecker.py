@@ -1,0 +1,66 @@
+"""Independent components: P = P₁ ⊗ … ⊗ P_k, applied and sampled factor by factor."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.inputs import Array
+from faithful_sa.core.noise import Noise
+from faithful_sa.markov import stationary
+from faithful_sa.markov.convert import as_kernel
+from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.sampling import Sampler
+from faithful_sa.markov.validation import one_warning
+
+
+class KroneckerKernel(Kernel):
+    """The product of `factors`, never formed. The last factor's state varies fastest.
+
+    >>> flip, stay = [[0, 1], [1, 0]], [[1, 0], [0, 1]]
+    >>> KroneckerKernel([flip, stay]).expect([0.0, 1.0, 2.0, 3.0]).tolist()
+    [2.0, 3.0, 0.0, 1.0]
+    """
+
+    def __init__(self, factors: Sequence[Array]) -> None:
+        if len(factors) == 0:
+            raise ValueError("factors is empty. Give one matrix or kernel for each component.")
+        with one_warning():
+            self.factors = tuple(as_kernel(P, f"factors[{i}]") for i, P in enumerate(factors))
+        rows, states = zip(*(factor.shape for factor in self.factors), strict=True)
+        self.shape = (math.prod(rows), math.prod(states))
+
+    def _expect(self, f: Tensor) -> Tensor:
+        batch = f.shape[:-1]
+        # Each factor takes the front axis and leaves its result at the back.
+        f = f.reshape(-1, self.shape[1]).T
+        for factor in self.factors:
+            f = factor._expect(f.reshape(factor.shape[1], -1).T)
+        return f.reshape(*batch, self.shape[0])
+
+    def _sampler(self, rows: Tensor) -> Sampler:
+        samplers, stride = [], self.shape[0]
+        for factor in self.factors:
+            stride //= factor.shape[0]
+            samplers.append(factor._sampler((rows // stride % factor.shape[0]).int()))
+        dtype = torch.int32 if self.shape[1] < 2**31 else torch.int64
+
+        def draw(noise: Noise) -> Tensor:
+            state = samplers[0](noise).to(dtype)
+            for factor, sampler in zip(self.factors[1:], samplers[1:], strict=True):
+                state.mul_(factor.shape[1]).add_(sampler(noise))
+            return state
+
+        return draw
+
+    def stationary_distribution(self) -> Tensor:
+        laws = [factor.stationary_distribution() for factor in self.factors]
+        periods = [stationary.period(factor._matrix()) for factor in self.factors]
+        if math.lcm(*periods) != math.prod(periods):
+            raise ValueError(
+                f"The factors cycle in step (periods {periods}), so the product has more than "
+                "one stationary distribution."
+            )
+        return reduce(torch.kron, laws)

@@ -1,0 +1,169 @@
+"""Cum-dividend prices of K assets (Section 4.2 of the paper).
+
+    (E v)(k, z)    = Σ m(z, z′) Q(z, z′) Σ v(k, z′, ξ′) φₖ(ξ′)
+    (D w)(k, z, ξ) = d(k, z, ξ) + w(k, z)
+
+So T w = H(d̄ + w), with H = m·Q and d̄ the mean dividend. Asset k depends on its own shock alone,
+which keeps the cost linear in K. Prices are finite if the spectral radius of H is below 1.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.equation import Equation, Matrix
+from faithful_sa.core.inputs import Array, as_tensor, operand, refuse_entries, unchecked_tensor
+from faithful_sa.core.memory import require_memory
+from faithful_sa.core.noise import Noise
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.system import System
+from faithful_sa.core.transitions import Source, TransitionOracle
+from faithful_sa.markov import spectral
+from faithful_sa.markov.convert import as_kernel, as_square_kernel, as_weights
+from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.stored import DenseKernel, SparseKernel
+
+
+class AssetPricing(System):
+    """v has shape (K, Z, E): the price with today's dividend. w has shape (K, Z): without it.
+
+    Args:
+        kernel: Q, on Z states.
+        sdf: m(z, z′) ≥ 0: a number, or of shape (Z, Z), (Z, 1) or (1, Z).
+        dividends: of shape (K, Z, E), where an axis may have size 1. For one asset without
+            shocks, a number or shape (Z,) will do.
+        shock_weights: φ, of shape (E,), or (K, E) if the assets' shocks differ.
+    """
+
+    def __init__(
+        self, *, kernel: Array, sdf: Array, dividends: Array, shock_weights: Array = (1.0,)
+    ) -> None:
+        self._Q = as_square_kernel(kernel, "kernel")
+        Z = self._Q.shape[0]
+        self._m = m = as_tensor(sdf, "sdf")
+        if m.shape not in ((), (1, 1), (Z, Z), (Z, 1), (1, Z)):
+            raise ValueError(
+                f"sdf must be a number, or have shape ({Z}, {Z}), or ({Z}, 1) if it depends on z "
+                f"alone, or (1, {Z}) if on z′ alone, not {tuple(m.shape)}."
+            )
+        refuse_entries(m < 0, m, "sdf", "It must not be negative.")
+        weights = unchecked_tensor(shock_weights, "shock_weights")
+        if weights.ndim < 2:
+            self._phi = as_weights(weights, "shock_weights")[None]
+        else:
+            self._phi = as_kernel(weights, "shock_weights").to_dense()
+        d = as_tensor(dividends, "dividends")
+        d = d.view(1, -1, 1) if d.ndim < 2 else d
+        K, E = max(len(d), len(self._phi)), self._phi.shape[1]
+        fits = d.ndim == 3 and all(n in (1, m) for n, m in zip(d.shape, (K, Z, E), strict=True))
+        if not fits or len(self._phi) not in (1, K):
+            raise ValueError(
+                f"dividends must have shape (assets, {Z} states, {E} shocks) to fit kernel and "
+                f"shock_weights of shape {tuple(weights.shape)}, not {tuple(d.shape)}."
+            )
+        require_memory(8 * K * Z, f"Pricing {K:,} assets in {Z:,} states")
+        self._d = d.expand(K, Z, E)
+        self._mean_dividend = self._average(self._d)
+        self._H, self._H_matrix = _pricing_operator(self._Q, m)
+        horizon = spectral.horizon(self._H, Z)
+        if horizon is None:
+            raise ValueError(
+                f"Prices are not finite: H = sdf·kernel has spectral radius "
+                f"{self.spectral_radius():.6g}, which must be below 1. Lower sdf."
+            )
+        self._horizon = horizon
+        row_sum = self._H(d.new_ones(Z)).max().item()
+        super().__init__(start=d.new_zeros(K, Z), modulus=row_sum if row_sum < 1 else None)
+
+    def _average(self, v: Tensor) -> Tensor:
+        return (v @ self._phi.to(v)[..., None]).squeeze(-1)
+
+    def encode(self, v: Array) -> Tensor:
+        """Ex-dividend prices today, from cum-dividend prices tomorrow."""
+        return self._H(self._average(operand(v, self._d.shape, "v")))
+
+    def decode(self, w: Array) -> Tensor:
+        """Cum-dividend prices, d + w."""
+        w = operand(w, self.start.shape, "w")
+        require_memory(w.numel() * self._d.shape[-1], "v", "Use w, which is v less the dividend")
+        return self._d.to(w) + w[..., None]
+
+    def T(self, w: Array) -> Tensor:
+        """H(d̄ + w), with the shocks already integrated out."""
+        w = operand(w, self.start.shape, "w")
+        return self._H(self._mean_dividend.to(w) + w)
+
+    def spectral_radius(self) -> float:
+        """The spectral radius of H."""
+        return spectral.radius(self._H, self._Q.shape[0])
+
+    def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
+        """T̂ w = m(z, z′) [d(k, z′, ξ′) + w(k, z′)]. It is unbiased."""
+        return PricingOracle(self, batch, stratified)
+
+    def _equation(self) -> Equation:
+        H = self._H_matrix
+        equation = Equation.of(self.T, self._horizon)
+        return replace(equation, convex=True, jacobian=None if H is None else lambda _: H)
+
+
+def _pricing_operator(Q: Kernel, m: Tensor) -> tuple[Callable[[Tensor], Tensor], Matrix | None]:
+    """H as a function, and as a matrix if Q is stored as one."""
+    Z = Q.shape[0]
+    H: Kernel
+    if isinstance(Q, SparseKernel):
+        rows, columns = Q._coordinates()
+        H = SparseKernel._of(Q._P, Q._values * m.expand(Z, Z)[rows, columns])
+    elif isinstance(Q, DenseKernel) or m.shape == (Z, Z):
+        H = DenseKernel._of(m * Q.to_dense())
+    elif m.shape == (Z, 1):
+        return lambda f: m.to(f)[:, 0] * Q._expect(f), None
+    else:
+        return lambda f: Q._expect(m.to(f).reshape(-1) * f), None
+    return H._expect, H._matrix()
+
+
+class PricingOracle(TransitionOracle):
+    def __init__(self, model: AssetPricing, batch: int, stratified: bool) -> None:
+        super().__init__(
+            start=model.start,
+            beta=1 - 1 / max(model._horizon, 1),
+            batch=batch,
+            stratified=stratified,
+            nodes=model.start.numel(),
+        )
+        self._model = model
+
+    def decode(self, w: Tensor) -> Tensor:
+        return self._model.decode(w).detach()
+
+    def exact(self, w: Tensor) -> Tensor:
+        return self._model.T(w)
+
+    def _prepare(self, w: Tensor) -> Tensor:
+        return w.clone(memory_format=torch.contiguous_format)
+
+    def _source(self, entries: Tensor) -> Source:
+        model, Z = self._model, self.start.shape[1]
+        k, z = entries // Z, entries % Z
+        states = model._Q._sampler(z)
+        shocks = DenseKernel._of(model._phi)._sampler(k % len(model._phi))
+        m, d = model._m.detach().expand(Z, Z), model._d.detach()
+
+        def draw(noise: Noise) -> tuple[Tensor, Tensor, Tensor]:
+            target = states(noise).long()
+            weight = m[z, target]
+            return k * Z + target, weight * d[k, target, shocks(noise)], weight
+
+        return draw
+
+    def _bounding(self, w: Tensor, *, upper: bool) -> "PricingOracle":
+        return self  # T is linear: nothing leans
+
+    def _spread(self, w: Tensor, rewards: Tensor) -> Tensor:
+        # Asset by asset, since their prices may differ by orders of magnitude.
+        lowest, highest = torch.aminmax(self._model._m.detach())
+        values = torch.cat([lowest * w, highest * w], -1)
+        return (values.amax(-1) - values.amin(-1) + rewards.amax(-1))[:, None]

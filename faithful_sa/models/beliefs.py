@@ -1,0 +1,133 @@
+"""Asset prices when agents disagree (Harrison and Kreps, 1978; Section 4.3 of the paper).
+
+    v(x) = max over agents i of β Σ [v(x′) + d(x′)] Pᵢ(x, x′)
+
+w(x, i) is what agent i would pay in state x, and the price v is the highest such bid.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.choice import Choice
+from faithful_sa.core.inputs import (
+    Array,
+    as_beta,
+    as_count,
+    as_real,
+    as_tensor,
+    operand,
+    refuse_entries,
+)
+from faithful_sa.core.memory import require_memory
+from faithful_sa.markov.convert import as_square_kernel
+from faithful_sa.markov.discretise import even_grid, tauchen
+from faithful_sa.markov.spectral import discounted_sum
+from faithful_sa.markov.stacked import stack
+from faithful_sa.markov.validation import one_warning
+from faithful_sa.models.choice_model import ChoiceModel
+
+
+class HeterogeneousBeliefs(ChoiceModel):
+    """v has shape (states,), and w has shape (states, agents).
+
+    Args:
+        beliefs: one transition matrix or kernel for each agent, all on the same states.
+        dividend: d(x), paid to whoever held the asset in the period before.
+        beta: the discount factor.
+
+    >>> import faithful_sa as fsa
+    >>> Pa, Pb = [[1 / 2, 1 / 2], [2 / 3, 1 / 3]], [[2 / 3, 1 / 3], [1 / 4, 3 / 4]]
+    >>> model = HeterogeneousBeliefs(beliefs=[Pa, Pb], dividend=[0, 1], beta=0.75)
+    >>> model.holder(fsa.solve(model).w).tolist()
+    [0, 1]
+    """
+
+    grid: Tensor | None = None  # the values of z, if the model came from `from_ar1`
+
+    def __init__(self, *, beliefs: Sequence[Array], dividend: Array, beta: float | Tensor) -> None:
+        beta = as_beta(beta)
+        listed = isinstance(beliefs, Sequence) or len(getattr(beliefs, "shape", ())) == 3
+        if not listed or len(beliefs) == 0:
+            raise ValueError("beliefs must be a list, with one transition matrix for each agent.")
+        with one_warning():
+            kernels = [as_square_kernel(P, f"beliefs[{i}]") for i, P in enumerate(beliefs)]
+        states = kernels[0].shape[0]
+        for i, kernel in enumerate(kernels):
+            if kernel.shape[0] != states:
+                raise ValueError(
+                    f"beliefs[{i}] has {kernel.shape[0]} states, but beliefs[0] has {states}. "
+                    "All agents must share one set of states."
+                )
+        require_memory(8 * states * len(kernels), f"A model with {states:,} states")
+        self.dividend = as_tensor(dividend, "dividend")
+        if self.dividend.ndim == 0:
+            self.dividend = self.dividend.expand(states)
+        if self.dividend.shape != (states,):
+            raise ValueError(
+                f"dividend must have one entry for each of the {states} states, "
+                f"not shape {tuple(self.dividend.shape)}."
+            )
+        super().__init__(
+            kernel=stack(kernels),
+            states=states,
+            beta=beta,
+            choice=Choice(),
+            rows_by_choice=True,
+            dividend=self.dividend,
+        )
+
+    @classmethod
+    def from_ar1(
+        cls,
+        *,
+        rho: Array,
+        nu: Array,
+        beta: float | Tensor,
+        points: int = 100,
+        width: float = 3.0,
+        dividend: Callable[[Tensor], Array] = torch.exp,
+    ) -> Self:
+        """Agent i believes z′ = ρᵢz + νᵢε, and the dividend is `dividend(z)`.
+
+        All agents share one grid, over ±`width` stationary standard deviations of the widest
+        belief. Discretised one by one, they would lose their disagreement about ν.
+        """
+        rho, nu = torch.atleast_1d(as_tensor(rho, "rho"), as_tensor(nu, "nu"))
+        if rho.ndim > 1 or nu.ndim > 1 or len({len(rho), len(nu)} - {1}) > 1:
+            raise ValueError(
+                "rho and nu must each have one entry for each agent, or one for all, "
+                f"not shapes {tuple(rho.shape)} and {tuple(nu.shape)}."
+            )
+        refuse_entries(rho.abs() >= 1, rho, "rho", "It must lie strictly between -1 and 1.")
+        refuse_entries(nu <= 0, nu, "nu", "It must be positive.")
+        rho, nu = torch.broadcast_tensors(rho, nu)
+        widest = (nu**2 / (1 - rho**2)).argmax()
+        points, width = as_count(points, "points"), as_real(width, "width", 0)
+        grid = even_grid(points, rho[widest], nu[widest], 0.0, width)
+        beliefs = [tauchen(grid=grid, rho=r, nu=n)[1] for r, n in zip(rho, nu, strict=True)]
+        model = cls(beliefs=beliefs, dividend=dividend(grid), beta=beta)
+        model.grid = grid
+        return model
+
+    def holder(self, w: Array) -> Tensor:
+        """The agent who holds the asset in each state: the highest bidder."""
+        return self._choice.best(operand(w, self.start.shape, "w"))
+
+    @torch.no_grad()
+    def buy_and_hold(self) -> Tensor:
+        """What each agent would pay if the asset could never be resold: (states, agents)."""
+        agents = self.start.shape[1]
+        first_dividend = self.encode(self.start[:, 0])
+
+        def value(i: int) -> Tensor:
+            return discounted_sum(lambda f: self.beta * self._expect(f)[..., i], first_dividend[:, i])
+
+        return torch.stack([value(i) for i in range(agents)], 1)
+
+    def bubble(self, v: Array) -> Tensor:
+        """The price v, less the highest buy-and-hold value. It carries no gradient."""
+        v = operand(v, self.start.shape[:1], "v").detach()
+        return v - self.buy_and_hold().amax(-1).to(v)

@@ -1,0 +1,127 @@
+"""The models that the experiments use. Parameters that the paper leaves open are our choice."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from faithful_sa.core.inputs import as_count, as_real
+from faithful_sa.core.memory import require_memory
+from faithful_sa.core.noise import generator
+from faithful_sa.markov.discretise import lognormal_quadrature, rouwenhorst, tauchen
+from faithful_sa.markov.kronecker import KroneckerKernel
+from faithful_sa.models.asset_pricing import AssetPricing
+from faithful_sa.models.beliefs import HeterogeneousBeliefs
+from faithful_sa.models.game import TurnBasedGame
+from faithful_sa.models.real_option import RealOption
+
+__all__ = ["asset_panel", "factor_beliefs", "real_option", "sparse_game"]
+
+
+def real_option(
+    *,
+    shock_points: int = 3,
+    points: int = 4,
+    theta: float = 0.5,
+    beta_min: float = 0.05,
+    beta_max: float = 0.95,
+) -> RealOption:
+    """The paper's market entry: discount, price, wage and productivity are each zᵢ + ξᵢ."""
+    return RealOption(**_real_option_primitives(shock_points, points, theta, beta_min, beta_max))
+
+
+def _real_option_primitives(
+    shock_points: int,
+    points: int = 4,
+    theta: float = 0.5,
+    beta_min: float = 0.05,
+    beta_max: float = 0.95,
+) -> dict[str, object]:
+    m, n = as_count(shock_points, "shock_points"), as_count(points, "points", 2)
+    theta, beta_min = as_real(theta, "theta", 0, 1), as_real(beta_min, "beta_min", 0, ends="[)")
+    beta_max = as_real(beta_max, "beta_max", beta_min, ends="[)")
+    require_memory(8 * (m * n) ** 3, f"The payoff with {m:,} shock_points")
+    xi, phi = lognormal_quadrature(m, sigma=0.1)
+    unit, Q = tauchen(n, rho=0.9, nu=1.0)  # on its own grid, the matrix is the same for every ν
+
+    def component(i: int, nu: float) -> Tensor:
+        shape = [1] * 8
+        shape[i], shape[4 + i] = n, m
+        return ((nu * unit).exp()[:, None] + xi).view(shape)
+
+    level, p, wage, a = (component(i, nu) for i, nu in enumerate((0.1, 0.1, 0.2, 0.2)))
+    share = (level - level.min()) / (level.max() - level.min())
+    # π = max over n of p·a·n^θ − wage·n
+    payoff = (1 - theta) * (p * a) ** (1 / (1 - theta)) * (theta / wage) ** (theta / (1 - theta))
+    return {
+        "kernel": KroneckerKernel([Q] * 4),
+        "shock_weights": [phi] * 4,
+        "payoff": payoff,
+        "discount": beta_min + (beta_max - beta_min) * share,
+    }
+
+
+def sparse_game(
+    *,
+    first_states: int = 20,
+    second_states: int = 60,
+    actions: int = 2,
+    successors: int = 3,
+    beta: float = 0.9,
+    seed: int = 0,
+) -> TurnBasedGame:
+    """A random game in which each action leads to a few states, so that R₂ is of the order of n₁."""
+    n1, n2 = as_count(first_states, "first_states"), as_count(second_states, "second_states")
+    actions, successors = as_count(actions, "actions"), as_count(successors, "successors")
+    require_memory(10 * (n1 + n2) * actions * successors, f"A game with {n1 + n2:,} states")
+    rng = generator(as_count(seed, "seed", 0))
+
+    def moves(origins: int, targets: int) -> scipy.sparse.csr_array:
+        rows = origins * actions
+        p = rng.dirichlet(np.ones(successors), rows).ravel()
+        entries = (p, rng.integers(targets, size=len(p)), np.arange(rows + 1) * successors)
+        return scipy.sparse.csr_array(entries, shape=(rows, targets))
+
+    rewards = (rng.normal(size=(n1, actions)), rng.normal(size=(n2, actions)))
+    return TurnBasedGame(rewards=rewards, transitions=(moves(n1, n2), moves(n2, n1)), beta=beta)
+
+
+def asset_panel(
+    *,
+    assets: int = 3,
+    points: int = 25,
+    shock_points: int = 7,
+    beta: float = 0.96,
+    risk_aversion: float = 2.0,
+) -> AssetPricing:
+    """Consumption is exp(z), m = β(c′/c)^−γ, and asset k pays exp(bₖz)·ξ for bₖ from 0 to 3."""
+    assets = as_count(assets, "assets")
+    z, Q = rouwenhorst(points, rho=0.9, nu=0.02)
+    xi, phi = lognormal_quadrature(as_count(shock_points, "shock_points"), mu=-0.005, sigma=0.1)
+    require_memory(3 * assets * len(z) * len(xi), f"The dividends of {assets:,} assets")
+    growth = z - z[:, None]
+    sdf = as_real(beta, "beta", 0) * (-as_real(risk_aversion, "risk_aversion") * growth).exp()
+    loading = torch.linspace(0, 3, assets, dtype=torch.float64)
+    dividends = (loading[:, None] * z).exp()[..., None] * xi
+    return AssetPricing(kernel=Q, sdf=sdf, dividends=dividends, shock_weights=phi)
+
+
+def factor_beliefs(
+    *,
+    factors: int = 6,
+    points: int = 10,
+    rho: Sequence[float] = (0.9, 0.5),
+    nu: Sequence[float] = (0.1, 0.2),
+    beta: float = 0.95,
+) -> HeterogeneousBeliefs:
+    """Beliefs about independent AR(1) factors, with the dividend exp(mean of the factors)."""
+    factors = as_count(factors, "factors")
+    one = HeterogeneousBeliefs.from_ar1(rho=rho, nu=nu, beta=beta, points=points)
+    require_memory(16 * len(one.dividend) ** factors, f"A model with {factors} factors")
+    dividend = torch.ones(1, dtype=torch.float64)
+    for _ in range(factors):
+        dividend = torch.kron(dividend, one.dividend ** (1 / factors))
+    beliefs = [KroneckerKernel([P] * factors) for P in one._kernel.to_dense().split(points)]
+    return HeterogeneousBeliefs(beliefs=beliefs, dividend=dividend, beta=beta)

@@ -1,0 +1,156 @@
+"""A turn-based zero-sum game (Section 4.1 of the paper). Payoffs go to player 1.
+
+    (E v₂)(s) = max over a of r₁(s, a) + β Σ v₂(s′) P₁(s, a, s′)
+    (D v₁)(s) = min over b of r₂(s, b) + β Σ v₁(s′) P₂(s, b, s′)
+
+T = E∘D is a β²-contraction, and needs D only on the states R₂ that player 1 can reach.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.choice import Choice
+from faithful_sa.core.equation import Equation
+from faithful_sa.core.inputs import Array, as_beta, operand
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.system import System
+from faithful_sa.core.transitions import Source, TransitionOracle
+from faithful_sa.markov.controlled import controlled_kernel, reachable_part
+from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.stacked import joint_sampler
+from faithful_sa.markov.validation import one_warning
+from faithful_sa.models.rewards import reward_table
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One player's move."""
+
+    reward: Tensor
+    kernel: Kernel
+    choice: Choice
+    beta: Tensor
+
+    def action_values(self, after: Tensor) -> Tensor:
+        expected = self.kernel._expect(self.beta.to(after) * after)
+        return expected.unflatten(-1, self.reward.shape) + self.reward.to(after)
+
+    def value(self, after: Tensor) -> Tensor:
+        return self.choice.value(self.action_values(after))
+
+
+class TurnBasedGame(System):
+    """w is v₁, the value where player 1 moves; v is v₂, the value where player 2 does.
+
+    Args:
+        rewards: (r₁, r₂), of shapes (n₁, A) and (n₂, B). An infeasible action has the worst
+            reward for its player: −∞ in r₁, +∞ in r₂.
+        transitions: (P₁, P₂), of shapes (n₁, A, n₂) and (n₂, B, n₁), or as dense or sparse
+            matrices of shapes (n₁·A, n₂) and (n₂·B, n₁).
+        beta: the discount factor for one move.
+    """
+
+    def __init__(
+        self, *, rewards: Sequence[Array], transitions: Sequence[Array], beta: float | Tensor
+    ) -> None:
+        self.beta = as_beta(beta)
+        for name, pair in (("rewards", rewards), ("transitions", transitions)):
+            if not isinstance(pair, Sequence) or len(pair) != 2:
+                raise ValueError(f"{name} must be a pair: player 1's, then player 2's.")
+        r1, feasible1, maximum = reward_table(rewards[0], "rewards[0]")
+        r2, feasible2, minimum = reward_table(rewards[1], "rewards[1]", minimise=True)
+        with one_warning():
+            P1 = controlled_kernel(transitions[0], "transitions[0]", feasible1, len(r2))
+            P2 = controlled_kernel(transitions[1], "transitions[1]", feasible2, len(r1))
+        b = self.beta.item()
+        super().__init__(start=r1.new_zeros(len(r1)), modulus=b**2, decoder_modulus=b)
+        self._turns = (Turn(r1, P1, maximum, self.beta), Turn(r2, P2, minimum, self.beta))
+        self._reachable_turns = self._turns
+        if (part := reachable_part(P1, P2)) is not None:
+            R2, P1, P2 = part
+            minimum = Choice.among(feasible2[R2], minimise=True)
+            self._reachable_turns = (
+                Turn(r1, P1, maximum, self.beta),
+                Turn(r2[R2], P2, minimum, self.beta),
+            )
+
+    def encode(self, v: Array) -> Tensor:
+        """v₁ from v₂."""
+        return self._turns[0].value(operand(v, self._turns[1].reward.shape[:1], "v"))
+
+    def decode(self, w: Array) -> Tensor:
+        """v₂ from v₁, on all of player 2's states."""
+        return self._turns[1].value(operand(w, self.start.shape, "w"))
+
+    def T(self, w: Array) -> Tensor:
+        """E(D w), decoding R₂ alone."""
+        first, second = self._reachable_turns
+        return first.value(second.value(operand(w, self.start.shape, "w")))
+
+    def strategies(self, w: Array) -> tuple[Tensor, Tensor]:
+        """The best action of player 1, and that of player 2, in each of their states."""
+        first, second = self._turns
+        q2 = second.action_values(operand(w, self.start.shape, "w"))
+        q1 = first.action_values(second.choice.value(q2))
+        return first.choice.best(q1), second.choice.best(q2)
+
+    def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
+        """An unbiased oracle. It iterates on both players' action values, flat and end to end."""
+        return GameOracle(self._turns, batch, stratified)
+
+    def _equation(self) -> Equation:
+        beta = self.beta.item()
+        return replace(super()._equation(), shifts=True, horizon=1 / ((1 - beta) * (1 + beta)))
+
+
+class GameOracle(TransitionOracle):
+    """In terms of action values, each draw lies outside the max or min that follows it."""
+
+    def __init__(self, turns: tuple[Turn, Turn], batch: int, stratified: bool) -> None:
+        reward = torch.cat([turn.reward.reshape(-1) for turn in turns])
+        super().__init__(
+            start=torch.zeros_like(reward),
+            beta=turns[0].beta.item(),
+            batch=batch,
+            stratified=stratified,
+            nodes=sum(len(turn.reward) for turn in turns),
+            reward=reward,
+        )
+        self._turns = turns
+        self._best = [turn.choice.value for turn in turns]
+
+    def _split(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = (turn.reward.shape for turn in self._turns)
+        size = first.numel()
+        return w[..., :size].unflatten(-1, first), w[..., size:].unflatten(-1, second)
+
+    def decode(self, w: Tensor) -> Tensor:
+        return self._best[1](self._split(w)[1])
+
+    def exact(self, w: Tensor) -> Tensor:
+        q1, q2 = self._split(w)
+        first, second = self._turns
+        parts = first.action_values(self._best[1](q2)), second.action_values(self._best[0](q1))
+        return torch.cat([part.flatten(-2) for part in parts], -1)
+
+    def _prepare(self, w: Tensor) -> Tensor:
+        q1, q2 = self._split(w)
+        return torch.cat([self._best[0](q1), self._best[1](q2)], -1).mul_(self.beta)
+
+    def _source(self, entries: Tensor) -> Source:
+        sampler = joint_sampler([turn.kernel for turn in self._turns], entries)
+        first = self._turns[0].reward
+        to_second = (entries < first.numel()).int() * len(first)
+        return lambda noise: (sampler(noise) + to_second, None, None)
+
+    def _bounding(self, w: Tensor, *, upper: bool) -> "GameOracle":
+        bounding = copy.copy(self)
+        bounding._best = [
+            turn.choice.bounding(q, upper=upper)
+            for turn, q in zip(self._turns, self._split(w), strict=True)
+        ]
+        return bounding

@@ -1,0 +1,108 @@
+"""Finite Markov decision problems, factorised so that w is the action value:
+
+    (E v)(s, a) = R(s, a) + β Σ v(s′) P(s, a, s′),    (D w)(s) = max over a of w(s, a).
+
+With Gumbel taste shocks of scale σ, the decoder is σ·logsumexp(w/σ).
+"""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from torch import Tensor
+
+from faithful_sa.core.inputs import Array, as_beta, as_scalar, as_tensor, operand
+from faithful_sa.markov.controlled import controlled_kernel
+from faithful_sa.models.choice_model import ChoiceModel
+from faithful_sa.models.rewards import reward_table
+
+
+class MDP(ChoiceModel):
+    """v has shape (S,), and w has shape (S, A), with −∞ at infeasible actions.
+
+    Args:
+        rewards: shape (S, A). −∞ marks an infeasible action, whose transitions are ignored.
+        transitions: shape (S, A, S), or a dense or sparse matrix or kernel of shape (S·A, S).
+        beta: the discount factor.
+        taste_shock_scale: σ ≥ 0. The shocks have mean zero.
+        termination: shape (S, A), the probability that the process ends after the reward.
+            Each row of `transitions` then sums to the rest.
+    """
+
+    def __init__(
+        self,
+        *,
+        rewards: Array,
+        transitions: Array,
+        beta: float | Tensor,
+        taste_shock_scale: float | Tensor = 0.0,
+        termination: Array | None = None,
+    ) -> None:
+        beta = as_beta(beta)
+        scale = as_scalar(taste_shock_scale, "taste_shock_scale", 0, math.inf, "[)")
+        reward, feasible, choice = reward_table(rewards, "rewards", scale=scale)
+        if termination is not None:
+            termination = as_tensor(termination, "termination")
+            if termination.shape != reward.shape:
+                raise ValueError(f"termination must have the shape of rewards, {tuple(reward.shape)}.")
+        super().__init__(
+            kernel=controlled_kernel(transitions, "transitions", feasible, len(reward), termination),
+            states=len(reward),
+            beta=beta,
+            choice=choice,
+            rows_by_choice=False,
+            reward=reward,
+        )
+
+    @classmethod
+    def from_quantecon(cls, problem: Any, *, taste_shock_scale: float | Tensor = 0.0) -> Self:
+        """From a QuantEcon `DiscreteDP`, in its product or its state–action-pair form."""
+        if not all(hasattr(problem, name) for name in ("R", "Q", "beta", "s_indices")):
+            raise ValueError(f"problem must be a DiscreteDP, not {type(problem).__name__}.")
+        R, Q = problem.R, problem.Q
+        if problem.s_indices is not None:
+            s, a = (np.asarray(index, np.int64) for index in (problem.s_indices, problem.a_indices))
+            R = np.full((Q.shape[1], a.max() + 1), -np.inf)
+            R[s, a] = problem.R
+            placing = (np.ones(len(s)), (s * R.shape[1] + a, np.arange(len(s))))
+            Q = scipy.sparse.csr_array(placing, shape=(R.size, len(s))) @ scipy.sparse.csr_array(Q)
+        return cls(rewards=R, transitions=Q, beta=problem.beta, taste_shock_scale=taste_shock_scale)
+
+    @classmethod
+    def from_gymnasium(
+        cls, env: Any, *, beta: float | Tensor, taste_shock_scale: float | Tensor = 0.0
+    ) -> Self:
+        """From the table `P` of a Gymnasium toy-text environment. Termination ends the rewards."""
+        table = getattr(getattr(env, "unwrapped", env), "P", None)
+        if not table:
+            raise ValueError(
+                "env has no transition table P, as toy-text environments do. "
+                "Wrap its dynamics in a Simulator instead."
+            )
+        states, actions = len(table), 1 + max(max(moves) for moves in table.values())
+        R, ending = np.full((states, actions), -np.inf), np.zeros((states, actions))
+        P = scipy.sparse.dok_array((states * actions, states))
+        for s, moves in table.items():
+            for a, outcomes in moves.items():
+                R[s, a] = sum(p * reward for p, _, reward, _ in outcomes)
+                for p, target, _, terminated in outcomes:
+                    if terminated:
+                        ending[s, a] += p
+                    else:
+                        P[s * actions + a, target] += p
+        return cls(
+            rewards=R,
+            transitions=P,
+            beta=beta,
+            taste_shock_scale=taste_shock_scale,
+            termination=ending if ending.any() else None,
+        )
+
+    def policy(self, w: Array) -> Tensor:
+        """The best action in each state; the first one at a tie."""
+        return self._choice.best(operand(w, self.start.shape, "w"))
+
+    def choice_probabilities(self, w: Array) -> Tensor:
+        """softmax(w/σ), of shape (S, A). Without taste shocks, all mass is on `policy`."""
+        return self._choice.probabilities(operand(w, self.start.shape, "w"))

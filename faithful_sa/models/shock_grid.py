@@ -1,0 +1,132 @@
+"""Functions on a grid of persistent states z and transient shocks ξ, which is never formed.
+
+A function is stored without the components that it does not depend on, or computed on demand.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.inputs import Array, as_tensor, refuse_entries
+from faithful_sa.core.memory import require_memory
+
+_CHUNK = 2**17  # grid points handled at a time
+
+
+class Grid:
+    """`persistent` has each component's size, and `weights` each shock's probabilities."""
+
+    def __init__(self, persistent: Sequence[int], weights: Sequence[Tensor]) -> None:
+        self.persistent, self.weights = tuple(persistent), tuple(weights)
+        self.transient = tuple(map(len, weights))
+        self.shape = (math.prod(self.persistent), math.prod(self.transient))
+
+    def chunks(self, width: int) -> Iterator[Tensor]:
+        """All z, in groups small enough to hold `width` numbers for each."""
+        require_memory(4 * width, f"The {width:,} shocks of one state", "Use fewer points")
+        return iter(torch.arange(self.shape[0]).split(max(_CHUNK // width, 1)))
+
+    def average(self, x: Tensor) -> Tensor:
+        """The mean under φ over the last axes, one for each shock; they may have size 1."""
+        for weights in reversed(self.weights):
+            x = x.squeeze(-1) if x.shape[-1] == 1 else x @ weights.to(x)
+        return x
+
+
+class Field:
+    """A function of (z, ξ), from a number, an array or a callable."""
+
+    def __init__(self, value: Array, name: str, grid: Grid, *, negative: bool = True) -> None:
+        self._name, self._grid, self._negative = name, grid, negative
+        self._function: Callable[[Tensor, Tensor], Array] | None = None
+        self.table: Tensor | None = None  # shape (distinct z, *shocks)
+        self.shocks = grid.transient  # with 1 for a shock that it does not depend on
+        if callable(value):
+            self._function = value
+            return
+        array = self._checked(value, name)
+        persistent, self.shocks = self._axes(tuple(array.shape))
+        self.table = array.reshape(math.prod(persistent), *self.shocks)
+        rows = torch.arange(len(self.table)).view(persistent)
+        self.row = rows.expand(grid.persistent if rows.ndim > 1 else grid.shape[:1]).reshape(-1)
+
+    def _checked(self, value: Array, name: str) -> Tensor:
+        array = as_tensor(value, name)
+        if not self._negative:
+            refuse_entries(array < 0, array, name, "It must not be negative.")
+        return array
+
+    def _axes(self, shape: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        grid, count = self._grid, len(self._grid.transient)
+        Z, E = grid.shape
+        if len(shape) == 1 and shape[0] == Z == E > 1:
+            raise ValueError(
+                f"{self._name} has shape {shape}, which fits both z and ξ. "
+                f"Give it shape ({Z}, 1) or (1, {E})."
+            )
+        full = shape if len(shape) > 1 else (Z, 1) if shape == (Z,) else (1, math.prod(shape))
+
+        def fits(*sizes: int) -> bool:
+            return len(full) == len(sizes) and all(n in (1, m) for n, m in zip(full, sizes, strict=True))
+
+        if fits(Z, E):
+            return full[:1], grid.transient if full[1] > 1 else (1,) * count
+        if fits(Z, *grid.transient) or fits(*grid.persistent, *grid.transient):
+            return full[:-count], full[-count:]
+        by_component = grid.persistent + grid.transient
+        other = f", or {by_component} with an axis for each component" * (len(by_component) > 2)
+        raise ValueError(
+            f"{self._name} must be a number, or have shape (states, shocks) = {(Z, E)}{other}, "
+            f"not {shape}. An axis that it does not depend on may have size 1."
+        )
+
+    def block(self, z: Tensor) -> Tensor:
+        """Its values in the states z, of shape (len(z), *shocks)."""
+        if self.table is not None:
+            return self.table[self.row[z]]
+        return self.at(z[:, None], torch.arange(self._grid.shape[1])).reshape(-1, *self.shocks)
+
+    def at(self, z: Tensor, xi: Tensor) -> Tensor:
+        """Its values at flat indices z and ξ, which broadcast against each other."""
+        if self._function is not None:
+            values = self._checked(self._function(z, xi), f"the result of {self._name}")
+            return values.expand(torch.broadcast_shapes(z.shape, xi.shape))
+        assert self.table is not None
+        place, stride = torch.zeros_like(xi), self._grid.shape[1]
+        for size, own in zip(self._grid.transient, self.shocks, strict=True):
+            stride //= size
+            place = place * own + xi // stride % size if own > 1 else place
+        return self.table.flatten(1)[self.row[z], place]
+
+    def blocks(self) -> Iterator[Tensor]:
+        return map(self.block, self._grid.chunks(math.prod(self.shocks)))
+
+
+class SortedPayoff:
+    """c ↦ E max{π, c}, over the shocks of π, by a search among its sorted values."""
+
+    def __init__(self, payoff: Field, grid: Grid) -> None:
+        assert payoff.table is not None
+        table = payoff.table.flatten(1)
+        require_memory(6 * table.numel(), "Sorting payoff", "Give payoff as a function")
+        own = [phi for phi, size in zip(grid.weights, payoff.shocks, strict=True) if size > 1]
+        # NumPy's sort is several times faster than torch's.
+        order = torch.from_numpy(np.argsort(table.detach().cpu().numpy())).to(table.device)
+        values = table.gather(1, order)
+        weights = reduce(torch.kron, own, table.new_ones(1)).expand_as(table).gather(1, order)
+        self._values = values.detach()
+        self._mass, self._gain = weights.cumsum(1), (weights * values).cumsum(1)
+        self._by_row = payoff.row.argsort(stable=True)
+        self._by_state = self._by_row.argsort()
+
+    def mean_max(self, c: Tensor) -> Tensor:
+        """For c of shape (Z, ...)."""
+        grouped = c[self._by_row].reshape(len(self._values), -1).double()
+        below = torch.searchsorted(self._values, grouped.detach(), right=True)
+        last = (below - 1).clamp(min=0)
+        replaced = grouped * self._mass.gather(1, last) - self._gain.gather(1, last)
+        return (self._gain[:, -1:] + replaced * (below > 0)).to(c).view(c.shape)[self._by_state]

@@ -1,0 +1,156 @@
+"""A decision problem known only through a simulator: w(s, a) = E[reward + β (D w)(s′)]."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.choice import Choice
+from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor, unchecked_tensor
+from faithful_sa.core.memory import require_memory
+from faithful_sa.core.noise import Noise
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.transitions import Source
+from faithful_sa.models.choice_oracles import BiasedOracle, ChoiceOracle, discounting
+from faithful_sa.models.rewards import require_an_action
+
+
+class Simulator:
+    """Gives oracles from a vectorised step function, with no transition matrix anywhere.
+
+    Args:
+        step: `step(states, choices, u)` returns `(next_states, rewards)`, or these and
+            `terminated`. States and choices are integer tensors of shape (n,). `u` has shape
+            (n, `uniforms`), lies in (0, 1), and must be the only source of randomness.
+        states, choices: how many there are. They are numbered from 0.
+        beta: the discount factor.
+        feasible: booleans of shape (states, choices). `step` sees feasible pairs only.
+        decode: "max", "min", or your own function from (..., states, choices) to (..., states)
+            that does not stretch sup distances. Your own gets no confidence intervals.
+        taste_shock_scale: a σ > 0 turns "max" into σ·logsumexp(w/σ).
+
+    >>> import faithful_sa as fsa
+    >>> def coin(states, choices, u):
+    ...     return (u[:, 0] < 0.5).long(), states * choices
+    >>> simulator = Simulator(step=coin, states=2, choices=2, beta=0.5)
+    >>> fsa.approximate(simulator.oracle(), steps=20_000).v.round(decimals=1).tolist()
+    [0.5, 1.5]
+    """
+
+    def __init__(
+        self,
+        *,
+        step: Callable[[Tensor, Tensor, Tensor], Sequence[Array]],
+        states: int,
+        choices: int,
+        beta: float,
+        uniforms: int = 1,
+        feasible: Array | None = None,
+        decode: str | Callable[[Tensor], Tensor] = "max",
+        taste_shock_scale: float = 0.0,
+    ) -> None:
+        if not callable(step):
+            raise ValueError(f"step must be a function of (states, choices, u), not {step!r}.")
+        if not (callable(decode) or decode in ("max", "min")):
+            raise ValueError(f'decode must be "max", "min" or a function, not {decode!r}.')
+        scale = as_real(taste_shock_scale, "taste_shock_scale", 0, math.inf, "[)")
+        if scale and decode != "max":
+            raise ValueError('taste_shock_scale goes with decode="max" only.')
+        self.beta = as_real(beta, "beta", 0, 1, "[)")
+        self._step, self._uniforms = step, as_count(uniforms, "uniforms")
+        self._shape = (as_count(states, "states"), as_count(choices, "choices"))
+        require_memory(4 * math.prod(self._shape), f"A simulator of shape {self._shape}")
+        self._feasible = torch.ones(self._shape, dtype=torch.bool)
+        if feasible is not None:
+            self._feasible = as_tensor(feasible, "feasible").bool()
+            if self._feasible.shape != self._shape:
+                raise ValueError(f"feasible must have shape {self._shape}, (states, choices).")
+            require_an_action(self._feasible, "feasible")
+        self._choice = Choice.among(
+            self._feasible, minimise=decode == "min", scale=as_tensor(scale, "taste_shock_scale")
+        )
+        self._decoder = decode if callable(decode) else None
+
+    def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
+        """T̂. If `stratified`, each step's `batch` rows of u form a Latin hypercube."""
+        return self._oracle(batch, stratified)
+
+    def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
+        """Ŝ, which takes the best of the sampled values, and so is biased."""
+        return BiasedOracle(self._oracle(batch, stratified))
+
+    def policy(self, w: Array) -> Tensor:
+        """The best choice in each state."""
+        return self._choice.best(unchecked_tensor(w, "w"))
+
+    def _oracle(self, batch: int, stratified: bool) -> ChoiceOracle:
+        return ChoiceOracle(
+            start=torch.zeros(self._shape, dtype=torch.float64),
+            beta=self.beta,
+            batch=batch,
+            stratified=stratified,
+            nodes=self._shape[0],
+            source=self._source,
+            continuation=discounting(self.beta),
+            choice=self._choice,
+            decode=None if self._decoder is None else self._decode,
+        )
+
+    def _decode(self, w: Tensor) -> Tensor:
+        assert self._decoder is not None
+        v = torch.as_tensor(self._decoder(self._choice.bar(w).clone()))
+        if v.shape != w.shape[:-1]:
+            raise ValueError(
+                f"decode turned shape {tuple(w.shape)} into {tuple(v.shape)}. "
+                "It must reduce the last axis alone."
+            )
+        return v.to(w)
+
+    def _source(self, entries: Tensor) -> Source:
+        feasible = self._feasible.view(-1)[entries]
+        pairs = entries[feasible]
+        states, choices = pairs // self._shape[1], pairs % self._shape[1]
+
+        def spread(values: Tensor) -> Tensor:
+            values = values.view(-1, len(pairs))
+            if len(pairs) == len(entries):
+                return values
+            return values.new_zeros(len(values), len(entries)).masked_scatter_(feasible, values)
+
+        def draw(noise: Noise) -> tuple[Tensor, Tensor, Tensor | None]:
+            u = torch.stack([noise.uniforms(pairs.shape) for _ in range(self._uniforms)], -1)
+            u = u.clamp_(2**-53, 1 - 2**-53).flatten(0, 1)  # so that inverse normals stay finite
+            count = noise.steps * noise.batch
+            outcome = self._step(states.repeat(count), choices.repeat(count), u)
+            target, reward, *ended = self._checked(outcome, len(u), states, choices)
+            going_on = spread((ended[0] == 0).double()) if ended else None
+            return spread(target), spread(reward), going_on
+
+        return draw
+
+    def _checked(self, outcome: Any, size: int, states: Tensor, choices: Tensor) -> list[Tensor]:
+        if not isinstance(outcome, tuple | list) or len(outcome) not in (2, 3):
+            raise ValueError("step must return (next_states, rewards), or these and terminated.")
+        parts = []
+        for name, value in zip(("next_states", "rewards", "terminated"), outcome, strict=False):
+            part = unchecked_tensor(value, f"step's {name}").detach().cpu()
+            if part.shape not in ((), (size,)):
+                raise ValueError(
+                    f"step returned {name} of shape {tuple(part.shape)} for {size} states. "
+                    f"It must be ({size},): note that u has shape ({size}, {self._uniforms})."
+                )
+            parts.append(part.expand(size).contiguous())
+        target, reward, last = parts[0], parts[1], self._shape[0] - 1
+        for values, good, what, rule in (
+            (target, target.round().clamp(0, last), "next state", f"a whole number from 0 to {last}"),
+            (reward, reward.nan_to_num(), "reward", "finite; mark infeasible choices in feasible"),
+        ):
+            if not torch.equal(values, good):
+                i = int((values != good).nonzero()[0])
+                raise ValueError(
+                    f"step returned the {what} {values[i]:g} for state {states[i % len(states)]} "
+                    f"and choice {choices[i % len(states)]}. It must be {rule}."
+                )
+        return parts

@@ -1,0 +1,1 @@
+"""Update rules, and the loops that run them. Solvers know no model."""

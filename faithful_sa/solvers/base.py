@@ -1,0 +1,52 @@
+"""The two kinds of solver. Each is frozen settings; its state is explicit, and a loop holds it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self, TypeAlias
+
+from torch import Tensor
+
+from faithful_sa.core.equation import Equation, Point
+from faithful_sa.core.oracle import Oracle
+
+# Tensors, or lists of them, so that a checkpoint can hold any solver's state.
+State: TypeAlias = dict[str, Any]
+
+
+class DeterministicSolver(ABC):
+    def init(self, equation: Equation, point: Point, goal: float) -> Any:
+        """The state before the first step. A residual of `goal` would end the run."""
+        return None
+
+    @abstractmethod
+    def step(self, equation: Equation, point: Point, state: Any) -> Point:
+        """The next iterate. It may update `state` in place."""
+
+
+@dataclass(frozen=True)
+class Past:
+    """The steps so far. `samples` draws their samples again, so that nothing has to keep them."""
+
+    steps: int
+    samples: Callable[[], Iterator[Any]]
+
+
+class StochasticSolver(ABC):
+    costly_estimate: ClassVar[bool] = False  # if so, callbacks are made less often
+
+    def tuned(self, oracle: Oracle, steps: int) -> Self:
+        """This solver with each open setting filled in, from the oracle's β and the budget."""
+        return self
+
+    @abstractmethod
+    def init(self, oracle: Oracle, w: Tensor) -> State:
+        """The state before the first step. `w` has a copy for each replica, and may be kept."""
+
+    @abstractmethod
+    def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
+        """Take step t = 1, 2, … in place."""
+
+    def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
+        """Each replica's estimate of w. It must leave `state` as it is."""
+        return state["w"]

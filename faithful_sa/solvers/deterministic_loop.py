@@ -1,0 +1,65 @@
+"""The loop of every deterministic solver: limits, the stopping rule and non-finite checks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+
+from faithful_sa.core.equation import Equation, Point
+from faithful_sa.core.results import Progress, Status
+from faithful_sa.solvers.base import DeterministicSolver
+
+DEFAULT_TOL = 1e-8
+_STALL = 30  # steps without a new best, at the level of rounding, before giving up
+_HOPELESS = 1000  # steps spent on a tol that is finer than the answer can be stored
+
+
+@dataclass(frozen=True)
+class Outcome:
+    point: Point
+    status: Status
+    iterations: int
+
+
+@torch.no_grad()
+def iterate(
+    equation: Equation,
+    solver: DeterministicSolver,
+    point: Point,
+    *,
+    tol: float,
+    max_iterations: int | None = None,
+    callback: Callable[[Progress], object] | None = None,
+) -> Outcome:
+    """Step from `point`, whose evaluation was iteration 1, until the error is within `tol`."""
+    if max_iterations is None:
+        max_iterations = 100_000 + int(100 * (equation.horizon or 0))
+    state = solver.init(equation, point, tol / max(equation.gain * (equation.horizon or 1), 1))
+    best, stalled, iteration = point, 0, 1
+    while True:
+        if callback is not None:
+            callback(Progress(step=iteration, w=point.answer))
+        if not math.isfinite(point.residual):
+            return Outcome(point, "non_finite", iteration)
+        removable, rounding = equation.error(point)
+        if removable + (0 if equation.horizon is None else rounding) <= tol:
+            return Outcome(point, "converged", iteration)
+        best, stalled = (point, 0) if point.residual < best.residual else (best, stalled + 1)
+        if (
+            (rounding > tol and point.residual <= point.noise)
+            or (stalled >= _STALL + (equation.horizon or 0) ** 0.5 and best.residual <= 100 * best.noise)
+            or (iteration % _HOPELESS == 0 and _finer_than_storage(equation, point, tol))
+        ):
+            return Outcome(best, "precision_limit", iteration)
+        if iteration >= max_iterations:
+            return Outcome(point, "max_iterations", iteration)
+        point = solver.step(equation, point, state)
+        iteration += 1
+
+
+def _finer_than_storage(equation: Equation, point: Point, tol: float) -> bool:
+    if equation.horizon is None or tol >= DEFAULT_TOL:
+        return False
+    at_least = (point.image + point.offset).abs().max() - equation.horizon * point.residual
+    return bool(tol < torch.finfo(point.x.dtype).eps * at_least)

@@ -1,0 +1,14 @@
+"""Successive approximation: w ← Tw."""
+
+from dataclasses import dataclass
+
+from faithful_sa.core.equation import Equation, Point
+from faithful_sa.solvers.base import DeterministicSolver
+
+
+@dataclass(frozen=True)
+class Iteration(DeterministicSolver):
+    """w ← Tw. It has no settings to get wrong, which makes it the ground truth."""
+
+    def step(self, equation: Equation, point: Point, state: None) -> Point:
+        return equation.evaluate(point.image)

@@ -1,0 +1,101 @@
+"""ROOT-SA (Mou, Khamaru, Wainwright, Bartlett and Jordan, 2022), as in Algorithm 1 of the paper.
+
+With δ(w) = T̂ₜw − w under the sample of step t, and after a burn-in of B₀ steps at w₀,
+
+    θₜ = δ(wₜ₋₁) + (t − 1)/t · (θₜ₋₁ − δ(wₜ₋₂)),    wₜ = wₜ₋₁ + α θₜ.
+
+The state is yₜ = θₜ + wₜ₋₁, the running estimate of T wₜ₋₁. The same recursion then reads
+
+    yₜ = yₜ₋₁ + (t T̂ₜwₜ₋₁ − (t − 1) T̂ₜwₜ₋₂ − yₜ₋₁)/t,    wₜ = wₜ₋₁ + α (yₜ − wₜ₋₁).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.solvers.base import State, StochasticSolver
+from faithful_sa.solvers.settings import check_counts, check_reals, given
+
+TUNE = dict(c=2.0, lag=20.0, wa=0.5, wl=4.0, share=0.05, n=3)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RootSA(StochasticSolver):
+    """ROOT-SA with restarts. A setting left at None is tuned from β, the batch and the budget.
+
+    `restarts` short epochs come first, and a last one takes the rest of the budget. Each epoch
+    starts t and θ afresh from where the one before ended. `restarts=0` is the paper's Algorithm 1.
+
+    Args:
+        step_size: α in the last epoch.
+        a0: sets α = a₀/√(M − B₀) instead, where M is the length of the last epoch.
+        burn_in: B₀, in every epoch.
+        restarts, restart_steps, restart_step_size: the number, length and α of the short epochs.
+    """
+
+    step_size: float | None = None
+    a0: float | None = None
+    burn_in: int | None = None
+    restarts: int | None = None
+    restart_steps: int | None = None
+    restart_step_size: float | None = None
+
+    def __post_init__(self) -> None:
+        check_counts(self, burn_in=1, restarts=0, restart_steps=2)
+        check_reals(self, step_size=1, restart_step_size=1, a0=math.inf)
+        if self.step_size is not None and self.a0 is not None:
+            raise ValueError("Give step_size or a0, not both: each of them sets α.")
+
+    def tuned(self, oracle: Oracle, steps: int) -> Self:
+        horizon = 1 / (1 - oracle.beta)
+        burn_in = given(self.burn_in, min(2, steps - 1))
+        if burn_in >= steps:
+            raise ValueError(f"burn_in ({burn_in}) must be shorter than steps ({steps}).")
+        # An epoch forgets its start at the rate α/horizon, but a large α feeds noise back into w.
+        fast = given(self.restart_step_size, min(1, TUNE["wa"] * oracle.batch))
+        length = given(self.restart_steps, burn_in + math.ceil(TUNE["wl"] * horizon / fast))
+        restarts = given(self.restarts, min(int(TUNE["n"]), int(TUNE["share"] * steps / length)))
+        if self.restart_steps is None and restarts:
+            length = max(min(length, steps // (restarts + 1)), burn_in + 1)
+        if restarts and length <= burn_in:
+            raise ValueError(f"burn_in ({burn_in}) must be shorter than restart_steps ({length}).")
+        moves = steps - restarts * length - burn_in
+        if moves < 1:
+            raise ValueError(
+                f"{restarts} restarts of {length} steps and a burn_in of {burn_in} leave nothing "
+                f"of steps ({steps}) for the last epoch. Raise steps, or shorten them."
+            )
+        if self.a0 is None:
+            balance = TUNE["c"] * math.sqrt(oracle.batch * horizon / moves)
+            alpha = given(self.step_size, min(1, max(balance, TUNE["lag"] * horizon / moves)))
+        elif (alpha := self.a0 / math.sqrt(moves)) > 1:
+            raise ValueError(f"a0 = {self.a0:g} gives α = {alpha:.3g} > 1. Lower a0 or raise steps.")
+        return replace(
+            self,
+            step_size=alpha,
+            a0=None,
+            burn_in=burn_in or None,
+            restarts=restarts,
+            restart_steps=max(length, 2),
+            restart_step_size=fast,
+        )
+
+    def init(self, oracle: Oracle, w: Tensor) -> State:
+        return {"w": w, "y": torch.zeros_like(w), "before": oracle._prepare(w)}
+
+    def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
+        settings: Any = self  # `tuned` has left no None
+        warm_up = settings.restarts * settings.restart_steps
+        if t > warm_up:
+            t, alpha = t - warm_up, settings.step_size
+        else:
+            t, alpha = (t - 1) % settings.restart_steps + 1, settings.restart_step_size
+        now = oracle._prepare(state["w"])
+        state["y"].lerp_(oracle._extrapolate(sample, state["before"], now, t), 1 / t)
+        state["before"] = now
+        if t > (settings.burn_in or 0):
+            state["w"].lerp_(state["y"], alpha)
