@@ -10,6 +10,7 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.core.system import System
+from faithful_sa.files.arrays import read_array
 from faithful_sa.markov.discretise import (
     lognormal_quadrature,
     normal_quadrature,
@@ -54,6 +55,7 @@ __all__ = [
     "lognormal_quadrature",
     "models",
     "normal_quadrature",
+    "read_array",
     "rouwenhorst",
     "solve",
     "statistical_limit",

@@ -1,17 +1,17 @@
 """Confidence intervals for v, from samples alone.
 
 A t-interval over a solver's replicas fails: all replicas lean the same way at a near tie, and all
-keep the same trace of their start. So the interval rests on fresh draws, in independent groups.
-Each group's empirical problem is solved twice, to convergence, which leaves nothing of any start:
+keep the same trace of their start. So the interval rests on fresh draws. Their empirical problem
+is solved twice, to convergence, which leaves nothing of any start:
 
 - with every min fixed at the run's choice and every max free, its mean is at least the truth;
 - with every max fixed and every min free, its mean is at most the truth.
 
-A t-interval over the groups then bounds each mean from the side that matters.
+The draws fall into independent groups, whose scatter gives the standard error. The centres come
+from a few pools of groups, since a larger sample leans less.
 """
 
 import math
-from functools import partial
 
 import scipy.special
 import torch
@@ -24,10 +24,11 @@ from faithful_sa.solvers.anderson import Anderson
 from faithful_sa.solvers.sample_average import SampleAverage, solve_empirical
 from faithful_sa.solvers.stochastic_loop import Phase, Store
 
-GROUPS = 16
-# Even with fixed choices, a group's solution is biased, by up to horizon/(4·draws) of its size.
-# This many draws for each unit of the horizon keep that under 0.3 of the groups' standard error.
-_DRAWS_PER_HORIZON = 50
+GROUPS = 20
+_POOLS = 4  # with fewer, a pool at a near tie would scatter more than its groups suggest
+# Even with fixed choices, an empirical solution is biased, by up to horizon/(4·draws) of its size.
+# This many draws for each unit of the horizon keep that under a tenth of the standard error.
+_DRAWS_PER_HORIZON = 500
 
 
 def objection(oracle: Oracle) -> str | None:
@@ -43,7 +44,7 @@ def objection(oracle: Oracle) -> str | None:
 
 def least_steps(oracle: Oracle, replicas: int) -> int:
     """The shortest run whose budget gives an honest interval."""
-    draws = round(GROUPS * _DRAWS_PER_HORIZON / (1 - oracle.beta))
+    draws = round(_DRAWS_PER_HORIZON / (1 - oracle.beta))
     return math.ceil(draws / (oracle.batch * replicas))
 
 
@@ -76,13 +77,22 @@ def interval(
     # goes unseen with probability exp(−p·draws), so allow for the largest p that might.
     unseen = -math.log(tail) / (GROUPS * steps * oracle.batch)
     allowance = unseen * oracle._spread(w, tally.reward_range(oracle, state)) / (1 - oracle.beta)
+    sides = [oracle._bounding(w, upper=upper) for upper in (False, True)]
+
+    def solved(side: TransitionOracle, pools: int) -> tuple[Tensor, float]:
+        def F(x: Tensor) -> Tensor:
+            images = empirical(side, x.repeat_interleave(GROUPS // pools, 0))
+            return images.unflatten(0, (pools, -1)).mean(1)
+
+        return solve_empirical(F, w.expand(pools, *w.shape), oracle.beta, Anderson(), 1e-4)
+
+    # A free max can hide the scatter of a risky choice, which the fixed one shows.
+    scatter = torch.maximum(*(solved(side, GROUPS)[0].std(0) for side in sides))
+    margin = quantile * scatter / math.sqrt(GROUPS) + allowance
     ends = []
-    for sign in (-1, 1):
-        bounding = oracle._bounding(w, upper=sign > 0)
-        F = partial(empirical, bounding)
-        solutions, error = solve_empirical(F, state["w"], oracle.beta, Anderson(), 1e-5)
-        margin = quantile * solutions.std(0) / math.sqrt(GROUPS) + allowance + error
-        ends.append(bounding.decode(solutions.mean(0) + sign * margin))
+    for sign, side in zip((-1, 1), sides, strict=True):
+        centres, error = solved(side, _POOLS)
+        ends.append(side.decode(centres.mean(0) + sign * (margin + error)))
     # Widened to hold the estimate, the width also bounds the estimate's own error.
     v = oracle.decode(w)
     return torch.minimum(ends[0], v), torch.maximum(ends[1], v)

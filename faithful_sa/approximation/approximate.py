@@ -124,7 +124,7 @@ class _Stages:
                 message = f"An iterate is NaN or infinite by step {self.steps:,}. Check the oracle."
                 return self._result(phase, replicas, "non_finite", message)
             if plan.confidence is None or plan.no_interval:
-                return self._result(phase, replicas, "completed", plan.no_interval or "Completed.")
+                return self._result(phase, replicas, "completed", plan.no_interval or plan.remark())
             look += 1
             width = self._measure(phase, w, look)
             message = f"The widest {100 * plan.confidence:g}% interval is {width:.3g} wide."

@@ -80,6 +80,12 @@ class Plan:
             oracle, solver, replicas, seed, confidence, simultaneous, tol, first, most, no_interval
         )
 
+    def remark(self) -> str:
+        needed = math.ceil(10 / (1 - self.oracle.beta))
+        if self.max_steps >= needed or isinstance(self.solver, SampleAverage):
+            return "Completed."
+        return f"Completed, but the start may still show in a run of under {needed:,} steps."
+
     def next_steps(self, used: int, last: int, width: float) -> int:
         """The length of the next run towards `tol`; 0 if the budget has no room for a better one."""
         assert self.tol is not None

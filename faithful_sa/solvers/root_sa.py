@@ -20,7 +20,9 @@ from faithful_sa.core.oracle import Oracle
 from faithful_sa.solvers.base import State, StochasticSolver
 from faithful_sa.solvers.settings import check_counts, check_reals, given
 
-TUNE = dict(c=2.0, lag=20.0, wa=0.5, wl=4.0, share=0.05, n=3)
+# With horizon H = 1/(1 − β), an epoch of M steps shrinks its starting error by exp(−αM/H).
+_FORGET = 14  # αM/H that the last epoch aims for
+_RESTART_FORGET, _MOST_RESTARTS, _RESTART_SHARE = 4, 3, 0.04
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,10 +57,11 @@ class RootSA(StochasticSolver):
         burn_in = given(self.burn_in, min(2, steps - 1))
         if burn_in >= steps:
             raise ValueError(f"burn_in ({burn_in}) must be shorter than steps ({steps}).")
-        # An epoch forgets its start at the rate α/horizon, but a large α feeds noise back into w.
-        fast = given(self.restart_step_size, min(1, TUNE["wa"] * oracle.batch))
-        length = given(self.restart_steps, burn_in + math.ceil(TUNE["wl"] * horizon / fast))
-        restarts = given(self.restarts, min(int(TUNE["n"]), int(TUNE["share"] * steps / length)))
+        # A step feeds α/(2 − α)/batch of the noise in w back into y. This α keeps that at 0.4.
+        safe = min(1, 0.8 * oracle.batch / (1 + 0.4 * oracle.batch))
+        fast = given(self.restart_step_size, safe)
+        length = given(self.restart_steps, burn_in + math.ceil(_RESTART_FORGET * horizon / fast))
+        restarts = given(self.restarts, min(_MOST_RESTARTS, int(_RESTART_SHARE * steps / length)))
         if self.restart_steps is None and restarts:
             length = max(min(length, steps // (restarts + 1)), burn_in + 1)
         if restarts and length <= burn_in:
@@ -70,8 +73,7 @@ class RootSA(StochasticSolver):
                 f"of steps ({steps}) for the last epoch. Raise steps, or shorten them."
             )
         if self.a0 is None:
-            balance = TUNE["c"] * math.sqrt(oracle.batch * horizon / moves)
-            alpha = given(self.step_size, min(1, max(balance, TUNE["lag"] * horizon / moves)))
+            alpha = given(self.step_size, _step_size(horizon / moves, oracle.batch, safe))
         elif (alpha := self.a0 / math.sqrt(moves)) > 1:
             raise ValueError(f"a0 = {self.a0:g} gives α = {alpha:.3g} > 1. Lower a0 or raise steps.")
         return replace(
@@ -99,3 +101,11 @@ class RootSA(StochasticSolver):
         state["before"] = now
         if t > (settings.burn_in or 0):
             state["w"].lerp_(state["y"], alpha)
+
+
+def _step_size(rate: float, batch: int, safe: float) -> float:
+    """α for a last epoch of M steps, where `rate` is H/M."""
+    # Lagging wastes about H/α steps, and feedback adds about α/batch to the variance.
+    balanced = 2 * math.sqrt(batch * rate)
+    alpha = min(max(balanced, _FORGET * rate), safe)
+    return min(max(alpha, _FORGET / 2 * rate), 1)  # in a very short run, the start matters most

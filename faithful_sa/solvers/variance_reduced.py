@@ -22,7 +22,8 @@ from faithful_sa.core.oracle import Oracle
 from faithful_sa.solvers.base import State, StochasticSolver
 from faithful_sa.solvers.settings import check_counts, given
 
-TUNE = dict(share=0.2, ep=6, g=4.0)
+_EPOCHS = 6
+_GROWTH = 4  # of the recentring sample, from one epoch to the next
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,14 +50,13 @@ class VarianceReduced(StochasticSolver):
     def tuned(self, oracle: Oracle, steps: int) -> Self:
         horizon = 1 / (1 - oracle.beta)
         if self.recentring is None:
-            # An epoch divides the error by 1 + inner_steps/horizon: short runs need many.
-            share = min(0.7, max(TUNE["share"], TUNE.get("need", 60) * horizon / steps))
-            epochs = max(1, min(TUNE["ep"], int(share * steps / horizon / 1.5), steps // 2))
-            inner = given(self.inner_steps, max(1, int(share * steps / epochs)))
+            # An epoch divides the error by 1 + inner_steps/horizon, so short runs give them more.
+            moving = min(0.7 * steps, max(0.15 * steps, 60 * horizon))
+            epochs = max(1, min(_EPOCHS, int(moving / horizon / 1.5)))
+            inner = given(self.inner_steps, max(1, int(moving / epochs)))
             epochs = max(1, min(epochs, steps // (inner + 1)))
-            spare = steps - epochs * (inner + 1)
-            g = TUNE["g"]
-            sizes = tuple(1 + int(max(spare, 0) * (g - 1) * g**m / (g**epochs - 1)) for m in range(epochs))
+            unit = max(steps - epochs * (inner + 1), 0) / sum(_GROWTH**m for m in range(epochs))
+            sizes = tuple(1 + int(unit * _GROWTH**m) for m in range(epochs))
         else:
             sizes = self.recentring
             inner = given(self.inner_steps, max(1, (steps - sum(sizes)) // len(sizes)))
