@@ -11,6 +11,7 @@ from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.core.system import System
 from faithful_sa.files.arrays import read_array
+from faithful_sa.files.results import load_run
 from faithful_sa.markov.discretise import (
     lognormal_quadrature,
     normal_quadrature,
@@ -52,6 +53,7 @@ __all__ = [
     "biased_fixed_point",
     "check_factorisation",
     "check_monotonicity",
+    "load_run",
     "lognormal_quadrature",
     "models",
     "normal_quadrature",

@@ -50,7 +50,9 @@ def check_factorisation(
         start = as_start(start, system.start)
         found = solve(system, start=start, tol=tol / 100, raise_on_failure=False)
         if found.status not in ("converged", "precision_limit"):
-            findings.append(Finding(f"start {i} leads to a fixed point", {"w": start}, found.message))
+            findings.append(
+                Finding(f"start {i} leads to a fixed point", {"w": start}, found.message)
+            )
             continue
         w, v, where = found.w, found.v, f"from start {i},"
         findings += [
@@ -58,7 +60,9 @@ def check_factorisation(
             compare(f"{where} v̄ = D w̄ is a fixed point of S", S(v), v, tol, v=v),
             compare(f"{where} E v̄ = w̄", E(v), w, tol, v=v),
         ]
-        near_w, near_v = (x + 1e-4 * (next(around(x, rng, 1)) - x).nan_to_num(0).abs() for x in (w, v))
+        near_w, near_v = (
+            x + 1e-4 * (next(around(x, rng, 1)) - x).nan_to_num(0).abs() for x in (w, v)
+        )
         if (steps := _steps_to_return(T, near_w, w, 10_000)) is not None:
             claim = f"{where} w̄ attracts under T, and v̄ under S"
             returned = _steps_to_return(S, near_v, v, 1000 + 10 * steps) is not None
@@ -70,7 +74,9 @@ def _tensor_valued(function: Callable[[Tensor], Array], name: str) -> Callable[[
     return lambda x: unchecked_tensor(function(x.clone()), f"the result of {name}")
 
 
-def _steps_to_return(F: Callable[[Tensor], Tensor], x: Tensor, home: Tensor, most: int) -> int | None:
+def _steps_to_return(
+    F: Callable[[Tensor], Tensor], x: Tensor, home: Tensor, most: int
+) -> int | None:
     """The steps that F takes to bring x a hundred times closer to `home`."""
 
     def distance(x: Tensor) -> float:

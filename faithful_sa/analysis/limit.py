@@ -10,7 +10,6 @@ from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.core.system import System
 from faithful_sa.models.choice_model import ChoiceModel
-from faithful_sa.solvers.linear import LinearSolver
 from faithful_sa.solvers.solve import solve
 
 
@@ -35,10 +34,9 @@ def statistical_limit(model: System, *, draws: int = 1, samples: int = 10_000) -
         moved = model._expect(model._continuation(eye) - model._continuation(0 * v))
         J = (moved * model._choice.probabilities(point.w)).sum(-1).T
     else:
-        matrix = equation.jacobian(point)
-        J = matrix if isinstance(matrix, Tensor) else torch.from_numpy(matrix.toarray())
+        J = equation.jacobian(point).dense()
     G = deviation * torch.from_numpy(generator(0).standard_normal((samples, len(v))))
-    errors = LinearSolver(factorise=True)(J, G, 0)
+    errors = torch.linalg.solve(torch.eye(len(v), dtype=v.dtype) - J, G.T).T
     return errors.abs().amax(-1).mean().item() / math.sqrt(draws)
 
 

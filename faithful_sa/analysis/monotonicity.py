@@ -73,7 +73,9 @@ def check_monotonicity(
             preserves(f"E of system {i} preserves order", system.encode, found.v),
             preserves(f"D of system {i} preserves order", system.decode, found.w),
         ]
-    for i, ((low, high), (a, b)) in enumerate(zip(pairwise(systems), pairwise(solutions), strict=True)):
+    for i, ((low, high), (a, b)) in enumerate(
+        zip(pairwise(systems), pairwise(solutions), strict=True)
+    ):
         which = f"of system {i + 1} dominates that of system {i}"
         hypotheses += [
             dominates(f"E {which}", low.encode, high.encode, a.v),

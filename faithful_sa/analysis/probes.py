@@ -58,7 +58,9 @@ def compare(
     """Whether left = right (left ≤ right, if `ordered`), within `tol` relative to their size."""
     example = {**points, "left": left, "right": right}
     if left.shape != right.shape:
-        return Finding(claim, example, f"shapes {tuple(left.shape)} and {tuple(right.shape)} differ")
+        return Finding(
+            claim, example, f"shapes {tuple(left.shape)} and {tuple(right.shape)} differ"
+        )
     gap = torch.where(left == right, 0, left - right if ordered else (left - right).abs())
     size = torch.maximum(left.abs(), right.abs()).nan_to_num(0, 0, 0)
     excess = (gap - tol * (1 + size)).nan_to_num(torch.inf)

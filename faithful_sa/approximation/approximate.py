@@ -129,7 +129,9 @@ class _Stages:
             width = self._measure(phase, w, look)
             message = f"The widest {100 * plan.confidence:g}% interval is {width:.3g} wide."
             if plan.tol is None or width <= plan.tol:
-                return self._result(phase, replicas, "converged" if plan.tol else "completed", message)
+                return self._result(
+                    phase, replicas, "converged" if plan.tol else "completed", message
+                )
             if not (length := plan.next_steps(self.steps, length, width)):
                 message = f"Reached max_steps before tol. {message} Raise max_steps or tol."
                 return self._result(phase, replicas, "max_steps", message)

@@ -17,7 +17,8 @@ class Choice:
     barrier: Tensor | None = None
 
     @classmethod
-    def among(cls, feasible: Tensor, *, minimise: bool = False, scale: Tensor | None = None
+    def among(
+        cls, feasible: Tensor, *, minimise: bool = False, scale: Tensor | None = None
     ) -> "Choice":
         barrier = torch.zeros_like(feasible, dtype=torch.float64)
         barrier.masked_fill_(~feasible, math.inf if minimise else -math.inf)

@@ -13,7 +13,7 @@ slowest mode, and keeps rounding errors at the size of the differences between s
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import scipy.sparse
 import torch
@@ -23,6 +23,31 @@ Matrix: TypeAlias = Tensor | scipy.sparse.csr_array
 
 # Allowance for rounding in one application of F, in units of the last place of its largest entry.
 _ROUNDING = 3
+
+
+class Scaled(NamedTuple):
+    """factor · matrix[rows], kept apart: a pass over the matrix can cost more than a solve."""
+
+    factor: float
+    matrix: Matrix
+    rows: Tensor | None = None
+
+    def selected(self) -> Matrix:
+        if self.rows is None:
+            return self.matrix
+        if isinstance(self.matrix, Tensor):
+            return self.matrix.index_select(0, self.rows.to(self.matrix.device))
+        return self.matrix[self.rows.numpy()]
+
+    def transposed(self) -> "Scaled":
+        matrix = self.selected().T
+        return Scaled(self.factor, matrix if isinstance(matrix, Tensor) else matrix.tocsr())
+
+    def dense(self) -> Tensor:
+        matrix = self.selected()
+        return self.factor * (
+            matrix if isinstance(matrix, Tensor) else torch.tensor(matrix.toarray())
+        )
 
 
 @dataclass(frozen=True)
@@ -51,7 +76,7 @@ class Equation:
     convex: bool = False  # then Newton's method converges from anywhere
     gain: float = 1.0  # ‖v − v̄‖ ≤ gain · ‖Fx − x̄‖
     enter: Callable[[Tensor], Tensor] = torch.clone  # from W to the space of x
-    jacobian: Callable[[Point], Matrix] | None = None  # acts on the last axis of x
+    jacobian: Callable[[Point], Scaled] | None = None  # acts on the last axis of x
 
     @classmethod
     def of(cls, F: Callable[[Tensor], Tensor], horizon: float | None) -> "Equation":
@@ -66,7 +91,7 @@ class Equation:
         image, w = self.apply(x)
         image = image.detach()
         low, high = (end.item() for end in torch.aminmax(image - x))
-        size = torch.maximum(x.abs(), image.abs()).max().item()
+        size = torch.maximum(x.abs(), image.abs()).amax().item()
         noise = _ROUNDING * torch.finfo(x.dtype).eps * size
         if self.shifts and self.horizon is not None:
             residual, offset = (high - low) / 2, (self.horizon - 1) * (high + low) / 2

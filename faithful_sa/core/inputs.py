@@ -39,7 +39,9 @@ def unchecked_tensor(value: Array, name: str, *, copy: bool = True) -> Tensor:
             raise ValueError(f"{name} has rows of different lengths. Make them all the same.")
         return torch.stack(parts)
     if value is None or isinstance(value, str):
-        raise ValueError(f"{name} must be numbers, not {value!r}. read_array reads them from a file.")
+        raise ValueError(
+            f"{name} must be numbers, not {value!r}. read_array reads them from a file."
+        )
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO":

@@ -1,5 +1,6 @@
 """The random numbers behind a block of samples: independent, or stratified within each step."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -33,9 +34,9 @@ class Noise:
             self._first = False
         return torch.from_numpy(u).flatten(0, 1)
 
-    def bits(self, shape: Sequence[int]) -> Tensor:
+    def bits(self, shape: Sequence[int]) -> np.ndarray:
         """Independent int32 values, all 32 bits random."""
         size = (self.steps * self.batch, *shape)
-        count = int(np.prod(size))
+        count = math.prod(size)
         words = self.rng.integers(0, 2**64, (count + 1) // 2, dtype=np.uint64)
-        return torch.from_numpy(words.view(np.int32)[:count].reshape(size))
+        return words.view(np.int32)[:count].reshape(size)

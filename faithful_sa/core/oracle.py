@@ -2,13 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor
+
+
+class Binding(NamedTuple):
+    """An oracle tied to an iterate that changes in place, for a solver's innermost loop."""
+
+    view: Callable[[Tensor], Tensor]  # of a tensor like w, in the shape that `extrapolate` returns
+    prepare: Callable[[], Tensor]
+    extrapolate: Callable[[Any, Tensor, Tensor, float], Tensor]  # it may overwrite `before`
 
 
 class Oracle(ABC):
@@ -74,6 +83,9 @@ class Oracle(ABC):
         return torch.lerp(
             self._apply_prepared(sample, before), self._apply_prepared(sample, now), t
         )
+
+    def _bind(self, w: Tensor) -> Binding:
+        return Binding(lambda x: x, partial(self._prepare, w), self._extrapolate)
 
     def _export(self, w: Tensor) -> Tensor:
         """The iterate as users see it. Solvers see finite numbers at infeasible choices."""

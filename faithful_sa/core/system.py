@@ -68,7 +68,9 @@ class System:
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T as an oracle without noise, so that stochastic solvers run on any system."""
         if self.modulus is None:
-            raise ValueError("Stochastic solvers tune themselves from modulus. Give it to System.")
+            raise ValueError(
+                "Stochastic solvers tune themselves from modulus. Give it to System, or use a deterministic solver."
+            )
         return ExactOracle(self.T, self.decode, start=self.start, beta=self.modulus)
 
     def _call(self, name: str, x: Tensor) -> Tensor:
@@ -99,8 +101,10 @@ class System:
         precision = torch.finfo(w.dtype).eps
         step = precision**0.25 * (1 + w.abs().max().item())
         signs = 1 - 2 * (torch.arange(w.numel(), device=w.device).reshape(w.shape) % 2)
-        claims = (("modulus", self.T, self.modulus),
-                  ("decoder_modulus", self.decode, self.decoder_modulus))
+        claims = (
+            ("modulus", self.T, self.modulus),
+            ("decoder_modulus", self.decode, self.decoder_modulus),
+        )
         for name, function, claimed in claims:
             here = function(w)
             for move in (step, -step, step * signs.to(w)):

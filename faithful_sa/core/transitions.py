@@ -87,7 +87,7 @@ class TransitionOracle(Oracle):
         self, rng: np.random.Generator, steps: int, replicas: int
     ) -> Sequence[Transitions]:
         if self._bound is None or self._bound[0] != replicas:
-            self._bound = self._bind(replicas)
+            self._bound = self._sampler(replicas)
         _, source, offsets = self._bound
         node, reward, weight = source(Noise(rng, steps, self.batch, self.stratified))
         node = node.to(offsets.dtype).add_(offsets)
@@ -97,7 +97,7 @@ class TransitionOracle(Oracle):
         ]
         return list(map(Transitions, repeat(replicas), *parts))
 
-    def _bind(self, replicas: int) -> tuple[int, Source, Tensor]:
+    def _sampler(self, replicas: int) -> tuple[int, Source, Tensor]:
         shape = self.start.shape
         entries = self._replicate(torch.arange(shape.numel()).view(shape), replicas)
         return replicas, self._source(self._flatten(entries)), self._offsets(replicas)

@@ -50,7 +50,9 @@ def read_array(
     ).values
     if scipy.sparse.issparse(values):
         return values
-    return torch.from_numpy(values.reshape(-1) if values.ndim == 2 and 1 in values.shape else values)
+    return torch.from_numpy(
+        values.reshape(-1) if values.ndim == 2 and 1 in values.shape else values
+    )
 
 
 def read_table(
@@ -77,7 +79,15 @@ def read_table(
         raise ValueError(f"{file}: {error}") from None
     except PermissionError:
         raise ValueError(f"{file}: permission to read it was denied.") from None
-    except (OSError, EOFError, LookupError, SyntaxError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        OSError,
+        EOFError,
+        LookupError,
+        SyntaxError,
+        TypeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise ValueError(f"{file}: it is truncated or damaged ({error}).") from None
 
 

@@ -37,7 +37,9 @@ def read_npz(path: Path, name: str | None) -> Any:
     with np.load(path, allow_pickle=False) as stored:
         with stored.zip.open(f"{name}.npy") as member:
             old = np.lib.format.read_magic(member) == (1, 0)
-            read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+            read = (
+                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+            )
             shape, _, dtype = read(member)
         if dtype.hasobject:
             raise ValueError("it holds pickled objects, which are never loaded.")

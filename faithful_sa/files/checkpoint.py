@@ -55,7 +55,11 @@ class Checkpoint:
                 lengths[key] = len(value) if isinstance(value, list) else None
                 for i, tensor in enumerate(value if isinstance(value, list) else [value]):
                     arrays[f"{name}.{key}.{i}"] = tensor.cpu().numpy()
-            phases[name] = {"steps": saved.steps, "random_state": saved.random_state, "state": lengths}
+            phases[name] = {
+                "steps": saved.steps,
+                "random_state": saved.random_state,
+                "state": lengths,
+            }
         header = {
             "format_version": FORMAT_VERSION,
             **self._identity,
@@ -74,7 +78,8 @@ class Checkpoint:
                 version = header["format_version"]
                 if version == FORMAT_VERSION:
                     self._phases = {
-                        name: _snapshot(name, phase, stored) for name, phase in header["phases"].items()
+                        name: _snapshot(name, phase, stored)
+                        for name, phase in header["phases"].items()
                     }
                     self.history = header["history"]
         except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError, NotImplementedError):
@@ -137,4 +142,6 @@ def differences(old: Any, new: Any, prefix: str = "") -> list[str]:
     """Where two nested settings differ, in words. A key that only `new` has is a later default."""
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return [] if old == new else [f"{prefix[:-1]} was {old!r} and is now {new!r}"]
-    return [change for key in old for change in differences(old[key], new.get(key), f"{prefix}{key}.")]
+    return [
+        change for key in old for change in differences(old[key], new.get(key), f"{prefix}{key}.")
+    ]

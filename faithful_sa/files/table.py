@@ -176,7 +176,9 @@ def _is_index(
     square = len(rest) + 1 == length
     if square and length == 2 and (named or not all(fractional) or _could_be_rows(rest, option)):
         return False
-    doubt = f"{where} counts in steps of 1, so it may be an index or data. Pass {option}=True or False."
+    doubt = (
+        f"{where} counts in steps of 1, so it may be an index or data. Pass {option}=True or False."
+    )
     if length > 1 and (all(fractional) or (any(fractional) and not square) or named):
         raise ValueError(doubt)
     if length > 1 or all(fractional):
@@ -212,7 +214,9 @@ def _numbers(block: list[Row], first_column: int, layout: Layout) -> np.ndarray:
         parsed = [number(cell, mark) for cell in row.cells]
         if None in parsed:
             j = parsed.index(None)
-            cause = "the cell is empty" if row.cells[j] == "" else f"{row.cells[j]!r} is not a number"
+            cause = (
+                "the cell is empty" if row.cells[j] == "" else f"{row.cells[j]!r} is not a number"
+            )
             if row.cells[j] == "" and (i, j, first_column) == (0, 0, 1) and len(parsed) > 1:
                 cause += ". If it is the corner of a header, pass header=True"
             raise ValueError(f"row {row.number}, column {first_column + j}: {cause}.")

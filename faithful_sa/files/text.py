@@ -38,7 +38,9 @@ def decode(data: bytes, encoding: str | None) -> str:
     return re.sub(r"\r+\n|[\r\x85\u2028]", "\n", text)
 
 
-def split(text: str, delimiter: str | None, decimal: str | None, name: str) -> tuple[list[Row], str]:
+def split(
+    text: str, delimiter: str | None, decimal: str | None, name: str
+) -> tuple[list[Row], str]:
     """The rows, and the delimiter. A space stands for any run of white space."""
     lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
     if hint := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's way to name the delimiter

@@ -41,7 +41,9 @@ def controlled_kernel(
         )
     if isinstance(value, Kernel):
         if ending is not None:
-            raise ValueError(f"With termination, give {name} as a matrix: its rows sum to less than 1.")
+            raise ValueError(
+                f"With termination, give {name} as a matrix: its rows sum to less than 1."
+            )
         return value
     origin = None
     if not feasible.all():
@@ -97,7 +99,9 @@ def reachable_part(first: Kernel, second: Kernel) -> tuple[Tensor, Kernel, Kerne
     rows = (states[:, None] * actions + torch.arange(actions)).view(-1)
     parts = (P[:, states.numpy()], Q[rows.numpy()])
     on_states, from_states = (
-        DenseKernel._of(M) if isinstance(M, Tensor) else SparseKernel._of(M, torch.from_numpy(M.data))
+        DenseKernel._of(M)
+        if isinstance(M, Tensor)
+        else SparseKernel._of(M, torch.from_numpy(M.data))
         for M in parts
     )
     return states, on_states, from_states

@@ -30,43 +30,42 @@ class RowSampler:
         self._starts, self._values = starts.astype(np.int64), values
         self._lengths = np.diff(self._starts)
         self._rows = len(self._lengths)
-        self._columns = None if columns is None else torch.from_numpy(columns)
+        self._columns = columns
         self._width = 1 << int(self._lengths.max() - 1).bit_length()
         self._bits = min(52, 62 - self._rows.bit_length())
 
     def sampler(self, rows: Tensor) -> Sampler:
         cells = self._rows * self._width
         compact = self._width <= _ALIAS_WIDTH and cells <= min(4 * len(self._values), 2**31 - 1)
-        first = (rows * self._width).int()
-        starts = None if self._columns is None else torch.from_numpy(self._starts)[rows].int()
+        first = (rows * self._width).int().numpy()
+        starts = None if self._columns is None else self._starts[rows.numpy()]
 
         def draw(noise: Noise) -> Tensor:
             if noise.stratified or not compact:
                 return self.quantile(rows, noise.uniforms(rows.shape))
             place = self._alias_draw(first, noise.bits(rows.shape))
-            if self._columns is None or starts is None:
-                return place
-            return _take(self._columns, place.add_(starts))
+            if self._columns is not None:
+                place = _take(self._columns, place + starts)
+            return torch.from_numpy(place)
 
         return draw
 
     def quantile(self, rows: Tensor, u: Tensor) -> Tensor:
         """The first state whose cumulative probability exceeds u."""
         guide, cells = self._guide
-        u = u.clamp(0, 1 - 2**-53)
-        state = _take(guide, (u * cells).long().add_(rows * cells))
+        level, row = np.minimum(u.numpy(), 1 - 2**-53), rows.numpy().astype(np.int64)
+        state = _take(guide, (level * cells).astype(np.int64) + row * cells)
         # Only a cell that holds the edge between two states needs a search.
-        unsure = np.flatnonzero(state.numpy() < 0)
-        row = rows.numpy().reshape(-1)[unsure % rows.numel()].astype(np.int64)
-        level = (u.numpy().reshape(-1)[unsure] * 2.0**self._bits).astype(np.int64)
-        found = self._keys.searchsorted((row << self._bits) + level, side="right")
-        state.numpy().reshape(-1)[unsure] = self._state(row, found)
-        return state
+        unsure = np.flatnonzero(state < 0)
+        row = row.reshape(-1)[unsure % row.size]
+        key = (row << self._bits) + (level.reshape(-1)[unsure] * 2.0**self._bits).astype(np.int64)
+        state.reshape(-1)[unsure] = self._state(row, self._keys.searchsorted(key, side="right"))
+        return torch.from_numpy(state)
 
     def _state(self, row: np.ndarray, position: np.ndarray) -> np.ndarray:
         if self._columns is None:
             return position - self._starts[row]
-        return self._columns.numpy()[position]
+        return self._columns[position]
 
     def _masses(self, bits: int) -> np.ndarray:
         """Integer masses that sum to 2^bits in each row, by rounding its distribution function."""
@@ -84,7 +83,7 @@ class RowSampler:
         return self._masses(self._bits).cumsum()
 
     @cached_property
-    def _guide(self) -> tuple[Tensor, int]:
+    def _guide(self) -> tuple[np.ndarray, int]:
         """For equal cells of [0, 1) in each row: the cell's one state, or −1 if it has several."""
         bits = min(16 * self._width, max(_GUIDE_CELLS // self._rows, 1)).bit_length() - 1
         shift = self._bits - bits
@@ -94,10 +93,10 @@ class RowSampler:
         guide = self._state(row, np.arange(len(row))).astype(np.int32).repeat(filled)
         inside = self._keys[self._keys & ((1 << shift) - 1) != 0]
         guide[inside >> shift] = -1
-        return torch.from_numpy(guide), 1 << bits
+        return guide, 1 << bits
 
     @cached_property
-    def _alias(self) -> Tensor:
+    def _alias(self) -> np.ndarray:
         """One int32 a cell: the threshold in the high bits, and (place xor alias) in the low."""
         width = self._width
         capacity = 2**_ALIAS_BITS // width
@@ -115,17 +114,24 @@ class RowSampler:
         alias[heavy] = np.roll(heavy, -1)
         mass[heavy] = capacity - (deficits[deficits.searchsorted(excesses)] - excesses)
         jump = (alias ^ np.arange(len(mass))) & (width - 1)
-        return torch.from_numpy(np.where(mass < capacity, mass * width + jump, 0).astype(np.int32))
+        return np.where(mass < capacity, mass * width + jump, 0).astype(np.int32)
 
-    def _alias_draw(self, first: Tensor, bits: Tensor) -> Tensor:
-        # Bit operations stand in for torch.where, which is ten times slower than all of them.
+    def _alias_draw(self, first: np.ndarray, bits: np.ndarray) -> np.ndarray:
+        # Bit operations in place stand in for `where`, which is slower than all of them together.
         low = self._width - 1
         place = bits & low
         cell = _take(self._alias, place + first)
-        level = bits.bitwise_and_(2**_ALIAS_BITS - 1).bitwise_or_(low)
-        keep = level.sub_(cell).bitwise_right_shift_(31)  # all ones if level is under the threshold
-        return place.bitwise_xor_(keep.bitwise_not_().bitwise_and_(cell).bitwise_and_(low))
+        bits &= 2**_ALIAS_BITS - 1
+        bits |= low
+        bits -= cell
+        bits >>= 31  # all ones if the draw is under the threshold, and so stays in its place
+        cell &= np.invert(bits, out=bits)
+        cell &= low
+        place ^= cell
+        return place
 
 
-def _take(table: Tensor, index: Tensor) -> Tensor:
-    return table.index_select(0, index.reshape(-1)).view(index.shape)
+def _take(table: np.ndarray, index: np.ndarray) -> np.ndarray:
+    # torch's gather takes int32 indices as they are, where NumPy's would convert them.
+    taken = torch.from_numpy(table).index_select(0, torch.from_numpy(index.reshape(-1)))
+    return taken.numpy().reshape(index.shape)

@@ -33,7 +33,12 @@ def radius(L: Callable[[Tensor], Tensor], size: int) -> float:
     try:
         # The radius of a positive operator is the eigenvalue with the largest real part.
         values = scipy.sparse.linalg.eigs(
-            _operator(L, size), 1, which="LR", v0=np.ones(size), tol=1e-11, maxiter=1000,
+            _operator(L, size),
+            1,
+            which="LR",
+            v0=np.ones(size),
+            tol=1e-11,
+            maxiter=1000,
             return_eigenvectors=False,
         )
     except scipy.sparse.linalg.ArpackNoConvergence:

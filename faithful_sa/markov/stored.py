@@ -105,6 +105,8 @@ class SparseKernel(StoredKernel):
         tracked = torch.is_grad_enabled() and (f.requires_grad or self._values.requires_grad)
         if tracked or not f.is_cpu:
             return self._expect_plainly(f)
+        if not f.any():  # as in the first step from the usual start
+            return f.new_zeros(*f.shape[:-1], self.shape[0])
         # SciPy's product is faster than torch's on the CPU, and shares the memory.
         columns = f.detach().reshape(-1, self.shape[1]).numpy().T
         product = torch.from_numpy((self._P @ columns).T)

@@ -13,7 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from faithful_sa.core.equation import Equation, Matrix
+from faithful_sa.core.equation import Equation, Matrix, Scaled
 from faithful_sa.core.inputs import Array, as_tensor, operand, refuse_entries, unchecked_tensor
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import Noise
@@ -106,7 +106,9 @@ class AssetPricing(System):
     def _equation(self) -> Equation:
         H = self._H_matrix
         equation = Equation.of(self.T, self._horizon)
-        return replace(equation, convex=True, jacobian=None if H is None else lambda _: H)
+        return replace(
+            equation, convex=True, jacobian=None if H is None else lambda _: Scaled(1, H)
+        )
 
 
 def _pricing_operator(Q: Kernel, m: Tensor) -> tuple[Callable[[Tensor], Tensor], Matrix | None]:

@@ -123,7 +123,9 @@ class HeterogeneousBeliefs(ChoiceModel):
         first_dividend = self.encode(self.start[:, 0])
 
         def value(i: int) -> Tensor:
-            return discounted_sum(lambda f: self.beta * self._expect(f)[..., i], first_dividend[:, i])
+            return discounted_sum(
+                lambda f: self.beta * self._expect(f)[..., i], first_dividend[:, i]
+            )
 
         return torch.stack([value(i) for i in range(agents)], 1)
 

@@ -1,6 +1,6 @@
 """What heterogeneous beliefs and Markov decision problems share:
 
-    (E v)(x, a) = r(x, a) + β Σ [v(x′) + d(x′)] P(x, a, x′),    (D w)(x) = max over a of w(x, a).
+(E v)(x, a) = r(x, a) + β Σ [v(x′) + d(x′)] P(x, a, x′),    (D w)(x) = max over a of w(x, a).
 """
 
 import numpy as np
@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.choice import Choice
-from faithful_sa.core.equation import Equation, Matrix, Point
+from faithful_sa.core.equation import Equation, Matrix, Point, Scaled
 from faithful_sa.core.inputs import Array, operand
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.system import System
 from faithful_sa.core.transitions import Source
 from faithful_sa.markov.kernel import Kernel
-from faithful_sa.models.choice_oracles import BiasedOracle, ChoiceOracle, discounting
+from faithful_sa.models.choice_oracles import BiasedOracle, ChoiceOracle
 
 
 class ChoiceModel(System):
@@ -42,6 +42,8 @@ class ChoiceModel(System):
         self._reward = None if reward is None else reward.T.contiguous().T
         self._dividend = dividend
         self._ends = kernel.shape[1] > states
+        P = kernel._matrix()
+        self._moves = P[:, :states] if P is not None and self._ends else P
 
     def encode(self, v: Array) -> Tensor:
         """E v, of shape (..., states, choices)."""
@@ -91,25 +93,21 @@ class ChoiceModel(System):
             shifts=not self._ends,
             convex=True,
             enter=self.decode,
-            jacobian=None if self._kernel._matrix() is None else self._jacobian,
+            jacobian=None if self._moves is None else self._jacobian,
         )
 
-    def _jacobian(self, point: Point) -> Matrix:
-        J = self._chosen_kernel(point.w.detach())
-        J *= self.beta.item()
-        return J[:, : len(self.start)] if self._ends else J
-
     @torch.no_grad()
-    def _chosen_kernel(self, w: Tensor) -> Matrix:
-        """The transitions under the choices that are best at w, in new memory."""
-        P, rows = self._kernel._matrix(), self._rows()
+    def _jacobian(self, point: Point) -> Scaled:
+        """β times the transitions under the choices that are best at the point."""
+        P, beta = self._moves, self.beta.item()
         assert P is not None
-        if self._choice.scale is None:
-            chosen = rows.gather(1, self._choice.best(w).cpu()[:, None])[:, 0]
-            if isinstance(P, Tensor):
-                return P.index_select(0, chosen.to(P.device))
-            return P[chosen.numpy()]
-        shares = self._choice.probabilities(w).double()
+        if self._choice.scale is not None:
+            return Scaled(beta, self._mixture(P, self._choice.probabilities(point.w).double()))
+        best = self._choice.best(point.w).cpu()
+        return Scaled(beta, P, self._rows().gather(1, best[:, None])[:, 0])
+
+    def _mixture(self, P: Matrix, shares: Tensor) -> Matrix:
+        rows = self._rows()
         if isinstance(P, Tensor):
             return torch.einsum("ysa,sa->sy", self._by_state(P.T), shares)
         starts = np.arange(0, rows.numel() + 1, rows.shape[1])
@@ -130,7 +128,7 @@ class ChoiceModel(System):
             stratified=stratified,
             nodes=self._kernel.shape[1],
             source=source,
-            continuation=discounting(self.beta.item(), self._dividend, ends=self._ends),
+            dividend=self._dividend,
             choice=self._choice,
             reward=self._reward,
             encode=self._finite_encode,

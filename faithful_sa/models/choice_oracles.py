@@ -1,11 +1,12 @@
 """The two oracles of a problem in which w(x, a) is the value of choice a in state x.
 
-    (T̂ w)(x, a) = r + β [D w + d](x′)           unbiased: the draw is outside the max
-    (Ŝ v)(x)    = max over a of r + β [v + d](x′)   biased upward, by Jensen's inequality
+(T̂ w)(x, a) = r + β [D w + d](x′)           unbiased: the draw is outside the max
+(Ŝ v)(x)    = max over a of r + β [v + d](x′)   biased upward, by Jensen's inequality
 """
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,12 +14,12 @@ from torch import Tensor
 
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.inputs import operand
-from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.oracle import Binding, Oracle
 from faithful_sa.core.transitions import Source, TransitionOracle, Transitions
 
 
 class ChoiceOracle(TransitionOracle):
-    """T̂. `continuation` turns v into the values of the nodes that `source` draws."""
+    """T̂. `source` draws next states; if `nodes` has one more than them, it ends the process."""
 
     def __init__(
         self,
@@ -29,9 +30,9 @@ class ChoiceOracle(TransitionOracle):
         stratified: bool,
         nodes: int,
         source: Callable[[Tensor], Source],
-        continuation: Callable[[Tensor], Tensor],
         choice: Choice,
         reward: Tensor | None = None,
+        dividend: Tensor | None = None,
         encode: Callable[[Tensor], Tensor] | None = None,
         decode: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
@@ -44,7 +45,9 @@ class ChoiceOracle(TransitionOracle):
             reward=reward,
             choices_apart=True,
         )
-        self._make_source, self._continuation, self._encode = source, continuation, encode
+        self._make_source, self._encode = source, encode
+        self._payout = None if dividend is None else beta * dividend.detach()
+        self._ends = nodes > len(start)
         self._choice, self._best = choice, decode or choice.value
         self._vouched = decode is None
 
@@ -59,6 +62,31 @@ class ChoiceOracle(TransitionOracle):
 
     def _prepare(self, w: Tensor) -> Tensor:
         return self._continuation(self._best(w))
+
+    def _continuation(self, v: Tensor) -> Tensor:
+        """β(v + d), and 0 after the end."""
+        if self._payout is not None:
+            return torch.add(self._payout.to(v), v, alpha=self.beta)
+        return torch.nn.functional.pad(self.beta * v, (0, 1)) if self._ends else self.beta * v
+
+    def _bind(self, w: Tensor) -> Binding:
+        choice = self._choice
+        plain_max = choice.scale is None and choice.barrier is None and not choice.minimise
+        if not plain_max or self._encode is None or self._ends or self.batch > 1:
+            return super()._bind(w)
+        # The fast path: a call into torch costs as much as 4,000 additions, so all views are made
+        # here, and a step is left with six calls on flat tensors.
+        lanes = self._flatten(w).view(w.shape[-1], -1)
+        best = partial(torch.maximum, *lanes) if len(lanes) == 2 else partial(lanes.amax, 0)
+        beta, payout = self.beta, torch.zeros_like(w[0, :, 0])
+        payout = (payout if self._payout is None else self._payout.to(w)).repeat(len(w))
+        reward = None if self._reward is None else self._flatten(self._reward.to(w).expand_as(w))
+
+        def extrapolate(sample: Transitions, before: Tensor, now: Tensor, t: float) -> Tensor:
+            values = before.lerp_(now, t).index_select(0, sample.node)
+            return values if reward is None else values.add_(reward)
+
+        return Binding(self._flatten, lambda: torch.add(payout, best(), alpha=beta), extrapolate)
 
     def _bounding(self, w: Tensor, *, upper: bool) -> "ChoiceOracle":
         bounding = copy.copy(self)
@@ -107,15 +135,3 @@ class BiasedOracle(Oracle):
 
     def _apply_prepared(self, sample: Transitions, prepared: Tensor) -> Tensor:
         return self._inner._best(self._inner._apply_prepared(sample, prepared))
-
-
-def discounting(
-    beta: float, dividend: Tensor | None = None, *, ends: bool = False
-) -> Callable[[Tensor], Tensor]:
-    """v ↦ β(v + d), with one more node, of value 0, if the process can end."""
-    if dividend is not None:
-        payout = beta * dividend.detach()
-        return lambda v: torch.add(payout if v.dtype is payout.dtype else payout.to(v), v, alpha=beta)
-    if ends:
-        return lambda v: torch.nn.functional.pad(beta * v, (0, 1))
-    return lambda v: beta * v

@@ -10,7 +10,7 @@ from torch import Tensor
 from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
-from faithful_sa.markov.discretise import lognormal_quadrature, rouwenhorst, tauchen
+from faithful_sa.markov.discretise import lognormal_quadrature, tauchen
 from faithful_sa.markov.kronecker import KroneckerKernel
 from faithful_sa.models.asset_pricing import AssetPricing
 from faithful_sa.models.beliefs import HeterogeneousBeliefs
@@ -29,16 +29,6 @@ def real_option(
     beta_max: float = 0.95,
 ) -> RealOption:
     """The paper's market entry: discount, price, wage and productivity are each zᵢ + ξᵢ."""
-    return RealOption(**_real_option_primitives(shock_points, points, theta, beta_min, beta_max))
-
-
-def _real_option_primitives(
-    shock_points: int,
-    points: int = 4,
-    theta: float = 0.5,
-    beta_min: float = 0.05,
-    beta_max: float = 0.95,
-) -> dict[str, object]:
     m, n = as_count(shock_points, "shock_points"), as_count(points, "points", 2)
     theta, beta_min = as_real(theta, "theta", 0, 1), as_real(beta_min, "beta_min", 0, ends="[)")
     beta_max = as_real(beta_max, "beta_max", beta_min, ends="[)")
@@ -55,12 +45,12 @@ def _real_option_primitives(
     share = (level - level.min()) / (level.max() - level.min())
     # π = max over n of p·a·n^θ − wage·n
     payoff = (1 - theta) * (p * a) ** (1 / (1 - theta)) * (theta / wage) ** (theta / (1 - theta))
-    return {
-        "kernel": KroneckerKernel([Q] * 4),
-        "shock_weights": [phi] * 4,
-        "payoff": payoff,
-        "discount": beta_min + (beta_max - beta_min) * share,
-    }
+    return RealOption(
+        kernel=KroneckerKernel([Q] * 4),
+        shock_weights=[phi] * 4,
+        payoff=payoff,
+        discount=beta_min + (beta_max - beta_min) * share,
+    )
 
 
 def sparse_game(
@@ -98,7 +88,7 @@ def asset_panel(
 ) -> AssetPricing:
     """Consumption is exp(z), m = β(c′/c)^−γ, and asset k pays exp(bₖz)·ξ for bₖ from 0 to 3."""
     assets = as_count(assets, "assets")
-    z, Q = rouwenhorst(points, rho=0.9, nu=0.02)
+    z, Q = tauchen(points, rho=0.9, nu=0.02)
     xi, phi = lognormal_quadrature(as_count(shock_points, "shock_points"), mu=-0.005, sigma=0.1)
     require_memory(3 * assets * len(z) * len(xi), f"The dividends of {assets:,} assets")
     growth = z - z[:, None]

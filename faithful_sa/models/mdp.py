@@ -45,9 +45,13 @@ class MDP(ChoiceModel):
         if termination is not None:
             termination = as_tensor(termination, "termination")
             if termination.shape != reward.shape:
-                raise ValueError(f"termination must have the shape of rewards, {tuple(reward.shape)}.")
+                raise ValueError(
+                    f"termination must have the shape of rewards, {tuple(reward.shape)}."
+                )
         super().__init__(
-            kernel=controlled_kernel(transitions, "transitions", feasible, len(reward), termination),
+            kernel=controlled_kernel(
+                transitions, "transitions", feasible, len(reward), termination
+            ),
             states=len(reward),
             beta=beta,
             choice=choice,

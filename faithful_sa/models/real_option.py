@@ -74,10 +74,18 @@ class RealOption(System):
             decoder_modulus=max(top for _, top in parts),
         )
         self._waiting_shocks = torch.broadcast_shapes(self._discount.shocks, self._cost.shocks)
-        apart = all(1 in pair for pair in zip(self._payoff.shocks, self._waiting_shocks, strict=True))
+        apart = all(
+            1 in pair for pair in zip(self._payoff.shocks, self._waiting_shocks, strict=True)
+        )
         self._sorted = None
-        if apart and self._payoff.table is not None:
-            self._sorted = SortedPayoff(self._payoff, grid)
+        tables = all(f.table is not None for f in (self._payoff, self._discount, self._cost))
+        if apart and tables and math.prod(self._payoff.shocks) > 1:
+            z = torch.arange(Q.shape[0])
+            self._sorted = (
+                SortedPayoff(self._payoff, grid),
+                self._discount.block(z),
+                self._cost.block(z),
+            )
 
     def encode(self, v: Array) -> Tensor:
         """The mean of v over the shocks."""
@@ -116,7 +124,11 @@ class RealOption(System):
 
     def _options(self, Qw: Tensor, states: Array | None = None) -> tuple[Tensor, Tensor]:
         """The values of entering and of waiting."""
-        z = torch.arange(Qw.shape[-1]) if states is None else self._Q._as_rows(states, "states").view(-1)
+        z = (
+            torch.arange(Qw.shape[-1])
+            if states is None
+            else self._Q._as_rows(states, "states").view(-1)
+        )
         size = Qw[..., 0].numel() * len(z) * self._grid.shape[1]
         require_memory(2 * size, "v", "Decode some states alone, with decode(w, states=...)")
         return self._payoff.block(z).to(Qw), self._waiting(Qw, z)
@@ -128,8 +140,10 @@ class RealOption(System):
     def _mean_value(self, Qw: Tensor) -> Tensor:
         grid, batch = self._grid, Qw[..., 0].numel()
         if self._sorted is not None:
-            waiting = self._waiting(Qw, torch.arange(grid.shape[0])).movedim(Qw.ndim - 1, 0)
-            return grid.average(self._sorted.mean_max(waiting).movedim(0, Qw.ndim - 1))
+            payoff, discount, cost = self._sorted
+            waiting = discount * Qw.view(*Qw.shape, *[1] * len(grid.transient)) - cost
+            mean = payoff.mean_max(waiting.movedim(Qw.ndim - 1, 0)).movedim(0, Qw.ndim - 1)
+            return grid.average(mean).to(Qw)
         width = math.prod(torch.broadcast_shapes(self._payoff.shocks, self._waiting_shocks))
         # Written into one tensor: small results kept between large temporaries fragment the heap.
         mean = torch.empty_like(Qw)
@@ -178,13 +192,13 @@ class OptionOracle(TransitionOracle):
 
     def _lookup(self, prepared: Tensor, node: Tensor) -> Tensor:
         model, (Z, E) = self._model, self._model._grid.shape
-        state, xi = node.long() // E, node.long() % E
-        z = state % Z
+        state = node // E
+        z, xi = (state % Z).long(), (node - state * E).long()
         payoff, beta, cost = (
             field.at(z, xi).detach().to(prepared)
             for field in (model._payoff, model._discount, model._cost)
         )
-        wait = beta * prepared.view(-1)[state] - cost
+        wait = beta * prepared.view(-1).index_select(0, state) - cost
         if self._decided_at is None:
             return torch.maximum(payoff, wait)
         return torch.where(payoff >= beta * self._decided_at[z] - cost, payoff, wait)

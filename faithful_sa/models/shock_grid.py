@@ -5,7 +5,7 @@ A function is stored without the components that it does not depend on, or compu
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
@@ -50,7 +50,7 @@ class Field:
             return
         array = self._checked(value, name)
         persistent, self.shocks = self._axes(tuple(array.shape))
-        self.table = array.reshape(math.prod(persistent), *self.shocks)
+        self.table = array.reshape(math.prod(persistent), *self.shocks).contiguous()
         rows = torch.arange(len(self.table)).view(persistent)
         self.row = rows.expand(grid.persistent if rows.ndim > 1 else grid.shape[:1]).reshape(-1)
 
@@ -71,7 +71,9 @@ class Field:
         full = shape if len(shape) > 1 else (Z, 1) if shape == (Z,) else (1, math.prod(shape))
 
         def fits(*sizes: int) -> bool:
-            return len(full) == len(sizes) and all(n in (1, m) for n, m in zip(full, sizes, strict=True))
+            return len(full) == len(sizes) and all(
+                n in (1, m) for n, m in zip(full, sizes, strict=True)
+            )
 
         if fits(Z, E):
             return full[:1], grid.transient if full[1] > 1 else (1,) * count
@@ -87,20 +89,26 @@ class Field:
     def block(self, z: Tensor) -> Tensor:
         """Its values in the states z, of shape (len(z), *shocks)."""
         if self.table is not None:
-            return self.table[self.row[z]]
+            return self.table.index_select(0, self.row.index_select(0, z))
         return self.at(z[:, None], torch.arange(self._grid.shape[1])).reshape(-1, *self.shocks)
 
     def at(self, z: Tensor, xi: Tensor) -> Tensor:
-        """Its values at flat indices z and ξ, which broadcast against each other."""
+        """Its values at pairs of flat indices z and ξ."""
         if self._function is not None:
             values = self._checked(self._function(z, xi), f"the result of {self._name}")
             return values.expand(torch.broadcast_shapes(z.shape, xi.shape))
         assert self.table is not None
-        place, stride = torch.zeros_like(xi), self._grid.shape[1]
-        for size, own in zip(self._grid.transient, self.shocks, strict=True):
-            stride //= size
-            place = place * own + xi // stride % size if own > 1 else place
-        return self.table.flatten(1)[self.row[z], place]
+        place = self.row.index_select(0, z) * self.table[0].numel() + self._place.index_select(
+            0, xi
+        )
+        return self.table.view(-1).index_select(0, place)
+
+    @cached_property
+    def _place(self) -> Tensor:
+        """For each ξ, its place in a row of the table."""
+        require_memory(self._grid.shape[1], "Sampling these shocks", "Use fewer points")
+        places = torch.arange(math.prod(self.shocks)).view(self.shocks)
+        return places.expand(self._grid.transient).reshape(-1)
 
     def blocks(self) -> Iterator[Tensor]:
         return map(self.block, self._grid.chunks(math.prod(self.shocks)))
@@ -114,19 +122,33 @@ class SortedPayoff:
         table = payoff.table.flatten(1)
         require_memory(6 * table.numel(), "Sorting payoff", "Give payoff as a function")
         own = [phi for phi, size in zip(grid.weights, payoff.shocks, strict=True) if size > 1]
-        # NumPy's sort is several times faster than torch's.
-        order = torch.from_numpy(np.argsort(table.detach().cpu().numpy())).to(table.device)
+        order = _argsort(table.detach().cpu().numpy()).to(table.device)
         values = table.gather(1, order)
-        weights = reduce(torch.kron, own, table.new_ones(1)).expand_as(table).gather(1, order)
+        joint = reduce(torch.kron, own, table.new_ones(1))
+        weights = joint.index_select(0, order.view(-1)).view(order.shape)
         self._values = values.detach()
-        self._mass, self._gain = weights.cumsum(1), (weights * values).cumsum(1)
+        self._mass, self._gain = weights.cumsum(1), (weights * values).cumsum_(1)
         self._by_row = payoff.row.argsort(stable=True)
         self._by_state = self._by_row.argsort()
 
     def mean_max(self, c: Tensor) -> Tensor:
         """For c of shape (Z, ...)."""
-        grouped = c[self._by_row].reshape(len(self._values), -1).double()
+        grouped = c.index_select(0, self._by_row).reshape(len(self._values), -1).double()
         below = torch.searchsorted(self._values, grouped.detach(), right=True)
         last = (below - 1).clamp(min=0)
         replaced = grouped * self._mass.gather(1, last) - self._gain.gather(1, last)
-        return (self._gain[:, -1:] + replaced * (below > 0)).to(c).view(c.shape)[self._by_state]
+        mean = self._gain[:, -1:].addcmul(replaced, below > 0)
+        return mean.to(c).view(c.shape).index_select(0, self._by_state)
+
+
+def _argsort(table: np.ndarray) -> Tensor:
+    """Sorts values that carry their index in their last bits, which is three times as fast.
+
+    Values that agree in all other bits may swap places, which moves no mean beyond rounding.
+    """
+    low = (1 << (table.shape[1] - 1).bit_length()) - 1
+    keys = table.view(np.int64) & ~low
+    keys |= np.arange(table.shape[1])
+    keys.view(np.float64).sort()
+    keys &= low
+    return torch.from_numpy(keys)

@@ -13,7 +13,7 @@ from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import Noise
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.transitions import Source
-from faithful_sa.models.choice_oracles import BiasedOracle, ChoiceOracle, discounting
+from faithful_sa.models.choice_oracles import BiasedOracle, ChoiceOracle
 from faithful_sa.models.rewards import require_an_action
 
 
@@ -93,7 +93,6 @@ class Simulator:
             stratified=stratified,
             nodes=self._shape[0],
             source=self._source,
-            continuation=discounting(self.beta),
             choice=self._choice,
             decode=None if self._decoder is None else self._decode,
         )
@@ -144,7 +143,12 @@ class Simulator:
             parts.append(part.expand(size).contiguous())
         target, reward, last = parts[0], parts[1], self._shape[0] - 1
         for values, good, what, rule in (
-            (target, target.round().clamp(0, last), "next state", f"a whole number from 0 to {last}"),
+            (
+                target,
+                target.round().clamp(0, last),
+                "next state",
+                f"a whole number from 0 to {last}",
+            ),
             (reward, reward.nan_to_num(), "reward", "finite; mark infeasible choices in feasible"),
         ):
             if not torch.equal(values, good):

@@ -1,6 +1,6 @@
 """Anderson acceleration. With residuals r = Fx − x, and Δ the differences of recent steps,
 
-    γ = argmin ‖r − Δr γ‖₂,    x ← Fx − ΔF γ.
+γ = argmin ‖r − Δr γ‖₂,    x ← Fx − ΔF γ.
 """
 
 from dataclasses import dataclass

@@ -10,7 +10,8 @@ from torch import Tensor
 from faithful_sa.core.equation import Equation, Point
 from faithful_sa.core.oracle import Oracle
 
-# Tensors, or lists of them, so that a checkpoint can hold any solver's state.
+# Tensors, or lists of them, so that a checkpoint can hold any solver's state. Entries whose names
+# begin with an underscore are not saved: `init` makes them again.
 State: TypeAlias = dict[str, Any]
 
 

@@ -48,7 +48,10 @@ def iterate(
         best, stalled = (point, 0) if point.residual < best.residual else (best, stalled + 1)
         if (
             (rounding > tol and point.residual <= point.noise)
-            or (stalled >= _STALL + (equation.horizon or 0) ** 0.5 and best.residual <= 100 * best.noise)
+            or (
+                stalled >= _STALL + (equation.horizon or 0) ** 0.5
+                and best.residual <= 100 * best.noise
+            )
             or (iteration % _HOPELESS == 0 and _finer_than_storage(equation, point, tol))
         ):
             return Outcome(best, "precision_limit", iteration)

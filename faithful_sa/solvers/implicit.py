@@ -23,11 +23,8 @@ def with_gradient(equation: Equation, point: Point) -> Tensor:
         J: Jacobian
         if equation.jacobian is None:
             J = derivative(equation, point.x, transposed=transposed)
-        elif not transposed:
-            J = equation.jacobian(point)
         else:
-            matrix = equation.jacobian(point).T
-            J = matrix if isinstance(matrix, Tensor) else matrix.tocsr()
+            J = equation.jacobian(point).transposed() if transposed else equation.jacobian(point)
         solver = LinearSolver()
         d = solver(J, r, torch.finfo(r.dtype).eps * max(1e3, 10 * (equation.horizon or 0)))
         if not solver.converged:

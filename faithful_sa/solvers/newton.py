@@ -13,6 +13,7 @@ from faithful_sa.solvers.safeguard import Safeguarded
 @dataclass
 class Memory:
     goal: float
+    plain_residuals: list[float] = field(default_factory=list)
     solve: LinearSolver = field(default_factory=LinearSolver)
     promised: float | None = None  # the residual that the last linear solve aimed at
 
@@ -33,10 +34,17 @@ class Newton(Safeguarded):
         return max(50, int(equation.horizon or 0)) if equation.convex else 5
 
     def _propose(self, equation: Equation, point: Point, memory: Memory) -> Tensor:
+        # Far from the solution the policy is wrong, and plain steps are cheaper while they gain.
+        seen = memory.plain_residuals
+        if memory.promised is None and (
+            not seen or (len(seen) < 3 and point.residual < 0.4 * seen[-1])
+        ):
+            seen.append(point.residual)
+            return point.image
         # If the last step gave what its linear model promised, the policy has settled.
         settled = memory.promised is not None and point.residual < 3 * memory.promised
         enough = 0.1 * max(memory.goal, point.noise) / max(point.residual, 1e-300)
-        rtol = min(max(1e-5 if settled else 1e-2, enough), 0.1)
+        rtol = min(max(1e-3 if settled else 3e-2, enough), 0.1)
         memory.promised = rtol * point.residual
         J = _jacobian(equation, point)
         return point.x + memory.solve(J, point.image - point.x, rtol, centred=equation.shifts)

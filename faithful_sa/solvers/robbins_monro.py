@@ -48,13 +48,21 @@ class RobbinsMonro(StochasticSolver):
 
     def tuned(self, oracle: Oracle, steps: int) -> Self:
         horizon, rescaled = 1 / (1 - oracle.beta), self.schedule == "rescaled_linear"
-        c = 2.0 if rescaled else min(1, 24 * horizon / steps) if self.schedule == "constant" else 1.0
+        c = (
+            2.0
+            if rescaled
+            else min(1, 24 * horizon / steps)
+            if self.schedule == "constant"
+            else 1.0
+        )
         warm_up = given(self.warm_up, min(round(3 * horizon), steps // 4) if rescaled else 0)
         after = given(self.average_after, (warm_up + steps) // 2)
         for name, value in (("warm_up", warm_up), ("average_after", after)):
             if value >= steps:
                 raise ValueError(f"{name} ({value}) must be less than steps ({steps}).")
-        return replace(self, step_size=given(self.step_size, c), warm_up=warm_up, average_after=after)
+        return replace(
+            self, step_size=given(self.step_size, c), warm_up=warm_up, average_after=after
+        )
 
     def _alpha(self, t: int, beta: float) -> float:
         if t < 1:

@@ -75,7 +75,9 @@ class RootSA(StochasticSolver):
         if self.a0 is None:
             alpha = given(self.step_size, _step_size(horizon / moves, oracle.batch, safe))
         elif (alpha := self.a0 / math.sqrt(moves)) > 1:
-            raise ValueError(f"a0 = {self.a0:g} gives α = {alpha:.3g} > 1. Lower a0 or raise steps.")
+            raise ValueError(
+                f"a0 = {self.a0:g} gives α = {alpha:.3g} > 1. Lower a0 or raise steps."
+            )
         return replace(
             self,
             step_size=alpha,
@@ -87,7 +89,13 @@ class RootSA(StochasticSolver):
         )
 
     def init(self, oracle: Oracle, w: Tensor) -> State:
-        return {"w": w, "y": torch.zeros_like(w), "before": oracle._prepare(w)}
+        y, (view, prepare, extrapolate) = torch.zeros_like(w), oracle._bind(w)
+        return {
+            "w": w,
+            "y": y,
+            "before": prepare(),
+            "_bound": (view(w), view(y), prepare, extrapolate),
+        }
 
     def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
         settings: Any = self  # `tuned` has left no None
@@ -96,11 +104,12 @@ class RootSA(StochasticSolver):
             t, alpha = t - warm_up, settings.step_size
         else:
             t, alpha = (t - 1) % settings.restart_steps + 1, settings.restart_step_size
-        now = oracle._prepare(state["w"])
-        state["y"].lerp_(oracle._extrapolate(sample, state["before"], now, t), 1 / t)
+        w, y, prepare, extrapolate = state["_bound"]
+        now = prepare()
+        y.lerp_(extrapolate(sample, state["before"], now, t), 1 / t)
         state["before"] = now
         if t > (settings.burn_in or 0):
-            state["w"].lerp_(state["y"], alpha)
+            w.lerp_(y, alpha)
 
 
 def _step_size(rate: float, batch: int, safe: float) -> float:

@@ -101,7 +101,9 @@ def solve(
     if system._functions:
         _ = solution.v  # a user's decoder may read parameters that change later
     if status != "converged" and raise_on_failure:
-        raise ConvergenceError(f"After {outcome.iterations:,} iterations: {solution.message}", solution)
+        raise ConvergenceError(
+            f"After {outcome.iterations:,} iterations: {solution.message}", solution
+        )
     return solution
 
 

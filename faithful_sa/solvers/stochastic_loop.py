@@ -17,7 +17,7 @@ from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.solvers.base import Past, State, StochasticSolver
 
-_BLOCK_DRAWS = 2**16  # a block and its temporaries stay in the processor's cache
+_BLOCK_DRAWS = 2**17  # a block and its temporaries stay in the processor's cache
 _BLOCK_STEPS = 256
 
 
@@ -86,7 +86,8 @@ class Phase:
             if not state["w"].sum().isfinite():
                 break
             if store is not None and (t == self.steps or store.due()):
-                store.save(name, Snapshot(t, state, _random_state(rng)))
+                lasting = {key: value for key, value in state.items() if key[0] != "_"}
+                store.save(name, Snapshot(t, lasting, _random_state(rng)))
         return Snapshot(t, state, _random_state(rng))
 
     @torch.no_grad()
@@ -125,5 +126,5 @@ def _restore(saved: Snapshot, state: State, rng: np.random.Generator) -> int:
         if isinstance(value, list):
             state[name] = value
         else:
-            state[name].copy_(value)  # keeps the layout in memory, on which rounding depends
+            state[name].copy_(value.view_as(state[name]))  # keeps its layout, and views of it
     return saved.steps

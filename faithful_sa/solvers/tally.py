@@ -34,9 +34,13 @@ def empty(oracle: TransitionOracle, w: Tensor) -> State:
 
 
 def add(oracle: TransitionOracle, state: State, sample: Transitions) -> None:
-    keys = (sample.node.cpu().view(oracle.batch, -1) + oracle._key_offsets(sample.replicas)).view(-1)
+    keys = (sample.node.cpu().view(oracle.batch, -1) + oracle._key_offsets(sample.replicas)).view(
+        -1
+    )
     weights = sample.weight
-    masses = torch.ones(len(keys), dtype=torch.float64) if weights is None else weights.cpu().double()
+    masses = (
+        torch.ones(len(keys), dtype=torch.float64) if weights is None else weights.cpu().double()
+    )
     if len(state["table"]):
         state["table"].scatter_add_(0, keys, masses)
     else:

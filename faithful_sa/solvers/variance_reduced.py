@@ -67,7 +67,9 @@ class VarianceReduced(StochasticSolver):
     @cached_property
     def _starts(self) -> list[int]:
         """The steps taken before each epoch."""
-        return [0, *accumulate(size + (self.inner_steps or 0) for size in self.recentring or ())][:-1]
+        return [0, *accumulate(size + (self.inner_steps or 0) for size in self.recentring or ())][
+            :-1
+        ]
 
     def init(self, oracle: Oracle, w: Tensor) -> State:
         return {"w": w, "anchor": oracle._prepare(w), "centre": torch.zeros_like(w)}

@@ -1,0 +1,6 @@
+_target_: faithful_sa.models.examples.asset_panel
+assets: 3
+points: 25
+shock_points: 7
+beta: 0.96
+risk_aversion: 2.0

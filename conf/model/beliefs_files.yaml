@@ -1,0 +1,4 @@
+_target_: faithful_sa.models.HeterogeneousBeliefs
+beliefs: ???  # a file for each agent: [a.csv,b.csv]
+dividend: ???
+beta: ???

@@ -1,0 +1,6 @@
+_target_: faithful_sa.models.RealOption
+kernel: ???
+shock_weights: ???
+payoff: ???
+discount: ???
+cost: 0.0

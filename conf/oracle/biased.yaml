@@ -1,0 +1,3 @@
+biased: true
+batch: 1
+stratified: false

@@ -1,0 +1,3 @@
+biased: false
+batch: 64
+stratified: true

@@ -1,0 +1,3 @@
+biased: false
+batch: 1
+stratified: false

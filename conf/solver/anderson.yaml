@@ -1,0 +1,2 @@
+_target_: faithful_sa.Anderson
+depth: 12

@@ -1,0 +1,1 @@
+_target_: faithful_sa.Newton

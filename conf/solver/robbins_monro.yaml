@@ -1,0 +1,8 @@
+# A null setting is tuned from beta and the budget.
+_target_: faithful_sa.RobbinsMonro
+schedule: rescaled_linear  # or polynomial, constant
+step_size: null
+exponent: 0.7
+warm_up: null
+average: true
+average_after: null

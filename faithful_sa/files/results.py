@@ -1,0 +1,122 @@
+"""A finished run on disk: summary.json, solution.npz and CSV tables."""
+
+import csv
+import io
+import json
+import math
+import os
+import re
+import zipfile
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from faithful_sa.files.atomic import replacing, write_text
+
+FORMAT_VERSION = 1
+SUMMARY, SOLUTION, CURVES = "summary.json", "solution.npz", "curves.csv"
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What `load_run` returns.
+
+    Attributes:
+        summary: summary.json, with `config`, `status` and `methods`.
+        solution: the arrays of solution.npz, as tensors; `labels` is a list of strings.
+        curves: for each method, the logged columns as tensors: `step`, `sup`, `bias` and so on.
+    """
+
+    summary: dict[str, Any] = field(repr=False)
+    solution: dict[str, Any] = field(repr=False)
+    curves: dict[str, dict[str, torch.Tensor]] = field(repr=False)
+
+
+def load_run(folder: str | os.PathLike[str]) -> Run:
+    """Load what `python -m faithful_sa.train` left in `folder`."""
+    folder = Path(folder)
+    summary = read_summary(folder)
+    if summary["status"] != "completed":
+        cause = summary.get("error") or f"Go on with resume={folder}."
+        raise ValueError(f"The run in {folder} is {summary['status']}, not completed. {cause}")
+    columns: dict[str, dict[str, list[float]]] = {}
+    path = folder / SOLUTION
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            solution = {
+                name: array.tolist() if array.dtype.kind == "U" else torch.from_numpy(array)
+                for name, array in stored.items()
+            }
+        if summary["methods"]:
+            path = folder / CURVES
+            for row in csv.DictReader(path.read_text("utf-8-sig").splitlines()):
+                curve = columns.setdefault(row.pop("method"), {})
+                for name in filter(row.__getitem__, row):
+                    curve.setdefault(name, []).append(float(row[name]))
+    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} is missing or damaged ({error}).") from None
+    curves = {
+        method: {name: torch.tensor(values, dtype=torch.float64) for name, values in curve.items()}
+        for method, curve in columns.items()
+    }
+    return Run(summary, solution, curves)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / SUMMARY
+    if not path.is_file():
+        sweep = " It holds a sweep: name one of its jobs." * any(folder.glob(f"*/{SUMMARY}"))
+        raise ValueError(f"{folder} holds no run: it has no {SUMMARY}.{sweep}")
+    try:
+        summary = json.loads(path.read_bytes())
+        version = summary["format_version"]
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(f"{path} is damaged, or is not a run's summary.") from None
+    if version != FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {version}. Upgrade faithful_sa.")
+    return summary
+
+
+def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
+    content = strict_json({"format_version": FORMAT_VERSION, **summary})
+    write_text(folder / SUMMARY, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def strict_json(value: Any) -> Any:
+    """`value` with infinities and NaN as strings, since JSON has none."""
+    if isinstance(value, Mapping):
+        return {str(key): strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_solution(folder: Path, arrays: Mapping[str, Any]) -> None:
+    plain: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
+    with replacing(folder / SOLUTION) as file:
+        np.savez(file, **plain)
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    buffer = io.StringIO()
+    writer = csv.writer(buffer)
+    writer.writerow(map(_inert, header))
+    writer.writerows(map(_inert, row) for row in rows)
+    text = buffer.getvalue()
+    # Excel needs the mark to see UTF-8, and plain readers are better off without it.
+    write_text(path, text if text.isascii() else "\ufeff" + text)
+
+
+def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
+    header = list({key: None for record in records for key in record})
+    write_csv(path, header, ([record.get(key) for key in header] for record in records))
+
+
+def _inert(cell: Any) -> Any:
+    """Keeps a spreadsheet from running text as a formula."""
+    risky = isinstance(cell, str) and re.match(r"\s*[-+=@]|[\t\r]", cell)
+    return f"'{cell}" if risky and not re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", cell) else cell

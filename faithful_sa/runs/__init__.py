@@ -1,0 +1,1 @@
+"""What `train.py` runs: jobs, studies, TensorBoard, figures and sweep reports."""

@@ -1,0 +1,153 @@
+"""One Hydra job: check everything, run it, and record how it ended."""
+
+import math
+import os
+import re
+import shlex
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, chdir, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from threadpoolctl import threadpool_limits
+
+from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.inputs import as_count, as_real
+from faithful_sa.core.memory import LIMIT_VARIABLE
+from faithful_sa.runs import studies, terminal
+from faithful_sa.runs.comparison import Comparison
+from faithful_sa.runs.folder import GROUPS, Folder
+from faithful_sa.runs.schema import Config, typed
+
+# These are the user's to mend, and get a message. Anything else is a bug, and gets a traceback.
+_EXPECTED = (ValueError, OSError, MemoryError, ConvergenceError, OmegaConfBaseException)
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, handled like Ctrl-C."""
+
+
+def run_job(cfg: DictConfig) -> float:
+    """Returns the job's error, for a sweeper to minimise; infinity if the job failed."""
+    hydra = HydraConfig.get()
+    output, sweeping = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
+    origin = {
+        "overrides": list(hydra.overrides.task),
+        "choices": {group: hydra.runtime.choices.get(group) for group in GROUPS},
+        "cwd": hydra.runtime.cwd,
+        "config_dirs": [
+            source.path
+            for source in hydra.runtime.config_sources
+            if source.schema == "file" and source.provider != "main"
+        ],
+    }
+    folder = Folder.new(output, {}, origin)
+    try:
+        settings: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+        folder.summary["config"] = settings
+        if settings["resume"] is not None:
+            stored = Path(origin["cwd"], Path(settings["resume"]).expanduser())
+            folder = Folder.to_resume(stored, settings, origin)
+        return _run(folder, sweeping)
+    except KeyboardInterrupt as stop:
+        if (folder.path / "summary.json").exists():
+            path = folder.shown()  # Hydra needs quotes of its own, inside the shell's
+            resume = shlex.quote(
+                f"resume={path}"
+                if re.fullmatch(r"[\w./-]+", path, re.ASCII)
+                else f'resume="{path}"'
+            )
+            print(f"Stopped. Go on with:\n  python -m faithful_sa.train {resume}", file=sys.stderr)
+        sys.exit(143 if isinstance(stop, Terminated) else 130)
+    except Exception as error:
+        if not isinstance(error, _EXPECTED) or os.environ.get("HYDRA_FULL_ERROR"):
+            traceback.print_exc()
+        print(f"Error: {_cause(error)}", file=sys.stderr)
+        if not sweeping:
+            sys.exit(1)
+        with suppress(ValueError, OSError):  # a job that never began must show in the report too
+            Folder(output, {}).require_unused()
+            Folder(output, folder.summary).save(status="failed", error=_cause(error))
+        return math.inf
+    finally:
+        with suppress(OSError):
+            output.rmdir()  # Hydra made it, and it goes if nothing was written there
+
+
+def _run(folder: Folder, sweeping: bool) -> float:
+    config: Config = typed(Config, folder.summary["config"])
+    if folder.summary["status"] == "completed":
+        print("This run has already finished.")
+    else:
+        folder.require_unused()
+        with _environment(config, folder.summary["origin"]):
+            task = Comparison(config).run if config.study is None else studies.prepare(config)
+            with folder.claimed():
+                _complete(folder, config, task)
+    if not sweeping:
+        terminal.print_run(folder.summary, folder.shown(), board=config.tensorboard)
+    return float(folder.summary["objective"])
+
+
+def _complete(folder: Folder, config: Config, task: Callable[[Folder], float]) -> None:
+    try:
+        folder.finish(config, task(folder))
+    except BaseException as error:
+        with suppress(OSError):  # a full disk must not hide its own message
+            if isinstance(error, KeyboardInterrupt):
+                folder.save(status="interrupted")
+            else:
+                folder.save(status="failed", error=_cause(error))
+        raise
+
+
+@contextmanager
+def _environment(config: Config, origin: dict[str, Any]) -> Iterator[None]:
+    """The process as the job needs it. A sweep's next job finds it as it was."""
+    threads = as_count(config.threads, "threads")
+    torch.set_num_threads(threads)
+    with ExitStack() as stack:
+        stack.enter_context(threadpool_limits(threads))  # for the BLAS under NumPy and SciPy
+        stack.enter_context(torch.no_grad())
+        if config.memory_limit_gb is not None:
+            limit = as_real(config.memory_limit_gb, "memory_limit_gb", 0)
+            stack.enter_context(patch.dict(os.environ, {LIMIT_VARIABLE: str(limit)}))
+        # Users' files and modules are found from where the run began, in a worker or on resume.
+        if Path(origin["cwd"]).is_dir():
+            stack.enter_context(chdir(origin["cwd"]))
+        search = [*sys.path, origin["cwd"], *origin["config_dirs"]]
+        stack.enter_context(patch.object(sys, "path", search))
+        stack.enter_context(warnings.catch_warnings())
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"Warning: {message}", file=sys.stderr
+        )
+        main = threading.current_thread() is threading.main_thread()
+        if main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+            signal.signal(signal.SIGTERM, _terminate)
+            stack.callback(signal.signal, signal.SIGTERM, signal.SIG_DFL)
+        yield
+
+
+def _terminate(number: int, frame: object) -> None:
+    raise Terminated
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} has no value. Give one: {error.full_key}=..."
+    if isinstance(error, OmegaConfBaseException):
+        return f"{error.full_key}: {str(error).splitlines()[0]}"
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror + (f": {error.filename}" if error.filename else "")
+    return str(error) if isinstance(error, _EXPECTED) else f"{type(error).__name__}: {error}"

@@ -1,0 +1,32 @@
+"""Experiments that are more than methods on one model. The config key `study` selects one.
+
+A study is a dataclass of settings. Its `prepare` checks them, and returns the work to be done.
+"""
+
+from collections.abc import Callable
+
+from faithful_sa.runs.folder import Folder
+from faithful_sa.runs.schema import Config, typed
+from faithful_sa.runs.studies.asset_pricing import AssetScaling
+from faithful_sa.runs.studies.game import GameGain
+from faithful_sa.runs.studies.local_stability import LocalStability
+from faithful_sa.runs.studies.monotonicity import Monotonicity
+from faithful_sa.runs.studies.real_option import RealOptionGain
+from faithful_sa.runs.studies.solver_comparison import SolverComparison
+
+_STUDIES = {
+    "asset_pricing": AssetScaling,
+    "game": GameGain,
+    "local_stability": LocalStability,
+    "monotonicity": Monotonicity,
+    "real_option": RealOptionGain,
+    "solver_comparison": SolverComparison,
+}
+
+
+def prepare(config: Config) -> Callable[[Folder], float]:
+    settings = dict(config.study) if isinstance(config.study, dict) else {}
+    name = settings.pop("name", None)
+    if name not in _STUDIES:
+        raise ValueError(f"study.name must be one of {', '.join(_STUDIES)}, not {name!r}.")
+    return typed(_STUDIES[name], settings, "study.").prepare(config)

@@ -1,0 +1,49 @@
+"""What a run prints."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+_METHOD_COLUMNS = ("sup_error", "bias", "replica_sup_error", "defect", "draws", "seconds")
+
+
+def print_table(records: Sequence[Mapping[str, Any]]) -> None:
+    """Columns that hold nothing are left out."""
+    header = list(
+        {k: None for record in records for k, value in record.items() if value is not None}
+    )
+    rows = [header, *([_cell(record.get(key)) for key in header] for record in records)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    text = [any(isinstance(record.get(key), str) for record in records) for key in header]
+    for row in rows:
+        cells = zip(row, widths, text, strict=True)
+        print("  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in cells).rstrip())
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool) or value is None:
+        return {True: "yes", False: "no", None: "-"}[value]
+    if isinstance(value, int) or (isinstance(value, float) and 1000 <= abs(value) < 1e12):
+        return f"{value:,.0f}"
+    return (
+        f"{value:.3g}" if isinstance(value, float) else "".join(filter(str.isprintable, str(value)))
+    )
+
+
+def print_run(summary: Mapping[str, Any], folder: str, *, board: bool) -> None:
+    methods = [
+        {"method": name} | {key: method.get(key) for key in _METHOD_COLUMNS}
+        for name, method in summary["methods"].items()
+    ]
+    for records in (methods, summary.get("table")):
+        if records:
+            print()
+            print_table(records)
+    print("", *summary.get("notes", ()), sep="\n")
+    print_location(folder, board=board)
+
+
+def print_location(folder: str, *, board: bool = True) -> None:
+    print(f"\nResults:      {folder}")
+    if board:
+        print(f"TensorBoard:  tensorboard --logdir {shlex.quote(folder)}")

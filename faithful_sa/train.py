@@ -1,0 +1,27 @@
+"""`python -m faithful_sa.train +experiment=hetero_beliefs`"""
+
+import sys
+from pathlib import Path
+
+import hydra
+
+from faithful_sa.runs.job import run_job
+from faithful_sa.runs.schema import register_schema
+
+
+def _config_folder() -> Path:
+    # A wheel has conf/ inside the package. A checkout has it beside the package.
+    package = Path(__file__).resolve().parent
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+def main() -> None:
+    register_schema()
+    try:
+        hydra.main(str(_config_folder()), "config", version_base="1.3")(run_job)()
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()
