@@ -8,5 +8,5 @@ model:
   points: 11
 study:
   name: monotonicity
-  beta_min: [0.05, 0.5, 0.75, 0.9]
+  beta_min: [0.7, 0.8, 0.88, 0.94]
   samples: 10

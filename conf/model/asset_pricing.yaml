@@ -3,4 +3,4 @@ assets: 3
 points: 25
 shock_points: 7
 beta: 0.96
-risk_aversion: 2.0
+risk_aversion: 4.0

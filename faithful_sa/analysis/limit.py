@@ -3,7 +3,6 @@
 import math
 
 import torch
-from torch import Tensor
 
 from faithful_sa.core.inputs import as_count
 from faithful_sa.core.memory import require_memory

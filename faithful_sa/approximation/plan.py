@@ -87,7 +87,7 @@ class Plan:
         return f"Completed, but the start may still show in a run of under {needed:,} steps."
 
     def next_steps(self, used: int, last: int, width: float) -> int:
-        """The length of the next run towards `tol`; 0 if the budget has no room for a better one."""
+        """The length of the next run towards `tol`; 0 if there is no room for a longer one."""
         assert self.tol is not None
         # Widths fall like 1/√steps or faster; aim past tol, since each look has a wider band.
         growth = min(max(1.3 * min(width / self.tol, 10) ** 2, 2), 8)

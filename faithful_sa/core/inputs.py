@@ -113,7 +113,9 @@ def as_real(
     """A finite number between `low` and `high`; a square bracket in `ends` admits that end."""
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
         value = value.item()
-    number = math.nan if isinstance(value, bool) or not isinstance(value, numbers.Real) else value
+    number: Any = (
+        math.nan if isinstance(value, bool) or not isinstance(value, numbers.Real) else value
+    )
     above = number >= low if ends[0] == "[" else number > low
     below = number <= high if ends[1] == "]" else number < high
     if not (above and below):

@@ -69,7 +69,8 @@ class System:
         """T as an oracle without noise, so that stochastic solvers run on any system."""
         if self.modulus is None:
             raise ValueError(
-                "Stochastic solvers tune themselves from modulus. Give it to System, or use a deterministic solver."
+                "Stochastic solvers tune themselves from modulus. Give it to System, "
+                "or use a deterministic solver."
             )
         return ExactOracle(self.T, self.decode, start=self.start, beta=self.modulus)
 

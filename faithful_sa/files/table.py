@@ -11,6 +11,7 @@ import numpy as np
 from faithful_sa.files.cells import Cell, Row, decimal_mark, is_number, is_word, number
 
 _LABEL_HEADING = re.compile(r"(?i)|#|index|id|row|state|action|label|name|from\b.*|unnamed: 0")
+_MISTYPED = re.compile(r"[-+−$€£]?[.,]?\d\S*")  # more likely a bad number than a name
 _TOTAL = re.compile(r"(?i)(grand |row )?(total|sum)s?:?")
 
 
@@ -42,7 +43,7 @@ def parse(rows: list[Row], layout: Layout) -> Table:
         above, body = None, rows[first - 1 :]
     left = min(_filled(row)[0] for row in body)
     right = max(_filled(row)[-1] for row in body) + 1
-    heading = _heading(above, left, right, min(len(row.cells) for row in body))
+    heading = _heading(above, body, left, right)
     if heading is not None and len(heading) > right - left:
         right = left + len(heading)  # a named column without values is not to be dropped
     grid = [(row.cells + [""] * right)[left:right] for row in body]
@@ -82,7 +83,7 @@ def _is_title(row: Row) -> bool:
     """Prose, even if the delimiter cut it up: it begins with a word, and has a word after that."""
     cells = [row.cells[i] for i in _filled(row)]
     if len(cells) == 1:
-        return is_word(cells[0]) and not re.fullmatch(r"[-+−$€£]?[.,]?\d\S*", str(cells[0]))
+        return is_word(cells[0]) and not _MISTYPED.fullmatch(str(cells[0]))
     return is_word(cells[0]) and 2 * sum(map(is_word, cells[1:])) > len(cells) - 1
 
 
@@ -91,7 +92,7 @@ def _holds_data(row: Row) -> bool:
     return not (_is_title(row) or (len(cells) > 1 and all(map(is_word, cells))))
 
 
-def _heading(above: Row | None, left: int, right: int, room: int) -> list[Cell] | None:
+def _heading(above: Row | None, body: list[Row], left: int, right: int) -> list[Cell] | None:
     """The row above the numbers, if it names their columns and is no title."""
     if above is None:
         return None
@@ -99,9 +100,10 @@ def _heading(above: Row | None, left: int, right: int, room: int) -> list[Cell] 
     if len(cells) == right - left:
         return cells
     if len(_filled(above)) > 1 and len(cells) == right - left - 1 == len(above.cells) - left:
-        return ["", *cells]
+        side = [row.cells[left] for row in body]  # R leaves out the corner above its row labels
+        return ["", *cells] if all(map(is_word, side)) or _counts(side) else None
     one_more = right - left > 1 and len(cells) == right - left + 1
-    return cells if one_more and room > right else None
+    return cells if one_more and all(len(row.cells) > right for row in body) else None
 
 
 def _counts(cells: Sequence[Cell], starts: Sequence[int] = (0, 1)) -> bool:
@@ -147,7 +149,8 @@ def _label_columns(
     while count < len(grid[0]) - 1:
         column = [cells[count] for cells in grid]
         named = heading is not None and _LABEL_HEADING.fullmatch(str(heading[count]))
-        if not (named or all(map(is_word, column))):
+        mistyped = heading is None and len(grid) == 1 and _MISTYPED.fullmatch(str(column[0]))
+        if mistyped or not (named or all(map(is_word, column))):
             break
         count += 1
     if count or layout.labels:

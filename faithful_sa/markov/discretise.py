@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import scipy.special
 import torch
 from torch import Tensor
@@ -71,12 +72,14 @@ def rouwenhorst(
     kept = [grid.new_ones(1)]
     for _ in range(n - 1):
         kept.append((1 - keep) * pad(kept[-1], (0, 1)) + keep * pad(kept[-1], (1, 0)))
-    rows = []
-    for on in range((n + 1) // 2):
-        switched_on = pad(kept[n - 1 - on].flip(0), (on, on))
-        rows.append(switched_on.unfold(0, on + 1, 1) @ kept[on].flip(0))
-    top = torch.stack(rows)
+    top = torch.stack([_convolve(kept[on], kept[n - 1 - on].flip(0)) for on in range((n + 1) // 2)])
     return grid, torch.cat([top, top[: n // 2].flip(0, 1)])
+
+
+def _convolve(a: Tensor, b: Tensor) -> Tensor:
+    if not a.requires_grad and not b.requires_grad:  # NumPy's is many times faster
+        return torch.from_numpy(np.convolve(a.numpy(), b.numpy()))
+    return torch.nn.functional.pad(b, (len(a) - 1,) * 2).unfold(0, len(a), 1) @ a.flip(0)
 
 
 def normal_quadrature(

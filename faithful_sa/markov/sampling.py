@@ -100,9 +100,8 @@ class RowSampler:
         """One int32 a cell: the threshold in the high bits, and (place xor alias) in the low."""
         width = self._width
         capacity = 2**_ALIAS_BITS // width
-        mass = np.zeros((self._rows, width), np.int64)
-        mass[np.arange(width) < self._lengths[:, None]] = self._masses(_ALIAS_BITS)
-        mass = mass.reshape(-1)
+        mass = np.zeros(self._rows * width, np.int64)
+        mass[(np.arange(width) < self._lengths[:, None]).ravel()] = self._masses(_ALIAS_BITS)
         # Walker's tables without a loop. Lay all deficits end to end, and all excesses likewise.
         # A light cell is filled by the heavy cell in whose excess its deficit begins. That may
         # overdraw the heavy cell, which the next heavy cell then fills.

@@ -62,7 +62,7 @@ def sparse_game(
     beta: float = 0.9,
     seed: int = 0,
 ) -> TurnBasedGame:
-    """A random game in which each action leads to a few states, so that R₂ is of the order of n₁."""
+    """A random game in which each action leads to a few states: R₂ is of the order of n₁."""
     n1, n2 = as_count(first_states, "first_states"), as_count(second_states, "second_states")
     actions, successors = as_count(actions, "actions"), as_count(successors, "successors")
     require_memory(10 * (n1 + n2) * actions * successors, f"A game with {n1 + n2:,} states")
@@ -84,7 +84,7 @@ def asset_panel(
     points: int = 25,
     shock_points: int = 7,
     beta: float = 0.96,
-    risk_aversion: float = 2.0,
+    risk_aversion: float = 4.0,
 ) -> AssetPricing:
     """Consumption is exp(z), m = β(c′/c)^−γ, and asset k pays exp(bₖz)·ξ for bₖ from 0 to 3."""
     assets = as_count(assets, "assets")

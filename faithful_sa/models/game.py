@@ -7,7 +7,7 @@ T = E∘D is a β²-contraction, and needs D only on the states R₂ that player
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -121,7 +121,7 @@ class GameOracle(TransitionOracle):
             reward=reward,
         )
         self._turns = turns
-        self._best = [turn.choice.value for turn in turns]
+        self._best: list[Callable[[Tensor], Tensor]] = [turn.choice.value for turn in turns]
 
     def _split(self, w: Tensor) -> tuple[Tensor, Tensor]:
         first, second = (turn.reward.shape for turn in self._turns)

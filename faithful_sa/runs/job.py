@@ -27,7 +27,7 @@ from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.core.memory import LIMIT_VARIABLE
 from faithful_sa.runs import studies, terminal
 from faithful_sa.runs.comparison import Comparison
-from faithful_sa.runs.folder import GROUPS, Folder
+from faithful_sa.runs.folder import GROUPS, Folder, override_values
 from faithful_sa.runs.schema import Config, typed
 
 # These are the user's to mend, and get a message. Anything else is a bug, and gets a traceback.
@@ -42,7 +42,7 @@ def run_job(cfg: DictConfig) -> float:
     """Returns the job's error, for a sweeper to minimise; infinity if the job failed."""
     hydra = HydraConfig.get()
     output, sweeping = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
-    origin = {
+    origin: dict[str, Any] = {
         "overrides": list(hydra.overrides.task),
         "choices": {group: hydra.runtime.choices.get(group) for group in GROUPS},
         "cwd": hydra.runtime.cwd,
@@ -92,7 +92,12 @@ def _run(folder: Folder, sweeping: bool) -> float:
     else:
         folder.require_unused()
         with _environment(config, folder.summary["origin"]):
-            task = Comparison(config).run if config.study is None else studies.prepare(config)
+            typed_keys = override_values(folder.summary["origin"]["overrides"])
+            task = (
+                Comparison(config).run
+                if config.study is None
+                else studies.prepare(config, typed_keys)
+            )
             with folder.claimed():
                 _complete(folder, config, task)
     if not sweeping:
@@ -129,6 +134,7 @@ def _environment(config: Config, origin: dict[str, Any]) -> Iterator[None]:
         search = [*sys.path, origin["cwd"], *origin["config_dirs"]]
         stack.enter_context(patch.object(sys, "path", search))
         stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: print(
             f"Warning: {message}", file=sys.stderr
         )

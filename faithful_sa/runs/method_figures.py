@@ -15,6 +15,7 @@ from faithful_sa.runs.schema import Config
 
 _TRUTH: dict[str, Any] = {"color": "black", "linewidth": 1.2, "zorder": 1.9}
 _MOST_POINTS = 500
+_DASHES = ("--", "-.", ":")  # paths on Ŝ are broken lines, as in the paper
 
 
 def draw(
@@ -70,13 +71,13 @@ class _States:
             ax.set_xticks(self.x, list(map(literal, self.ticks)))
 
     def look(self, i: int) -> dict[str, Any]:
-        return style(i, marker=self.ticks is not None)
+        return style(i, marked=self.ticks is not None)
 
 
 def _solution(
     states: _States, outcomes: list[tuple[int, Outcome]], arrays: Mapping[str, Any], config: Config
 ) -> Figure:
-    truth = arrays.get("v_true")
+    truth: Any = arrays.get("v_true")
     labels = [(states.name, f"{states.quantity} $v$"), (states.name, "estimate − truth")]
     figure, axes = panels(*labels[: 1 if truth is None else 2])
     for ax, base in zip(axes, (0, truth), strict=False):
@@ -86,10 +87,14 @@ def _solution(
             name, look = outcome.method.name, states.look(i)
             states.plot(ax, outcome.result.v - base, label=outcome.method.title, **look)
             if f"lower_{name}" in arrays:
-                ends = (states.of(arrays[f"{end}_{name}"] - base) for end in ("lower", "upper"))
+                low, high = (
+                    states.of(arrays[f"{end}_{name}"] - base) for end in ("lower", "upper")
+                )
                 kind = "band" if config.simultaneous or config.tol else "intervals"
                 label = f"{100 * (config.confidence or 0):g}% {kind}"
-                ax.fill_between(states.x, *ends, color=look["color"], alpha=0.2, lw=0, label=label)
+                ax.fill_between(
+                    states.x, low, high, color=look["color"], alpha=0.2, lw=0, label=label
+                )
     legend(figure, 2 * len(axes))
     return figure
 
@@ -118,7 +123,9 @@ def _paths(
         ax.axhline(truth, label="Ground truth", **_TRUTH)
         for i, outcome in outcomes:
             steps, bias = (_column(outcome, key) for key in ("step", "bias"))
-            ax.plot(steps, truth + bias, label=outcome.method.title, **style(i))
+            line = _DASHES[i % len(_DASHES)] if outcome.method.spec.oracle.biased else "-"
+            look = style(i, linestyle=line)
+            ax.plot(steps, truth + bias, label=outcome.method.title, **look)
     whole.set(xscale="log", title="From the start")
     ends = [0, *(outcome.curve[-1]["bias"] for _, outcome in outcomes)]
     room = 0.5 * (max(ends) - min(ends)) + 1e-9 * (1 + abs(truth))

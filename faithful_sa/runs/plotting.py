@@ -1,4 +1,4 @@
-"""One look for all figures. Series differ in line or marker too, so colour is never the only cue."""
+"""One look for all figures. Series differ in line or marker too, not in colour alone."""
 
 import io
 from pathlib import Path
@@ -16,9 +16,15 @@ _LINES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "osD^vPX<"
 
 
-def style(i: int, *, marker: bool = False) -> dict[str, Any]:
-    look = {"color": COLOURS[i % len(COLOURS)], "linestyle": _LINES[i % len(_LINES)]}
-    return look | ({"marker": _MARKERS[i % len(_MARKERS)], "markersize": 4.5} if marker else {})
+def style(i: int, *, marked: bool = False, **changes: Any) -> dict[str, Any]:
+    """The look of series i."""
+    look: dict[str, Any] = {
+        "color": COLOURS[i % len(COLOURS)],
+        "linestyle": _LINES[i % len(_LINES)],
+    }
+    if marked:
+        look |= {"marker": _MARKERS[i % len(_MARKERS)], "markersize": 4.5}
+    return look | changes
 
 
 def literal(text: object) -> str:

@@ -147,7 +147,9 @@ def _figure(rows: list[dict[str, Any]], swept: list[str]) -> Figure:
                 if row["method"] == method and row.get(key) is not None
             )
             if points:
-                look = plotting.style(i, marker=True) | ({} if numeric else {"linestyle": "none"})
+                look = plotting.style(i, marked=True)
+                if not numeric:
+                    look["linestyle"] = "none"
                 ax.errorbar(*zip(*points, strict=True), label=method, capsize=2, **look)
         values = [row[key] for row in rows if row.get(key) is not None]
         if key != "bias" and 0 < 10 * min(values) < max(values):

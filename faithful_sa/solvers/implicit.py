@@ -13,7 +13,8 @@ from torch import Tensor
 
 from faithful_sa.core.equation import Equation, Point
 from faithful_sa.core.errors import ConvergenceError
-from faithful_sa.solvers.linear import Jacobian, LinearSolver, derivative
+from faithful_sa.solvers.derivative import derivative
+from faithful_sa.solvers.linear import Jacobian, LinearSolver
 
 
 def with_gradient(equation: Equation, point: Point) -> Tensor:
@@ -25,9 +26,9 @@ def with_gradient(equation: Equation, point: Point) -> Tensor:
             J = derivative(equation, point.x, transposed=transposed)
         else:
             J = equation.jacobian(point).transposed() if transposed else equation.jacobian(point)
-        solver = LinearSolver()
-        d = solver(J, r, torch.finfo(r.dtype).eps * max(1e3, 10 * (equation.horizon or 0)))
-        if not solver.converged:
+        rtol = torch.finfo(r.dtype).eps * max(1e3, 10 * (equation.horizon or 0))
+        d, converged = LinearSolver()(J, r, rtol)
+        if not converged:
             raise ConvergenceError("The linear system for the gradient did not converge.")
         return d
 

@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Equation, Point
-from faithful_sa.solvers.linear import Jacobian, LinearSolver, derivative
+from faithful_sa.solvers.derivative import any_derivative
+from faithful_sa.solvers.linear import LinearSolver
 from faithful_sa.solvers.safeguard import Safeguarded
 
 
 @dataclass
 class Memory:
     goal: float
-    plain_residuals: list[float] = field(default_factory=list)
+    plain: list[float] = field(default_factory=list)  # the residuals before the plain steps
     solve: LinearSolver = field(default_factory=LinearSolver)
     promised: float | None = None  # the residual that the last linear solve aimed at
 
@@ -35,36 +35,15 @@ class Newton(Safeguarded):
 
     def _propose(self, equation: Equation, point: Point, memory: Memory) -> Tensor:
         # Far from the solution the policy is wrong, and plain steps are cheaper while they gain.
-        seen = memory.plain_residuals
-        if memory.promised is None and (
-            not seen or (len(seen) < 3 and point.residual < 0.4 * seen[-1])
-        ):
-            seen.append(point.residual)
+        gaining = not memory.plain or point.residual < 0.5 * memory.plain[-1]
+        if memory.promised is None and gaining and len(memory.plain) < 3:
+            memory.plain.append(point.residual)
             return point.image
         # If the last step gave what its linear model promised, the policy has settled.
         settled = memory.promised is not None and point.residual < 3 * memory.promised
         enough = 0.1 * max(memory.goal, point.noise) / max(point.residual, 1e-300)
-        rtol = min(max(1e-3 if settled else 3e-2, enough), 0.1)
+        rtol = min(max(1e-3 if settled else 2e-2, enough), 0.1)
         memory.promised = rtol * point.residual
-        J = _jacobian(equation, point)
-        return point.x + memory.solve(J, point.image - point.x, rtol, centred=equation.shifts)
-
-
-def _jacobian(equation: Equation, point: Point) -> Jacobian:
-    if equation.jacobian is not None:
-        return equation.jacobian(point)
-    try:
-        product = derivative(equation, point.x, transposed=False)
-        if product(torch.ones_like(point.x)).any():
-            return product
-    except RuntimeError:
-        pass
-    # Autograd cannot see through a function that leaves torch, so take differences.
-    image = equation.apply(point.x)[0]
-    step = torch.finfo(image.dtype).eps ** 0.5 * (1 + point.x.abs().max())
-
-    def difference(d: Tensor) -> Tensor:
-        size = d.abs().max().clamp(min=1e-30)
-        return (equation.apply(point.x + step / size * d)[0] - image) * (size / step)
-
-    return difference
+        J = equation.jacobian(point) if equation.jacobian else any_derivative(equation, point.x)
+        r = point.image - point.x
+        return point.x + memory.solve(J, r, rtol, centred=equation.shifts).d

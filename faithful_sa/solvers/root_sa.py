@@ -34,7 +34,7 @@ class RootSA(StochasticSolver):
 
     Args:
         step_size: α in the last epoch.
-        a0: sets α = a₀/√(M − B₀) instead, where M is the length of the last epoch.
+        a0: sets α = a₀/√(M − B₀) instead, where M is the length of the last epoch. At most 1.
         burn_in: B₀, in every epoch.
         restarts, restart_steps, restart_step_size: the number, length and α of the short epochs.
     """
@@ -74,10 +74,8 @@ class RootSA(StochasticSolver):
             )
         if self.a0 is None:
             alpha = given(self.step_size, _step_size(horizon / moves, oracle.batch, safe))
-        elif (alpha := self.a0 / math.sqrt(moves)) > 1:
-            raise ValueError(
-                f"a0 = {self.a0:g} gives α = {alpha:.3g} > 1. Lower a0 or raise steps."
-            )
+        else:
+            alpha = min(self.a0 / math.sqrt(moves), 1)
         return replace(
             self,
             step_size=alpha,

@@ -7,7 +7,6 @@ Each epoch averages many samples at an anchor w̄ into T̃w̄. It then takes ste
 whose noise is small while w is near w̄. The last w is the next anchor.
 """
 
-import math
 from bisect import bisect_left
 from dataclasses import dataclass, replace
 from functools import cached_property

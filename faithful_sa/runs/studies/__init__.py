@@ -3,7 +3,8 @@
 A study is a dataclass of settings. Its `prepare` checks them, and returns the work to be done.
 """
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 
 from faithful_sa.runs.folder import Folder
 from faithful_sa.runs.schema import Config, typed
@@ -24,9 +25,16 @@ _STUDIES = {
 }
 
 
-def prepare(config: Config) -> Callable[[Folder], float]:
+_METHOD_KEYS = ("solver", "oracle", "methods", "steps", "replicas", "confidence", "tol", "dtype")
+_UNUSED = {"solver_comparison": ("model",), "local_stability": ("model", *_METHOD_KEYS)}
+
+
+def prepare(config: Config, overridden: Iterable[str]) -> Callable[[Folder], float]:
     settings = dict(config.study) if isinstance(config.study, dict) else {}
     name = settings.pop("name", None)
     if name not in _STUDIES:
         raise ValueError(f"study.name must be one of {', '.join(_STUDIES)}, not {name!r}.")
+    for key in overridden:
+        if key.split(".")[0] in _UNUSED.get(name, _METHOD_KEYS):
+            warnings.warn(f"{key} has no effect on the study {name}.", stacklevel=2)
     return typed(_STUDIES[name], settings, "study.").prepare(config)

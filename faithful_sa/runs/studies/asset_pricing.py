@@ -39,7 +39,8 @@ class AssetScaling:
                 }
             )
         row_sum = model._H(exact.w.new_ones(exact.w.shape[1])).max().item()
-        note = f"H has spectral radius {model.spectral_radius():.4g}, and its largest row sum is {row_sum:.4g}."
+        radius = model.spectral_radius()
+        note = f"H has spectral radius {radius:.4g}, and its largest row sum is {row_sum:.4g}."
         tabulate(folder, config, rows, [note])
         folder.arrays["w_true"] = exact.w
         if config.figures:
@@ -61,10 +62,10 @@ def _figure(rows: list[dict[str, Any]], w: Tensor) -> Figure:
     for i, k in enumerate(sorted({0, len(w) // 2, len(w) - 1})):
         prices.plot(w[k], label=f"Asset {k + 1:,} of {len(w):,}", **style(i))
     K, seconds = column(rows, "assets"), column(rows, "seconds")
-    cost.loglog(K, seconds, label="Measured", **style(3, marker=True))
+    cost.loglog(K, seconds, label="Measured", **style(3, marked=True))
     cost.loglog(
         K, [seconds[-1] * k / K[-1] for k in K], color="black", lw=1, label="Proportional to $K$"
     )
     cost.set_ylim(bottom=min(seconds) / 3)
-    legend(figure, 5)
+    legend(figure, 3)
     return figure

@@ -65,7 +65,7 @@ def _figure(rows: list[dict[str, Any]]) -> Figure:
         ("gain_decoded", "$v_1$ and $v_2$", capped, r"$\min(K, n_2/n_1)$"),
     )
     for i, (key, what, order, formula) in enumerate(series):
-        look = style(i, marker=True)
+        look = style(i, marked=True)
         ax.loglog(ratio, column(rows, key), label=f"Measured, {what}", **look)
         ax.loglog(ratio, order, ":", color=look["color"], label=f"Predicted order, {formula}")
     legend(figure, 2)

@@ -59,8 +59,8 @@ def _figure(system: System, fixed: list[float]) -> Figure:
     small.plot(w, system.T(w), color="black", label="$T$")
     small.plot(w, w, ":", color="grey", label="45° line")
     for i, point in enumerate(fixed):
-        look, home = style(i, marker=True), system.decode([point])
-        small.plot(point, point, **look | {"markersize": 8})
+        look, home = style(i, marked=True), system.decode([point])
+        small.plot(point, point, **style(i, marked=True, markersize=8))
         v, distances = home + 0.3 * torch.arange(len(home)).cos() - 0.2 * home, []
         for _ in range(10):
             distances.append((v - home).abs().max().item())

@@ -58,18 +58,17 @@ class Monotonicity:
             zip(self.beta_min, options, solutions, strict=True)
         ):
             v = option.decode(found.w, states=plane)[:, middle].view(n, n)
-            value.semilogy(
-                points, v[n // 2], label=rf"$\beta_{{\min}}$ = {low:g}", **style(i, marker=True)
-            )
+            value.plot(points, v[-1], label=rf"$\beta_{{\min}}$ = {low:g}", **style(i, marked=True))
             # The firm enters up to some wage, so the count of entering wages is the boundary.
             entering = (
                 option.should_enter(found.w, states=plane)[:, middle].view(n, n).sum(0).numpy()
             )
             region.stairs(entering + 0.5, edges, baseline=None, linewidth=1.8, **style(i))
             region.stairs(entering + 0.5, edges, baseline=0.5, fill=True, alpha=0.1, color="grey")
-        value.set_title("Value, with other components at their middle")
+        value.set_title("At the highest wage")
         region.set(
             title="The firm enters below each line", xlim=edges[[0, -1]], ylim=(0.4, n + 0.7)
         )
+        figure.suptitle("Other components are at their middle points", fontsize="medium")
         legend(figure, 4)
         return figure

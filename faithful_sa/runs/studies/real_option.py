@@ -101,10 +101,10 @@ def _figure(rows: list[dict[str, Any]]) -> Figure:
         (gain, "gain", "gain_factored"),
         (seconds, "t_S", "t_S_factored"),
     ):
-        look = style(0, marker=True)
+        look = style(0, marked=True)
         ax.semilogy(m, column(rows, literal), label="Literal $S$", **look)
         if guessed:
-            hollow = look | {"linestyle": "none", "markerfacecolor": "white", "markersize": 6}
+            hollow = style(0, marked=True, linestyle="none", markerfacecolor="white", markersize=6)
             ax.plot(
                 column(guessed, "m"),
                 column(guessed, literal),
@@ -112,10 +112,10 @@ def _figure(rows: list[dict[str, Any]]) -> Figure:
                 **hollow,
             )
         ax.plot(
-            m, column(rows, factored), label=r"Factored $S = D \circ E$", **style(1, marker=True)
+            m, column(rows, factored), label=r"Factored $S = D \circ E$", **style(1, marked=True)
         )
         ax.set_xticks(m)
-    seconds.plot(m, column(rows, "t_T"), label="$T$", **style(2, marker=True))
+    seconds.plot(m, column(rows, "t_T"), label="$T$", **style(2, marked=True))
     known = [size for size in m if size in _PAPER_GAIN]
     gain.plot(
         known, [_PAPER_GAIN[size] for size in known], ":", color="black", label="The paper's gain"

@@ -31,7 +31,8 @@ class SolverComparison:
 
 def _run(config: Config, problems: dict[str, tuple[Any, list[Method]]], folder: Folder) -> float:
     figure, axes = panels(*[("", "")] * len(problems))
-    outcomes, ratios = [], {}
+    outcomes = []
+    ratios: dict[str, dict[str, Any]] = {}
     for ax, (name, (model, methods)) in zip(axes, problems.items(), strict=True):
         arrays: dict[str, Any] = {}
         limit = ground_truth(model, arrays)[0].get("limit")

@@ -1,0 +1,37 @@
+# make train ARGS="model.beta=0.9"      make test      make lint      make benchmark
+# The environment is made in .venv on first use. PYTHON must be 3.11, 3.12 or 3.13.
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
+	$$p -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null \
+	&& echo $$p && break; done)
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
+
+.PHONY: train test lint benchmark
+
+train: .venv/.installed
+	$(BIN)/python -m faithful_sa.train +experiment=hetero_beliefs $(ARGS)
+
+test: .venv/.installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 $(ARGS)
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: .venv/.installed-benchmark
+	$(BIN)/python -m experiments.benchmark $(ARGS)
+
+$(BIN)/python:
+	@test -n "$(PYTHON)" || { echo "Python 3.11, 3.12 or 3.13 is needed: make PYTHON=/path/to/it"; exit 1; }
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into .venv. The first time takes a few minutes."
+	$(INSTALL) -e .
+	@touch $@
+
+.venv/.installed-%: .venv/.installed
+	$(INSTALL) -e ".[$*]"
+	@touch $@

@@ -1,0 +1,1 @@
+"""Studies that span many runs. Each is a module: `python -m experiments.<name>`."""

@@ -1,0 +1,200 @@
+"""Ours against JAX, Numba, QuantEcon and MDPSolver: `python -m experiments.benchmark`.
+
+Each contender runs on one thread in float64. Its settings are screened, and the fastest one that
+meets the accuracy is kept. The contenders then take turns, and the medians are compared.
+"""
+
+import argparse
+import json
+import math
+import os
+import pickle
+import statistics
+import subprocess
+import sys
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+from experiments.speed import references
+from faithful_sa.runs import plotting
+from faithful_sa.runs.terminal import print_table
+
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
+)
+ONE_THREAD["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
+LOOPS = {"Numba": ("numba_loops",), "JAX": ("jax_loops",)}
+SLOW = 10  # seconds, beyond which a run is not repeated
+
+
+@dataclass
+class Case:
+    name: str
+    function: str
+    arguments: tuple
+    accuracy: float
+    target: float | None
+    peers: dict[str, tuple]  # a module, and any further arguments
+    aside: dict[str, tuple] = field(default_factory=dict)  # shown, but not what the target is about
+
+
+def sampling(points: int, replicas: int, steps: int, target: float | None) -> Case:
+    name = f"ROOT-SA, {points:,} states × {replicas}"
+    accuracy = (4 if points > 100 else 3) * 0.0717 / math.sqrt(steps)  # a few statistical limits
+    aside = {"Numba, NumPy's generator": ("numba_loops", False)}
+    return Case(name, "root_sa", (points, replicas, steps), accuracy, target, LOOPS, aside)
+
+
+QUANTECON = {"QuantEcon": ("quantecon_runs",)}
+SOLVERS = QUANTECON | {"MDPSolver": ("mdpsolver_runs",)}
+CASES = [
+    sampling(100, 64, 5000, 1),
+    sampling(1000, 16, 2000, 1.5),
+    sampling(100, 16, 20_000, 0.8),
+    sampling(100, 1, 40_000, None),
+    Case(
+        "Sampling to 2e-5",
+        "to_accuracy",
+        (),
+        2e-5,
+        20,
+        LOOPS,
+        {"ours, by ROOT-SA": ("ours", False)},
+    ),
+    Case("Dense beliefs, β = 0.95", "dense", (0.95,), 1e-6, 3, QUANTECON),
+    Case("Dense beliefs, β = 0.999", "dense", (0.999,), 1e-6, 1.5, QUANTECON),
+    Case("Sparse MDP, random", "sparse", (False,), 1e-6, 1, SOLVERS),
+    Case("Sparse MDP, banded", "sparse", (True,), 1e-6, 2, SOLVERS),
+    Case("Real option, m = 9", "real_option", (9,), 1e-6, 1.5, {"Numba": ("numba_loops",)}),
+    Case("Real option, m = 20", "real_option", (20,), 1e-6, 5, {"Numba": ("numba_loops",)}),
+]
+
+
+class Contender:
+    def __init__(self, case: Case, truth: np.ndarray, module: str, *extra: object) -> None:
+        self._case, self._truth = case, truth
+        argv = [sys.executable, "-m", "experiments.speed.worker"]
+        self._process = subprocess.Popen(argv, stdin=-1, stdout=-1, env=os.environ | ONE_THREAD)
+        self.names, self.start_up = self._ask(module, case.function, case.arguments + extra)
+        self.times: list[float] = []
+
+    def _ask(self, *request: object) -> tuple:
+        pickle.dump(request, self._process.stdin)
+        self._process.stdin.flush()
+        answer, self.megabytes = pickle.load(self._process.stdout)
+        return answer
+
+    def _run(self, index: int, seed: int) -> tuple[float, float]:
+        seconds, result = self._ask(index, seed)
+        return seconds, float(np.abs(result - self._truth).max())
+
+    def screen(self) -> None:
+        verified = []
+        for index in range(len(self.names)):
+            runs = [self._run(index, 0)]  # this one compiles, and is left out of the times
+            if runs[0][0] < SLOW or self._case.function == "to_accuracy":
+                runs += [self._run(index, seed) for seed in (1, 2, 3)]
+            seconds = statistics.median(time for time, _ in runs[1:] or runs)
+            self.start_up += max(runs[0][0] - seconds, 0) * (index == 0)
+            error = statistics.fmean(error for _, error in runs)
+            if error <= self._case.accuracy:
+                verified.append((seconds, index, error))
+                if self._case.function == "to_accuracy":
+                    break  # its settings are ever larger budgets
+        if not verified:
+            sys.exit(f"{self._case.name}: none of {self.names} met the accuracy.")
+        self._screened, self.best, self.error = min(verified)
+
+    def take_turn(self, seed: int) -> None:
+        if self._screened > SLOW:
+            self.times = [self._screened]
+        elif sum(self.times) < 2 * SLOW:
+            if self._screened < 0.1:
+                self._run(self.best, seed)  # the others have just emptied the cache
+            self.times.append(self._run(self.best, seed)[0])
+
+    def finish(self) -> dict[str, object]:
+        self._process.communicate()
+        return {
+            "seconds": statistics.median(self.times),
+            "error": self.error,
+            "peak_mb": round(self.megabytes),
+            "start_up": self.start_up,
+            "setting": self.names[self.best],
+        }
+
+
+def race(case: Case, rounds: int) -> list[dict]:
+    truth, contenders = getattr(references, case.function)(*case.arguments), {}
+    for name, entry in ({"ours": ("ours",)} | case.peers | case.aside).items():
+        contenders[name] = Contender(case, truth, *entry)
+        contenders[name].screen()
+    for seed in range(rounds):
+        for contender in contenders.values():
+            contender.take_turn(seed)
+    rows = [{"work": case.name, "who": name} | c.finish() for name, c in contenders.items()]
+    for row in rows:
+        row["ratio"] = row["seconds"] / rows[0]["seconds"]
+        if case.function == "root_sa":
+            row["ns_a_draw"] = 1e9 * row["seconds"] / (2 * math.prod(case.arguments))
+    return rows
+
+
+def figure(verdicts: list[dict], path: Path) -> None:
+    figure, (ax,) = plotting.panels(("our speed, as a multiple of the fastest peer's", ""))
+    names, ratios = [f"{v['work']} ({v['peer']})" for v in verdicts], [v["ratio"] for v in verdicts]
+    colours = [plotting.COLOURS[ratio < 1] for ratio in ratios]
+    bars = ax.barh(names, np.array(ratios) - 1, left=1, color=colours, height=0.55)
+    ax.plot([v["target"] or np.nan for v in verdicts], names, "k|", markersize=14, label="Target")
+    for bar, ratio in zip(bars, ratios, strict=True):
+        label, y = f"{float(f'{ratio:.2g}'):g}×", bar.get_y() + 0.4
+        ax.text(1.02, y, label, transform=ax.get_yaxis_transform())
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.set_xscale("log")
+    ax.invert_yaxis()
+    figure.set_figwidth(8.5)
+    plotting.legend(figure)
+    plotting.save(figure, path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="run the cases whose names contain this")
+    parser.add_argument("--rounds", type=int, default=15)
+    default = Path(f"logs/{datetime.now():%Y-%m-%d_%H-%M-%S}_benchmark")
+    parser.add_argument("--out", type=Path, default=default)
+    settings = parser.parse_args()
+    if hasattr(os, "sched_setaffinity"):  # the contenders inherit it
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    rows, verdicts = [], []
+    for case in CASES:
+        if settings.only.lower() in case.name.lower():
+            print_table(found := race(case, settings.rounds))
+            print(flush=True)
+            best = min((row for row in found if row["who"] in case.peers), key=lambda r: r["ratio"])
+            met = None if case.target is None else best["ratio"] >= case.target
+            verdicts.append(
+                {
+                    "work": case.name,
+                    "peer": best["who"],
+                    "ratio": best["ratio"],
+                    "target": case.target,
+                    "met": met,
+                }
+            )
+            rows += found
+    if not verdicts:
+        sys.exit(f"No case has {settings.only!r} in its name.")
+    print_table(verdicts)
+    figure(verdicts, settings.out / "benchmark")
+    (settings.out / "benchmark.json").write_text(
+        json.dumps({"rows": rows, "verdicts": verdicts}, indent=2)
+    )
+    print(f"\nResults: {settings.out}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,73 @@
+"""Our side of the benchmark, through the public calls."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import torch
+
+import faithful_sa as fsa
+from experiments.speed import problems
+from experiments.speed.problems import Setting
+
+torch.set_num_threads(1)
+
+
+def _beliefs(P: np.ndarray, d: np.ndarray, beta: float) -> fsa.models.HeterogeneousBeliefs:
+    return fsa.models.HeterogeneousBeliefs(beliefs=P, dividend=d, beta=beta)
+
+
+def root_sa(points: int, replicas: int, steps: int) -> Iterator[Setting]:
+    oracle = _beliefs(*problems.beliefs(points), 0.95).oracle()
+
+    def run(seed: int) -> np.ndarray:
+        return fsa.approximate(
+            oracle, fsa.RootSA(), steps=steps, replicas=replicas, seed=seed
+        ).v.numpy()
+
+    yield Setting("RootSA()", lambda seed: partial(run, seed))
+
+
+def to_accuracy(pooled: bool = True) -> Iterator[Setting]:
+    model = _beliefs(*problems.beliefs(100), 0.95)
+
+    def run(oracle: fsa.Oracle, steps: int, seed: int) -> np.ndarray:
+        solver = fsa.SampleAverage() if pooled else fsa.RootSA()
+        return fsa.approximate(oracle, solver, steps=steps, seed=seed).v.numpy()
+
+    ladder = (
+        [(b, 1) for b in (1024, 1536, 2048, 4096)]
+        if pooled
+        else [(b, 400) for b in (128, 192, 256, 512)]
+    )
+    for batch, steps in ladder:
+        fixed = (model.oracle(batch=batch, stratified=True), steps)
+        name = f"{steps} × {batch:,} stratified draws"
+        yield Setting(name, lambda seed, f=fixed: partial(run, *f, seed))
+
+
+def _solving(model: fsa.System) -> Iterator[Setting]:
+    yield Setting("solve()", lambda seed: lambda: fsa.solve(model, tol=1e-6).v.numpy())
+
+
+def dense(beta: float) -> Iterator[Setting]:
+    return _solving(_beliefs(*problems.persistent_beliefs(), beta))
+
+
+def sparse(banded: bool) -> Iterator[Setting]:
+    R, P = problems.sparse_mdp(banded)
+    return _solving(fsa.models.MDP(rewards=R, transitions=P, beta=0.99))
+
+
+def real_option(m: int) -> Iterator[Setting]:
+    def run() -> np.ndarray:
+        Q, phi, payoff, discount = problems.real_option(m)
+        model = fsa.models.RealOption(
+            kernel=fsa.KroneckerKernel([Q] * 4),
+            shock_weights=[phi] * 4,
+            payoff=payoff.reshape(1, 4, 4, 4, 1, m, m, m),
+            discount=discount.reshape(4, 1, 1, 1, m, 1, 1, 1),
+        )
+        return fsa.solve(model, tol=1e-6).w.numpy()
+
+    yield Setting("solve()", lambda seed: run)

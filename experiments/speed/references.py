@@ -1,0 +1,52 @@
+"""Answers to hold every contender against, in plain NumPy and certified by their residuals."""
+
+from functools import reduce
+
+import numpy as np
+
+from experiments.speed import problems
+
+
+def _beliefs(P: np.ndarray, d: np.ndarray, beta: float) -> np.ndarray:
+    v, states = np.zeros(len(d)), np.arange(len(d))
+    for _ in range(30):
+        chosen = beta * P[(P @ (v + d)).argmax(0), states]
+        v = np.linalg.solve(np.eye(len(d)) - chosen, chosen @ d)
+    assert np.abs(beta * (P @ (v + d)).max(0) - v).max() / (1 - beta) < 3e-8
+    return v
+
+
+def root_sa(points: int, replicas: int, steps: int) -> np.ndarray:
+    return _beliefs(*problems.beliefs(points), 0.95)
+
+
+def to_accuracy() -> np.ndarray:
+    return _beliefs(*problems.beliefs(100), 0.95)
+
+
+def dense(beta: float) -> np.ndarray:
+    return _beliefs(*problems.persistent_beliefs(), beta)
+
+
+def sparse(banded: bool) -> np.ndarray:
+    R, P = problems.sparse_mdp(banded)
+    v = np.zeros(len(R))
+    while True:
+        w = R + 0.99 * (P @ v).reshape(R.shape)
+        if np.abs(w.max(1) - v).max() / (1 - 0.99) < 1e-9:
+            return v
+        rows = np.arange(len(R)) * 5 + w.argmax(1)
+        reward, chosen = R.ravel()[rows], P[rows]
+        for _ in range(200):
+            v = reward + 0.99 * (chosen @ v)
+
+
+def real_option(m: int) -> np.ndarray:
+    Q, phi, payoff, discount = problems.real_option(m)
+    Q, joint, w = reduce(np.kron, [Q] * 4), reduce(np.kron, [phi] * 3), np.zeros(256)
+    for _ in range(40):
+        wait = discount.repeat(64, 0) * (Q @ w)[:, None]
+        rows = zip(np.tile(payoff.reshape(64, -1), (4, 1)), wait, strict=True)
+        before, w = w, np.array([phi @ np.maximum(pi, c[:, None]) @ joint for pi, c in rows])
+    assert np.abs(w - before).max() < 1e-10
+    return w

@@ -1,0 +1,26 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+ROOT = Path(__file__).parents[2]
+QUICK = ("steps=600", "replicas=4", "figures=false")
+
+
+def summary(folder):
+    return json.loads(Path(folder, "summary.json").read_text())
+
+
+def events(folder, run):
+    path = str(Path(folder, "tensorboard", run))
+    return EventAccumulator(path, {"scalars": 0}, purge_orphaned_data=False).Reload()
+
+
+def command(*arguments, **options):
+    """The real command, in a process of its own."""
+    argv = [sys.executable, "-m", "faithful_sa.train", *map(str, arguments)]
+    return subprocess.Popen(
+        argv, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    )
