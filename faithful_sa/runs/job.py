@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, chdir, contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -127,12 +126,13 @@ def _environment(config: Config, origin: dict[str, Any]) -> Iterator[None]:
         stack.enter_context(torch.no_grad())
         if config.memory_limit_gb is not None:
             limit = as_real(config.memory_limit_gb, "memory_limit_gb", 0)
-            stack.enter_context(patch.dict(os.environ, {LIMIT_VARIABLE: str(limit)}))
+            stack.callback(os.environ.update, {LIMIT_VARIABLE: os.environ.get(LIMIT_VARIABLE, "")})
+            os.environ[LIMIT_VARIABLE] = str(limit)
         # Users' files and modules are found from where the run began, in a worker or on resume.
         if Path(origin["cwd"]).is_dir():
             stack.enter_context(chdir(origin["cwd"]))
-        search = [*sys.path, origin["cwd"], *origin["config_dirs"]]
-        stack.enter_context(patch.object(sys, "path", search))
+        stack.callback(setattr, sys, "path", sys.path)
+        sys.path = [*sys.path, origin["cwd"], *origin["config_dirs"]]
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: print(

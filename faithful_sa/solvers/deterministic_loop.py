@@ -10,7 +10,6 @@ from faithful_sa.core.equation import Equation, Point
 from faithful_sa.core.results import Progress, Status
 from faithful_sa.solvers.base import DeterministicSolver
 
-DEFAULT_TOL = 1e-8
 _STALL = 30  # steps without a new best, at the level of rounding, before giving up
 _HOPELESS = 1000  # steps spent on a tol that is finer than the answer can be stored
 
@@ -29,10 +28,14 @@ def iterate(
     point: Point,
     *,
     tol: float,
+    strict: bool = False,
     max_iterations: int | None = None,
     callback: Callable[[Progress], object] | None = None,
 ) -> Outcome:
-    """Step from `point`, whose evaluation was iteration 1, until the error is within `tol`."""
+    """Step from `point`, whose evaluation was iteration 1, until the error is within `tol`.
+
+    If `tol` is out of reach, a `strict` run gives up early, and any other gets as close as it can.
+    """
     if max_iterations is None:
         max_iterations = 100_000 + int(100 * (equation.horizon or 0))
     state = solver.init(equation, point, tol / max(equation.gain * (equation.horizon or 1), 1))
@@ -52,7 +55,7 @@ def iterate(
                 stalled >= _STALL + (equation.horizon or 0) ** 0.5
                 and best.residual <= 100 * best.noise
             )
-            or (iteration % _HOPELESS == 0 and _finer_than_storage(equation, point, tol))
+            or (strict and iteration % _HOPELESS == 0 and _finer_than_storage(equation, point, tol))
         ):
             return Outcome(best, "precision_limit", iteration)
         if iteration >= max_iterations:
@@ -62,7 +65,7 @@ def iterate(
 
 
 def _finer_than_storage(equation: Equation, point: Point, tol: float) -> bool:
-    if equation.horizon is None or tol >= DEFAULT_TOL:
+    if equation.horizon is None:
         return False
     at_least = (point.image + point.offset).abs().max() - equation.horizon * point.residual
     return bool(tol < torch.finfo(point.x.dtype).eps * at_least)

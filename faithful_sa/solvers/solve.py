@@ -13,7 +13,7 @@ from faithful_sa.core.results import Progress, Solution, Status
 from faithful_sa.core.system import System
 from faithful_sa.solvers.anderson import Anderson
 from faithful_sa.solvers.base import DeterministicSolver
-from faithful_sa.solvers.deterministic_loop import DEFAULT_TOL, iterate
+from faithful_sa.solvers.deterministic_loop import iterate
 from faithful_sa.solvers.implicit import with_gradient
 from faithful_sa.solvers.iteration import Iteration
 from faithful_sa.solvers.newton import Newton
@@ -59,7 +59,7 @@ def solve(
             f"solver must be Iteration(), Anderson() or Newton(), not {solver!r}. "
             "Stochastic solvers go with approximate(model.oracle(), ...)."
         )
-    goal = DEFAULT_TOL if tol is None else as_real(tol, "tol", 0)
+    goal = 1e-8 if tol is None else as_real(tol, "tol", 0)
     if max_iterations is not None:
         max_iterations = as_count(max_iterations, "max_iterations")
     x = equation.enter(system.start if start is None else as_start(start, system.start)).detach()
@@ -69,7 +69,13 @@ def solve(
     if tracked and tol is None:
         goal = 1e-12  # optimisers difference the result, which magnifies its error
     outcome = iterate(
-        equation, solver, first, tol=goal, max_iterations=max_iterations, callback=callback
+        equation,
+        solver,
+        first,
+        tol=goal,
+        strict=tol is not None,
+        max_iterations=max_iterations,
+        callback=callback,
     )
     point, status = outcome.point, outcome.status
     bound = None if equation.horizon is None else sum(equation.error(point))

@@ -106,3 +106,9 @@ def test_the_bus_engine_costs_are_recovered():
     estimate, errors = bus_engine.estimate(bus_engine.simulate(buses=300, months=120, seed=0))
     assert ((estimate - bus_engine.TRUE_COSTS).abs() < 3 * errors).all()
     assert (errors < 0.15 * bus_engine.TRUE_COSTS).all()
+
+
+def test_slow_iteration_on_large_values_is_not_cut_short():
+    (d,) = leaves([100.0])
+    found = fsa.solve(M.AssetPricing(kernel=[[1]], sdf=0.995, dividends=d), fsa.Iteration())
+    close(found.v, 100 / (1 - 0.995), 1e-7)
