@@ -18,9 +18,6 @@ hydra:
   output_subdir: null
   job:
     name: train
-  job_logging:
-    root:
-      level: WARNING  # Matplotlib reports on each font that it embeds
   help:
     app_name: python -m faithful_sa.train
   callbacks:

@@ -79,7 +79,7 @@ def approximate(
         callback,
         callback_every,
         oracle._export,
-        costly=plan.solver.costly_estimate,
+        costly=plan.solver._costly_estimate,
         history=[] if store is None else store.history,
     )
     with nullcontext() if store is None else store.saving_on_signals():

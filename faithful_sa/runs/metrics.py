@@ -59,5 +59,5 @@ def _held_out_operator(
     phase = Phase(
         oracle=oracle, solver=solver, steps=steps, replicas=replicas, seed=seed, stream=(0, 2)
     )
-    mean = solver.operator(oracle, phase.run(oracle.start).state, Past(steps, phase.replay(steps)))
+    mean = solver._operator(oracle, phase.run(oracle.start).state, Past(steps, phase.replay(steps)))
     return lambda w: mean(oracle._replicate(w, replicas)).mean(0)

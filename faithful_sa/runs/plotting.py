@@ -1,6 +1,7 @@
 """One look for all figures. Series differ in line or marker too, not in colour alone."""
 
 import io
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +66,8 @@ def legend(figure: Figure, columns: int = 3) -> None:
 
 def save(figure: Figure, stem: Path) -> bytes:
     """Write PNG and PDF, and return the PNG."""
+    for chatty in ("fontTools", "matplotlib"):  # under Hydra, they would list each glyph
+        logging.getLogger(chatty).setLevel(logging.WARNING)
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=140)
     with replacing(stem.with_suffix(".png")) as file:

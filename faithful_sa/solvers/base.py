@@ -34,7 +34,7 @@ class Past:
 
 
 class StochasticSolver(ABC):
-    costly_estimate: ClassVar[bool] = False  # if so, callbacks are made less often
+    _costly_estimate: ClassVar[bool] = False  # if so, callbacks are made less often
 
     def tuned(self, oracle: Oracle, steps: int) -> Self:
         """This solver with each open setting filled in, from the oracle's β and the budget."""

@@ -26,7 +26,7 @@ class SampleAverage(StochasticSolver):
     """
 
     solver: DeterministicSolver = field(default_factory=Anderson)
-    costly_estimate = True
+    _costly_estimate = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, DeterministicSolver):
@@ -39,7 +39,7 @@ class SampleAverage(StochasticSolver):
         if isinstance(oracle, TransitionOracle):
             tally.add(oracle, state, sample)
 
-    def operator(self, oracle: Oracle, state: State, past: Past) -> Callable[[Tensor], Tensor]:
+    def _operator(self, oracle: Oracle, state: State, past: Past) -> Callable[[Tensor], Tensor]:
         """The mean of the samples so far, as a function of the replicas' iterates."""
         if isinstance(oracle, TransitionOracle):
             return partial(tally.empirical(oracle, state, past.steps), oracle)
@@ -52,7 +52,7 @@ class SampleAverage(StochasticSolver):
         return mean
 
     def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
-        F = self.operator(oracle, state, past)
+        F = self._operator(oracle, state, past)
         return solve_empirical(F, state["w"], oracle.beta, self.solver, 1e-10)[0]
 
 

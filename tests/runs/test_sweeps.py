@@ -24,7 +24,9 @@ def test_a_sweep_reports_mean_and_spread_and_survives_a_failed_job(train, capsys
         "hydra.sweep.dir=s",
     )
     assert "2 of the jobs did not finish" in train(*sweep)
-    assert "sup_error_sd" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "sup_error_sd" in printed
+    assert len(printed.splitlines()) < 30
     rows = table("s")
     assert [(row["model.beta"], row["status"]) for row in rows] == [
         ("0.5", "completed"),

@@ -1,0 +1,66 @@
+"""The manual's code runs, and it leaves no public name or config key out."""
+
+import re
+import shlex
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+import faithful_sa as fsa
+from faithful_sa import report
+from faithful_sa.runs.schema import Config
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# A block after a line like `name`: is that file. Blocks marked sh are not run.
+BLOCK = re.compile(r"(?:^`([\w./]+)`:\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
+def test_the_code_runs(page, train, monkeypatch):
+    names = {}
+    for file, language, code in BLOCK.findall(page.read_text()):
+        if file:
+            Path(file).parent.mkdir(parents=True, exist_ok=True)
+            Path(file).write_text(code)
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for line in code.splitlines() if language == "bash" else ():
+            _, _, module, *arguments = shlex.split(line)
+            if module == "faithful_sa.train":
+                assert train(*arguments, "figures=false") == 0
+            else:
+                monkeypatch.setattr("sys.argv", [module, *arguments])
+                report.main()
+
+
+def test_every_public_name_is_documented():
+    text = "".join(page.read_text() for page in PAGES)
+    public = [
+        (owner, name) for owner in (fsa, fsa.models, fsa.models.examples) for name in owner.__all__
+    ]
+    classes = [getattr(*pair) for pair in public if isinstance(getattr(*pair), type)]
+    inherited = {"init", "step", "tuned", "estimate", *dir(Exception)}
+    members = {name for cls in classes for name in dir(cls) if name[0] != "_"} - inherited
+    names = members | {name for _, name in public}
+    assert [name for name in names if not re.search(rf"[`. ]{name}[`(=. ]", text)] == []
+
+
+def test_every_config_key_and_option_is_documented():
+    text = (ROOT / "docs/running.md").read_text()
+    names = [item.name for item in fields(Config)] + [
+        path.stem for path in ROOT.glob("conf/*/*.yaml")
+    ]
+    assert [name for name in names if f"`{name}`" not in text] == []
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), target
+            if anchor:
+                assert f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower(), anchor
