@@ -76,7 +76,8 @@ def interval(
     # The groups' scatter says nothing of an outcome that none of them drew. One of probability p
     # goes unseen with probability exp(−p·draws), so allow for the largest p that might.
     unseen = -math.log(tail) / (GROUPS * steps * oracle.batch)
-    allowance = unseen * oracle._spread(w, tally.reward_range(oracle, state)) / (1 - oracle.beta)
+    spread = oracle._spread(w, tally.reward_range(oracle, state), bool(state["weighted"]))
+    allowance = unseen * spread / (1 - oracle.beta)
     sides = [oracle._bounding(w, upper=upper) for upper in (False, True)]
 
     def solved(side: TransitionOracle, pools: int) -> tuple[Tensor, float]:

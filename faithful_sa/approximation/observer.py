@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from faithful_sa.core.inputs import as_count
+from faithful_sa.core.inputs import as_count, require_callback
 from faithful_sa.core.results import Progress
 
 
@@ -21,6 +21,7 @@ class Callbacks:
     steps: int = 0
 
     def __post_init__(self) -> None:
+        require_callback(self.function)
         if self.every is not None:
             as_count(self.every, "callback_every")
 

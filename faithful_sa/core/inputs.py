@@ -27,8 +27,12 @@ def unchecked_tensor(value: Array, name: str, *, copy: bool = True) -> Tensor:
     """Like `as_tensor`, for callers that judge NaN and infinity themselves."""
     if hasattr(value, "shape"):
         require_memory(math.prod(value.shape), f"{name}, of shape {tuple(value.shape)},")
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Say what they are, with {name}.filled(...).")
     if scipy.sparse.issparse(value):
         value = value.toarray()
+    elif hasattr(value, "to_dense") and not isinstance(value, Tensor):  # a kernel
+        value = value.to_dense()
     if isinstance(value, Tensor):
         if value.is_complex():
             raise ValueError(f"{name} must be real, but it is complex.")
@@ -139,3 +143,8 @@ def as_dtype(dtype: Any) -> torch.dtype:
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
     return dtype
+
+
+def require_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function of one argument, not {callback!r}.")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Equation
-from faithful_sa.core.inputs import Array, as_real, as_tensor, operand, unchecked_tensor
+from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor, operand, unchecked_tensor
 from faithful_sa.core.oracle import ExactOracle, Oracle
 
 
@@ -72,6 +72,7 @@ class System:
                 "Stochastic solvers tune themselves from modulus. Give it to System, "
                 "or use a deterministic solver."
             )
+        as_count(batch, "batch")  # and otherwise unused, since nothing is drawn
         return ExactOracle(self.T, self.decode, start=self.start, beta=self.modulus)
 
     def _call(self, name: str, x: Tensor) -> Tensor:

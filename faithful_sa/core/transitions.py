@@ -66,10 +66,12 @@ class TransitionOracle(Oracle):
     def _bounding(self, w: Tensor, *, upper: bool) -> "TransitionOracle":
         """This oracle, with each choice replaced by its `Choice.bounding` at w."""
 
-    def _spread(self, w: Tensor, rewards: Tensor) -> Tensor:
-        """How far one draw can move an entry, given the range of each entry's rewards."""
-        g = self._prepare(w[None])
-        return g.max() - g.min() + rewards.max()
+    def _spread(self, w: Tensor, rewards: Tensor, weighted: bool) -> Tensor:
+        """How far one draw can move an entry, given the range of each entry's sampled rewards."""
+        low, high = torch.aminmax(self._prepare(w[None]))
+        if weighted:  # the process can end, which is worth 0
+            low, high = low.clamp(max=0), high.clamp(min=0)
+        return high - low + rewards.max()
 
     def _lookup(self, prepared: Tensor, node: Tensor) -> Tensor:
         return prepared.reshape(-1).index_select(0, node)
@@ -79,6 +81,10 @@ class TransitionOracle(Oracle):
 
     def apply(self, sample: Transitions, w: Tensor) -> Tensor:
         w = self._import(operand(w, self.start.shape, "w"))
+        if w.shape[: w.ndim - self.start.ndim] not in ((), (1,), (sample.replicas,)):
+            raise ValueError(
+                f"w has shape {tuple(w.shape)}, but the sample is for {sample.replicas} replicas."
+            )
         return self._apply_prepared(
             sample, self._prepare(w.expand(sample.replicas, *self.start.shape))
         )

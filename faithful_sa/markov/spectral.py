@@ -66,7 +66,15 @@ def horizon(L: Callable[[Tensor], Tensor], size: int) -> float | None:
     try:
         return proven(discounted_sum(L, ones, rtol=0.01 / size**0.5)) or quick
     except ConvergenceError:
-        return quick
+        pass
+    # Krylov methods stall on long chains. The partial sums of 1 + L1 + … get there in the end.
+    u = term = ones
+    for _ in range(min(100_000, 10**9 // size)):
+        term = L(term)
+        u = u + term
+        if not 0.5 < term.max() < 1e15:
+            break
+    return proven(u) or quick
 
 
 @torch.no_grad()

@@ -113,6 +113,10 @@ class SparseKernel(StoredKernel):
         return product.to(f.dtype).reshape(*f.shape[:-1], self.shape[0])
 
     def _expect_plainly(self, f: Tensor) -> Tensor:
+        count = f[..., 0].numel() * self._P.nnz
+        require_memory(
+            6 * count, "The gradient through a sparse kernel", "Use fewer functions at once"
+        )
         rows, columns = self._coordinates().to(f.device)
         terms = self._values.to(f) * f.index_select(-1, columns)
         return f.new_zeros(*f.shape[:-1], self.shape[0]).index_add(-1, rows, terms)
@@ -153,6 +157,8 @@ def is_sparse(value: Array) -> bool:
 
 def as_sparse(value: Array, name: str) -> tuple[scipy.sparse.csr_array, Tensor]:
     """A copy in compressed rows with duplicates added up, and its values as a tensor."""
+    if isinstance(value, SparseKernel):
+        return value._P, value._values
     if not is_sparse(value):
         value = unchecked_tensor(value, name)
     if value.ndim != 2 or 0 in value.shape:

@@ -164,8 +164,8 @@ class PricingOracle(TransitionOracle):
     def _bounding(self, w: Tensor, *, upper: bool) -> "PricingOracle":
         return self  # T is linear: nothing leans
 
-    def _spread(self, w: Tensor, rewards: Tensor) -> Tensor:
+    def _spread(self, w: Tensor, rewards: Tensor, weighted: bool) -> Tensor:
         # Asset by asset, since their prices may differ by orders of magnitude.
-        lowest, highest = torch.aminmax(self._model._m.detach())
-        values = torch.cat([lowest * w, highest * w], -1)
-        return (values.amax(-1) - values.amin(-1) + rewards.amax(-1))[:, None]
+        v = torch.stack(torch.aminmax(self.decode(w).flatten(1), dim=1), 1)
+        values = torch.cat([m * v for m in torch.aminmax(self._model._m.detach())], 1)
+        return (values.amax(1) - values.amin(1))[:, None]

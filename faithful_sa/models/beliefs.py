@@ -88,9 +88,9 @@ class HeterogeneousBeliefs(ChoiceModel):
         beta: float | Tensor,
         points: int = 100,
         width: float = 3.0,
-        dividend: Callable[[Tensor], Array] = torch.exp,
+        dividend: Callable[[Tensor], Array] | Array = torch.exp,
     ) -> Self:
-        """Agent i believes z′ = ρᵢz + νᵢε, and the dividend is `dividend(z)`.
+        """Agent i believes z′ = ρᵢz + νᵢε, and `dividend` is a function of z, or its values.
 
         All agents share one grid, over ±`width` stationary standard deviations of the widest
         belief. Discretised one by one, they would lose their disagreement about ν.
@@ -108,7 +108,9 @@ class HeterogeneousBeliefs(ChoiceModel):
         points, width = as_count(points, "points"), as_real(width, "width", 0)
         grid = even_grid(points, rho[widest], nu[widest], 0.0, width)
         beliefs = [tauchen(grid=grid, rho=r, nu=n)[1] for r, n in zip(rho, nu, strict=True)]
-        model = cls(beliefs=beliefs, dividend=dividend(grid), beta=beta)
+        model = cls(
+            beliefs=beliefs, dividend=dividend(grid) if callable(dividend) else dividend, beta=beta
+        )
         model.grid = grid
         return model
 

@@ -52,10 +52,10 @@ class ChoiceOracle(TransitionOracle):
         self._vouched = decode is None
 
     def decode(self, w: Tensor) -> Tensor:
-        return self._best(w)
+        return self._best(operand(w, self.start.shape, "w"))
 
     def exact(self, w: Tensor) -> Tensor | None:
-        return None if self._encode is None else self._encode(self._best(w))
+        return None if self._encode is None else self._encode(self.decode(w))
 
     def _source(self, entries: Tensor) -> Source:
         return self._make_source(entries)

@@ -10,6 +10,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,7 +60,7 @@ class TurnBasedGame(System):
     ) -> None:
         self.beta = as_beta(beta)
         for name, pair in (("rewards", rewards), ("transitions", transitions)):
-            if not isinstance(pair, Sequence) or len(pair) != 2:
+            if not isinstance(pair, Sequence | np.ndarray | Tensor) or len(pair) != 2:
                 raise ValueError(f"{name} must be a pair: player 1's, then player 2's.")
         r1, feasible1, maximum = reward_table(rewards[0], "rewards[0]")
         r2, feasible2, minimum = reward_table(rewards[1], "rewards[1]", minimise=True)

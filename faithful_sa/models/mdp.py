@@ -44,6 +44,7 @@ class MDP(ChoiceModel):
         reward, feasible, choice = reward_table(rewards, "rewards", scale=scale)
         if termination is not None:
             termination = as_tensor(termination, "termination")
+            termination = termination if termination.ndim else termination.expand_as(reward)
             if termination.shape != reward.shape:
                 raise ValueError(
                     f"termination must have the shape of rewards, {tuple(reward.shape)}."

@@ -218,6 +218,6 @@ class OptionOracle(TransitionOracle):
         bounding._decided_at = None if upper else w
         return bounding
 
-    def _spread(self, w: Tensor, rewards: Tensor) -> Tensor:
+    def _spread(self, w: Tensor, rewards: Tensor, weighted: bool) -> Tensor:
         v = self.decode(w)
         return v.max() - v.min()

@@ -96,7 +96,14 @@ class Field:
         """Its values at pairs of flat indices z and ξ."""
         if self._function is not None:
             values = self._checked(self._function(z, xi), f"the result of {self._name}")
-            return values.expand(torch.broadcast_shapes(z.shape, xi.shape))
+            shape = torch.broadcast_shapes(z.shape, xi.shape)
+            try:
+                return values.expand(shape)
+            except RuntimeError:
+                raise ValueError(
+                    f"{self._name}(z, xi) returned shape {tuple(values.shape)}. It must broadcast "
+                    f"to {tuple(shape)}, as z and xi do."
+                ) from None
         assert self.table is not None
         place = self.row.index_select(0, z) * self.table[0].numel() + self._place.index_select(
             0, xi
@@ -115,29 +122,32 @@ class Field:
 
 
 class SortedPayoff:
-    """c ↦ E max{π, c}, over the shocks of π, by a search among its sorted values."""
+    """c ↦ E max{π, c}, over the shocks of π, by a search among its sorted values.
+
+    They are summed from the highest down, so that one which is never chosen costs no digits.
+    """
 
     def __init__(self, payoff: Field, grid: Grid) -> None:
         assert payoff.table is not None
         table = payoff.table.flatten(1)
         require_memory(6 * table.numel(), "Sorting payoff", "Give payoff as a function")
         own = [phi for phi, size in zip(grid.weights, payoff.shocks, strict=True) if size > 1]
-        order = _argsort(table.detach().cpu().numpy()).to(table.device)
+        order = _argsort(-table.detach().cpu().numpy()).to(table.device)
         values = table.gather(1, order)
         joint = reduce(torch.kron, own, table.new_ones(1))
         weights = joint.index_select(0, order.view(-1)).view(order.shape)
-        self._values = values.detach()
         self._mass, self._gain = weights.cumsum(1), (weights * values).cumsum_(1)
+        self._negated = -values.detach()
         self._by_row = payoff.row.argsort(stable=True)
         self._by_state = self._by_row.argsort()
 
     def mean_max(self, c: Tensor) -> Tensor:
         """For c of shape (Z, ...)."""
-        grouped = c.index_select(0, self._by_row).reshape(len(self._values), -1).double()
-        below = torch.searchsorted(self._values, grouped.detach(), right=True)
-        last = (below - 1).clamp(min=0)
-        replaced = grouped * self._mass.gather(1, last) - self._gain.gather(1, last)
-        mean = self._gain[:, -1:].addcmul(replaced, below > 0)
+        grouped = c.index_select(0, self._by_row).reshape(len(self._mass), -1).double()
+        above = torch.searchsorted(self._negated, -grouped.detach())
+        last, some = (above - 1).clamp(min=0), above > 0
+        waiting = self._mass[:, -1:] - self._mass.gather(1, last) * some
+        mean = (self._gain.gather(1, last) * some).addcmul(waiting, grouped)
         return mean.to(c).view(c.shape).index_select(0, self._by_state)
 
 
@@ -145,9 +155,11 @@ def _argsort(table: np.ndarray) -> Tensor:
     """Sorts values that carry their index in their last bits, which is three times as fast.
 
     Values that agree in all other bits may swap places, which moves no mean beyond rounding.
+    `table` is overwritten.
     """
     low = (1 << (table.shape[1] - 1).bit_length()) - 1
-    keys = table.view(np.int64) & ~low
+    keys = table.view(np.int64)
+    keys &= ~low
     keys |= np.arange(table.shape[1])
     keys.view(np.float64).sort()
     keys &= low

@@ -149,6 +149,7 @@ class Simulator:
                 "next state",
                 f"a whole number from 0 to {last}",
             ),
+            *((end, end.ne(0).double(), "terminated", "true or false") for end in parts[2:]),
             (reward, reward.nan_to_num(), "reward", "finite; mark infeasible choices in feasible"),
         ):
             if not torch.equal(values, good):

@@ -11,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from faithful_sa.core.equation import Equation, Point
+from faithful_sa.core.equation import Equation, Point, Scaled
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.solvers.derivative import derivative
+from faithful_sa.solvers.krylov import Solved
 from faithful_sa.solvers.linear import Jacobian, LinearSolver
 
 
@@ -28,7 +29,9 @@ def with_gradient(equation: Equation, point: Point) -> Tensor:
             J = equation.jacobian(point).transposed() if transposed else equation.jacobian(point)
         rtol = torch.finfo(r.dtype).eps * max(1e3, 10 * (equation.horizon or 0))
         d, converged = LinearSolver()(J, r, rtol)
-        if not converged:
+        if not converged and not isinstance(J, Scaled):
+            d, converged = _neumann(J, r, rtol, 100 * (equation.horizon or 1000))
+        if not (converged and d.isfinite().all()) and r.isfinite().all():
             raise ConvergenceError("The linear system for the gradient did not converge.")
         return d
 
@@ -38,6 +41,16 @@ def with_gradient(equation: Equation, point: Point) -> Tensor:
     for _ in range(2):
         x = x + _Resolvent.apply(equation.apply(x)[0] - x, solve, None)
     return _Valued.apply(equation.apply(x)[1], point.answer)
+
+
+def _neumann(J: Callable[[Tensor], Tensor], r: Tensor, rtol: float, most: float) -> Solved:
+    """r + Jr + J²r + …, which is slow but converges wherever plain iteration does."""
+    total = term = r
+    for _ in range(int(most)):
+        total = total + (term := J(term))
+        if term.abs().max() <= rtol * r.abs().max():
+            return Solved(total)
+    return Solved(total, converged=False)
 
 
 class _Resolvent(torch.autograd.Function):

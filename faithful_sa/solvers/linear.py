@@ -13,6 +13,7 @@ from faithful_sa.solvers.linear_sparse import SparseSolver
 Jacobian: TypeAlias = Scaled | Callable[[Tensor], Tensor]
 
 _SMALL = 150  # states up to which LU beats any iteration
+_FORMED = 2000  # entries up to which a matrix can be formed from its products
 _GROUPS = 50  # of neighbouring states, in the coarse copy of a dense system
 
 
@@ -27,7 +28,7 @@ class LinearSolver:
     def __call__(self, J: Jacobian, r: Tensor, rtol: float, *, centred: bool = False) -> Solved:
         """A matrix J acts on r's last axis. If `centred`, constants in d and r do not matter."""
         if not isinstance(J, Scaled):
-            return krylov(J, r, rtol, centred=centred)
+            return self._matrix_free(J, r, rtol, centred)
         size = r.shape[-1]
         if size > _SMALL and not isinstance(J.matrix, Tensor):
             return self._sparse(J, r, rtol, centred)
@@ -38,6 +39,20 @@ class LinearSolver:
             self._factorise = True
         system = torch.eye(size, dtype=r.dtype, device=r.device) - J.dense().to(r)
         return Solved(torch.linalg.solve_ex(system, r.reshape(-1, size).T)[0].T.reshape(r.shape))
+
+    def _matrix_free(
+        self, J: Callable[[Tensor], Tensor], r: Tensor, rtol: float, centred: bool
+    ) -> Solved:
+        if r.numel() > _FORMED:
+            return krylov(J, r, rtol, centred=centred)
+        if not self._factorise:
+            solved = krylov(J, r, rtol, centred=centred, budget=20 + r.numel() // 4)
+            if solved.converged:
+                return solved
+            self._factorise = True  # long cycles defeat Krylov methods
+        units = torch.eye(r.numel(), dtype=r.dtype, device=r.device)
+        matrix = torch.stack([J(unit.view(r.shape)).reshape(-1) for unit in units], 1)
+        return Solved(self(Scaled(1, matrix), r.reshape(-1), rtol).d.view(r.shape))
 
     def _two_level(self, J: Scaled, r: Tensor, rtol: float) -> Solved:
         """The slow modes of a discretised process are smooth, so a coarse copy of it finds them."""

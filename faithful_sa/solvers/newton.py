@@ -1,5 +1,6 @@
 """Newton's method: x ← x + (I − F′(x))⁻¹(Fx − x). Under a max, this is policy iteration."""
 
+import math
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -14,6 +15,9 @@ from faithful_sa.solvers.safeguard import Safeguarded
 class Memory:
     goal: float
     plain: list[float] = field(default_factory=list)  # the residuals before the plain steps
+    slow_solves: int = 0  # in a row, without the residual halving
+    pause: int = 0  # plain steps before the next solve
+    last: float = math.inf  # the residual at the last solve
     solve: LinearSolver = field(default_factory=LinearSolver)
     promised: float | None = None  # the residual that the last linear solve aimed at
 
@@ -39,6 +43,13 @@ class Newton(Safeguarded):
         if memory.promised is None and gaining and len(memory.plain) < 3:
             memory.plain.append(point.residual)
             return point.image
+        if memory.pause:
+            memory.pause -= 1
+            return point.image
+        # Where news travels one state a step, plain steps carry it as far for far less.
+        memory.slow_solves = memory.slow_solves + 1 if point.residual > memory.last / 2 else 0
+        memory.pause = min(max(memory.slow_solves - 8, 0), 30) * equation.convex
+        memory.last = point.residual
         # If the last step gave what its linear model promised, the policy has settled.
         settled = memory.promised is not None and point.residual < 3 * memory.promised
         enough = 0.1 * max(memory.goal, point.noise) / max(point.residual, 1e-300)

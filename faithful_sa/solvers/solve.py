@@ -6,17 +6,22 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from faithful_sa.core.equation import Equation
 from faithful_sa.core.errors import ConvergenceError
-from faithful_sa.core.inputs import Array, as_count, as_dtype, as_real, as_start, require_finite
+from faithful_sa.core.inputs import (
+    Array,
+    as_count,
+    as_dtype,
+    as_real,
+    as_start,
+    require_callback,
+    require_finite,
+)
 from faithful_sa.core.results import Progress, Solution, Status
 from faithful_sa.core.system import System
-from faithful_sa.solvers.anderson import Anderson
+from faithful_sa.solvers.automatic import choose
 from faithful_sa.solvers.base import DeterministicSolver
 from faithful_sa.solvers.deterministic_loop import iterate
 from faithful_sa.solvers.implicit import with_gradient
-from faithful_sa.solvers.iteration import Iteration
-from faithful_sa.solvers.newton import Newton
 
 
 def solve(
@@ -33,10 +38,10 @@ def solve(
     """Solve w = Tw, and so v = Sv. If parameters require gradients, so do w and v.
 
     Args:
-        solver: by default `Newton` if the model stores its matrices, else `Anderson`; and
-            `Iteration` if no contraction bound is known, since it alone avoids unstable points.
+        solver: by default `Newton` if the model stores its matrices; else `Anderson`, and then
+            `Newton` if that is slow; and `Iteration` if no contraction bound is known.
         tol: the sup error allowed in v; the residual allowed, if no contraction bound is known.
-            By default 1e-8, or as close to it as rounding allows.
+            By default 1e-8, less if v is tiny, or as close to that as rounding allows.
         max_iterations: by default, more than plain iteration can need.
         start: a first guess of w.
         callback: called with a `Progress` after each iteration.
@@ -53,21 +58,25 @@ def solve(
             "For a simulator or an oracle, use approximate."
         )
     equation = system._equation()
-    solver = _choose(equation) if solver is None else solver
+    solver = choose(equation) if solver is None else solver
     if not isinstance(solver, DeterministicSolver):
         raise ValueError(
             f"solver must be Iteration(), Anderson() or Newton(), not {solver!r}. "
             "Stochastic solvers go with approximate(model.oracle(), ...)."
         )
-    goal = 1e-8 if tol is None else as_real(tol, "tol", 0)
+    tol = None if tol is None else as_real(tol, "tol", 0)
+    require_callback(callback)
     if max_iterations is not None:
         max_iterations = as_count(max_iterations, "max_iterations")
     x = equation.enter(system.start if start is None else as_start(start, system.start)).detach()
     require_finite(x, "start")
     first = equation.evaluate(x.to(as_dtype(dtype)))
     tracked = first.w.requires_grad
-    if tracked and tol is None:
-        goal = 1e-12  # optimisers difference the result, which magnifies its error
+    goal = tol
+    if goal is None:
+        scale = (first.image + first.offset).abs().max().item() + sum(equation.error(first))
+        # Optimisers difference the result, which magnifies its error.
+        goal = (1e-12 if tracked else 1e-8) * min(1, scale)
     outcome = iterate(
         equation,
         solver,
@@ -111,12 +120,6 @@ def solve(
             f"After {outcome.iterations:,} iterations: {solution.message}", solution
         )
     return solution
-
-
-def _choose(equation: Equation) -> DeterministicSolver:
-    if equation.horizon is None:
-        return Iteration()
-    return Anderson() if equation.jacobian is None else Newton()
 
 
 def _message(status: Status, bound: float | None, residual: float, dtype: torch.dtype) -> str:

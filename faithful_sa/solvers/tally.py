@@ -27,6 +27,7 @@ def empty(oracle: TransitionOracle, w: Tensor) -> State:
         "table": torch.zeros(cells if cells <= _DENSE else 0, dtype=torch.float64),
         "keys": [],  # otherwise, the triples that were seen, and their masses
         "masses": [],
+        "weighted": torch.tensor(False),
         "rewards": torch.zeros(size, dtype=torch.float64),
         "lowest": torch.full((size,), torch.inf, dtype=torch.float64),
         "highest": torch.full((size,), -torch.inf, dtype=torch.float64),
@@ -41,6 +42,8 @@ def add(oracle: TransitionOracle, state: State, sample: Transitions) -> None:
     masses = (
         torch.ones(len(keys), dtype=torch.float64) if weights is None else weights.cpu().double()
     )
+    if weights is not None:
+        state["weighted"].fill_(True)
     if len(state["table"]):
         state["table"].scatter_add_(0, keys, masses)
     else:

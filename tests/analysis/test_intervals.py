@@ -68,3 +68,15 @@ def test_stopping_at_an_accuracy():
     capped = failure.value.result
     assert (capped.status, capped.steps) == ("max_steps", 2000)
     assert (capped.lower < capped.upper).all()
+
+
+def test_an_unseen_ending_or_dividend_cut_is_allowed_for():
+    ending = fsa.Simulator(
+        step=lambda s, a, u: (s, 1, u[:, 0] < 1e-6), states=1, choices=1, beta=0.5
+    )
+    cut = fsa.models.AssetPricing(
+        kernel=[[1]], sdf=0.5, dividends=[[[1, 0]]], shock_weights=[1 - 1e-6, 1e-6]
+    )
+    for model, truth in ((ending, 1 / (1 - 0.5 * (1 - 1e-6))), (cut, 2 - 1e-6)):
+        run = fsa.approximate(model.oracle(), steps=1000, confidence=0.95)
+        assert run.lower.ravel()[0] < truth < run.v.ravel()[0]

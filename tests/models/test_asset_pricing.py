@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse
 
 import faithful_sa as fsa
 from tests.problems import DETERMINISTIC, close, name
@@ -36,3 +37,10 @@ def test_a_large_kronecker_kernel_with_rows_above_one():
     assert large.modulus is None
     assert large.spectral_radius() == pytest.approx(small.spectral_radius())
     close(fsa.solve(large).w[:, ::40], fsa.solve(small).w, 2e-8)
+
+
+def test_a_long_chain_of_discounts_above_one():
+    n, sdf = 1200, np.r_[np.full(1199, 1.001), 0.95][:, None]
+    onward = np.eye(n)[np.minimum(np.arange(n) + 1, n - 1)]
+    found = fsa.solve(AssetPricing(kernel=scipy.sparse.csr_array(onward), sdf=sdf, dividends=1))
+    close(found.v.ravel(), np.linalg.solve(np.eye(n) - sdf * onward, np.ones(n)), 1e-7)

@@ -101,6 +101,7 @@ def test_torch_sparse_transitions():
             {"transitions": np.array(FOREST_P) * [[[1], [1]], [[1], [0.5]], [[1], [1]]]},
             r"state 1, action 1\) sums to 0.5",
         ),
+        ({"rewards": np.ma.masked_equal(FOREST_R, 4)}, "masked"),
         ({"taste_shock_scale": -1}, "taste_shock_scale"),
     ],
 )

@@ -64,3 +64,9 @@ def test_bad_input(change, message):
     parts = {"kernel": np.eye(2), "shock_weights": [0.5, 0.5], "payoff": 1, "discount": 0.9}
     with pytest.raises(ValueError, match=message):
         RealOption(**parts | change)
+
+
+def test_a_huge_penalty_costs_no_digits():
+    parts = {"kernel": [[1]], "shock_weights": [0.5, 0.25, 0.25], "discount": 0.9}
+    close(fsa.solve(RealOption(**parts, payoff=[[-1e20, 1, 2]])).w, 0.5 / (1 - 0.75 * 0.9))
+    close(fsa.solve(RealOption(**parts, payoff=[[-1, 1, 2]], cost=1e20)).w, 0.25)

@@ -8,7 +8,17 @@ import torch
 
 import faithful_sa as fsa
 from faithful_sa.core.equation import Equation
-from tests.problems import DETERMINISTIC, close, forest, harrison_kreps, name, persistent
+from tests.problems import (
+    DETERMINISTIC,
+    FOREST_P,
+    FOREST_R,
+    FOREST_V,
+    close,
+    forest,
+    harrison_kreps,
+    name,
+    persistent,
+)
 
 every_solver = pytest.mark.parametrize("solver", DETERMINISTIC, ids=name)
 
@@ -123,3 +133,8 @@ def test_wrong_arguments_name_the_right_call():
         fsa.solve(harrison_kreps().oracle())
     with pytest.raises(ValueError, match=r"model\.oracle\(\)"):
         fsa.approximate(harrison_kreps(), steps=10)
+
+
+def test_the_default_tol_follows_a_tiny_scale():
+    model = fsa.models.MDP(rewards=1e-12 * np.array(FOREST_R), transitions=FOREST_P, beta=0.9)
+    close(fsa.solve(model).v * 1e12, FOREST_V, 1e-6)

@@ -112,3 +112,15 @@ def test_slow_iteration_on_large_values_is_not_cut_short():
     (d,) = leaves([100.0])
     found = fsa.solve(M.AssetPricing(kernel=[[1]], sdf=0.995, dividends=d), fsa.Iteration())
     close(found.v, 100 / (1 - 0.995), 1e-7)
+
+
+@pytest.mark.parametrize("formed", [2000, 0])
+def test_a_long_cycle_without_a_stored_matrix(formed, monkeypatch):
+    monkeypatch.setattr("faithful_sa.solvers.linear._FORMED", formed)
+    (r,) = leaves([np.random.default_rng(0).random((100, 1))])
+    moves = (np.eye(100), np.roll(np.eye(100), 1, 1))
+    game = M.TurnBasedGame(rewards=(r, np.zeros((100, 1))), transitions=moves, beta=0.998)
+    found = fsa.solve(game, tol=1e-8)
+    assert not formed or found.iterations < 200
+    found.w[0].backward()
+    close(r.grad[:, 0], 0.998 ** (2 * np.arange(100)) / (1 - 0.998**200))
