@@ -21,5 +21,5 @@ hydra:
   help:
     app_name: python -m faithful_sa.train
   callbacks:
-    report:
-      _target_: faithful_sa.runs.sweep.SweepReport
+    hooks:
+      _target_: faithful_sa.runs.hydra_hooks.Hooks

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import hydra
 
+from faithful_sa.runs.hydra_hooks import expand_sweep_resume
 from faithful_sa.runs.job import run_job
 from faithful_sa.runs.schema import register_schema
 
@@ -17,6 +18,7 @@ def _config_folder() -> Path:
 
 def main() -> None:
     register_schema()
+    sys.argv[1:] = expand_sweep_resume(sys.argv[1:])
     try:
         hydra.main(str(_config_folder()), "config", version_base="1.3")(run_job)()
     except KeyboardInterrupt:

@@ -1,6 +1,7 @@
 """`read_array`: users' numbers, from the files that they really have."""
 
 import os
+import re
 import zipfile
 import zlib
 from dataclasses import replace
@@ -15,6 +16,8 @@ from torch import Tensor
 from faithful_sa.core.memory import require_memory
 from faithful_sa.files import binary, text
 from faithful_sa.files.table import Layout, Table, parse
+
+_QUOTED_LABEL = re.compile(r'"\d+"[ ,;\t][^"]+')
 
 
 def read_array(
@@ -111,6 +114,10 @@ def _read(file: Path, name: str | None, encoding: str | None, layout: Layout) ->
     require_memory(2 * file.stat().st_size, "reading it as text", "Save it as .npy")
     content = text.decode(file.read_bytes(), encoding)
     rows, delimiter = text.split(content, layout.delimiter, layout.decimal, layout.name)
+    # R quotes its row labels, even if they are numbers, and leaves its numbers bare.
+    body = content.strip().split("\n")[1:]
+    if layout.labels is None and len(body) > 1 and all(map(_QUOTED_LABEL.fullmatch, body)):
+        layout = replace(layout, labels=True)
     return parse(rows, replace(layout, delimiter=delimiter))
 
 

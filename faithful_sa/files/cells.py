@@ -23,7 +23,7 @@ _TO_PYTHON = {
     mark: str.maketrans(mark + "dD", ".ee", other + _GROUPERS) for mark, other in (".,", ",.")
 }
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d\d?)?", re.ASCII)
-_MISSING = re.compile(r"(?i)[-+]?nan|na|n/a|null|none|true|false|#[a-z/0]+[!?]|#n/a|#+|[-–.?]+|=.*")
+_MISSING = re.compile(r"(?i)[-+]?nan|na|n/a|null|missing|tbd|#[a-z/0]+[!?]|#n/a|#+|[-–.?]+|=.*")
 
 
 @dataclass(frozen=True)

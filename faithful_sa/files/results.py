@@ -69,7 +69,7 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
 def read_summary(folder: Path) -> dict[str, Any]:
     path = folder / SUMMARY
     if not path.is_file():
-        sweep = " It holds a sweep: name one of its jobs." * any(folder.glob(f"*/{SUMMARY}"))
+        sweep = " Name one of the runs inside it." * any(folder.glob(f"*/{SUMMARY}"))
         raise ValueError(f"{folder} holds no run: it has no {SUMMARY}.{sweep}")
     try:
         summary = json.loads(path.read_bytes())

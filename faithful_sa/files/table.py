@@ -12,6 +12,8 @@ from faithful_sa.files.cells import Cell, Row, decimal_mark, is_number, is_word,
 
 _LABEL_HEADING = re.compile(r"(?i)|#|index|id|row|state|action|label|name|from\b.*|unnamed: 0")
 _MISTYPED = re.compile(r"[-+−$€£]?[.,]?\d\S*")  # more likely a bad number than a name
+_MONEY = re.compile(r"[-−]?[$€£¥] ?[-−]?[\d.,]+|[-−]?[\d.,]+ ?[$€£¥]")
+_NAME_OR_VALUE = ("none", "true", "false")
 _TOTAL = re.compile(r"(?i)(grand |row )?(total|sum)s?:?")
 
 
@@ -44,6 +46,12 @@ def parse(rows: list[Row], layout: Layout) -> Table:
     left = min(_filled(row)[0] for row in body)
     right = max(_filled(row)[-1] for row in body) + 1
     heading = _heading(above, body, left, right)
+    if heading is not None and layout.header is None and first > 1 and right - left > 1:
+        upper, lower = rows[first - 2 : first]
+        if upper.number + 1 == lower.number and len(_filled(upper)) >= len(_filled(lower)):
+            _doubt(
+                layout, f"row {lower.number} has no numbers, and was read as the header", "header"
+            )
     if heading is not None and len(heading) > right - left:
         right = left + len(heading)  # a named column without values is not to be dropped
     grid = [(row.cells + [""] * right)[left:right] for row in body]
@@ -63,6 +71,10 @@ def parse(rows: list[Row], layout: Layout) -> Table:
             raise ValueError(f"its last {kind}, {words[-1]!r}, looks like a total. Remove it.")
     block = [Row(row.number, cells[count:]) for row, cells in zip(body, grid, strict=True)]
     return Table(_numbers(block, left + count + 1, layout), labels, names)
+
+
+def _doubt(layout: Layout, what: str, option: str) -> None:
+    warnings.warn(f"{layout.name}: {what}. Pass {option}=True or False to settle it.", stacklevel=7)
 
 
 def _filled(row: Row) -> list[int]:
@@ -89,6 +101,9 @@ def _is_title(row: Row) -> bool:
 
 def _holds_data(row: Row) -> bool:
     cells = [row.cells[i] for i in _filled(row)]
+    doubtful = [str(cell).lower() for cell in cells if str(cell).lower() in _NAME_OR_VALUE]
+    if len(set(doubtful)) < len(doubtful) or len(doubtful) == len(cells) == 1:
+        return True  # missing values, since names would differ
     return not (_is_title(row) or (len(cells) > 1 and all(map(is_word, cells))))
 
 
@@ -116,17 +131,26 @@ def _corner_header(grid: list[list[Cell]], layout: Layout) -> bool:
     corner, top, side = grid[0][0], grid[0][1:], [cells[0] for cells in grid[1:]]
     if is_number(corner) or not top or len(top) + len(side) < 3:
         return False
+    if corner != "" and _LABEL_HEADING.fullmatch(str(corner)):
+        return True
     if len(top) > 1 and [*map(str, top)] == [*map(str, side)]:
         return True
     if not all(map(is_word, side)):
         return _counts(top) and all(map(is_number, side)) and (_counts(side) or _counts(top, [0]))
-    if corner == "" or _LABEL_HEADING.fullmatch(str(corner)):
-        return corner != "" or _counts(top) or len(top) == len(side) > 1
-    if len(top) > 1 and _counts(top) and len(top) != len(grid) and layout.header is None:
-        raise ValueError(
-            f"its first row, {corner!r}, may be a header or data. Pass header=True or header=False."
-        )
+    if corner == "":
+        return _counts(top) or len(top) == len(side) > 1
+    if len(top) > 1 and len(top) != len(grid) and layout.header is None:
+        if _counts(top):
+            raise ValueError(
+                f"its first row, {corner!r}, may be a header or data. Pass header=True or False."
+            )
+        if (np.diff(_values(top)) > 0).all() and not _are_probabilities([top]):
+            _doubt(layout, f"the row {corner!r} may be a header, and was read as data", "header")
     return False
+
+
+def _values(cells: Sequence[Cell]) -> list[float]:
+    return [number(cell) or number(cell, ",") or 0.0 for cell in cells]
 
 
 def _numeric_header(grid: list[list[Cell]], place: int, layout: Layout) -> bool:
@@ -150,7 +174,8 @@ def _label_columns(
         column = [cells[count] for cells in grid]
         named = heading is not None and _LABEL_HEADING.fullmatch(str(heading[count]))
         mistyped = heading is None and len(grid) == 1 and _MISTYPED.fullmatch(str(column[0]))
-        if mistyped or not (named or all(map(is_word, column))):
+        money = not named and all(_MONEY.fullmatch(str(cell)) for cell in column)
+        if mistyped or money or not (named or all(map(is_word, column))):
             break
         count += 1
     if count or layout.labels:
@@ -162,7 +187,13 @@ def _label_columns(
         return 1
     beside = [list(cells) for cells in zip(*rest, strict=True)]
     where = f"column {left + 1}"
-    return int(_counts(column) and _is_index(beside, where, "labels", layout, heading is not None))
+    if _counts(column):
+        return int(_is_index(beside, where, "labels", layout, heading is not None))
+    steps = np.diff(_values(column))
+    even = len(steps) > 1 and steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+    if heading is not None and even and len(grid) != len(grid[0]):
+        _doubt(layout, f"{where} rises evenly, like labels, and was read as data", "labels")
+    return 0
 
 
 def _is_index(
@@ -179,18 +210,16 @@ def _is_index(
     square = len(rest) + 1 == length
     if square and length == 2 and (named or not all(fractional) or _could_be_rows(rest, option)):
         return False
-    doubt = (
-        f"{where} counts in steps of 1, so it may be an index or data. Pass {option}=True or False."
-    )
+    doubt = f"{where} counts in steps of 1, so it may be an index or data"
     if length > 1 and (all(fractional) or (any(fractional) and not square) or named):
-        raise ValueError(doubt)
-    if length > 1 or all(fractional):
-        warnings.warn(f"{layout.name}, {doubt} It was read as data.", stacklevel=7)
+        raise ValueError(f"{doubt}. Pass {option}=True or False.")
+    if length > 1 or all(fractional) or not _counts(cells, [1]):
+        _doubt(layout, f"{doubt}, and was read as data", option)
     return False
 
 
 def _are_probabilities(lines: Sequence[Sequence[Cell]]) -> bool:
-    values = np.array([[number(c) or number(c, ",") or 0.0 for c in line] for line in lines])
+    values = np.array([_values(line) for line in lines])
     by_row_or_column = (np.abs(values.sum(axis) - 1).max() < 0.021 for axis in (0, 1))
     return bool(values.min() >= 0 and any(by_row_or_column))
 
@@ -222,6 +251,8 @@ def _numbers(block: list[Row], first_column: int, layout: Layout) -> np.ndarray:
             )
             if row.cells[j] == "" and (i, j, first_column) == (0, 0, 1) and len(parsed) > 1:
                 cause += ". If it is the corner of a header, pass header=True"
+            elif i == 0 and len(block) > 1 and is_word(row.cells[j]) and layout.header is None:
+                cause += ". If this row is a header, pass header=True"
             raise ValueError(f"row {row.number}, column {first_column + j}: {cause}.")
         values[i] = parsed
     return values

@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_NUMBERED_TITLE = re.compile(r"[^\W\d][^\d,;|\t]* \d+")  # Agent 1
 _COMMENT = re.compile(r"[#%](?: |$)|#(?![A-Z/0]+[!?]|N/A|[#,;\t])")
 
 
@@ -42,9 +43,14 @@ def split(
     text: str, delimiter: str | None, decimal: str | None, name: str
 ) -> tuple[list[Row], str]:
     """The rows, and the delimiter. A space stands for any run of white space."""
+    if text.startswith("%%MatrixMarket"):
+        raise ValueError("Matrix Market is not supported. Save it with scipy.sparse.save_npz.")
     lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
     if hint := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's way to name the delimiter
         lines[0], delimiter = "", delimiter or hint[1]
+    last = next((line.strip() for line in reversed(lines) if line.strip()), "")
+    if _NUMBERED_TITLE.fullmatch(lines[0].strip()) and not last[:1].isalpha():
+        lines[0] = ""
     if delimiter is None:
         filled = [line for line in lines if line.strip()]
         sample = filled if len(filled) <= 40 else filled[:20] + filled[-20:]

@@ -33,11 +33,14 @@ def controlled_kernel(
         value = unchecked_tensor(value, name, copy=False)
     shape = tuple(value.shape)
     if shape not in (flat, (states, actions, targets)):
-        hint = " Swap its first two axes." if shape == (actions, states, targets) else ""
+        hints: dict[tuple[int, ...], str] = {
+            (states, targets, actions): " Swap its last two axes.",
+            (actions, states, targets): " Swap its first two axes.",
+        }
         raise ValueError(
             f"{name} must have shape (states, actions, next states) = "
             f"{(states, actions, targets)}, or {flat} with row s·{actions} + a for action a in "
-            f"state s, not {shape}.{hint}"
+            f"state s, not {shape}.{hints.get(shape, '')}"
         )
     if isinstance(value, Kernel):
         if ending is not None:

@@ -44,7 +44,7 @@ class Comparison:
         store_outcomes(folder, outcomes)
         main = outcomes[0]
         record = folder.summary["methods"][main.method.name]
-        if (width := record.get("interval_width")) is not None:
+        if record["status"] == "completed" and (width := record.get("interval_width")) is not None:
             kind = (
                 "band for all states"
                 if self._config.simultaneous or self._config.tol
@@ -55,7 +55,7 @@ class Comparison:
         elif record["message"] != "Completed.":
             notes.append(f"{main.method.name}: {record['message']}")
         notes += state_table.write(folder, self._built, main)
-        folder.summary["notes"] = notes
+        folder.summary["notes"] = self._built.notes + notes
         if self._config.figures:
             drawn = method_figures.draw(self._built, outcomes, folder.arrays, facts, self._config)
             for name, figure in drawn:

@@ -1,6 +1,5 @@
 """A run's folder: claimed by one process, never overwritten, and resumed with its own config."""
 
-import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -116,11 +115,6 @@ class Folder:
             for file in checkpoints.iterdir():
                 file.unlink()
             checkpoints.rmdir()
-
-    def shown(self) -> str:
-        """The path as a user would type it."""
-        relative = os.path.relpath(self.path) if self.path.anchor == Path.cwd().anchor else ".."
-        return str(self.path) if relative.startswith("..") else relative
 
 
 def override_values(overrides: list[str]) -> dict[str, str]:

@@ -2,8 +2,6 @@
 
 import math
 import os
-import re
-import shlex
 import signal
 import sys
 import threading
@@ -24,6 +22,7 @@ from threadpoolctl import threadpool_limits
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.core.memory import LIMIT_VARIABLE
+from faithful_sa.files.results import SUMMARY
 from faithful_sa.runs import studies, terminal
 from faithful_sa.runs.comparison import Comparison
 from faithful_sa.runs.folder import GROUPS, Folder, override_values
@@ -42,7 +41,7 @@ def run_job(cfg: DictConfig) -> float:
     hydra = HydraConfig.get()
     output, sweeping = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
     origin: dict[str, Any] = {
-        "overrides": list(hydra.overrides.task),
+        "overrides": [o for o in hydra.overrides.task if not o.startswith("resume=")],
         "choices": {group: hydra.runtime.choices.get(group) for group in GROUPS},
         "cwd": hydra.runtime.cwd,
         "config_dirs": [
@@ -57,17 +56,14 @@ def run_job(cfg: DictConfig) -> float:
         folder.summary["config"] = settings
         if settings["resume"] is not None:
             stored = Path(origin["cwd"], Path(settings["resume"]).expanduser())
-            folder = Folder.to_resume(stored, settings, origin)
+            # In a resumed sweep, each job is given its own folder, and some never began.
+            if not (sweeping and stored == output and not (output / SUMMARY).exists()):
+                folder = Folder.to_resume(stored, settings, origin)
         return _run(folder, sweeping)
     except KeyboardInterrupt as stop:
-        if (folder.path / "summary.json").exists():
-            path = folder.shown()  # Hydra needs quotes of its own, inside the shell's
-            resume = shlex.quote(
-                f"resume={path}"
-                if re.fullmatch(r"[\w./-]+", path, re.ASCII)
-                else f'resume="{path}"'
-            )
-            print(f"Stopped. Go on with:\n  python -m faithful_sa.train {resume}", file=sys.stderr)
+        begun = Path(hydra.sweep.dir).absolute() if sweeping else folder.path
+        if sweeping or (begun / SUMMARY).exists():
+            terminal.print_how_to_resume(begun)
         sys.exit(143 if isinstance(stop, Terminated) else 130)
     except Exception as error:
         if not isinstance(error, _EXPECTED) or os.environ.get("HYDRA_FULL_ERROR"):
@@ -100,7 +96,9 @@ def _run(folder: Folder, sweeping: bool) -> float:
             with folder.claimed():
                 _complete(folder, config, task)
     if not sweeping:
-        terminal.print_run(folder.summary, folder.shown(), board=config.tensorboard)
+        terminal.print_run(folder.summary, folder.path, board=config.tensorboard)
+        if any(method["status"] == "max_steps" for method in folder.summary["methods"].values()):
+            sys.exit(1)
     return float(folder.summary["objective"])
 
 

@@ -13,6 +13,7 @@ from tqdm import tqdm
 from faithful_sa.approximation.approximate import approximate
 from faithful_sa.approximation.identity import solver_settings
 from faithful_sa.approximation.plan import Plan
+from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate, Progress, Solution
@@ -26,6 +27,7 @@ from faithful_sa.solvers.base import DeterministicSolver
 from faithful_sa.solvers.solve import solve
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_HPARAMS = ("seed", "steps", "replicas", "confidence", "tol", "dtype", "threads")
 _TITLES = {
     "RootSA": "ROOT-SA",
     "RobbinsMonro": "Robbins–Monro",
@@ -50,10 +52,8 @@ class Method:
         self._model, self._config, self.spec = model, config, spec
         self.solver = build(spec.solver, "solver" if main else f"methods.{name}.solver").value
         kind = type(self.solver).__name__
-        self.name = (
-            name
-            or re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind).lower() + "_biased" * spec.oracle.biased
-        )
+        snake_case = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind).lower()
+        self.name = name or snake_case + "_biased" * spec.oracle.biased
         if config.dtype not in _DTYPES:
             raise ValueError(f"dtype must be float64 or float32, not {config.dtype!r}.")
         as_real(config.checkpoint_seconds, "checkpoint_seconds", 0, math.inf, "[]")
@@ -65,7 +65,9 @@ class Method:
             if spec.oracle != OracleConfig():
                 raise ValueError(f"{kind} draws no samples, so it takes no oracle settings.")
             return
-        self.oracle = _oracle(model, spec.oracle)
+        self.oracle = _oracle(
+            model, spec.oracle, "oracle=unbiased" if main else f"'~methods.{name}'"
+        )
         self._budget: dict[str, Any] = {
             "steps": None if self._tol else config.steps if spec.steps is None else spec.steps,
             "replicas": config.replicas,
@@ -90,27 +92,11 @@ class Method:
         return ", ".join(parts)
 
     def run(self, folder: Folder, truth: Tensor | None) -> Outcome:
-        config = self._config
-        hparams = flatten(
+        config, model_name = self._config, folder.summary["origin"]["choices"]["model"]
+        hparams = {key: getattr(config, key) for key in _HPARAMS} | flatten(
             {
                 "method": self.name,
-                **{
-                    key: getattr(config, key)
-                    for key in (
-                        "seed",
-                        "steps",
-                        "replicas",
-                        "confidence",
-                        "tol",
-                        "dtype",
-                        "threads",
-                    )
-                },
-                "model": {
-                    "name": folder.summary["origin"]["choices"]["model"],
-                    **config.model,
-                    "_target_": None,
-                },
+                "model": {"name": model_name, **config.model, "_target_": None},
                 "solver": solver_settings(self.solver),
                 "oracle": asdict(self.spec.oracle),
             }
@@ -124,9 +110,8 @@ class Method:
         ):
             run = self._solve if self.oracle is None else self._approximate
             result, curve = run(folder, truth, recorder)
-            record = folder.summary["methods"].get(
-                self.name
-            )  # it may have finished before a resume
+            # It may have finished before a resume.
+            record = folder.summary["methods"].get(self.name)
             record = record or self._record(result, curve[-1], recorder.seconds(curve))
             final = ("sup_error", "bias", "seconds")
             recorder.finish(curve, {key: record[key] for key in final if record[key] is not None})
@@ -155,7 +140,10 @@ class Method:
             callback_every=config.log_every,
             checkpoint=folder.checkpoint(self.name),
             checkpoint_seconds=config.checkpoint_seconds,
+            raise_on_failure=False,  # at max_steps, the estimate is still worth keeping
         )
+        if result.status == "non_finite":
+            raise ConvergenceError(f"{self.name}: {result.message}")
         return result, result.history
 
     def _solve(
@@ -188,6 +176,7 @@ class Method:
             "replica_sup_error": last.get("replica_sup"),
             "defect": last["defect"],
             "seconds": seconds,
+            "status": result.status,
             "message": result.message,
             "solver": solver_settings(result.solver),
         }
@@ -202,7 +191,7 @@ class Method:
         return record | {"draws": result.draws, "steps": result.steps}
 
 
-def _oracle(model: Any, spec: OracleConfig) -> Oracle:
+def _oracle(model: Any, spec: OracleConfig, remedy: str) -> Oracle:
     if isinstance(model, Oracle):
         if spec != OracleConfig():
             raise ValueError("The model is an Oracle already, so it takes no oracle settings.")
@@ -212,6 +201,8 @@ def _oracle(model: Any, spec: OracleConfig) -> Oracle:
             f"model must make a System, a Simulator or an Oracle, not {type(model).__name__}."
         )
     if spec.biased and not hasattr(model, "biased_oracle"):
-        raise ValueError(f"{type(model).__name__} has no biased oracle. Use oracle=unbiased.")
+        raise ValueError(
+            f"{type(model).__name__} has no biased oracle. Add {remedy}, or choose another model."
+        )
     make = model.biased_oracle if spec.biased else model.oracle
     return make(batch=spec.batch, stratified=spec.stratified)

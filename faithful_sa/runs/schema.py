@@ -34,12 +34,12 @@ class Config:
     methods: dict[str, MethodConfig | None] = field(default_factory=dict)
     study: Any = None
     seed: int = 0
-    steps: int = 20_000
+    steps: int | float = 20_000  # so that 1e5 will do
     replicas: int = 16
     confidence: float | None = None
     simultaneous: bool = False
     tol: float | None = None
-    max_steps: int | None = None
+    max_steps: int | float | None = None
     dtype: str = "float64"
     threads: int = 1
     memory_limit_gb: float | None = None
@@ -70,6 +70,9 @@ def typed(schema: type, settings: dict[str, Any], prefix: str = "") -> Any:
     known = [item.name for item in fields(schema)]
     for key in settings.keys() - known:
         raise ValueError(f"{prefix}{key} is not a config key. The keys are: {', '.join(known)}.")
+    for item in fields(schema):
+        if item.default_factory is list and not isinstance(settings.get(item.name, []), list):
+            raise ValueError(f"{prefix}{item.name} must be a list, in square brackets.")
     return OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), settings))
 
 

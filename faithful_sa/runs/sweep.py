@@ -2,15 +2,12 @@
 
 import json
 import statistics
-import sys
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hydra.experimental.callback import Callback
 from matplotlib.figure import Figure
-from omegaconf import DictConfig
 
 from faithful_sa.files import results
 from faithful_sa.runs import plotting, terminal
@@ -23,26 +20,6 @@ _MEASURES = {
     "bias": "bias",
     "seconds": "seconds",
 }
-
-
-class SweepReport(Callback):
-    """Ends a multirun with its report. Hydra turns exceptions here into warnings, so it exits."""
-
-    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        folder = Path(config.hydra.sweep.dir)
-        if (folder / "multirun.yaml").exists():
-            sys.exit(f"Error: {folder} already holds a sweep. Choose another hydra.sweep.dir.")
-
-    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        folder = Path(config.hydra.sweep.dir)
-        if "resume" in override_values(list(config.hydra.overrides.task)) and not _find([folder]):
-            return  # the jobs went on in their own folders
-        try:
-            unfinished = report([folder], folder)
-        except (ValueError, OSError) as error:
-            sys.exit(f"Error: {error}")
-        if unfinished:
-            sys.exit(f"{unfinished} of the jobs did not finish. The others' results stand.")
 
 
 def report(folders: Sequence[Path], out: Path) -> int:
@@ -79,7 +56,11 @@ def report(folders: Sequence[Path], out: Path) -> int:
     for records in filter(None, (rows, failures)):
         print()
         terminal.print_table(records)
-    terminal.print_location(str(out), board=out in folders)
+    for folder in folders:
+        for sweep in (path.parent for path in folder.rglob("multirun.yaml")):
+            if not (sweep / "sweep.csv").exists():
+                print(f"\nThe sweep in {sweep} did not end, so jobs may be missing: resume={sweep}")
+    terminal.print_location(out, board=out in folders)
     return len(failures)
 
 

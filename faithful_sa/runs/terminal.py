@@ -1,7 +1,10 @@
 """What a run prints."""
 
+import re
 import shlex
+import sys
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 _METHOD_COLUMNS = ("sup_error", "bias", "replica_sup_error", "defect", "draws", "seconds")
@@ -30,7 +33,7 @@ def _cell(value: Any) -> str:
     )
 
 
-def print_run(summary: Mapping[str, Any], folder: str, *, board: bool) -> None:
+def print_run(summary: Mapping[str, Any], folder: Path, *, board: bool) -> None:
     methods = [
         {"method": name} | {key: method.get(key) for key in _METHOD_COLUMNS}
         for name, method in summary["methods"].items()
@@ -43,7 +46,19 @@ def print_run(summary: Mapping[str, Any], folder: str, *, board: bool) -> None:
     print_location(folder, board=board)
 
 
-def print_location(folder: str, *, board: bool = True) -> None:
-    print(f"\nResults:      {folder}")
+def print_location(folder: Path, *, board: bool) -> None:
+    print(f"\nResults:      {_shown(folder)}")
     if board:
-        print(f"TensorBoard:  tensorboard --logdir {shlex.quote(folder)}")
+        print(f"TensorBoard:  tensorboard --logdir {shlex.quote(_shown(folder))}")
+
+
+def print_how_to_resume(folder: Path) -> None:
+    path = _shown(folder)
+    if not re.fullmatch(r"[\w./-]+", path, re.ASCII):
+        path = f'"{path}"'  # Hydra needs quotes of its own, inside the shell's
+    command = f"python -m faithful_sa.train {shlex.quote(f'resume={path}')}"
+    print(f"Stopped. Go on with:\n  {command}", file=sys.stderr)
+
+
+def _shown(folder: Path) -> str:
+    return str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)

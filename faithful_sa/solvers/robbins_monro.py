@@ -43,7 +43,7 @@ class RobbinsMonro(StochasticSolver):
                 f"schedule must be a function of the step or one of {', '.join(_SCHEDULES)}, "
                 f"not {self.schedule!r}."
             )
-        check_reals(self, step_size=math.inf, exponent=1)
+        check_reals(self, step_size=1 if self.schedule == "constant" else math.inf, exponent=1)
         check_counts(self, warm_up=0, average_after=0)
 
     def tuned(self, oracle: Oracle, steps: int) -> Self:

@@ -53,6 +53,9 @@ def read(tmp_path):
         + "\nSource: our survey\n",
         "Transition matrix\n" + CLEAN.replace(",", " "),
         "0,1,2\n" + CLEAN,
+        "Agent 1\n" + CLEAN.replace(",", " "),
+        labelled("age,none,some,all", ["none", "some", "all"]),
+        labelled("state,action,0,1,2", ["0,0", "0,1", "1,0"]),
         labelled(",0,1,2", "012"),
         labelled(",a,b,c", "012"),
         labelled("state,0,1,2", "012"),
@@ -77,6 +80,8 @@ def test_a_file_as_people_save_it(read, content):
     [
         ("0,1\n", [0, 1]),
         ("0\n1\n", [0, 1]),
+        ("Dividends 2024\n1.5\n2\n", [1.5, 2]),
+        ('"V1"\n"1" 5\n"2" 7.5\n"3" 9\n', [5, 7.5, 9]),
         ("d\n1.5\n−2\n-inf\n", [1.5, -2, -np.inf]),
         (",0\n0,1.5\n1,2.5\n", [1.5, 2.5]),
         ("0\n1.0\n2.5\n", [1, 2.5]),
@@ -112,8 +117,11 @@ def test_vectors_and_small_tables(read, content, expected):
         ("1,234\t2\n", "'1,234' is ambiguous"),
         ("0,5\n0,25\n", "may be two numbers"),
         ("0,5.5\n1,2.5\n2,0.5\n", "column 1 counts in steps of 1"),
-        ("a,1.5,2\nb,3,4\nTotal,4.5,6\n", "looks like a total"),
+        ("a,2,1.5\nb,4,3\nTotal,6,4.5\n", "looks like a total"),
         ("", "no numbers"),
+        ("price,qty\n$1.50,3\n$2.50,4\n", "row 2, column 1"),
+        ("x\nNone\n2.5\n", "row 2, column 1"),
+        ("%%MatrixMarket matrix\n2 2 1\n1 1 1.0\n", "not supported"),
         (b"\x00\x01\x02binary\x03\x04\x05", "not text"),
         (pickle.dumps([1.0]), "not supported"),
         (b"PK\x03\x04 cut short", "damaged"),
@@ -192,3 +200,17 @@ def test_xlsx(tmp_path):
         book.save(path)
         with pytest.raises(ValueError, match=f"row 5, column 4: .*{cause}"):
             fsa.read_array(path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "mileage,a\n0,1.5\n5000,3.5\n10000,5.5\n",
+        "regime,0.9,1.1\nlo,1.5,2.5\nmid,3.5,4.5\nhi,5.5,6.5\n",
+        "0\n5\n7\n9\n",
+        "a,b,c\nlow,soon,later\nmid,1.5,2\nhi,3,4\n",
+    ],
+)
+def test_the_likelier_of_two_readings_comes_with_a_warning(read, content):
+    with pytest.warns(UserWarning, match=r"data\.csv.*to settle it"):
+        read(content)

@@ -121,3 +121,16 @@ def test_format_1_of_a_run_and_of_a_checkpoint_still_opens(tmp_path, train):
     (folder / "summary.json").write_text('{"format_version": 2}')
     with pytest.raises(ValueError, match="Upgrade"):
         fsa.load_run(folder)
+
+
+def test_a_stopped_sweep_finishes_all_its_jobs(tmp_path, train, unbroken):
+    folder = tmp_path / "my sweep"
+    error = stop(
+        ["-m", *JOB, "seed=0,1", f'hydra.sweep.dir="{folder}"'], signal.SIGINT, "unbiased 2400"
+    )
+    assert f'resume="{folder}"' in error
+    for _ in range(2):
+        assert train(f'resume="{folder}"') == 0
+    assert torch.equal(*(fsa.load_run(f).solution["v_root_sa"] for f in (folder / "0", unbroken)))
+    assert summary(folder / "1")["status"] == "completed"
+    assert "root_sa,2," in (folder / "sweep.csv").read_text()

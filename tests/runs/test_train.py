@@ -212,3 +212,63 @@ def test_a_users_simulator_in_their_own_folder(train, monkeypatch):
     assert "error/sup" not in events("run", "root_sa").Tags()["scalars"]
     assert run.curves["root_sa"]["defect"][-1] < 0.05 * run.curves["root_sa"]["defect"][0]
     assert run.solution["lower_root_sa"][0] < FOREST_V[0] < run.solution["upper_root_sa"][0]
+
+
+def test_a_file_for_each_action_or_asset(train, capsys):
+    A, B, r = (
+        np.array([[0.9, 0.1], [0.8, 0.2]]),
+        np.array([[0.1, 0.9], [0.3, 0.7]]),
+        np.diag([1.0, 2]),
+    )
+    for name, array in (("A", A), ("B", B), ("r", r)):
+        np.savetxt(f"{name}.txt", array)
+    P = np.stack([A, B], 1)
+    game = fsa.models.TurnBasedGame(rewards=(r, r), transitions=(P, P), beta=0.9)
+    assets = fsa.models.AssetPricing(kernel=A, sdf=0.9, dividends=B.T[..., None])
+    for i, (model, arguments) in enumerate(
+        [
+            (
+                game,
+                "game_files model.rewards=[r.txt,r.txt] "
+                "model.transitions=[[A.txt,B.txt],[A.txt,B.txt]] model.beta=0.9",
+            ),
+            (assets, "asset_pricing_files model.kernel=A.txt model.sdf=0.9 model.dividends=B.txt"),
+        ]
+    ):
+        assert (
+            train(*f"model={arguments}".split(), "solver=newton", *QUICK, f"hydra.run.dir={i}") == 0
+        )
+        close(fsa.load_run(str(i)).solution["v_newton"], fsa.solve(model).v, 1e-7)
+    assert "Read B.txt: 2 × 2 numbers, no header" in capsys.readouterr().out
+    Path("r.csv").write_text("A,B\n1.5,0\n0,2\n")
+    assert (
+        train(
+            "model=mdp_files",
+            "model.rewards=r.csv",
+            "model.transitions=[B.txt,A.txt]",
+            "model.beta=0.9",
+        )
+        == 1
+    )
+    assert "Use one order" in capsys.readouterr().err
+
+
+def test_reaching_max_steps_keeps_the_result(train, capsys):
+    assert (
+        train(
+            "model=forest",
+            "tol=1e-4",
+            "confidence=0.95",
+            "max_steps=2e3",
+            "figures=false",
+            "hydra.run.dir=run",
+        )
+        == 1
+    )
+    assert "Raise max_steps" in capsys.readouterr().out
+    assert "upper_root_sa" in fsa.load_run("run").solution
+
+
+def test_an_override_that_a_study_ignores_is_named(train, capsys):
+    assert train("+experiment=local_stability", "model.beta=0.5", "figures=false") == 0
+    assert "model.beta has no effect" in capsys.readouterr().err
