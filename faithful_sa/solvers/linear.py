@@ -79,8 +79,8 @@ class LinearSolver:
             d = inverse(y)
             return (y - d).add_(torch.cat([block @ d for block in blocks]), alpha=J.factor)
 
-        # The budget is about what a factorisation costs.
-        y, converged = krylov(product, r, rtol, budget=len(r) // 20)
+        # Digits are cheap here, and save Newton steps. The budget is about a factorisation's cost.
+        y, converged = krylov(product, r, min(rtol, 1e-4), budget=len(r) // 20)
         return Solved(inverse(y), converged)
 
 

@@ -38,9 +38,9 @@ class Newton(Safeguarded):
         return max(50, int(equation.horizon or 0)) if equation.convex else 5
 
     def _propose(self, equation: Equation, point: Point, memory: Memory) -> Tensor:
-        # Far from the solution the policy is wrong, and plain steps are cheaper while they gain.
+        # The first policies are wrong, so a large problem takes plain steps while they gain.
         gaining = not memory.plain or point.residual < 0.5 * memory.plain[-1]
-        if memory.promised is None and gaining and len(memory.plain) < 3:
+        if point.x.numel() > 2000 and memory.promised is None and gaining and len(memory.plain) < 3:
             memory.plain.append(point.residual)
             return point.image
         if memory.pause:
