@@ -1,11 +1,10 @@
 """Time and memory at 1× and 10×, and the effect of threads, float32 and logging.
 
 `python -m experiments.scaling`. Each measurement has a fresh process, and memory is its peak less
-that after the imports.
+that after the imports. Time is the best of five runs, which a busy machine disturbs least.
 """
 
 import json
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -73,11 +72,11 @@ def _measure_here(work: str, threads: int, settings: dict[str, Any]) -> None:
     warnings.simplefilter("ignore")
     before, times = peak_megabytes(), []
     with threadpool_limits(threads):
-        for _ in range(3):
+        for _ in range(5):
             began = time.perf_counter()
             WORK[work](**settings)
             times.append(time.perf_counter() - began)
-    print(json.dumps({"seconds": statistics.median(times), "mb": round(peak_megabytes() - before)}))
+    print(json.dumps({"seconds": min(times), "mb": round(peak_megabytes() - before)}))
 
 
 def _measure(work: str, threads: int = 1, **settings: Any) -> dict[str, float]:

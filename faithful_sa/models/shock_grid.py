@@ -130,14 +130,19 @@ class SortedPayoff:
     def __init__(self, payoff: Field, grid: Grid) -> None:
         assert payoff.table is not None
         table = payoff.table.flatten(1)
-        require_memory(6 * table.numel(), "Sorting payoff", "Give payoff as a function")
+        require_memory(4 * table.numel(), "Sorting payoff", "Give payoff as a function")
         own = [phi for phi, size in zip(grid.weights, payoff.shocks, strict=True) if size > 1]
-        order = _argsort(-table.detach().cpu().numpy()).to(table.device)
-        values = table.gather(1, order)
         joint = reduce(torch.kron, own, table.new_ones(1))
-        weights = joint.index_select(0, order.view(-1)).view(order.shape)
-        self._mass, self._gain = weights.cumsum(1), (weights * values).cumsum_(1)
-        self._negated = -values.detach()
+        # A few rows at a time stay in cache. Memory from NumPy comes in huge pages, and so faster.
+        parts = (torch.from_numpy(part).to(table) for part in np.empty((3, *table.shape)))
+        self._negated, self._mass, self._gain = parts
+        count = max(_CHUNK // 4 // table.shape[1], 1)
+        for rows in (slice(first, first + count) for first in range(0, len(table), count)):
+            order = _argsort(-table[rows].detach().cpu().numpy()).to(table.device)
+            values = table[rows].gather(1, order)
+            weights = joint.index_select(0, order.view(-1)).view(order.shape)
+            self._negated[rows] = -values.detach()
+            self._mass[rows], self._gain[rows] = weights.cumsum(1), (weights * values).cumsum(1)
         self._by_row = payoff.row.argsort(stable=True)
         self._by_state = self._by_row.argsort()
 
