@@ -70,7 +70,7 @@ def parse(rows: list[Row], layout: Layout) -> Table:
         if words and len(words) > 1 and _TOTAL.fullmatch(words[-1]):
             raise ValueError(f"its last {kind}, {words[-1]!r}, looks like a total. Remove it.")
     block = [Row(row.number, cells[count:]) for row, cells in zip(body, grid, strict=True)]
-    return Table(_numbers(block, left + count + 1, layout), labels, names)
+    return Table(_numbers(block, left + count + 1, layout, heading is not None), labels, names)
 
 
 def _doubt(layout: Layout, what: str, option: str) -> None:
@@ -229,7 +229,7 @@ def _could_be_rows(rest: list[list[Cell]], option: str) -> bool:
     return option == "header" and _are_probabilities(rest)
 
 
-def _numbers(block: list[Row], first_column: int, layout: Layout) -> np.ndarray:
+def _numbers(block: list[Row], first_column: int, layout: Layout, headed: bool) -> np.ndarray:
     mark = layout.decimal
     if mark is None:
         marked = (
@@ -251,7 +251,7 @@ def _numbers(block: list[Row], first_column: int, layout: Layout) -> np.ndarray:
             )
             if row.cells[j] == "" and (i, j, first_column) == (0, 0, 1) and len(parsed) > 1:
                 cause += ". If it is the corner of a header, pass header=True"
-            elif i == 0 and len(block) > 1 and is_word(row.cells[j]) and layout.header is None:
+            elif i == 0 and len(block) > 1 and is_word(row.cells[j]) and not headed:
                 cause += ". If this row is a header, pass header=True"
             raise ValueError(f"row {row.number}, column {first_column + j}: {cause}.")
         values[i] = parsed

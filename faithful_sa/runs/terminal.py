@@ -61,4 +61,4 @@ def print_how_to_resume(folder: Path) -> None:
 
 
 def _shown(folder: Path) -> str:
-    return str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
+    return str(folder.relative_to(Path.cwd()) if Path.cwd() in folder.parents else folder)

@@ -42,7 +42,10 @@ def test_gaussian_beliefs(make, beta, ends, limit, holders):
 
 def test_kronecker_beliefs_equal_the_formed_ones():
     model, one = fsa.models.examples.factor_beliefs(factors=2, points=33), persistent(points=33)
-    formed = [scipy.sparse.kron(P, P) for P in one._kernel.to_dense().view(2, 33, 33).numpy()]
+    formed = [
+        scipy.sparse.csr_array(np.kron(P, P))
+        for P in one._kernel.to_dense().view(2, 33, 33).numpy()
+    ]
     twin = Beliefs(beliefs=[P.toarray() for P in formed], dividend=model.dividend, beta=0.95)
     close(fsa.solve(model).v, fsa.solve(twin).v, 2e-8)
     alone = Beliefs(beliefs=formed[:1], dividend=model.dividend, beta=0.95)
