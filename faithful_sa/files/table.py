@@ -131,8 +131,9 @@ def _corner_header(grid: list[list[Cell]], layout: Layout) -> bool:
     corner, top, side = grid[0][0], grid[0][1:], [cells[0] for cells in grid[1:]]
     if is_number(corner) or not top or len(top) + len(side) < 3:
         return False
+    # "from" heads a column of labels, unless the labels too are "from low" and "from high".
     if corner != "" and _LABEL_HEADING.fullmatch(str(corner)):
-        return True
+        return not all(cell != "" and _LABEL_HEADING.fullmatch(str(cell)) for cell in side)
     if len(top) > 1 and [*map(str, top)] == [*map(str, side)]:
         return True
     if not all(map(is_word, side)):

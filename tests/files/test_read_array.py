@@ -62,6 +62,7 @@ def read(tmp_path):
         labelled("when,a,b,c", "012"),
         labelled("", "012"),
         labelled("", "abc"),
+        labelled("", ["from low", "from mid", "from high"]),
         labelled(",-0.5,0,0.5", ["-0.5", "0", "0.5"]),
         labelled('"a" "b" "c"', ['"1"', '"2"', '"3"'], CLEAN.replace(",", " "), " "),
         labelled("  0 1 2", "012", CLEAN.replace(",", " "), " "),
