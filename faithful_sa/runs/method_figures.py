@@ -123,8 +123,10 @@ def _paths(
         ax.axhline(truth, label="Ground truth", **_TRUTH)
         for i, outcome in outcomes:
             steps, bias = (_column(outcome, key) for key in ("step", "bias"))
-            line = _DASHES[i % len(_DASHES)] if outcome.method.spec.oracle.biased else "-"
-            look = style(i, linestyle=line)
+            if outcome.method.spec.oracle.biased:
+                look = style(i, linestyle=_DASHES[i % len(_DASHES)])
+            else:
+                look = style(i, marked=True, linestyle="-", markevery=(0.04 * i, 0.2))
             ax.plot(steps, truth + bias, label=outcome.method.title, **look)
     whole.set(xscale="log", title="From the start")
     ends = [0, *(outcome.curve[-1]["bias"] for _, outcome in outcomes)]
