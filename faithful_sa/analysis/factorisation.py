@@ -1,6 +1,7 @@
 """Tests that S = D∘E and T = E∘D, and what follows from that (Theorems 3.1 and 3.2)."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -39,8 +40,7 @@ def check_factorisation(
     samples, tol = as_count(samples, "samples"), as_real(tol, "tol", 0)
     rng = generator(as_count(seed, "seed", 0))
 
-    def points(centre: Tensor) -> Iterator[Tensor]:
-        return map(torch.abs if nonnegative else torch.clone, around(centre, rng, samples))
+    points = partial(around, rng=rng, count=samples, nonnegative=nonnegative)
 
     findings = [
         first_failure(compare("S = D∘E", S(v), D(E(v)), tol, v=v) for v in points(D(system.start))),

@@ -4,8 +4,9 @@ If E and D preserve order, and each system's E and D dominate those of the one b
 fixed points w and v rise along the family.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -45,8 +46,7 @@ def check_monotonicity(
     samples, rng = as_count(samples, "samples"), generator(as_count(seed, "seed", 0))
     solutions = tuple(map(solve, systems))
 
-    def points(centre: Tensor) -> Iterator[Tensor]:
-        return map(torch.abs if nonnegative else torch.clone, around(centre, rng, samples))
+    points = partial(around, rng=rng, count=samples, nonnegative=nonnegative)
 
     def raised(x: Tensor) -> Tensor:
         # Raising few entries shows a negative cross effect that raising all would hide.

@@ -43,13 +43,16 @@ class Report:
         return "\n".join([*map(str, self.findings), _EVIDENCE])
 
 
-def around(centre: Tensor, rng: np.random.Generator, count: int) -> Iterator[Tensor]:
+def around(
+    centre: Tensor, rng: np.random.Generator, count: int, nonnegative: bool = False
+) -> Iterator[Tensor]:
     """Points at distances from a hundredth of the centre's size to ten times it."""
     size = 1 + centre.nan_to_num(0, 0, 0).abs().max().item()
     for scale in np.geomspace(10, 0.01, count):
         # A common shift reaches regions that independent noise averages away from.
         noise = rng.standard_normal(centre.shape) + rng.standard_normal()
-        yield centre + size * scale * torch.as_tensor(noise).to(centre)
+        point = centre + size * scale * torch.as_tensor(noise).to(centre)
+        yield point.abs() if nonnegative else point
 
 
 def compare(

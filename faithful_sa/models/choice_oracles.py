@@ -72,10 +72,11 @@ class ChoiceOracle(TransitionOracle):
     def _bind(self, w: Tensor) -> Binding:
         choice = self._choice
         plain_max = choice.scale is None and choice.barrier is None and not choice.minimise
-        if not plain_max or self._encode is None or self._ends or self.batch > 1:
+        simulated = self._encode is None  # then rewards and endings come with each sample
+        if not plain_max or simulated or self._ends or self.batch > 1:
             return super()._bind(w)
-        # The fast path: a call into torch costs as much as 4,000 additions, so all views are made
-        # here, and a step is left with six calls on flat tensors.
+        # The fast path: a call into torch costs as much as thousands of additions, so views are
+        # made here, and a step is left with six calls on flat tensors.
         lanes = self._flatten(w).view(w.shape[-1], -1)
         best = partial(torch.maximum, *lanes) if len(lanes) == 2 else partial(lanes.amax, 0)
         beta, payout = self.beta, torch.zeros_like(w[0, :, 0])

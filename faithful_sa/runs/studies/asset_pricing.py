@@ -8,7 +8,6 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from faithful_sa.runs.building import build
 from faithful_sa.runs.folder import Folder
 from faithful_sa.runs.plotting import legend, panels, style
 from faithful_sa.runs.schema import Config
@@ -21,13 +20,12 @@ class AssetScaling:
     assets: list[int] = field(default_factory=list)
 
     def prepare(self, config: Config) -> Callable[[Folder], float]:
-        family(config, "assets", self.assets, "assets")
-        return partial(self._run, config)
+        makers = [built.remake for built in family(config, "assets", self.assets)]
+        return partial(self._run, config, makers)
 
-    def _run(self, config: Config, folder: Folder) -> float:
+    def _run(self, config: Config, makers: list[Callable[[], Any]], folder: Folder) -> float:
         rows = []
-        for K in self.assets:
-            make = build(config.model, "model", assets=K).remake
+        for K, make in zip(self.assets, makers, strict=True):
             (model, exact, v), seconds = timed(partial(_price, make))
             defect = (model.S(v) - v).abs().max().item()
             rows.append(

@@ -10,7 +10,7 @@ from torch import Tensor
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.files import results
 from faithful_sa.runs.board import Writer
-from faithful_sa.runs.building import build
+from faithful_sa.runs.building import Built, build
 from faithful_sa.runs.folder import Folder
 from faithful_sa.runs.schema import Config
 
@@ -44,11 +44,11 @@ def timed(work: Callable[[], Result]) -> tuple[Result, float]:
     return result, sorted(times)[(len(times) - 1) // 2]
 
 
-def family(config: Config, key: str, values: Sequence[Any], setting: str) -> list[Any]:
+def family(config: Config, key: str, values: Sequence[Any]) -> list[Built]:
     """The config's model, once for each of the values of its argument `key`."""
     if not values:
-        raise ValueError(f"study.{setting} is empty.")
-    return [build(config.model, "model", **{key: value}).value for value in values]
+        raise ValueError(f"study.{key} is empty.")
+    return [build(config.model, "model", **{key: value}) for value in values]
 
 
 def tabulate(folder: Folder, config: Config, rows: list[dict[str, Any]], notes: list[str]) -> None:

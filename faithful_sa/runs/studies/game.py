@@ -21,9 +21,8 @@ class GameGain:
     second_states: list[int] = field(default_factory=list)
 
     def prepare(self, config: Config) -> Callable[[Folder], float]:
-        return partial(
-            _run, config, family(config, "second_states", self.second_states, "second_states")
-        )
+        games = [built.value for built in family(config, "second_states", self.second_states)]
+        return partial(_run, config, games)
 
 
 def _run(config: Config, games: list[TurnBasedGame], folder: Folder) -> float:

@@ -24,7 +24,8 @@ class Monotonicity:
     def prepare(self, config: Config) -> Callable[[Folder], float]:
         if len(self.beta_min) < 2:
             raise ValueError("study.beta_min needs at least two values.")
-        return partial(self._run, config, family(config, "beta_min", self.beta_min, "beta_min"))
+        options = [built.value for built in family(config, "beta_min", self.beta_min)]
+        return partial(self._run, config, options)
 
     def _run(self, config: Config, options: list[RealOption], folder: Folder) -> float:
         report = check_monotonicity(

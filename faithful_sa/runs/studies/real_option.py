@@ -11,7 +11,6 @@ from torch import Tensor
 from tqdm import tqdm
 
 from faithful_sa.models import RealOption
-from faithful_sa.runs.building import build
 from faithful_sa.runs.folder import Folder
 from faithful_sa.runs.plotting import legend, panels, style
 from faithful_sa.runs.schema import Config
@@ -52,12 +51,12 @@ class RealOptionGain:
     literal_in_full: bool = False
 
     def prepare(self, config: Config) -> Callable[[Folder], float]:
-        family(config, "shock_points", self.shock_points, "shock_points")
-        return partial(self._run, config)
+        makers = [built.remake for built in family(config, "shock_points", self.shock_points)]
+        return partial(self._run, config, makers)
 
-    def _run(self, config: Config, folder: Folder) -> float:
+    def _run(self, config: Config, makers: list[Callable[[], Any]], folder: Folder) -> float:
         sizes = tqdm(self.shock_points, "real_option", leave=False, disable=None)
-        rows = [self._row(config, m, folder.arrays) for m in sizes]
+        rows = [self._row(m, make, folder.arrays) for m, make in zip(sizes, makers, strict=True)]
         notes = [
             "t_T includes building the model, which sorts the payoffs. gain is t_S/t_T.",
             "Where extrapolated, t_S is the time of a slice scaled up, and r_S and delta come from",
@@ -68,8 +67,7 @@ class RealOptionGain:
             folder.add_figure("speed", _figure(rows))
         return max(column(rows, "delta"))
 
-    def _row(self, config: Config, m: int, arrays: dict[str, Any]) -> dict[str, Any]:
-        make = build(config.model, "model", shock_points=m).remake
+    def _row(self, m: int, make: Callable[[], Any], arrays: dict[str, Any]) -> dict[str, Any]:
         (model, small), t_T = timed(lambda: (made := make(), iterate(made.T, made.start)))
         zero = torch.zeros(model._grid.shape, dtype=torch.float64)
         large, t_factored = timed(lambda: iterate(model.S, zero))
