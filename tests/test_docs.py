@@ -1,40 +1,24 @@
 """The manual's code runs, and it leaves no public name or config key out."""
 
 import re
-import shlex
 from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
 import faithful_sa as fsa
-from faithful_sa import report
 from faithful_sa.runs.schema import Config
+from tests.manual import run_page
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# A block after a line like `name`: is that file. Blocks marked sh are not run.
-BLOCK = re.compile(r"(?:^`([\w./]+)`:\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
 def test_the_code_runs(page, train, monkeypatch):
-    names = {}
-    for file, language, code in BLOCK.findall(page.read_text()):
-        if file:
-            Path(file).parent.mkdir(parents=True, exist_ok=True)
-            Path(file).write_text(code)
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        for line in code.splitlines() if language == "bash" else ():
-            _, _, module, *arguments = shlex.split(line)
-            if module == "faithful_sa.train":
-                assert train(*arguments, "figures=false") == 0
-            else:
-                monkeypatch.setattr("sys.argv", [module, *arguments])
-                report.main()
+    run_page(page, train, monkeypatch)
 
 
 def test_every_public_name_is_documented():
