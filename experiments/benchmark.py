@@ -19,8 +19,8 @@ from pathlib import Path
 import numpy as np
 
 from experiments.speed import references
-from faithful_sa.runs import plotting
-from faithful_sa.runs.terminal import print_table
+from faithful_sa.runs.output import plotting
+from faithful_sa.runs.output.terminal import print_table
 
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"

@@ -10,7 +10,7 @@ from functools import cache
 import torch
 
 import faithful_sa as fsa
-from faithful_sa.runs.terminal import print_table
+from faithful_sa.runs.output.terminal import print_table
 
 Beliefs, MDP = fsa.models.HeterogeneousBeliefs, fsa.models.MDP
 REPLICAS = 16

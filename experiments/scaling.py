@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 import faithful_sa as fsa
 from experiments.speed.worker import peak_megabytes
 from faithful_sa.models import examples
-from faithful_sa.runs.terminal import print_table
+from faithful_sa.runs.output.terminal import print_table
 
 
 def _beliefs(points: int) -> fsa.System:
@@ -88,7 +88,7 @@ def _logging_share() -> dict[str, float]:
     """The main job, with a clock around all that it does for metrics and TensorBoard."""
     from faithful_sa import train
     from faithful_sa.approximation.observer import Callbacks
-    from faithful_sa.runs import board, folder
+    from faithful_sa.runs.output import board, folder
 
     spent = {"logging": 0.0, "figure_files": 0.0}
 

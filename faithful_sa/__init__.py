@@ -1,6 +1,6 @@
 """Fixed points and stochastic approximation for systems that factor as S = D∘E."""
 
-from faithful_sa import models
+from faithful_sa import models, moved  # noqa: F401
 from faithful_sa.analysis.bias import biased_fixed_point
 from faithful_sa.analysis.factorisation import check_factorisation
 from faithful_sa.analysis.limit import statistical_limit
@@ -21,14 +21,14 @@ from faithful_sa.markov.discretise import (
 from faithful_sa.markov.kronecker import KroneckerKernel
 from faithful_sa.markov.stored import DenseKernel, SparseKernel
 from faithful_sa.models.simulator import Simulator
-from faithful_sa.solvers.anderson import Anderson
-from faithful_sa.solvers.iteration import Iteration
-from faithful_sa.solvers.newton import Newton
-from faithful_sa.solvers.robbins_monro import RobbinsMonro
-from faithful_sa.solvers.root_sa import RootSA
-from faithful_sa.solvers.sample_average import SampleAverage
-from faithful_sa.solvers.solve import solve
-from faithful_sa.solvers.variance_reduced import VarianceReduced
+from faithful_sa.solvers.exact.anderson import Anderson
+from faithful_sa.solvers.exact.iteration import Iteration
+from faithful_sa.solvers.exact.newton import Newton
+from faithful_sa.solvers.exact.solve import solve
+from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
+from faithful_sa.solvers.sampled.root_sa import RootSA
+from faithful_sa.solvers.sampled.sample_average import SampleAverage
+from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
 
 __version__ = "0.1.0"
 

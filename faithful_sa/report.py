@@ -5,7 +5,7 @@ import sys
 from datetime import datetime
 from pathlib import Path
 
-from faithful_sa.runs.sweep import report
+from faithful_sa.runs.output.sweep import report
 
 
 def main() -> None:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import hydra
 
+from faithful_sa.runs.config.schema import register_schema
 from faithful_sa.runs.hydra_hooks import expand_sweep_resume
 from faithful_sa.runs.job import run_job
-from faithful_sa.runs.schema import register_schema
 
 
 def _config_folder() -> Path:

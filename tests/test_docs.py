@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import faithful_sa as fsa
-from faithful_sa.runs.schema import Config
+from faithful_sa.runs.config.schema import Config
 from tests.manual import run_page
 
 ROOT = Path(__file__).parents[1]

@@ -15,8 +15,8 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.system import System
 from faithful_sa.models.choice_model import ChoiceModel
-from faithful_sa.solvers.anderson import Anderson
-from faithful_sa.solvers.deterministic_loop import iterate
+from faithful_sa.solvers.exact.anderson import Anderson
+from faithful_sa.solvers.exact.loop import iterate
 
 
 @torch.no_grad()

@@ -10,7 +10,7 @@ from faithful_sa.analysis.probes import Finding, Report, around, compare, first_
 from faithful_sa.core.inputs import Array, as_count, as_real, as_start, unchecked_tensor
 from faithful_sa.core.noise import generator
 from faithful_sa.core.system import System
-from faithful_sa.solvers.solve import solve
+from faithful_sa.solvers.exact.solve import solve
 
 
 @torch.no_grad()

@@ -19,10 +19,10 @@ from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.transitions import TransitionOracle
-from faithful_sa.solvers import tally
-from faithful_sa.solvers.anderson import Anderson
-from faithful_sa.solvers.sample_average import SampleAverage, solve_empirical
-from faithful_sa.solvers.stochastic_loop import Phase, Store
+from faithful_sa.solvers.exact.anderson import Anderson
+from faithful_sa.solvers.sampled import tally
+from faithful_sa.solvers.sampled.loop import Phase, Store
+from faithful_sa.solvers.sampled.sample_average import SampleAverage, solve_empirical
 
 GROUPS = 20
 _POOLS = 4  # with fewer, a pool at a near tie would scatter more than its groups suggest

@@ -9,7 +9,7 @@ from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.core.system import System
 from faithful_sa.models.choice_model import ChoiceModel
-from faithful_sa.solvers.solve import solve
+from faithful_sa.solvers.exact.solve import solve
 
 
 @torch.no_grad()

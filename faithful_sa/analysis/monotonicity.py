@@ -17,7 +17,7 @@ from faithful_sa.core.inputs import as_count
 from faithful_sa.core.noise import generator
 from faithful_sa.core.results import Solution
 from faithful_sa.core.system import System
-from faithful_sa.solvers.solve import solve
+from faithful_sa.solvers.exact.solve import solve
 
 _ROUNDING = 1e-10
 

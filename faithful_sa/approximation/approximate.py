@@ -19,9 +19,9 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.inputs import Array, as_dtype, as_real, as_start, require_finite
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate, Progress, Status
-from faithful_sa.files.checkpoint import Checkpoint
 from faithful_sa.solvers.base import DeterministicSolver, StochasticSolver
-from faithful_sa.solvers.stochastic_loop import Phase
+from faithful_sa.solvers.sampled.checkpoint import Checkpoint
+from faithful_sa.solvers.sampled.loop import Phase
 
 
 def approximate(

@@ -8,9 +8,9 @@ from faithful_sa.analysis import intervals
 from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.solvers.base import DeterministicSolver, StochasticSolver
-from faithful_sa.solvers.root_sa import RootSA
-from faithful_sa.solvers.sample_average import SampleAverage
-from faithful_sa.solvers.stochastic_loop import require_room
+from faithful_sa.solvers.sampled.loop import require_room
+from faithful_sa.solvers.sampled.root_sa import RootSA
+from faithful_sa.solvers.sampled.sample_average import SampleAverage
 
 _DEFAULT_MAX_STEPS = 1_000_000
 

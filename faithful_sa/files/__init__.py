@@ -1,1 +1,1 @@
-"""Reading users' arrays; storing results and checkpoints. Nothing here pickles."""
+"""Users' tables and arrays, and a run's results, on disk."""

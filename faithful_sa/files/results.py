@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from faithful_sa.files.atomic import replacing, write_text
+from faithful_sa.core.atomic import replacing, write_text
 
 FORMAT_VERSION = 1
 SUMMARY, SOLUTION, CURVES = "summary.json", "solution.npz", "curves.csv"

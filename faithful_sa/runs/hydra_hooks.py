@@ -9,7 +9,7 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from faithful_sa.runs.sweep import report
+from faithful_sa.runs.output.sweep import report
 
 _SWEEP = "multirun.yaml"
 _OWN_FOLDER = "resume=${hydra:runtime.output_dir}"

@@ -23,10 +23,11 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.core.memory import LIMIT_VARIABLE
 from faithful_sa.files.results import SUMMARY
-from faithful_sa.runs import studies, terminal
-from faithful_sa.runs.comparison import Comparison
-from faithful_sa.runs.folder import GROUPS, Folder, override_values
-from faithful_sa.runs.schema import Config, typed
+from faithful_sa.runs.config.schema import Config, typed
+from faithful_sa.runs.jobs import studies
+from faithful_sa.runs.jobs.comparison import Comparison
+from faithful_sa.runs.output import terminal
+from faithful_sa.runs.output.folder import GROUPS, Folder, override_values
 
 # These are the user's to mend, and get a message. Anything else is a bug, and gets a traceback.
 _EXPECTED = (ValueError, OSError, MemoryError, ConvergenceError, OmegaConfBaseException)

@@ -116,7 +116,7 @@ def test_slow_iteration_on_large_values_is_not_cut_short():
 
 @pytest.mark.parametrize("formed", [2000, 0])
 def test_a_long_cycle_without_a_stored_matrix(formed, monkeypatch):
-    monkeypatch.setattr("faithful_sa.solvers.linear._FORMED", formed)
+    monkeypatch.setattr("faithful_sa.solvers.algebra.linear._FORMED", formed)
     (r,) = leaves([np.random.default_rng(0).random((100, 1))])
     moves = (np.eye(100), np.roll(np.eye(100), 1, 1))
     game = M.TurnBasedGame(rewards=(r, np.zeros((100, 1))), transitions=moves, beta=0.998)

@@ -116,7 +116,7 @@ def test_variance_reduced_is_wainwrights_recursion():
 
 @pytest.mark.parametrize("table_limit", [2**23, 0], ids=["counted", "merged"])
 def test_sample_average_solves_the_empirical_model(table_limit, monkeypatch):
-    monkeypatch.setattr("faithful_sa.solvers.tally._DENSE", table_limit)
+    monkeypatch.setattr("faithful_sa.solvers.sampled.tally._DENSE", table_limit)
     model = persistent()
     drawn = record(oracle := model.oracle())
     run = fsa.approximate(oracle, fsa.SampleAverage(), steps=1500, replicas=2)

@@ -1,0 +1,43 @@
+"""From a `_target_` and its arguments to a model or a solver."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from faithful_sa.runs.config.model_files import ModelFiles
+
+
+@dataclass(frozen=True)
+class Built:
+    value: Any
+    remake: Callable[[], Any]  # without the cost of Hydra, for timing
+    states: list[str] | None  # labels, where a file gave them
+    choices: list[str] | None
+    notes: list[str]
+
+
+def build(config: Any, key: str, **changes: Any) -> Built:
+    if not isinstance(config, dict) or "_target_" not in config:
+        raise ValueError(f"{key} needs a _target_: the function or class that makes it.")
+    try:
+        maker = instantiate({**config, **changes}, _partial_=True, _convert_="all")
+    except InstantiationException as error:
+        cause = str(error.__cause__ or error).splitlines()[0]
+        raise ValueError(f"{key}: {cause}") from None
+    arguments = dict(maker.keywords)
+    try:
+        inspect.signature(maker.func).bind(*maker.args, **arguments)
+    except TypeError as error:
+        raise ValueError(f"{key}: {config['_target_']} {error}.") from None
+    files = ModelFiles(maker.func, arguments)
+    make = partial(maker, **files.arguments)
+    try:
+        value = make()
+    except ValueError as error:
+        raise ValueError("\n".join([f"{key}: {error}", *files.described()])) from None
+    return Built(value, make, files.states(value), files.choices, files.described())

@@ -1,0 +1,1 @@
+"""The work of a run: methods on one model, or a study."""

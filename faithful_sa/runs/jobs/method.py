@@ -1,0 +1,208 @@
+"""One solver on one oracle: checked when it is made, and logged while it runs."""
+
+import math
+import re
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from faithful_sa.approximation.approximate import approximate
+from faithful_sa.approximation.identity import solver_settings
+from faithful_sa.approximation.plan import Plan
+from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.inputs import as_count, as_real
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.results import Estimate, Progress, Solution
+from faithful_sa.core.system import System
+from faithful_sa.runs.config.building import build
+from faithful_sa.runs.config.schema import Config, MethodConfig, OracleConfig, flatten
+from faithful_sa.runs.jobs import metrics
+from faithful_sa.runs.output.folder import Folder
+from faithful_sa.runs.output.recorder import Recorder
+from faithful_sa.solvers.base import DeterministicSolver
+from faithful_sa.solvers.exact.solve import solve
+
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_HPARAMS = ("seed", "steps", "replicas", "confidence", "tol", "dtype", "threads")
+_TITLES = {
+    "RootSA": "ROOT-SA",
+    "RobbinsMonro": "Robbins–Monro",
+    "VarianceReduced": "Variance-reduced",
+    "SampleAverage": "Sample average",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    method: "Method"
+    result: Estimate | Solution
+    curve: list[dict[str, float]]
+
+
+class Method:
+    """The `main` method takes the config's confidence and tol. Others run for a number of steps."""
+
+    def __init__(
+        self, name: str | None, spec: MethodConfig, model: Any, config: Config, *, main: bool
+    ) -> None:
+        self._model, self._config, self.spec = model, config, spec
+        self.solver = build(spec.solver, "solver" if main else f"methods.{name}.solver").value
+        kind = type(self.solver).__name__
+        snake_case = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind).lower()
+        self.name = name or snake_case + "_biased" * spec.oracle.biased
+        if config.dtype not in _DTYPES:
+            raise ValueError(f"dtype must be float64 or float32, not {config.dtype!r}.")
+        as_real(config.checkpoint_seconds, "checkpoint_seconds", 0, math.inf, "[]")
+        if config.log_every is not None:
+            as_count(config.log_every, "log_every")
+        self._tol = as_real(config.tol, "tol", 0) if main and config.tol is not None else None
+        self.oracle: Oracle | None = None
+        if isinstance(self.solver, DeterministicSolver) and isinstance(model, System):
+            if spec.oracle != OracleConfig():
+                raise ValueError(f"{kind} draws no samples, so it takes no oracle settings.")
+            return
+        self.oracle = _oracle(
+            model, spec.oracle, "oracle=unbiased" if main else f"'~methods.{name}'"
+        )
+        self._budget: dict[str, Any] = {
+            "steps": None if self._tol else config.steps if spec.steps is None else spec.steps,
+            "replicas": config.replicas,
+            "seed": config.seed,
+            "confidence": config.confidence if main else None,
+            "simultaneous": main and config.simultaneous and config.confidence is not None,
+            "tol": self._tol,
+            "max_steps": config.max_steps if main else None,
+        }
+        self._plan = Plan.checked(self.oracle, self.solver, **self._budget)
+
+    @property
+    def title(self) -> str:
+        kind, oracle = type(self.solver).__name__, self.spec.oracle
+        parts = [_TITLES.get(kind, kind) + (" on $\\hat S$" if oracle.biased else "")]
+        if (a0 := getattr(self.solver, "a0", None)) is not None:
+            parts.append(f"$a_0$ = {a0:g}")
+        if oracle.batch > 1:
+            parts.append(
+                f"{oracle.batch} stratified" if oracle.stratified else f"batch {oracle.batch}"
+            )
+        return ", ".join(parts)
+
+    def run(self, folder: Folder, truth: Tensor | None) -> Outcome:
+        config, model_name = self._config, folder.summary["origin"]["choices"]["model"]
+        hparams = {key: getattr(config, key) for key in _HPARAMS} | flatten(
+            {
+                "method": self.name,
+                "model": {"name": model_name, **config.model, "_target_": None},
+                "solver": solver_settings(self.solver),
+                "oracle": asdict(self.spec.oracle),
+            }
+        )
+        total = None if self.oracle is None else self._budget["steps"]
+        path = folder.path / "tensorboard" / self.name if config.tensorboard else None
+        # The bar shows itself only on a terminal.
+        with (
+            tqdm(desc=self.name, total=total, unit="step", leave=False, disable=None) as bar,
+            closing(Recorder(path, hparams, bar)) as recorder,
+        ):
+            run = self._solve if self.oracle is None else self._approximate
+            result, curve = run(folder, truth, recorder)
+            # It may have finished before a resume.
+            record = folder.summary["methods"].get(self.name)
+            record = record or self._record(result, curve[-1], recorder.seconds(curve))
+            final = ("sup_error", "bias", "seconds")
+            recorder.finish(curve, {key: record[key] for key in final if record[key] is not None})
+        folder.summary["methods"][self.name] = record
+        folder.save()
+        return Outcome(self, result, curve)
+
+    def _approximate(
+        self, folder: Folder, truth: Tensor | None, recorder: Recorder
+    ) -> tuple[Estimate, list[dict[str, float]]]:
+        oracle, config = self._plan.oracle, self._config
+        measure = metrics.sampled_metrics(
+            oracle, truth, steps=self._plan.first_steps, replicas=config.replicas, seed=config.seed
+        )
+
+        def callback(progress: Progress) -> dict[str, float]:
+            row = {"draws": progress.step * oracle.batch, **measure(progress.w)}
+            return recorder.add(progress.step, row, progress.history)
+
+        result = approximate(
+            oracle,
+            self.solver,
+            **self._budget,
+            dtype=_DTYPES[config.dtype],
+            callback=callback,
+            callback_every=config.log_every,
+            checkpoint=folder.checkpoint(self.name),
+            checkpoint_seconds=config.checkpoint_seconds,
+            raise_on_failure=False,  # at max_steps, the estimate is still worth keeping
+        )
+        if result.status == "non_finite":
+            raise ConvergenceError(f"{self.name}: {result.message}")
+        return result, result.history
+
+    def _solve(
+        self, folder: Folder, truth: Tensor | None, recorder: Recorder
+    ) -> tuple[Solution, list[dict[str, float]]]:
+        model, every = self._model, self._config.log_every
+        curve: list[dict[str, float]] = []
+
+        def log(step: int, w: Tensor) -> None:
+            row = metrics.errors(model.decode(w), truth) | {"defect": metrics.defect(w, model.T(w))}
+            curve.append({"step": step, **recorder.add(step, row, curve)})
+
+        def callback(progress: Progress) -> None:
+            last = int(curve[-1]["step"]) if curve else 0
+            if progress.step >= last + (every or max(last // 8, 1)):
+                log(progress.step, progress.w)
+
+        dtype = _DTYPES[self._config.dtype]
+        result = solve(model, self.solver, tol=self._tol, dtype=dtype, callback=callback)
+        if not curve or curve[-1]["step"] < result.iterations:
+            log(result.iterations, result.w)
+        return result, curve
+
+    def _record(
+        self, result: Estimate | Solution, last: dict[str, float], seconds: float
+    ) -> dict[str, Any]:
+        record = {
+            "sup_error": last.get("sup"),
+            "bias": last.get("bias"),
+            "replica_sup_error": last.get("replica_sup"),
+            "defect": last["defect"],
+            "seconds": seconds,
+            "status": result.status,
+            "message": result.message,
+            "solver": solver_settings(result.solver),
+        }
+        if isinstance(result, Solution):
+            return record | {
+                "draws": 0,
+                "steps": result.iterations,
+                "error_bound": result.error_bound,
+            }
+        if result.lower is not None and result.upper is not None:
+            record["interval_width"] = (result.upper - result.lower).max().item()
+        return record | {"draws": result.draws, "steps": result.steps}
+
+
+def _oracle(model: Any, spec: OracleConfig, remedy: str) -> Oracle:
+    if isinstance(model, Oracle):
+        if spec != OracleConfig():
+            raise ValueError("The model is an Oracle already, so it takes no oracle settings.")
+        return model
+    if not hasattr(model, "oracle"):
+        raise ValueError(
+            f"model must make a System, a Simulator or an Oracle, not {type(model).__name__}."
+        )
+    if spec.biased and not hasattr(model, "biased_oracle"):
+        raise ValueError(
+            f"{type(model).__name__} has no biased oracle. Add {remedy}, or choose another model."
+        )
+    make = model.biased_oracle if spec.biased else model.oracle
+    return make(batch=spec.batch, stratified=spec.stratified)

@@ -1,0 +1,162 @@
+"""The figures of a comparison of methods: the paper's three, and the error against draws."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from faithful_sa.models import HeterogeneousBeliefs
+from faithful_sa.runs.config.building import Built
+from faithful_sa.runs.config.schema import Config
+from faithful_sa.runs.jobs.method import Outcome
+from faithful_sa.runs.output.plotting import legend, literal, panels, style
+
+_TRUTH: dict[str, Any] = {"color": "black", "linewidth": 1.2, "zorder": 1.9}
+_MOST_POINTS = 500
+_DASHES = ("--", "-.", ":")  # paths on Ŝ are broken lines, as in the paper
+
+
+def draw(
+    built: Built,
+    outcomes: list[Outcome],
+    arrays: Mapping[str, Any],
+    facts: Mapping[str, Any],
+    config: Config,
+) -> Iterator[tuple[str, Figure]]:
+    states = _States(built, outcomes[0].result.v.numel(), outcomes[0].result.v.ndim)
+    numbered = list(enumerate(outcomes))
+    # Runs that differ in a₀ alone are there for their paths.
+    leading = [(i, o) for i, o in numbered if i == 0 or not getattr(o.method.solver, "a0", None)]
+    unbiased = [(i, o) for i, o in leading if not o.method.spec.oracle.biased]
+    if unbiased:
+        yield "solution", _solution(states, unbiased, arrays, config)
+    if len(unbiased) < len(leading):
+        biased = [(i, o) for i, o in leading if o.method.spec.oracle.biased]
+        yield "solution_biased", _biased(states, unbiased[:1] + biased, arrays)
+    if "v_true" in arrays:
+        yield (
+            "convergence",
+            _paths(numbered, arrays["v_true"].mean().item(), facts, states.quantity),
+        )
+    figure, (ax,) = panels(("", ""))
+    error_panel(ax, leading, facts.get("limit"))
+    legend(figure, 2)
+    yield "error", figure
+
+
+class _States:
+    """The horizontal axis for v, thinned if there are many entries."""
+
+    def __init__(self, built: Built, size: int, dimensions: int) -> None:
+        self._shown = np.unique(np.linspace(0, size - 1, _MOST_POINTS).round().astype(int))
+        beliefs = isinstance(built.value, HeterogeneousBeliefs)
+        self.quantity = "price" if beliefs else "value"
+        self.x, self.name = self._shown, "state" if dimensions == 1 else "entry of $v$"
+        self.ticks = (built.states or range(size)) if size <= 12 and dimensions == 1 else None
+        if beliefs and built.value.grid is not None:
+            self.x, self.name, self.ticks = (
+                np.exp(self.of(built.value.grid)),
+                "state $x = e^z$",
+                None,
+            )
+
+    def of(self, v: Any) -> np.ndarray:
+        return np.asarray(v).reshape(-1)[self._shown]
+
+    def plot(self, ax: Axes, v: Any, **look: Any) -> None:
+        ax.plot(self.x, self.of(v), **look)
+        if self.ticks is not None:
+            ax.set_xticks(self.x, list(map(literal, self.ticks)))
+
+    def look(self, i: int) -> dict[str, Any]:
+        return style(i, marked=self.ticks is not None)
+
+
+def _solution(
+    states: _States, outcomes: list[tuple[int, Outcome]], arrays: Mapping[str, Any], config: Config
+) -> Figure:
+    truth: Any = arrays.get("v_true")
+    labels = [(states.name, f"{states.quantity} $v$"), (states.name, "estimate − truth")]
+    figure, axes = panels(*labels[: 1 if truth is None else 2])
+    for ax, base in zip(axes, (0, truth), strict=False):
+        if truth is not None:
+            states.plot(ax, truth - base, label="Ground truth", **_TRUTH)
+        for i, outcome in outcomes:
+            name, look = outcome.method.name, states.look(i)
+            states.plot(ax, outcome.result.v - base, label=outcome.method.title, **look)
+            if f"lower_{name}" in arrays:
+                low, high = (
+                    states.of(arrays[f"{end}_{name}"] - base) for end in ("lower", "upper")
+                )
+                kind = "band" if config.simultaneous or config.tol else "intervals"
+                label = f"{100 * (config.confidence or 0):g}% {kind}"
+                ax.fill_between(
+                    states.x, low, high, color=look["color"], alpha=0.2, lw=0, label=label
+                )
+    legend(figure, 2 * len(axes))
+    return figure
+
+
+def _biased(
+    states: _States, outcomes: list[tuple[int, Outcome]], arrays: Mapping[str, Any]
+) -> Figure:
+    figure, (ax,) = panels((states.name, f"{states.quantity} $v$"))
+    wide: dict[str, Any] = {"linewidth": 6, "alpha": 0.3, "zorder": 1.9}
+    if "v_true" in arrays:
+        states.plot(ax, arrays["v_true"], label="Ground truth", color="black", **wide)
+    if "biased_fixed_point" in arrays:
+        label = r"Fixed point of $\mathbb{E}\,\hat S$"
+        states.plot(ax, arrays["biased_fixed_point"], label=label, color="#E69F00", **wide)
+    for i, outcome in outcomes:
+        states.plot(ax, outcome.result.v, label=outcome.method.title, **states.look(i))
+    legend(figure, 2)
+    return figure
+
+
+def _paths(
+    outcomes: list[tuple[int, Outcome]], truth: float, facts: Mapping[str, Any], quantity: str
+) -> Figure:
+    figure, (whole, close) = panels(*[("step", f"mean {quantity} over states")] * 2)
+    for ax in (whole, close):
+        ax.axhline(truth, label="Ground truth", **_TRUTH)
+        for i, outcome in outcomes:
+            steps, bias = (_column(outcome, key) for key in ("step", "bias"))
+            if outcome.method.spec.oracle.biased:
+                look = style(i, linestyle=_DASHES[i % len(_DASHES)])
+            else:
+                look = style(i, marked=True, linestyle="-", markevery=(0.04 * i, 0.2))
+            ax.plot(steps, truth + bias, label=outcome.method.title, **look)
+    whole.set(xscale="log", title="From the start")
+    ends = [0, *(outcome.curve[-1]["bias"] for _, outcome in outcomes)]
+    room = 0.5 * (max(ends) - min(ends)) + 1e-9 * (1 + abs(truth))
+    close.set(
+        ylim=(truth + min(ends) - room, truth + max(ends) + room), title="Where the paths end"
+    )
+    legend(figure, 4)
+    return figure
+
+
+def error_panel(ax: Axes, outcomes: list[tuple[int, Outcome]], limit: float | None) -> None:
+    """A replica's error against its draws, on log axes."""
+    last = outcomes[0][1].curve[-1]
+    y = next(key for key in ("replica_sup", "sup", "defect") if key in last)
+    x = "draws" if "draws" in last else "step"
+    names = {
+        "replica_sup": "mean sup error of a replica",
+        "sup": "sup error",
+        "defect": "estimated defect",
+    }
+    ax.set(xlabel="draws for each entry" if x == "draws" else "iteration", ylabel=names[y])
+    for i, outcome in outcomes:
+        if x in outcome.curve[-1] and y in outcome.curve[-1]:
+            errors = np.maximum(_column(outcome, y), 1e-17)  # a log axis has no place for 0
+            ax.loglog(_column(outcome, x), errors, label=outcome.method.title, **style(i))
+    if limit and x == "draws":
+        draws = np.array([1, max(outcome.curve[-1].get("draws", 1) for _, outcome in outcomes)])
+        ax.loglog(draws, limit / np.sqrt(draws), label="Limit for independent draws", **_TRUTH)
+
+
+def _column(outcome: Outcome, key: str) -> np.ndarray:
+    return np.array([row[key] for row in outcome.curve])

@@ -1,0 +1,40 @@
+"""Experiments that are more than methods on one model. The config key `study` selects one.
+
+A study is a dataclass of settings. Its `prepare` checks them, and returns the work to be done.
+"""
+
+import warnings
+from collections.abc import Callable, Iterable
+
+from faithful_sa.runs.config.schema import Config, typed
+from faithful_sa.runs.jobs.studies.asset_pricing import AssetScaling
+from faithful_sa.runs.jobs.studies.game import GameGain
+from faithful_sa.runs.jobs.studies.local_stability import LocalStability
+from faithful_sa.runs.jobs.studies.monotonicity import Monotonicity
+from faithful_sa.runs.jobs.studies.real_option import RealOptionGain
+from faithful_sa.runs.jobs.studies.solver_comparison import SolverComparison
+from faithful_sa.runs.output.folder import Folder
+
+_STUDIES = {
+    "asset_pricing": AssetScaling,
+    "game": GameGain,
+    "local_stability": LocalStability,
+    "monotonicity": Monotonicity,
+    "real_option": RealOptionGain,
+    "solver_comparison": SolverComparison,
+}
+
+
+_METHOD_KEYS = ("solver", "oracle", "methods", "steps", "replicas", "confidence", "tol", "dtype")
+_UNUSED = {"solver_comparison": ("model",), "local_stability": ("model", *_METHOD_KEYS)}
+
+
+def prepare(config: Config, overridden: Iterable[str]) -> Callable[[Folder], float]:
+    settings = dict(config.study) if isinstance(config.study, dict) else {}
+    name = settings.pop("name", None)
+    if name not in _STUDIES:
+        raise ValueError(f"study.name must be one of {', '.join(_STUDIES)}, not {name!r}.")
+    for key in overridden:
+        if key.split(".")[0] in _UNUSED.get(name, _METHOD_KEYS):
+            warnings.warn(f"{key} has no effect on the study {name}.", stacklevel=2)
+    return typed(_STUDIES[name], settings, "study.").prepare(config)

@@ -1,0 +1,67 @@
+"""What the studies share: the paper's stopping rule, timing, and a table of results."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.files import results
+from faithful_sa.runs.config.building import Built, build
+from faithful_sa.runs.config.schema import Config
+from faithful_sa.runs.output.board import Writer
+from faithful_sa.runs.output.folder import Folder
+
+Result = TypeVar("Result")
+EPSILON = 1e-6  # the paper's tolerance
+
+
+@dataclass(frozen=True)
+class Iterated:
+    x: Tensor
+    change: float
+    iterations: int
+
+
+def iterate(F: Callable[[Tensor], Tensor], x: Tensor) -> Iterated:
+    """The paper's rule: stop when two iterates are within ε. It is no bound on the error."""
+    for iteration in range(1, 1_000_000):
+        before, x = x, F(x)
+        if (change := (x - before).abs().max().item()) < EPSILON:
+            return Iterated(x, change, iteration)
+    raise ConvergenceError("A million iterations did not meet the paper's stopping rule.")
+
+
+def timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    """The result and the median time: of five runs if they are short, else of fewer."""
+    times: list[float] = []
+    while not times or (len(times) < 5 and sum(times) < 0.5):
+        began = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+    return result, sorted(times)[(len(times) - 1) // 2]
+
+
+def family(config: Config, key: str, values: Sequence[Any]) -> list[Built]:
+    """The config's model, once for each of the values of its argument `key`."""
+    if not values:
+        raise ValueError(f"study.{key} is empty.")
+    return [build(config.model, "model", **{key: value}) for value in values]
+
+
+def tabulate(folder: Folder, config: Config, rows: list[dict[str, Any]], notes: list[str]) -> None:
+    """To the summary, table.csv and TensorBoard, where the row's number is the step."""
+    folder.summary.update(table=rows, notes=notes)
+    results.write_records(folder.path / "table.csv", rows)
+    if config.tensorboard:
+        with Writer(folder.path / "tensorboard" / "table") as writer:
+            for step, row in enumerate(rows, 1):
+                writer.scalars(
+                    step, {f"table/{k}": v for k, v in row.items() if isinstance(v, float)}
+                )
+
+
+def column(rows: list[dict[str, Any]], key: str) -> list[Any]:
+    return [row[key] for row in rows]

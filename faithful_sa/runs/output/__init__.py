@@ -1,0 +1,1 @@
+"""What a run leaves: its folder, TensorBoard events, figures and printed tables."""

@@ -1,0 +1,126 @@
+"""A run's folder: claimed by one process, never overwritten, and resumed with its own config."""
+
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from matplotlib.figure import Figure
+from omegaconf import OmegaConf
+
+from faithful_sa import __version__
+from faithful_sa.core.atomic import write_text
+from faithful_sa.files import results
+from faithful_sa.runs.config.schema import FREE_KEYS, Config, flatten
+from faithful_sa.runs.output import board, plotting
+from faithful_sa.solvers.sampled.checkpoint import differences
+
+GROUPS = ("model", "solver", "oracle", "experiment")
+_CONFIG = "config.yaml"
+
+
+@dataclass
+class Folder:
+    path: Path
+    summary: dict[str, Any]
+    resumed: bool = False
+    arrays: dict[str, Any] = field(default_factory=dict)  # for solution.npz
+    _figures: dict[str, bytes] = field(default_factory=dict)
+
+    @classmethod
+    def new(cls, path: Path, settings: dict[str, Any], origin: dict[str, Any]) -> "Folder":
+        libraries = ("torch", "numpy", "scipy", "hydra-core", "tensorboard", "matplotlib")
+        versions = {"faithful_sa": __version__, "python": platform.python_version()}
+        summary = {
+            "status": "running",
+            "config": settings,
+            "origin": origin,
+            "versions": versions | {name: version(name) for name in libraries},
+            "methods": {},
+        }
+        return cls(path, summary)
+
+    @classmethod
+    def to_resume(cls, path: Path, settings: dict[str, Any], origin: dict[str, Any]) -> "Folder":
+        """The stored run. What the command line names must agree with it."""
+        summary = results.read_summary(path)
+        stored = summary["config"]
+        if (path / _CONFIG).exists():
+            stored = OmegaConf.to_container(OmegaConf.load(path / _CONFIG))
+        changes = differences(_fixed(summary["config"]), _fixed(results.strict_json(stored)))
+        old, new = flatten(stored), flatten(settings)
+        for key in override_values(origin["overrides"]):
+            if key in FREE_KEYS:
+                stored[key] = settings[key]
+            elif key in GROUPS:
+                before, now = summary["origin"]["choices"].get(key), origin["choices"].get(key)
+                changes += differences(before, now, f"{key}.")
+            else:
+                for name in sorted(k for k in old | new if f"{k}.".startswith(f"{key}.")):
+                    changes += differences(old.get(name), new.get(name), f"{name}.")
+        if changes:
+            raise ValueError(
+                f"The config differs from that of the run in {path}: {'; '.join(changes)}. "
+                "Give resume= alone to go on as it began, or start a new run."
+            )
+        return cls(path, summary | {"config": stored | {"resume": None}}, resumed=True)
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        lock = FileLock(self.path / ".lock")
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise ValueError(f"Another process is running in {self.path}.") from None
+        try:
+            self.require_unused()
+            self.save(status="running", error=None)
+            write_text(self.path / _CONFIG, OmegaConf.to_yaml(self.summary["config"]))
+            yield
+        finally:
+            lock.release()
+
+    def require_unused(self) -> None:
+        ours = (results.SUMMARY, results.SOLUTION, _CONFIG, "checkpoints", "tensorboard", "figures")
+        taken = [name for name in ours if (self.path / name).exists()]
+        if taken and not self.resumed:
+            raise ValueError(
+                f"{self.path} already holds {taken[0]}. Choose another hydra.run.dir, "
+                f"or go on with that run: resume={self.path}"
+            )
+
+    def save(self, **changes: Any) -> None:
+        self.summary.update(changes)
+        results.write_summary(self.path, self.summary)
+
+    def checkpoint(self, method: str) -> Path:
+        return self.path / "checkpoints" / f"{method}.npz"
+
+    def add_figure(self, name: str, figure: Figure) -> None:
+        self._figures[name] = plotting.save(figure, self.path / "figures" / name)
+
+    def finish(self, config: Config, objective: float) -> None:
+        if config.tensorboard and self._figures:
+            with board.Writer(self.path / "tensorboard" / "figures") as writer:
+                for name, png in self._figures.items():
+                    writer.image(f"figures/{name}", png)
+        results.write_solution(self.path, self.arrays)
+        self.save(status="completed", objective=objective)
+        checkpoints = self.path / "checkpoints"
+        if checkpoints.is_dir():
+            for file in checkpoints.iterdir():
+                file.unlink()
+            checkpoints.rmdir()
+
+
+def override_values(overrides: list[str]) -> dict[str, str]:
+    pairs = (override.partition("=") for override in overrides)
+    return {key.lstrip("+~"): value for key, _, value in pairs}
+
+
+def _fixed(settings: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if key not in FREE_KEYS}

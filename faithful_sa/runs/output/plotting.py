@@ -1,0 +1,79 @@
+"""One look for all figures. Series differ in line or marker too, not in colour alone."""
+
+import io
+import logging
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from faithful_sa.core.atomic import replacing
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+_LINES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
+_MARKERS = "osD^vPX<"
+
+
+def style(i: int, *, marked: bool = False, **changes: Any) -> dict[str, Any]:
+    """The look of series i."""
+    look: dict[str, Any] = {
+        "color": COLOURS[i % len(COLOURS)],
+        "linestyle": _LINES[i % len(_LINES)],
+    }
+    if marked:
+        look |= {"marker": _MARKERS[i % len(_MARKERS)], "markersize": 4.5}
+    return look | changes
+
+
+def literal(text: object) -> str:
+    """Users' text, which Matplotlib would otherwise read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def panels(*labels: tuple[str, str]) -> tuple[Figure, list[Axes]]:
+    """A row of panels, from each one's x and y label."""
+    width = 6.8 if len(labels) == 1 else 4.6 * len(labels)
+    figure = Figure(figsize=(width, 4.4), layout="constrained")
+    axes = [figure.add_subplot(1, len(labels), i + 1) for i in range(len(labels))]
+    for ax, (x, y) in zip(axes, labels, strict=True):
+        ax.set(xlabel=x, ylabel=y)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.ticklabel_format(useOffset=False)
+        ax.grid(alpha=0.25, linewidth=0.5)
+    return figure, axes
+
+
+def legend(figure: Figure, columns: int = 3) -> None:
+    """One legend below the panels, where it hides nothing."""
+    entries: dict[str, Any] = {}
+    for ax in figure.axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        figure.set_figheight(figure.get_figheight() + 0.2 * (len(entries) // columns - 1))
+        figure.legend(
+            entries.values(),
+            entries,
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            handlelength=2.8,
+        )
+
+
+def save(figure: Figure, stem: Path) -> bytes:
+    """Write PNG and PDF, and return the PNG."""
+    for chatty in ("fontTools", "matplotlib"):  # under Hydra, they would list each glyph
+        logging.getLogger(chatty).setLevel(logging.WARNING)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=140)
+    with replacing(stem.with_suffix(".png")) as file:
+        file.write(png.getvalue())
+    figure.set_layout_engine("none")  # it is laid out now, and doing so is half of the cost
+    # Journals refuse Matplotlib's default Type 3 fonts.
+    with replacing(stem.with_suffix(".pdf")) as file, matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(file, format="pdf")
+    return png.getvalue()

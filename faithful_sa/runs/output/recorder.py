@@ -1,0 +1,62 @@
+"""Sends one method's curve to TensorBoard and to the progress bar, and keeps its time."""
+
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from faithful_sa.runs.output.board import Writer
+
+_TAGS = ("sup", "bias", "defect", "replica_sup")
+
+
+class Recorder:
+    """`folder` is None for no TensorBoard.
+
+    After a resume the curve begins with the checkpoint's rows. They are written again, and rows
+    that were logged after the checkpoint are dropped. Nothing is touched before the first row,
+    so a checkpoint that is refused leaves the events as they were.
+    """
+
+    def __init__(self, folder: Path | None, hparams: Mapping[str, Any], bar: Any) -> None:
+        self._folder, self._hparams, self._bar = folder, hparams, bar
+        self._writer: Writer | None = None
+        self._began = time.perf_counter()
+        self._earlier: float | None = None  # the seconds before a resume
+        self._written = 0
+
+    def seconds(self, curve: list[dict[str, float]]) -> float:
+        if self._earlier is None:
+            self._earlier = curve[-1]["seconds"] if curve else 0.0
+        return self._earlier + time.perf_counter() - self._began
+
+    def add(
+        self, step: int, row: dict[str, float], curve: list[dict[str, float]]
+    ) -> dict[str, float]:
+        """Log `row`, which is to follow `curve`. Returns it with the time."""
+        row = {**row, "seconds": self.seconds(curve)}
+        self._write([*curve[self._written :], {"step": step, **row}])
+        self._bar.update(step - self._bar.n)
+        return row
+
+    def finish(self, curve: list[dict[str, float]], final: Mapping[str, float]) -> None:
+        self._write(curve[self._written :])
+        if self._writer is not None:
+            values = {f"final/{key}": value for key, value in final.items()}
+            self._writer.scalars(int(curve[-1]["step"]), values)
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
+
+    def _write(self, rows: list[dict[str, float]]) -> None:
+        if self._folder is None:
+            return
+        if self._writer is None:
+            self._writer = Writer(self._folder)
+            run = self._folder.parents[1]
+            self._writer.hparams(f"{run.parent.name}/{run.name}/{self._folder.name}", self._hparams)
+        for row in rows:
+            values = {f"error/{tag}": row[tag] for tag in _TAGS if tag in row}
+            self._writer.scalars(int(row["step"]), values)
+        self._written += len(rows)

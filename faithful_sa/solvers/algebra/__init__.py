@@ -1,0 +1,1 @@
+"""Solves (I − J) d = r, for Newton steps and for gradients."""

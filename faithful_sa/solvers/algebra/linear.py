@@ -1,0 +1,91 @@
+"""Solves (I − J) d = r, for Newton steps and for gradients, by the cheapest means that J allows."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.equation import Scaled
+from faithful_sa.solvers.algebra.krylov import Solved, krylov
+from faithful_sa.solvers.algebra.sparse import SparseSolver
+
+Jacobian: TypeAlias = Scaled | Callable[[Tensor], Tensor]
+
+_SMALL = 150  # states up to which LU beats any iteration
+_FORMED = 2000  # entries up to which a matrix can be formed from its products
+_GROUPS = 50  # of neighbouring states, in the coarse copy of a dense system
+
+
+class LinearSolver:
+    """It remembers what worked, and what it can use again, from one Newton step to the next."""
+
+    def __init__(self) -> None:
+        self._sparse = SparseSolver()
+        self._factorise = False
+        self._grouped: tuple[Tensor, Tensor] | None = None  # a matrix, and its grouped columns
+
+    def __call__(self, J: Jacobian, r: Tensor, rtol: float, *, centred: bool = False) -> Solved:
+        """A matrix J acts on r's last axis. If `centred`, constants in d and r do not matter."""
+        if not isinstance(J, Scaled):
+            return self._matrix_free(J, r, rtol, centred)
+        size = r.shape[-1]
+        if size > _SMALL and not isinstance(J.matrix, Tensor):
+            return self._sparse(J, r, rtol, centred)
+        if size > _SMALL and r.numel() == size and not self._factorise:
+            d, converged = self._two_level(J, r.reshape(-1), rtol)
+            if converged:
+                return Solved(d.view(r.shape))
+            self._factorise = True
+        system = torch.eye(size, dtype=r.dtype, device=r.device) - J.dense().to(r)
+        return Solved(torch.linalg.solve_ex(system, r.reshape(-1, size).T)[0].T.reshape(r.shape))
+
+    def _matrix_free(
+        self, J: Callable[[Tensor], Tensor], r: Tensor, rtol: float, centred: bool
+    ) -> Solved:
+        if r.numel() > _FORMED:
+            return krylov(J, r, rtol, centred=centred)
+        if not self._factorise:
+            solved = krylov(J, r, rtol, centred=centred, budget=20 + r.numel() // 4)
+            if solved.converged:
+                return solved
+            self._factorise = True  # long cycles defeat Krylov methods
+        units = torch.eye(r.numel(), dtype=r.dtype, device=r.device)
+        matrix = torch.stack([J(unit.view(r.shape)).reshape(-1) for unit in units], 1)
+        return Solved(self(Scaled(1, matrix), r.reshape(-1), rtol).d.view(r.shape))
+
+    def _two_level(self, J: Scaled, r: Tensor, rtol: float) -> Solved:
+        """The slow modes of a discretised process are smooth, so a coarse copy of it finds them."""
+        span = -(-len(r) // _GROUPS)
+        matrix, blocks = J.matrix.to(r), _blocks(J, r)
+
+        def grouped(x: Tensor) -> Tensor:
+            whole = len(r) // span * span
+            sums = x[:whole].unflatten(0, (-1, span)).sum(1)
+            return sums if whole == len(r) else torch.cat([sums, x[whole:].sum(0, True)])
+
+        if len(matrix) > 4 * len(r):  # then grouping all rows once costs more than it saves
+            J = Scaled(J.factor, matrix := torch.cat(blocks))
+        if self._grouped is None or self._grouped[0] is not J.matrix:
+            self._grouped = J.matrix, grouped(matrix.T).T.contiguous()
+        to_groups = J._replace(matrix=self._grouped[1]).selected()
+        coarse = grouped(torch.ones_like(r)).diag().sub_(grouped(to_groups), alpha=J.factor)
+        coarse = torch.linalg.inv_ex(coarse)[0]
+
+        def inverse(y: Tensor) -> Tensor:
+            return y.addmv(to_groups, coarse @ grouped(y), alpha=J.factor)
+
+        def product(y: Tensor) -> Tensor:
+            d = inverse(y)
+            return (y - d).add_(torch.cat([block @ d for block in blocks]), alpha=J.factor)
+
+        # Digits are cheap here, and save Newton steps. The budget is about a factorisation's cost.
+        y, converged = krylov(product, r, min(rtol, 1e-4), budget=len(r) // 20)
+        return Solved(inverse(y), converged)
+
+
+def _blocks(J: Scaled, like: Tensor) -> list[Tensor]:
+    """J's rows. A threshold policy takes them in a few long runs, which need no copy."""
+    if J.rows is not None and len(jumps := (J.rows.diff() != 1).nonzero()[:, 0] + 1) < 8:
+        return [J.matrix[run[0] : run[-1] + 1].to(like) for run in J.rows.tensor_split(jumps)]
+    return [J.selected().to(like)]

@@ -1,0 +1,1 @@
+"""Products with a Jacobian, and gradients through a fixed point."""

@@ -1,0 +1,1 @@
+"""Rules that use the operator itself, their loop, and `solve`."""

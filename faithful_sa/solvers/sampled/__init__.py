@@ -1,0 +1,1 @@
+"""Rules that use samples of the operator, their loop, and its checkpoints."""

@@ -1,0 +1,147 @@
+"""Checkpoints of `approximate`: one .npz file, with a JSON header and each phase's state."""
+
+import json
+import signal
+import threading
+import time
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from faithful_sa.core.atomic import replacing
+from faithful_sa.solvers.sampled.loop import Snapshot
+
+FORMAT_VERSION = 1
+
+
+class Checkpoint:
+    """Saves every `seconds`, and goes on from the file if it exists.
+
+    `settings` must equal those in the file. `probe` holds a few numbers computed from the oracle,
+    and must agree up to rounding.
+    """
+
+    def __init__(
+        self, path: Path, seconds: float, settings: dict[str, Any], probe: list[float]
+    ) -> None:
+        self._path, self._seconds = path, seconds
+        self._identity = {"settings": json.loads(json.dumps(settings)), "probe": probe}
+        self._phases: dict[str, Snapshot] = {}
+        self._saved_at = time.monotonic()
+        self._handlers: dict[int, Any] = {}
+        self._signal: int | None = None
+        self.history: list[dict[str, float]] = []
+        if path.exists():
+            self._read()
+
+    def load(self, phase: str) -> Snapshot | None:
+        return self._phases.get(phase)
+
+    def due(self) -> bool:
+        return self._signal is not None or time.monotonic() - self._saved_at >= self._seconds
+
+    def save(self, phase: str, snapshot: Snapshot) -> None:
+        self._phases[phase] = snapshot
+        arrays: dict[str, Any] = {}
+        phases = {}
+        for name, saved in self._phases.items():
+            lengths = {}
+            for key, value in saved.state.items():
+                lengths[key] = len(value) if isinstance(value, list) else None
+                for i, tensor in enumerate(value if isinstance(value, list) else [value]):
+                    arrays[f"{name}.{key}.{i}"] = tensor.cpu().numpy()
+            phases[name] = {
+                "steps": saved.steps,
+                "random_state": saved.random_state,
+                "state": lengths,
+            }
+        header = {
+            "format_version": FORMAT_VERSION,
+            **self._identity,
+            "phases": phases,
+            "history": self.history,
+        }
+        with replacing(self._path) as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        self._saved_at = time.monotonic()
+        self._deliver()
+
+    def _read(self) -> None:
+        try:
+            with self._path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                header = json.loads(stored["header"].tobytes())
+                version = header["format_version"]
+                if version == FORMAT_VERSION:
+                    self._phases = {
+                        name: _snapshot(name, phase, stored)
+                        for name, phase in header["phases"].items()
+                    }
+                    self.history = header["history"]
+        except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError, NotImplementedError):
+            raise ValueError(
+                f"The checkpoint {self._path} is truncated or damaged, or is no checkpoint. It was "
+                "left as it is. Restore it from a copy, or delete it to start that run again."
+            ) from None
+        if version != FORMAT_VERSION:
+            raise ValueError(f"{self._path} has format version {version}. Upgrade faithful_sa.")
+        changes = differences(header["settings"], self._identity["settings"])
+        old, new = np.array(header["probe"]), np.array(self._identity["probe"])
+        if not changes and not (old.shape == new.shape and np.allclose(old, new, 1e-11, 1e-13)):
+            changes = ["the model or its start has changed"]
+        if changes:
+            raise ValueError(
+                f"The checkpoint {self._path} belongs to another run: {'; '.join(changes)}. "
+                "Use the same settings, or another file."
+            )
+
+    @contextmanager
+    def saving_on_signals(self) -> Iterator[None]:
+        """Hold Ctrl-C and SIGTERM back until the next save. A second one acts at once."""
+
+        def hold(number: int, frame: object) -> None:
+            again, self._signal = self._signal is not None, number
+            if again:
+                self._deliver()
+
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if signal.getsignal(number) not in (None, signal.SIG_IGN):
+                    self._handlers[number] = signal.signal(number, hold)
+        try:
+            yield
+        finally:
+            self._deliver()
+            self._release()
+
+    def _release(self) -> None:
+        while self._handlers:
+            signal.signal(*self._handlers.popitem())
+
+    def _deliver(self) -> None:
+        if self._signal is not None:
+            number, self._signal = self._signal, None
+            self._release()
+            signal.raise_signal(number)
+
+
+def _snapshot(name: str, phase: dict[str, Any], stored: Any) -> Snapshot:
+    state: dict[str, Any] = {}
+    for key, length in phase["state"].items():
+        count = 1 if length is None else length
+        tensors = [torch.from_numpy(stored[f"{name}.{key}.{i}"]) for i in range(count)]
+        state[key] = tensors[0] if length is None else tensors
+    return Snapshot(phase["steps"], state, phase["random_state"])
+
+
+def differences(old: Any, new: Any, prefix: str = "") -> list[str]:
+    """Where two nested settings differ, in words. A key that only `new` has is a later default."""
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return [] if old == new else [f"{prefix[:-1]} was {old!r} and is now {new!r}"]
+    return [
+        change for key in old for change in differences(old[key], new.get(key), f"{prefix}{key}.")
+    ]

@@ -1,0 +1,118 @@
+"""ROOT-SA (Mou, Khamaru, Wainwright, Bartlett and Jordan, 2022), as in Algorithm 1 of the paper.
+
+With δ(w) = T̂ₜw − w under the sample of step t, and after a burn-in of B₀ steps at w₀,
+
+    θₜ = δ(wₜ₋₁) + (t − 1)/t · (θₜ₋₁ − δ(wₜ₋₂)),    wₜ = wₜ₋₁ + α θₜ.
+
+The state is yₜ = θₜ + wₜ₋₁, the running estimate of T wₜ₋₁. The same recursion then reads
+
+    yₜ = yₜ₋₁ + (t T̂ₜwₜ₋₁ − (t − 1) T̂ₜwₜ₋₂ − yₜ₋₁)/t,    wₜ = wₜ₋₁ + α (yₜ − wₜ₋₁).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.solvers.base import State, StochasticSolver
+from faithful_sa.solvers.sampled.settings import check_counts, check_reals, given
+
+# With horizon H = 1/(1 − β), an epoch of M steps shrinks its starting error by exp(−αM/H).
+_FORGET = 14  # αM/H that the last epoch aims for
+_RESTART_FORGET, _MOST_RESTARTS, _RESTART_SHARE = 4, 3, 0.04
+
+
+@dataclass(frozen=True, kw_only=True)
+class RootSA(StochasticSolver):
+    """ROOT-SA with restarts. A setting left at None is tuned from β, the batch and the budget.
+
+    `restarts` short epochs come first, and a last one takes the rest of the budget. Each epoch
+    starts t and θ afresh from where the one before ended. `restarts=0` is the paper's Algorithm 1.
+
+    Args:
+        step_size: α in the last epoch.
+        a0: sets α = a₀/√(M − B₀) instead, where M is the length of the last epoch. At most 1.
+        burn_in: B₀, in every epoch.
+        restarts, restart_steps, restart_step_size: the number, length and α of the short epochs.
+    """
+
+    step_size: float | None = None
+    a0: float | None = None
+    burn_in: int | None = None
+    restarts: int | None = None
+    restart_steps: int | None = None
+    restart_step_size: float | None = None
+
+    def __post_init__(self) -> None:
+        check_counts(self, burn_in=1, restarts=0, restart_steps=2)
+        check_reals(self, step_size=1, restart_step_size=1, a0=math.inf)
+        if self.step_size is not None and self.a0 is not None:
+            raise ValueError("Give step_size or a0, not both: each of them sets α.")
+
+    def tuned(self, oracle: Oracle, steps: int) -> Self:
+        horizon = 1 / (1 - oracle.beta)
+        burn_in = given(self.burn_in, min(2, steps - 1))
+        if burn_in >= steps:
+            raise ValueError(f"burn_in ({burn_in}) must be shorter than steps ({steps}).")
+        # A step feeds α/(2 − α)/batch of the noise in w back into y. This α keeps that at 0.4.
+        safe = min(1, 0.8 * oracle.batch / (1 + 0.4 * oracle.batch))
+        fast = given(self.restart_step_size, safe)
+        length = given(self.restart_steps, burn_in + math.ceil(_RESTART_FORGET * horizon / fast))
+        restarts = given(self.restarts, min(_MOST_RESTARTS, int(_RESTART_SHARE * steps / length)))
+        if self.restart_steps is None and restarts:
+            length = max(min(length, steps // (restarts + 1)), burn_in + 1)
+        if restarts and length <= burn_in:
+            raise ValueError(f"burn_in ({burn_in}) must be shorter than restart_steps ({length}).")
+        moves = steps - restarts * length - burn_in
+        if moves < 1:
+            raise ValueError(
+                f"{restarts} restarts of {length} steps and a burn_in of {burn_in} leave nothing "
+                f"of steps ({steps}) for the last epoch. Raise steps, or shorten them."
+            )
+        if self.a0 is None:
+            alpha = given(self.step_size, _step_size(horizon / moves, oracle.batch, safe))
+        else:
+            alpha = min(self.a0 / math.sqrt(moves), 1)
+        return replace(
+            self,
+            step_size=alpha,
+            a0=None,
+            burn_in=burn_in or None,
+            restarts=restarts,
+            restart_steps=max(length, 2),
+            restart_step_size=fast,
+        )
+
+    def init(self, oracle: Oracle, w: Tensor) -> State:
+        y, (view, prepare, extrapolate) = torch.zeros_like(w), oracle._bind(w)
+        return {
+            "w": w,
+            "y": y,
+            "before": prepare(),
+            "_bound": (view(w), view(y), prepare, extrapolate),
+        }
+
+    def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
+        settings: Any = self  # `tuned` has left no None
+        warm_up = settings.restarts * settings.restart_steps
+        if t > warm_up:
+            t, alpha = t - warm_up, settings.step_size
+        else:
+            t, alpha = (t - 1) % settings.restart_steps + 1, settings.restart_step_size
+        w, y, prepare, extrapolate = state["_bound"]
+        now = prepare()
+        y.lerp_(extrapolate(sample, state["before"], now, t), 1 / t)
+        state["before"] = now
+        if t > (settings.burn_in or 0):
+            w.lerp_(y, alpha)
+
+
+def _step_size(rate: float, batch: int, safe: float) -> float:
+    """α for a last epoch of M steps, where `rate` is H/M."""
+    # Lagging wastes about H/α steps, and feedback adds about α/batch to the variance.
+    balanced = 2 * math.sqrt(batch * rate)
+    alpha = min(max(balanced, _FORGET * rate), safe)
+    return min(max(alpha, _FORGET / 2 * rate), 1)  # in a very short run, the start matters most

@@ -1,0 +1,87 @@
+"""Variance-reduced Q-learning with recentring (Wainwright, 2019).
+
+Each epoch averages many samples at an anchor w̄ into T̃w̄. It then takes steps k = 1, 2, … of
+
+    w ← w + (T̂ₖw − T̂ₖw̄ + T̃w̄ − w) / (1 + (1 − β)k),
+
+whose noise is small while w is near w̄. The last w is the next anchor.
+"""
+
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.inputs import as_count
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.solvers.base import State, StochasticSolver
+from faithful_sa.solvers.sampled.settings import check_counts, given
+
+_EPOCHS = 6
+_GROWTH = 4  # of the recentring sample, from one epoch to the next
+
+
+@dataclass(frozen=True, kw_only=True)
+class VarianceReduced(StochasticSolver):
+    """Variance-reduced Q-learning, on any oracle. A setting left at None is tuned.
+
+    Args:
+        inner_steps: the steps that move w, in each epoch.
+        recentring: the samples averaged at the anchor, one number for each epoch. The last
+            epoch's inner steps go on to the end of the budget.
+    """
+
+    inner_steps: int | None = None
+    recentring: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        check_counts(self, inner_steps=1)
+        if self.recentring is not None:
+            if not hasattr(self.recentring, "__len__") or not len(self.recentring):
+                raise ValueError("recentring must be a list, with one number for each epoch.")
+            sizes = tuple(as_count(size, "recentring") for size in self.recentring)
+            object.__setattr__(self, "recentring", sizes)
+
+    def tuned(self, oracle: Oracle, steps: int) -> Self:
+        horizon = 1 / (1 - oracle.beta)
+        if self.recentring is None:
+            # An epoch divides the error by 1 + inner_steps/horizon, so short runs give them more.
+            moving = min(0.7 * steps, max(0.15 * steps, 60 * horizon))
+            epochs = max(1, min(_EPOCHS, int(moving / horizon / 1.5)))
+            inner = given(self.inner_steps, max(1, int(moving / epochs)))
+            epochs = max(1, min(epochs, steps // (inner + 1)))
+            unit = max(steps - epochs * (inner + 1), 0) / sum(_GROWTH**m for m in range(epochs))
+            sizes = tuple(1 + int(unit * _GROWTH**m) for m in range(epochs))
+        else:
+            sizes = self.recentring
+            inner = given(self.inner_steps, max(1, (steps - sum(sizes)) // len(sizes)))
+        if (needed := sum(sizes) + len(sizes) * inner) > steps:
+            raise ValueError(f"recentring and inner_steps need {needed} steps, not {steps}.")
+        return replace(self, inner_steps=inner, recentring=sizes)
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        """The steps taken before each epoch."""
+        return [0, *accumulate(size + (self.inner_steps or 0) for size in self.recentring or ())][
+            :-1
+        ]
+
+    def init(self, oracle: Oracle, w: Tensor) -> State:
+        return {"w": w, "anchor": oracle._prepare(w), "centre": torch.zeros_like(w)}
+
+    def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
+        epoch = bisect_left(self._starts, t) - 1
+        t -= self._starts[epoch]
+        if t == 1:
+            state["anchor"] = oracle._prepare(state["w"])
+        at_anchor = oracle._apply_prepared(sample, state["anchor"])
+        k = t - (self.recentring or ())[epoch]
+        if k < 1:
+            state["centre"].lerp_(at_anchor, 1 / t)
+        else:
+            image = oracle._apply_prepared(sample, oracle._prepare(state["w"]))
+            state["w"].lerp_(image - at_anchor + state["centre"], 1 / (1 + (1 - oracle.beta) * k))
