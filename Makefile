@@ -29,7 +29,7 @@ $(BIN)/python:
 
 .venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv. The first time takes a few minutes."
-	$(INSTALL) -e .
+	$(INSTALL) -e ".[fast]"
 	@touch $@
 
 .venv/.installed-%: .venv/.installed
