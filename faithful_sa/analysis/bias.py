@@ -14,7 +14,8 @@ from faithful_sa.core.equation import Equation
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.system import System
-from faithful_sa.models.choice_model import ChoiceModel
+from faithful_sa.markov.kernel import matrix_of
+from faithful_sa.models.primitives import Primitives
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.loop import iterate
 
@@ -23,16 +24,17 @@ from faithful_sa.solvers.exact.loop import iterate
 def biased_fixed_point(model: System) -> Tensor:
     """The v at which any solver ends on `model.biased_oracle()`, with one draw a step."""
     model = as_choice_model(model, "biased_fixed_point")
-    if model._choice.scale is not None:
+    parts = model.as_primitives()
+    if parts.choice.scale is not None:
         raise ValueError("biased_fixed_point needs a plain max: set taste_shock_scale to 0.")
-    targets, masses = _outcomes(model)
+    targets, masses = _outcomes(parts)
     choices, width = targets.shape[1:]
-    reward = model._choice.bar(model.start if model._reward is None else model._reward)
+    reward = parts.choice.bar(model.start if parts.reward is None else parts.reward)
     feasible = reward.isfinite()
-    reward = model._choice.unbar(reward)[..., None]
+    reward = parts.choice.unbar(reward)[..., None]
 
     def mean_max(v: Tensor) -> tuple[Tensor, Tensor]:
-        values, order = (reward + model._continuation(v)[targets]).flatten(1).sort()
+        values, order = (reward + parts.continuation(v)[targets]).flatten(1).sort()
         sorted_masses, owner = masses.flatten(1).gather(1, order), order // width
         joint = torch.ones_like(values)
         for a in range(choices):
@@ -40,22 +42,21 @@ def biased_fixed_point(model: System) -> Tensor:
         mean = values[:, -1] - (joint[:, :-1] * values.diff()).sum(1)
         return mean, mean
 
-    equation = Equation(apply=mean_max, horizon=1 / (1 - model.beta.item()), shifts=not model._ends)
+    equation = Equation(apply=mean_max, horizon=1 / (1 - model.beta.item()), shifts=not parts.ends)
     outcome = iterate(equation, Anderson(), equation.evaluate(model.start[:, 0]), tol=1e-11)
     if outcome.status not in ("converged", "precision_limit"):
         raise ConvergenceError(f"The fixed point of E Ŝ was not found: {outcome.status}.")
     return outcome.point.answer
 
 
-def _outcomes(model: ChoiceModel) -> tuple[Tensor, Tensor]:
+def _outcomes(parts: Primitives) -> tuple[Tensor, Tensor]:
     """Next states and their probabilities, padded to the shape (states, choices, outcomes)."""
-    matrix = model._kernel._matrix()
-    matrix = model._kernel.to_dense() if matrix is None else matrix
+    matrix = matrix_of(parts.kernel)
     P = scipy.sparse.csr_array(matrix.numpy() if isinstance(matrix, Tensor) else matrix)
     lengths = np.diff(P.indptr)
     require_memory(10 * P.shape[0] * int(lengths.max()), "The exact bias")
     filled = np.arange(lengths.max()) < lengths[:, None]
     targets, masses = np.zeros(filled.shape, np.int64), np.zeros(filled.shape)
     targets[filled], masses[filled] = P.indices, P.data
-    rows = model._rows()
+    rows = parts.rows
     return torch.from_numpy(targets)[rows], torch.from_numpy(masses)[rows]

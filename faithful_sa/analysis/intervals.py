@@ -18,9 +18,10 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.core.transitions import TransitionOracle
+from faithful_sa.sampling.oracles import UnbiasedOracle
+from faithful_sa.sampling.problem import Decoder
+from faithful_sa.sampling.tally import Empirical
 from faithful_sa.solvers.exact.anderson import Anderson
-from faithful_sa.solvers.sampled import tally
 from faithful_sa.solvers.sampled.loop import Phase, Store
 from faithful_sa.solvers.sampled.sample_average import SampleAverage, solve_empirical
 
@@ -35,9 +36,9 @@ def objection(oracle: Oracle) -> str | None:
     """Why this oracle can have no interval at any budget, if so."""
     if oracle.biased:
         return "the oracle is biased, so it would surround the wrong value. Use oracle()"
-    if not isinstance(oracle, TransitionOracle):
+    if not isinstance(oracle, UnbiasedOracle):
         return "we cannot tell which way your own oracle leans. Use a model or a Simulator"
-    if not oracle._vouched:
+    if oracle.problem.decoder.bounding(oracle.start, upper=True) is None:
         return 'we cannot tell which way your own decoder leans. Use "max", "min" or taste shocks'
     return None
 
@@ -59,7 +60,7 @@ def interval(
 ) -> tuple[Tensor, Tensor]:
     """Ends for v that miss with probability `miss`, given the estimate `w` of `run`."""
     oracle, steps = run.oracle, group_steps(run.steps, run.replicas)
-    assert isinstance(oracle, TransitionOracle)
+    assert isinstance(oracle, UnbiasedOracle)
     w = w.double()
     groups = Phase(
         oracle=oracle,
@@ -69,20 +70,20 @@ def interval(
         seed=run.seed,
         stream=(run.stream[0], 1),
     )
-    state = groups.run(w, store).state
-    empirical = tally.empirical(oracle, state, steps)
+    problem = oracle.problem
+    empirical = Empirical(problem, groups.run(w, store).state, steps * oracle.batch)
     tail = miss / 2 / (w.numel() if simultaneous else 1)
     quantile = -float(scipy.special.stdtrit(GROUPS - 1, tail))
     # The groups' scatter says nothing of an outcome that none of them drew. One of probability p
     # goes unseen with probability exp(−p·draws), so allow for the largest p that might.
     unseen = -math.log(tail) / (GROUPS * steps * oracle.batch)
-    spread = oracle._spread(w, tally.reward_range(oracle, state), bool(state["weighted"]))
+    spread = problem.source.spread(oracle.prepare(w), empirical.reward_range.to(w))
     allowance = unseen * spread / (1 - oracle.beta)
-    sides = [oracle._bounding(w, upper=upper) for upper in (False, True)]
+    sides = [side for up in (False, True) if (side := problem.decoder.bounding(w, upper=up))]
 
-    def solved(side: TransitionOracle, pools: int) -> tuple[Tensor, float]:
+    def solved(side: Decoder, pools: int) -> tuple[Tensor, float]:
         def F(x: Tensor) -> Tensor:
-            images = empirical(side, x.repeat_interleave(GROUPS // pools, 0))
+            images = empirical.image(side, side.prepare(x).repeat_interleave(GROUPS // pools, 0))
             return images.unflatten(0, (pools, -1)).mean(1)
 
         return solve_empirical(F, w.expand(pools, *w.shape), oracle.beta, Anderson(), 1e-4)
@@ -93,7 +94,7 @@ def interval(
     ends = []
     for sign, side in zip((-1, 1), sides, strict=True):
         centres, error = solved(side, _POOLS)
-        ends.append(side.decode(centres.mean(0) + sign * (margin + error)))
+        ends.append(side.value(centres.mean(0) + sign * (margin + error)))
     # Widened to hold the estimate, the width also bounds the estimate's own error.
     v = oracle.decode(w)
     return torch.minimum(ends[0], v), torch.maximum(ends[1], v)

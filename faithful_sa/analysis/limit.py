@@ -21,17 +21,17 @@ def statistical_limit(model: System, *, draws: int = 1, samples: int = 10_000) -
     """
     model = as_choice_model(model, "statistical_limit")
     draws, samples = as_count(draws, "draws"), as_count(samples, "samples")
-    equation, v = model._equation(), solve(model).v
+    equation, parts, v = model.as_equation(), model.as_primitives(), solve(model).v
     point = equation.evaluate(v)
-    g = model._continuation(v)
+    g = parts.continuation(v)
     g = g - g.mean()
-    variance = (model._expect(g**2) - model._expect(g) ** 2).clamp(min=0)
-    deviation = (model._choice.probabilities(point.w) ** 2 * variance).sum(-1).sqrt()
+    variance = (parts.expect(g**2) - parts.expect(g) ** 2).clamp(min=0)
+    deviation = (parts.choice.probabilities(point.w) ** 2 * variance).sum(-1).sqrt()
     require_memory(4 * len(v) * max(len(v), samples), f"The limit for {len(v):,} states")
     if equation.jacobian is None:
         eye = torch.eye(len(v), dtype=v.dtype)
-        moved = model._expect(model._continuation(eye) - model._continuation(0 * v))
-        J = (moved * model._choice.probabilities(point.w)).sum(-1).T
+        moved = parts.expect(parts.continuation(eye) - parts.continuation(0 * v))
+        J = (moved * parts.choice.probabilities(point.w)).sum(-1).T
     else:
         J = equation.jacobian(point).dense()
     G = deviation * torch.from_numpy(generator(0).standard_normal((samples, len(v))))

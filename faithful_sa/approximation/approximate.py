@@ -19,9 +19,11 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.inputs import Array, as_dtype, as_real, as_start, require_finite
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate, Progress, Status
+from faithful_sa.sampling.operator import as_operator
 from faithful_sa.solvers.base import DeterministicSolver, StochasticSolver
 from faithful_sa.solvers.sampled.checkpoint import Checkpoint
 from faithful_sa.solvers.sampled.loop import Phase
+from faithful_sa.solvers.sampled.sample_average import SampleAverage
 
 
 def approximate(
@@ -68,7 +70,7 @@ def approximate(
     plan = Plan.checked(
         oracle, solver, steps, replicas, seed, confidence, simultaneous, tol, max_steps
     )
-    w = oracle.start if start is None else oracle._import(as_start(start, oracle.start))
+    w = oracle.start if start is None else as_operator(oracle).unbar(as_start(start, oracle.start))
     require_finite(w, "start")
     w = w.to(as_dtype(dtype))
     seconds = as_real(checkpoint_seconds, "checkpoint_seconds", 0, math.inf, "[]")
@@ -78,8 +80,8 @@ def approximate(
     callbacks = Callbacks(
         callback,
         callback_every,
-        oracle._export,
-        costly=plan.solver._costly_estimate,
+        as_operator(oracle).bar,
+        costly=isinstance(plan.solver, SampleAverage),
         history=[] if store is None else store.history,
     )
     with nullcontext() if store is None else store.saving_on_signals():
@@ -155,9 +157,9 @@ class _Stages:
             status=status,
             message=message,
             solver=phase.solver,
-            w=oracle._export(replicas.mean(0)),
-            w_replicas=oracle._export(replicas),
-            _decode=lambda w: oracle.decode(oracle._import(w)).detach(),
+            w=as_operator(oracle).bar(replicas.mean(0)),
+            w_replicas=as_operator(oracle).bar(replicas),
+            _decode=lambda w: oracle.decode(as_operator(oracle).unbar(w)).detach(),
             steps=self.steps,
             draws=oracle.batch * (self.steps + math.ceil(self.interval_steps / phase.replicas)),
             lower=lower,
@@ -168,7 +170,7 @@ class _Stages:
 
 def _warn_if_rounding_shows(estimate: Estimate, oracle: Oracle) -> None:
     # Step t moves a running mean by 1/t of the noise, so rounding gains on it as a run goes on.
-    w = oracle._import(estimate.w_replicas)
+    w = as_operator(oracle).unbar(estimate.w_replicas)
     lost = torch.finfo(w.dtype).eps * w.abs().max().item() * math.sqrt(estimate.steps)
     if len(w) == 1 or lost > 0.5 * w.std(0).max().item():
         warnings.warn(

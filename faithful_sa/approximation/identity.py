@@ -9,6 +9,7 @@ from torch import Tensor
 from faithful_sa.approximation.plan import Plan
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.operator import as_operator
 
 
 def describe(plan: Plan, dtype: torch.dtype) -> dict[str, Any]:
@@ -44,7 +45,9 @@ def probe(oracle: Oracle, start: Tensor) -> list[float]:
     rng = generator(0, 2**31)
     point, direction = torch.from_numpy(rng.random((2, *start.shape))).to(start.device)
     images = [start.double(), oracle.exact(point)]
-    count = min(max(2**16 // oracle._width(), 1), 64)
-    prepared = oracle._prepare(oracle._replicate(point, 1))
-    images += [oracle._apply_prepared(s, prepared) for s in oracle._draw_block(rng, count, 1)]
+    count = min(max(2**16 // as_operator(oracle).width, 1), 64)
+    prepared = as_operator(oracle).prepare(as_operator(oracle).replicate(point, 1))
+    images += [
+        as_operator(oracle).image(s, prepared) for s in as_operator(oracle).block(rng, count, 1)
+    ]
     return [(image * direction).mean().item() for image in images if image is not None]

@@ -1,16 +1,27 @@
 """The best of several choices: max, min, or σ·logsumexp(w/σ) under taste shocks."""
 
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 
+class Rule(ABC):
+    """From the values of the choices, on the last axis, to the value of the state."""
+
+    @abstractmethod
+    def value(self, w: Tensor) -> Tensor: ...
+
+    def bounding(self, w: Tensor, *, upper: bool) -> "Rule | None":
+        """See `Choice.bounding`. None if it is not known which way this rule leans."""
+        return None
+
+
 @dataclass(frozen=True)
-class Choice:
-    """Reduces the last axis. `barrier` is 0 where a choice is feasible, and infinite elsewhere."""
+class Choice(Rule):
+    """`barrier` is 0 where a choice is feasible, and infinite elsewhere."""
 
     minimise: bool = False
     scale: Tensor | None = None
@@ -57,14 +68,22 @@ class Choice:
         # exp(-800) is 0, as exp(-inf) is, but its derivative in σ is not NaN.
         return gap.clamp(min=-800 * sigma.item()) / sigma
 
-    def bounding(self, w: Tensor, *, upper: bool) -> Callable[[Tensor], Tensor]:
+    def bounding(self, w: Tensor, *, upper: bool) -> "Rule":
         """A stand-in for `value` whose mean under noise is at least (at most) the true value.
 
         Noise lifts a max, so a max is its own upper bound. Its tangent at `w` is linear, so noise
         does not move it, and it lies below the max. A min is the mirror image.
         """
         if upper != self.minimise:
-            return self.value
+            return self
         slope = self.probabilities(w)
-        level = self.value(w) - (slope * w).sum(-1)
-        return lambda x: (slope.to(x) * x).sum(-1) + level.to(x)
+        return _Tangent(slope, self.value(w) - (slope * w).sum(-1))
+
+
+@dataclass(frozen=True)
+class _Tangent(Rule):
+    slope: Tensor
+    level: Tensor
+
+    def value(self, w: Tensor) -> Tensor:
+        return (self.slope.to(w) * w).sum(-1) + self.level.to(w)

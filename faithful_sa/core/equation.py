@@ -77,6 +77,7 @@ class Equation:
     gain: float = 1.0  # ‖v − v̄‖ ≤ gain · ‖Fx − x̄‖
     enter: Callable[[Tensor], Tensor] = torch.clone  # from W to the space of x
     jacobian: Callable[[Point], Scaled] | None = None  # acts on the last axis of x
+    verify: Callable[[Tensor], None] | None = None  # tests a user's promises at the solution w
 
     @classmethod
     def of(cls, F: Callable[[Tensor], Tensor], horizon: float | None) -> "Equation":

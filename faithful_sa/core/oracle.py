@@ -1,23 +1,14 @@
 """A random operator T̂, in two steps: draw a sample, then apply it to a point."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor
-
-
-class Binding(NamedTuple):
-    """An oracle tied to an iterate that changes in place, for a solver's innermost loop."""
-
-    view: Callable[[Tensor], Tensor]  # of a tensor like w, in the shape that `extrapolate` returns
-    prepare: Callable[[], Tensor]
-    extrapolate: Callable[[Any, Tensor, Tensor, float], Tensor]  # it may overwrite `before`
 
 
 class Oracle(ABC):
@@ -52,47 +43,12 @@ class Oracle(ABC):
         """The operator that the samples stand for, at w; None if only samples are known."""
         return None
 
-    # Solvers call what follows. The defaults are right for any oracle; overrides are for speed.
-
-    def _draw_block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Any]:
-        return [self.draw(rng, replicas) for _ in range(steps)]
-
-    def _width(self) -> int:
-        """The draws in one sample of one replica."""
-        return self.start.numel() * self.batch
-
-    def _replicate(self, w: Tensor, replicas: int) -> Tensor:
-        """Copies of w, laid out in memory as `apply` likes them."""
-        return w.expand(replicas, *w.shape).clone()
-
-    def _prepare(self, w: Tensor) -> Tensor:
-        """The part of T̂ w that no sample enters, in new memory. Solvers keep it between steps."""
-        return w.clone()
-
-    def _apply_prepared(self, sample: Any, prepared: Tensor) -> Tensor:
-        image = self.apply(sample, prepared)
-        if image.shape != prepared.shape:
-            raise ValueError(
-                f"apply returned shape {tuple(image.shape)} for w of shape "
-                f"{tuple(prepared.shape)}. It must keep the shape, replicas first."
-            )
-        return image.to(prepared)
-
-    def _extrapolate(self, sample: Any, before: Tensor, now: Tensor, t: float) -> Tensor:
-        """t·T̂(now) − (t − 1)·T̂(before) under one sample, from prepared points."""
-        return torch.lerp(
-            self._apply_prepared(sample, before), self._apply_prepared(sample, now), t
+    def __repr__(self) -> str:
+        kind = "biased" if self.biased else "unbiased"
+        return (
+            f"{type(self).__name__}: {kind}, on w of shape {tuple(self.start.shape)}, "
+            f"β = {self.beta:.10g}, batch {self.batch:,}"
         )
-
-    def _bind(self, w: Tensor) -> Binding:
-        return Binding(lambda x: x, partial(self._prepare, w), self._extrapolate)
-
-    def _export(self, w: Tensor) -> Tensor:
-        """The iterate as users see it. Solvers see finite numbers at infeasible choices."""
-        return w
-
-    def _import(self, w: Tensor) -> Tensor:
-        return w
 
 
 class ExactOracle(Oracle):

@@ -12,6 +12,7 @@ from torch import Tensor
 from faithful_sa.core.equation import Equation
 from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor, operand, unchecked_tensor
 from faithful_sa.core.oracle import ExactOracle, Oracle
+from faithful_sa.core.outline import Outline
 
 
 class System:
@@ -82,10 +83,20 @@ class System:
             result = unchecked_tensor(result, f"the result of {name}")
         return result.to(x)
 
-    def _equation(self) -> Equation:
+    def as_equation(self) -> Equation:
         """What deterministic solvers iterate. A model overrides this to show its structure."""
         horizon = None if self.modulus is None else 1 / (1 - self.modulus)
-        return replace(Equation.of(self._shaped_T, horizon), gain=self.decoder_modulus)
+        verify = self._check_moduli if self._functions else None
+        equation = Equation.of(self._shaped_T, horizon)
+        return replace(equation, gain=self.decoder_modulus, verify=verify)
+
+    def outline(self) -> Outline:
+        """Its axes and decisions, for tables and for printing. A model overrides this."""
+        known = "no modulus" if self.modulus is None else f"modulus {self.modulus:.10g}"
+        return Outline(facts=(f"w of shape {tuple(self.start.shape)}", known))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}: {self.outline()}"
 
     def _shaped_T(self, w: Tensor) -> Tensor:
         image = self.T(w)
@@ -98,7 +109,7 @@ class System:
 
     def _check_moduli(self, w: Tensor) -> None:
         """Refuse moduli that fail right beside the solution: the error bound would be false."""
-        if self.modulus is None or not self._functions:
+        if self.modulus is None:
             return
         precision = torch.finfo(w.dtype).eps
         step = precision**0.25 * (1 + w.abs().max().item())

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.inputs import Array, unchecked_tensor
-from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.kernel import Kernel, Stored
 from faithful_sa.markov.stored import (
     DenseKernel,
     SparseKernel,
     as_sparse,
     is_sparse,
+    kernel_of,
     normalise,
     normalise_sparse,
 )
@@ -63,10 +64,10 @@ def controlled_kernel(
         matrix = as_sparse(value if value.ndim == 2 else value.reshape(flat), name)
         if ending is not None or origin is not None:
             matrix = _rearrange(*matrix, ending, origin)
-        return SparseKernel._of(*normalise_sparse(matrix, rows))
+        return SparseKernel(normalise_sparse(matrix, rows))
     P = value.reshape(flat)
     P = P if ending is None else torch.cat([P, ending.reshape(-1, 1)], 1)
-    return DenseKernel._of(normalise(P if origin is None else P[origin], rows))
+    return DenseKernel(normalise(P if origin is None else P[origin], rows))
 
 
 def _rearrange(
@@ -89,12 +90,11 @@ def reachable_part(first: Kernel, second: Kernel) -> tuple[Tensor, Kernel, Kerne
 
     None if there is nothing to gain, or if leaving entries out would lose their gradient.
     """
-    for kernel in (first, second):
-        if not isinstance(kernel, DenseKernel | SparseKernel) or kernel._tracked():
-            return None
-    P, Q = first._matrix(), second._matrix()
-    assert P is not None
-    assert Q is not None
+    if first.stored is None or second.stored is None:
+        return None
+    if first.stored.values.requires_grad or second.stored.values.requires_grad:
+        return None
+    P, Q = first.stored.matrix, second.stored.matrix
     states = torch.as_tensor(P.sum(0)).nonzero()[:, 0].cpu()
     if len(states) == first.shape[1]:
         return None
@@ -102,9 +102,7 @@ def reachable_part(first: Kernel, second: Kernel) -> tuple[Tensor, Kernel, Kerne
     rows = (states[:, None] * actions + torch.arange(actions)).view(-1)
     parts = (P[:, states.numpy()], Q[rows.numpy()])
     on_states, from_states = (
-        DenseKernel._of(M)
-        if isinstance(M, Tensor)
-        else SparseKernel._of(M, torch.from_numpy(M.data))
+        kernel_of(Stored(M, M if isinstance(M, Tensor) else torch.from_numpy(M.data)))
         for M in parts
     )
     return states, on_states, from_states

@@ -21,8 +21,8 @@ def as_kernel(value: Array, name: str) -> Kernel:
         return value
     rows = Rows(name)
     if is_sparse(value):
-        return SparseKernel._of(*normalise_sparse(as_sparse(value, name), rows))
-    return DenseKernel._of(normalise(unchecked_tensor(value, name, copy=False), rows))
+        return SparseKernel(normalise_sparse(as_sparse(value, name), rows))
+    return DenseKernel(normalise(unchecked_tensor(value, name, copy=False), rows))
 
 
 def as_square_kernel(value: Array, name: str) -> Kernel:
@@ -38,4 +38,4 @@ def as_weights(value: Array, name: str) -> Tensor:
     weights = unchecked_tensor(value, name)
     if weights.ndim > 1:
         raise ValueError(f"{name} must be a vector, not of shape {tuple(weights.shape)}.")
-    return normalise(weights.reshape(1, -1), Rows(name, single=True))[0]
+    return normalise(weights.reshape(1, -1), Rows(name, single=True)).values[0]

@@ -1,6 +1,7 @@
 """Transition probabilities P(x, x′), whatever their storage."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,22 +15,26 @@ from faithful_sa.markov import spectral, stationary
 from faithful_sa.markov.sampling import Sampler
 
 
+class Stored(NamedTuple):
+    """Rows that are known to be valid. `values` are the matrix's numbers, with their gradient."""
+
+    matrix: Matrix
+    values: Tensor
+
+
 class Kernel(ABC):
     """A stochastic matrix of `shape` (rows, states). It need not be square."""
 
     shape: tuple[int, int]
+    stored: Stored | None = None  # the entries, if it keeps them
 
     @abstractmethod
     def _expect(self, f: Tensor) -> Tensor:
-        """Σ P(x, x′) f(x′), from shape (..., states) to (..., rows)."""
+        """`expect`, for an f that was checked."""
 
     @abstractmethod
-    def _sampler(self, rows: Tensor) -> Sampler:
+    def sampler(self, rows: Tensor) -> Sampler:
         """A sampler for these rows. Work that all its draws share is done once, here."""
-
-    def _matrix(self) -> Matrix | None:
-        """The entries, without gradient, if they are stored. Direct solvers use them."""
-        return None
 
     def expect(self, f: Array) -> Tensor:
         """(Pf)(x) = Σ P(x, x′) f(x′), for f of shape (..., states)."""
@@ -37,13 +42,7 @@ class Kernel(ABC):
 
     def sample(self, rows: Array, rng: np.random.Generator) -> Tensor:
         """One independent next state for each of `rows`."""
-        return self._sampler(self._as_rows(rows))(Noise(rng, 1))[0].long()
-
-    def _as_rows(self, rows: Array, name: str = "rows") -> Tensor:
-        rows = as_tensor(rows, name).cpu()
-        bad = (rows < 0) | (rows >= self.shape[0]) | (rows % 1 != 0)
-        refuse_entries(bad, rows, name, f"They run from 0 to {self.shape[0] - 1}.")
-        return rows.long()
+        return self.sampler(as_rows(rows, self))(Noise(rng, 1))[0].long()
 
     def to_dense(self) -> Tensor:
         """The whole matrix."""
@@ -53,8 +52,7 @@ class Kernel(ABC):
     def stationary_distribution(self) -> Tensor:
         """The ψ with ψP = ψ. Raises if there are several."""
         self._require_square()
-        matrix = self._matrix()
-        return stationary.distribution(self.to_dense().detach() if matrix is None else matrix)
+        return stationary.distribution(matrix_of(self))
 
     def spectral_radius(self, discount: Array = 1.0) -> float:
         """The spectral radius of discount(x) · P(x, x′), for one discount ≥ 0 or one a state."""
@@ -71,3 +69,15 @@ class Kernel(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={self.shape})"
+
+
+def matrix_of(kernel: Kernel) -> Matrix:
+    """Its entries without gradient: as they are stored, or else formed."""
+    return kernel.to_dense().detach() if kernel.stored is None else kernel.stored.matrix
+
+
+def as_rows(rows: Array, kernel: Kernel, name: str = "rows") -> Tensor:
+    rows = as_tensor(rows, name).cpu()
+    bad = (rows < 0) | (rows >= kernel.shape[0]) | (rows % 1 != 0)
+    refuse_entries(bad, rows, name, f"They run from 0 to {kernel.shape[0] - 1}.")
+    return rows.long()

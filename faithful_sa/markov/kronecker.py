@@ -37,14 +37,14 @@ class KroneckerKernel(Kernel):
         # Each factor takes the front axis and leaves its result at the back.
         f = f.reshape(-1, self.shape[1]).T
         for factor in self.factors:
-            f = factor._expect(f.reshape(factor.shape[1], -1).T)
+            f = factor.expect(f.reshape(factor.shape[1], -1).T)
         return f.reshape(*batch, self.shape[0])
 
-    def _sampler(self, rows: Tensor) -> Sampler:
+    def sampler(self, rows: Tensor) -> Sampler:
         samplers, stride = [], self.shape[0]
         for factor in self.factors:
             stride //= factor.shape[0]
-            samplers.append(factor._sampler((rows // stride % factor.shape[0]).int()))
+            samplers.append(factor.sampler((rows // stride % factor.shape[0]).int()))
         dtype = torch.int32 if self.shape[1] < 2**31 else torch.int64
 
         def draw(noise: Noise) -> Tensor:
@@ -57,7 +57,9 @@ class KroneckerKernel(Kernel):
 
     def stationary_distribution(self) -> Tensor:
         laws = [factor.stationary_distribution() for factor in self.factors]
-        periods = [stationary.period(factor._matrix()) for factor in self.factors]
+        periods = [
+            stationary.period(factor.stored and factor.stored.matrix) for factor in self.factors
+        ]
         if math.lcm(*periods) != math.prod(periods):
             raise ValueError(
                 f"The factors cycle in step (periods {periods}), so the product has more than "

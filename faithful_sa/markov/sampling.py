@@ -7,7 +7,7 @@ distribution function.
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -23,7 +23,16 @@ _ALIAS_WIDTH = 4096  # beyond it, too few of those bits are left for each state
 _GUIDE_CELLS = 2**22
 
 
-class RowSampler:
+class Alias(NamedTuple):
+    """Walker's tables. A draw picks a place in its row, and `columns` gives the state there."""
+
+    cells: np.ndarray  # `width` for each row: a threshold in the high bits, place xor alias below
+    width: int
+    starts: np.ndarray  # where each row begins among the stored entries
+    columns: np.ndarray | None  # None if the matrix is dense, so that a place is a state
+
+
+class RowTables:
     """Tables for a matrix in compressed rows. `columns` is None if the matrix is dense."""
 
     def __init__(self, starts: np.ndarray, values: np.ndarray, columns: np.ndarray | None) -> None:
@@ -33,22 +42,6 @@ class RowSampler:
         self._columns = columns
         self._width = 1 << int(self._lengths.max() - 1).bit_length()
         self._bits = min(52, 62 - self._rows.bit_length())
-
-    def sampler(self, rows: Tensor) -> Sampler:
-        cells = self._rows * self._width
-        compact = self._width <= _ALIAS_WIDTH and cells <= min(4 * len(self._values), 2**31 - 1)
-        first = (rows * self._width).int().numpy()
-        starts = None if self._columns is None else self._starts[rows.numpy()]
-
-        def draw(noise: Noise) -> Tensor:
-            if noise.stratified or not compact:
-                return self.quantile(rows, noise.uniforms(rows.shape))
-            place = self._alias_draw(first, noise.bits(rows.shape))
-            if self._columns is not None:
-                place = _take(self._columns, place + starts)
-            return torch.from_numpy(place)
-
-        return draw
 
     def quantile(self, rows: Tensor, u: Tensor) -> Tensor:
         """The first state whose cumulative probability exceeds u."""
@@ -96,9 +89,11 @@ class RowSampler:
         return guide, 1 << bits
 
     @cached_property
-    def _alias(self) -> np.ndarray:
-        """One int32 a cell: the threshold in the high bits, and (place xor alias) in the low."""
+    def alias(self) -> Alias | None:
+        """None if the rows are too long, or too uneven, for such tables."""
         width = self._width
+        if width > _ALIAS_WIDTH or self._rows * width > min(4 * len(self._values), 2**31 - 1):
+            return None
         capacity = 2**_ALIAS_BITS // width
         mass = np.zeros(self._rows * width, np.int64)
         mass[(np.arange(width) < self._lengths[:, None]).ravel()] = self._masses(_ALIAS_BITS)
@@ -113,21 +108,46 @@ class RowSampler:
         alias[heavy] = np.roll(heavy, -1)
         mass[heavy] = capacity - (deficits[deficits.searchsorted(excesses)] - excesses)
         jump = (alias ^ np.arange(len(mass))) & (width - 1)
-        return np.where(mass < capacity, mass * width + jump, 0).astype(np.int32)
+        cells = np.where(mass < capacity, mass * width + jump, 0).astype(np.int32)
+        return Alias(cells, width, self._starts, self._columns)
 
-    def _alias_draw(self, first: np.ndarray, bits: np.ndarray) -> np.ndarray:
-        # Bit operations in place stand in for `where`, which is slower than all of them together.
-        low = self._width - 1
-        place = bits & low
-        cell = _take(self._alias, place + first)
-        bits &= 2**_ALIAS_BITS - 1
-        bits |= low
-        bits -= cell
-        bits >>= 31  # all ones if the draw is under the threshold, and so stays in its place
-        cell &= np.invert(bits, out=bits)
-        cell &= low
-        place ^= cell
-        return place
+
+class RowSampler:
+    """Draws from the given rows of one stored matrix."""
+
+    def __init__(self, tables: RowTables, rows: Tensor) -> None:
+        self._tables, self._rows = tables, rows
+
+    def __call__(self, noise: Noise) -> Tensor:
+        if noise.stratified or self.alias is None:
+            return self._tables.quantile(self._rows, noise.uniforms(self._rows.shape))
+        alias, first_cell, first_entry = self.alias
+        place = _alias_draw(alias, first_cell, noise.bits(self._rows.shape))
+        return torch.from_numpy(
+            place if alias.columns is None else _take(alias.columns, place + first_entry)
+        )
+
+    @cached_property
+    def alias(self) -> tuple[Alias, np.ndarray, np.ndarray] | None:
+        """The alias tables, and where each of the rows begins among their cells and entries."""
+        if (alias := self._tables.alias) is None:
+            return None
+        return alias, (self._rows * alias.width).int().numpy(), alias.starts[self._rows.numpy()]
+
+
+def _alias_draw(alias: Alias, first: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    # Bit operations in place stand in for `where`, which is slower than all of them together.
+    low = alias.width - 1
+    place = bits & low
+    cell = _take(alias.cells, place + first)
+    bits &= 2**_ALIAS_BITS - 1
+    bits |= low
+    bits -= cell
+    bits >>= 31  # all ones if the draw is under the threshold, and so stays in its place
+    cell &= np.invert(bits, out=bits)
+    cell &= low
+    place ^= cell
+    return place
 
 
 def _take(table: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -7,21 +7,20 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.noise import Noise
-from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.kernel import Kernel, Stored
 from faithful_sa.markov.sampling import Sampler
-from faithful_sa.markov.stored import DenseKernel, SparseKernel
+from faithful_sa.markov.stored import DenseKernel, SparseKernel, dense
 
 
 def stack(kernels: Sequence[Kernel]) -> Kernel:
     """Kernels of one storage are merged, so that a single product serves them all."""
-    dense = [kernel._P for kernel in kernels if isinstance(kernel, DenseKernel)]
-    if len(dense) == len(kernels):
+    if all(isinstance(kernel, DenseKernel) for kernel in kernels):
         # Stored by columns, the product with one function is a third faster.
-        return DenseKernel._of(torch.cat([P.T for P in dense], 1).T)
-    sparse = [kernel for kernel in kernels if isinstance(kernel, SparseKernel)]
-    if len(sparse) == len(kernels):
-        pattern = scipy.sparse.vstack([kernel._P for kernel in sparse], format="csr")
-        return SparseKernel._of(pattern, torch.cat([kernel._values for kernel in sparse]))
+        columns = [kernel.stored.values.T for kernel in kernels if kernel.stored]
+        return DenseKernel(dense(torch.cat(columns, 1).T))
+    if all(isinstance(kernel, SparseKernel) for kernel in kernels):
+        patterns, values = zip(*(kernel.stored for kernel in kernels if kernel.stored), strict=True)
+        return SparseKernel(Stored(scipy.sparse.vstack(patterns, format="csr"), torch.cat(values)))
     return _Stacked(kernels)
 
 
@@ -31,9 +30,9 @@ class _Stacked(Kernel):
         self.shape = (sum(kernel.shape[0] for kernel in kernels), kernels[0].shape[1])
 
     def _expect(self, f: Tensor) -> Tensor:
-        return torch.cat([kernel._expect(f) for kernel in self._kernels], -1)
+        return torch.cat([kernel.expect(f) for kernel in self._kernels], -1)
 
-    def _sampler(self, rows: Tensor) -> Sampler:
+    def sampler(self, rows: Tensor) -> Sampler:
         return joint_sampler(self._kernels, rows)
 
 
@@ -43,7 +42,7 @@ def joint_sampler(kernels: Sequence[Kernel], rows: Tensor) -> Sampler:
     samplers, first = [], 0
     for kernel in kernels:
         own = flat[(first <= flat) & (flat < first + kernel.shape[0])]
-        samplers.append(kernel._sampler(own - first))
+        samplers.append(kernel.sampler(own - first))
         first += kernel.shape[0]
     back = None if order.diff().eq(1).all() else order.argsort()
     shape = rows.shape

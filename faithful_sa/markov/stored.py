@@ -1,8 +1,6 @@
 """Kernels that store their entries: dense and sparse."""
 
-from abc import abstractmethod
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 import scipy.sparse
@@ -11,27 +9,31 @@ from torch import Tensor
 
 from faithful_sa.core.inputs import Array, as_tensor, refuse_entries, unchecked_tensor
 from faithful_sa.core.memory import require_memory
-from faithful_sa.markov.kernel import Kernel
-from faithful_sa.markov.sampling import RowSampler, Sampler
+from faithful_sa.markov.kernel import Kernel, Stored, as_rows
+from faithful_sa.markov.sampling import RowSampler, RowTables
 from faithful_sa.markov.validation import Rows
 
 
 class StoredKernel(Kernel):
-    @abstractmethod
-    def _make_tables(self) -> RowSampler: ...
+    stored: Stored
 
     @cached_property
-    def _tables(self) -> RowSampler:
-        return self._make_tables()
+    def _tables(self) -> RowTables:
+        P = self.stored.matrix
+        if not isinstance(P, Tensor):
+            return RowTables(P.indptr, P.data, P.indices)
+        rows, states = self.shape
+        require_memory(10 * rows * states, f"Sampling a dense kernel of shape {self.shape}")
+        return RowTables(np.arange(rows + 1) * states, P.cpu().numpy().reshape(-1), None)
 
-    def _sampler(self, rows: Tensor) -> Sampler:
-        return self._tables.sampler(rows)
+    def sampler(self, rows: Tensor) -> RowSampler:
+        return RowSampler(self._tables, rows)
 
     def quantile(self, rows: Array, u: Array) -> Tensor:
         """The inverse distribution function of each of `rows`, at uniforms u."""
         u = as_tensor(u, "u").detach().cpu()
         refuse_entries((u < 0) | (u > 1), u, "u", "Uniforms lie between 0 and 1.")
-        rows, u = torch.broadcast_tensors(self._as_rows(rows), u)
+        rows, u = torch.broadcast_tensors(as_rows(rows, self), u)
         return self._tables.quantile(rows.reshape(-1), u.reshape(-1)).view(u.shape).long()
 
 
@@ -43,18 +45,10 @@ class DenseKernel(StoredKernel):
     """
 
     def __init__(self, matrix: Array) -> None:
-        self._set(normalise(unchecked_tensor(matrix, "matrix", copy=False), Rows("matrix")))
-
-    @classmethod
-    def _of(cls, P: Tensor) -> Self:
-        """From rows that are already valid."""
-        kernel = cls.__new__(cls)
-        kernel._set(P)
-        return kernel
-
-    def _set(self, P: Tensor) -> None:
-        self._P, self._cast = P, P
-        self.shape = (P.shape[0], P.shape[1])
+        if not isinstance(matrix, Stored):
+            matrix = normalise(unchecked_tensor(matrix, "matrix", copy=False), Rows("matrix"))
+        self.stored, self.shape = matrix, tuple(matrix.values.shape)
+        self._P = self._cast = matrix.values
 
     def _like(self, f: Tensor) -> Tensor:
         if self._P.requires_grad:
@@ -66,40 +60,22 @@ class DenseKernel(StoredKernel):
     def _expect(self, f: Tensor) -> Tensor:
         return f @ self._like(f).T
 
-    def _tracked(self) -> bool:
-        return self._P.requires_grad
-
-    def _matrix(self) -> Tensor:
-        return self._P.detach()
-
     def to_dense(self) -> Tensor:
         return self._P.clone()
-
-    def _make_tables(self) -> RowSampler:
-        rows, states = self.shape
-        require_memory(10 * rows * states, f"Sampling a dense kernel of shape {self.shape}")
-        values = self._matrix().cpu().numpy().reshape(-1)
-        return RowSampler(np.arange(rows + 1) * states, values, None)
 
 
 class SparseKernel(StoredKernel):
     """A kernel from a SciPy or torch sparse matrix. It is never made dense."""
 
     def __init__(self, matrix: Array) -> None:
-        self._set(*normalise_sparse(as_sparse(matrix, "matrix"), Rows("matrix")))
-
-    @classmethod
-    def _of(cls, P: scipy.sparse.csr_array, values: Tensor) -> Self:
-        """From valid rows: the pattern of P, and `values`, which may carry a gradient."""
-        kernel = cls.__new__(cls)
-        kernel._set(P, values)
-        return kernel
-
-    def _set(self, P: scipy.sparse.csr_array, values: Tensor) -> None:
+        if not isinstance(matrix, Stored):
+            matrix = normalise_sparse(as_sparse(matrix, "matrix"), Rows("matrix"))
+        P, values = matrix
         index = np.int32 if max(*P.shape, P.nnz) < 2**31 else np.int64
         self._values, self.shape = values, P.shape
         pattern = (P.indices.astype(index, copy=False), P.indptr.astype(index, copy=False))
         self._P = scipy.sparse.csr_array((values.detach().cpu().numpy(), *pattern), shape=P.shape)
+        self.stored = Stored(self._P, values)
 
     def _expect(self, f: Tensor) -> Tensor:
         tracked = torch.is_grad_enabled() and (f.requires_grad or self._values.requires_grad)
@@ -117,24 +93,25 @@ class SparseKernel(StoredKernel):
         require_memory(
             6 * count, "The gradient through a sparse kernel", "Use fewer functions at once"
         )
-        rows, columns = self._coordinates().to(f.device)
+        rows, columns = coordinates(self._P).to(f.device)
         terms = self._values.to(f) * f.index_select(-1, columns)
         return f.new_zeros(*f.shape[:-1], self.shape[0]).index_add(-1, rows, terms)
 
-    def _coordinates(self) -> Tensor:
-        return torch.from_numpy(np.stack([_row_of_entries(self._P), self._P.indices]))
 
-    def _tracked(self) -> bool:
-        return self._values.requires_grad
-
-    def _matrix(self) -> scipy.sparse.csr_array:
-        return self._P
-
-    def _make_tables(self) -> RowSampler:
-        return RowSampler(self._P.indptr, self._P.data, self._P.indices)
+def kernel_of(stored: Stored) -> StoredKernel:
+    return DenseKernel(stored) if isinstance(stored.matrix, Tensor) else SparseKernel(stored)
 
 
-def normalise(P: Tensor, rows: Rows) -> Tensor:
+def dense(P: Tensor) -> Stored:
+    return Stored(P.detach(), P)
+
+
+def coordinates(P: scipy.sparse.csr_array) -> Tensor:
+    """The row and the column of each stored entry."""
+    return torch.from_numpy(np.stack([_row_of_entries(P), P.indices]))
+
+
+def normalise(P: Tensor, rows: Rows) -> Stored:
     """P with its rows checked and scaled to sum to 1, in new memory."""
     if P.ndim != 2 or P.numel() == 0:
         raise ValueError(f"{rows.name} must be a matrix, not of shape {tuple(P.shape)}.")
@@ -146,7 +123,7 @@ def normalise(P: Tensor, rows: Rows) -> Tensor:
     rows.check_sums(
         sums.detach().cpu().numpy()[:, 0], lambda: (entries > 0).sum(1), lambda: entries.sum(0)
     )
-    return P / sums
+    return dense(P / sums)
 
 
 def is_sparse(value: Array) -> bool:
@@ -158,7 +135,7 @@ def is_sparse(value: Array) -> bool:
 def as_sparse(value: Array, name: str) -> tuple[scipy.sparse.csr_array, Tensor]:
     """A copy in compressed rows with duplicates added up, and its values as a tensor."""
     if isinstance(value, SparseKernel):
-        return value._P, value._values
+        return value.stored
     if not is_sparse(value):
         value = unchecked_tensor(value, name)
     if value.ndim != 2 or 0 in value.shape:
@@ -178,9 +155,7 @@ def as_sparse(value: Array, name: str) -> tuple[scipy.sparse.csr_array, Tensor]:
     return P, torch.from_numpy(P.data)
 
 
-def normalise_sparse(
-    matrix: tuple[scipy.sparse.csr_array, Tensor], rows: Rows
-) -> tuple[scipy.sparse.csr_array, Tensor]:
+def normalise_sparse(matrix: tuple[scipy.sparse.csr_array, Tensor], rows: Rows) -> Stored:
     P, values = matrix
     row = _row_of_entries(P)
     bad = ~(np.isfinite(P.data) & (P.data >= 0))
@@ -190,7 +165,7 @@ def normalise_sparse(
     index = torch.from_numpy(row)
     sums = values.new_zeros(P.shape[0]).index_add(0, index, values)
     rows.check_sums(sums.detach().numpy(), lambda: np.diff(P.indptr), lambda: P.sum(0))
-    return P, values / sums.index_select(0, index)
+    return Stored(P, values / sums.index_select(0, index))
 
 
 def _row_of_entries(P: scipy.sparse.csr_array) -> np.ndarray:

@@ -8,7 +8,8 @@ which keeps the cost linear in K. Prices are finite if the spectral radius of H 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,12 +19,14 @@ from faithful_sa.core.inputs import Array, as_tensor, operand, refuse_entries, u
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import Noise
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.outline import Outline
 from faithful_sa.core.system import System
-from faithful_sa.core.transitions import Source, TransitionOracle
 from faithful_sa.markov import spectral
 from faithful_sa.markov.convert import as_kernel, as_square_kernel, as_weights
-from faithful_sa.markov.kernel import Kernel
-from faithful_sa.markov.stored import DenseKernel, SparseKernel
+from faithful_sa.markov.kernel import Kernel, Stored
+from faithful_sa.markov.stored import DenseKernel, SparseKernel, StoredKernel, coordinates, dense
+from faithful_sa.sampling.oracles import UnbiasedOracle
+from faithful_sa.sampling.problem import Decoder, Drawn, Problem, Source
 
 
 class AssetPricing(System):
@@ -101,9 +104,22 @@ class AssetPricing(System):
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂ w = m(z, z′) [d(k, z′, ξ′) + w(k, z′)]. It is unbiased."""
-        return PricingOracle(self, batch, stratified)
+        m = self._m.detach().expand(self._Q.shape)
+        problem = Problem(
+            start=self.start,
+            beta=1 - 1 / max(self._horizon, 1),
+            nodes=self.start.numel(),
+            source=_Payments(self._Q, m, self._d.detach(), self._phi.detach()),
+            decoder=_Prices(self),
+            exact=self.T,
+        )
+        return UnbiasedOracle(problem, batch, stratified)
 
-    def _equation(self) -> Equation:
+    def outline(self) -> Outline:
+        axes = dict(zip(("asset", "state", "shock"), self._d.shape, strict=True))
+        return Outline(axes=axes, quantity="price")
+
+    def as_equation(self) -> Equation:
         H = self._H_matrix
         equation = Equation.of(self.T, self._horizon)
         return replace(
@@ -114,58 +130,63 @@ class AssetPricing(System):
 def _pricing_operator(Q: Kernel, m: Tensor) -> tuple[Callable[[Tensor], Tensor], Matrix | None]:
     """H as a function, and as a matrix if Q is stored as one."""
     Z = Q.shape[0]
-    H: Kernel
+    H: StoredKernel
     if isinstance(Q, SparseKernel):
-        rows, columns = Q._coordinates()
-        H = SparseKernel._of(Q._P, Q._values * m.expand(Z, Z)[rows, columns])
+        P, values = Q.stored
+        rows, columns = coordinates(P)
+        H = SparseKernel(Stored(P, values * m.expand(Z, Z)[rows, columns]))
     elif isinstance(Q, DenseKernel) or m.shape == (Z, Z):
-        H = DenseKernel._of(m * Q.to_dense())
-    elif m.shape == (Z, 1):
-        return lambda f: m.to(f)[:, 0] * Q._expect(f), None
+        H = DenseKernel(dense(m * Q.to_dense()))
     else:
-        return lambda f: Q._expect(m.to(f).reshape(-1) * f), None
-    return H._expect, H._matrix()
+        return partial(_unformed, Q, m), None
+    return H.expect, H.stored.matrix
 
 
-class PricingOracle(TransitionOracle):
-    def __init__(self, model: AssetPricing, batch: int, stratified: bool) -> None:
-        super().__init__(
-            start=model.start,
-            beta=1 - 1 / max(model._horizon, 1),
-            batch=batch,
-            stratified=stratified,
-            nodes=model.start.numel(),
-        )
-        self._model = model
+def _unformed(Q: Kernel, m: Tensor, f: Tensor) -> Tensor:
+    """H f, for an m that depends on z alone or on z′ alone."""
+    if m.shape == (Q.shape[0], 1):
+        return m.to(f)[:, 0] * Q.expect(f)
+    return Q.expect(m.to(f).reshape(-1) * f)
 
-    def decode(self, w: Tensor) -> Tensor:
-        return self._model.decode(w).detach()
 
-    def exact(self, w: Tensor) -> Tensor:
-        return self._model.T(w)
+@dataclass(frozen=True, eq=False)
+class _Payments(Source):
+    """A node is an asset and a state. The dividend there comes as the reward."""
 
-    def _prepare(self, w: Tensor) -> Tensor:
-        return w.clone(memory_format=torch.contiguous_format)
+    Q: Kernel
+    m: Tensor
+    d: Tensor
+    phi: Tensor
 
-    def _source(self, entries: Tensor) -> Source:
-        model, Z = self._model, self.start.shape[1]
+    def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:
+        Z = len(self.m)
         k, z = entries // Z, entries % Z
-        states = model._Q._sampler(z)
-        shocks = DenseKernel._of(model._phi)._sampler(k % len(model._phi))
-        m, d = model._m.detach().expand(Z, Z), model._d.detach()
+        states = self.Q.sampler(z)
+        shocks = DenseKernel(dense(self.phi)).sampler(k % len(self.phi))
 
-        def draw(noise: Noise) -> tuple[Tensor, Tensor, Tensor]:
+        def draw(noise: Noise) -> Drawn:
             target = states(noise).long()
-            weight = m[z, target]
-            return k * Z + target, weight * d[k, target, shocks(noise)], weight
+            weight = self.m[z, target]
+            return Drawn(k * Z + target, weight * self.d[k, target, shocks(noise)], weight)
 
         return draw
 
-    def _bounding(self, w: Tensor, *, upper: bool) -> "PricingOracle":
-        return self  # T is linear: nothing leans
-
-    def _spread(self, w: Tensor, rewards: Tensor, weighted: bool) -> Tensor:
+    def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
         # Asset by asset, since their prices may differ by orders of magnitude.
-        v = torch.stack(torch.aminmax(self.decode(w).flatten(1), dim=1), 1)
-        values = torch.cat([m * v for m in torch.aminmax(self._model._m.detach())], 1)
+        v = torch.stack(torch.aminmax((self.d + g[..., None]).flatten(1), dim=1), 1)
+        values = torch.cat([m * v for m in torch.aminmax(self.m)], 1)
         return (values.amax(1) - values.amin(1))[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Prices(Decoder):
+    model: AssetPricing
+
+    def prepare(self, w: Tensor) -> Tensor:
+        return w.clone(memory_format=torch.contiguous_format)
+
+    def value(self, w: Tensor) -> Tensor:
+        return self.model.decode(w).detach()
+
+    def bounding(self, w: Tensor, *, upper: bool) -> Decoder:
+        return self  # T is linear: nothing leans

@@ -22,12 +22,14 @@ from faithful_sa.core.inputs import (
     refuse_entries,
 )
 from faithful_sa.core.memory import require_memory
+from faithful_sa.core.outline import Outline, counted
 from faithful_sa.markov.convert import as_square_kernel
 from faithful_sa.markov.discretise import even_grid, tauchen
 from faithful_sa.markov.spectral import discounted_sum
 from faithful_sa.markov.stacked import stack
 from faithful_sa.markov.validation import one_warning
 from faithful_sa.models.choice_model import ChoiceModel
+from faithful_sa.models.primitives import Primitives
 
 
 class HeterogeneousBeliefs(ChoiceModel):
@@ -71,12 +73,14 @@ class HeterogeneousBeliefs(ChoiceModel):
                 f"not shape {tuple(self.dividend.shape)}."
             )
         super().__init__(
-            kernel=stack(kernels),
-            states=states,
-            beta=beta,
-            choice=Choice(),
-            rows_by_choice=True,
-            dividend=self.dividend,
+            Primitives(
+                kernel=stack(kernels),
+                states=states,
+                beta=beta,
+                choice=Choice(),
+                rows_by_choice=True,
+                dividend=self.dividend,
+            )
         )
 
     @classmethod
@@ -114,6 +118,15 @@ class HeterogeneousBeliefs(ChoiceModel):
         model.grid = grid
         return model
 
+    def outline(self) -> Outline:
+        states, agents = self.start.shape
+        return Outline(
+            axes={"state": states},
+            facts=(counted(agents, "agent"), f"β = {self.beta.item():.10g}"),
+            decide=lambda w: {"holder": self.holder(w)},
+            quantity="price",
+        )
+
     def holder(self, w: Array) -> Tensor:
         """The agent who holds the asset in each state: the highest bidder."""
         return self._choice.best(operand(w, self.start.shape, "w"))
@@ -126,7 +139,7 @@ class HeterogeneousBeliefs(ChoiceModel):
 
         def value(i: int) -> Tensor:
             return discounted_sum(
-                lambda f: self.beta * self._expect(f)[..., i], first_dividend[:, i]
+                lambda f: self.beta * self._parts.expect(f)[..., i], first_dividend[:, i]
             )
 
         return torch.stack([value(i) for i in range(agents)], 1)

@@ -113,5 +113,7 @@ def factor_beliefs(
     dividend = torch.ones(1, dtype=torch.float64)
     for _ in range(factors):
         dividend = torch.kron(dividend, one.dividend ** (1 / factors))
-    beliefs = [KroneckerKernel([P] * factors) for P in one._kernel.to_dense().split(points)]
+    beliefs = [
+        KroneckerKernel([P] * factors) for P in one.as_primitives().kernel.to_dense().split(points)
+    ]
     return HeterogeneousBeliefs(beliefs=beliefs, dividend=dividend, beta=beta)

@@ -6,9 +6,9 @@
 T = E∘D is a β²-contraction, and needs D only on the states R₂ that player 1 can reach.
 """
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,14 +17,18 @@ from torch import Tensor
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.equation import Equation
 from faithful_sa.core.inputs import Array, as_beta, operand
+from faithful_sa.core.noise import Noise
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.system import System
-from faithful_sa.core.transitions import Source, TransitionOracle
 from faithful_sa.markov.controlled import controlled_kernel, reachable_part
 from faithful_sa.markov.kernel import Kernel
 from faithful_sa.markov.stacked import joint_sampler
 from faithful_sa.markov.validation import one_warning
 from faithful_sa.models.rewards import reward_table
+from faithful_sa.sampling.best import Best, Table
+from faithful_sa.sampling.oracles import UnbiasedOracle
+from faithful_sa.sampling.problem import Drawn, Problem, Source
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Turn:
     beta: Tensor
 
     def action_values(self, after: Tensor) -> Tensor:
-        expected = self.kernel._expect(self.beta.to(after) * after)
+        expected = self.kernel.expect(self.beta.to(after) * after)
         return expected.unflatten(-1, self.reward.shape) + self.reward.to(after)
 
     def value(self, after: Tensor) -> Tensor:
@@ -101,57 +105,54 @@ class TurnBasedGame(System):
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """An unbiased oracle. It iterates on both players' action values, flat and end to end."""
-        return GameOracle(self._turns, batch, stratified)
-
-    def _equation(self) -> Equation:
-        beta = self.beta.item()
-        return replace(super()._equation(), shifts=True, horizon=1 / ((1 - beta) * (1 + beta)))
-
-
-class GameOracle(TransitionOracle):
-    """In terms of action values, each draw lies outside the max or min that follows it."""
-
-    def __init__(self, turns: tuple[Turn, Turn], batch: int, stratified: bool) -> None:
-        reward = torch.cat([turn.reward.reshape(-1) for turn in turns])
-        super().__init__(
+        tables = tuple(Table(len(t.reward), t.reward.shape[1], t.choice) for t in self._turns)
+        decoder = Best(tables=tables, discount=self.beta.item())
+        reward = torch.cat([turn.reward.reshape(-1) for turn in self._turns])
+        problem = Problem(
             start=torch.zeros_like(reward),
-            beta=turns[0].beta.item(),
-            batch=batch,
-            stratified=stratified,
-            nodes=sum(len(turn.reward) for turn in turns),
+            beta=self.beta.item(),
+            nodes=sum(table.states for table in tables),
+            source=_Moves(self._turns),
+            decoder=decoder,
             reward=reward,
+            exact=partial(self._both_action_values, decoder),
         )
-        self._turns = turns
-        self._best: list[Callable[[Tensor], Tensor]] = [turn.choice.value for turn in turns]
+        return UnbiasedOracle(problem, batch, stratified)
 
-    def _split(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        first, second = (turn.reward.shape for turn in self._turns)
-        size = first.numel()
-        return w[..., :size].unflatten(-1, first), w[..., size:].unflatten(-1, second)
+    def as_equation(self) -> Equation:
+        beta = self.beta.item()
+        return replace(super().as_equation(), shifts=True, horizon=1 / ((1 - beta) * (1 + beta)))
 
-    def decode(self, w: Tensor) -> Tensor:
-        return self._best[1](self._split(w)[1])
+    def outline(self) -> Outline:
+        (n1, A), (n2, B) = (turn.reward.shape for turn in self._turns)
+        second = f"player 2 moves there, with {counted(B, 'action')}"
+        first = f"player 1 in {counted(n1, 'state')}, with {counted(A, 'action')}"
+        names = ("strategy_1", "strategy_2")
+        return Outline(
+            axes={"state": n2},
+            facts=(second, first, f"β = {self.beta.item():.10g}"),
+            decide=lambda w: dict(zip(names, self.strategies(w), strict=True)),
+        )
 
-    def exact(self, w: Tensor) -> Tensor:
-        q1, q2 = self._split(w)
-        first, second = self._turns
-        parts = first.action_values(self._best[1](q2)), second.action_values(self._best[0](q1))
-        return torch.cat([part.flatten(-2) for part in parts], -1)
+    def _both_action_values(self, decoder: Best, w: Tensor) -> Tensor:
+        """In terms of action values, each draw lies outside the max or min that follows it."""
+        (first, second), (q1, q2) = self._turns, decoder.split(w)
+        after = first.action_values(second.choice.value(q2))
+        before = second.action_values(first.choice.value(q1))
+        return torch.cat([after.flatten(-2), before.flatten(-2)], -1)
 
-    def _prepare(self, w: Tensor) -> Tensor:
-        q1, q2 = self._split(w)
-        return torch.cat([self._best[0](q1), self._best[1](q2)], -1).mul_(self.beta)
 
-    def _source(self, entries: Tensor) -> Source:
-        sampler = joint_sampler([turn.kernel for turn in self._turns], entries)
-        first = self._turns[0].reward
+@dataclass(frozen=True, eq=False)
+class _Moves(Source):
+    """The nodes are player 1's states, and then player 2's."""
+
+    turns: tuple[Turn, Turn]
+
+    def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:
+        draw = joint_sampler([turn.kernel for turn in self.turns], entries)
+        first = self.turns[0].reward
         to_second = (entries < first.numel()).int() * len(first)
-        return lambda noise: (sampler(noise) + to_second, None, None)
+        return lambda noise: Drawn(draw(noise) + to_second)
 
-    def _bounding(self, w: Tensor, *, upper: bool) -> "GameOracle":
-        bounding = copy.copy(self)
-        bounding._best = [
-            turn.choice.bounding(q, upper=upper)
-            for turn, q in zip(self._turns, self._split(w), strict=True)
-        ]
-        return bounding
+    def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
+        return g.max() - g.min()

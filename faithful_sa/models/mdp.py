@@ -13,8 +13,10 @@ import scipy.sparse
 from torch import Tensor
 
 from faithful_sa.core.inputs import Array, as_beta, as_scalar, as_tensor, operand
+from faithful_sa.core.outline import Outline, counted
 from faithful_sa.markov.controlled import controlled_kernel
 from faithful_sa.models.choice_model import ChoiceModel
+from faithful_sa.models.primitives import Primitives
 from faithful_sa.models.rewards import reward_table
 
 
@@ -49,15 +51,16 @@ class MDP(ChoiceModel):
                 raise ValueError(
                     f"termination must have the shape of rewards, {tuple(reward.shape)}."
                 )
+        kernel = controlled_kernel(transitions, "transitions", feasible, len(reward), termination)
         super().__init__(
-            kernel=controlled_kernel(
-                transitions, "transitions", feasible, len(reward), termination
-            ),
-            states=len(reward),
-            beta=beta,
-            choice=choice,
-            rows_by_choice=False,
-            reward=reward,
+            Primitives(
+                kernel=kernel,
+                states=len(reward),
+                beta=beta,
+                choice=choice,
+                rows_by_choice=False,
+                reward=reward.T.contiguous().T,  # choices outermost, where a max is fastest
+            )
         )
 
     @classmethod
@@ -102,6 +105,15 @@ class MDP(ChoiceModel):
             beta=beta,
             taste_shock_scale=taste_shock_scale,
             termination=ending if ending.any() else None,
+        )
+
+    def outline(self) -> Outline:
+        (states, actions), scale = self.start.shape, self._choice.scale
+        facts = [counted(actions, "action"), f"β = {self.beta.item():.10g}"]
+        facts += [] if scale is None else [f"taste shocks of scale {scale.item():g}"]
+        facts += ["it can end"] * self._parts.ends
+        return Outline(
+            axes={"state": states}, facts=tuple(facts), decide=lambda w: {"policy": self.policy(w)}
         )
 
     def policy(self, w: Array) -> Tensor:

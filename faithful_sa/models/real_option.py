@@ -7,9 +7,10 @@ T's differences are bounded by L = β̂·Q, where β̂ is the mean of β under �
 places, as long as the spectral radius of L is below 1.
 """
 
-import copy
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,13 +20,24 @@ from faithful_sa.core.inputs import Array, operand
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import Noise
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.outline import Outline
 from faithful_sa.core.system import System
-from faithful_sa.core.transitions import Source, TransitionOracle
 from faithful_sa.markov import spectral
 from faithful_sa.markov.convert import as_square_kernel, as_weights
+from faithful_sa.markov.kernel import Kernel, as_rows
 from faithful_sa.markov.kronecker import KroneckerKernel
 from faithful_sa.markov.validation import one_warning
 from faithful_sa.models.shock_grid import Field, Grid, SortedPayoff
+from faithful_sa.sampling.oracles import UnbiasedOracle
+from faithful_sa.sampling.problem import Decoder, Drawn, Problem, Source
+
+
+class OptionPrimitives(NamedTuple):
+    kernel: Kernel
+    grid: Grid
+    payoff: Field
+    discount: Field
+    cost: Field
 
 
 class RealOption(System):
@@ -61,7 +73,7 @@ class RealOption(System):
         with torch.no_grad():
             parts = [(grid.average(b), b.max().item()) for b in self._discount.blocks()]
         self._mean_discount = torch.cat([mean for mean, _ in parts])
-        horizon = spectral.horizon(lambda f: self._mean_discount * Q._expect(f), Q.shape[0])
+        horizon = spectral.horizon(lambda f: self._mean_discount * Q.expect(f), Q.shape[0])
         if horizon is None:
             raise ValueError(
                 "The value of waiting is not finite: the mean discount times kernel has spectral "
@@ -94,11 +106,11 @@ class RealOption(System):
 
     def decode(self, w: Array, *, states: Array | None = None) -> Tensor:
         """D w, of shape (..., Z, E); or for the persistent `states` alone, one row for each."""
-        return self._flat(torch.maximum(*self._options(self._continuation(w), states)))
+        return self._grid.flat(torch.maximum(*self._options(self._continuation(w), states)))
 
     def should_enter(self, w: Array, *, states: Array | None = None) -> Tensor:
         """Where entering is at least as good as waiting, in the shape of `decode`."""
-        return self._flat(torch.ge(*self._options(self._continuation(w), states)))
+        return self._grid.flat(torch.ge(*self._options(self._continuation(w), states)))
 
     def T(self, w: Array) -> Tensor:
         """E(D w), a few states at a time."""
@@ -110,13 +122,39 @@ class RealOption(System):
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """An unbiased oracle. It iterates on the continuation value Q w, of shape (Z,)."""
-        return OptionOracle(self, batch, stratified)
+        Z, E = self._grid.shape
+        horizon = spectral.horizon(lambda f: self._Q.expect(self._mean_discount * f), Z)
+        fields = (self._payoff, self._discount, self._cost)
+        decoder = _Entry(self._grid, fields, self._options)
+        problem = Problem(
+            start=self.start,
+            beta=1 - 1 / max(horizon or self._horizon, 1),
+            nodes=Z * E,
+            source=_Shocks(self._Q, self._grid, decoder),
+            decoder=decoder,
+            exact=self._next_continuation,
+        )
+        return UnbiasedOracle(problem, batch, stratified)
 
-    def _equation(self) -> Equation:
+    def as_primitives(self) -> OptionPrimitives:
+        """Its numbers, for the studies that write S out."""
+        return OptionPrimitives(self._Q, self._grid, self._payoff, self._discount, self._cost)
+
+    def outline(self) -> Outline:
+        return Outline(
+            axes=dict(zip(("state", "shock"), self._grid.shape, strict=True)),
+            facts=(f"mean discount up to {self._mean_discount.max().item():.6g}",),
+            decide=lambda w: {"enter": self.should_enter(w)},
+        )
+
+    def as_equation(self) -> Equation:
         return replace(Equation.of(self.T, self._horizon), gain=self.decoder_modulus, convex=True)
 
     def _continuation(self, w: Array) -> Tensor:
-        return self._Q._expect(operand(w, self.start.shape, "w"))
+        return self._Q.expect(operand(w, self.start.shape, "w"))
+
+    def _next_continuation(self, Qw: Tensor) -> Tensor:
+        return self._Q.expect(self._mean_value(Qw))
 
     def _waiting(self, Qw: Tensor, z: Tensor) -> Tensor:
         ahead = Qw[..., z].view(*Qw.shape[:-1], len(z), *[1] * len(self._grid.transient))
@@ -127,15 +165,11 @@ class RealOption(System):
         z = (
             torch.arange(Qw.shape[-1])
             if states is None
-            else self._Q._as_rows(states, "states").view(-1)
+            else as_rows(states, self._Q, "states").view(-1)
         )
         size = Qw[..., 0].numel() * len(z) * self._grid.shape[1]
         require_memory(2 * size, "v", "Decode some states alone, with decode(w, states=...)")
         return self._payoff.block(z).to(Qw), self._waiting(Qw, z)
-
-    def _flat(self, x: Tensor) -> Tensor:
-        shocks = self._grid.transient
-        return x.expand(*x.shape[: -len(shocks)], *shocks).flatten(-len(shocks)).contiguous()
 
     def _mean_value(self, Qw: Tensor) -> Tensor:
         grid, batch = self._grid, Qw[..., 0].numel()
@@ -160,64 +194,50 @@ def _shock_components(value: Array) -> list[Tensor]:
     return [as_weights(value, "shock_weights")]
 
 
-class OptionOracle(TransitionOracle):
-    """For y = Q w: (T̂ y)(z) = max{π, −c + β y(z′)} at a drawn (z′, ξ′), outside the max."""
+@dataclass(frozen=True, eq=False)
+class _Entry(Decoder):
+    """For y = Q w, a node (z′, ξ′) is worth max{π, −c + β y(z′)}. The draw is outside the max."""
 
-    _affine = False
+    grid: Grid
+    fields: tuple[Field, Field, Field]  # π, β and c
+    options: Callable[[Tensor], tuple[Tensor, Tensor]]  # the values of entering and of waiting
+    decided_at: Tensor | None = None  # the y that decides, if not the iterate itself
+    affine = False
 
-    def __init__(self, model: RealOption, batch: int, stratified: bool) -> None:
-        Z, E = model._grid.shape
-        horizon = spectral.horizon(lambda f: model._Q._expect(model._mean_discount * f), Z)
-        super().__init__(
-            start=model.start,
-            beta=1 - 1 / max(horizon or model._horizon, 1),
-            batch=batch,
-            stratified=stratified,
-            nodes=Z * E,
-        )
-        self._model = model
-        self._decided_at: Tensor | None = None  # the y that decides, if not the iterate itself
-
-    @torch.no_grad()
-    def decode(self, w: Tensor) -> Tensor:
-        enter, wait = self._model._options(w)
-        rival = wait if self._decided_at is None else self._model._options(self._decided_at)[1]
-        return self._model._flat(torch.where(enter >= rival, enter, wait))
-
-    def exact(self, w: Tensor) -> Tensor:
-        return self._model._Q._expect(self._model._mean_value(w))
-
-    def _prepare(self, w: Tensor) -> Tensor:
+    def prepare(self, w: Tensor) -> Tensor:
         return w.clone(memory_format=torch.contiguous_format)
 
-    def _lookup(self, prepared: Tensor, node: Tensor) -> Tensor:
-        model, (Z, E) = self._model, self._model._grid.shape
+    def lookup(self, prepared: Tensor, node: Tensor) -> Tensor:
+        Z, E = self.grid.shape
         state = node // E
         z, xi = (state % Z).long(), (node - state * E).long()
-        payoff, beta, cost = (
-            field.at(z, xi).detach().to(prepared)
-            for field in (model._payoff, model._discount, model._cost)
-        )
+        payoff, beta, cost = (field.at(z, xi).detach().to(prepared) for field in self.fields)
         wait = beta * prepared.view(-1).index_select(0, state) - cost
-        if self._decided_at is None:
+        if self.decided_at is None:
             return torch.maximum(payoff, wait)
-        return torch.where(payoff >= beta * self._decided_at[z] - cost, payoff, wait)
+        return torch.where(payoff >= beta * self.decided_at[z] - cost, payoff, wait)
 
-    def _source(self, entries: Tensor) -> Source:
-        grid = self._model._grid
-        states = self._model._Q._sampler(entries)
-        shocks = KroneckerKernel([phi[None] for phi in grid.weights])._sampler(0 * entries)
+    @torch.no_grad()
+    def value(self, w: Tensor) -> Tensor:
+        enter, wait = self.options(w)
+        rival = wait if self.decided_at is None else self.options(self.decided_at)[1]
+        return self.grid.flat(torch.where(enter >= rival, enter, wait))
 
-        def draw(noise: Noise) -> tuple[Tensor, None, None]:
-            return states(noise).long() * grid.shape[1] + shocks(noise), None, None
+    def bounding(self, w: Tensor, *, upper: bool) -> Decoder:
+        return replace(self, decided_at=None if upper else w)
 
-        return draw
 
-    def _bounding(self, w: Tensor, *, upper: bool) -> "OptionOracle":
-        bounding = copy.copy(self)
-        bounding._decided_at = None if upper else w
-        return bounding
+@dataclass(frozen=True, eq=False)
+class _Shocks(Source):
+    Q: Kernel
+    grid: Grid
+    decoder: _Entry
 
-    def _spread(self, w: Tensor, rewards: Tensor, weighted: bool) -> Tensor:
-        v = self.decode(w)
+    def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:
+        states = self.Q.sampler(entries)
+        shocks = KroneckerKernel([phi[None] for phi in self.grid.weights]).sampler(0 * entries)
+        return lambda noise: Drawn(states(noise).long() * self.grid.shape[1] + shocks(noise))
+
+    def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
+        v = self.decoder.value(g)
         return v.max() - v.min()

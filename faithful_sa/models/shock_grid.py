@@ -30,6 +30,11 @@ class Grid:
         require_memory(4 * width, f"The {width:,} shocks of one state", "Use fewer points")
         return iter(torch.arange(self.shape[0]).split(max(_CHUNK // width, 1)))
 
+    def flat(self, x: Tensor) -> Tensor:
+        """From an axis for each shock, which may have size 1, to one axis for all."""
+        shocks = self.transient
+        return x.expand(*x.shape[: -len(shocks)], *shocks).flatten(-len(shocks)).contiguous()
+
     def average(self, x: Tensor) -> Tensor:
         """The mean under φ over the last axes, one for each shock; they may have size 1."""
         for weights in reversed(self.weights):

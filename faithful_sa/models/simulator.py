@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from faithful_sa.core.choice import Choice
+from faithful_sa.core.choice import Choice, Rule
 from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor, unchecked_tensor
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import Noise
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.core.transitions import Source
-from faithful_sa.models.choice_oracles import BiasedOracle, ChoiceOracle
+from faithful_sa.core.outline import Outline, counted
 from faithful_sa.models.rewards import require_an_action
+from faithful_sa.sampling.best import Best, Table
+from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
+from faithful_sa.sampling.problem import Drawn, Problem, Source
 
 
 class Simulator:
@@ -59,7 +62,7 @@ class Simulator:
         if scale and decode != "max":
             raise ValueError('taste_shock_scale goes with decode="max" only.')
         self.beta = as_real(beta, "beta", 0, 1, "[)")
-        self._step, self._uniforms = step, as_count(uniforms, "uniforms")
+        uniforms = as_count(uniforms, "uniforms")
         self._shape = (as_count(states, "states"), as_count(choices, "choices"))
         require_memory(4 * math.prod(self._shape), f"A simulator of shape {self._shape}")
         self._feasible = torch.ones(self._shape, dtype=torch.bool)
@@ -71,35 +74,50 @@ class Simulator:
         self._choice = Choice.among(
             self._feasible, minimise=decode == "min", scale=as_tensor(scale, "taste_shock_scale")
         )
-        self._decoder = decode if callable(decode) else None
+        self._rule = _OwnRule(decode, self._choice) if callable(decode) else self._choice
+        self._source = _Steps(step, uniforms, self._feasible)
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂. If `stratified`, each step's `batch` rows of u form a Latin hypercube."""
-        return self._oracle(batch, stratified)
+        return UnbiasedOracle(self._problem(), batch, stratified)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """Ŝ, which takes the best of the sampled values, and so is biased."""
-        return BiasedOracle(self._oracle(batch, stratified))
+        return BiasedOracle(UnbiasedOracle(self._problem(), batch, stratified), None)
 
     def policy(self, w: Array) -> Tensor:
         """The best choice in each state."""
         return self._choice.best(unchecked_tensor(w, "w"))
 
-    def _oracle(self, batch: int, stratified: bool) -> ChoiceOracle:
-        return ChoiceOracle(
-            start=torch.zeros(self._shape, dtype=torch.float64),
-            beta=self.beta,
-            batch=batch,
-            stratified=stratified,
-            nodes=self._shape[0],
-            source=self._source,
-            choice=self._choice,
-            decode=None if self._decoder is None else self._decode,
+    def outline(self) -> Outline:
+        states, choices = self._shape
+        return Outline(
+            axes={"state": states},
+            facts=(counted(choices, "choice"), f"β = {self.beta:.10g}"),
+            decide=lambda w: {"policy": self.policy(w)},
         )
 
-    def _decode(self, w: Tensor) -> Tensor:
-        assert self._decoder is not None
-        v = torch.as_tensor(self._decoder(self._choice.bar(w).clone()))
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}: {self.outline()}"
+
+    def _problem(self) -> Problem:
+        return Problem(
+            start=torch.zeros(self._shape, dtype=torch.float64),
+            beta=self.beta,
+            nodes=self._shape[0],
+            source=self._source,
+            decoder=Best(tables=(Table(*self._shape, self._rule),), discount=self.beta),
+            choice=self._choice,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _OwnRule(Rule):
+    decode: Callable[[Tensor], Tensor]
+    choice: Choice
+
+    def value(self, w: Tensor) -> Tensor:
+        v = torch.as_tensor(self.decode(self.choice.bar(w).clone()))
         if v.shape != w.shape[:-1]:
             raise ValueError(
                 f"decode turned shape {tuple(w.shape)} into {tuple(v.shape)}. "
@@ -107,25 +125,36 @@ class Simulator:
             )
         return v.to(w)
 
-    def _source(self, entries: Tensor) -> Source:
-        feasible = self._feasible.view(-1)[entries]
+
+class _Steps(Source):
+    """The user's `step`, on feasible pairs alone, with all that it returns checked."""
+
+    def __init__(self, step: Callable[..., Any], uniforms: int, feasible: Tensor) -> None:
+        self._step, self._uniforms = step, uniforms
+        self._feasible, self._shape = feasible, feasible.shape
+
+    def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
+        return g.max().clamp(min=0) - g.min().clamp(max=0) + rewards.max()
+
+    def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:
+        feasible = self._feasible.reshape(-1)[entries]
         pairs = entries[feasible]
         states, choices = pairs // self._shape[1], pairs % self._shape[1]
 
-        def spread(values: Tensor) -> Tensor:
+        def placed(values: Tensor) -> Tensor:
             values = values.view(-1, len(pairs))
             if len(pairs) == len(entries):
                 return values
             return values.new_zeros(len(values), len(entries)).masked_scatter_(feasible, values)
 
-        def draw(noise: Noise) -> tuple[Tensor, Tensor, Tensor | None]:
+        def draw(noise: Noise) -> Drawn:
             u = torch.stack([noise.uniforms(pairs.shape) for _ in range(self._uniforms)], -1)
             u = u.clamp_(2**-53, 1 - 2**-53).flatten(0, 1)  # so that inverse normals stay finite
             count = noise.steps * noise.batch
             outcome = self._step(states.repeat(count), choices.repeat(count), u)
             target, reward, *ended = self._checked(outcome, len(u), states, choices)
-            going_on = spread((ended[0] == 0).double()) if ended else None
-            return spread(target), spread(reward), going_on
+            going_on = placed((ended[0] == 0).double()) if ended else None
+            return Drawn(placed(target), placed(reward), going_on)
 
         return draw
 

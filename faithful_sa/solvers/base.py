@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 from torch import Tensor
 
@@ -34,8 +34,6 @@ class Past:
 
 
 class StochasticSolver(ABC):
-    _costly_estimate: ClassVar[bool] = False  # if so, callbacks are made less often
-
     def tuned(self, oracle: Oracle, steps: int) -> Self:
         """This solver with each open setting filled in, from the oracle's β and the budget."""
         return self

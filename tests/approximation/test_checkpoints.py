@@ -33,7 +33,7 @@ def same(a, b):
 @pytest.mark.parametrize("solver", STOCHASTIC, ids=name)
 @pytest.mark.parametrize("table_limit", [2**23, 0], ids=["counted", "merged"])
 def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, solver, table_limit, monkeypatch):
-    monkeypatch.setattr("faithful_sa.solvers.sampled.tally._DENSE", table_limit)
+    monkeypatch.setattr("faithful_sa.sampling.tally._DENSE", table_limit)
     path, unbroken = tmp_path / "run.npz", run(None, solver)
     for step in (300, 1100):
         with pytest.raises(Crash):

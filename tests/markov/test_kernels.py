@@ -52,7 +52,7 @@ def test_gradient(kernel):
 @pytest.mark.parametrize("stratified", [False, True])
 def test_draws_follow_the_rows(kernel, stratified):
     order = torch.arange(12).flip(0)
-    draws = kernel._sampler(order)(Noise(np.random.default_rng(2), 5000, 8, stratified))
+    draws = kernel.sampler(order)(Noise(np.random.default_rng(2), 5000, 8, stratified))
     shares = np.array([np.bincount(column, minlength=12) for column in draws.T]) / len(draws)
     assert (np.abs(shares - P[order]) <= 4.5 * np.sqrt(P * (1 - P) / len(draws))[order]).all()
     assert (P[order, kernel.sample(order, np.random.default_rng(3))] > 0).all()
@@ -76,9 +76,9 @@ def test_alias_tables_hold_exactly_the_probabilities(seed, states, power):
     matrix = rows(np.random.default_rng(seed), 5, states)
     matrix = np.where(matrix > 0, matrix**power, 0)
     matrix /= matrix.sum(1, keepdims=True)
-    tables = fsa.DenseKernel(matrix)._tables
-    width, mass = tables._width, np.zeros((5, tables._width))
-    for (row, place), cell in np.ndenumerate(tables._alias.astype(np.int64).reshape(5, width)):
+    tables = fsa.DenseKernel(matrix)._tables.alias
+    width, mass = tables.width, np.zeros((5, tables.width))
+    for (row, place), cell in np.ndenumerate(tables.cells.astype(np.int64).reshape(5, width)):
         mass[row, place] += cell // width
         mass[row, place ^ (cell % width)] += 2**31 // width - cell // width
     close(mass[:, :states] / 2**31, matrix, 2**-31)

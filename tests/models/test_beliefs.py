@@ -44,7 +44,7 @@ def test_kronecker_beliefs_equal_the_formed_ones():
     model, one = fsa.models.examples.factor_beliefs(factors=2, points=33), persistent(points=33)
     formed = [
         scipy.sparse.csr_array(np.kron(P, P))
-        for P in one._kernel.to_dense().view(2, 33, 33).numpy()
+        for P in one.as_primitives().kernel.to_dense().view(2, 33, 33).numpy()
     ]
     twin = Beliefs(beliefs=[P.toarray() for P in formed], dividend=model.dividend, beta=0.95)
     close(fsa.solve(model).v, fsa.solve(twin).v, 2e-8)

@@ -8,14 +8,14 @@ from tests.problems import STOCHASTIC, close, forest, harrison_kreps, name, pape
 
 def record(oracle):
     """Makes the oracle keep its samples: for each step, next states of shape (replicas, x, i)."""
-    drawn, draw_block = [], oracle._draw_block
+    drawn, draw_block = [], oracle.block
 
     def recording(rng, steps, replicas):
         block = draw_block(rng, steps, replicas)
-        drawn.extend(oracle._unflatten(s.node, replicas).numpy() % oracle._nodes for s in block)
+        drawn.extend(s.order.unflatten(s.node).numpy() % s.order.nodes for s in block)
         return block
 
-    oracle._draw_block = recording
+    oracle.block = recording
     return drawn
 
 
@@ -56,8 +56,7 @@ def test_root_sa_is_the_papers_algorithm(make, fast, monkeypatch):
     model = make()
     oracle = model.oracle()
     if not fast:
-        monkeypatch.setattr(type(oracle), "_bind", fsa.Oracle._bind)
-        monkeypatch.setattr(type(oracle), "_affine", False)
+        monkeypatch.setattr(type(oracle.problem.decoder), "affine", False)
     drawn = record(oracle)
     ours = path(oracle, fsa.RootSA(a0=2.0, burn_in=20, restarts=0), 2000, replicas=2)
     for r in range(2):
@@ -116,7 +115,7 @@ def test_variance_reduced_is_wainwrights_recursion():
 
 @pytest.mark.parametrize("table_limit", [2**23, 0], ids=["counted", "merged"])
 def test_sample_average_solves_the_empirical_model(table_limit, monkeypatch):
-    monkeypatch.setattr("faithful_sa.solvers.sampled.tally._DENSE", table_limit)
+    monkeypatch.setattr("faithful_sa.sampling.tally._DENSE", table_limit)
     model = persistent()
     drawn = record(oracle := model.oracle())
     run = fsa.approximate(oracle, fsa.SampleAverage(), steps=1500, replicas=2)

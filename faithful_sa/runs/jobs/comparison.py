@@ -109,7 +109,7 @@ def _analysable(model: Any) -> bool:
 
 
 def _exact_bias(model: Any, arrays: dict[str, Tensor], facts: dict[str, Any]) -> list[str]:
-    if not _analysable(model) or model._choice.scale is not None:
+    if not _analysable(model) or model.as_primitives().choice.scale is not None:
         return []
     arrays["biased_fixed_point"] = biased_fixed_point(model)
     facts["exact_bias"] = torch.mean(arrays["biased_fixed_point"] - arrays["v_true"]).item()

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from faithful_sa.core.outline import outline_of
 from faithful_sa.models import HeterogeneousBeliefs
 from faithful_sa.runs.config.building import Built
 from faithful_sa.runs.config.schema import Config
@@ -51,11 +52,10 @@ class _States:
 
     def __init__(self, built: Built, size: int, dimensions: int) -> None:
         self._shown = np.unique(np.linspace(0, size - 1, _MOST_POINTS).round().astype(int))
-        beliefs = isinstance(built.value, HeterogeneousBeliefs)
-        self.quantity = "price" if beliefs else "value"
+        self.quantity = outline_of(built.value).quantity
         self.x, self.name = self._shown, "state" if dimensions == 1 else "entry of $v$"
         self.ticks = (built.states or range(size)) if size <= 12 and dimensions == 1 else None
-        if beliefs and built.value.grid is not None:
+        if isinstance(built.value, HeterogeneousBeliefs) and built.value.grid is not None:
             self.x, self.name, self.ticks = (
                 np.exp(self.of(built.value.grid)),
                 "state $x = e^z$",

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.core.transitions import TransitionOracle
+from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.solvers.base import Past
 from faithful_sa.solvers.sampled.loop import Phase
-from faithful_sa.solvers.sampled.sample_average import SampleAverage
+from faithful_sa.solvers.sampled.sample_average import SampleAverage, mean_image
 
 _REPLAYED_STEPS = 256  # for an oracle that cannot pool, and so draws them again at each use
 
@@ -34,11 +35,11 @@ def sampled_metrics(
         held_out = _held_out_operator(oracle, steps, replicas, seed)
 
     def measure(w_replicas: Tensor) -> dict[str, float]:
-        w_replicas = oracle._import(w_replicas).double()
+        w_replicas = as_operator(oracle).unbar(w_replicas).double()
         w = w_replicas.mean(0)
         image = oracle.exact(w) if held_out is None else held_out(w)
         assert image is not None
-        row = {"defect": defect(oracle._export(w), oracle._export(image))}
+        row = {"defect": defect(as_operator(oracle).bar(w), as_operator(oracle).bar(image))}
         if truth is not None:
             gaps = (oracle.decode(w_replicas) - truth).reshape(len(w_replicas), -1)
             row |= errors(oracle.decode(w), truth) | {
@@ -53,11 +54,12 @@ def _held_out_operator(
     oracle: Oracle, steps: int, replicas: int, seed: int
 ) -> Callable[[Tensor], Tensor]:
     """The mean of samples that the solver never sees: a quarter as many as it has."""
-    pools = isinstance(oracle, TransitionOracle)
+    pools = isinstance(oracle, UnbiasedOracle)
     steps = max(steps // 4, 1) if pools else min(steps, _REPLAYED_STEPS)
     solver = SampleAverage()
     phase = Phase(
         oracle=oracle, solver=solver, steps=steps, replicas=replicas, seed=seed, stream=(0, 2)
     )
-    mean = solver._operator(oracle, phase.run(oracle.start).state, Past(steps, phase.replay(steps)))
-    return lambda w: mean(oracle._replicate(w, replicas)).mean(0)
+    T, past = as_operator(oracle), Past(steps, phase.replay(steps))
+    image = mean_image(oracle, phase.run(oracle.start).state, past)
+    return lambda w: image(T.prepare(T.replicate(w, replicas))).mean(0)

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from faithful_sa import models
+from faithful_sa.core.outline import Outline, outline_of
 from faithful_sa.files import results
-from faithful_sa.models.simulator import Simulator
 from faithful_sa.runs.config.building import Built
 from faithful_sa.runs.jobs.method import Outcome
 from faithful_sa.runs.output.folder import Folder
@@ -19,13 +18,17 @@ _MOST_ROWS = 250_000
 def write(folder: Folder, built: Built, main: Outcome) -> list[str]:
     """Adds the grid, the labels and the decisions to the run's arrays too. Returns notes."""
     model, arrays, v = built.value, folder.arrays, main.result.v
-    axes = _axes(model, v.ndim)
+    outline = outline_of(model)
+    axes = _axes(outline, v.ndim)
     grid = getattr(model, "grid", None)
     states = v.shape[axes.index("state")] if "state" in axes else 1
     arrays["grid"] = torch.arange(states) if grid is None else torch.as_tensor(grid)
     if built.states is not None:
         arrays["labels"] = built.states
-    arrays.update(_decisions(model, arrays, main, small=v.numel() <= _MOST_ROWS))
+    if "w_true" in arrays or not main.method.spec.oracle.biased:
+        arrays.update(outline.decide(arrays.get("w_true", main.result.w)))
+    if isinstance(model, models.HeterogeneousBeliefs) and v.numel() <= _MOST_ROWS:
+        arrays["bubble"] = model.bubble(arrays["v_true"])
     if v.numel() > _MOST_ROWS:
         return [f"v has {v.numel():,} entries, so it is in solution.npz alone, and not in a CSV."]
     index = np.indices(v.shape).reshape(v.ndim, v.numel()).tolist()
@@ -44,26 +47,5 @@ def write(folder: Folder, built: Built, main: Outcome) -> list[str]:
     return []
 
 
-def _axes(model: Any, count: int) -> list[str]:
-    if isinstance(model, models.AssetPricing):
-        return ["asset", "state", "shock"]
-    if isinstance(model, models.RealOption):
-        return ["state", "shock"]
-    return ["state", *(f"axis_{i}" for i in range(1, count))][:count]
-
-
-def _decisions(
-    model: Any, arrays: dict[str, Any], main: Outcome, *, small: bool
-) -> dict[str, Tensor]:
-    w = arrays.get("w_true", main.result.w)
-    if isinstance(model, models.HeterogeneousBeliefs):
-        return {"holder": model.holder(w)} | (
-            {"bubble": model.bubble(arrays["v_true"])} if small else {}
-        )
-    if isinstance(model, models.MDP) or (isinstance(model, Simulator) and w.ndim == 2):
-        return {"policy": model.policy(w)}
-    if isinstance(model, models.RealOption):
-        return {"enter": model.should_enter(w)}
-    if isinstance(model, models.TurnBasedGame):
-        return dict(zip(("strategy_1", "strategy_2"), model.strategies(w), strict=True))
-    return {}
+def _axes(outline: Outline, count: int) -> list[str]:
+    return list(outline.axes) or ["state", *(f"axis_{i}" for i in range(1, count))][:count]

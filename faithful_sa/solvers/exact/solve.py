@@ -57,7 +57,7 @@ def solve(
             f"solve takes a model or a System, not {type(system).__name__}. "
             "For a simulator or an oracle, use approximate."
         )
-    equation = system._equation()
+    equation = system.as_equation()
     solver = choose(equation) if solver is None else solver
     if not isinstance(solver, DeterministicSolver):
         raise ValueError(
@@ -94,8 +94,9 @@ def solve(
             warnings.warn(_message("precision_limit", bound, point.residual, dtype), stacklevel=2)
     w = point.answer.contiguous()
     if status == "converged":
-        with torch.no_grad():
-            system._check_moduli(w)
+        if equation.verify is not None:
+            with torch.no_grad():
+                equation.verify(w)
         w = with_gradient(equation, point) if tracked else w
     grad_mode = torch.is_grad_enabled()
 
@@ -113,7 +114,7 @@ def solve(
         residual=point.residual,
         iterations=outcome.iterations,
     )
-    if system._functions:
+    if equation.verify is not None:
         _ = solution.v  # a user's decoder may read parameters that change later
     if status != "converged" and raise_on_failure:
         raise ConvergenceError(

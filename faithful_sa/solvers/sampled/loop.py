@@ -15,6 +15,7 @@ from torch import Tensor
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.operator import as_operator
 from faithful_sa.solvers.base import Past, State, StochasticSolver
 
 _BLOCK_DRAWS = 2**17  # a block and its temporaries stay in the processor's cache
@@ -47,7 +48,7 @@ class Observer(Protocol):
 
 def require_room(oracle: Oracle, replicas: int) -> None:
     require_memory(
-        replicas * (5 * oracle.start.numel() + 4 * oracle._width()),
+        replicas * (5 * oracle.start.numel() + 4 * as_operator(oracle).width),
         f"{replicas:,} replicas of {oracle.start.numel():,} entries with batch {oracle.batch:,}",
         "Lower replicas or batch",
     )
@@ -72,7 +73,7 @@ class Phase:
         oracle, step = self.oracle, self.solver.step
         require_room(oracle, self.replicas)
         rng, name = generator(self.seed, *self.stream), "-".join(map(str, self.stream))
-        t, state = 0, self.solver.init(oracle, oracle._replicate(start, self.replicas))
+        t, state = 0, self.solver.init(oracle, as_operator(oracle).replicate(start, self.replicas))
         if store is not None and (saved := store.load(name)) is not None:
             t = _restore(saved, state, rng)
         shown = -1 if observer is None else observer.next_step(t)
@@ -104,9 +105,11 @@ class Phase:
         return samples
 
     def _blocks(self, rng: np.random.Generator, done: int, until: int) -> Iterator[Any]:
-        size = min(max(_BLOCK_DRAWS // (self.oracle._width() * self.replicas), 1), _BLOCK_STEPS)
+        size = min(
+            max(_BLOCK_DRAWS // (as_operator(self.oracle).width * self.replicas), 1), _BLOCK_STEPS
+        )
         for first in range(done, until, size):
-            yield self.oracle._draw_block(rng, min(size, self.steps - first), self.replicas)
+            yield as_operator(self.oracle).block(rng, min(size, self.steps - first), self.replicas)
 
 
 def _random_state(rng: np.random.Generator) -> list[int]:
@@ -125,6 +128,6 @@ def _restore(saved: Snapshot, state: State, rng: np.random.Generator) -> int:
     for name, value in saved.state.items():
         if isinstance(value, list):
             state[name] = value
-        else:
+        elif name in state:
             state[name].copy_(value.view_as(state[name]))  # keeps its layout, and views of it
     return saved.steps

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from faithful_sa.core.inputs import as_real
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.operator import as_operator
 from faithful_sa.solvers.base import Past, State, StochasticSolver
 from faithful_sa.solvers.sampled.settings import check_counts, check_reals, given
 
@@ -78,9 +79,9 @@ class RobbinsMonro(StochasticSolver):
         return {"w": w, "mean": w.clone()}
 
     def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
-        w = state["w"]
+        T, w = as_operator(oracle), state["w"]
         alpha = self._alpha(t - (self.warm_up or 0), oracle.beta)
-        w.lerp_(oracle._apply_prepared(sample, oracle._prepare(w)), alpha)
+        w.lerp_(T.image(sample, T.prepare(w)), alpha)
         if count := self._averaged(t):
             state["mean"].lerp_(w, 1 / count)
 

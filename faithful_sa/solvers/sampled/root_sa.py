@@ -11,18 +11,25 @@ The state is yₜ = θₜ + wₜ₋₁, the running estimate of T wₜ₋₁. Th
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.operator import as_operator
 from faithful_sa.solvers.base import State, StochasticSolver
 from faithful_sa.solvers.sampled.settings import check_counts, check_reals, given
 
 # With horizon H = 1/(1 − β), an epoch of M steps shrinks its starting error by exp(−αM/H).
 _FORGET = 14  # αM/H that the last epoch aims for
 _RESTART_FORGET, _MOST_RESTARTS, _RESTART_SHARE = 4, 3, 0.04
+
+
+class Epoch(NamedTuple):
+    after: int  # the steps before it
+    until: float
+    alpha: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,28 +93,27 @@ class RootSA(StochasticSolver):
             restart_step_size=fast,
         )
 
+    def epoch(self, t: int) -> Epoch:
+        """The epoch in which step t falls."""
+        settings: Any = self  # `tuned` has left no None
+        length = settings.restart_steps
+        if t > settings.restarts * length:
+            return Epoch(settings.restarts * length, math.inf, settings.step_size)
+        before = (t - 1) // length * length
+        return Epoch(before, before + length, settings.restart_step_size)
+
     def init(self, oracle: Oracle, w: Tensor) -> State:
-        y, (view, prepare, extrapolate) = torch.zeros_like(w), oracle._bind(w)
-        return {
-            "w": w,
-            "y": y,
-            "before": prepare(),
-            "_bound": (view(w), view(y), prepare, extrapolate),
-        }
+        return {"w": w, "y": torch.zeros_like(w), "before": as_operator(oracle).prepare(w)}
 
     def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
-        settings: Any = self  # `tuned` has left no None
-        warm_up = settings.restarts * settings.restart_steps
-        if t > warm_up:
-            t, alpha = t - warm_up, settings.step_size
-        else:
-            t, alpha = (t - 1) % settings.restart_steps + 1, settings.restart_step_size
-        w, y, prepare, extrapolate = state["_bound"]
-        now = prepare()
-        y.lerp_(extrapolate(sample, state["before"], now, t), 1 / t)
-        state["before"] = now
-        if t > (settings.burn_in or 0):
+        T, w, y = as_operator(oracle), state["w"], state["y"]
+        after, _, alpha = self.epoch(t)
+        t -= after
+        before, now = state["before"], T.prepare(w)  # wₜ₋₂ and wₜ₋₁
+        y.lerp_(T.extrapolate(sample, before, now, t), 1 / t)
+        if t > (self.burn_in or 0):
             w.lerp_(y, alpha)
+        state["before"] = now
 
 
 def _step_size(rate: float, batch: int, safe: float) -> float:

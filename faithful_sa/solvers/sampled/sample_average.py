@@ -10,11 +10,12 @@ from torch import Tensor
 from faithful_sa.core.equation import Equation
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.core.transitions import TransitionOracle
+from faithful_sa.sampling import tally
+from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.solvers.base import DeterministicSolver, Past, State, StochasticSolver
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.loop import iterate
-from faithful_sa.solvers.sampled import tally
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,34 +27,38 @@ class SampleAverage(StochasticSolver):
     """
 
     solver: DeterministicSolver = field(default_factory=Anderson)
-    _costly_estimate = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, DeterministicSolver):
             raise ValueError(f"solver must be a deterministic solver, not {self.solver!r}.")
 
     def init(self, oracle: Oracle, w: Tensor) -> State:
-        return {"w": w, **(tally.empty(oracle, w) if isinstance(oracle, TransitionOracle) else {})}
+        if isinstance(oracle, UnbiasedOracle):
+            return {"w": w, **tally.empty(oracle.problem, len(w))}
+        return {"w": w}
 
     def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
-        if isinstance(oracle, TransitionOracle):
-            tally.add(oracle, state, sample)
-
-    def _operator(self, oracle: Oracle, state: State, past: Past) -> Callable[[Tensor], Tensor]:
-        """The mean of the samples so far, as a function of the replicas' iterates."""
-        if isinstance(oracle, TransitionOracle):
-            return partial(tally.empirical(oracle, state, past.steps), oracle)
-
-        def mean(w: Tensor) -> Tensor:
-            prepared = oracle._prepare(w)
-            samples = (oracle._apply_prepared(sample, prepared) - w for sample in past.samples())
-            return w + sum(samples) / past.steps
-
-        return mean
+        if isinstance(oracle, UnbiasedOracle):
+            tally.add(state, sample)
 
     def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
-        F = self._operator(oracle, state, past)
+        T, image = as_operator(oracle), mean_image(oracle, state, past)
+        F = lambda w: image(T.prepare(w))  # noqa: E731
         return solve_empirical(F, state["w"], oracle.beta, self.solver, 1e-10)[0]
+
+
+def mean_image(oracle: Oracle, state: State, past: Past) -> Callable[[Tensor], Tensor]:
+    """The mean of the samples so far, as a function of the replicas' prepared iterates."""
+    if isinstance(oracle, UnbiasedOracle):
+        empirical = tally.Empirical(oracle.problem, state, past.steps * oracle.batch)
+        return partial(empirical.image, oracle.problem.decoder)
+
+    def replayed(prepared: Tensor) -> Tensor:
+        images = (as_operator(oracle).image(sample, prepared) for sample in past.samples())
+        first = next(images)  # differences from it are small, and so lose fewer digits
+        return first + sum(image - first for image in images) / past.steps
+
+    return replayed
 
 
 def solve_empirical(

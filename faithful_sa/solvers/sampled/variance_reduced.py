@@ -18,6 +18,7 @@ from torch import Tensor
 
 from faithful_sa.core.inputs import as_count
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.operator import as_operator
 from faithful_sa.solvers.base import State, StochasticSolver
 from faithful_sa.solvers.sampled.settings import check_counts, given
 
@@ -71,17 +72,17 @@ class VarianceReduced(StochasticSolver):
         ]
 
     def init(self, oracle: Oracle, w: Tensor) -> State:
-        return {"w": w, "anchor": oracle._prepare(w), "centre": torch.zeros_like(w)}
+        return {"w": w, "anchor": as_operator(oracle).prepare(w), "centre": torch.zeros_like(w)}
 
     def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
-        epoch = bisect_left(self._starts, t) - 1
+        T, epoch = as_operator(oracle), bisect_left(self._starts, t) - 1
         t -= self._starts[epoch]
         if t == 1:
-            state["anchor"] = oracle._prepare(state["w"])
-        at_anchor = oracle._apply_prepared(sample, state["anchor"])
+            state["anchor"] = T.prepare(state["w"])
+        at_anchor = T.image(sample, state["anchor"])
         k = t - (self.recentring or ())[epoch]
         if k < 1:
             state["centre"].lerp_(at_anchor, 1 / t)
         else:
-            image = oracle._apply_prepared(sample, oracle._prepare(state["w"]))
+            image = T.image(sample, T.prepare(state["w"]))
             state["w"].lerp_(image - at_anchor + state["centre"], 1 / (1 + (1 - oracle.beta) * k))

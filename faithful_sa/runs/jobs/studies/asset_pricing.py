@@ -36,7 +36,7 @@ class AssetScaling:
                     "defect_of_S": defect,
                 }
             )
-        row_sum = model._H(exact.w.new_ones(exact.w.shape[1])).max().item()
+        row_sum = model._H(exact.w.new_ones(exact.w.shape[1])).max().item()  # noqa: SLF001
         radius = model.spectral_radius()
         note = f"H has spectral radius {radius:.4g}, and its largest row sum is {row_sum:.4g}."
         tabulate(folder, config, rows, [note])

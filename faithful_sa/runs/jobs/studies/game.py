@@ -45,7 +45,7 @@ def _row(game: TurnBasedGame, arrays: dict[str, Any]) -> dict[str, Any]:
     return {
         "n2": len(v),
         "n2_over_n1": len(v) / len(small.x),
-        "reachable": len(game._reachable_turns[1].reward),
+        "reachable": len(game._reachable_turns[1].reward),  # noqa: SLF001
         "K": small.iterations,
         "t_S": t_S,
         "t_T": t_T,

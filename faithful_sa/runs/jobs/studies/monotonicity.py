@@ -51,7 +51,8 @@ class Monotonicity:
         figure, (value, region) = panels(
             (productivity, "value $v$"), (productivity, "wage $z_2$ (grid point)")
         )
-        n, shocks = options[0]._grid.persistent[0], options[0]._grid.transient
+        grid = options[0].as_primitives().grid
+        n, shocks = grid.persistent[0], grid.transient
         middle = np.ravel_multi_index([m // 2 for m in shocks], shocks)
         plane = np.arange(n**4).reshape(n, n, n, n)[n // 2, n // 2].ravel()
         points, edges = np.arange(1, n + 1), np.arange(n + 1) + 0.5

@@ -25,15 +25,14 @@ class LiteralS:
     """S as the paper times it: the integral over (z′, ξ′) is taken anew at every (z, ξ)."""
 
     def __init__(self, model: RealOption) -> None:
-        Z, E = self.shape = model._grid.shape
-        self._Q = model._Q.to_dense()
-        self._phi = (
-            torch.stack(torch.meshgrid(*model._grid.weights, indexing="ij")).prod(0).view(-1)
-        )
+        parts = model.as_primitives()
+        Z, E = self.shape = parts.grid.shape
+        self._Q = parts.kernel.to_dense()
+        self._phi = torch.stack(torch.meshgrid(*parts.grid.weights, indexing="ij")).prod(0).view(-1)
         self._z = torch.arange(Z).repeat_interleave(E)
         self._pi, self._beta, self._cost = (
-            model._flat(f.block(torch.arange(Z))).view(-1)
-            for f in (model._payoff, model._discount, model._cost)
+            parts.grid.flat(f.block(torch.arange(Z))).view(-1)
+            for f in (parts.payoff, parts.discount, parts.cost)
         )
 
     def __call__(self, v: Tensor, points: int | None = None) -> Tensor:
@@ -69,7 +68,7 @@ class RealOptionGain:
 
     def _row(self, m: int, make: Callable[[], Any], arrays: dict[str, Any]) -> dict[str, Any]:
         (model, small), t_T = timed(lambda: (made := make(), iterate(made.T, made.start)))
-        zero = torch.zeros(model._grid.shape, dtype=torch.float64)
+        zero = torch.zeros(model.as_primitives().grid.shape, dtype=torch.float64)
         large, t_factored = timed(lambda: iterate(model.S, zero))
         S, points = LiteralS(model), min(zero.numel(), 4 * _BLOCK)
         t_S = timed(lambda: S(large.x, points))[1] * zero.numel() / points * large.iterations

@@ -1,0 +1,40 @@
+"""What a model says of itself, so that tables and printing need not know its type."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outline:
+    """
+    Attributes:
+        axes: the name and length of each axis of v; empty if they are not known.
+        facts: what else a person wants to know, such as β.
+        decide: from w to the decisions by name. Those shaped like v are columns of its table.
+        quantity: what an entry of v is.
+    """
+
+    axes: Mapping[str, int] = field(default_factory=dict)
+    facts: tuple[str, ...] = ()
+    decide: Callable[[Tensor], dict[str, Tensor]] = lambda w: {}
+    quantity: str = "value"
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.axes.values())
+
+    def __str__(self) -> str:
+        return ", ".join([*(counted(n, name) for name, n in self.axes.items()), *self.facts])
+
+
+def counted(count: int, name: str) -> str:
+    return f"{count:,} {name}{'s' * (count != 1)}"
+
+
+def outline_of(model: object) -> Outline:
+    """An empty one for what has none, such as a user's oracle."""
+    outline = model.outline() if callable(getattr(model, "outline", None)) else None  # type: ignore[attr-defined]
+    return outline if isinstance(outline, Outline) else Outline()

@@ -1,0 +1,86 @@
+"""What heterogeneous beliefs and Markov decision problems are made of:
+
+(E v)(x, a) = r(x, a) + β Σ [v(x′) + d(x′)] P(x, a, x′),    (D w)(x) = max over a of w(x, a).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from faithful_sa.core.choice import Choice
+from faithful_sa.core.equation import Matrix, Point, Scaled
+from faithful_sa.markov.kernel import Kernel
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Primitives:
+    """`kernel` has a row for each (state, choice), and one more column if the process can end."""
+
+    kernel: Kernel
+    states: int
+    beta: Tensor
+    choice: Choice
+    rows_by_choice: bool  # whether the kernel has all of one choice's rows, and then the next's
+    reward: Tensor | None = None
+    dividend: Tensor | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.states, self.kernel.shape[0] // self.states
+
+    @property
+    def ends(self) -> bool:
+        return self.kernel.shape[1] > self.states
+
+    def action_values(self, v: Tensor) -> Tensor:
+        """E v, with finite numbers at infeasible choices."""
+        expected = self.expect(self.continuation(v))
+        return expected if self.reward is None else self.reward.to(v) + expected
+
+    def continuation(self, v: Tensor) -> Tensor:
+        """β(v + d), and 0 after the end."""
+        v = self.beta.to(v) * (v if self.dividend is None else v + self.dividend.to(v))
+        return torch.nn.functional.pad(v, (0, 1)) if self.ends else v
+
+    def expect(self, g: Tensor) -> Tensor:
+        return self.by_state(self.kernel.expect(g))
+
+    def by_state(self, rows: Tensor) -> Tensor:
+        """From one value for each row of the kernel to shape (..., states, choices)."""
+        if self.rows_by_choice:
+            return rows.unflatten(-1, self.shape[::-1]).mT
+        return rows.unflatten(-1, self.shape)
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """The kernel's row for each state and choice."""
+        return self.by_state(torch.arange(self.kernel.shape[0]))
+
+    @cached_property
+    def moves(self) -> Matrix | None:
+        """The stored matrix, without the column of the end."""
+        P = self.kernel.stored and self.kernel.stored.matrix
+        return P[:, : self.states] if P is not None and self.ends else P
+
+    @torch.no_grad()
+    def jacobian(self, point: Point) -> Scaled:
+        """β times the transitions under the choices that are best at the point."""
+        P, beta = self.moves, self.beta.item()
+        assert P is not None
+        if self.choice.scale is not None:
+            return Scaled(beta, self._mixture(P, self.choice.probabilities(point.w).double()))
+        best = self.choice.best(point.w).cpu()
+        return Scaled(beta, P, self.rows.gather(1, best[:, None])[:, 0])
+
+    def _mixture(self, P: Matrix, shares: Tensor) -> Matrix:
+        if isinstance(P, Tensor):
+            return torch.einsum("ysa,sa->sy", self.by_state(P.T), shares)
+        starts = np.arange(0, self.rows.numel() + 1, self.shape[1])
+        mixing = (shares.cpu().numpy().ravel(), self.rows.numpy().ravel(), starts)
+        mixed = scipy.sparse.csr_array(mixing, shape=(self.states, P.shape[0])) @ P
+        mixed.sort_indices()
+        return mixed

@@ -1,0 +1,1 @@
+"""Sampled problems as plain data, and the batched torch operations that define their oracles."""

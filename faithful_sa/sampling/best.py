@@ -1,0 +1,63 @@
+"""The usual decoder: w holds the values of choices, and a node is a state.
+
+g(x) = discount · best over a of w(x, a) + payout(x)
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.choice import Rule
+from faithful_sa.sampling.problem import Decoder
+
+
+class Table(NamedTuple):
+    states: int
+    choices: int
+    rule: Rule
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Best(Decoder):
+    """
+    Attributes:
+        tables: w is the one table, or several, flat and end to end. v is the last one's value.
+        ends: whether there is one more node, worth 0, at which the process has ended.
+    """
+
+    tables: tuple[Table, ...]
+    discount: float
+    payout: Tensor | None = None
+    ends: bool = False
+
+    def split(self, w: Tensor) -> list[Tensor]:
+        if len(self.tables) == 1:
+            return [w]
+        parts = w.split([table.states * table.choices for table in self.tables], -1)
+        return [q.unflatten(-1, table[:2]) for q, table in zip(parts, self.tables, strict=True)]
+
+    def prepare(self, w: Tensor) -> Tensor:
+        if len(self.tables) == 1:
+            return self.discounted(self.tables[0].rule.value(w))
+        pairs = zip(self.tables, self.split(w), strict=True)
+        return self.discounted(torch.cat([table.rule.value(q) for table, q in pairs], -1))
+
+    def discounted(self, v: Tensor) -> Tensor:
+        """g, from the values of the states."""
+        if self.payout is not None:
+            return torch.add(self.payout.to(v), v, alpha=self.discount)
+        g = self.discount * v
+        return torch.nn.functional.pad(g, (0, 1)) if self.ends else g
+
+    def value(self, w: Tensor) -> Tensor:
+        return self.tables[-1].rule.value(self.split(w)[-1])
+
+    def bounding(self, w: Tensor, *, upper: bool) -> "Best | None":
+        tables = []
+        for table, q in zip(self.tables, self.split(w), strict=True):
+            if (rule := table.rule.bounding(q, upper=upper)) is None:
+                return None
+            tables.append(table._replace(rule=rule))
+        return replace(self, tables=tuple(tables))

@@ -1,0 +1,91 @@
+"""An oracle as solvers see it: T̂w in two stages, `prepare` and then `image`.
+
+What no sample enters is prepared once, and kept between steps. `Oracle` itself has none of these
+names, so that they cannot clash with those of a user's subclass.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.oracle import Oracle
+
+
+class Operator(Oracle):
+    @property
+    def width(self) -> int:
+        """The draws in one sample of one replica."""
+        return self.start.numel() * self.batch
+
+    @abstractmethod
+    def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Any]:
+        """A sample for each of several steps."""
+
+    @abstractmethod
+    def prepare(self, w: Tensor) -> Tensor:
+        """The part of T̂w that no sample enters, in new memory."""
+
+    @abstractmethod
+    def image(self, sample: Any, prepared: Tensor) -> Tensor:
+        """T̂w under this sample."""
+
+    def extrapolate(self, sample: Any, before: Tensor, now: Tensor, t: int) -> Tensor:
+        """t·T̂(now) − (t − 1)·T̂(before) under one sample. It may overwrite `before`."""
+        return torch.lerp(self.image(sample, before), self.image(sample, now), t)
+
+    def replicate(self, w: Tensor, replicas: int) -> Tensor:
+        """Copies of w, laid out in memory as the other methods like them."""
+        return w.expand(replicas, *w.shape).clone()
+
+    def bar(self, w: Tensor) -> Tensor:
+        """The iterate as users see it, with an infinity at each infeasible choice."""
+        return w
+
+    def unbar(self, w: Tensor) -> Tensor:
+        """The iterate as solvers see it: finite everywhere."""
+        return w
+
+    def draw(self, rng: np.random.Generator, replicas: int) -> Any:
+        return self.block(rng, 1, replicas)[0]
+
+
+def as_operator(oracle: Oracle) -> Operator:
+    return oracle if isinstance(oracle, Operator) else _Own(oracle)
+
+
+class _Own(Operator):
+    """Any oracle, through its public methods."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        # Its settings were checked once. This wrapper is made at every step.
+        self.start, self.beta = oracle.start, oracle.beta
+        self.batch, self.biased = oracle.batch, oracle.biased
+        self._oracle = oracle
+
+    def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Any]:
+        return [self._oracle.draw(rng, replicas) for _ in range(steps)]
+
+    def prepare(self, w: Tensor) -> Tensor:
+        return w.clone()
+
+    def image(self, sample: Any, prepared: Tensor) -> Tensor:
+        image = self.apply(sample, prepared)
+        if image.shape != prepared.shape:
+            raise ValueError(
+                f"apply returned shape {tuple(image.shape)} for w of shape "
+                f"{tuple(prepared.shape)}. It must keep the shape, replicas first."
+            )
+        return image.to(prepared)
+
+    def apply(self, sample: Any, w: Tensor) -> Tensor:
+        return self._oracle.apply(sample, w)
+
+    def decode(self, w: Tensor) -> Tensor:
+        return self._oracle.decode(w)
+
+    def exact(self, w: Tensor) -> Tensor | None:
+        return self._oracle.exact(w)

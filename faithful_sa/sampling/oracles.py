@@ -1,0 +1,137 @@
+"""The two oracles of a sampled problem, in batched torch operations.
+
+(T̂ w)(x, a) = r + β [D w + d](x′)              unbiased: the draw is outside the max
+(Ŝ v)(x)    = max over a of r + β [v + d](x′)   biased upward, by Jensen's inequality
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from faithful_sa.core.inputs import operand
+from faithful_sa.core.noise import Noise
+from faithful_sa.sampling.best import Best
+from faithful_sa.sampling.operator import Operator
+from faithful_sa.sampling.order import Order
+from faithful_sa.sampling.problem import Drawn, Problem
+
+
+class Sample(NamedTuple):
+    """One step's transitions, flat: each draw of the batch in turn, in the `order` of entries."""
+
+    order: Order
+    node: Tensor  # replica · nodes + next
+    reward: Tensor | None
+    weight: Tensor | None
+
+
+class UnbiasedOracle(Operator):
+    """T̂: the mean of `batch` transitions for each entry of w."""
+
+    def __init__(self, problem: Problem, batch: int, stratified: bool) -> None:
+        super().__init__(start=problem.start, beta=problem.beta, batch=batch)
+        self.problem, self.stratified = problem, bool(stratified)
+        self._decoder, reward = problem.decoder, problem.reward
+        self._reward = None if reward is None else self.replicate(reward.detach(), 1)
+        self._sampler: tuple[Order, Callable[[Noise], Drawn]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_sampler": None}  # it holds closures, and is made again
+
+    def __repr__(self) -> str:
+        return super().__repr__() + ", stratified" * self.stratified
+
+    def decode(self, w: Tensor) -> Tensor:
+        return self._decoder.value(operand(w, self.start.shape, "w"))
+
+    def exact(self, w: Tensor) -> Tensor | None:
+        return None if self.problem.exact is None else self.problem.exact(w)
+
+    def apply(self, sample: Sample, w: Tensor) -> Tensor:
+        w, replicas = self.unbar(operand(w, self.start.shape, "w")), sample.order.replicas
+        if w.shape[: w.ndim - self.start.ndim] not in ((), (1,), (replicas,)):
+            raise ValueError(
+                f"w has shape {tuple(w.shape)}, but the sample is for {replicas} replicas."
+            )
+        return self.image(sample, self.prepare(w.expand(replicas, *self.start.shape)))
+
+    def transitions(self, rng: np.random.Generator, steps: int, replicas: int) -> Drawn:
+        """The draws of several steps, as the problem's source gives them."""
+        if self._sampler is None or self._sampler[0].replicas != replicas:
+            order = Order(self.problem, replicas)
+            self._sampler = order, self.problem.source.sampler(order.entries())
+        return self._sampler[1](Noise(rng, steps, self.batch, self.stratified))
+
+    def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Sample]:
+        node, reward, weight = self.transitions(rng, steps, replicas)
+        assert self._sampler is not None
+        order = self._sampler[0]
+        parts = [
+            repeat(None) if part is None else part.to(self.start.device).reshape(steps, -1).unbind()
+            for part in (node.to(order.first_node.dtype).add_(order.first_node), reward, weight)
+        ]
+        return list(map(Sample, repeat(order), *parts))
+
+    def prepare(self, w: Tensor) -> Tensor:
+        return self._decoder.prepare(w)
+
+    def image(self, sample: Sample, prepared: Tensor) -> Tensor:
+        values = self._decoder.lookup(prepared, sample.node)
+        if sample.weight is not None:
+            values *= sample.weight
+        if sample.reward is not None:
+            values += sample.reward
+        if self.batch > 1:
+            values = values.view(self.batch, -1).mean(0)
+        values = sample.order.unflatten(values)
+        return values if self._reward is None else values.add_(self._reward)
+
+    def extrapolate(self, sample: Sample, before: Tensor, now: Tensor, t: int) -> Tensor:
+        if self._decoder.affine:  # then one gather serves both points
+            return self.image(sample, before.lerp_(now, t))
+        return super().extrapolate(sample, before, now, t)
+
+    def replicate(self, w: Tensor, replicas: int) -> Tensor:
+        return Order(self.problem, replicas).replicate(w)
+
+    def bar(self, w: Tensor) -> Tensor:
+        return w if self.problem.choice is None else self.problem.choice.bar(w)
+
+    def unbar(self, w: Tensor) -> Tensor:
+        return w if self.problem.choice is None else self.problem.choice.unbar(w)
+
+
+class BiasedOracle(Operator):
+    """Ŝ, for a problem whose w is one table. Its iterate is v, and its draws are those of T̂."""
+
+    def __init__(self, unbiased: UnbiasedOracle, exact: Callable[[Tensor], Tensor] | None) -> None:
+        start = unbiased.start[:, 0]
+        super().__init__(start=start, beta=unbiased.beta, batch=unbiased.batch, biased=True)
+        assert isinstance(unbiased.problem.decoder, Best)
+        self.unbiased, self._decoder, self._exact = unbiased, unbiased.problem.decoder, exact
+
+    def decode(self, w: Tensor) -> Tensor:
+        return w
+
+    def exact(self, w: Tensor) -> Tensor | None:
+        return None if self._exact is None else self._exact(w)
+
+    def apply(self, sample: Sample, w: Tensor) -> Tensor:
+        v = operand(w, self.start.shape, "v").expand(sample.order.replicas, -1)
+        return self.image(sample, self.prepare(v))
+
+    @property
+    def width(self) -> int:
+        return self.unbiased.width
+
+    def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Sample]:
+        return self.unbiased.block(rng, steps, replicas)
+
+    def prepare(self, w: Tensor) -> Tensor:
+        return self._decoder.discounted(w)
+
+    def image(self, sample: Sample, prepared: Tensor) -> Tensor:
+        return self._decoder.value(self.unbiased.image(sample, prepared))

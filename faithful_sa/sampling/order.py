@@ -1,0 +1,51 @@
+"""The order in which all replicas' entries take their random numbers.
+
+It is (replica, entry), but for a table of choices it is (choice, replica, state): a max over a
+short, contiguous last axis is slow. Checkpoints and both engines depend on it.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from faithful_sa.sampling.problem import Problem
+
+
+class Order:
+    def __init__(self, problem: Problem, replicas: int) -> None:
+        self.replicas, self.nodes = replicas, problem.nodes
+        self._by_choice = problem.choice is not None
+        self._shape = (replicas, *problem.start.shape)
+        states = len(problem.start) if self._by_choice else 0
+        self._strides = (states, 1, replicas * states)
+
+    def flatten(self, w: Tensor) -> Tensor:
+        """From shape (replicas, *w's shape), or what broadcasts to it."""
+        w = w.expand(self._shape)
+        return (w.movedim(-1, 0) if self._by_choice else w).reshape(-1)
+
+    def unflatten(self, flat: Tensor) -> Tensor:
+        if self._by_choice:
+            return flat.as_strided(self._shape, self._strides)
+        return flat.view(self._shape)
+
+    def replicate(self, w: Tensor) -> Tensor:
+        return self.unflatten(self.flatten(w).clone(memory_format=torch.contiguous_format))
+
+    def entries(self) -> Tensor:
+        """For each place in the order, its index into the flattened w."""
+        shape = torch.Size(self._shape[1:])
+        return self.flatten(torch.arange(shape.numel()).view(shape))
+
+    @cached_property
+    def first_node(self) -> Tensor:
+        """For each place in the order, where its replica's nodes begin."""
+        dtype = torch.int32 if self.replicas * self.nodes < 2**31 else torch.int64
+        first = self.nodes * torch.arange(self.replicas, dtype=dtype)
+        return self.flatten(first.view(-1, *[1] * (len(self._shape) - 1)))
+
+    @cached_property
+    def first_key(self) -> Tensor:
+        """Added to a sample's nodes, these number each (place, next node) in turn."""
+        return torch.arange(len(self.first_node)) * self.nodes - self.first_node

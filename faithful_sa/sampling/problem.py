@@ -1,0 +1,96 @@
+"""A sampled problem draws a transition for each entry e of w:
+
+    (T̂ w)(e) = reward + weight · g(next),    g = the values of the nodes, given w.
+
+Every max sits inside g and the draw outside it, which is why T̂ is unbiased. Knowing this form lets
+solvers gather once for two points, pool many samples into one matrix, and bound the error.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from faithful_sa.core.choice import Choice
+from faithful_sa.core.noise import Noise
+from faithful_sa.markov.kernel import Kernel
+
+
+class Drawn(NamedTuple):
+    """Each has shape (draws, entries). None stands for a reward of 0, or a weight of 1."""
+
+    node: Tensor
+    reward: Tensor | None = None
+    weight: Tensor | None = None
+
+
+class Source(ABC):
+    """Where the transitions come from."""
+
+    @abstractmethod
+    def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:
+        """Draws for these entries, which are indices into the flattened w."""
+
+    @abstractmethod
+    def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
+        """How far one draw can move each entry, given the range of the rewards that it drew."""
+
+
+class Decoder(ABC):
+    """What w is worth: at the nodes, and as v."""
+
+    affine: ClassVar[bool] = True  # whether `lookup` is linear in what `prepare` returns
+
+    @abstractmethod
+    def prepare(self, w: Tensor) -> Tensor:
+        """The part of g that no draw enters, in new memory."""
+
+    def lookup(self, prepared: Tensor, node: Tensor) -> Tensor:
+        """g at each of `node`, which is replica · nodes + next."""
+        return prepared.reshape(-1).index_select(0, node)
+
+    @abstractmethod
+    def value(self, w: Tensor) -> Tensor:
+        """The v that w stands for."""
+
+    @abstractmethod
+    def bounding(self, w: Tensor, *, upper: bool) -> "Decoder | None":
+        """This decoder, with each choice replaced by its `Choice.bounding` at w, if it has one."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Problem:
+    """
+    Attributes:
+        start, beta: as in `Oracle`.
+        nodes: how many places a transition can lead to.
+        reward: the part of it that is not drawn, shaped like w.
+        exact: T itself, if it is known.
+        choice: the feasible choices, if w is a table of states and choices.
+    """
+
+    start: Tensor
+    beta: float
+    nodes: int
+    source: Source
+    decoder: Decoder
+    reward: Tensor | None = None
+    exact: Callable[[Tensor], Tensor] | None = None
+    choice: Choice | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class KernelRows(Source):
+    """The next node of each entry comes from its row of a kernel. `rows` is shaped like w."""
+
+    kernel: Kernel
+    rows: Tensor
+
+    def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:
+        draw = self.kernel.sampler(self.rows.reshape(-1)[entries])
+        return lambda noise: Drawn(draw(noise))
+
+    def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
+        return g.max() - g.min()
