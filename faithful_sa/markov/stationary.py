@@ -1,77 +1,153 @@
-"""Stationary distributions, without negative entries even where a chain almost falls apart."""
+"""Stationary distributions, one for each recurrent class, also where a chain almost falls apart.
+
+The chain is the Kronecker product of `factors`, which is never formed. Most chains have one factor.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 import torch
 from scipy.sparse import csgraph
 from torch import Tensor
 
 from faithful_sa.core.equation import Matrix
+from faithful_sa.core.memory import require_memory
+from faithful_sa.markov import elimination, mixing, ordering
 
-_DENSE = 1500  # up to this size, a sparse chain is eliminated like a dense one
+_NARROW = 1000  # a chain that so few states cut in two is eliminated without trying to iterate
+_SEVERAL = (
+    "more than one stationary distribution. "
+    "stationary_distributions() gives one for each recurrent class."
+)
 
 
-def distribution(P: Matrix) -> Tensor:
-    chain, states = _recurrent_part(P)
-    small = isinstance(P, Tensor) or len(states) <= _DENSE
-    law = torch.zeros(P.shape[0], dtype=torch.float64)
-    law[states] = _eliminate(torch.from_numpy(chain.toarray())) if small else _large(chain)
-    return law / law.sum()
+@dataclass(frozen=True)
+class _Class:
+    """A recurrent class. Each move in it adds 1 to the phase, modulo the period."""
+
+    states: np.ndarray
+    law: np.ndarray
+    phase: np.ndarray
+    period: int
+
+
+def distribution(*factors: Matrix) -> Tensor:
+    """The only stationary distribution. Raises if there are several."""
+    chains, classes = [_as_sparse(P) for P in factors], []
+    for i, chain in enumerate(chains):
+        found = _recurrent_states(chain)
+        if len(found) > 1:
+            name = "The chain" if len(chains) == 1 else f"Factor {i} of the chain"
+            raise ValueError(
+                f"{name} has {len(found)} recurrent classes (states {found[0][0]} and "
+                f"{found[1][0]} never reach each other), so it has {_SEVERAL}"
+            )
+        classes.append(_solved(chain, found[0]))
+    periods = [one.period for one in classes]
+    if math.lcm(*periods) != math.prod(periods):
+        raise ValueError(
+            f"The factors cycle in step (periods {periods}), so the product has {_SEVERAL}"
+        )
+    _require_room(1, chains)
+    laws = (_table([one], chain.shape[0])[0] for one, chain in zip(classes, chains, strict=True))
+    return reduce(torch.kron, laws)
+
+
+def distributions(*factors: Matrix) -> Tensor:
+    """Shape (classes, states), with the classes in the order of their first states."""
+    chains = [_as_sparse(P) for P in factors]
+    found = [_recurrent_states(chain) for chain in chains]
+    _require_room(math.prod(map(len, found)), chains)
+    classes, *others = (
+        [_solved(chain, states) for states in groups]
+        for chain, groups in zip(chains, found, strict=True)
+    )
+    for chain, theirs in zip(chains[1:], others, strict=True):
+        _require_room(sum(math.gcd(a.period, b.period) for a in classes for b in theirs), chains)
+        classes = [c for a in classes for b in theirs for c in _product(a, b, chain.shape[0])]
+    classes.sort(key=lambda one: one.states[0])
+    return _table(classes, math.prod(chain.shape[0] for chain in chains))
 
 
 def period(P: Matrix | None) -> int:
-    """The period of the recurrent states; 1 if the entries are not known."""
+    """The period of the first recurrent class; 1 if the entries are not known."""
     if P is None:
         return 1
-    chain = _recurrent_part(P)[0]
-    depth = csgraph.shortest_path(chain, unweighted=True, indices=0).astype(np.int64)
-    rows, columns = chain.nonzero()
-    return int(np.gcd.reduce(depth[rows] + 1 - depth[columns]))
+    chain = _as_sparse(P)
+    states = _recurrent_states(chain)[0]
+    return _cycle(chain[states][:, states])[1]
 
 
-def _recurrent_part(P: Matrix) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-    chain = scipy.sparse.csr_array(P.cpu().numpy() if isinstance(P, Tensor) else P, copy=True)
+def _as_sparse(P: Matrix) -> scipy.sparse.csr_array:
+    entries = P.detach().cpu().numpy() if isinstance(P, Tensor) else P
+    chain = scipy.sparse.csr_array(entries, dtype=np.float64, copy=True)
+    chain.sum_duplicates()
     chain.eliminate_zeros()
-    count, label = csgraph.connected_components(chain, connection="strong")
-    rows, columns = chain.nonzero()
-    closed = np.setdiff1d(np.arange(count), label[rows][label[rows] != label[columns]])
-    if len(closed) > 1:
-        first, second = ((label == group).argmax() for group in closed[:2])
-        raise ValueError(
-            f"The chain has {len(closed)} recurrent classes (states {first} and {second} never "
-            "reach each other), so it has more than one stationary distribution."
-        )
-    states = np.flatnonzero(label == closed[0])
-    return chain[states][:, states], states
+    return chain
 
 
-def _eliminate(P: Tensor) -> Tensor:
-    """The algorithm of Grassmann, Taksar and Heyman (1985). It never subtracts."""
-    for k in range(len(P) - 1, 0, -1):
-        P[:k, k] /= P[k, :k].sum()
-        P[:k, :k].addr_(P[:k, k], P[k, :k])
-    law = torch.ones(len(P), dtype=P.dtype)
-    for k in range(1, len(P)):
-        law[k] = law[:k] @ P[:k, k]
-        law[: k + 1] /= law[: k + 1].sum()  # the ratio of two entries can overflow
-    return law
+def _require_room(classes: int, chains: list[scipy.sparse.csr_array]) -> None:
+    size = math.prod(chain.shape[0] for chain in chains)
+    require_memory(classes * size, f"{classes:,} stationary distribution(s) on {size:,} states")
 
 
-def _large(P: scipy.sparse.csr_array) -> Tensor:
-    """Iterate while that is quick. A chain that mixes slowly is local, and so factorises well."""
-    size, forward = P.shape[0], P.T.tocsr()
-    # Two starts, since one alone also stands still where a chain almost falls apart.
-    laws = np.stack([np.ones(size), np.arange(1.0, size + 1)], axis=1)
-    laws /= laws.sum(0)
-    for _ in range(30):
-        for _ in range(10):
-            before, laws = laws, 0.2 * laws + 0.8 * (forward @ laws)
-        if np.abs(laws - before).sum() + np.abs(np.diff(laws)).sum() < 1e-13:
-            return torch.from_numpy(laws[:, 0].copy())
-    anchor = int(laws[:, 0].argmax())
-    others = np.delete(np.arange(size), anchor)
-    moves = forward - scipy.sparse.diags_array(forward.diagonal())
-    balance = (scipy.sparse.diags_array(moves.sum(0)) - moves).tocsr()[others]
-    rest = scipy.sparse.linalg.spsolve(balance[:, others].tocsc(), -balance[:, [anchor]].toarray())
-    return torch.from_numpy(np.insert(rest.clip(min=0), anchor, 1.0))
+def _recurrent_states(chain: scipy.sparse.csr_array) -> list[np.ndarray]:
+    """The states of each class that no move leaves."""
+    label = csgraph.connected_components(chain, connection="strong")[1]
+    source, target = (label[end] for end in chain.nonzero())
+    states = np.flatnonzero(~np.isin(label, source[source != target]))
+    states = states[np.argsort(label[states], kind="stable")]
+    groups = np.split(states, np.flatnonzero(np.diff(label[states])) + 1)
+    return sorted(groups, key=lambda group: group[0])
+
+
+def _solved(chain: scipy.sparse.csr_array, states: np.ndarray) -> _Class:
+    if len(states) == 1:
+        return _Class(states, np.ones(1), np.zeros(1, np.int64), 1)
+    chain = chain[states][:, states]
+    moves = chain - scipy.sparse.diags_array(chain.diagonal(), format="csr")
+    moves.eliminate_zeros()
+    mass = mixing.masses(moves) if _worth_iterating(moves) else None
+    if mass is None:
+        mass = elimination.masses(moves)
+    return _Class(states, mass.shares(), *_cycle(chain))
+
+
+def _worth_iterating(moves: scipy.sparse.csr_array) -> bool:
+    """Elimination always works, but it is costly where a chain is large and widely linked."""
+    size = moves.shape[0]
+    if size <= _NARROW or (size <= 5 * _NARROW and moves.nnz > size**2 / 10):
+        return False
+    return ordering.width(moves) > _NARROW
+
+
+def _cycle(chain: scipy.sparse.csr_array) -> tuple[np.ndarray, int]:
+    """The phases and the period of an irreducible chain."""
+    depth = csgraph.dijkstra(chain, unweighted=True, indices=0).astype(np.int64)
+    source, target = chain.nonzero()
+    length = int(np.gcd.reduce(depth[source] + 1 - depth[target]))
+    return depth % length, length
+
+
+def _product(a: _Class, b: _Class, b_size: int) -> list[_Class]:
+    """Two classes side by side. Their lag, modulo the gcd of their periods, never changes."""
+    lags, length = math.gcd(a.period, b.period), math.lcm(a.period, b.period)
+    classes, time = [], np.arange(length)
+    for lag in range(lags):
+        clock = np.full((a.period, b.period), -1)  # when each pair of phases comes round, if ever
+        clock[time % a.period, (time + lag) % b.period] = time
+        phase = clock[a.phase[:, None], b.phase]
+        i, j = np.nonzero(phase >= 0)
+        states, law = a.states[i] * b_size + b.states[j], lags * a.law[i] * b.law[j]
+        classes.append(_Class(states, law, phase[i, j], length))
+    return classes
+
+
+def _table(classes: list[_Class], size: int) -> Tensor:
+    table = np.zeros((len(classes), size))
+    for row, one in zip(table, classes, strict=True):
+        row[one.states] = one.law
+    return torch.from_numpy(table)

@@ -1,0 +1,86 @@
+"""In which order to eliminate a chain's states, so that few new moves arise."""
+
+import math
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from scipy.sparse import csgraph
+
+_BLOCK = 64  # states that are eliminated together
+
+
+def blocks(source: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
+    """The number of each state's block. Any answer is valid; a good one saves work."""
+    if size <= _BLOCK or len(source) > size**2 / 10:
+        return np.arange(size) // _BLOCK
+    graph = _undirected(source, target, size)
+    hub = _is_hub(graph)
+    others = np.flatnonzero(~hub)
+    order = np.append(others[_minimum_degree(graph[others][:, others])], np.flatnonzero(hub))
+    block = np.empty(size, np.int64)
+    block[order] = _cut(_elimination_tree(graph[order][:, order]))
+    return block
+
+
+def width(moves: scipy.sparse.csr_array) -> int:
+    """Roughly, how many states it takes to cut the chain in two: 1 on a line, √n on a square."""
+    source, target = moves.nonzero()
+    graph = _undirected(source, target, moves.shape[0])
+    hub = _is_hub(graph)
+    if hub.all():
+        return len(hub)
+    graph = graph[~hub][:, ~hub]
+    one_of_each_part = np.unique(csgraph.connected_components(graph)[1], return_index=True)[1]
+    distance = csgraph.dijkstra(graph, indices=one_of_each_part, unweighted=True, min_only=True)
+    return int(hub.sum() + np.bincount(distance.astype(np.int64)).max())
+
+
+def _undirected(source: np.ndarray, target: np.ndarray, size: int) -> scipy.sparse.csr_array:
+    places = source.astype(np.int32), target.astype(np.int32)
+    graph = scipy.sparse.csr_array((np.ones(len(source)), places), shape=(size, size))
+    return graph + graph.T
+
+
+def _is_hub(graph: scipy.sparse.csr_array) -> np.ndarray:
+    """A state with very many neighbours, such as a restart, hides the shape of the rest."""
+    return np.diff(graph.indptr) > 10 * math.sqrt(graph.shape[0])
+
+
+def _minimum_degree(graph: scipy.sparse.csr_array) -> np.ndarray:
+    # SciPy offers this order only with a factorisation, so ask for one that drops every entry.
+    matrix = (graph + scipy.sparse.diags_array(10 * graph.sum(1) + 1)).tocsc()
+    factors = scipy.sparse.linalg.spilu(
+        matrix,
+        drop_tol=1,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+    return np.argsort(factors.perm_c)
+
+
+def _elimination_tree(graph: scipy.sparse.csr_array) -> list[int]:
+    """Each state's first neighbour at the time when it is eliminated; −1 for none."""
+    parent, shortcut = [-1] * graph.shape[0], [-1] * graph.shape[0]
+    later, earlier = scipy.sparse.tril(graph, -1, format="csr").nonzero()
+    for state, node in zip(later.tolist(), earlier.tolist(), strict=True):
+        while node != state:  # climb to the top of the tree so far, and hang it below `state`
+            above, shortcut[node] = shortcut[node], state
+            if above == -1:
+                parent[node] = above = state
+            node = above
+    return parent
+
+
+def _cut(parent: list[int]) -> np.ndarray:
+    """Cut the tree into connected blocks, each numbered before the block above it."""
+    weight, top = [1] * len(parent), list(range(len(parent)))
+    for node, above in enumerate(parent):
+        if above != -1 and weight[above] + weight[node] <= _BLOCK:
+            weight[above] += weight[node]
+            top[node] = above
+    for node in reversed(range(len(parent))):
+        top[node] = top[top[node]]
+    return np.unique(top, return_inverse=True)[1]
