@@ -1,6 +1,9 @@
 """Finite stand-ins for z′ = μ + ρz + νε, and for normal and lognormal shocks."""
 
 import math
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import scipy.special
@@ -10,7 +13,26 @@ from torch import Tensor
 from faithful_sa.core.inputs import Array, as_count, as_real, as_scalar, as_tensor
 from faithful_sa.core.memory import require_memory
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
+
+def _pointing_to_nu(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Other libraries say sigma, some for the shock and some for z itself, so it is no alias."""
+
+    @wraps(function)
+    def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if "sigma" in kwargs:
+            raise TypeError(
+                f"{function.__name__}() takes nu, not sigma: nu is the standard deviation of the "
+                "shock in z' = mu + rho * z + nu * eps."
+            )
+        return function(*args, **kwargs)
+
+    return checked
+
+
+@_pointing_to_nu
 def tauchen(
     points: int | None = None,
     *,
@@ -56,6 +78,7 @@ def even_grid(points: int, rho: Tensor, nu: Tensor, mu: Tensor | float, width: f
     return mu / (1 - rho) + width * nu / (1 - rho**2).sqrt() * unit
 
 
+@_pointing_to_nu
 def rouwenhorst(
     points: int, *, rho: float | Tensor, nu: float | Tensor, mu: float | Tensor = 0.0
 ) -> tuple[Tensor, Tensor]:

@@ -58,3 +58,9 @@ def test_rouwenhorst_is_differentiable():
     rho = torch.tensor(0.8, dtype=torch.float64, requires_grad=True)
     close(fsa.rouwenhorst(6, rho=rho, nu=1)[1], fsa.rouwenhorst(6, rho=0.8, nu=1)[1], 1e-15)
     assert torch.autograd.gradcheck(lambda rho: fsa.rouwenhorst(6, rho=rho, nu=1), rho)
+
+
+@pytest.mark.parametrize("method", [fsa.tauchen, fsa.rouwenhorst])
+def test_sigma_points_to_nu(method):
+    with pytest.raises(TypeError, match="takes nu, not sigma"):
+        method(5, rho=0.9, sigma=0.1)
