@@ -15,6 +15,8 @@ from faithful_sa.core.memory import require_memory
 # A number, nested lists, a NumPy array, a SciPy sparse matrix, a tensor or (if it fits) a kernel.
 Array: TypeAlias = Any
 
+_MOST_STEPS = 10**12
+
 
 def as_tensor(value: Array, name: str, *, allow: float | None = None, copy: bool = True) -> Tensor:
     """`value` in float64, keeping its gradient. `allow` is an infinity that may appear in it."""
@@ -109,6 +111,17 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     if isinstance(value, bool) or not whole or value < minimum:
         raise ValueError(f"{name} must be a whole number, at least {minimum}, not {value!r}.")
     return int(value)
+
+
+def as_steps(value: Any, name: str) -> int:
+    """A number of steps, within the limit that the manual states."""
+    steps = as_count(value, name)
+    if steps > _MOST_STEPS:
+        raise ValueError(
+            f"{name} must be at most 1e12, not {value!r}: even at a microsecond a step, 1e12 "
+            "steps take over eleven days. For more draws, raise replicas or the oracle's batch."
+        )
+    return steps
 
 
 def as_real(
