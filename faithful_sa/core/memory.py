@@ -2,29 +2,17 @@
 
 import math
 import os
-from functools import cache
-from pathlib import Path
+
+from faithful_sa.core.machine import usable_bytes
 
 LIMIT_VARIABLE = "FAITHFUL_SA_MEMORY_LIMIT_GB"
 
 
-@cache
-def _machine_bytes() -> float:
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
-        return 16e9
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # not in a container, or one without a limit
-        return total
-
-
 def memory_limit() -> float:
-    """The limit in bytes: the environment's, or three quarters of the machine's memory."""
+    """The limit in bytes: the environment's, or three quarters of what the process may use."""
     text = os.environ.get(LIMIT_VARIABLE)
     if not text:
-        return 0.75 * _machine_bytes()
+        return 0.75 * usable_bytes()
     try:
         gigabytes = float(text)
     except ValueError:
