@@ -4,18 +4,24 @@ import re
 import shlex
 import sys
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
+
+from faithful_sa.runs.output.encoding import spell_out_missing_symbols
 
 _METHOD_COLUMNS = ("sup_error", "bias", "replica_sup_error", "defect", "draws", "seconds")
 
 
 def print_table(records: Sequence[Mapping[str, Any]]) -> None:
-    """Columns that hold nothing are left out."""
+    """Columns that hold nothing are left out. A cell of several lines keeps them."""
+    spell_out_missing_symbols()
     header = list(
         {k: None for record in records for k, value in record.items() if value is not None}
     )
-    rows = [header, *([_cell(record.get(key)) for key in header] for record in records)]
+    rows: list[Sequence[str]] = [header]
+    for record in records:
+        rows += zip_longest(*(_cell(record.get(key)).split("\n") for key in header), fillvalue="")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     text = [any(isinstance(record.get(key), str) for record in records) for key in header]
     for row in rows:
@@ -28,9 +34,10 @@ def _cell(value: Any) -> str:
         return {True: "yes", False: "no", None: "-"}[value]
     if isinstance(value, int) or (isinstance(value, float) and 1000 <= abs(value) < 1e12):
         return f"{value:,.0f}"
-    return (
-        f"{value:.3g}" if isinstance(value, float) else "".join(filter(str.isprintable, str(value)))
-    )
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    lines = str(value).replace("\t", " ").splitlines()
+    return "\n".join("".join(filter(str.isprintable, line)) for line in lines)
 
 
 def print_run(summary: Mapping[str, Any], folder: Path, *, board: bool) -> None:
