@@ -10,7 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from faithful_sa.files import results
-from faithful_sa.runs.config.schema import FREE_KEYS, flatten
+from faithful_sa.runs.config.schema import FREE_KEYS, Config, flatten
 from faithful_sa.runs.output import plotting, terminal
 from faithful_sa.runs.output.folder import GROUPS, override_values
 
@@ -20,6 +20,7 @@ _MEASURES = {
     "bias": "bias",
     "seconds": "seconds",
 }
+_IGNORED = {"seed", *FREE_KEYS} - {"engine"}
 
 
 def report(folders: Sequence[Path], out: Path) -> int:
@@ -79,7 +80,8 @@ def _summary(folder: Path) -> dict[str, Any]:
 
 
 def _value(run: dict[str, Any], key: str) -> Any:
-    value = run["origin"]["choices"].get(key) if key in GROUPS else flatten(run["config"]).get(key)
+    config = {"engine": Config.engine} | run["config"]  # older runs lack the key
+    value = run["origin"]["choices"].get(key) if key in GROUPS else flatten(config).get(key)
     return json.dumps(value) if isinstance(value, list) else value
 
 
@@ -94,7 +96,7 @@ def _swept(runs: list[dict[str, Any]]) -> list[str]:
 
     for key in dict.fromkeys([*typed, *GROUPS[::-1], *others]):
         needed = settings([key]) > 1 if key in typed else settings([*swept, key]) > settings(swept)
-        if needed and key not in ("seed", *FREE_KEYS):
+        if needed and key not in _IGNORED:
             swept.append(key)
     return swept
 
