@@ -5,9 +5,10 @@ from pathlib import Path
 
 import hydra
 
+from faithful_sa.runs import sweep_resume
 from faithful_sa.runs.config.schema import register_schema
-from faithful_sa.runs.hydra_hooks import expand_sweep_resume
 from faithful_sa.runs.job import run_job
+from faithful_sa.runs.output.encoding import spell_out_missing_symbols
 
 
 def _config_folder() -> Path:
@@ -17,8 +18,9 @@ def _config_folder() -> Path:
 
 
 def main() -> None:
+    spell_out_missing_symbols()
     register_schema()
-    sys.argv[1:] = expand_sweep_resume(sys.argv[1:])
+    sys.argv[1:] = sweep_resume.expand(sys.argv[1:])
     try:
         hydra.main(str(_config_folder()), "config", version_base="1.3")(run_job)()
     except KeyboardInterrupt:

@@ -1,18 +1,14 @@
-"""What happens around Hydra's jobs: checks before them, the report after, and resuming a sweep."""
+"""What happens around Hydra's jobs: checks before them, and the report after."""
 
-import json
-import os
 import sys
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
+from faithful_sa.runs import sweep_resume
 from faithful_sa.runs.output.sweep import report
-
-_SWEEP = "multirun.yaml"
-_OWN_FOLDER = "resume=${hydra:runtime.output_dir}"
 
 
 class Hooks(Callback):
@@ -22,15 +18,21 @@ class Hooks(Callback):
         _make(Path(config.hydra.run.dir))
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        folder, overrides = Path(config.hydra.sweep.dir), _raw(config.hydra.overrides.task)
-        if _OWN_FOLDER not in overrides:
-            if any(override.startswith("resume=") for override in overrides):
-                sys.exit("Error: to go on with a sweep, give resume=<its folder> without -m.")
-            if (folder / _SWEEP).exists():
+        folder = Path(config.hydra.sweep.dir)
+        overrides = sweep_resume.raw(config.hydra.overrides.task)
+        if sweep_resume.free_overrides(config.hydra) is not None:
+            if changes := sweep_resume.changes(config, folder):
                 sys.exit(
-                    f"Error: {folder} already holds a sweep. Choose another hydra.sweep.dir, "
-                    f"or go on with that sweep: resume={folder}"
+                    f"Error: the config differs from that of the sweep in {folder}: "
+                    f"{'; '.join(changes)}. Restore it, or start a new sweep."
                 )
+        elif any(override.startswith("resume=") for override in overrides):
+            sys.exit("Error: to go on with a sweep, give resume=<its folder> without -m.")
+        elif (folder / sweep_resume.SWEEP).exists():
+            sys.exit(
+                f"Error: {folder} already holds a sweep. Choose another hydra.sweep.dir, "
+                f"or go on with that sweep: resume={folder}"
+            )
         _make(folder)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
@@ -41,28 +43,6 @@ class Hooks(Callback):
             sys.exit(f"Error: {error}")
         if unfinished:
             sys.exit(f"{unfinished} of the jobs did not finish. The others' results stand.")
-
-
-def expand_sweep_resume(arguments: list[str]) -> list[str]:
-    """Turn `resume=<a sweep>` into that sweep's command, each job going on in its own folder."""
-    named = [argument for argument in arguments if argument.startswith("resume=")]
-    folder = Path(named[0].removeprefix("resume=").strip("'\"")).expanduser() if named else None
-    if folder is None or not (folder / _SWEEP).is_file():
-        return arguments
-    folder, hydra = folder.absolute(), OmegaConf.load(folder / _SWEEP).hydra
-    if Path(hydra.runtime.cwd).is_dir():
-        os.chdir(hydra.runtime.cwd)
-    stored = _raw(hydra.overrides.hydra) + _raw(hydra.overrides.task)
-    replaced = ("resume=", "hydra.sweep.dir=", "hydra.mode=")
-    overrides = [o for o in dict.fromkeys(stored + arguments) if not o.startswith(replaced)]
-    sources = hydra.runtime.config_sources
-    options = [f"--config-dir={s.path}" for s in sources if s.provider == "command-line"]
-    place = f"hydra.sweep.dir={json.dumps(folder.as_posix(), ensure_ascii=False)}"
-    return ["-m", *options, *overrides, place, _OWN_FOLDER]
-
-
-def _raw(overrides: Any) -> list[str]:
-    return list(map(str, OmegaConf.to_container(overrides, resolve=False) or ()))
 
 
 def _make(folder: Path) -> None:

@@ -23,10 +23,12 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.core.memory import LIMIT_VARIABLE
 from faithful_sa.files.results import SUMMARY
-from faithful_sa.runs.config.schema import Config, typed
+from faithful_sa.runs import preemption, sweep_resume
+from faithful_sa.runs.config.schema import Config, typed, whole_numbers
 from faithful_sa.runs.jobs import studies
 from faithful_sa.runs.jobs.comparison import Comparison
 from faithful_sa.runs.output import terminal
+from faithful_sa.runs.output.encoding import spell_out_missing_symbols
 from faithful_sa.runs.output.folder import GROUPS, Folder, override_values
 
 # These are the user's to mend, and get a message. Anything else is a bug, and gets a traceback.
@@ -39,7 +41,8 @@ class Terminated(KeyboardInterrupt):
 
 def run_job(cfg: DictConfig) -> float:
     """Returns the job's error, for a sweeper to minimise; infinity if the job failed."""
-    hydra = HydraConfig.get()
+    spell_out_missing_symbols()  # a launcher's worker has streams of its own
+    hydra: Any = HydraConfig.get()
     output, sweeping = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
     origin: dict[str, Any] = {
         "overrides": [o for o in hydra.overrides.task if not o.startswith("resume=")],
@@ -50,22 +53,39 @@ def run_job(cfg: DictConfig) -> float:
             for source in hydra.runtime.config_sources
             if source.schema == "file" and source.provider != "main"
         ],
+        "job": preemption.submitit_job(OmegaConf.select(hydra, "job.id")),
     }
     folder = Folder.new(output, {}, origin)
     try:
-        settings: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
-        folder.summary["config"] = settings
+        free = sweep_resume.free_overrides(hydra)
+        merged = OmegaConf.merge(cfg, OmegaConf.from_dotlist(free)) if free else cfg
+        settings: Any = OmegaConf.to_container(merged, resolve=True, throw_on_missing=True)
+        folder.summary["config"] = settings  # for the report, should the next line refuse it
+        folder.summary["config"] = settings = whole_numbers(Config, settings)
         if settings["resume"] is not None:
             stored = Path(origin["cwd"], Path(settings["resume"]).expanduser())
-            # In a resumed sweep, each job is given its own folder, and some never began.
-            if not (sweeping and stored == output and not (output / SUMMARY).exists()):
-                folder = Folder.to_resume(stored, settings, origin)
-        return _run(folder, sweeping)
+            folder = Folder.to_resume(stored, settings, origin)
+        elif free is None:
+            folder = folder.or_requeued()
+        elif earlier := sweep_resume.begun_folder(hydra, origin["overrides"]):
+            asked = origin | {"overrides": origin["overrides"] + free}
+            folder = Folder.to_resume(earlier, settings, asked)
+        with preemption.stopping_on_notice():
+            return _run(folder, sweeping)
     except KeyboardInterrupt as stop:
+        if isinstance(stop, preemption.Preempted):
+            try:
+                stop.hand_over()
+            except Exception as refusal:  # Submitit requeues only so many times
+                print(f"Error: {refusal}", file=sys.stderr)
+                with suppress(OSError):
+                    if folder.summary.get("preempted"):
+                        folder.save(error=str(refusal))
+                return math.inf
         begun = Path(hydra.sweep.dir).absolute() if sweeping else folder.path
         if sweeping or (begun / SUMMARY).exists():
             terminal.print_how_to_resume(begun)
-        sys.exit(143 if isinstance(stop, Terminated) else 130)
+        sys.exit(_exit_code(stop))
     except Exception as error:
         if not isinstance(error, _EXPECTED) or os.environ.get("HYDRA_FULL_ERROR"):
             traceback.print_exc()
@@ -108,7 +128,9 @@ def _complete(folder: Folder, config: Config, task: Callable[[Folder], float]) -
         folder.finish(config, task(folder))
     except BaseException as error:
         with suppress(OSError):  # a full disk must not hide its own message
-            if isinstance(error, KeyboardInterrupt):
+            if isinstance(error, preemption.Preempted):
+                folder.save(status="interrupted", preempted=True)
+            elif isinstance(error, KeyboardInterrupt):
                 folder.save(status="interrupted")
             else:
                 folder.save(status="failed", error=_cause(error))
@@ -146,6 +168,12 @@ def _environment(config: Config, origin: dict[str, Any]) -> Iterator[None]:
 
 def _terminate(number: int, frame: object) -> None:
     raise Terminated
+
+
+def _exit_code(stop: KeyboardInterrupt) -> int:
+    if isinstance(stop, preemption.Preempted):
+        return 128 + stop.number
+    return 143 if isinstance(stop, Terminated) else 130
 
 
 def _cause(error: BaseException) -> str:

@@ -18,6 +18,11 @@ def events(folder, run):
     return EventAccumulator(path, {"scalars": 0}, purge_orphaned_data=False).Reload()
 
 
+def skip_figures(monkeypatch):
+    """Drawing a report's figure takes longer than a small sweep does."""
+    monkeypatch.setattr("faithful_sa.runs.output.plotting.save", lambda *_: b"")
+
+
 def command(*arguments, **options):
     """The real command, in a process of its own."""
     argv = [sys.executable, "-m", "faithful_sa.train", *map(str, arguments)]

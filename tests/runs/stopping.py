@@ -17,4 +17,5 @@ class RootSA(fsa.RootSA):
 
 def _signal_at(oracle, t):
     if os.environ.get("STOP_AT") == f"{'biased' if oracle.biased else 'unbiased'} {t}":
-        os.kill(os.getpid(), int(os.environ["STOP_SIGNAL"]))
+        for number in os.environ["STOP_SIGNAL"].split():
+            os.kill(os.getpid(), int(number))

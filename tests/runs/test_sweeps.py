@@ -1,4 +1,6 @@
 import csv
+import json
+import signal
 import statistics
 from pathlib import Path
 
@@ -7,7 +9,8 @@ import torch
 
 import faithful_sa as fsa
 from faithful_sa import report
-from tests.runs.reading import QUICK, command, summary
+from faithful_sa.runs.output.terminal import print_table
+from tests.runs.reading import QUICK, ROOT, command, skip_figures, summary
 
 
 def table(folder):
@@ -74,3 +77,51 @@ def test_joblib_gives_the_serial_numbers(tmp_path, train):
     for job in "01":
         serial, parallel = (fsa.load_run(Path(kind, job)).solution for kind in ("serial", "joblib"))
         assert all(torch.equal(serial[name], parallel[name]) for name in serial)
+
+
+@pytest.mark.parametrize(
+    ("option", "subdir"),
+    [("--config-path", "${hydra.job.override_dirname}"), ("--config-dir", "${now:%f}_${seed}")],
+)
+def test_a_resumed_sweep_keeps_its_config_and_its_folders(train, monkeypatch, option, subdir):
+    skip_figures(monkeypatch)
+    own = Path("own/mine.yaml").absolute()
+    own.parent.mkdir()
+    text = (
+        f"defaults: [config, _self_]\nhydra: {{searchpath: ['file://{ROOT}/conf']}}\n"
+        "steps: 300\nmodel: {points: 5}\nsolver: {_target_: tests.runs.stopping.RootSA}\n"
+    )
+    own.write_text(text)
+    sweep = ("seed=0,1", *QUICK[1:], "log_every=100", f"hydra.sweep.subdir={subdir}")
+    with monkeypatch.context() as patch:
+        patch.setenv("STOP_AT", "unbiased 100")
+        patch.setenv("STOP_SIGNAL", f"{signal.SIGTERM:d}")
+        assert train("-m", option, own.parent, "-cn", "mine", *sweep, "hydra.sweep.dir=s") == 143
+    own.write_text(text.replace("300", "400"))
+    assert "steps was 300 and is now 400" in train("resume=s")
+    own.write_text(text)
+    assert train("resume=s", "log_every=50", "engine=torch") == 0
+    assert train("-cn", "mine", "resume=s") == 0
+    configs = [summary(path.parent)["config"] for path in Path("s").rglob("summary.json")]
+    assert [(c["steps"], c["log_every"], c["engine"]) for c in configs] == [(300, 50, "torch")] * 2
+    assert [row["runs"] for row in table("s")] == ["2"]
+
+
+def test_a_report_tells_engines_apart_and_takes_none_for_auto(train, monkeypatch):
+    skip_figures(monkeypatch)
+    sweep = ("model=harrison_kreps", "engine=auto,torch", "seed=0,1", *QUICK)
+    assert train("-m", *sweep, "hydra.sweep.dir=s") == 0
+    older = summary("s/0")
+    del older["config"]["engine"]
+    Path("s/0/summary.json").write_text(json.dumps(older))
+    monkeypatch.setattr("sys.argv", ["report", "s", "--out", "later"])
+    report.main()
+    assert [(row["engine"], row["runs"]) for row in table("later")] == [
+        ("auto", "2"),
+        ("torch", "2"),
+    ]
+
+
+def test_a_cause_of_several_lines_keeps_them(capsys):
+    print_table([{"job": 1, "cause": "One.\nTwo\tthree."}, {"job": 2, "cause": ""}])
+    assert capsys.readouterr().out == "job  cause\n  1  One.\n     Two three.\n  2\n"

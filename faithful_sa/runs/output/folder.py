@@ -8,7 +8,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
 from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
@@ -17,6 +16,7 @@ from faithful_sa.core.atomic import write_text
 from faithful_sa.files import results
 from faithful_sa.runs.config.schema import FREE_KEYS, Config, flatten
 from faithful_sa.runs.output import board, plotting
+from faithful_sa.runs.output.lock import locked
 from faithful_sa.solvers.sampled.checkpoint import differences
 
 GROUPS = ("model", "solver", "oracle", "experiment")
@@ -51,7 +51,7 @@ class Folder:
         stored = summary["config"]
         if (path / _CONFIG).exists():
             stored = OmegaConf.to_container(OmegaConf.load(path / _CONFIG))
-        changes = differences(_fixed(summary["config"]), _fixed(results.strict_json(stored)))
+        changes = config_changes(summary["config"], stored)
         old, new = flatten(stored), flatten(settings)
         for key in override_values(origin["overrides"]):
             if key in FREE_KEYS:
@@ -69,20 +69,31 @@ class Folder:
             )
         return cls(path, summary | {"config": stored | {"resume": None}}, resumed=True)
 
+    def or_requeued(self) -> "Folder":
+        """The run that is stored here, if this job is that one started again; otherwise `self`.
+
+        It is, if the config is the same, and the stored run was preempted or was this very job.
+        """
+        try:
+            stored = results.read_summary(self.path)
+        except ValueError:
+            return self
+        settings, origin = self.summary["config"], self.summary["origin"]
+        same_job = origin["job"] and origin["job"] == stored.get("origin", {}).get("job")
+        if not (same_job or stored.get("preempted")):
+            return self
+        if config_changes(stored["config"], settings) or config_changes(settings, stored["config"]):
+            return self
+        return Folder(self.path, stored | {"config": settings, "origin": origin}, resumed=True)
+
     @contextmanager
     def claimed(self) -> Iterator[None]:
-        lock = FileLock(self.path / ".lock")
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise ValueError(f"Another process is running in {self.path}.") from None
-        try:
+        with locked(self.path):
             self.require_unused()
+            self.summary.pop("preempted", None)
             self.save(status="running", error=None)
             write_text(self.path / _CONFIG, OmegaConf.to_yaml(self.summary["config"]))
             yield
-        finally:
-            lock.release()
 
     def require_unused(self) -> None:
         ours = (results.SUMMARY, results.SOLUTION, _CONFIG, "checkpoints", "tensorboard", "figures")
@@ -120,6 +131,11 @@ class Folder:
 def override_values(overrides: list[str]) -> dict[str, str]:
     pairs = (override.partition("=") for override in overrides)
     return {key.lstrip("+~"): value for key, _, value in pairs}
+
+
+def config_changes(old: Any, new: Any) -> list[str]:
+    """Where two configs differ in more than the free keys, in words."""
+    return differences(_fixed(results.strict_json(old)), _fixed(results.strict_json(new)))
 
 
 def _fixed(settings: dict[str, Any]) -> dict[str, Any]:
