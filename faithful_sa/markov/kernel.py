@@ -51,8 +51,15 @@ class Kernel(ABC):
 
     def stationary_distribution(self) -> Tensor:
         """The ψ with ψP = ψ. Raises if there are several."""
+        return stationary.distribution(*self._factor_matrices())
+
+    def stationary_distributions(self) -> Tensor:
+        """One for each recurrent class, in the order of their first states: (classes, states)."""
+        return stationary.distributions(*self._factor_matrices())
+
+    def _factor_matrices(self) -> list[Matrix]:
         self._require_square()
-        return stationary.distribution(matrix_of(self))
+        return [matrix_of(self)]
 
     def spectral_radius(self, discount: Array = 1.0) -> float:
         """The spectral radius of discount(x) · P(x, x′), for one discount ≥ 0 or one a state."""

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 
 import torch
 from torch import Tensor
 
+from faithful_sa.core.equation import Matrix
 from faithful_sa.core.inputs import Array
 from faithful_sa.core.noise import Noise
-from faithful_sa.markov import stationary
 from faithful_sa.markov.convert import as_kernel
 from faithful_sa.markov.kernel import Kernel
 from faithful_sa.markov.sampling import Sampler
@@ -55,14 +54,5 @@ class KroneckerKernel(Kernel):
 
         return draw
 
-    def stationary_distribution(self) -> Tensor:
-        laws = [factor.stationary_distribution() for factor in self.factors]
-        periods = [
-            stationary.period(factor.stored and factor.stored.matrix) for factor in self.factors
-        ]
-        if math.lcm(*periods) != math.prod(periods):
-            raise ValueError(
-                f"The factors cycle in step (periods {periods}), so the product has more than "
-                "one stationary distribution."
-            )
-        return reduce(torch.kron, laws)
+    def _factor_matrices(self) -> list[Matrix]:
+        return [P for factor in self.factors for P in factor._factor_matrices()]  # noqa: SLF001

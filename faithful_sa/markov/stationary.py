@@ -72,15 +72,6 @@ def distributions(*factors: Matrix) -> Tensor:
     return _table(classes, math.prod(chain.shape[0] for chain in chains))
 
 
-def period(P: Matrix | None) -> int:
-    """The period of the first recurrent class; 1 if the entries are not known."""
-    if P is None:
-        return 1
-    chain = _as_sparse(P)
-    states = _recurrent_states(chain)[0]
-    return _cycle(chain[states][:, states])[1]
-
-
 def _as_sparse(P: Matrix) -> scipy.sparse.csr_array:
     entries = P.detach().cpu().numpy() if isinstance(P, Tensor) else P
     chain = scipy.sparse.csr_array(entries, dtype=np.float64, copy=True)
