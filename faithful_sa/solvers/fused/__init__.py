@@ -1,0 +1,1 @@
+"""The optional engine: Numba twins of the innermost loops. The torch code defines them."""

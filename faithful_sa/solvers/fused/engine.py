@@ -1,0 +1,197 @@
+"""Feeds a sampled problem, and a solver's state as it lies in memory, to the compiled loops."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.choice import Choice
+from faithful_sa.markov.sampling import RowSampler
+from faithful_sa.sampling import tally
+from faithful_sa.sampling.best import Best
+from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
+from faithful_sa.sampling.order import Order, Sample
+from faithful_sa.sampling.problem import KernelRows, Problem
+from faithful_sa.solvers.base import State, StochasticSolver
+from faithful_sa.solvers.fused import draws, kernels
+from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
+from faithful_sa.solvers.sampled.root_sa import RootSA
+
+_MOST_COUNTS = 2**26  # cells of the table in which alias draws are counted
+
+
+class _Draws:
+    """The torch engine's draws, as (draws, all replicas' entries), in the problem's order."""
+
+    def __init__(self, oracle: UnbiasedOracle, replicas: int) -> None:
+        self._oracle, self.order = oracle, Order(oracle.problem, replicas)
+        self._size = replicas * oracle.start.numel()
+        self._buffer = np.empty(0, np.uint32)
+        self.alias, source = None, oracle.problem.source
+        if isinstance(source, KernelRows) and not oracle.stratified:
+            self.rows = self.order.flatten(source.rows)
+            sampler = source.kernel.sampler(self.rows)
+            if isinstance(sampler, RowSampler) and sampler.alias is not None:
+                self.alias, first, self._first_entry = sampler.alias
+                self._first_cell = np.tile(first, 1 + len(first) % 2).astype(np.uint32)
+
+    def places(self, rng: np.random.Generator, steps: int) -> np.ndarray:
+        """Alias draws, each as its place in its row. The next call overwrites them."""
+        assert self.alias is not None
+        count = steps * self._oracle.batch * self._size
+        if len(self._buffer) <= count:
+            self._buffer = np.empty(count + 2 - count % 2, np.uint32)
+        state: Any = rng.bit_generator.state
+        cells, width = self.alias[:2]
+        words = state["state"]["state"]
+        draw = draws.draw_places if len(cells) <= draws.NEAR else draws.draw_distant_places
+        draw(words, cells, width, self._first_cell, count, self._buffer)
+        rng.bit_generator.state = state
+        return self._buffer[:count].reshape(-1, self._size)
+
+    def nodes(self, rng: np.random.Generator, steps: int) -> np.ndarray:
+        if self.alias is None:
+            drawn = self._oracle.transitions(rng, steps, self.order.replicas)
+            return drawn.node.int().contiguous().numpy().view(np.uint32)
+        places = self.places(rng, steps)
+        if self.alias.columns is not None:
+            draws.to_columns(places, self._first_entry, self.alias.columns)
+        return places
+
+
+class Stepping:
+    """ROOT-SA or Robbins–Monro, on T̂ or Ŝ."""
+
+    recent: Sequence[Any] = ()
+
+    def __init__(
+        self, oracle: UnbiasedOracle | BiasedOracle, solver: StochasticSolver, state: State
+    ) -> None:
+        unbiased = oracle.unbiased if isinstance(oracle, BiasedOracle) else oracle
+        replicas, self._solver = len(state["w"]), solver
+        self._beta = oracle.beta
+        self._draws = _Draws(unbiased, replicas)
+        self.seamless = self._draws.alias is not None
+        self._model = _model(unbiased.problem, replicas, oracle.batch, oracle.biased)
+        lanes = 1 if oracle.biased else len(self._model.reward)
+
+        def shared(name: str) -> np.ndarray:
+            array = state[name].numpy()
+            if name != "before":
+                array = np.moveaxis(array, -1, 0) if array.ndim == 3 else array
+            assert array.flags.c_contiguous  # so that this is a view, and the state moves
+            return array.reshape(replicas if name == "before" else lanes, -1)
+
+        self._arrays = {name: shared(name) for name in state}
+
+    def draw(self, rng: np.random.Generator, steps: int) -> np.ndarray:
+        nodes = self._draws.nodes(rng, steps)
+        return nodes.reshape(len(nodes), len(self._model.reward), -1)
+
+    def advance(self, block: np.ndarray, first: int, done: int, until: int) -> None:
+        solver, model, arrays = self._solver, self._model, self._arrays
+
+        def nodes(done: int, until: int) -> np.ndarray:
+            return block[(done - first) * model.batch : (until - first) * model.batch]
+
+        if isinstance(solver, RobbinsMonro):
+            rates = np.array([solver.rates(t, self._beta) for t in range(done + 1, until + 1)])
+            state = (arrays[name] for name in ("w", "mean", "image", "before"))
+            kernels.robbins_monro(model, nodes(done, until), *state, rates)
+            return
+        assert isinstance(solver, RootSA)
+        w, y, before = arrays["w"], arrays["y"], arrays["before"]
+        steps = kernels.biased_root_sa if model.biased else kernels.root_sa
+        while done < until:
+            after, end, alpha = solver.epoch(done + 1)
+            if done < (moving := after + (solver.burn_in or 0)):
+                end, alpha = moving, 0.0
+            end = int(min(end, until))
+            steps(model, nodes(done, end), w, y, before, done - after, float(alpha))
+            done = end
+
+    def settle(self) -> None:
+        pass
+
+
+class Pooling:
+    """The tally of `SampleAverage`. Alias draws are counted beside the kernel's own entries."""
+
+    recent: Sequence[Any] = ()
+
+    def __init__(self, oracle: UnbiasedOracle, state: State) -> None:
+        self._state, self._batch = state, oracle.batch
+        self._draws = _Draws(oracle, len(state["w"]))
+        self.seamless = self._draws.alias is not None
+        self._counts: np.ndarray | None = None
+        self._waiting = 0  # draws for each entry that are counted, and not yet in the tally
+        if (alias := self._draws.alias) is not None:
+            rows = self._draws.rows.numpy()
+            self._starts, lengths = alias.starts[rows], np.diff(alias.starts)[rows]
+            if lengths.sum() <= _MOST_COUNTS:
+                self._first = lengths.cumsum() - lengths
+                self._counts = np.zeros(lengths.sum(), np.uint32)
+
+    def draw(self, rng: np.random.Generator, steps: int) -> np.ndarray:
+        return (self._draws.nodes if self._counts is None else self._draws.places)(rng, steps)
+
+    def advance(self, block: np.ndarray, first: int, done: int, until: int) -> None:
+        drawn = block[(done - first) * self._batch : (until - first) * self._batch]
+        if self._counts is None:
+            order = self._draws.order
+            node = torch.from_numpy(drawn.view(np.int32)) + order.first_node
+            tally.add(self._state, Sample(order, node, None, None))
+            return
+        draws.count_places(drawn, self._first, self._counts)
+        self._waiting += len(drawn)
+        if self._waiting >= 2**31:
+            self.settle()
+
+    def settle(self) -> None:
+        if self._counts is None or not self._waiting:
+            return
+        assert self._draws.alias is not None
+        cells = np.flatnonzero(self._counts)
+        entry = np.arange(len(self._first)).repeat(
+            np.diff(cells.searchsorted(self._first), append=len(cells))
+        )
+        node, columns = cells - self._first[entry], self._draws.alias.columns
+        node = node if columns is None else columns[self._starts[entry] + node]
+        keys, masses = entry * self._draws.order.nodes + node, self._counts[cells].astype(float)
+        tally.add_masses(self._state, torch.from_numpy(keys), torch.from_numpy(masses))
+        self._counts[cells], self._waiting = 0, 0
+
+
+def _model(problem: Problem, replicas: int, batch: int, biased: bool) -> kernels.Model:
+    decoder, one = problem.decoder, Order(problem, 1)
+    assert isinstance(decoder, Best)
+    rules = [table.rule for table in decoder.tables if isinstance(table.rule, Choice)]
+    lanes = 1 if problem.choice is None else problem.start.shape[1]
+
+    def in_lanes(w: Tensor) -> np.ndarray:
+        return one.flatten(w.detach()).view(lanes, -1).numpy().copy()
+
+    zeros = torch.zeros_like(problem.start)
+    barriers = [rule.bar(q) for rule, q in zip(rules, decoder.split(zeros), strict=True)]
+    states = [table.states for table in decoder.tables]
+    choices = np.repeat([table.choices for table in decoder.tables], states)
+    payout = np.zeros(problem.nodes)
+    if decoder.payout is not None:
+        payout += decoder.payout.numpy()
+    reward = in_lanes(zeros if problem.reward is None else problem.reward)
+    barrier = in_lanes(torch.cat([part.reshape(-1) for part in barriers]).view_as(zeros))
+    return kernels.Model(
+        replicas=replicas,
+        batch=batch,
+        biased=biased,
+        discount=float(decoder.discount),
+        scale=0.0 if rules[0].scale is None else rules[0].scale.item(),
+        payout=payout,
+        reward=reward,
+        barrier=barrier,
+        barred=reward + barrier,
+        starts=np.append(0, choices.cumsum()) if problem.choice is None else choices[:0],
+        signs=np.repeat([-1.0 if rule.minimise else 1.0 for rule in rules], states),
+    )
