@@ -4,6 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -16,6 +18,10 @@ class Rule(ABC):
 
     def bounding(self, w: Tensor, *, upper: bool) -> "Rule | None":
         """See `Choice.bounding`. None if it is not known which way this rule leans."""
+        return None
+
+    def slopes(self, w: Tensor) -> scipy.sparse.csr_array | None:
+        """The derivative of `value` in the flattened table w, if it is known."""
         return None
 
 
@@ -62,6 +68,13 @@ class Choice(Rule):
             return torch.nn.functional.one_hot(self.best(w), w.shape[-1]).to(w)
         w = self.bar(w)
         return self._logits(w - w.detach().amax(-1, keepdim=True), self.scale.to(w)).softmax(-1)
+
+    def slopes(self, w: Tensor) -> scipy.sparse.csr_array:
+        shares = self.probabilities(w).cpu().numpy().ravel()
+        starts = np.arange(0, len(shares) + 1, w.shape[-1])
+        slopes = scipy.sparse.csr_array((shares, np.arange(len(shares)), starts))
+        slopes.eliminate_zeros()
+        return slopes
 
     @staticmethod
     def _logits(gap: Tensor, sigma: Tensor) -> Tensor:

@@ -21,19 +21,19 @@ def stack(kernels: Sequence[Kernel]) -> Kernel:
     if all(isinstance(kernel, SparseKernel) for kernel in kernels):
         patterns, values = zip(*(kernel.stored for kernel in kernels if kernel.stored), strict=True)
         return SparseKernel(Stored(scipy.sparse.vstack(patterns, format="csr"), torch.cat(values)))
-    return _Stacked(kernels)
+    return Stacked(kernels)
 
 
-class _Stacked(Kernel):
+class Stacked(Kernel):
     def __init__(self, kernels: Sequence[Kernel]) -> None:
-        self._kernels = kernels
+        self.kernels = kernels
         self.shape = (sum(kernel.shape[0] for kernel in kernels), kernels[0].shape[1])
 
     def _expect(self, f: Tensor) -> Tensor:
-        return torch.cat([kernel.expect(f) for kernel in self._kernels], -1)
+        return torch.cat([kernel.expect(f) for kernel in self.kernels], -1)
 
     def sampler(self, rows: Tensor) -> Sampler:
-        return joint_sampler(self._kernels, rows)
+        return joint_sampler(self.kernels, rows)
 
 
 def joint_sampler(kernels: Sequence[Kernel], rows: Tensor) -> Sampler:

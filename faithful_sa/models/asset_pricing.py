@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -105,13 +106,18 @@ class AssetPricing(System):
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂ w = m(z, z′) [d(k, z′, ξ′) + w(k, z′)]. It is unbiased."""
         m = self._m.detach().expand(self._Q.shape)
+        constant = bool(self._m.min() == self._m.max())
         problem = Problem(
             start=self.start,
-            beta=1 - 1 / max(self._horizon, 1),
+            beta=self._m.max().item() if constant else 1 - 1 / max(self._horizon, 1),
             nodes=self.start.numel(),
             source=_Payments(self._Q, m, self._d.detach(), self._phi.detach()),
             decoder=_Prices(self),
             exact=self.T,
+            shifts=constant,
+            parts=len(self.start),
+            contracts=bool(self._m.max() < 1),
+            size_of_v=self._d.numel(),
         )
         return UnbiasedOracle(problem, batch, stratified)
 
@@ -187,6 +193,9 @@ class _Prices(Decoder):
 
     def value(self, w: Tensor) -> Tensor:
         return self.model.decode(w).detach()
+
+    def slopes(self, w: Tensor) -> scipy.sparse.csr_array:
+        return scipy.sparse.eye_array(w.numel(), format="csr")
 
     def bounding(self, w: Tensor, *, upper: bool) -> Decoder:
         return self  # T is linear: nothing leans

@@ -74,4 +74,5 @@ class ChoiceModel(System):
             reward=parts.reward,
             exact=self._finite_T,
             choice=parts.choice,
+            shifts=not parts.ends,
         )

@@ -116,6 +116,7 @@ class TurnBasedGame(System):
             decoder=decoder,
             reward=reward,
             exact=partial(self._both_action_values, decoder),
+            shifts=True,
         )
         return UnbiasedOracle(problem, batch, stratified)
 
@@ -147,6 +148,10 @@ class _Moves(Source):
     """The nodes are player 1's states, and then player 2's."""
 
     turns: tuple[Turn, Turn]
+
+    @property
+    def stored(self) -> bool:
+        return all(turn.kernel.stored is not None for turn in self.turns)
 
     def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:
         draw = joint_sampler([turn.kernel for turn in self.turns], entries)

@@ -133,6 +133,8 @@ class RealOption(System):
             source=_Shocks(self._Q, self._grid, decoder),
             decoder=decoder,
             exact=self._next_continuation,
+            contracts=self.decoder_modulus < 1,
+            size_of_v=Z * E,
         )
         return UnbiasedOracle(problem, batch, stratified)
 

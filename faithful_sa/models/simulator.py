@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,13 +10,14 @@ from torch import Tensor
 from faithful_sa.core.choice import Choice, Rule
 from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor, unchecked_tensor
 from faithful_sa.core.memory import require_memory
-from faithful_sa.core.noise import Noise
+from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline, counted
 from faithful_sa.models.rewards import require_an_action
+from faithful_sa.models.steps import Steps
 from faithful_sa.sampling.best import Best, Table
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
-from faithful_sa.sampling.problem import Drawn, Problem, Source
+from faithful_sa.sampling.problem import Problem
 
 
 class Simulator:
@@ -75,7 +75,7 @@ class Simulator:
             self._feasible, minimise=decode == "min", scale=as_tensor(scale, "taste_shock_scale")
         )
         self._rule = _OwnRule(decode, self._choice) if callable(decode) else self._choice
-        self._source = _Steps(step, uniforms, self._feasible)
+        self._source = Steps(step, uniforms, self._feasible)
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂. If `stratified`, each step's `batch` rows of u form a Latin hypercube."""
@@ -108,7 +108,17 @@ class Simulator:
             source=self._source,
             decoder=Best(tables=(Table(*self._shape, self._rule),), discount=self.beta),
             choice=self._choice,
+            shifts=self._rule_shifts(),
         )
+
+    def _rule_shifts(self) -> bool:
+        """Whether adding a constant to all choices' values adds it to the state's."""
+        if self._rule is self._choice:
+            return True
+        w = torch.from_numpy(generator(0).normal(size=(3, *self._shape)))
+        w *= torch.tensor([1e-2, 1, 1e2]).view(3, 1, 1)
+        moves = ((c, self._rule.value(w + c) - self._rule.value(w)) for c in (-1e6, -1, 1, 1e6))
+        return all(bool(((moved - c).abs() < 1e-9 * abs(c)).all()) for c, moved in moves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,67 +134,3 @@ class _OwnRule(Rule):
                 "It must reduce the last axis alone."
             )
         return v.to(w)
-
-
-class _Steps(Source):
-    """The user's `step`, on feasible pairs alone, with all that it returns checked."""
-
-    def __init__(self, step: Callable[..., Any], uniforms: int, feasible: Tensor) -> None:
-        self._step, self._uniforms = step, uniforms
-        self._feasible, self._shape = feasible, feasible.shape
-
-    def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
-        return g.max().clamp(min=0) - g.min().clamp(max=0) + rewards.max()
-
-    def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:
-        feasible = self._feasible.reshape(-1)[entries]
-        pairs = entries[feasible]
-        states, choices = pairs // self._shape[1], pairs % self._shape[1]
-
-        def placed(values: Tensor) -> Tensor:
-            values = values.view(-1, len(pairs))
-            if len(pairs) == len(entries):
-                return values
-            return values.new_zeros(len(values), len(entries)).masked_scatter_(feasible, values)
-
-        def draw(noise: Noise) -> Drawn:
-            u = torch.stack([noise.uniforms(pairs.shape) for _ in range(self._uniforms)], -1)
-            u = u.clamp_(2**-53, 1 - 2**-53).flatten(0, 1)  # so that inverse normals stay finite
-            count = noise.steps * noise.batch
-            outcome = self._step(states.repeat(count), choices.repeat(count), u)
-            target, reward, *ended = self._checked(outcome, len(u), states, choices)
-            going_on = placed((ended[0] == 0).double()) if ended else None
-            return Drawn(placed(target), placed(reward), going_on)
-
-        return draw
-
-    def _checked(self, outcome: Any, size: int, states: Tensor, choices: Tensor) -> list[Tensor]:
-        if not isinstance(outcome, tuple | list) or len(outcome) not in (2, 3):
-            raise ValueError("step must return (next_states, rewards), or these and terminated.")
-        parts = []
-        for name, value in zip(("next_states", "rewards", "terminated"), outcome, strict=False):
-            part = unchecked_tensor(value, f"step's {name}").detach().cpu()
-            if part.shape not in ((), (size,)):
-                raise ValueError(
-                    f"step returned {name} of shape {tuple(part.shape)} for {size} states. "
-                    f"It must be ({size},): note that u has shape ({size}, {self._uniforms})."
-                )
-            parts.append(part.expand(size).contiguous())
-        target, reward, last = parts[0], parts[1], self._shape[0] - 1
-        for values, good, what, rule in (
-            (
-                target,
-                target.round().clamp(0, last),
-                "next state",
-                f"a whole number from 0 to {last}",
-            ),
-            *((end, end.ne(0).double(), "terminated", "true or false") for end in parts[2:]),
-            (reward, reward.nan_to_num(), "reward", "finite; mark infeasible choices in feasible"),
-        ):
-            if not torch.equal(values, good):
-                i = int((values != good).nonzero()[0])
-                raise ValueError(
-                    f"step returned the {what} {values[i]:g} for state {states[i % len(states)]} "
-                    f"and choice {choices[i % len(states)]}. It must be {rule}."
-                )
-        return parts

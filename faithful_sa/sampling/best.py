@@ -6,6 +6,7 @@ g(x) = discount · best over a of w(x, a) + payout(x)
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -47,12 +48,20 @@ class Best(Decoder):
     def discounted(self, v: Tensor) -> Tensor:
         """g, from the values of the states."""
         if self.payout is not None:
-            return torch.add(self.payout.to(v), v, alpha=self.discount)
+            payout = self.payout if self.payout.dtype is v.dtype else self.payout.to(v)
+            return payout.add(v, alpha=self.discount)
         g = self.discount * v
         return torch.nn.functional.pad(g, (0, 1)) if self.ends else g
 
     def value(self, w: Tensor) -> Tensor:
         return self.tables[-1].rule.value(self.split(w)[-1])
+
+    def slopes(self, w: Tensor) -> scipy.sparse.csr_array | None:
+        blocks = [t.rule.slopes(q) for t, q in zip(self.tables, self.split(w), strict=True)]
+        if any(block is None for block in blocks):
+            return None
+        end = scipy.sparse.csr_array((int(self.ends), 0))
+        return self.discount * scipy.sparse.block_diag([*blocks, end], format="csr")
 
     def bounding(self, w: Tensor, *, upper: bool) -> "Best | None":
         tables = []

@@ -4,6 +4,7 @@ What no sample enters is prepared once, and kept between steps. `Oracle` itself 
 names, so that they cannot clash with those of a user's subclass.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -13,9 +14,38 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.level import Level
+from faithful_sa.sampling.pilot import SHORT, Pace
 
 
 class Operator(Oracle):
+    """`contracts` and `size_of_v` are as in `Problem`, and `dear` as in `Source`."""
+
+    contracts, size_of_v, dear = True, 0, False
+
+    @property
+    def shifts(self) -> bool | None:
+        """Whether T̂(w + c) = T̂w + βc for every sample; None if that is not known."""
+        return None
+
+    @property
+    def horizon(self) -> float:
+        """That of `pace`, without a pilot where it could gain nothing."""
+        return self.worst_horizon if self.worst_horizon <= SHORT else self.pace.horizon
+
+    @property
+    def worst_horizon(self) -> float:
+        return 1 / (1 - self.beta) if self.beta < 1 else math.inf
+
+    @property
+    def pace(self) -> Pace:
+        """How fast it forgets its start, once any level is taken care of."""
+        return Pace(self.worst_horizon)
+
+    def level(self, law: Tensor | None = None) -> Level:
+        """How to find the constant in w, given that it shifts."""
+        return Level(self.beta * self.worst_horizon, law=law)
+
     @property
     def width(self) -> int:
         """The draws in one sample of one replica."""

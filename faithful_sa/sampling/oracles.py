@@ -5,27 +5,22 @@
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from faithful_sa.core.inputs import operand
-from faithful_sa.core.noise import Noise
+from faithful_sa.core.noise import Noise, generator
+from faithful_sa.sampling import pilot, tally
 from faithful_sa.sampling.best import Best
+from faithful_sa.sampling.level import Level
 from faithful_sa.sampling.operator import Operator
-from faithful_sa.sampling.order import Order
+from faithful_sa.sampling.order import Order, Sample
 from faithful_sa.sampling.problem import Drawn, Problem
-
-
-class Sample(NamedTuple):
-    """One step's transitions, flat: each draw of the batch in turn, in the `order` of entries."""
-
-    order: Order
-    node: Tensor  # replica · nodes + next
-    reward: Tensor | None
-    weight: Tensor | None
 
 
 class UnbiasedOracle(Operator):
@@ -34,6 +29,8 @@ class UnbiasedOracle(Operator):
     def __init__(self, problem: Problem, batch: int, stratified: bool) -> None:
         super().__init__(start=problem.start, beta=problem.beta, batch=batch)
         self.problem, self.stratified = problem, bool(stratified)
+        self.contracts, self.dear = problem.contracts, problem.source.dear
+        self.size_of_v = problem.size_of_v
         self._decoder, reward = problem.decoder, problem.reward
         self._reward = None if reward is None else self.replicate(reward.detach(), 1)
         self._sampler: tuple[Order, Callable[[Noise], Drawn]] | None = None
@@ -94,6 +91,26 @@ class UnbiasedOracle(Operator):
             return self.image(sample, before.lerp_(now, t))
         return super().extrapolate(sample, before, now, t)
 
+    @property
+    def shifts(self) -> bool:
+        return self.problem.shifts and not self.problem.source.ends()
+
+    def level(self, law: Tensor | None = None) -> Level:
+        discounted = isinstance(self._decoder, Best)  # then g has the factor β already
+        return Level((1 if discounted else self.beta) * self.worst_horizon, self.problem.parts, law)
+
+    @cached_property
+    @torch.no_grad()
+    def pace(self) -> pilot.Pace:
+        problem, draws = self.problem, pilot.draws(self.problem)
+        if not draws or not problem.decoder.affine:
+            return pilot.Pace(self.worst_horizon)
+        # The seed is the pilot's own, so that all runs on this oracle are tuned alike.
+        sample = UnbiasedOracle(problem, draws, self.stratified).draw(generator(0, 2**31, 1), 1)
+        tally.add(counts := tally.empty(problem, 1), sample)
+        empirical = tally.Empirical(problem, counts, draws)
+        return pilot.pace(problem, empirical, self.shifts, self.worst_horizon)
+
     def replicate(self, w: Tensor, replicas: int) -> Tensor:
         return Order(self.problem, replicas).replicate(w)
 
@@ -112,6 +129,7 @@ class BiasedOracle(Operator):
         super().__init__(start=start, beta=unbiased.beta, batch=unbiased.batch, biased=True)
         assert isinstance(unbiased.problem.decoder, Best)
         self.unbiased, self._decoder, self._exact = unbiased, unbiased.problem.decoder, exact
+        self.contracts, self.dear = unbiased.contracts, unbiased.dear
 
     def decode(self, w: Tensor) -> Tensor:
         return w
@@ -135,3 +153,14 @@ class BiasedOracle(Operator):
 
     def image(self, sample: Sample, prepared: Tensor) -> Tensor:
         return self._decoder.value(self.unbiased.image(sample, prepared))
+
+    def level(self, law: Tensor | None = None) -> Level:
+        return self.unbiased.level(law)
+
+    @property
+    def shifts(self) -> bool:
+        return self.unbiased.shifts
+
+    @property
+    def pace(self) -> pilot.Pace:
+        return self.unbiased.pace

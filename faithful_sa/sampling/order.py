@@ -5,6 +5,7 @@ short, contiguous last axis is slow. Checkpoints and both engines depend on it.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,3 +50,12 @@ class Order:
     def first_key(self) -> Tensor:
         """Added to a sample's nodes, these number each (place, next node) in turn."""
         return torch.arange(len(self.first_node)) * self.nodes - self.first_node
+
+
+class Sample(NamedTuple):
+    """One step's transitions, flat: each draw of the batch in turn, in the `order` of entries."""
+
+    order: Order
+    node: Tensor  # replica · nodes + next
+    reward: Tensor | None
+    weight: Tensor | None

@@ -11,11 +11,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import scipy.sparse
 from torch import Tensor
 
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.noise import Noise
 from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.stacked import Stacked
 
 
 class Drawn(NamedTuple):
@@ -28,6 +30,17 @@ class Drawn(NamedTuple):
 
 class Source(ABC):
     """Where the transitions come from."""
+
+    dear: ClassVar[bool] = False  # whether a draw runs a user's code, so that none is to be wasted
+
+    def ends(self) -> bool:
+        """Whether a draw can end the process, with a weight of 0."""
+        return False
+
+    @property
+    def stored(self) -> bool:
+        """Whether it draws next nodes alone, from matrices that are stored."""
+        return False
 
     @abstractmethod
     def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:
@@ -55,6 +68,10 @@ class Decoder(ABC):
     def value(self, w: Tensor) -> Tensor:
         """The v that w stands for."""
 
+    def slopes(self, w: Tensor) -> scipy.sparse.csr_array | None:
+        """The derivative of g in the flattened w, for one replica, if it is known."""
+        return None
+
     @abstractmethod
     def bounding(self, w: Tensor, *, upper: bool) -> "Decoder | None":
         """This decoder, with each choice replaced by its `Choice.bounding` at w, if it has one."""
@@ -69,6 +86,10 @@ class Problem:
         reward: the part of it that is not drawn, shaped like w.
         exact: T itself, if it is known.
         choice: the feasible choices, if w is a table of states and choices.
+        shifts: whether every sample has T̂(w + c) = T̂w + βc, unless the source `ends`.
+        parts: how many separate problems lie end to end in w, and in the nodes.
+        contracts: whether every sample is a contraction, and not their mean alone.
+        size_of_v: its number of entries, if that is more than w has.
     """
 
     start: Tensor
@@ -79,6 +100,10 @@ class Problem:
     reward: Tensor | None = None
     exact: Callable[[Tensor], Tensor] | None = None
     choice: Choice | None = None
+    shifts: bool = False
+    parts: int = 1
+    contracts: bool = True
+    size_of_v: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +112,11 @@ class KernelRows(Source):
 
     kernel: Kernel
     rows: Tensor
+
+    @property
+    def stored(self) -> bool:
+        kernels = self.kernel.kernels if isinstance(self.kernel, Stacked) else [self.kernel]
+        return all(kernel.stored is not None for kernel in kernels)
 
     def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:
         draw = self.kernel.sampler(self.rows.reshape(-1)[entries])

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
-from faithful_sa.sampling.oracles import Sample
-from faithful_sa.sampling.order import Order
+from faithful_sa.sampling.order import Order, Sample
 from faithful_sa.sampling.problem import Decoder, Problem
 
 Tally: TypeAlias = dict[str, Any]
@@ -97,3 +96,9 @@ class Empirical:
         values = decoder.lookup(prepared, self.seen.to(prepared.device)).cpu().numpy()
         mean = self.order.unflatten(torch.from_numpy(self.matrix @ values))
         return (mean + self.reward).to(prepared)
+
+    def by_entry(self) -> scipy.sparse.csr_array:
+        """One replica's weights, with a row for each entry of the flattened w and all nodes."""
+        entries = (self.matrix.data, self.seen.numpy()[self.matrix.indices], self.matrix.indptr)
+        matrix = scipy.sparse.csr_array(entries, shape=(self.matrix.shape[0], self.order.nodes))
+        return matrix[self.order.entries().argsort().numpy()]
