@@ -1,4 +1,4 @@
-# A null setting is tuned from beta and the budget.
+# A null setting is tuned from the problem and the budget.
 _target_: faithful_sa.RootSA
 step_size: null
 a0: null
@@ -6,3 +6,5 @@ burn_in: null
 restarts: null
 restart_steps: null
 restart_step_size: null
+level: null
+horizon: null

@@ -12,18 +12,23 @@ from a few pools of groups, since a larger sample leans less.
 """
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import scipy.special
 import torch
 from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.sampling.problem import Decoder
 from faithful_sa.sampling.tally import Empirical
 from faithful_sa.solvers.exact.anderson import Anderson
-from faithful_sa.solvers.sampled.loop import Phase, Store
-from faithful_sa.solvers.sampled.sample_average import SampleAverage, solve_empirical
+from faithful_sa.solvers.sampled import engines
+from faithful_sa.solvers.sampled.empirical import fixed_point, pooled
+from faithful_sa.solvers.sampled.loop import Phase
+from faithful_sa.solvers.sampled.sample_average import SampleAverage
 
 GROUPS = 20
 _POOLS = 4  # with fewer, a pool at a near tie would scatter more than its groups suggest
@@ -45,56 +50,52 @@ def objection(oracle: Oracle) -> str | None:
 
 def least_steps(oracle: Oracle, replicas: int) -> int:
     """The shortest run whose budget gives an honest interval."""
-    draws = round(_DRAWS_PER_HORIZON / (1 - oracle.beta))
+    draws = round(_DRAWS_PER_HORIZON * as_operator(oracle).horizon)
     return math.ceil(draws / (oracle.batch * replicas))
 
 
-def group_steps(steps: int, replicas: int) -> int:
-    """The groups together draw as much as the run did."""
-    return math.ceil(steps * replicas / GROUPS)
+def groups(run: Phase, engine: str) -> Phase:
+    """The fresh draws for the interval of `run`: together, as many as it took."""
+    steps, solver = math.ceil(run.steps * run.replicas / GROUPS), SampleAverage()
+    if run.engine == "torch":
+        engine = engines.choose(engine, run.oracle, solver, torch.float64, steps, GROUPS)
+    else:
+        engine = run.engine
+    stream = (run.stream[0], 1)
+    return replace(run, solver=solver, steps=steps, replicas=GROUPS, stream=stream, engine=engine)
 
 
 @torch.no_grad()
 def interval(
-    run: Phase, w: Tensor, *, miss: float, simultaneous: bool, store: Store | None
-) -> tuple[Tensor, Tensor]:
-    """Ends for v that miss with probability `miss`, given the estimate `w` of `run`."""
-    oracle, steps = run.oracle, group_steps(run.steps, run.replicas)
-    assert isinstance(oracle, UnbiasedOracle)
-    w = w.double()
-    groups = Phase(
-        oracle=oracle,
-        solver=SampleAverage(),
-        steps=steps,
-        replicas=GROUPS,
-        seed=run.seed,
-        stream=(run.stream[0], 1),
-    )
-    problem = oracle.problem
-    empirical = Empirical(problem, groups.run(w, store).state, steps * oracle.batch)
+    groups: Phase, w: Tensor, *, miss: float, simultaneous: bool
+) -> tuple[Tensor, Tensor] | None:
+    """Ends for v that miss with probability `miss`. None if the draws make an unstable problem."""
+    T, w = groups.oracle, w.double()
+    assert isinstance(T, UnbiasedOracle)
+    problem, end = T.problem, groups.run(w)
+    empirical = Empirical(problem, end.state, end.steps * T.batch)
     tail = miss / 2 / (w.numel() if simultaneous else 1)
     quantile = -float(scipy.special.stdtrit(GROUPS - 1, tail))
     # The groups' scatter says nothing of an outcome that none of them drew. One of probability p
     # goes unseen with probability exp(−p·draws), so allow for the largest p that might.
-    unseen = -math.log(tail) / (GROUPS * steps * oracle.batch)
-    spread = problem.source.spread(oracle.prepare(w), empirical.reward_range.to(w))
-    allowance = unseen * spread / (1 - oracle.beta)
+    unseen = -math.log(tail) / (GROUPS * end.steps * T.batch)
+    spread = problem.source.spread(T.prepare(w), empirical.reward_range.to(w))
+    allowance = unseen * spread * T.worst_horizon
     sides = [side for up in (False, True) if (side := problem.decoder.bounding(w, upper=up))]
 
-    def solved(side: Decoder, pools: int) -> tuple[Tensor, float]:
-        def F(x: Tensor) -> Tensor:
-            images = empirical.image(side, side.prepare(x).repeat_interleave(GROUPS // pools, 0))
-            return images.unflatten(0, (pools, -1)).mean(1)
-
-        return solve_empirical(F, w.expand(pools, *w.shape), oracle.beta, Anderson(), 1e-4)
+    def solved(side: Decoder, pools: int) -> Tensor:
+        image = pooled(partial(empirical.image, side), GROUPS // pools)
+        return fixed_point(T, side.prepare, image, w.expand(pools, *w.shape), Anderson())
 
     # A free max can hide the scatter of a risky choice, which the fixed one shows.
-    scatter = torch.maximum(*(solved(side, GROUPS)[0].std(0) for side in sides))
+    scatter = torch.maximum(*(solved(side, GROUPS).std(0) for side in sides))
     margin = quantile * scatter / math.sqrt(GROUPS) + allowance
-    ends = []
-    for sign, side in zip((-1, 1), sides, strict=True):
-        centres, error = solved(side, _POOLS)
-        ends.append(side.value(centres.mean(0) + sign * (margin + error)))
+    lower, upper = (
+        side.value(solved(side, _POOLS).mean(0) + sign * margin)
+        for sign, side in zip((-1, 1), sides, strict=True)
+    )
+    if (lower + upper).isnan().any():
+        return None
     # Widened to hold the estimate, the width also bounds the estimate's own error.
-    v = oracle.decode(w)
-    return torch.minimum(ends[0], v), torch.maximum(ends[1], v)
+    v = T.decode(w)
+    return torch.minimum(lower, v), torch.maximum(upper, v)

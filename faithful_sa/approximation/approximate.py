@@ -5,24 +5,23 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
-from faithful_sa.analysis import intervals
-from faithful_sa.approximation.identity import describe, probe
+from faithful_sa.approximation.identity import as_begun, describe, probe
 from faithful_sa.approximation.observer import Callbacks
 from faithful_sa.approximation.plan import Plan
+from faithful_sa.approximation.stages import Stages
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.inputs import Array, as_dtype, as_real, as_start, require_finite
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.core.results import Estimate, Progress, Status
+from faithful_sa.core.progress import Meter
+from faithful_sa.core.results import Estimate, Progress
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.solvers.base import DeterministicSolver, StochasticSolver
+from faithful_sa.solvers.sampled import engines
 from faithful_sa.solvers.sampled.checkpoint import Checkpoint
-from faithful_sa.solvers.sampled.loop import Phase
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
 
 
@@ -44,6 +43,8 @@ def approximate(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
     raise_on_failure: bool = True,
+    engine: str = "auto",
+    progress: bool | None = None,
 ) -> Estimate:
     """Estimate the fixed point of an oracle from its samples. One seed gives one result.
 
@@ -60,6 +61,9 @@ def approximate(
         checkpoint: a file to save to, each `checkpoint_seconds` and on Ctrl-C or SIGTERM. If it
             exists, the same call goes on from it, and ends exactly as an unbroken run would.
         raise_on_failure: if false, a failure comes back as `status` and raises nothing.
+        engine: "torch", or "fused" for its compiled twin, which needs the extra `fast`. "auto"
+            takes that where it is installed, fits, and saves more time than it takes to load.
+        progress: whether to show it. By default, long work does.
 
     >>> import faithful_sa as fsa
     >>> model = fsa.models.HeterogeneousBeliefs.from_ar1(rho=[0.9, 0.5], nu=[0.1, 0.2], beta=0.9)
@@ -70,102 +74,38 @@ def approximate(
     plan = Plan.checked(
         oracle, solver, steps, replicas, seed, confidence, simultaneous, tol, max_steps
     )
-    w = oracle.start if start is None else as_operator(oracle).unbar(as_start(start, oracle.start))
+    T, dtype = as_operator(oracle), as_dtype(dtype)
+    engines.choose(engine, oracle, plan.solver, dtype, 0, plan.replicas)  # a misfit fails at once
+    w = oracle.start if start is None else T.unbar(as_start(start, oracle.start))
     require_finite(w, "start")
-    w = w.to(as_dtype(dtype))
+    w = w.to(dtype)
     seconds = as_real(checkpoint_seconds, "checkpoint_seconds", 0, math.inf, "[]")
     store = None
     if checkpoint is not None:
-        store = Checkpoint(Path(checkpoint), seconds, describe(plan, dtype), probe(oracle, w))
+        store = Checkpoint(Path(checkpoint), seconds)
+        plan = as_begun(plan, store.settings) if store.settings else plan
+        store.claim(describe(plan, dtype), probe(oracle, w))
     callbacks = Callbacks(
         callback,
         callback_every,
-        as_operator(oracle).bar,
+        T.bar,
         costly=isinstance(plan.solver, SampleAverage),
         history=[] if store is None else store.history,
     )
-    with nullcontext() if store is None else store.saving_on_signals():
-        estimate = _Stages(plan, store, callbacks).run(w)
+    with (
+        Meter(progress, type(plan.solver).__name__ + ", biased" * oracle.biased) as meter,
+        nullcontext() if store is None else store.saving_on_signals(),
+    ):
+        stages = Stages(plan, engine, store, callbacks, meter)
+        estimate = stages.run(w)
     if estimate.status not in ("completed", "converged"):
         if raise_on_failure:
             raise ConvergenceError(estimate.message, estimate)
-    elif plan.no_interval:
-        warnings.warn(estimate.message, stacklevel=2)
+    elif stages.doubts:
+        warnings.warn(" ".join(stages.doubts), stacklevel=2)
     if dtype == torch.float32:
         _warn_if_rounding_shows(estimate, oracle)
     return estimate
-
-
-@dataclass
-class _Stages:
-    """One run for a number of steps; or, for a tolerance, ever longer ones until it is met."""
-
-    plan: Plan
-    store: Checkpoint | None
-    callbacks: Callbacks
-    steps: int = 0
-    interval_steps: int = 0  # over all groups
-    ends: tuple[Tensor, ...] = field(default=())
-
-    def run(self, w: Tensor) -> Estimate:
-        plan, length, look = self.plan, self.plan.first_steps, 0
-        while True:
-            phase = Phase(
-                oracle=plan.oracle,
-                solver=plan.solver.tuned(plan.oracle, length),
-                steps=length,
-                replicas=plan.replicas,
-                seed=plan.seed,
-                stream=(look, 0),
-            )
-            end = phase.run(w, self.store, self.callbacks.for_stage(self.steps, length))
-            self.steps += end.steps
-            replicas = phase.estimate(end.state, end.steps).contiguous()
-            w = replicas.mean(0)
-            if not w.isfinite().all():
-                message = f"An iterate is NaN or infinite by step {self.steps:,}. Check the oracle."
-                return self._result(phase, replicas, "non_finite", message)
-            if plan.confidence is None or plan.no_interval:
-                return self._result(phase, replicas, "completed", plan.no_interval or plan.remark())
-            look += 1
-            width = self._measure(phase, w, look)
-            message = f"The widest {100 * plan.confidence:g}% interval is {width:.3g} wide."
-            if plan.tol is None or width <= plan.tol:
-                return self._result(
-                    phase, replicas, "converged" if plan.tol else "completed", message
-                )
-            if not (length := plan.next_steps(self.steps, length, width)):
-                message = f"Reached max_steps before tol. {message} Raise max_steps or tol."
-                return self._result(phase, replicas, "max_steps", message)
-
-    def _measure(self, phase: Phase, w: Tensor, look: int) -> float:
-        plan = self.plan
-        assert plan.confidence is not None
-        # Each look draws afresh, and the shares 1/(k(k + 1)) of the chance to miss add up to 1.
-        share = 1 if plan.tol is None else 1 / (look * (look + 1))
-        miss = (1 - plan.confidence) * share
-        self.ends = intervals.interval(
-            phase, w, miss=miss, simultaneous=plan.simultaneous, store=self.store
-        )
-        self.interval_steps += intervals.GROUPS * intervals.group_steps(phase.steps, phase.replicas)
-        return (self.ends[1] - self.ends[0]).max().item()
-
-    def _result(self, phase: Phase, replicas: Tensor, status: Status, message: str) -> Estimate:
-        oracle = phase.oracle
-        lower, upper = self.ends if self.ends and status != "non_finite" else (None, None)
-        return Estimate(
-            status=status,
-            message=message,
-            solver=phase.solver,
-            w=as_operator(oracle).bar(replicas.mean(0)),
-            w_replicas=as_operator(oracle).bar(replicas),
-            _decode=lambda w: oracle.decode(as_operator(oracle).unbar(w)).detach(),
-            steps=self.steps,
-            draws=oracle.batch * (self.steps + math.ceil(self.interval_steps / phase.replicas)),
-            lower=lower,
-            upper=upper,
-            history=self.callbacks.history,
-        )
 
 
 def _warn_if_rounding_shows(estimate: Estimate, oracle: Oracle) -> None:

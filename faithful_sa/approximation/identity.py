@@ -1,6 +1,7 @@
 """What tells one run from another, so that a checkpoint is never resumed by the wrong one."""
 
-from dataclasses import fields, is_dataclass
+import math
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from faithful_sa.approximation.plan import Plan
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator
+from faithful_sa.solvers.sampled.stepwise import Stepwise
 
 
 def describe(plan: Plan, dtype: torch.dtype) -> dict[str, Any]:
@@ -17,6 +19,7 @@ def describe(plan: Plan, dtype: torch.dtype) -> dict[str, Any]:
     return {
         "solver": solver_settings(plan.solver.tuned(oracle, plan.first_steps)),
         "steps": plan.max_steps,
+        "first_steps": plan.first_steps,
         "replicas": plan.replicas,
         "seed": plan.seed,
         "confidence": plan.confidence,
@@ -27,6 +30,29 @@ def describe(plan: Plan, dtype: torch.dtype) -> dict[str, Any]:
         "batch": oracle.batch,
         "stratified": getattr(oracle, "stratified", False),
     }
+
+
+def as_begun(plan: Plan, stored: dict[str, Any]) -> Plan:
+    """`plan`, with what it leaves open as a checkpoint's settings have it.
+
+    Those of format version 1 are brought up to date in place. Its runs had no level, and were
+    tuned from 1/(1 − β).
+    """
+    oracle, solver = plan.oracle, plan.solver
+    if "first_steps" not in stored:
+        stored["first_steps"] = plan.first_steps
+        if oracle.beta < 1 and plan.tol is not None:
+            least = round(500 / (1 - oracle.beta)) / (oracle.batch * plan.replicas)
+            stored["first_steps"] = min(
+                math.ceil(max(least, 30 / (1 - oracle.beta))), plan.max_steps
+            )
+        if isinstance(solver, Stepwise) and oracle.beta < 1:
+            stored["solver"] |= {"level": False, "horizon": 1 / (1 - oracle.beta)}
+    if isinstance(solver, Stepwise) and stored["solver"].get("name") == type(solver).__name__:
+        left_open = (name for name in ("level", "horizon") if getattr(solver, name) is None)
+        solver = replace(solver, **{name: stored["solver"].get(name) for name in left_open})
+    first_steps = plan.first_steps if plan.tol is None else stored["first_steps"]
+    return replace(plan, solver=solver, first_steps=first_steps)
 
 
 def solver_settings(value: Any) -> Any:
@@ -45,9 +71,7 @@ def probe(oracle: Oracle, start: Tensor) -> list[float]:
     rng = generator(0, 2**31)
     point, direction = torch.from_numpy(rng.random((2, *start.shape))).to(start.device)
     images = [start.double(), oracle.exact(point)]
-    count = min(max(2**16 // as_operator(oracle).width, 1), 64)
-    prepared = as_operator(oracle).prepare(as_operator(oracle).replicate(point, 1))
-    images += [
-        as_operator(oracle).image(s, prepared) for s in as_operator(oracle).block(rng, count, 1)
-    ]
+    T = as_operator(oracle)
+    count, prepared = min(max(2**16 // T.width, 1), 64), T.prepare(T.replicate(point, 1))
+    images += [T.image(sample, prepared) for sample in T.block(rng, count, 1)]
     return [(image * direction).mean().item() for image in images if image is not None]

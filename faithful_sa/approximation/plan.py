@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from faithful_sa.analysis import intervals
-from faithful_sa.core.inputs import as_count, as_real
+from faithful_sa.core.inputs import as_count, as_real, as_steps
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.operator import as_operator
 from faithful_sa.solvers.base import DeterministicSolver, StochasticSolver
 from faithful_sa.solvers.sampled.loop import require_room
 from faithful_sa.solvers.sampled.root_sa import RootSA
@@ -57,16 +58,17 @@ class Plan:
             confidence = as_real(confidence, "confidence", 0, 1)
         elif simultaneous or tol is not None:
             raise ValueError("simultaneous and tol need a confidence, such as confidence=0.95.")
-        reason, least = intervals.objection(oracle), intervals.least_steps(oracle, replicas)
+        reason = None if confidence is None else intervals.objection(oracle)
+        least = 1 if reason or confidence is None else intervals.least_steps(oracle, replicas)
         if tol is None:
             if max_steps is not None:
                 raise ValueError("max_steps caps a run with tol. With steps, leave it out.")
-            first = most = as_count(steps, "steps")
+            first = most = as_steps(steps, "steps")
         else:
             tol, simultaneous = as_real(tol, "tol", 0), True
             most = _DEFAULT_MAX_STEPS if max_steps is None else as_count(max_steps, "max_steps")
             # The first run must also be long enough to forget its start.
-            first = min(max(least, math.ceil(30 / (1 - oracle.beta))), most)
+            first = min(max(least, math.ceil(30 * as_operator(oracle).horizon)), most)
         if reason is None and first < least:
             name = "steps" if tol is None else "max_steps"
             reason = f"the budget is too small for an honest one. Raise {name} to {least:,} or more"
@@ -79,12 +81,6 @@ class Plan:
         return cls(
             oracle, solver, replicas, seed, confidence, simultaneous, tol, first, most, no_interval
         )
-
-    def remark(self) -> str:
-        needed = math.ceil(10 / (1 - self.oracle.beta))
-        if self.max_steps >= needed or isinstance(self.solver, SampleAverage):
-            return "Completed."
-        return f"Completed, but the start may still show in a run of under {needed:,} steps."
 
     def next_steps(self, used: int, last: int, width: float) -> int:
         """The length of the next run towards `tol`; 0 if there is no room for a longer one."""

@@ -7,18 +7,24 @@ from typing import Any, Literal, TypeAlias
 
 from torch import Tensor
 
+from faithful_sa.core.outline import counted
+
 Status: TypeAlias = Literal[
     "converged", "completed", "max_iterations", "max_steps", "precision_limit", "non_finite"
 ]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+_MOST_DECODED = 10**6  # entries of a v that is computed just to be printed
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class _Result:
     status: Status
     message: str
     solver: Any
-    w: Tensor = field(repr=False)
-    _decode: Callable[[Tensor], Tensor] = field(repr=False)
+    w: Tensor
+    _decode: Callable[[Tensor], Tensor]
+    _size: int = 0  # of v, if it may be large
 
     @cached_property
     def v(self) -> Tensor:
@@ -30,8 +36,25 @@ class _Result:
         values = {name: getattr(self, name) for name in ("v", "v_replicas") if hasattr(self, name)}
         return {**self.__dict__, **values, "_decode": None}
 
+    def _described(self, work: str, *ends: tuple[str, Tensor | None]) -> str:
+        at_hand = "v" in self.__dict__ or self._size <= _MOST_DECODED
+        arrays = [("v", self.v) if at_hand else ("w", self.w), *ends]
+        lines = [f"{name:5} {_glimpse(array)}" for name, array in arrays if array is not None]
+        head = (
+            f"{type(self).__name__} by {type(self.solver).__name__}, status {self.status}: {work}"
+        )
+        return "\n  ".join([head, *lines, *[self.message] * (self.message != "Completed.")])
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+
+def _glimpse(array: Tensor) -> str:
+    flat = array.detach().reshape(-1)
+    shown = [f"{x:.7g}" for x in (flat if len(flat) <= 6 else flat[[0, 1, 2, -2, -1]]).tolist()]
+    if len(flat) > 6:
+        shown.insert(3, "...")
+    return f"[{', '.join(shown)}], shape {tuple(array.shape)}"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution(_Result):
     """The result of `solve`.
 
@@ -48,13 +71,16 @@ class Solution(_Result):
     residual: float
     iterations: int
 
+    def __repr__(self) -> str:
+        return self._described(counted(self.iterations, "iteration"))
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Estimate(_Result):
     """The result of `approximate`.
 
     Attributes:
-        w, v: the mean of the replicas' iterates, and its decoding.
+        w, v: the estimate from all replicas, and its decoding.
         w_replicas, v_replicas: the same for each replica, along the first axis.
         lower, upper: the confidence interval of v, or None; `message` then says why.
         steps: the solver's steps.
@@ -62,14 +88,20 @@ class Estimate(_Result):
         history: what the callback returned, a row for each call, with its `step`.
         status, message: how it ended, and what to do about it.
         solver: the solver that ran, with the settings that it chose filled in.
+        engine: "torch" or "fused", whichever took its steps.
     """
 
     steps: int
     draws: int
-    w_replicas: Tensor = field(repr=False)
-    lower: Tensor | None = field(repr=False)
-    upper: Tensor | None = field(repr=False)
-    history: list[dict[str, float]] = field(repr=False)
+    w_replicas: Tensor
+    lower: Tensor | None
+    upper: Tensor | None
+    history: list[dict[str, float]]
+    engine: str = "torch"
+
+    def __repr__(self) -> str:
+        work = f"{counted(len(self.w_replicas), 'replica')} of {counted(self.steps, 'step')}"
+        return self._described(work, ("lower", self.lower), ("upper", self.upper))
 
     @cached_property
     def v_replicas(self) -> Tensor:

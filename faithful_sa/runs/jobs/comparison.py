@@ -52,14 +52,17 @@ class Comparison:
             )
             level = f"{100 * (self._config.confidence or 0):g}%"
             notes.append(f"The {level} {kind} from {main.method.name} is at most {width:.3g} wide.")
-        elif record["message"] != "Completed.":
+        elif record["message"] != "Completed." and not record["warnings"]:
             notes.append(f"{main.method.name}: {record['message']}")
+        for name, other in folder.summary["methods"].items():
+            notes += [f"Warning for {name}: {text}" for text in other["warnings"]]
         notes += state_table.write(folder, self._built, main)
         folder.summary["notes"] = self._built.notes + notes
         if self._config.figures:
             drawn = method_figures.draw(self._built, outcomes, folder.arrays, facts, self._config)
             for name, figure in drawn:
                 folder.add_figure(name, figure)
+            folder.thumbnail = method_figures.thumbnail(outcomes, folder.arrays)
         return record["defect"] if truth is None else record["sup_error"]
 
 

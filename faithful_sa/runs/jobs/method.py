@@ -2,13 +2,13 @@
 
 import math
 import re
+import warnings
 from contextlib import closing
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from faithful_sa.approximation.approximate import approximate
 from faithful_sa.approximation.identity import solver_settings
@@ -25,6 +25,7 @@ from faithful_sa.runs.output.folder import Folder
 from faithful_sa.runs.output.recorder import Recorder
 from faithful_sa.solvers.base import DeterministicSolver
 from faithful_sa.solvers.exact.solve import solve
+from faithful_sa.solvers.sampled import engines
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _HPARAMS = ("seed", "steps", "replicas", "confidence", "tol", "dtype", "threads")
@@ -49,7 +50,7 @@ class Method:
     def __init__(
         self, name: str | None, spec: MethodConfig, model: Any, config: Config, *, main: bool
     ) -> None:
-        self._model, self._config, self.spec = model, config, spec
+        self._model, self._config, self.spec, self._main = model, config, spec, main
         self.solver = build(spec.solver, "solver" if main else f"methods.{name}.solver").value
         kind = type(self.solver).__name__
         snake_case = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind).lower()
@@ -78,13 +79,14 @@ class Method:
             "max_steps": config.max_steps if main else None,
         }
         self._plan = Plan.checked(self.oracle, self.solver, **self._budget)
+        engines.choose(config.engine, self.oracle, self._plan.solver, _DTYPES[config.dtype], 0, 1)
 
     @property
     def title(self) -> str:
         kind, oracle = type(self.solver).__name__, self.spec.oracle
-        parts = [_TITLES.get(kind, kind) + (" on $\\hat S$" if oracle.biased else "")]
+        parts = [_TITLES.get(kind, kind) + (" on Ŝ (biased)" if oracle.biased else "")]
         if (a0 := getattr(self.solver, "a0", None)) is not None:
-            parts.append(f"$a_0$ = {a0:g}")
+            parts.append(f"a₀ = {a0:g}")
         if oracle.batch > 1:
             parts.append(
                 f"{oracle.batch} stratified" if oracle.stratified else f"batch {oracle.batch}"
@@ -101,20 +103,19 @@ class Method:
                 "oracle": asdict(self.spec.oracle),
             }
         )
-        total = None if self.oracle is None else self._budget["steps"]
         path = folder.path / "tensorboard" / self.name if config.tensorboard else None
-        # The bar shows itself only on a terminal.
-        with (
-            tqdm(desc=self.name, total=total, unit="step", leave=False, disable=None) as bar,
-            closing(Recorder(path, hparams, bar)) as recorder,
-        ):
+        with closing(Recorder(path, hparams)) as recorder:
             run = self._solve if self.oracle is None else self._approximate
-            result, curve = run(folder, truth, recorder)
+            with warnings.catch_warnings(record=True) as caught:
+                result, curve = run(folder, truth, recorder)
             # It may have finished before a resume.
             record = folder.summary["methods"].get(self.name)
             record = record or self._record(result, curve[-1], recorder.seconds(curve))
             final = ("sup_error", "bias", "seconds")
             recorder.finish(curve, {key: record[key] for key in final if record[key] is not None})
+        record["warnings"] = [str(warning.message) for warning in caught]
+        for text in record["warnings"] if self._main else ():  # the others' go below the table
+            warnings.warn(f"{self.name}: {text}", stacklevel=2)
         folder.summary["methods"][self.name] = record
         folder.save()
         return Outcome(self, result, curve)
@@ -141,9 +142,11 @@ class Method:
             checkpoint=folder.checkpoint(self.name),
             checkpoint_seconds=config.checkpoint_seconds,
             raise_on_failure=False,  # at max_steps, the estimate is still worth keeping
+            engine=config.engine,
         )
         if result.status == "non_finite":
             raise ConvergenceError(f"{self.name}: {result.message}")
+        result.history[-1] |= measure(result.w_replicas, result.w)  # which need not be their mean
         return result, result.history
 
     def _solve(
@@ -188,7 +191,7 @@ class Method:
             }
         if result.lower is not None and result.upper is not None:
             record["interval_width"] = (result.upper - result.lower).max().item()
-        return record | {"draws": result.draws, "steps": result.steps}
+        return record | {"draws": result.draws, "steps": result.steps, "engine": result.engine}
 
 
 def _oracle(model: Any, spec: OracleConfig, remedy: str) -> Oracle:

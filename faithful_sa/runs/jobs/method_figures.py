@@ -107,11 +107,29 @@ def _biased(
     if "v_true" in arrays:
         states.plot(ax, arrays["v_true"], label="Ground truth", color="black", **wide)
     if "biased_fixed_point" in arrays:
-        label = r"Fixed point of $\mathbb{E}\,\hat S$"
+        label = "Fixed point of E Ŝ (biased)"
         states.plot(ax, arrays["biased_fixed_point"], label=label, color="#E69F00", **wide)
     for i, outcome in outcomes:
         states.plot(ax, outcome.result.v, label=outcome.method.title, **states.look(i))
     legend(figure, 2)
+    return figure
+
+
+def thumbnail(outcomes: list[Outcome], arrays: Mapping[str, Any]) -> Figure | None:
+    """Sampling S beside sampling T, small and plain enough for TensorBoard's first card."""
+    kinds = {o.method.spec.oracle.biased: o.result.v for o in reversed(outcomes)}
+    if len(kinds) < 2 or "v_true" not in arrays:
+        return None
+    figure = Figure(figsize=(3.3, 2.1))
+    ax = figure.add_axes((0.2, 0.2, 0.77, 0.76), xlabel="state", ylabel="estimate − truth")
+    shown = slice(None, None, -(-arrays["v_true"].numel() // _MOST_POINTS))
+    ax.axhline(0, **_TRUTH)
+    for i, label in ((1, "sampling S: biased"), (0, "sampling T: unbiased")):
+        ax.plot(
+            (kinds[bool(i)] - arrays["v_true"]).reshape(-1)[shown], label=label, lw=3, **style(i)
+        )
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(loc="center", frameon=False)
     return figure
 
 
@@ -134,7 +152,7 @@ def _paths(
     close.set(
         ylim=(truth + min(ends) - room, truth + max(ends) + room), title="Where the paths end"
     )
-    legend(figure, 4)
+    legend(figure, 3)
     return figure
 
 

@@ -7,7 +7,6 @@ from torch import Tensor
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.oracles import UnbiasedOracle
-from faithful_sa.solvers.base import Past
 from faithful_sa.solvers.sampled.loop import Phase
 from faithful_sa.solvers.sampled.sample_average import SampleAverage, mean_image
 
@@ -28,23 +27,21 @@ def defect(x: Tensor, image: Tensor) -> float:
 
 def sampled_metrics(
     oracle: Oracle, truth: Tensor | None, *, steps: int, replicas: int, seed: int
-) -> Callable[[Tensor], dict[str, float]]:
-    """A function from the replicas' iterates to the numbers that are logged."""
-    held_out = None
-    if oracle.exact(oracle.start) is None:
+) -> Callable[..., dict[str, float]]:
+    """A function to the logged numbers from the replicas' iterates, and their joint estimate."""
+    T, held_out = as_operator(oracle), None
+    if T.exact(T.start) is None:
         held_out = _held_out_operator(oracle, steps, replicas, seed)
 
-    def measure(w_replicas: Tensor) -> dict[str, float]:
-        w_replicas = as_operator(oracle).unbar(w_replicas).double()
-        w = w_replicas.mean(0)
-        image = oracle.exact(w) if held_out is None else held_out(w)
+    def measure(w_replicas: Tensor, joint: Tensor | None = None) -> dict[str, float]:
+        w_replicas = T.unbar(w_replicas).double()
+        w = w_replicas.mean(0) if joint is None else T.unbar(joint).double()
+        image = T.exact(w) if held_out is None else held_out(w)
         assert image is not None
-        row = {"defect": defect(as_operator(oracle).bar(w), as_operator(oracle).bar(image))}
+        row = {"defect": defect(T.bar(w), T.bar(image))}
         if truth is not None:
-            gaps = (oracle.decode(w_replicas) - truth).reshape(len(w_replicas), -1)
-            row |= errors(oracle.decode(w), truth) | {
-                "replica_sup": gaps.abs().amax(1).mean().item()
-            }
+            gaps = (T.decode(w_replicas) - truth).reshape(len(w_replicas), -1)
+            row |= errors(T.decode(w), truth) | {"replica_sup": gaps.abs().amax(1).mean().item()}
         return row
 
     return measure
@@ -60,6 +57,6 @@ def _held_out_operator(
     phase = Phase(
         oracle=oracle, solver=solver, steps=steps, replicas=replicas, seed=seed, stream=(0, 2)
     )
-    T, past = as_operator(oracle), Past(steps, phase.replay(steps))
+    T, past = as_operator(oracle), phase.past(steps)
     image = mean_image(oracle, phase.run(oracle.start).state, past)
     return lambda w: image(T.prepare(T.replicate(w, replicas))).mean(0)

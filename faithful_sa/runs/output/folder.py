@@ -17,6 +17,7 @@ from faithful_sa.files import results
 from faithful_sa.runs.config.schema import FREE_KEYS, Config, flatten
 from faithful_sa.runs.output import board, plotting
 from faithful_sa.runs.output.lock import locked
+from faithful_sa.runs.output.recorder import FIRST
 from faithful_sa.solvers.sampled.checkpoint import differences
 
 GROUPS = ("model", "solver", "oracle", "experiment")
@@ -29,6 +30,7 @@ class Folder:
     summary: dict[str, Any]
     resumed: bool = False
     arrays: dict[str, Any] = field(default_factory=dict)  # for solution.npz
+    thumbnail: Figure | None = None  # for TensorBoard's first card, in place of the first figure
     _figures: dict[str, bytes] = field(default_factory=dict)
 
     @classmethod
@@ -119,6 +121,10 @@ class Folder:
             with board.Writer(self.path / "tensorboard" / "figures") as writer:
                 for name, png in self._figures.items():
                     writer.image(f"figures/{name}", png)
+            with board.Writer(self.path / "tensorboard" / "figures" / "first") as writer:
+                small = self.thumbnail and plotting.png(self.thumbnail, dpi=96)
+                first = small or next(iter(self._figures.values()))
+                writer.image(f"{FIRST}/figure", first)
         results.write_solution(self.path, self.arrays)
         self.save(status="completed", objective=objective)
         checkpoints = self.path / "checkpoints"

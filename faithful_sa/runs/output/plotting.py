@@ -64,16 +64,21 @@ def legend(figure: Figure, columns: int = 3) -> None:
         )
 
 
+def png(figure: Figure, dpi: int) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()
+
+
 def save(figure: Figure, stem: Path) -> bytes:
     """Write PNG and PDF, and return the PNG."""
     for chatty in ("fontTools", "matplotlib"):  # under Hydra, they would list each glyph
         logging.getLogger(chatty).setLevel(logging.WARNING)
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=140)
+    image = png(figure, dpi=140)
     with replacing(stem.with_suffix(".png")) as file:
-        file.write(png.getvalue())
+        file.write(image)
     figure.set_layout_engine("none")  # it is laid out now, and doing so is half of the cost
     # Journals refuse Matplotlib's default Type 3 fonts.
     with replacing(stem.with_suffix(".pdf")) as file, matplotlib.rc_context({"pdf.fonttype": 42}):
         figure.savefig(file, format="pdf")
-    return png.getvalue()
+    return image

@@ -1,5 +1,6 @@
-"""Sends one method's curve to TensorBoard and to the progress bar, and keeps its time."""
+"""Sends one method's curve to TensorBoard, and keeps its time."""
 
+import math
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any
 from faithful_sa.runs.output.board import Writer
 
 _TAGS = ("sup", "bias", "defect", "replica_sup")
+# TensorBoard sorts tags by name, both its first charts and the metrics in HParams.
+FIRST = "at_a_glance"
 
 
 class Recorder:
@@ -18,8 +21,8 @@ class Recorder:
     so a checkpoint that is refused leaves the events as they were.
     """
 
-    def __init__(self, folder: Path | None, hparams: Mapping[str, Any], bar: Any) -> None:
-        self._folder, self._hparams, self._bar = folder, hparams, bar
+    def __init__(self, folder: Path | None, hparams: Mapping[str, Any]) -> None:
+        self._folder, self._hparams = folder, hparams
         self._writer: Writer | None = None
         self._began = time.perf_counter()
         self._earlier: float | None = None  # the seconds before a resume
@@ -36,13 +39,14 @@ class Recorder:
         """Log `row`, which is to follow `curve`. Returns it with the time."""
         row = {**row, "seconds": self.seconds(curve)}
         self._write([*curve[self._written :], {"step": step, **row}])
-        self._bar.update(step - self._bar.n)
         return row
 
     def finish(self, curve: list[dict[str, float]], final: Mapping[str, float]) -> None:
         self._write(curve[self._written :])
         if self._writer is not None:
             values = {f"final/{key}": value for key, value in final.items()}
+            name, error = _headline(curve[-1])
+            values[f"{FIRST}/final_{name}"] = error
             self._writer.scalars(int(curve[-1]["step"]), values)
 
     def close(self) -> None:
@@ -58,5 +62,13 @@ class Recorder:
             self._writer.hparams(f"{run.parent.name}/{run.name}/{self._folder.name}", self._hparams)
         for row in rows:
             values = {f"error/{tag}": row[tag] for tag in _TAGS if tag in row}
+            # A linear axis that holds the first steps shrinks the final errors to one pixel.
+            name, error = _headline(row)
+            if error > 0:
+                values[f"{FIRST}/log10_{name}"] = math.log10(error)
             self._writer.scalars(int(row["step"]), values)
         self._written += len(rows)
+
+
+def _headline(row: Mapping[str, float]) -> tuple[str, float]:
+    return ("sup_error", row["sup"]) if "sup" in row else ("defect", row["defect"])

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from faithful_sa.core.equation import Equation, Point
+from faithful_sa.core.progress import Meter
 from faithful_sa.core.results import Progress, Status
 from faithful_sa.solvers.base import DeterministicSolver
 
@@ -31,6 +32,7 @@ def iterate(
     strict: bool = False,
     max_iterations: int | None = None,
     callback: Callable[[Progress], object] | None = None,
+    meter: Meter | None = None,
 ) -> Outcome:
     """Step from `point`, whose evaluation was iteration 1, until the error is within `tol`.
 
@@ -39,7 +41,7 @@ def iterate(
     if max_iterations is None:
         max_iterations = 100_000 + int(100 * (equation.horizon or 0))
     state = solver.init(equation, point, tol / max(equation.gain * (equation.horizon or 1), 1))
-    best, stalled, iteration = point, 0, 1
+    best, stalled, iteration, first_error = point, 0, 1, sum(equation.error(point))
     while True:
         if callback is not None:
             callback(Progress(step=iteration, w=point.answer))
@@ -48,6 +50,9 @@ def iterate(
         removable, rounding = equation.error(point)
         if removable + (0 if equation.horizon is None else rounding) <= tol:
             return Outcome(point, "converged", iteration)
+        if meter is not None and meter.due():
+            text = f"iteration {iteration:,}, error {removable + rounding:.2g}"
+            meter.show(text, _digits_gained(first_error, removable + rounding, max(tol, rounding)))
         best, stalled = (point, 0) if point.residual < best.residual else (best, stalled + 1)
         if (
             (rounding > tol and point.residual <= point.noise)
@@ -62,6 +67,13 @@ def iterate(
             return Outcome(point, "max_iterations", iteration)
         point = solver.step(equation, point, state)
         iteration += 1
+
+
+def _digits_gained(first: float, now: float, goal: float) -> float:
+    """As a share of those that are needed."""
+    if not 0 < goal < first or not now > 0:
+        return 0.0
+    return min(max(math.log(first / now) / math.log(first / goal), 0), 1)
 
 
 def _finer_than_storage(equation: Equation, point: Point, tol: float) -> bool:

@@ -16,6 +16,8 @@ from faithful_sa.core.inputs import (
     require_callback,
     require_finite,
 )
+from faithful_sa.core.outline import outline_of
+from faithful_sa.core.progress import Meter
 from faithful_sa.core.results import Progress, Solution, Status
 from faithful_sa.core.system import System
 from faithful_sa.solvers.base import DeterministicSolver
@@ -34,6 +36,7 @@ def solve(
     dtype: torch.dtype = torch.float64,
     callback: Callable[[Progress], object] | None = None,
     raise_on_failure: bool = True,
+    progress: bool | None = None,
 ) -> Solution:
     """Solve w = Tw, and so v = Sv. If parameters require gradients, so do w and v.
 
@@ -46,6 +49,7 @@ def solve(
         start: a first guess of w.
         callback: called with a `Progress` after each iteration.
         raise_on_failure: if false, a failure comes back as `status` and raises nothing.
+        progress: whether to show it. By default, long work does.
 
     >>> import faithful_sa as fsa
     >>> model = fsa.models.MDP(rewards=[[1.0]], transitions=[[[1.0]]], beta=0.75)
@@ -77,15 +81,17 @@ def solve(
         scale = (first.image + first.offset).abs().max().item() + sum(equation.error(first))
         # Optimisers difference the result, which magnifies its error.
         goal = (1e-12 if tracked else 1e-8) * min(1, scale)
-    outcome = iterate(
-        equation,
-        solver,
-        first,
-        tol=goal,
-        strict=tol is not None,
-        max_iterations=max_iterations,
-        callback=callback,
-    )
+    with Meter(progress, "solve") as meter:
+        outcome = iterate(
+            equation,
+            solver,
+            first,
+            tol=goal,
+            strict=tol is not None,
+            max_iterations=max_iterations,
+            callback=callback,
+            meter=meter,
+        )
     point, status = outcome.point, outcome.status
     bound = None if equation.horizon is None else sum(equation.error(point))
     if status == "precision_limit" and tol is None:
@@ -110,6 +116,7 @@ def solve(
         solver=solver,
         w=w,
         _decode=decode,
+        _size=outline_of(system).size,
         error_bound=bound,
         residual=point.residual,
         iterations=outcome.iterations,

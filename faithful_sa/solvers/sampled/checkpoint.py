@@ -7,30 +7,57 @@ import time
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 
 from faithful_sa.core.atomic import replacing
-from faithful_sa.solvers.sampled.loop import Snapshot
+from faithful_sa.solvers.base import State
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_READABLE = (1, 2)  # version 1 differs in its settings alone, which `identity.as_begun` fills in
+
+
+@dataclass
+class Snapshot:
+    """All that a phase needs to go on."""
+
+    steps: int
+    state: State
+    random_state: list[int]
+
+    @classmethod
+    def of(cls, steps: int, state: State, rng: np.random.Generator) -> Self:
+        bits = rng.bit_generator.state
+        words = [*map(int, bits["state"]["state"]), bits["has_uint32"], bits["uinteger"]]
+        return cls(steps, {key: value for key, value in state.items() if key[0] != "_"}, words)
+
+    def restore(self, state: State, rng: np.random.Generator) -> int:
+        *words, has_uint32, uinteger = self.random_state
+        rng.bit_generator.state = {
+            "bit_generator": "SFC64",
+            "state": {"state": np.array(words, np.uint64)},
+            "has_uint32": has_uint32,
+            "uinteger": uinteger,
+        }
+        for name, value in self.state.items():
+            if isinstance(value, list):
+                state[name] = value
+            elif name in state:
+                state[name].copy_(value.reshape(state[name].shape))  # keeps its layout
+        return self.steps
 
 
 class Checkpoint:
-    """Saves every `seconds`, and goes on from the file if it exists.
+    """Saves every `seconds`, and goes on from the file if it exists."""
 
-    `settings` must equal those in the file. `probe` holds a few numbers computed from the oracle,
-    and must agree up to rounding.
-    """
-
-    def __init__(
-        self, path: Path, seconds: float, settings: dict[str, Any], probe: list[float]
-    ) -> None:
+    def __init__(self, path: Path, seconds: float) -> None:
         self._path, self._seconds = path, seconds
-        self._identity = {"settings": json.loads(json.dumps(settings)), "probe": probe}
+        self._identity: dict[str, Any] = {}
+        self.settings: dict[str, Any] = {}  # those in the file, if there is one
         self._phases: dict[str, Snapshot] = {}
         self._saved_at = time.monotonic()
         self._handlers: dict[int, Any] = {}
@@ -38,6 +65,22 @@ class Checkpoint:
         self.history: list[dict[str, float]] = []
         if path.exists():
             self._read()
+
+    def claim(self, settings: dict[str, Any], probe: list[float]) -> None:
+        """Refuse a file from another run. `probe` holds a few numbers computed from the oracle."""
+        stored = self._identity
+        self._identity = {"settings": json.loads(json.dumps(settings)), "probe": probe}
+        if not stored:
+            return
+        changes = differences(self.settings, self._identity["settings"])
+        old, new = np.array(stored["probe"]), np.array(probe)
+        if not changes and not (old.shape == new.shape and np.allclose(old, new, 1e-11, 1e-13)):
+            changes = ["the model or its start has changed"]
+        if changes:
+            raise ValueError(
+                f"The checkpoint {self._path} belongs to another run: {'; '.join(changes)}. "
+                "Use the same settings, or another file."
+            )
 
     def load(self, phase: str) -> Snapshot | None:
         return self._phases.get(phase)
@@ -76,28 +119,20 @@ class Checkpoint:
             with self._path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
                 header = json.loads(stored["header"].tobytes())
                 version = header["format_version"]
-                if version == FORMAT_VERSION:
+                if version in _READABLE:
                     self._phases = {
                         name: _snapshot(name, phase, stored)
                         for name, phase in header["phases"].items()
                     }
-                    self.history = header["history"]
+                    self.history, self.settings = header["history"], dict(header["settings"])
+                    self._identity = {"probe": header["probe"]}
         except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError, NotImplementedError):
             raise ValueError(
                 f"The checkpoint {self._path} is truncated or damaged, or is no checkpoint. It was "
                 "left as it is. Restore it from a copy, or delete it to start that run again."
             ) from None
-        if version != FORMAT_VERSION:
+        if version not in _READABLE:
             raise ValueError(f"{self._path} has format version {version}. Upgrade faithful_sa.")
-        changes = differences(header["settings"], self._identity["settings"])
-        old, new = np.array(header["probe"]), np.array(self._identity["probe"])
-        if not changes and not (old.shape == new.shape and np.allclose(old, new, 1e-11, 1e-13)):
-            changes = ["the model or its start has changed"]
-        if changes:
-            raise ValueError(
-                f"The checkpoint {self._path} belongs to another run: {'; '.join(changes)}. "
-                "Use the same settings, or another file."
-            )
 
     @contextmanager
     def saving_on_signals(self) -> Iterator[None]:

@@ -4,11 +4,11 @@ Samples are drawn in blocks whose size depends on the problem alone, and checkpo
 blocks. So neither logging nor resuming can change a result.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,26 +17,11 @@ from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.solvers.base import Past, State, StochasticSolver
+from faithful_sa.solvers.sampled import engines
+from faithful_sa.solvers.sampled.checkpoint import Checkpoint, Snapshot
 
 _BLOCK_DRAWS = 2**17  # a block and its temporaries stay in the processor's cache
 _BLOCK_STEPS = 256
-
-
-@dataclass
-class Snapshot:
-    """All that a run needs to go on."""
-
-    steps: int
-    state: State
-    random_state: list[int]
-
-
-class Store(Protocol):
-    def load(self, phase: str) -> Snapshot | None: ...
-
-    def due(self) -> bool: ...
-
-    def save(self, phase: str, snapshot: Snapshot) -> None: ...
 
 
 class Observer(Protocol):
@@ -44,6 +29,12 @@ class Observer(Protocol):
         """The first step after `step` that is to be shown."""
 
     def show(self, step: int, w: Tensor) -> None: ...
+
+
+class Ended(NamedTuple):
+    state: State
+    steps: int  # all that were planned, unless the state ceased to be finite
+    recent: Callable[[], Sequence[Any]]  # a few samples, to judge their scatter by
 
 
 def require_room(oracle: Oracle, replicas: int) -> None:
@@ -64,70 +55,63 @@ class Phase:
     replicas: int
     seed: int
     stream: tuple[int, ...]
+    engine: str = "torch"
+    store: Checkpoint | None = None
+    report: Callable[[float], None] | None = None  # is told the share that is done
 
     @torch.no_grad()
-    def run(
-        self, start: Tensor, store: Store | None = None, observer: Observer | None = None
-    ) -> Snapshot:
-        """Take all steps, or stop early at a state that is not finite."""
-        oracle, step = self.oracle, self.solver.step
-        require_room(oracle, self.replicas)
+    def run(self, start: Tensor, observer: Observer | None = None) -> Ended:
+        require_room(self.oracle, self.replicas)
         rng, name = generator(self.seed, *self.stream), "-".join(map(str, self.stream))
-        t, state = 0, self.solver.init(oracle, as_operator(oracle).replicate(start, self.replicas))
-        if store is not None and (saved := store.load(name)) is not None:
-            t = _restore(saved, state, rng)
-        shown = -1 if observer is None else observer.next_step(t)
-        for block in self._blocks(rng, t, self.steps):
-            for sample in block:
-                t += 1
-                step(oracle, state, sample, t)
+        saved = None if self.store is None else self.store.load(name)
+        w = as_operator(self.oracle).replicate(start, self.replicas)
+        if saved is not None and "w" in saved.state:  # for any entry that an older format lacks
+            w.copy_(saved.state["w"])
+        state = self.solver.init(self.oracle, w)
+        t = 0 if saved is None else saved.restore(state, rng)
+        engine = engines.start(self.engine, self.oracle, self.solver, state)
+        shown = self.steps if observer is None else observer.next_step(t)
+        for first, last in self._blocks(t, joined=engine.seamless and self.store is None):
+            block = engine.draw(rng, last - first)
+            while t < last:
+                engine.advance(block, first, t, t := min(shown, last))
                 if t == shown and observer is not None:
+                    engine.settle()
                     observer.show(t, self.estimate(state, t))
                     shown = observer.next_step(t)
-            if not state["w"].sum().isfinite():
+            if not math.isfinite(state["w"].sum().item()):
                 break
-            if store is not None and (t == self.steps or store.due()):
-                lasting = {key: value for key, value in state.items() if key[0] != "_"}
-                store.save(name, Snapshot(t, lasting, _random_state(rng)))
-        return Snapshot(t, state, _random_state(rng))
+            if self.store is not None and (t == self.steps or self.store.due()):
+                engine.settle()
+                self.store.save(name, Snapshot.of(t, state, rng))
+            if self.report is not None:
+                self.report(t / self.steps)
+        engine.settle()
+        return Ended(state, t, lambda: engine.recent or self._fresh())
+
+    def _fresh(self) -> Sequence[Any]:
+        rng = generator(self.seed, self.stream[0], 3)
+        count = engines.recent_steps(self.oracle, self.replicas)
+        return as_operator(self.oracle).block(rng, count, self.replicas)
 
     @torch.no_grad()
     def estimate(self, state: State, steps: int) -> Tensor:
-        return self.solver.estimate(self.oracle, state, Past(steps, self.replay(steps)))
+        return self.solver.estimate(self.oracle, state, self.past(steps))
 
-    def replay(self, steps: int) -> Callable[[], Iterator[Any]]:
+    def past(self, steps: int) -> Past:
         def samples() -> Iterator[Any]:
-            left = steps
-            for block in self._blocks(generator(self.seed, *self.stream), 0, steps):
-                yield from block[:left]
-                left -= len(block)
+            T, rng = as_operator(self.oracle), generator(self.seed, *self.stream)
+            for first, last in self._blocks(0):
+                if first >= steps:
+                    return
+                yield from T.block(rng, last - first, self.replicas)[: steps - first]
 
-        return samples
+        return Past(steps, samples)
 
-    def _blocks(self, rng: np.random.Generator, done: int, until: int) -> Iterator[Any]:
-        size = min(
-            max(_BLOCK_DRAWS // (as_operator(self.oracle).width * self.replicas), 1), _BLOCK_STEPS
-        )
-        for first in range(done, until, size):
-            yield as_operator(self.oracle).block(rng, min(size, self.steps - first), self.replicas)
-
-
-def _random_state(rng: np.random.Generator) -> list[int]:
-    state = rng.bit_generator.state
-    return [*map(int, state["state"]["state"]), state["has_uint32"], state["uinteger"]]
-
-
-def _restore(saved: Snapshot, state: State, rng: np.random.Generator) -> int:
-    *words, has_uint32, uinteger = saved.random_state
-    rng.bit_generator.state = {
-        "bit_generator": "SFC64",
-        "state": {"state": np.array(words, np.uint64)},
-        "has_uint32": has_uint32,
-        "uinteger": uinteger,
-    }
-    for name, value in saved.state.items():
-        if isinstance(value, list):
-            state[name] = value
-        elif name in state:
-            state[name].copy_(value.view_as(state[name]))  # keeps its layout, and views of it
-    return saved.steps
+    def _blocks(self, done: int, joined: bool = False) -> Iterator[tuple[int, int]]:
+        """The steps before each block that is still to come, and at its end."""
+        draws = as_operator(self.oracle).width * self.replicas
+        size = min(max(_BLOCK_DRAWS // draws, 1), _BLOCK_STEPS)
+        if joined and size == _BLOCK_STEPS:  # or a compiled loop would keep waiting for Python
+            size *= min(2 * _BLOCK_DRAWS // (size * draws), 64)
+        return ((first, min(first + size, self.steps)) for first in range(done, self.steps, size))

@@ -10,25 +10,27 @@ from torch import Tensor
 from faithful_sa.core.inputs import as_real
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator
-from faithful_sa.solvers.base import Past, State, StochasticSolver
+from faithful_sa.solvers.base import Past, State
 from faithful_sa.solvers.sampled.settings import check_counts, check_reals, given
+from faithful_sa.solvers.sampled.stepwise import Stepwise
 
 _SCHEDULES = ("rescaled_linear", "polynomial", "constant")
 
 
 @dataclass(frozen=True, kw_only=True)
-class RobbinsMonro(StochasticSolver):
+class RobbinsMonro(Stepwise):
     """Robbins–Monro, by default with a warm-up and Polyak–Ruppert averaging.
 
     Args:
         schedule: αₜ as a function of t = 1, 2, …, or by name: "rescaled_linear",
-            c/(1 + (1 − β)t); "polynomial", c/t^`exponent`; "constant", c. These are capped at 1.
+            c/(1 + t/H); "polynomial", c/t^`exponent`; "constant", c. These are capped at 1.
         step_size: c. By default 2 for "rescaled_linear", which forgets the start like 1/t² where
             1 gives only 1/t; 1 for "polynomial"; and tuned to the budget for "constant".
-        warm_up: steps at α = 1 before t starts to count. By default 3/(1 − β) for
+        warm_up: steps at α = 1 before t starts to count. By default 3H for
             "rescaled_linear", and 0 for other schedules.
         average: whether to return the mean of the iterates after step `average_after`, which is
             by default halfway through the rest.
+        level, horizon: whether to compute the constant in w, and H. See `Stepwise`.
     """
 
     schedule: str | Callable[[int], float] = "rescaled_linear"
@@ -37,8 +39,10 @@ class RobbinsMonro(StochasticSolver):
     warm_up: int | None = None
     average: bool = True
     average_after: int | None = None
+    harmless = 1e-2  # its defect includes the lean of its noisy iterates, which is always there
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not (callable(self.schedule) or self.schedule in _SCHEDULES):
             raise ValueError(
                 f"schedule must be a function of the step or one of {', '.join(_SCHEDULES)}, "
@@ -47,8 +51,11 @@ class RobbinsMonro(StochasticSolver):
         check_reals(self, step_size=1 if self.schedule == "constant" else math.inf, exponent=1)
         check_counts(self, warm_up=0, average_after=0)
 
+    def _steps_are_open(self) -> bool:
+        return self.schedule == "rescaled_linear" and self.step_size is None and self.average
+
     def tuned(self, oracle: Oracle, steps: int) -> Self:
-        horizon, rescaled = 1 / (1 - oracle.beta), self.schedule == "rescaled_linear"
+        (solver, horizon), rescaled = self._paced(oracle, steps), self.schedule == "rescaled_linear"
         c = (
             2.0
             if rescaled
@@ -62,7 +69,7 @@ class RobbinsMonro(StochasticSolver):
             if value >= steps:
                 raise ValueError(f"{name} ({value}) must be less than steps ({steps}).")
         return replace(
-            self, step_size=given(self.step_size, c), warm_up=warm_up, average_after=after
+            solver, step_size=given(self.step_size, c), warm_up=warm_up, average_after=after
         )
 
     def _alpha(self, t: int, beta: float) -> float:
@@ -72,21 +79,39 @@ class RobbinsMonro(StochasticSolver):
             return as_real(self.schedule(t), f"schedule({t})", 0, ends="[)")
         c = given(self.step_size, 1.0)
         if self.schedule == "rescaled_linear":
-            return min(c / (1 + (1 - beta) * t), 1.0)
+            return min(c / (1 + t / (self.horizon or 1 / (1 - beta))), 1.0)
         return min(c / t**self.exponent if self.schedule == "polynomial" else c, 1.0)
 
+    def rates(self, t: int, beta: float) -> tuple[float, float, float]:
+        """The share of step t in w, in the mean of w, and in the mean of T̂w."""
+        alpha, count = self._alpha(t - (self.warm_up or 0), beta), t - (self.average_after or 0)
+        if count < 1 or not self.average:
+            return alpha, 0.0, alpha if self.level or count > 0 else 0.0
+        if self.level:  # the mean goes on from w, since the level would magnify one draw's noise
+            return alpha, 0.0, min(alpha, 1 / count)
+        return alpha, 1 / count, 1 / count
+
     def init(self, oracle: Oracle, w: Tensor) -> State:
-        return {"w": w, "mean": w.clone()}
+        # `image` is a mean of T̂w, and `before` the same mean of the prepared w that it came from.
+        before = as_operator(oracle).prepare(w)
+        return {"w": w, "mean": w.clone(), "image": w.clone(), "before": before}
 
     def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
         T, w = as_operator(oracle), state["w"]
-        alpha = self._alpha(t - (self.warm_up or 0), oracle.beta)
-        w.lerp_(T.image(sample, T.prepare(w)), alpha)
-        if count := self._averaged(t):
-            state["mean"].lerp_(w, 1 / count)
+        alpha, to_mean, to_image = self.rates(t, oracle.beta)
+        now = T.prepare(w)
+        image = T.image(sample, now)
+        w.lerp_(image, alpha)
+        if to_mean:
+            state["mean"].lerp_(w, to_mean)
+        if to_image:
+            state["image"].lerp_(image, to_image)
+            state["before"].lerp_(now, to_image)
 
     def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
-        return state["mean" if self._averaged(past.steps) else "w"]
+        if self.level:
+            return self._levelled(oracle, state["image"], state["before"])
+        return state["mean" if self.average and past.steps > (self.average_after or 0) else "w"]
 
-    def _averaged(self, t: int) -> int:
-        return max(t - (self.average_after or 0), 0) if self.average else 0
+    def own_defect(self, oracle: Oracle, state: State) -> Tensor:
+        return as_operator(oracle).prepare(state["image"]) - state["before"]

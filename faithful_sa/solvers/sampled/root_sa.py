@@ -17,12 +17,14 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.operator import as_operator
-from faithful_sa.solvers.base import State, StochasticSolver
+from faithful_sa.sampling.operator import Operator, as_operator
+from faithful_sa.sampling.pilot import FORGET
+from faithful_sa.solvers.base import Past, State
 from faithful_sa.solvers.sampled.settings import check_counts, check_reals, given
+from faithful_sa.solvers.sampled.stepwise import Stepwise
 
-# With horizon H = 1/(1 − β), an epoch of M steps shrinks its starting error by exp(−αM/H).
-_FORGET = 14  # αM/H that the last epoch aims for
+# With horizon H, an epoch of M steps shrinks its starting error by exp(−αM/H). The last epoch aims
+# at αM/H = FORGET. Short ones aim lower, and together take a small share of the budget.
 _RESTART_FORGET, _MOST_RESTARTS, _RESTART_SHARE = 4, 3, 0.04
 
 
@@ -33,8 +35,8 @@ class Epoch(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RootSA(StochasticSolver):
-    """ROOT-SA with restarts. A setting left at None is tuned from β, the batch and the budget.
+class RootSA(Stepwise):
+    """ROOT-SA with restarts. A setting left at None is tuned from H, the batch and the budget.
 
     `restarts` short epochs come first, and a last one takes the rest of the budget. Each epoch
     starts t and θ afresh from where the one before ended. `restarts=0` is the paper's Algorithm 1.
@@ -44,6 +46,7 @@ class RootSA(StochasticSolver):
         a0: sets α = a₀/√(M − B₀) instead, where M is the length of the last epoch. At most 1.
         burn_in: B₀, in every epoch.
         restarts, restart_steps, restart_step_size: the number, length and α of the short epochs.
+        level, horizon: whether to compute the constant in w, and H. See `Stepwise`.
     """
 
     step_size: float | None = None
@@ -54,13 +57,17 @@ class RootSA(StochasticSolver):
     restart_step_size: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_counts(self, burn_in=1, restarts=0, restart_steps=2)
         check_reals(self, step_size=1, restart_step_size=1, a0=math.inf)
         if self.step_size is not None and self.a0 is not None:
             raise ValueError("Give step_size or a0, not both: each of them sets α.")
 
+    def _steps_are_open(self) -> bool:
+        return self.step_size is None and self.a0 is None and self.restarts != 0
+
     def tuned(self, oracle: Oracle, steps: int) -> Self:
-        horizon = 1 / (1 - oracle.beta)
+        solver, horizon = self._paced(oracle, steps)
         burn_in = given(self.burn_in, min(2, steps - 1))
         if burn_in >= steps:
             raise ValueError(f"burn_in ({burn_in}) must be shorter than steps ({steps}).")
@@ -68,7 +75,9 @@ class RootSA(StochasticSolver):
         safe = min(1, 0.8 * oracle.batch / (1 + 0.4 * oracle.batch))
         fast = given(self.restart_step_size, safe)
         length = given(self.restart_steps, burn_in + math.ceil(_RESTART_FORGET * horizon / fast))
-        restarts = given(self.restarts, min(_MOST_RESTARTS, int(_RESTART_SHARE * steps / length)))
+        trapped = self._steps_are_open() and _trapped(as_operator(oracle), horizon, steps)
+        affordable = 0 if trapped else int(_RESTART_SHARE * steps / length)
+        restarts = given(self.restarts, min(_MOST_RESTARTS, affordable))
         if self.restart_steps is None and restarts:
             length = max(min(length, steps // (restarts + 1)), burn_in + 1)
         if restarts and length <= burn_in:
@@ -80,11 +89,17 @@ class RootSA(StochasticSolver):
                 f"of steps ({steps}) for the last epoch. Raise steps, or shorten them."
             )
         if self.a0 is None:
-            alpha = given(self.step_size, _step_size(horizon / moves, oracle.batch, safe))
+            tuned = _step_size(horizon / moves, oracle.batch, safe)
+            # With the level, the horizon may be no more than a bound: no reason for so much noise.
+            tuned = min(tuned, safe) if solver.level else tuned
+            # Noise that lifts w into a trap is slow to leave, so creep up on the answer instead.
+            alpha = given(
+                self.step_size, max(tuned / 6, min(3 * horizon / moves, 1)) if trapped else tuned
+            )
         else:
             alpha = min(self.a0 / math.sqrt(moves), 1)
         return replace(
-            self,
+            solver,
             step_size=alpha,
             a0=None,
             burn_in=burn_in or None,
@@ -115,10 +130,22 @@ class RootSA(StochasticSolver):
             w.lerp_(y, alpha)
         state["before"] = now
 
+    def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
+        return self._levelled(oracle, state["y"], state["before"]) if self.level else state["w"]
+
+    def own_defect(self, oracle: Oracle, state: State) -> Tensor:
+        return as_operator(oracle).prepare(state["y"]) - state["before"]
+
+
+def _trapped(T: Operator, horizon: float, steps: int) -> bool:
+    """Whether it has traps, and the run is too short for discounting to undo their harm."""
+    worst = T.worst_horizon
+    return 10 * horizon < worst and horizon * steps < worst**2 and T.pace.traps
+
 
 def _step_size(rate: float, batch: int, safe: float) -> float:
     """α for a last epoch of M steps, where `rate` is H/M."""
     # Lagging wastes about H/α steps, and feedback adds about α/batch to the variance.
     balanced = 2 * math.sqrt(batch * rate)
-    alpha = min(max(balanced, _FORGET * rate), safe)
-    return min(max(alpha, _FORGET / 2 * rate), 1)  # in a very short run, the start matters most
+    alpha = min(max(balanced, FORGET * rate), safe)
+    return min(max(alpha, FORGET / 2 * rate), 1)  # in a very short run, the start matters most

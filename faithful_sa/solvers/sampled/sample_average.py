@@ -5,22 +5,23 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from faithful_sa.core.equation import Equation
-from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling import tally
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.solvers.base import DeterministicSolver, Past, State, StochasticSolver
 from faithful_sa.solvers.exact.anderson import Anderson
-from faithful_sa.solvers.exact.loop import iterate
+from faithful_sa.solvers.sampled.empirical import fixed_point, pooled
 
 
 @dataclass(frozen=True, kw_only=True)
 class SampleAverage(StochasticSolver):
     """Solves each replica's empirical problem with the deterministic `solver`.
+
+    `v` is the solution for all replicas' draws together.
 
     The unbiased oracles of models and simulators pool their draws into a sparse matrix. Any other
     oracle draws the same samples again for each iteration, which is slower.
@@ -42,9 +43,15 @@ class SampleAverage(StochasticSolver):
             tally.add(state, sample)
 
     def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
-        T, image = as_operator(oracle), mean_image(oracle, state, past)
-        F = lambda w: image(T.prepare(w))  # noqa: E731
-        return solve_empirical(F, state["w"], oracle.beta, self.solver, 1e-10)[0]
+        T = as_operator(oracle)
+        return fixed_point(T, T.prepare, mean_image(oracle, state, past), state["w"], self.solver)
+
+    @torch.no_grad()
+    def from_all_draws(self, oracle: Oracle, state: State, past: Past) -> Tensor:
+        """The solution for all replicas' draws pooled, which leans less than any of theirs."""
+        T, start = as_operator(oracle), state["w"]
+        image = pooled(mean_image(oracle, state, past), len(start))
+        return fixed_point(T, T.prepare, image, start[:1], self.solver)[0]
 
 
 def mean_image(oracle: Oracle, state: State, past: Past) -> Callable[[Tensor], Tensor]:
@@ -59,19 +66,3 @@ def mean_image(oracle: Oracle, state: State, past: Past) -> Callable[[Tensor], T
         return first + sum(image - first for image in images) / past.steps
 
     return replayed
-
-
-def solve_empirical(
-    F: Callable[[Tensor], Tensor],
-    start: Tensor,
-    beta: float,
-    solver: DeterministicSolver,
-    reduction: float,
-) -> tuple[Tensor, float]:
-    """The fixed point of F and its error, which is `reduction` times that of the start."""
-    equation = Equation.of(F, 1 / (1 - beta))
-    first = equation.evaluate(start)
-    outcome = iterate(equation, solver, first, tol=reduction * sum(equation.error(first)))
-    if outcome.status == "max_iterations":
-        raise ConvergenceError("The sampled problem is not stable. Take more steps.")
-    return outcome.point.answer, sum(equation.error(outcome.point))

@@ -2,7 +2,7 @@
 
 Each epoch averages many samples at an anchor w̄ into T̃w̄. It then takes steps k = 1, 2, … of
 
-    w ← w + (T̂ₖw − T̂ₖw̄ + T̃w̄ − w) / (1 + (1 − β)k),
+    w ← w + (T̂ₖw − T̂ₖw̄ + T̃w̄ − w) / (1 + k/H),
 
 whose noise is small while w is near w̄. The last w is the next anchor.
 """
@@ -19,27 +19,30 @@ from torch import Tensor
 from faithful_sa.core.inputs import as_count
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator
-from faithful_sa.solvers.base import State, StochasticSolver
+from faithful_sa.solvers.base import Past, State
 from faithful_sa.solvers.sampled.settings import check_counts, given
+from faithful_sa.solvers.sampled.stepwise import Stepwise
 
 _EPOCHS = 6
 _GROWTH = 4  # of the recentring sample, from one epoch to the next
 
 
 @dataclass(frozen=True, kw_only=True)
-class VarianceReduced(StochasticSolver):
+class VarianceReduced(Stepwise):
     """Variance-reduced Q-learning, on any oracle. A setting left at None is tuned.
 
     Args:
         inner_steps: the steps that move w, in each epoch.
         recentring: the samples averaged at the anchor, one number for each epoch. The last
             epoch's inner steps go on to the end of the budget.
+        level, horizon: whether to compute the constant in w, and H. See `Stepwise`.
     """
 
     inner_steps: int | None = None
     recentring: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_counts(self, inner_steps=1)
         if self.recentring is not None:
             if not hasattr(self.recentring, "__len__") or not len(self.recentring):
@@ -47,8 +50,11 @@ class VarianceReduced(StochasticSolver):
             sizes = tuple(as_count(size, "recentring") for size in self.recentring)
             object.__setattr__(self, "recentring", sizes)
 
+    def _steps_are_open(self) -> bool:
+        return self.inner_steps is None and self.recentring is None
+
     def tuned(self, oracle: Oracle, steps: int) -> Self:
-        horizon = 1 / (1 - oracle.beta)
+        solver, horizon = self._paced(oracle, steps)
         if self.recentring is None:
             # An epoch divides the error by 1 + inner_steps/horizon, so short runs give them more.
             moving = min(0.7 * steps, max(0.15 * steps, 60 * horizon))
@@ -62,7 +68,7 @@ class VarianceReduced(StochasticSolver):
             inner = given(self.inner_steps, max(1, (steps - sum(sizes)) // len(sizes)))
         if (needed := sum(sizes) + len(sizes) * inner) > steps:
             raise ValueError(f"recentring and inner_steps need {needed} steps, not {steps}.")
-        return replace(self, inner_steps=inner, recentring=sizes)
+        return replace(solver, inner_steps=inner, recentring=sizes)
 
     @cached_property
     def _starts(self) -> list[int]:
@@ -72,7 +78,8 @@ class VarianceReduced(StochasticSolver):
         ]
 
     def init(self, oracle: Oracle, w: Tensor) -> State:
-        return {"w": w, "anchor": as_operator(oracle).prepare(w), "centre": torch.zeros_like(w)}
+        anchor = as_operator(oracle).prepare(w)
+        return {"w": w, "anchor": anchor, "centre": torch.zeros_like(w), "before": anchor.clone()}
 
     def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
         T, epoch = as_operator(oracle), bisect_left(self._starts, t) - 1
@@ -84,5 +91,12 @@ class VarianceReduced(StochasticSolver):
         if k < 1:
             state["centre"].lerp_(at_anchor, 1 / t)
         else:
-            image = T.image(sample, T.prepare(state["w"]))
-            state["w"].lerp_(image - at_anchor + state["centre"], 1 / (1 + (1 - oracle.beta) * k))
+            now, alpha = T.prepare(state["w"]), 1 / (1 + k / (self.horizon or T.worst_horizon))
+            state["w"].lerp_(T.image(sample, now) - at_anchor + state["centre"], alpha)
+            state["before"].lerp_(now, alpha)  # w is a mean of images, and this of their sources
+
+    def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
+        return self._levelled(oracle, state["w"], state["before"]) if self.level else state["w"]
+
+    def own_defect(self, oracle: Oracle, state: State) -> Tensor:
+        return as_operator(oracle).prepare(state["w"]) - state["before"]

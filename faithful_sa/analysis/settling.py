@@ -1,0 +1,58 @@
+"""Whether a run has forgotten its start, judged from its defect Tw − w.
+
+At an estimate from N draws, noise alone leaves a defect of about σ/√N, where σ is the scatter of
+one draw. One that is many times as large means that the iterate was still on its way.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from faithful_sa.sampling.operator import as_operator
+from faithful_sa.solvers.sampled.loop import Ended, Phase
+from faithful_sa.solvers.sampled.sample_average import SampleAverage
+from faithful_sa.solvers.sampled.stepwise import Stepwise
+
+_DEVIATIONS = 5  # fewer would raise false alarms among many states
+_MOST_REPLICAS = 64  # beyond them, the slow drift that all replicas share passes for a start
+_LONG = 10  # horizons, after which the usual step sizes have forgotten the start
+
+
+@torch.no_grad()
+def doubt(run: Phase, end: Ended, replicas: Tensor) -> str | None:
+    """What to tell the user, if the start still shows in the estimates `replicas`."""
+    T, solver = as_operator(run.oracle), run.solver
+    if isinstance(solver, SampleAverage):  # it iterates until nothing is left of the start
+        return None
+    w = T.replicate(replicas.mean(0), len(replicas))
+    g, root = T.prepare(w), math.sqrt(end.steps)
+    # Each sample's defect is shrunk to the size of the run's error, and seen through the max.
+    moved = [T.prepare(w.lerp(T.image(sample, g), 1 / root)) for sample in end.recent()]
+    defects = root * (torch.cat(moved) - g[0])
+    scatter = defects.std(0) if len(defects) > 1 else torch.zeros_like(defects[0])
+    if isinstance(solver, Stepwise):
+        defect, horizon = solver.own_defect(run.oracle, end.state), solver.horizon
+        if solver.level:
+            level = T.level(T.pace.law)
+            defect = level.plus(defect, -level.mean(defect))
+        count = end.steps * min(len(replicas), _MOST_REPLICAS)
+    else:
+        defect, horizon, count = defects, None, min(end.steps, len(defects))
+    horizon = horizon or min(T.worst_horizon, end.steps)
+    if end.steps >= _LONG * horizon:  # then a quiet state's defect is an echo of noise elsewhere
+        scatter = scatter.max()
+    sizes, noises = defect.mean(0).abs(), (scatter / math.sqrt(count)).expand_as(defect[0])
+    worst = (sizes - _DEVIATIONS * noises).argmax()
+    size, noise = sizes.reshape(-1)[worst].item(), noises.reshape(-1)[worst].item()
+    harmless = (solver if isinstance(solver, Stepwise) else Stepwise).harmless
+    error, harmless = size * horizon, max(harmless, 100 * torch.finfo(g.dtype).eps * horizon)
+    if size <= _DEVIATIONS * noise or error <= harmless * g.abs().max().item():
+        return None
+    could_level = isinstance(solver, Stepwise) and not solver.level and T.shifts is not False
+    remedy = ", or if T(w + c) = Tw + βc, give the solver level=True" * could_level
+    return (
+        f"The start still shows after {end.steps:,} steps, or the steps are too long: the defect "
+        f"Tw − w is {size:.2g}, where noise explains {noise:.2g}. So v may be off by about "
+        f"{error:.2g}. Raise steps{remedy}."
+    )

@@ -1,0 +1,134 @@
+"""What takes a solver's steps: its own torch code, or the compiled twin of that."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from importlib.util import find_spec
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.best import Best
+from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
+from faithful_sa.solvers.base import State, StochasticSolver
+from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
+from faithful_sa.solvers.sampled.root_sa import RootSA
+from faithful_sa.solvers.sampled.sample_average import SampleAverage
+
+ENGINES = ("auto", "torch", "fused")
+# In seconds: loading Numba and its cached code, against what it saves on a step and on a draw.
+_START_UP, _SAVED_A_STEP, _SAVED_A_DRAW = 0.5, 13e-6, 4e-9
+
+
+class Engine(Protocol):
+    """It moves one state in place."""
+
+    recent: Sequence[Any]  # the last few samples, if the torch code can read them
+    seamless: bool  # whether full blocks drawn as one give the same samples
+
+    def draw(self, rng: np.random.Generator, steps: int) -> Any:
+        """A block of samples."""
+
+    def advance(self, block: Any, first: int, done: int, until: int) -> None:
+        """Take steps `done` + 1 to `until`, from a block that begins after step `first`."""
+
+    def settle(self) -> None:
+        """Bring the state up to date, before it is read."""
+
+
+class _Torch:
+    seamless = False
+
+    def __init__(self, oracle: Oracle, solver: StochasticSolver, state: State) -> None:
+        self._oracle, self._solver, self._state = oracle, solver, state
+        self._replicas = len(state["w"])
+        self._all_ours = type(solver) is RootSA and not _misfit(oracle, solver, torch.float64)
+        self.recent: Sequence[Any] = []
+
+    def draw(self, rng: np.random.Generator, steps: int) -> Sequence[Any]:
+        block = as_operator(self._oracle).block(rng, steps, self._replicas)
+        kept = recent_steps(self._oracle, self._replicas)
+        self.recent = [*self.recent, *block[-kept:]][-kept:]
+        return block
+
+    def advance(self, block: Sequence[Any], first: int, done: int, until: int) -> None:
+        oracle, step, state = self._oracle, self._solver.step, self._state
+        with torch.inference_mode() if self._all_ours else nullcontext():  # a sixth off each call
+            for t in range(done, until):
+                step(oracle, state, block[t - first], t + 1)
+
+    def settle(self) -> None:
+        pass
+
+
+def recent_steps(oracle: Oracle, replicas: int) -> int:
+    """Enough for 64 samples of each entry, where those take little memory."""
+    samples = min(max(2**20 // as_operator(oracle).width, 2), 64)
+    return -(-samples // replicas)
+
+
+def start(name: str, oracle: Oracle, solver: StochasticSolver, state: State) -> Engine:
+    if name == "torch":
+        return _Torch(oracle, solver, state)
+    from faithful_sa.solvers.fused.engine import Pooling, Stepping  # loads Numba
+
+    assert isinstance(oracle, UnbiasedOracle | BiasedOracle)
+    if isinstance(solver, SampleAverage) and isinstance(oracle, UnbiasedOracle):
+        return Pooling(oracle, state)
+    return Stepping(oracle, solver, state)
+
+
+def choose(
+    request: Any,
+    oracle: Oracle,
+    solver: StochasticSolver,
+    dtype: torch.dtype,
+    steps: int,
+    replicas: int,
+) -> str:
+    """ "torch" or "fused".
+
+    The engines round differently. So that one seed gives one result, "auto" goes by the work
+    alone, and not by whether Numba happens to be loaded.
+    """
+    if request not in ENGINES:
+        raise ValueError(f'engine must be "auto", "torch" or "fused", not {request!r}.')
+    saved = steps * (_SAVED_A_STEP + _SAVED_A_DRAW * replicas * as_operator(oracle).width)
+    if request == "torch" or (request == "auto" and saved < _START_UP):
+        return "torch"
+    reason = _misfit(oracle, solver, dtype) or _missing()
+    if reason and request == "fused":
+        raise ValueError(f'engine="fused" cannot run here: {reason}. Use engine="auto" or "torch".')
+    return "torch" if reason else "fused"
+
+
+def _misfit(oracle: Oracle, solver: StochasticSolver, dtype: torch.dtype) -> str | None:
+    unbiased = oracle.unbiased if isinstance(oracle, BiasedOracle) else oracle
+    if not (
+        isinstance(unbiased, UnbiasedOracle)
+        and unbiased.problem.source.stored
+        and isinstance(unbiased.problem.decoder, Best)
+    ):
+        return "it needs beliefs, an MDP or a game, with dense or sparse transition matrices"
+    # A subclass may take other steps.
+    if type(solver) not in (RootSA, RobbinsMonro, *([] if oracle.biased else [SampleAverage])):
+        return (
+            f"it has RootSA, RobbinsMonro and, on an unbiased oracle, SampleAverage, "
+            f"but not this {type(solver).__name__}"
+        )
+    if dtype != torch.float64 or not oracle.start.is_cpu:
+        return "it works in float64 on the CPU"
+    return None
+
+
+def _missing() -> str | None:
+    remedy = 'install the extra, with pip install ".[fast]"'
+    try:
+        if find_spec("numba") is None:
+            return f"Numba is missing: {remedy}"
+        import numba  # noqa: F401
+    except ImportError as error:  # as with a NumPy that is too new for it
+        return f"Numba does not load ({error}): {remedy}"
+    return None

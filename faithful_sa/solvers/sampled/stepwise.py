@@ -1,0 +1,68 @@
+"""What the solvers that move w step by step have in common."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+from torch import Tensor
+
+from faithful_sa.core.inputs import as_real
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.pilot import SHORT
+from faithful_sa.solvers.base import State, StochasticSolver
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stepwise(StochasticSolver):
+    """
+    Args:
+        level: whether to compute the constant in w at the end, and not wait for it. It needs
+            T(w + c) = Tw + βc. By default it is on where that is known to hold and the chain mixes,
+            unless you set the step sizes yourself. On an oracle of your own, True is your promise.
+        horizon: the H from which the other settings are tuned. By default it is measured: the
+            mixing time with `level`, and the length of an episode where they end. If you set the
+            step sizes yourself, it is 1/(1 − β).
+    """
+
+    level: bool | None = None
+    horizon: float | None = None
+    harmless: ClassVar[float] = 1e-4  # an error of this share of v is not worth a warning
+
+    def __post_init__(self) -> None:
+        if self.level is not None and not isinstance(self.level, bool):
+            raise ValueError(f"level must be True, False or None, not {self.level!r}.")
+        if self.horizon is not None:
+            object.__setattr__(self, "horizon", as_real(self.horizon, "horizon", 1, ends="[)"))
+
+    @abstractmethod
+    def _steps_are_open(self) -> bool:
+        """Whether the user left the step sizes to be tuned."""
+
+    @abstractmethod
+    def own_defect(self, oracle: Oracle, state: State) -> Tensor:
+        """The run's own estimate of Tw − w, as a difference of prepared iterates."""
+
+    def _paced(self, oracle: Oracle, steps: int) -> tuple[Self, float]:
+        """This solver with `level` and `horizon` filled in, and that horizon."""
+        T = as_operator(oracle)
+        # A run of a hundred short horizons has little to gain from calling a simulator for a pilot.
+        needless = T.dear and T.worst_horizon <= min(SHORT, steps / 100)
+        by_default = self._steps_are_open() and not needless
+        level = bool(by_default and T.shifts and T.pace.mixes) if self.level is None else self.level
+        if level and T.shifts is False:
+            raise ValueError(
+                "level=True needs T(w + c) = Tw + βc, which fails where a process ends or its "
+                "discount varies. Leave level out."
+            )
+        horizon = self.horizon or T.worst_horizon
+        if self.horizon is None and (level or math.isinf(horizon) or (by_default and not T.shifts)):
+            horizon = T.horizon
+        return replace(self, level=level, horizon=horizon), horizon
+
+    @staticmethod
+    def _levelled(oracle: Oracle, y: Tensor, before: Tensor) -> Tensor:
+        """w̄, from an estimate y of T at the point that `before` was prepared from."""
+        T = as_operator(oracle)
+        return T.level(T.pace.law).reached(y, T.prepare(y), before)
