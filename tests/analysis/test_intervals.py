@@ -26,7 +26,8 @@ def test_intervals_are_narrow(make):
 
 def test_a_run_that_is_still_near_its_start_is_covered():
     slow = fsa.RobbinsMonro(schedule=lambda t: 1 / t)
-    run = fsa.approximate(forest().oracle(), slow, steps=1000, replicas=16, confidence=0.99)
+    with pytest.warns(UserWarning, match="start still shows"):
+        run = fsa.approximate(forest().oracle(), slow, steps=1000, replicas=16, confidence=0.99)
     truth = torch.tensor(FOREST_V)
     assert (truth - run.v > 5).all()
     assert ((run.lower < truth) & (truth < run.upper)).all()

@@ -117,7 +117,8 @@ def test_format_1_of_a_run_and_of_a_checkpoint_still_opens(tmp_path, train):
     assert train("resume=run") == 0
     resumed = fsa.load_run(folder)
     for name, value in stored.solution.items():
-        close(resumed.solution[name], value, 1e-9)
+        # The interval, 0.1 wide, has since been tightened.
+        close(resumed.solution[name], value, 0.01 if name[:5] in ("lower", "upper") else 1e-9)
     (folder / "summary.json").write_text('{"format_version": 2}')
     with pytest.raises(ValueError, match="Upgrade"):
         fsa.load_run(folder)

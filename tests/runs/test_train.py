@@ -39,6 +39,12 @@ def test_the_main_job(train, capsys):
             .number_value
             == 0.95
         )
+        first = min(board.Tags()["scalars"])  # as TensorBoard sorts them
+        assert board.Scalars(first)[-1].value == pytest.approx(record["sup_error"])
+        logarithm = board.Scalars("at_a_glance/log10_sup_error")[-1].value
+        assert 10**logarithm == pytest.approx(record["sup_error"], rel=1e-5)
+    assert events(folder, "figures/first").Tags()["images"] == ["at_a_glance/figure"]
+    assert "Warning for root_sa_a1: The start still shows" in printed.out
     names = ["convergence", "error", "solution", "solution_biased"]
     assert sorted(events(folder, "figures").Tags()["images"]) == [f"figures/{n}" for n in names]
     assert sorted(p.name for p in (folder / "figures").iterdir()) == sorted(

@@ -5,6 +5,9 @@ import torch
 import faithful_sa as fsa
 from tests.problems import STOCHASTIC, close, forest, harrison_kreps, name, paper, persistent
 
+# For tests of each step, which are too short to reach the answer.
+unfinished = pytest.mark.filterwarnings("ignore:The start still shows")
+
 
 def record(oracle):
     """Makes the oracle keep its samples: for each step, next states of shape (replicas, x, i)."""
@@ -27,6 +30,7 @@ def path(oracle, solver, steps, **options):
         steps=steps,
         callback=lambda p: seen.append(p.w),
         callback_every=1,
+        engine="torch",
         **options,
     )
     return torch.stack(seen)
@@ -52,6 +56,7 @@ def beliefs_T_hat(model):
 
 @pytest.mark.parametrize("fast", [True, False])
 @pytest.mark.parametrize("make", [paper, persistent])
+@unfinished
 def test_root_sa_is_the_papers_algorithm(make, fast, monkeypatch):
     model = make()
     oracle = model.oracle()
@@ -65,6 +70,7 @@ def test_root_sa_is_the_papers_algorithm(make, fast, monkeypatch):
         close(ours[:, r], theirs, 1e-12)
 
 
+@unfinished
 def test_restarts_begin_afresh_and_count_against_steps():
     model = persistent()
     drawn = record(oracle := model.oracle())
@@ -89,6 +95,7 @@ def test_restarts_begin_afresh_and_count_against_steps():
         ({"schedule": lambda t: 1 / t, "warm_up": 5}, lambda t: 1 / max(t - 5, 1)),
     ],
 )
+@unfinished
 def test_robbins_monro_and_its_average(settings, alpha):
     model = persistent()
     drawn = record(oracle := model.oracle())
@@ -100,6 +107,7 @@ def test_robbins_monro_and_its_average(settings, alpha):
     close(averaged.w, np.mean(w[31:], 0), 1e-12)
 
 
+@unfinished
 def test_variance_reduced_is_wainwrights_recursion():
     model = persistent()
     drawn = record(oracle := model.oracle())
@@ -183,6 +191,7 @@ def test_one_seed_gives_one_result_however_often_it_logs(solver):
 
 @pytest.mark.parametrize("solver", STOCHASTIC, ids=name)
 @pytest.mark.parametrize("steps", [2, 3, 10])
+@unfinished
 def test_very_short_runs(solver, steps):
     run = fsa.approximate(forest().oracle(), solver, steps=steps)
     assert run.draws == steps
