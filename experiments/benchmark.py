@@ -44,17 +44,20 @@ class Case:
 def sampling(points: int, replicas: int, steps: int, target: float | None) -> Case:
     name = f"ROOT-SA, {points:,} states × {replicas}"
     accuracy = (4 if points > 100 else 3) * 0.0717 / math.sqrt(steps)  # a few statistical limits
-    aside = {"Numba, NumPy's generator": ("numba_loops", False)}
+    aside = {
+        "Numba, NumPy's generator": ("numba_loops", False),
+        "ours, in torch": ("ours", "torch"),
+    }
     return Case(name, "root_sa", (points, replicas, steps), accuracy, target, LOOPS, aside)
 
 
 QUANTECON = {"QuantEcon": ("quantecon_runs",)}
 SOLVERS = QUANTECON | {"MDPSolver": ("mdpsolver_runs",)}
 CASES = [
-    sampling(100, 64, 5000, 1),
-    sampling(1000, 16, 2000, 1.5),
-    sampling(100, 16, 20_000, 0.8),
-    sampling(100, 1, 40_000, None),
+    sampling(100, 64, 5000, 0.9),
+    sampling(1000, 16, 2000, 0.9),
+    sampling(100, 16, 20_000, 0.9),
+    sampling(100, 1, 40_000, 0.9),
     Case(
         "Sampling to 2e-5",
         "to_accuracy",

@@ -1,5 +1,6 @@
 """`python -m faithful_sa.train +experiment=hetero_beliefs`"""
 
+import gc
 import sys
 from pathlib import Path
 
@@ -28,4 +29,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    gc.freeze()  # or each collection, and the exit, would walk through all of torch again
     main()

@@ -17,12 +17,12 @@ def _beliefs(P: np.ndarray, d: np.ndarray, beta: float) -> fsa.models.Heterogene
     return fsa.models.HeterogeneousBeliefs(beliefs=P, dividend=d, beta=beta)
 
 
-def root_sa(points: int, replicas: int, steps: int) -> Iterator[Setting]:
+def root_sa(points: int, replicas: int, steps: int, engine: str = "auto") -> Iterator[Setting]:
     oracle = _beliefs(*problems.beliefs(points), 0.95).oracle()
 
     def run(seed: int) -> np.ndarray:
         return fsa.approximate(
-            oracle, fsa.RootSA(), steps=steps, replicas=replicas, seed=seed
+            oracle, fsa.RootSA(), steps=steps, replicas=replicas, seed=seed, engine=engine
         ).v.numpy()
 
     yield Setting("RootSA()", lambda seed: partial(run, seed))
