@@ -1,9 +1,7 @@
 """`read_array`: users' numbers, from the files that they really have."""
 
 import os
-import re
-import zipfile
-import zlib
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +11,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.core.memory import require_memory
-from faithful_sa.files import binary, text
-from faithful_sa.files.table import Layout, Table, parse
-
-_QUOTED_LABEL = re.compile(r'"\d+"[ ,;\t][^"]+')
+from faithful_sa.core.labels import Table, positions, same
+from faithful_sa.files import binary, formats, long, text, values, workbook
+from faithful_sa.files.layout import Layout
+from faithful_sa.files.rows import Row
+from faithful_sa.files.table import parse
 
 
 def read_array(
@@ -29,11 +27,17 @@ def read_array(
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
+    cells: str | None = None,
+    percent: bool | None = None,
 ) -> Tensor | scipy.sparse.csr_array:
-    """Read CSV, TSV or whitespace text, .npy, .npz, .mat or .xlsx as a float64 tensor.
+    """Read text, .xlsx, .npy, .npz, .mat, .mtx, .dta or .parquet as a float64 tensor.
 
     A sparse matrix stays sparse, and a single row or column becomes a vector. Titles, headers and
-    row labels are left out. The options settle what the file leaves ambiguous.
+    row labels are left out. If the rows and columns have the same labels, the columns are put in
+    the rows' order. A long table of from, to and probability becomes its matrix.
+
+    A warning tells of anything that might be data and was left out, rescaled or guessed. The
+    options settle what the file leaves ambiguous.
 
     Args:
         name: the array, variable or sheet, if the file has several.
@@ -41,8 +45,11 @@ def read_array(
         decimal: "." or ",".
         delimiter: one character; a space stands for any white space.
         encoding: of a text file.
+        cells: the table's range with its header and labels, such as "A3:D6". No row or column in
+            it is taken for a footnote or a total.
+        percent: whether to divide by 100. With True or False, a dash is 0.
     """
-    values = read_table(
+    table = read_table(
         path,
         name=name,
         header=header,
@@ -50,12 +57,15 @@ def read_array(
         decimal=decimal,
         delimiter=delimiter,
         encoding=encoding,
-    ).values
-    if scipy.sparse.issparse(values):
-        return values
-    return torch.from_numpy(
-        values.reshape(-1) if values.ndim == 2 and 1 in values.shape else values
+        cells=cells,
+        percent=percent,
     )
+    for note in table.notes:
+        warnings.warn(note, stacklevel=2)
+    array = table.values
+    if scipy.sparse.issparse(array):
+        return array
+    return torch.from_numpy(array.reshape(-1) if array.ndim == 2 and 1 in array.shape else array)
 
 
 def read_table(
@@ -67,58 +77,66 @@ def read_table(
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
+    cells: str | None = None,
+    percent: bool | None = None,
+    probabilities: bool = False,
 ) -> Table:
-    """Like `read_array`, with the labels, and with every axis kept."""
-    if decimal not in (None, ".", ","):
-        raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
-    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1):
-        raise ValueError(f"delimiter must be one character, not {delimiter!r}.")
-    file = Path(path).expanduser()
-    if not file.is_file():
-        raise ValueError(f"{file} is not a file. (A relative path starts at {Path.cwd()}.)")
-    try:
-        return _read(file, name, encoding, Layout(str(file), header, labels, decimal, delimiter))
-    except ValueError as error:
-        raise ValueError(f"{file}: {error}") from None
-    except PermissionError:
-        raise ValueError(f"{file}: permission to read it was denied.") from None
-    except (
-        OSError,
-        EOFError,
-        LookupError,
-        SyntaxError,
-        TypeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise ValueError(f"{file}: it is truncated or damaged ({error}).") from None
+    """Like `read_array`, with the labels, with every axis kept, and with notes for warnings.
+
+    `probabilities` is the caller's knowledge that rows should sum to 1, so that rows which sum to
+    100 are percentages.
+    """
+    if percent not in (None, True, False):
+        raise ValueError(f"percent must be True or False, not {percent!r}.")
+    layout = Layout(header, labels, decimal, delimiter, cells)
+    with formats.opened(path) as (file, kind):
+        table, dashes = _read(file, kind, name, encoding, layout, bool(percent))
+        table = values.scaled(table, dashes, percent, probabilities, layout)
+        if same(table.rows, table.columns):
+            table = _in_rows_order(table)
+    notes = [*layout.notes, *(note.removeprefix("it: ") for note in table.notes)]
+    return replace(table, notes=tuple(f"{file}: {note}" for note in notes))
 
 
-def _read(file: Path, name: str | None, encoding: str | None, layout: Layout) -> Table:
-    # The first bytes say more than the file's name does.
-    with file.open("rb") as stream:
-        magic = stream.read(8)
-    if magic.startswith(b"\x93NUMPY"):
-        return _checked(binary.read_npy(file))
-    if magic.startswith(b"MATLAB ") or file.suffix.lower() == ".mat":
-        return _checked(binary.read_mat(file, name))
-    if magic.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(file) as archive:
-            members = archive.namelist()
-        if "xl/workbook.xml" in members:
-            return parse(binary.read_xlsx(file, name), layout)
-        if all(member.endswith(".npy") for member in members):
-            return _checked(binary.read_npz(file, name))
-    if magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80")):
-        raise ValueError("its format is not supported. Save it as .csv, .npy, .npz, .mat or .xlsx.")
-    require_memory(2 * file.stat().st_size, "reading it as text", "Save it as .npy")
-    content = text.decode(file.read_bytes(), encoding)
-    rows, delimiter = text.split(content, layout.delimiter, layout.decimal, layout.name)
-    # R quotes its row labels, even if they are numbers, and leaves its numbers bare.
-    body = content.strip().split("\n")[1:]
-    if layout.labels is None and len(body) > 1 and all(map(_QUOTED_LABEL.fullmatch, body)):
-        layout = replace(layout, labels=True)
-    return parse(rows, replace(layout, delimiter=delimiter))
+def _read(
+    file: Path, kind: str, name: str | None, encoding: str | None, layout: Layout, percent: bool
+) -> tuple[Table, list[str]]:
+    if kind == "text":
+        if table := long.read_if_large(file, encoding, layout):
+            return table, []
+        rows = text.read(file, name, encoding, layout)
+    elif kind == "xlsx":
+        rows = workbook.read(file, name, layout.notes)
+    elif layout.cells is not None:
+        raise ValueError("cells= is for text files and workbooks.")
+    elif kind in ("stata", "parquet"):
+        rows, layout.header = binary.frame_rows(binary.read_frame(file, kind)), True
+    elif kind == "npy":
+        return _checked(binary.read_npy(file)), []
+    elif kind == "npz":
+        return _checked(binary.read_npz(file, name)), []
+    elif kind == "mat":
+        return _checked(binary.read_mat(file, name, layout.notes)), []
+    else:
+        return _checked(binary.read_matrix_market(file)), []
+    if percent and any(map(_has_percent_sign, rows[1:])):
+        raise ValueError("its cells have % signs, which divide by 100 already. Drop percent=True.")
+    return parse(rows, layout)
+
+
+def _in_rows_order(table: Table) -> Table:
+    """Like `labels.square`, but in place, so that a large table is never held twice."""
+    rows, columns = table.rows or [], table.columns or []
+    order = np.array(positions(columns, rows, "its columns", "its rows"))
+    if (np.diff(order) > 0).all():
+        return table
+    for line in table.values:
+        line[:] = line[order]
+    return replace(table, columns=[columns[j] for j in order])
+
+
+def _has_percent_sign(row: Row) -> bool:
+    return any(str(row.at(j)).endswith("%") for j in row.numeric[1:])
 
 
 def _checked(array: Any) -> Table:
@@ -129,12 +147,12 @@ def _checked(array: Any) -> Table:
     if scipy.sparse.issparse(array):
         entries = array.tocoo()
         missing = np.stack(entries.coords, 1)[np.isnan(entries.data)]
-        values = scipy.sparse.csr_array(array, dtype=np.float64)
+        numbers = scipy.sparse.csr_array(array, dtype=np.float64)
     else:
-        values = np.asarray(array, np.float64, order="C")
-        missing = np.argwhere(np.isnan(values))
+        numbers = np.asarray(array, np.float64, order="C")
+        missing = np.argwhere(np.isnan(numbers))
     if len(missing):
         index = [int(i) + 1 for i in missing[0]]
         place = f"row {index[0]}, column {index[1]}" if len(index) == 2 else f"entry {index}"
         raise ValueError(f"{place}: NaN is not a number.")
-    return Table(values)
+    return Table(numbers)

@@ -1,6 +1,7 @@
-"""NumPy, SciPy, MATLAB and Excel files, through those projects' own readers."""
+"""NumPy, SciPy, MATLAB, Matrix Market, Stata and Parquet files, through others' readers."""
 
 import math
+import struct
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +11,10 @@ import numpy as np
 import scipy.sparse
 
 from faithful_sa.core.memory import require_memory
-from faithful_sa.files.cells import Cell, Row
+from faithful_sa.files.cells import Cell
+from faithful_sa.files.rows import EDGE, Row
+
+_NOT_NUMBERS = ("char", "cell", "struct", "object", "function", "opaque", "unknown")
 
 
 def read_npy(path: Path) -> np.ndarray:
@@ -47,42 +51,93 @@ def read_npz(path: Path, name: str | None) -> Any:
         return stored[name]
 
 
-def read_mat(path: Path, name: str | None) -> Any:
+def read_mat(path: Path, name: str | None, notes: list[str]) -> Any:
     import scipy.io  # slow to import, and rarely needed
 
     try:
-        variables = {key: (shape, kind) for key, shape, kind in scipy.io.whosmat(path)}
+        variables = _mat_variables(path)
     except NotImplementedError:
         raise ValueError("it is in MATLAB's v7.3 format. Save it with the option '-v7'.") from None
     except scipy.io.matlab.MatReadError as error:
         raise ValueError(f"it is truncated or damaged ({error}).") from None
-    name = choose(list(variables), name, "variable")
-    shape, kind = variables[name]
+    numeric = [key for key, (_, kind) in variables.items() if kind not in _NOT_NUMBERS]
+    if name in variables and name not in numeric:
+        raise ValueError(f"{name!r} is a MATLAB {variables[name][1]}. Save it as a plain matrix.")
+    if variables and not numeric:
+        raise ValueError("it holds no matrix, only text, tables or the like. Use table2array.")
+    chosen = choose(numeric, name, "variable")
+    if name is None and len(variables) > 1:
+        notes.append(
+            f"only {chosen!r} is a matrix, and the other variables were left out. "
+            f"Pass name={chosen!r} to settle it."
+        )
+    shape, kind = variables[chosen]
     if kind != "sparse":
         require_memory(math.prod(shape), f"its array of shape {shape}")
-    return scipy.io.loadmat(path, variable_names=[name], spmatrix=False)[name]
+    return scipy.io.loadmat(path, variable_names=[chosen], spmatrix=False)[chosen]
 
 
-def read_xlsx(path: Path, name: str | None) -> list[Row]:
-    import openpyxl  # slow to import, and rarely needed
+def _mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], str]]:
+    """The shape and the class of each variable."""
+    import scipy.io
 
-    with zipfile.ZipFile(path) as archive:
-        require_memory(3 * sum(item.file_size for item in archive.infolist()), "its cells")
-    # The second reading shows formulas that were never calculated, which the first leaves empty.
-    with path.open("rb") as file:
-        values, formulas = (openpyxl.load_workbook(file, data_only=only) for only in (True, False))
-    used = [s.title for s in formulas.worksheets if any(c is not None for r in s.values for c in r)]
-    name = choose(used, name, "sheet")
-    pairs = zip(values[name].values, formulas[name].values, strict=True)
-    return [Row(i, list(map(_cell, *pair))) for i, pair in enumerate(pairs, 1)]
+    try:
+        listed = scipy.io.whosmat(path)
+    except TypeError:  # a string or a table has no shape, which stops SciPy's listing
+        with path.open("rb") as file:
+            parts = scipy.io.matlab.varmats_from_mat(file)
+        listed = []
+        for key, part in parts:
+            try:
+                listed += scipy.io.whosmat(part)
+            except TypeError:
+                listed.append((key, (), "object"))
+    # MATLAB keeps the contents of its objects in a variable without a name.
+    return {key: (shape, kind) for key, shape, kind in listed if key and key[0] != "_"}
 
 
-def _cell(value: Any, formula: Any) -> Cell:
-    if value is None:
-        return "" if formula is None else f"{formula} (a formula that was never calculated)"
-    if hasattr(value, "isoformat"):  # what Excel makes of a typed 1/3
-        return f"={value} (a date)"
-    return value if type(value) in (int, float) else str(value).strip()
+def read_matrix_market(path: Path) -> Any:
+    import scipy.io
+
+    rows, _, entries, *_ = scipy.io.mminfo(path)
+    require_memory(3 * entries + rows, "its matrix")
+    return scipy.io.mmread(path, spmatrix=False)
+
+
+def read_frame(path: Path, kind: str) -> Any:
+    """A Stata or Parquet file as a DataFrame, with any labels in its index as columns."""
+    import pandas  # slow to import, and not needed for other formats
+
+    require_memory(path.stat().st_size / 2, "its table")
+    try:
+        frame = pandas.read_stata(path) if kind == "stata" else pandas.read_parquet(path)
+    except ImportError:
+        raise ValueError("Parquet needs an engine. Install one: pip install pyarrow.") from None
+    except (ValueError, struct.error) as error:
+        raise ValueError(f"pandas cannot read it as a {kind.title()} file ({error}).") from None
+    if frame.index.names == [None] and frame.index.equals(pandas.RangeIndex(len(frame))):
+        # pandas writes even its default index to a Stata file.
+        counted = "index" in frame and frame["index"].tolist() == list(range(len(frame)))
+        return frame.drop(columns="index") if counted else frame
+    return frame.reset_index(allow_duplicates=True)
+
+
+def frame_rows(frame: Any) -> list[Row]:
+    """A DataFrame's names as row 0, and its records as rows from 1."""
+    header = Row(0, [*map(str, frame.columns)])
+    middle = frame.iloc[:, EDGE:-EDGE]
+    plain = all(dtype.kind in "iuf" for dtype in middle.dtypes) and not middle.isna().any(axis=None)
+    folded = [None] * len(frame)
+    if plain and middle.shape[1] > 2 * EDGE:
+        folded = middle.to_numpy(np.float64)
+        frame = frame.iloc[:, [*range(EDGE), *range(-EDGE, 0)]]
+    records = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
+    pairs = enumerate(zip(records, folded, strict=True), 1)
+    return [header, *(Row(i, [*map(_cell, cells)], rest) for i, (cells, rest) in pairs)]
+
+
+def _cell(value: Any) -> Cell:
+    return value if type(value) in (int, float) else str(value).strip().removesuffix(" 00:00:00")
 
 
 def choose(names: Sequence[str], name: str | None, kind: str) -> str:

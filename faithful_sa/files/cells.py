@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from functools import lru_cache
 from typing import TypeAlias
 
 # Text, or a number that a spreadsheet stored as one.
 Cell: TypeAlias = str | int | float
 
-_SPELLINGS = str.maketrans({"−": "-", "–": "-", "∞": "inf", "⁄": "/"})
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+_SPELLINGS = str.maketrans({"−": "-", "–": "-", "∞": "inf", "⁄": "/", "￥": "¥"})
 _GROUPERS = " '’\u00a0\u202f\u2009"
 _NUMBER = {
     mark: re.compile(
@@ -24,19 +25,36 @@ _TO_PYTHON = {
 }
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d\d?)?", re.ASCII)
 _MISSING = re.compile(r"(?i)[-+]?nan|na|n/a|null|missing|tbd|#[a-z/0]+[!?]|#n/a|#+|[-–.?]+|=.*")
+_DASH = re.compile(r"[$€£¥]? ?[-‐‑‒–—―−－]{1,3} ?[%€]?")
+_CURRENCY = re.compile(
+    r"(?:US|[ACR])?[$€£¥₹₩]|(?<![A-Za-z])(?:USD|EUR|GBP|JPY|CHF|CNY|RMB|CAD|AUD|NZD|INR|KRW|SEK|NOK"
+    r"|DKK|PLN|CZK|HUF|BRL|MXN|ZAR|RUB|HKD|SGD)(?![A-Za-z])"
+)
+_AMOUNT = re.compile(r"(?:[<>~≈≤≥(]|[A-Z]{3} |[Rk][rsp]?\.? )? ?[-+−]?[.,]?\d[\d.,]*(?: ?\D{1,8})?")
 
 
-@dataclass(frozen=True)
-class Row:
-    number: int  # as an editor or a spreadsheet shows it
-    cells: list[Cell]
+# Each label is asked about several times. This many cover both axes of a large table.
+_REMEMBERED = 16384
+
+
+class Merged(str):
+    """A cell that a spreadsheet merged with an earlier one. It can repeat a label, not a number."""
 
 
 def number(cell: Cell, mark: str = ".") -> float | None:
     """The cell's value with this decimal mark, or None."""
     if not isinstance(cell, str) or (mark == "." and _PLAIN.fullmatch(cell)):
         return float(cell)
-    text = cell.translate(_SPELLINGS)
+    return _spelt(cell, mark)
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _spelt(cell: str, mark: str) -> float | None:
+    if cell[:1].islower() and cell[0] != "i":  # a quick way out for most labels
+        return None
+    text = cell.translate(_FULL_WIDTH).translate(_SPELLINGS)
+    if currency(text):
+        text = re.sub(r"^([-+(]) +", r"\1", _CURRENCY.sub("", text, count=1).strip())
     if text.startswith("(") and text.endswith(")"):  # as accountants write a loss
         text = "-" + text[1:-1]
     if text.endswith("%"):
@@ -63,9 +81,42 @@ def is_number(cell: Cell) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None
 
 
+def rough_values(cells: Iterable[Cell]) -> list[float]:
+    """The values before the decimal mark is known, good enough to judge a line's shape by."""
+    return [number(cell) or number(cell, ",") or 0.0 for cell in cells]
+
+
+def is_dash(cell: Cell) -> bool:
+    return isinstance(cell, str) and _DASH.fullmatch(cell) is not None
+
+
+def is_missing(cell: Cell) -> bool:
+    """Whether the cell says that it has no value, as NA, #DIV/0! and a dash do."""
+    return isinstance(cell, str) and bool(_MISSING.fullmatch(cell) or is_dash(cell))
+
+
+@lru_cache(maxsize=_REMEMBERED)
 def is_word(cell: Cell) -> bool:
     """Whether the cell can be a name: not empty, not a number, and not a missing value."""
-    return cell != "" and not is_number(cell) and not _MISSING.fullmatch(str(cell))
+    return cell != "" and not is_number(cell) and not is_missing(cell)
+
+
+def is_amount(cell: Cell) -> bool:
+    """Whether a word is a number with something attached, such as 1.5 kg, 2.3* or <0.01."""
+    return is_word(cell) and _AMOUNT.fullmatch(str(cell)) is not None
+
+
+def currency(cell: Cell) -> str | None:
+    found = _CURRENCY.search(cell) if isinstance(cell, str) and not _PLAIN.fullmatch(cell) else None
+    return found[0] if found else None
+
+
+def proves_mark(cell: Cell) -> str | None:
+    """The decimal mark, if the cell is a number with one of them only."""
+    point, comma = number(cell, "."), number(cell, ",")
+    if (point is None) == (comma is None):
+        return None
+    return "," if point is None else "."
 
 
 def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str | None) -> str:
@@ -73,10 +124,9 @@ def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str | None) -> str
     proof: dict[str, str] = {}
     doubtful: dict[str, str] = {}
     for cell, place in cells:
-        point, comma = number(cell, "."), number(cell, ",")
-        if (point is None) != (comma is None):
-            proof.setdefault("," if point is None else ".", f"{place} ({cell!r})")
-        elif point != comma:
+        if proved := proves_mark(cell):
+            proof.setdefault(proved, f"{place} ({cell!r})")
+        elif number(cell, ".") != number(cell, ","):
             doubtful.setdefault("," if "," in cell else ".", f"{place}: {cell!r}")
     if len(proof) == 2:
         raise ValueError(

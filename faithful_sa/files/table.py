@@ -1,259 +1,254 @@
-"""Finds the block of numbers among titles, headers and row labels."""
+"""Finds the block of numbers among titles, headers, labels, notes and totals.
+
+Each cell is given one role. A cell in the block must be a number, or reading stops. A cell that
+might be data gets another role only with a note, and so does one that is data by a guess.
+"""
 
 import re
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from faithful_sa.files.cells import Cell, Row, decimal_mark, is_number, is_word, number
+from faithful_sa.core.labels import Label, Table, long_columns, same
+from faithful_sa.files import headings, long, margins, totals
+from faithful_sa.files.cells import Cell, is_amount, is_number, is_word
+from faithful_sa.files.layout import Layout
+from faithful_sa.files.rows import Row, rough_block
+from faithful_sa.files.values import numbers, sums_to
 
-_LABEL_HEADING = re.compile(r"(?i)|#|index|id|row|state|action|label|name|from\b.*|unnamed: 0")
-_MISTYPED = re.compile(r"[-+−$€£]?[.,]?\d\S*")  # more likely a bad number than a name
-_MONEY = re.compile(r"[-−]?[$€£¥] ?[-−]?[\d.,]+|[-−]?[\d.,]+ ?[$€£¥]")
-_NAME_OR_VALUE = ("none", "true", "false")
-_TOTAL = re.compile(r"(?i)(grand |row )?(total|sum)s?:?")
-
-
-@dataclass(frozen=True)
-class Table:
-    values: Any  # a NumPy array, or a SciPy sparse one
-    rows: list[str] | None = None
-    columns: list[str] | None = None
+_NOTES_HEADING = re.compile(r"(?i)(foot)?notes?|comments?|remarks?|sources?|description")
 
 
-@dataclass(frozen=True)
-class Layout:
-    """What the user said of the file. None means that it is to be found out."""
+@dataclass
+class _Block:
+    """The rows of data, and the columns that they span."""
 
-    name: str
-    header: bool | None
-    labels: bool | None
-    decimal: str | None
-    delimiter: str | None
+    body: list[Row]
+    columns: range
+    top: int  # the row where the table begins, with its header
+    heading: dict[int, Cell] | None = None
+
+    def name(self, column: int) -> str:
+        return str((self.heading or {}).get(column, ""))
+
+    def place(self, column: int) -> str:
+        cells = (self.name(column), *(row.at(column) for row in self.body))
+        return f"column {column + 1} ({next(filter(None, cells), '')!r})"
 
 
-def parse(rows: list[Row], layout: Layout) -> Table:
-    rows = _without_notes(rows)
-    first = next((i for i, row in enumerate(rows) if _holds_data(row)), None)
-    if first is None:
-        raise ValueError("it holds no numbers.")
-    above, body = (rows[first - 1] if first else None), rows[first:]
-    if layout.header is False and above is not None and len(_filled(above)) > 1:
-        above, body = None, rows[first - 1 :]
-    left = min(_filled(row)[0] for row in body)
-    right = max(_filled(row)[-1] for row in body) + 1
-    heading = _heading(above, body, left, right)
-    if heading is not None and layout.header is None and first > 1 and right - left > 1:
-        upper, lower = rows[first - 2 : first]
-        if upper.number + 1 == lower.number and len(_filled(upper)) >= len(_filled(lower)):
-            _doubt(
-                layout, f"row {lower.number} has no numbers, and was read as the header", "header"
-            )
-    if heading is not None and len(heading) > right - left:
-        right = left + len(heading)  # a named column without values is not to be dropped
-    grid = [(row.cells + [""] * right)[left:right] for row in body]
-    if heading is None and len(grid) > 1 and _filled(body[0])[-1] == right - 2 and grid[0][0] != "":
-        shifted = ["", *grid[0][:-1]]  # R and pandas leave out the corner above the row labels
-        if len(body[0].cells) < len(body[1].cells) and _corner_header([shifted, *grid[1:]], layout):
-            grid[0] = shifted
-    if heading is None and _numeric_header(grid, body[0].number, layout):
-        heading, grid, body = grid[0], grid[1:], body[1:]
-    count = _label_columns(grid, heading, left, layout)
-    labels = [" ".join(map(str, cells[:count])) for cells in grid] if count else None
-    names = None if heading is None else [*map(str, heading[count:])]
-    if not grid or count == len(grid[0]):
+def parse(rows: list[Row], layout: Layout) -> tuple[Table, list[str]]:
+    """The table, and the places of the dashes in it, which stand as 0 for now."""
+    above, body = margins.split(layout.cropped(rows), layout)
+    block = _headed(above, body, layout)
+    if not block.body:
         raise ValueError("it holds no numbers beside its header and labels.")
-    for kind, words in (("row", labels), ("column", names)):
-        if words and len(words) > 1 and _TOTAL.fullmatch(words[-1]):
-            raise ValueError(f"its last {kind}, {words[-1]!r}, looks like a total. Remove it.")
-    block = [Row(row.number, cells[count:]) for row, cells in zip(body, grid, strict=True)]
-    return Table(_numbers(block, left + count + 1, layout, heading is not None), labels, names)
+    if layout.labels is None and long_columns([*map(block.name, block.columns)]):
+        _drop_total_rows(block, layout)
+        return long.from_rows(block.body, block.heading or {}, block.top, layout)
+    had_total = _drop_total_rows(block, layout)
+    labels, data = _column_roles(block, had_total, layout)
+    if not data:
+        raise ValueError("it holds no numbers beside its header and labels.")
+    values, dashes = numbers(block.body, data, layout, block.heading is not None)
+    names: list[Label] | None = None if block.heading is None else [*map(block.name, data)]
+    table = Table(values, _row_labels(block.body, labels), names, (*map(block.name, labels),))
+
+    table = _without_summaries(table, block.body, data, layout)
+    used = labels + data
+    layout.found_table(range(block.top, block.body[-1].number + 1), range(min(used), max(used) + 1))
+    return table, dashes
 
 
-def _doubt(layout: Layout, what: str, option: str) -> None:
-    warnings.warn(f"{layout.name}: {what}. Pass {option}=True or False to settle it.", stacklevel=7)
+def _without_summaries(table: Table, body: list[Row], data: list[int], layout: Layout) -> Table:
+    """Drop a row and a column that the numbers show to be totals, from `body` and `data` too."""
+    if layout.cells is not None or (same(table.rows, table.columns) and sums_to(1, table.values)):
+        return table
+    places = [f"row {row.number}" for row in body]
+    if (i := totals.summary(table.values, table.rows, table.columns, places, layout)) is not None:
+        del body[i]
+        table = replace(table, values=np.delete(table.values, i, 0), rows=_without(table.rows, i))
+    places = [f"column {j + 1}" for j in data]
+    if (j := totals.summary(table.values.T, table.columns, table.rows, places, layout)) is not None:
+        del data[j]
+        values = np.delete(table.values, j, 1)
+        table = replace(table, values=values, columns=_without(table.columns, j))
+    return table
 
 
-def _filled(row: Row) -> list[int]:
-    return [i for i, cell in enumerate(row.cells) if cell != ""]
+def _without(labels: list[Label] | None, i: int) -> list[Label] | None:
+    return labels and labels[:i] + labels[i + 1 :]
 
 
-def _without_notes(rows: list[Row]) -> list[Row]:
-    """Drop empty rows, and notes that an empty row sets off below the table."""
-    kept, end = [row for row in rows if _filled(row)], len(rows)
-    while end and (not _filled(rows[end - 1]) or _is_title(rows[end - 1])):
-        end -= 1
-    if end and end < len(rows) and not _filled(rows[end]):
-        return [row for row in kept if row.number <= rows[end - 1].number]
-    return kept
+def _headed(above: list[Row], body: list[Row], layout: Layout) -> _Block:
+    """The block, with its header: a row of words above the numbers, or their own first row."""
+    if layout.header is False and above and above[-1].filled > 1:
+        above, body = [], [above[-1], *body]
+    if len(above) > 1 and headings.are_units(above[-1], above[-2]):
+        layout.doubt(f"{above[-1].described()} was left out, as units", "header")
+        above = above[:-1]
+    if layout.header is not False:
+        above, body = _back_to_header(above, body, layout)
+    left, right = min(row.start for row in body), max(row.stop for row in body)
+    if above and above[-1].filled > 1 and layout.cells is None:
+        right = _before_unnamed_notes(body, above[-1].stop, right, layout)
+    heading = headings.heading_above(above[-1], body, left, right) if above else None
+    if heading is not None:
+        _doubt_header(above, body, right - left, layout)
+        columns = range(left, left + len(heading))  # a named column without values is not dropped
+        return _Block(body, columns, above[-1].number, dict(zip(columns, heading, strict=True)))
+    if above and above[-1].numeric and layout.delimiter != " " and layout.cells is None:
+        layout.leave_out(above[-1].described(), "a title")
+
+    columns, first = range(left, right), body[0]
+    heading = first.between(left, right)
+    # R and pandas leave out the corner above the row labels.
+    short = len(body) > 1 and first.stop == right - 1 and first.width < body[1].width
+    shifted = ["", *heading[:-1]]
+    side = [row.at(left) for row in body[1:]]
+    if short and heading[0] != "" and headings.corner_header(shifted, side, layout):
+        heading = shifted
+        body = [Row(first.number, [""] * left + shifted), *body[1:]]
+    if headings.numeric_header(body, columns, layout):
+        return _Block(body[1:], columns, first.number, dict(zip(columns, heading, strict=True)))
+    return _Block(body, columns, first.number)
 
 
-def _is_title(row: Row) -> bool:
-    """Prose, even if the delimiter cut it up: it begins with a word, and has a word after that."""
-    cells = [row.cells[i] for i in _filled(row)]
-    if len(cells) == 1:
-        return is_word(cells[0]) and not _MISTYPED.fullmatch(str(cells[0]))
-    return is_word(cells[0]) and 2 * sum(map(is_word, cells[1:])) > len(cells) - 1
-
-
-def _holds_data(row: Row) -> bool:
-    cells = [row.cells[i] for i in _filled(row)]
-    doubtful = [str(cell).lower() for cell in cells if str(cell).lower() in _NAME_OR_VALUE]
-    if len(set(doubtful)) < len(doubtful) or len(doubtful) == len(cells) == 1:
-        return True  # missing values, since names would differ
-    return not (_is_title(row) or (len(cells) > 1 and all(map(is_word, cells))))
-
-
-def _heading(above: Row | None, body: list[Row], left: int, right: int) -> list[Cell] | None:
-    """The row above the numbers, if it names their columns and is no title."""
-    if above is None:
-        return None
-    cells = above.cells[left : _filled(above)[-1] + 1]
-    if len(cells) == right - left:
-        return cells
-    if len(_filled(above)) > 1 and len(cells) == right - left - 1 == len(above.cells) - left:
-        side = [row.cells[left] for row in body]  # R leaves out the corner above its row labels
-        return ["", *cells] if all(map(is_word, side)) or _counts(side) else None
-    one_more = right - left > 1 and len(cells) == right - left + 1
-    return cells if one_more and all(len(row.cells) > right for row in body) else None
-
-
-def _counts(cells: Sequence[Cell], starts: Sequence[int] = (0, 1)) -> bool:
-    """Whether the cells are written 0, 1, 2, … or 1, 2, 3, …"""
-    return any(all(str(c) == str(start + i) for i, c in enumerate(cells)) for start in starts)
-
-
-def _corner_header(grid: list[list[Cell]], layout: Layout) -> bool:
-    """Whether numbers in the first row name the columns, as the cell in the corner suggests."""
-    corner, top, side = grid[0][0], grid[0][1:], [cells[0] for cells in grid[1:]]
-    if is_number(corner) or not top or len(top) + len(side) < 3:
-        return False
-    # "from" heads a column of labels, unless the labels too are "from low" and "from high".
-    if corner != "" and _LABEL_HEADING.fullmatch(str(corner)):
-        return not all(cell != "" and _LABEL_HEADING.fullmatch(str(cell)) for cell in side)
-    if len(top) > 1 and [*map(str, top)] == [*map(str, side)]:
-        return True
-    if not all(map(is_word, side)):
-        return _counts(top) and all(map(is_number, side)) and (_counts(side) or _counts(top, [0]))
-    if corner == "":
-        return _counts(top) or len(top) == len(side) > 1
-    if len(top) > 1 and len(top) != len(grid) and layout.header is None:
-        if _counts(top):
-            raise ValueError(
-                f"its first row, {corner!r}, may be a header or data. Pass header=True or False."
-            )
-        if (np.diff(_values(top)) > 0).all() and not _are_probabilities([top]):
-            _doubt(layout, f"the row {corner!r} may be a header, and was read as data", "header")
-    return False
-
-
-def _values(cells: Sequence[Cell]) -> list[float]:
-    return [number(cell) or number(cell, ",") or 0.0 for cell in cells]
-
-
-def _numeric_header(grid: list[list[Cell]], place: int, layout: Layout) -> bool:
-    if layout.header is not None:
-        return layout.header
-    if len(grid) < 2:
-        return False
-    if not is_number(grid[0][0]):
-        return _corner_header(grid, layout)
-    starts = (0, 1) if len(grid[0]) > 2 else (0,)
-    return _counts(grid[0], starts) and _is_index(grid[1:], f"row {place}", "header", layout)
-
-
-def _label_columns(
-    grid: list[list[Cell]], heading: list[Cell] | None, left: int, layout: Layout
-) -> int:
-    if layout.labels is False or not grid:
-        return 0
-    count = 0
-    while count < len(grid[0]) - 1:
-        column = [cells[count] for cells in grid]
-        named = heading is not None and _LABEL_HEADING.fullmatch(str(heading[count]))
-        mistyped = heading is None and len(grid) == 1 and _MISTYPED.fullmatch(str(column[0]))
-        money = not named and all(_MONEY.fullmatch(str(cell)) for cell in column)
-        if mistyped or money or not (named or all(map(is_word, column))):
+def _back_to_header(
+    above: list[Row], body: list[Row], layout: Layout
+) -> tuple[list[Row], list[Row]]:
+    """Rows of words between a header and its numbers are no titles. They may have lost numbers."""
+    first = body[0]
+    for i in reversed(range(len(above))):
+        header, between = above[i], above[i + 1 :]
+        if long_columns(header.cells):
+            return above[: i + 1], [*between, *body]
+        if header.number + len(between) + 1 != first.number:
             break
-        count += 1
-    if count or layout.labels:
-        return max(count, 1)
-    column, rest = [cells[0] for cells in grid], [cells[1:] for cells in grid]
-    if len(grid) < 2 or not rest[0]:
-        return 0
-    if heading is not None and [*map(str, heading[1:])] == [*map(str, column)]:
-        return 1
-    beside = [list(cells) for cells in zip(*rest, strict=True)]
-    where = f"column {left + 1}"
-    if _counts(column):
-        return int(_is_index(beside, where, "labels", layout, heading is not None))
-    steps = np.diff(_values(column))
-    even = len(steps) > 1 and steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
-    if heading is not None and even and len(grid) != len(grid[0]):
-        _doubt(layout, f"{where} rises evenly, like labels, and was read as data", "labels")
-    return 0
+        fits = header.stop == first.stop and header.filled >= max(first.filled - 1, 2)
+        # R's header is one cell short, and has no empty cell at its end.
+        if len(between) == 1 and between[0].filled > 1 and between[0].width == first.stop - 1:
+            break
+        short = between and all(row.stop < first.stop for row in between)
+        if fits and short and is_word(first.at(first.start)) and layout.delimiter != " ":
+            for row in between if layout.cells is None else ():
+                layout.leave_out(row.described(), "it has no numbers")
+            return above[: i + 1], body
+    return above, body
 
 
-def _is_index(
-    rest: list[list[Cell]], where: str, option: str, layout: Layout, named: bool = False
-) -> bool:
-    """Whether a line that counts 0, 1, 2 numbers the `rest` of the lines, or is itself data."""
-    length, cells = len(rest[0]), [str(cell) for line in rest for cell in line]
-    fractional = [bool(re.search(r"[.,/%]", cell)) for cell in cells]
-    # A program that writes 1.0 would not have written a bare 1 as data.
-    if all(fractional) and any(re.fullmatch(r"-?\d+[.,]0+", cell) for cell in cells):
-        return True
-    if len(rest) == length > 1 and _are_probabilities(rest):
-        return True
-    square = len(rest) + 1 == length
-    if square and length == 2 and (named or not all(fractional) or _could_be_rows(rest, option)):
+def _doubt_header(above: list[Row], body: list[Row], width: int, layout: Layout) -> None:
+    """Note a header that may be a row of data with its numbers mistyped."""
+    lower = above[-1]
+    upper = above[-2] if len(above) > 1 and width > 1 else None
+    second = upper and upper.number + 1 == lower.number and upper.filled >= lower.filled
+    side = {row.at(row.start) for row in body}
+    decimals = [c for c in lower.cells if re.search(r"\d\.\d", str(c)) and c not in side]
+    amounts = sum(map(is_amount, decimals)) >= len(body[0].numeric) > 0
+    if second and not lower.numeric:
+        layout.doubt(f"row {lower.number} has no numbers, and was read as the header", "header")
+    elif second or amounts or any(map(is_number, decimals)):
+        layout.doubt(f"{lower.described()} may be data, and was read as the header", "header")
+
+
+def _is_text(body: list[Row], column: int) -> bool:
+    """Whether a column has nothing that might be data: only words, or empty cells."""
+    cells = (row.at(column) for row in body)
+    return all(
+        cell in ("", "NA") or (is_word(cell) and not is_amount(cell)) for cell in cells
+    ) and ({row.at(column) for row in body} - {""} != {"NA"})
+
+
+def _before_unnamed_notes(body: list[Row], named: int, right: int, layout: Layout) -> int:
+    """Where the table ends, if all that lies to the right of its header is words."""
+    beyond = range(named, right)
+    if not all(_is_text(body, j) for j in beyond) or not any(row.numeric for row in body):
+        return right
+    for j in beyond:
+        if text := next((row.at(j) for row in body if row.at(j)), None):
+            layout.leave_out(f"column {j + 1} ({text!r})", "notes")
+    return min(named, right)
+
+
+def _drop_total_rows(block: _Block, layout: Layout) -> bool:
+    """Drop the rows that are called totals, if the last is one. True if they were in column one.
+
+    This comes before the numbers are read, because a row of totals often has gaps.
+    """
+    left = block.columns[0]
+
+    def is_total(row: Row) -> bool:
+        return any(totals.is_total(row.at(j)) for j in (left, left + 1, block.columns[-1]))
+
+    if layout.cells is not None or not is_total(block.body[-1]) or _is_chain(block):
         return False
-    doubt = f"{where} counts in steps of 1, so it may be an index or data"
-    if length > 1 and (all(fractional) or (any(fractional) and not square) or named):
-        raise ValueError(f"{doubt}. Pass {option}=True or False.")
-    if length > 1 or all(fractional) or not _counts(cells, [1]):
-        _doubt(layout, f"{doubt}, and was read as data", option)
-    return False
+    found = [row for row in block.body if is_total(row)]
+    if len(found) == len(block.body):
+        return False
+    for row in found:
+        layout.leave_out(row.described(), "a total")
+    block.body = [row for row in block.body if row not in found]
+    return totals.is_total(found[-1].at(left))
 
 
-def _are_probabilities(lines: Sequence[Sequence[Cell]]) -> bool:
-    values = np.array([_values(line) for line in lines])
-    by_row_or_column = (np.abs(values.sum(axis) - 1).max() < 0.021 for axis in (0, 1))
-    return bool(values.min() >= 0 and any(by_row_or_column))
+def _is_chain(block: _Block) -> bool:
+    """Whether it is a transition matrix as it stands, so that "total" is the name of a state."""
+    left, *rest = block.columns
+    if not same([*map(block.name, rest)], [row.at(left) for row in block.body]):
+        return False
+    return sums_to(1, rough_block(block.body, block.columns[1:]))
 
 
-def _could_be_rows(rest: list[list[Cell]], option: str) -> bool:
-    """Whether a 2 × 2 table that begins with the row 0, 1 is a transition matrix."""
-    return option == "header" and _are_probabilities(rest)
+def _column_roles(block: _Block, had_total: bool, layout: Layout) -> tuple[list[int], list[int]]:
+    """The columns of labels, and those of data. Notes and totals are in neither."""
+    body, columns = block.body, block.columns
+    text = [j for j in columns if _is_notes(block, j)] if len(body) > 1 or block.heading else []
+    span = columns
+    while len(span) > 1 and span[-1] in text:
+        span = span[:-1]
+    known = had_total and layout.labels is None
+    count = headings.label_count(
+        body, block.heading, span, replace(layout, labels=True) if known else layout
+    )
+    labels, data = list(columns[:count]), list(columns[count:])
+    # An empty column among the numbers has lost its data. One beside the notes is a spacer.
+    text = [j for j in text if j in data and (j >= span.stop or any(row.at(j) for row in body))]
+    if layout.labels is False:
+        text = [j for j in text if j >= span.stop]
+    if len(text) == len(data):
+        return labels, data
+    for j in text:
+        cells = [row.at(j) for row in body]
+        names = headings.are_names(cells) and len(set(cells)) == len(cells)
+        remarks = _NOTES_HEADING.fullmatch(block.name(j))
+        if names and not remarks and not labels and layout.labels is None:
+            labels = [j]
+            if layout.cells is None:
+                layout.on_extent.append(f"{block.place(j)} was read as the labels")
+        elif any(cells) and layout.cells is None:
+            layout.leave_out(block.place(j), "notes")
+    data = [j for j in data if j not in text]
+    last = data[-1]
+    named_total = len(data) > 1 and totals.is_total(block.name(last))
+    if named_total and layout.cells is None and not _is_chain(block):
+        layout.leave_out(block.place(last), "a total")
+        return labels, data[:-1]
+    return labels, data
 
 
-def _numbers(block: list[Row], first_column: int, layout: Layout, headed: bool) -> np.ndarray:
-    mark = layout.decimal
-    if mark is None:
-        marked = (
-            (cell, f"row {row.number}, column {first_column + j}")
-            for row in block
-            for j, cell in enumerate(row.cells)
-            if isinstance(cell, str) and ("," in cell or "." in cell)
-        )
-        any_comma = any("," in str(cell) for row in block for cell in row.cells)
-        doubt = any_comma or layout.delimiter == ";"
-        mark = decimal_mark(marked, layout.delimiter) if doubt else "."
-    values = np.empty((len(block), len(block[0].cells)))
-    for i, row in enumerate(block):
-        parsed = [number(cell, mark) for cell in row.cells]
-        if None in parsed:
-            j = parsed.index(None)
-            cause = (
-                "the cell is empty" if row.cells[j] == "" else f"{row.cells[j]!r} is not a number"
-            )
-            if row.cells[j] == "" and (i, j, first_column) == (0, 0, 1) and len(parsed) > 1:
-                cause += ". If it is the corner of a header, pass header=True"
-            elif i == 0 and len(block) > 1 and is_word(row.cells[j]) and not headed:
-                cause += ". If this row is a header, pass header=True"
-            raise ValueError(f"row {row.number}, column {first_column + j}: {cause}.")
-        values[i] = parsed
-    return values
+def _is_notes(block: _Block, column: int) -> bool:
+    body, name = block.body, block.name(column)
+    if _NOTES_HEADING.fullmatch(name):  # it may hold anything, unless it is all numbers
+        cells = [row.at(column) for row in body]
+        return any(map(is_word, cells)) or not any(cell != "" for cell in cells)
+    return _is_text(body, column) and (not name or any(row.at(column) for row in body))
+
+
+def _row_labels(body: list[Row], columns: list[int]) -> list[Label] | None:
+    if len(columns) < 2:
+        return [str(row.at(columns[0])) for row in body] if columns else None
+    labels: list[Label] = []
+    last = ("",) * len(columns)
+    for row in body:  # a pivot table writes each outer label once
+        last = tuple(str(row.at(j)) or above for j, above in zip(columns, last, strict=True))
+        labels.append(last)
+    return labels

@@ -22,16 +22,6 @@ def labelled(header, labels, text=CLEAN, delimiter=","):
     return "\n".join([header, *lines])
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return fsa.read_array(path, **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     "content",
     [
@@ -118,11 +108,10 @@ def test_vectors_and_small_tables(read, content, expected):
         ("1,234\t2\n", "'1,234' is ambiguous"),
         ("0,5\n0,25\n", "may be two numbers"),
         ("0,5.5\n1,2.5\n2,0.5\n", "column 1 counts in steps of 1"),
-        ("a,2,1.5\nb,4,3\nTotal,6,4.5\n", "looks like a total"),
         ("", "no numbers"),
-        ("price,qty\n$1.50,3\n$2.50,4\n", "row 2, column 1"),
+        ("price,qty\n$1.50,3\n€2.50,4\n", "row 3, column 1: .*one currency"),
         ("x\nNone\n2.5\n", "row 2, column 1"),
-        ("%%MatrixMarket matrix\n2 2 1\n1 1 1.0\n", "not supported"),
+        ("%%MatrixMarket matrix\n2 2 1\n1 1 1.0\n", "MatrixMarket header"),
         (b"\x00\x01\x02binary\x03\x04\x05", "not text"),
         (pickle.dumps([1.0]), "not supported"),
         (b"PK\x03\x04 cut short", "damaged"),

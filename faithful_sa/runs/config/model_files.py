@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from faithful_sa import models
-from faithful_sa.files.arrays import read_table
-from faithful_sa.files.table import Table
+from faithful_sa.core.labels import Label, Table
+from faithful_sa.files.arrays import read_array, read_table
 
 # For each model, the arguments that may be files. The rows of the first group are its states.
 _FILES: dict[Any, tuple[tuple[str, ...], tuple[str, ...]]] = {
@@ -21,6 +21,7 @@ _FILES: dict[Any, tuple[tuple[str, ...], tuple[str, ...]]] = {
     models.TurnBasedGame: ((), ("rewards", "transitions", "beta")),
 }
 _VECTORS = ("dividend", "dividends", "shock_weights")
+_PROBABILITIES = ("beliefs", "transitions", "kernel")
 
 
 @dataclass
@@ -38,7 +39,9 @@ class ModelFiles:
             arguments[name] = _with_files(arguments[name], name, self._tables[name])
         self.choices = None
         if self.kind is models.MDP:
-            self.choices = next((table.columns for _, table in self._tables["rewards"]), None)
+            self.choices = next(
+                (_text(table.columns) for _, table in self._tables["rewards"]), None
+            )
             arguments["transitions"] = _by_action(
                 given["transitions"], arguments["transitions"], self.choices
             )
@@ -52,19 +55,27 @@ class ModelFiles:
 
     def described(self) -> list[str]:
         """How each file was read, so that a user can see a wrong guess."""
-        return [
-            f"Read {path}: {' × '.join(map(str, table.values.shape))} numbers, "
-            f"{'a' if table.columns else 'no'} header, {'' if table.rows else 'no '}row labels."
-            for found in self._tables.values()
-            for path, table in found
-        ]
+        lines = []
+        for path, table in (item for found in self._tables.values() for item in found):
+            lines.append(
+                f"Read {path}: {' × '.join(map(str, table.values.shape))} numbers, "
+                f"{'a' if table.columns else 'no'} header, {'' if table.rows else 'no '}row labels."
+            )
+            lines += [f"Note: {note}" for note in table.notes]
+        return lines
 
     def states(self, model: Any) -> list[str] | None:
         if self.kind is models.TurnBasedGame:
-            return next((table.rows for _, table in self._tables["rewards"][1:]), None)
+            return next((_text(table.rows) for _, table in self._tables["rewards"][1:]), None)
         return _state_labels(
             [item for name in self._by_state for item in self._tables[name]], model
         )
+
+
+def _text(labels: list[Label] | None) -> list[str] | None:
+    if labels is None:
+        return None
+    return [" ".join(label) if isinstance(label, tuple) else str(label) for label in labels]
 
 
 def _with_files(value: Any, name: str, tables: list[tuple[str, Table]]) -> Any:
@@ -74,18 +85,18 @@ def _with_files(value: Any, name: str, tables: list[tuple[str, Table]]) -> Any:
         return value
     options = value if isinstance(value, dict) else {"path": value}
     try:
-        inspect.signature(read_table).bind(**options)
+        inspect.signature(read_array).bind(**options)
     except TypeError as error:
         raise ValueError(f"model.{name} takes a path and read_array's options: {error}.") from None
     try:
-        table = read_table(**options)
+        table = read_table(**options, probabilities=name in _PROBABILITIES)
     except ValueError as error:
         how = f" Options go with the path: 'model.{name}={{path:FILE,option:VALUE}}'."
         raise ValueError(f"{error}{how if '=' in str(error) else ''}") from None
     values = table.values
     if name in _VECTORS and values.ndim == 2 and 1 in values.shape:
         table = (
-            Table(values.reshape(-1), table.columns, table.rows)
+            Table(values.reshape(-1), table.columns, table.rows, notes=table.notes)
             if len(values) == 1
             else replace(table, values=values.reshape(-1))
         )
@@ -124,8 +135,8 @@ def _state_labels(tables: list[tuple[str, Table]], model: Any) -> list[str] | No
     if not tables:
         return None
     states = model.start.shape[-1 if isinstance(model, models.AssetPricing) else 0]
-    named = [(path, table.rows) for path, table in tables if len(table.rows or ()) == states]
-    columns = [(path, table.columns) for path, table in tables if table.columns]
+    named = [(path, _text(t.rows)) for path, t in tables if len(t.rows or ()) == states]
+    columns = [(path, _text(table.columns)) for path, table in tables if table.columns]
     for path, labels in named + columns:
         for other, reference in named + columns:
             if labels != reference and sorted(labels or ()) == sorted(reference or ()):
