@@ -51,6 +51,12 @@ def sampling(points: int, replicas: int, steps: int, target: float | None) -> Ca
     return Case(name, "root_sa", (points, replicas, steps), accuracy, target, LOOPS, aside)
 
 
+def exact(name: str, function: str, argument: object, target: float, peers: dict) -> Case:
+    """The default solver against the peers, with each of our own three beside it."""
+    aside = {f"ours, {solver}": ("ours", solver) for solver in ("Newton", "Anderson", "Iteration")}
+    return Case(name, function, (argument,), 1e-6, target, peers, aside)
+
+
 QUANTECON = {"QuantEcon": ("quantecon_runs",)}
 SOLVERS = QUANTECON | {"MDPSolver": ("mdpsolver_runs",)}
 CASES = [
@@ -67,12 +73,16 @@ CASES = [
         LOOPS,
         {"ours, by ROOT-SA": ("ours", False)},
     ),
-    Case("Dense beliefs, β = 0.95", "dense", (0.95,), 1e-6, 3, QUANTECON),
-    Case("Dense beliefs, β = 0.999", "dense", (0.999,), 1e-6, 1.5, QUANTECON),
-    Case("Sparse MDP, random", "sparse", (False,), 1e-6, 1, SOLVERS),
-    Case("Sparse MDP, banded", "sparse", (True,), 1e-6, 2, SOLVERS),
-    Case("Real option, m = 9", "real_option", (9,), 1e-6, 1.5, {"Numba": ("numba_loops",)}),
-    Case("Real option, m = 20", "real_option", (20,), 1e-6, 5, {"Numba": ("numba_loops",)}),
+    exact("Dense beliefs, β = 0.95", "dense", 0.95, 3, QUANTECON),
+    exact("Dense beliefs, β = 0.999", "dense", 0.999, 1.5, QUANTECON),
+    exact("Sparse MDP, random", "sparse", "random", 1, SOLVERS),
+    exact("Sparse MDP, banded", "sparse", "banded", 2, SOLVERS),
+    exact("Savings, 800 × 400", "sparse", "savings", 1, QUANTECON),
+    exact("Grid, 150 × 150", "sparse", "grid", 1, QUANTECON),
+    exact("Grid, 316 × 316", "sparse", "large grid", 1, QUANTECON),
+    exact("Rainy Taxi", "sparse", "taxi", 1, QUANTECON),
+    exact("Real option, m = 9", "real_option", 9, 1.5, {"Numba": ("numba_loops",)}),
+    exact("Real option, m = 20", "real_option", 20, 5, {"Numba": ("numba_loops",)}),
 ]
 
 

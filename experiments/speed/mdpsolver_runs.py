@@ -10,8 +10,8 @@ from experiments.speed import problems
 from experiments.speed.problems import Setting
 
 
-def sparse(banded: bool) -> Iterator[Setting]:
-    R, P = problems.sparse_mdp(banded)
+def sparse(name: str) -> Iterator[Setting]:
+    R, P = problems.sparse_mdp(name == "banded")
 
     def nested(values: np.ndarray) -> list[list[list[float]]]:
         rows = [row.tolist() for row in np.split(values, P.indptr[1:-1])]

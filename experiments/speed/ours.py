@@ -46,20 +46,27 @@ def to_accuracy(pooled: bool = True) -> Iterator[Setting]:
         yield Setting(name, lambda seed, f=fixed: partial(run, *f, seed))
 
 
-def _solving(model: fsa.System) -> Iterator[Setting]:
-    yield Setting("solve()", lambda seed: lambda: fsa.solve(model, tol=1e-6).v.numpy())
+def _solver(name: str | None) -> object:
+    return None if name is None else getattr(fsa, name)()
 
 
-def dense(beta: float) -> Iterator[Setting]:
-    return _solving(_beliefs(*problems.persistent_beliefs(), beta))
+def _solving(model: fsa.System, name: str | None) -> Iterator[Setting]:
+    def run() -> np.ndarray:
+        return fsa.solve(model, _solver(name), tol=1e-6, progress=False).v.numpy()
+
+    yield Setting(f"solve({name or ''})", lambda seed: run)
 
 
-def sparse(banded: bool) -> Iterator[Setting]:
-    R, P = problems.sparse_mdp(banded)
-    return _solving(fsa.models.MDP(rewards=R, transitions=P, beta=0.99))
+def dense(beta: float, solver: str | None = None) -> Iterator[Setting]:
+    return _solving(_beliefs(*problems.persistent_beliefs(), beta), solver)
 
 
-def real_option(m: int) -> Iterator[Setting]:
+def sparse(name: str, solver: str | None = None) -> Iterator[Setting]:
+    table = problems.TABLES[name]()
+    return _solving(fsa.models.MDP(rewards=table.R, transitions=table.P, beta=table.beta), solver)
+
+
+def real_option(m: int, solver: str | None = None) -> Iterator[Setting]:
     def run() -> np.ndarray:
         Q, phi, payoff, discount = problems.real_option(m)
         model = fsa.models.RealOption(
@@ -68,6 +75,6 @@ def real_option(m: int) -> Iterator[Setting]:
             payoff=payoff.reshape(1, 4, 4, 4, 1, m, m, m),
             discount=discount.reshape(4, 1, 1, 1, m, 1, 1, 1),
         )
-        return fsa.solve(model, tol=1e-6).w.numpy()
+        return fsa.solve(model, _solver(solver), tol=1e-6).w.numpy()
 
     yield Setting("solve()", lambda seed: run)

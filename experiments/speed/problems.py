@@ -49,6 +49,69 @@ def sparse_mdp(banded: bool, states: int = 50_000) -> tuple[np.ndarray, scipy.sp
     return rng.random((states, 5)), P
 
 
+@dataclass(frozen=True)
+class Table:
+    """An MDP with row s·A + a of P for action a in state s. −∞ marks an infeasible action."""
+
+    R: np.ndarray
+    P: scipy.sparse.csr_array
+    beta: float
+
+
+def savings(assets: int = 400) -> Table:
+    """Log utility, and an income of 0.1 or 1 that stays with chance 0.9. The action is a′."""
+    grid, income = np.linspace(1e-10, 20, assets), np.array([0.1, 1.0])
+    c = (1.01 * grid[:, None] + income).reshape(-1, 1) - grid
+    R = np.where(c > 0, np.log(np.maximum(c, 1e-300)), -np.inf)
+    state, action = np.divmod(np.arange(R.size), assets)
+    chances = np.array([[0.9, 0.1], [0.1, 0.9]])[state % 2]
+    entries = (chances.ravel(), (2 * action[:, None] + [0, 1]).ravel(), 2 * np.arange(R.size + 1))
+    return Table(R, scipy.sparse.csr_array(entries), 0.96)
+
+
+def slippery_grid(side: int, beta: float) -> Table:
+    """Each step costs 1 until a corner. A move slips to either side with chance 0.1."""
+    x, y = np.divmod(np.arange(side**2), side)
+    steps = np.array([(0, 1), (1, 0), (0, -1), (-1, 0)])
+    lands = np.stack(
+        [np.clip(x + i, 0, side - 1) * side + np.clip(y + j, 0, side - 1) for i, j in steps], 1
+    )
+    targets = lands[:, (np.arange(4)[:, None] + [0, 1, 3]) % 4]
+    R = np.full((side**2, 4), -1.0)
+    R[-1], targets[-1] = 0, side**2 - 1
+    entries = (np.tile([0.8, 0.1, 0.1], R.size), targets.ravel(), 3 * np.arange(R.size + 1))
+    P = scipy.sparse.csr_array(entries)
+    P.sum_duplicates()
+    return Table(R, P, beta)
+
+
+def rainy_taxi() -> Table:
+    """Gymnasium's, with one more state in which an ended episode rests."""
+    import gymnasium
+
+    name = max(name for name in gymnasium.registry if name.startswith("Taxi-"))
+    table = gymnasium.make(name, is_rainy=True).unwrapped.P
+    end = len(table)
+    R, P = np.zeros((end + 1, 6)), scipy.sparse.dok_array((6 * (end + 1), end + 1))
+    P[6 * end :, end] = 1
+    for s, moves in table.items():
+        for a, outcomes in moves.items():
+            for p, target, reward, ended in outcomes:
+                R[s, a] += p * reward
+                P[6 * s + a, end if ended else target] += p
+    return Table(R, P.tocsr(), 0.99999)
+
+
+TABLES = {
+    "random": lambda: Table(*sparse_mdp(False), 0.99),
+    "banded": lambda: Table(*sparse_mdp(True), 0.99),
+    "savings": savings,
+    "grid": lambda: slippery_grid(150, 0.99),
+    "large grid": lambda: slippery_grid(316, 0.999),
+    "taxi": rainy_taxi,
+}
+
+
 def real_option(m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """One factor of Q, one shock's weights, π by (z₁, z₂, z₃, ξ₁, ξ₂, ξ₃), and β by (z₀, ξ₀)."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(m)

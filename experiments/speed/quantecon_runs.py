@@ -36,9 +36,12 @@ def dense(beta: float) -> Iterator[Setting]:
     )
 
 
-def sparse(banded: bool) -> Iterator[Setting]:
-    R, P = problems.sparse_mdp(banded)
-    s, a = np.divmod(np.arange(R.size), 5)
-    problem = DiscreteDP(R.ravel(), scipy.sparse.csr_matrix(P), 0.99, s, a)
+def sparse(name: str) -> Iterator[Setting]:
+    table = problems.TABLES[name]()
+    s, a = np.nonzero(np.isfinite(table.R))
+    P = scipy.sparse.csr_matrix(table.P[s * table.R.shape[1] + a])
+    problem = DiscreteDP(table.R[s, a], P, table.beta, s, a)
+    ks = {"random": (2, 4, 6, 10, 20), "banded": (20, 50, 100, 200)}.get(name, (5, 10, 20, 40, 80))
     # With random successors, the LU factors of policy iteration fill in to a dense 50,000² matrix.
-    yield from _settings(problem, "", (20, 50, 100, 200) if banded else (2, 4, 6, 10, 20), banded)
+    # On the grids, it takes hundreds of factorisations.
+    yield from _settings(problem, "", ks, name in ("banded", "savings", "taxi"))

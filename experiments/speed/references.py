@@ -28,17 +28,17 @@ def dense(beta: float) -> np.ndarray:
     return _beliefs(*problems.persistent_beliefs(), beta)
 
 
-def sparse(banded: bool) -> np.ndarray:
-    R, P = problems.sparse_mdp(banded)
-    v = np.zeros(len(R))
+def sparse(name: str) -> np.ndarray:
+    table = problems.TABLES[name]()
+    R, P, beta, v = table.R, table.P, table.beta, np.zeros(len(table.R))
     while True:
-        w = R + 0.99 * (P @ v).reshape(R.shape)
-        if np.abs(w.max(1) - v).max() / (1 - 0.99) < 1e-9:
+        w = R + beta * (P @ v).reshape(R.shape)
+        if np.abs(w.max(1) - v).max() / (1 - beta) < 1e-8:
             return v
-        rows = np.arange(len(R)) * 5 + w.argmax(1)
+        rows = np.arange(len(R)) * R.shape[1] + w.argmax(1)
         reward, chosen = R.ravel()[rows], P[rows]
-        for _ in range(200):
-            v = reward + 0.99 * (chosen @ v)
+        for _ in range(20):
+            v = reward + beta * (chosen @ v)
 
 
 def real_option(m: int) -> np.ndarray:

@@ -67,7 +67,7 @@ def draw_distant_places(
 ) -> None:
     """The same, for tables beyond the nearer caches: cells are asked for well before their use."""
     a, b, c, counter = sfc64[0], sfc64[1], sfc64[2], sfc64[3]
-    low, words = np.uint32(width - 1), places.view(U)
+    low, words, fetched = np.uint32(width - 1), places.view(U), np.empty(_CHUNK, np.uint32)
     for begin in range(0, count, len(first)):
         size, at = min(len(first), count - begin), U(begin)
         for chunk in range(0, size, _CHUNK):
@@ -78,8 +78,9 @@ def draw_distant_places(
                 _prefetch(cells, U(first[U(2) * pair]) + (word & U(low)))
                 _prefetch(cells, U(first[U(2) * pair + U(1)]) + ((word >> U(32)) & U(low)))
             for e in range(U(chunk), U(end)):
-                bits = places[at + e]
-                places[at + e] = _place(bits, cells[np.uint32(first[e] + (bits & low))], low)
+                fetched[e - U(chunk)] = cells[np.uint32(first[e] + (places[at + e] & low))]
+            for e in range(U(chunk), U(end)):
+                places[at + e] = _place(places[at + e], fetched[e - U(chunk)], low)
     sfc64[0], sfc64[1], sfc64[2], sfc64[3] = a, b, c, counter
 
 
