@@ -30,7 +30,11 @@ def sparse(name: str) -> Iterator[Setting]:
         return run
 
     # Its "pi", its parallel code on one core, and Gauss–Seidel with random successors are slower.
-    tried = [("standard", 100), ("gs", 100)] if banded else [("standard", k) for k in (1, 3, 10)]
+    tried = (
+        [("standard", 100), ("gs", 100)]
+        if name == "banded"
+        else [("standard", k) for k in (1, 3, 10)]
+    )
     for update, limit in tried:
         options = {"algorithm": "mpi", "update": update, "parIterLim": limit, "parallel": False}
         yield Setting(f"mpi, {update} updates, limit {limit}", partial(prepare, **options))

@@ -19,6 +19,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.core.policy import Policy
+
 Matrix: TypeAlias = Tensor | scipy.sparse.csr_array
 
 # Allowance for rounding in one application of F, in units of the last place of its largest entry.
@@ -60,6 +62,7 @@ class Point:
     offset: float
     residual: float
     noise: float  # how much of the residual may be rounding
+    level: float = 0.0  # what centring took off the image
 
     @property
     def answer(self) -> Tensor:
@@ -77,6 +80,7 @@ class Equation:
     gain: float = 1.0  # ‖v − v̄‖ ≤ gain · ‖Fx − x̄‖
     enter: Callable[[Tensor], Tensor] = torch.clone  # from W to the space of x
     jacobian: Callable[[Point], Scaled] | None = None  # acts on the last axis of x
+    policy: Callable[[], Policy] | None = None  # the same, where F is a max over sparse rows
     verify: Callable[[Tensor], None] | None = None  # tests a user's promises at the solution w
 
     @classmethod
@@ -91,8 +95,8 @@ class Equation:
         x = self.centre(x)
         image, w = self.apply(x)
         image = image.detach()
-        low, high = (end.item() for end in torch.aminmax(image - x))
-        size = torch.maximum(x.abs(), image.abs()).amax().item()
+        (low, high), *ends = ([end.item() for end in y.aminmax()] for y in (image - x, x, image))
+        size = max(abs(end) for pair in ends for end in pair)
         noise = _ROUNDING * torch.finfo(x.dtype).eps * size
         if self.shifts and self.horizon is not None:
             residual, offset = (high - low) / 2, (self.horizon - 1) * (high + low) / 2
@@ -100,7 +104,8 @@ class Equation:
             residual, offset = max(abs(low), abs(high)), 0.0
         if not math.isfinite(low + high + offset):
             residual = math.inf
-        return Point(x, self.centre(image), w, offset, residual, noise)
+        level = image.mean().item() if self.shifts else 0.0
+        return Point(x, image - level if level else image, w, offset, residual, noise, level)
 
     def error(self, point: Point) -> tuple[float, float]:
         """The error bound of v in two parts: what more steps can remove, and what is rounding.

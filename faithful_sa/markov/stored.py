@@ -81,9 +81,11 @@ class SparseKernel(StoredKernel):
         tracked = torch.is_grad_enabled() and (f.requires_grad or self._values.requires_grad)
         if tracked or not f.is_cpu:
             return self._expect_plainly(f)
-        if not f.any():  # as in the first step from the usual start
+        if self._P.nnz > 10**5 and not f.any():  # as in the first step from the usual start
             return f.new_zeros(*f.shape[:-1], self.shape[0])
         # SciPy's product is faster than torch's on the CPU, and shares the memory.
+        if f.ndim == 1:
+            return torch.from_numpy(self._P @ f.detach().numpy()).to(f.dtype)
         columns = f.detach().reshape(-1, self.shape[1]).numpy().T
         product = torch.from_numpy((self._P @ columns).T)
         return product.to(f.dtype).reshape(*f.shape[:-1], self.shape[0])

@@ -1,5 +1,8 @@
 """The operators and oracles of a model whose w(x, a) is the value of choice a in state x."""
 
+from dataclasses import replace
+
+import scipy.sparse
 from torch import Tensor
 
 from faithful_sa.core.equation import Equation
@@ -10,6 +13,8 @@ from faithful_sa.models.primitives import Primitives
 from faithful_sa.sampling.best import Best, Table
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
 from faithful_sa.sampling.problem import KernelRows, Problem
+
+_SMALL = 150  # states up to which every Newton step is cheap to solve exactly
 
 
 class ChoiceModel(System):
@@ -26,7 +31,7 @@ class ChoiceModel(System):
 
     def encode(self, v: Array) -> Tensor:
         """E v, of shape (..., states, choices)."""
-        return self._choice.bar(self._parts.action_values(operand(v, self.start.shape[:1], "v")))
+        return self._parts.encode(operand(v, self.start.shape[:1], "v"))
 
     def decode(self, w: Array) -> Tensor:
         """D w, of shape (..., states)."""
@@ -42,17 +47,21 @@ class ChoiceModel(System):
 
     def as_equation(self) -> Equation:
         # Sⁿ D = D Tⁿ, so iterating S on D w is iterating T, with fewer numbers to carry.
+        parts, unbarred = self._parts, replace(self._choice, barrier=None)  # w has it already
+
         def apply(v: Tensor) -> tuple[Tensor, Tensor]:
             w = self.encode(v)
-            return self._choice.value(w), w
+            return unbarred.value(w), w
 
+        swept = scipy.sparse.issparse(parts.moves) and unbarred.scale is None
         return Equation(
             apply=apply,
             horizon=1 / (1 - self.beta.item()),
             shifts=not self._parts.ends,
             convex=True,
             enter=self.decode,
-            jacobian=None if self._parts.moves is None else self._parts.jacobian,
+            jacobian=None if self._parts.moves is None else parts.jacobian,
+            policy=parts.policy if swept and parts.states > _SMALL else None,
         )
 
     def _finite_T(self, w: Tensor) -> Tensor:

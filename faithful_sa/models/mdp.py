@@ -15,6 +15,9 @@ from torch import Tensor
 from faithful_sa.core.inputs import Array, as_beta, as_scalar, as_tensor, operand
 from faithful_sa.core.outline import Outline, counted
 from faithful_sa.markov.controlled import controlled_kernel
+from faithful_sa.markov.kernel import matrix_of
+from faithful_sa.markov.repeated import repeated
+from faithful_sa.markov.stored import SparseKernel
 from faithful_sa.models.choice_model import ChoiceModel
 from faithful_sa.models.primitives import Primitives
 from faithful_sa.models.rewards import reward_table
@@ -52,6 +55,7 @@ class MDP(ChoiceModel):
                     f"termination must have the shape of rewards, {tuple(reward.shape)}."
                 )
         kernel = controlled_kernel(transitions, "transitions", feasible, len(reward), termination)
+        plain = isinstance(kernel, SparseKernel) and not kernel.stored.values.requires_grad
         super().__init__(
             Primitives(
                 kernel=kernel,
@@ -59,7 +63,9 @@ class MDP(ChoiceModel):
                 beta=beta,
                 choice=choice,
                 rows_by_choice=False,
-                reward=reward.T.contiguous().T,  # choices outermost, where a max is fastest
+                # A max over a short last axis is slow, unless it lies outermost in memory.
+                reward=reward.T.contiguous().T if reward.shape[1] < 16 else reward,
+                repeated=repeated(matrix_of(kernel), feasible.cpu().numpy()) if plain else None,
             )
         )
 

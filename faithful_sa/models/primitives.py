@@ -13,7 +13,9 @@ from torch import Tensor
 
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.equation import Matrix, Point, Scaled
+from faithful_sa.core.policy import Policy
 from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.repeated import Repeated
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,6 +29,7 @@ class Primitives:
     rows_by_choice: bool  # whether the kernel has all of one choice's rows, and then the next's
     reward: Tensor | None = None
     dividend: Tensor | None = None
+    repeated: Repeated | None = None  # a faster form of the kernel
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -40,6 +43,23 @@ class Primitives:
         """E v, with finite numbers at infeasible choices."""
         expected = self.expect(self.continuation(v))
         return expected if self.reward is None else self.reward.to(v) + expected
+
+    def encode(self, v: Tensor) -> Tensor:
+        """E v, with −∞ at infeasible choices."""
+        g = self.continuation(v)
+        if self.reward is None:
+            return self.expect(g)
+        quick = self.repeated and g.ndim == 1 and g.is_cpu and not g.requires_grad
+        expected = self.repeated.expect(g) if self.repeated and quick else self.expect(g)
+        if self.reward.requires_grad or expected.requires_grad:
+            return self.choice.bar(self.reward.to(v) + expected)
+        barred = self._barred.to(v)
+        return expected.add_(barred) if barred.is_contiguous() else barred + expected
+
+    @cached_property
+    def _barred(self) -> Tensor:
+        assert self.reward is not None
+        return self.choice.bar(self.reward)
 
     def continuation(self, v: Tensor) -> Tensor:
         """β(v + d), and 0 after the end."""
@@ -65,6 +85,10 @@ class Primitives:
         """The stored matrix, without the column of the end."""
         P = self.kernel.stored and self.kernel.stored.matrix
         return P[:, : self.states] if P is not None and self.ends else P
+
+    def policy(self) -> Policy:
+        assert not isinstance(self.moves, Tensor | None)
+        return Policy(self.moves, self.rows.numpy(), self.beta.item())
 
     @torch.no_grad()
     def jacobian(self, point: Point) -> Scaled:

@@ -14,6 +14,7 @@ from faithful_sa.core.equation import Scaled
 from faithful_sa.solvers.algebra.krylov import Solved, krylov
 
 _BAND = 128  # diagonals up to which banded LU beats iteration, for a chain that mixes slowly
+_FEW = 4000  # entries up to which factorising beats the calls of a Krylov method
 
 
 @dataclass
@@ -21,18 +22,15 @@ class SparseSolver:
     """Once a Krylov method has been too slow, it factorises from then on."""
 
     factorise: bool = False
-    earlier: tuple[Scaled, scipy.sparse.csr_array] | None = None  # a J, and its selected rows
 
     def __call__(self, J: Scaled, r: Tensor, rtol: float, centred: bool) -> Solved:
-        multiply = self._patched(J)
-        if multiply is None:
-            P: scipy.sparse.csr_array = J.selected()
-            if (band := _narrow_band(P)) is not None:
-                return Solved(_columnwise(lambda b: _solve_banded(J.factor, P, *band, b), r))
-            self.earlier, multiply = (J, P), P.dot
+        P: scipy.sparse.csr_array = J.selected()
+        if (band := _narrow_band(P)) is not None:
+            return Solved(_columnwise(lambda b: _solve_banded(J.factor, P, *band, b), r))
+        self.factorise |= P.nnz <= _FEW
 
         def product(d: Tensor) -> Tensor:
-            return _columnwise(multiply, d).mul_(J.factor)
+            return _columnwise(P.dot, d).mul_(J.factor)
 
         if not self.factorise:
             solved = krylov(product, r, rtol, centred=centred, budget=150)
@@ -40,32 +38,18 @@ class SparseSolver:
                 return solved
             self.factorise = True
         # An incomplete factorisation has bounded memory, and is complete where fill-in is small.
-        system = (scipy.sparse.eye_array(r.shape[-1]) - J.factor * J.selected()).tocsc()
+        system = (scipy.sparse.eye_array(r.shape[-1]) - J.factor * P).tocsc()
         try:
-            factors = scipy.sparse.linalg.spilu(system, drop_tol=1e-8, fill_factor=20)
+            # Without pivoting, a huge entry of r cannot spill into states that never reach it.
+            factors = scipy.sparse.linalg.spilu(
+                system, drop_tol=1e-8, fill_factor=20, diag_pivot_thresh=0
+            )
         except RuntimeError:  # a zero pivot
             return krylov(product, r, rtol, centred=centred)
         y, converged = krylov(
             lambda y: y - (d := _columnwise(factors.solve, y)) + product(d), r, rtol
         )
         return Solved(_columnwise(factors.solve, y), converged)
-
-    def _patched(self, J: Scaled) -> Callable[[np.ndarray], np.ndarray] | None:
-        """The product with J's rows from those selected earlier, if few of them have changed."""
-        if self.earlier is None or J.rows is None:
-            return None
-        earlier, P = self.earlier
-        changed = np.flatnonzero(earlier.rows != J.rows)
-        if earlier.matrix is not J.matrix or len(changed) > len(J.rows) / 10:
-            return None
-        patch: scipy.sparse.csr_array = J._replace(rows=J.rows[changed]).selected()
-
-        def multiply(d: np.ndarray) -> np.ndarray:
-            image = P @ d
-            image[changed] = patch @ d
-            return image
-
-        return multiply
 
 
 def _columnwise(function: Callable[[np.ndarray], np.ndarray], r: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from faithful_sa.core.equation import Equation, Point
 from faithful_sa.solvers.algebra.linear import LinearSolver
 from faithful_sa.solvers.derivatives.products import any_derivative
 from faithful_sa.solvers.exact.safeguard import Safeguarded
+from faithful_sa.solvers.exact.sweeps import Sweeps
 
 
 @dataclass
@@ -19,6 +20,7 @@ class Memory:
     pause: int = 0  # plain steps before the next solve
     last: float = math.inf  # the residual at the last solve
     solve: LinearSolver = field(default_factory=LinearSolver)
+    sweeps: Sweeps | None = None
     promised: float | None = None  # the residual that the last linear solve aimed at
 
 
@@ -26,8 +28,9 @@ class Memory:
 class Newton(Safeguarded):
     """Safeguarded Newton steps, which are policy iteration where the decoder is a max.
 
-    Small and banded systems are factorised. Large ones are solved roughly, by a Krylov method,
-    until the policy settles. Where a model stores no matrix, products come from autograd.
+    Small and banded systems are factorised, and others solved by a Krylov method. On a large sparse
+    problem, a few sweeps stand in for that until the policy settles. Where a model stores no
+    matrix, products come from autograd.
     """
 
     def _memory(self, point: Point, goal: float) -> Memory:
@@ -38,6 +41,10 @@ class Newton(Safeguarded):
         return max(50, int(equation.horizon or 0)) if equation.convex else 5
 
     def _propose(self, equation: Equation, point: Point, memory: Memory) -> Tensor:
+        if equation.policy is not None:
+            if memory.sweeps is None:
+                memory.sweeps = Sweeps(equation.policy(), memory.goal, equation.shifts)
+            return memory.sweeps.step(point)
         # The first policies are wrong, so a large problem takes plain steps while they gain.
         gaining = not memory.plain or point.residual < 0.5 * memory.plain[-1]
         if point.x.numel() > 2000 and memory.promised is None and gaining and len(memory.plain) < 3:

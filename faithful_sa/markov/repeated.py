@@ -1,0 +1,41 @@
+"""Where a choice is the next state, as in saving, a kernel's rows repeat. Each is applied once."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+_LEAST_ROWS = 10_000  # below them, a product costs less than the calls around it
+
+
+class Repeated(NamedTuple):
+    distinct: scipy.sparse.csr_array
+    rows: np.ndarray  # (kinds, choices): the distinct row of each choice
+    kinds: Tensor | None  # each state's, if some states share all the rows that they can use
+
+    def expect(self, g: Tensor) -> Tensor:
+        """P g by state and choice, for one g without gradient. Infeasible choices get any row."""
+        table = torch.from_numpy((self.distinct @ g.numpy()).take(self.rows)).to(g.dtype)
+        return table if self.kinds is None else table.index_select(0, self.kinds)
+
+
+def repeated(P: scipy.sparse.csr_array, feasible: np.ndarray) -> Repeated | None:
+    """For P with row s·A + a. None if there is little to gain."""
+    if P.shape[0] < _LEAST_ROWS:
+        return None
+    marks = P @ np.random.default_rng(0).random(P.shape[1])
+    if len(np.unique(marks)) > 0.6 * P.shape[0]:
+        return None
+    _, first, place = np.unique(marks, return_index=True, return_inverse=True)
+    distinct = P[first]
+    if (distinct[place] != P).nnz:  # rows that differ by less than rounding got one mark
+        return None
+    rows = place.reshape(feasible.shape)
+    names, kinds = np.unique(rows[:, feasible.sum(0).argmax()], return_inverse=True)
+    shared = np.zeros((len(names), feasible.shape[-1]), rows.dtype)
+    np.maximum.at(shared, kinds, rows * feasible)
+    if len(names) < len(rows) / 2 and (shared[kinds] == rows)[feasible].all():
+        return Repeated(distinct, shared, torch.from_numpy(kinds))
+    return Repeated(distinct, rows, None)

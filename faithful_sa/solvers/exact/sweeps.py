@@ -1,0 +1,85 @@
+"""Newton's step for a large sparse problem, as modified policy iteration.
+
+An exact step, d = (I − J)⁻¹r, is wasted on a policy that is about to change, and is far off for one
+that loops. So while the policy is moving, d is the first terms of r + Jr + J²r + …. The system is
+solved once the policy is settling and those terms shrink slowly.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.equation import Point, Scaled
+from faithful_sa.core.policy import Policy
+from faithful_sa.solvers.algebra.linear import LinearSolver
+
+_SOLVE_COST = 100  # sweeps that a solve is taken to be worth
+_LOOK = 4  # sweeps between looks at their progress
+
+
+@dataclass
+class Sweeps:
+    policy: Policy
+    goal: float  # the residual that would end the run
+    centred: bool
+    _solve: LinearSolver = field(default_factory=LinearSolver)
+    _switched: list[int] = field(default_factory=list)
+    _rate: float = 0.0  # by which a sweep last shrank the terms
+    _swept: int = 0  # since the last solve
+    _solved_at: float | None = None  # the residual, if the last step was a solve
+    _misses: int = 0  # solves in a row that did not halve it
+    _wait: int = 0  # sweeps that must pass before the next solve; it doubles when one fails
+
+    def step(self, point: Point) -> Tensor:
+        r = point.image - point.x
+        self._switched.append(
+            self.policy.improve(point.w, point.image + (point.level - point.noise))
+        )
+        enough = max(0.3 * max(self.goal, point.noise) / max(point.residual, 1e-300), 1e-14)
+        if not self._should_solve(point.residual, enough):
+            self._solved_at, few = None, self._switched[-1] <= len(r) / 1000
+            return point.x + self._sweep(r, max(enough, 0 if few else 0.02), point.w.shape[-1])
+        self._solved_at, self._swept = point.residual, 0
+        rtol = min(max(enough, 2e-2 if self._switched[-1] else 1e-3), 0.1)
+        return point.x + self._solve(Scaled(1, self.policy.matrix), r, rtol, centred=self.centred).d
+
+    def _should_solve(self, residual: float, enough: float) -> bool:
+        *_, earlier, last, now = [0, 0, *self._switched]
+        if self._solved_at is not None:
+            self._misses = 0 if residual < self._solved_at / 2 else self._misses + 1
+            if self._misses < 2:
+                return True
+            self._misses, self._wait = 0, max(2 * self._wait, _SOLVE_COST)
+            return False
+        if self._rate**_SOLVE_COST < enough or self._swept < self._wait:
+            return False
+        # News crosses a grid in about √states sweeps. Beyond that, waiting for it is no excuse.
+        overdue = self._swept > 500 + 10 * math.sqrt(self.policy.matrix.shape[0])
+        return overdue or now == 0 or (2 * now <= last and 2 * last <= earlier)
+
+    def _sweep(self, residual: Tensor, rtol: float, choices: int) -> Tensor:
+        J, r = self.policy.matrix, residual.cpu().numpy().astype(np.float64, copy=False)
+        first = size = self._size(r)
+        d = r
+        # Together they cost about as much as an improvement, whose overhead is that of 45 entries
+        # for each state, and of 50,000 in all.
+        most = min(choices + (45 * len(r) + 50_000) / J.nnz, 32) if J.nnz else 1
+        # Where the terms were seen to shrink slowly, it is not worth looking at them so often.
+        look = math.ceil(most) if self._rate**most > 3 * rtol > 0 else _LOOK
+        for _ in range(math.ceil(most / look)):
+            for _ in range(look):
+                before, d = d, J @ d
+                d += r
+            self._swept += look
+            last, size = size, self._size(d - before)
+            self._rate = min(size / last, 1) ** (1 / look) if last > 0 else 0.0
+            if size * self._rate <= rtol * first:
+                break
+        return torch.from_numpy(d).to(residual)
+
+    def _size(self, term: np.ndarray) -> float:
+        low, high = float(term.min()), float(term.max())
+        return (high - low) / 2 if self.centred else max(high, -low)
