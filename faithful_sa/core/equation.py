@@ -82,6 +82,10 @@ class Equation:
     jacobian: Callable[[Point], Scaled] | None = None  # acts on the last axis of x
     policy: Callable[[], Policy] | None = None  # the same, where F is a max over sparse rows
     verify: Callable[[Tensor], None] | None = None  # tests a user's promises at the solution w
+    # From x and the error allowed to a better x, by any shortcut. No bound rests on it.
+    search: Callable[[Tensor, float], Tensor] | None = None
+    # From the solution w to what its message should add, and what the user should be warned of.
+    remarks: Callable[[Tensor], tuple[list[str], list[str]]] | None = None
 
     @classmethod
     def of(cls, F: Callable[[Tensor], Tensor], horizon: float | None) -> "Equation":

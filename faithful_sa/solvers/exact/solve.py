@@ -62,6 +62,7 @@ def solve(
             "For a simulator or an oracle, use approximate."
         )
     equation = system.as_equation()
+    search = equation.search if solver is None else None
     solver = choose(equation) if solver is None else solver
     if not isinstance(solver, DeterministicSolver):
         raise ValueError(
@@ -74,7 +75,11 @@ def solve(
         max_iterations = as_count(max_iterations, "max_iterations")
     x = equation.enter(system.start if start is None else as_start(start, system.start)).detach()
     require_finite(x, "start")
-    first = equation.evaluate(x.to(as_dtype(dtype)))
+    x = x.to(as_dtype(dtype))
+    if search is not None and max_iterations is None:
+        with torch.no_grad():
+            x = search(x, tol or 1e-8)
+    first = equation.evaluate(x)
     tracked = first.w.requires_grad
     goal = tol
     if goal is None:
@@ -104,6 +109,13 @@ def solve(
             with torch.no_grad():
                 equation.verify(w)
         w = with_gradient(equation, point) if tracked else w
+    notes: list[str] = []
+    if equation.remarks is not None and status == "converged":
+        with torch.no_grad():
+            notes, doubts = equation.remarks(w.detach())
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
+        notes += doubts
     grad_mode = torch.is_grad_enabled()
 
     def decode(w: Tensor) -> Tensor:
@@ -112,7 +124,7 @@ def solve(
 
     solution = Solution(
         status=status,
-        message=_message(status, bound, point.residual, dtype),
+        message=" ".join([_message(status, bound, point.residual, dtype), *notes]),
         solver=solver,
         w=w,
         _decode=decode,
