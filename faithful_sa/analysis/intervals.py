@@ -19,6 +19,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.oracles import UnbiasedOracle
@@ -35,6 +36,7 @@ _POOLS = 4  # with fewer, a pool at a near tie would scatter more than its group
 # Even with fixed choices, an empirical solution is biased, by up to horizon/(4·draws) of its size.
 # This many draws for each unit of the horizon keep that under a tenth of the standard error.
 _DRAWS_PER_HORIZON = 500
+_SOLVED_TO = 1e-8  # the relative accuracy of an empirical solution
 
 
 def objection(oracle: Oracle) -> str | None:
@@ -52,6 +54,13 @@ def least_steps(oracle: Oracle, replicas: int) -> int:
     """The shortest run whose budget gives an honest interval."""
     draws = round(_DRAWS_PER_HORIZON * as_operator(oracle).horizon)
     return math.ceil(draws / (oracle.batch * replicas))
+
+
+def is_sure(oracle: Oracle) -> bool:
+    """Whether no transition has any randomness, so that one draw says all."""
+    assert isinstance(oracle, UnbiasedOracle)
+    w = torch.from_numpy(generator(0).random(oracle.start.shape)).to(oracle.start)
+    return not oracle.problem.source.spread(oracle.prepare(w), torch.zeros_like(w)).any()
 
 
 def groups(run: Phase, engine: str) -> Phase:
@@ -79,19 +88,22 @@ def interval(
     # The groups' scatter says nothing of an outcome that none of them drew. One of probability p
     # goes unseen with probability exp(−p·draws), so allow for the largest p that might.
     unseen = -math.log(tail) / (GROUPS * end.steps * T.batch)
-    spread = problem.source.spread(T.prepare(w), empirical.reward_range.to(w))
-    allowance = unseen * spread * T.worst_horizon
+    # It is added to each reward, so that it counts where the best choices lead, and nowhere else.
+    allowance = unseen * problem.source.spread(T.prepare(w), empirical.reward_range.to(w))
     sides = [side for up in (False, True) if (side := problem.decoder.bounding(w, upper=up))]
 
-    def solved(side: Decoder, pools: int) -> Tensor:
-        image = pooled(partial(empirical.image, side), GROUPS // pools)
-        return fixed_point(T, side.prepare, image, w.expand(pools, *w.shape), Anderson())
+    def solved(side: Decoder, pools: int, extra: Tensor | float = 0.0) -> Tensor:
+        image, start = (
+            pooled(partial(empirical.image, side), GROUPS // pools),
+            w.expand(pools, *w.shape),
+        )
+        return fixed_point(T, side.prepare, lambda g: image(g) + extra, start, Anderson())
 
     # A free max can hide the scatter of a risky choice, which the fixed one shows.
     scatter = torch.maximum(*(solved(side, GROUPS).std(0) for side in sides))
-    margin = quantile * scatter / math.sqrt(GROUPS) + allowance
+    margin = quantile * scatter / math.sqrt(GROUPS) + _SOLVED_TO * w.abs()
     lower, upper = (
-        side.value(solved(side, _POOLS).mean(0) + sign * margin)
+        side.value(solved(side, _POOLS, sign * allowance).mean(0) + sign * margin)
         for sign, side in zip((-1, 1), sides, strict=True)
     )
     if (lower + upper).isnan().any():

@@ -60,6 +60,8 @@ class Plan:
             raise ValueError("simultaneous and tol need a confidence, such as confidence=0.95.")
         reason = None if confidence is None else intervals.objection(oracle)
         least = 1 if reason or confidence is None else intervals.least_steps(oracle, replicas)
+        if least > 1 and (steps is None or as_steps(steps, "steps") < least):
+            least = 1 if intervals.is_sure(oracle) else least
         if tol is None:
             if max_steps is not None:
                 raise ValueError("max_steps caps a run with tol. With steps, leave it out.")

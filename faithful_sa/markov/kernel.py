@@ -36,6 +36,10 @@ class Kernel(ABC):
     def sampler(self, rows: Tensor) -> Sampler:
         """A sampler for these rows. Work that all its draws share is done once, here."""
 
+    @abstractmethod
+    def highest(self, f: Tensor) -> Tensor:
+        """The most that f can be at the next state, from shape (..., states) to (..., rows)."""
+
     def expect(self, f: Array) -> Tensor:
         """(Pf)(x) = Σ P(x, x′) f(x′), for f of shape (..., states)."""
         return self._expect(operand(f, self.shape[1:], "f"))
@@ -81,6 +85,11 @@ class Kernel(ABC):
 def matrix_of(kernel: Kernel) -> Matrix:
     """Its entries without gradient: as they are stored, or else formed."""
     return kernel.to_dense().detach() if kernel.stored is None else kernel.stored.matrix
+
+
+def reach(kernel: Kernel, f: Tensor) -> Tensor:
+    """For each row, the range of f over the states that can come next."""
+    return kernel.highest(f) + kernel.highest(-f)
 
 
 def as_rows(rows: Array, kernel: Kernel, name: str = "rows") -> Tensor:

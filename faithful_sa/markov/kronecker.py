@@ -1,7 +1,7 @@
 """Independent components: P = P₁ ⊗ … ⊗ P_k, applied and sampled factor by factor."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -32,11 +32,17 @@ class KroneckerKernel(Kernel):
         self.shape = (math.prod(rows), math.prod(states))
 
     def _expect(self, f: Tensor) -> Tensor:
+        return self._factor_by_factor([factor.expect for factor in self.factors], f)
+
+    def highest(self, f: Tensor) -> Tensor:
+        return self._factor_by_factor([factor.highest for factor in self.factors], f)
+
+    def _factor_by_factor(self, maps: list[Callable[[Tensor], Tensor]], f: Tensor) -> Tensor:
         batch = f.shape[:-1]
         # Each factor takes the front axis and leaves its result at the back.
         f = f.reshape(-1, self.shape[1]).T
-        for factor in self.factors:
-            f = factor.expect(f.reshape(factor.shape[1], -1).T)
+        for factor, apply in zip(self.factors, maps, strict=True):
+            f = apply(f.reshape(factor.shape[1], -1).T)
         return f.reshape(*batch, self.shape[0])
 
     def sampler(self, rows: Tensor) -> Sampler:

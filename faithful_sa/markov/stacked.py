@@ -32,6 +32,9 @@ class Stacked(Kernel):
     def _expect(self, f: Tensor) -> Tensor:
         return torch.cat([kernel.expect(f) for kernel in self.kernels], -1)
 
+    def highest(self, f: Tensor) -> Tensor:
+        return torch.cat([kernel.highest(f) for kernel in self.kernels], -1)
+
     def sampler(self, rows: Tensor) -> Sampler:
         return joint_sampler(self.kernels, rows)
 

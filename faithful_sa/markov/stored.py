@@ -60,6 +60,11 @@ class DenseKernel(StoredKernel):
     def _expect(self, f: Tensor) -> Tensor:
         return f @ self._like(f).T
 
+    def highest(self, f: Tensor) -> Tensor:
+        parts = self._P.split(max(2**20 // f.numel(), 1))
+        tops = [torch.where(P > 0, f[..., None, :], -torch.inf).amax(-1) for P in parts]
+        return torch.cat(tops, -1)
+
     def to_dense(self) -> Tensor:
         return self._P.clone()
 
@@ -89,6 +94,11 @@ class SparseKernel(StoredKernel):
         columns = f.detach().reshape(-1, self.shape[1]).numpy().T
         product = torch.from_numpy((self._P @ columns).T)
         return product.to(f.dtype).reshape(*f.shape[:-1], self.shape[0])
+
+    def highest(self, f: Tensor) -> Tensor:
+        P = self._P
+        values = np.where(P.data > 0, f.cpu().numpy()[..., P.indices], -np.inf)
+        return torch.from_numpy(np.maximum.reduceat(values, P.indptr[:-1], axis=-1)).to(f)
 
     def _expect_plainly(self, f: Tensor) -> Tensor:
         count = f[..., 0].numel() * self._P.nnz

@@ -178,10 +178,13 @@ class _Payments(Source):
         return draw
 
     def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
-        # Asset by asset, since their prices may differ by orders of magnitude.
-        v = torch.stack(torch.aminmax((self.d + g[..., None]).flatten(1), dim=1), 1)
-        values = torch.cat([m * v for m in torch.aminmax(self.m)], 1)
-        return (values.amax(1) - values.amin(1))[:, None]
+        possible = self.phi[:, None] > 0
+        lowest = -self.Q.highest(torch.where(possible, -self.d, -torch.inf).amax(-1) - g)
+        highest = self.Q.highest(torch.where(possible, self.d, -torch.inf).amax(-1) + g)
+        m = self.m[:1] if self.m.stride(0) == 0 else self.m
+        m = m[:, :1] if m.stride(1) == 0 else m
+        values = torch.stack([end * v for end in m.aminmax(dim=1) for v in (lowest, highest)])
+        return values.amax(0) - values.amin(0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,6 +64,9 @@ class ChoiceModel(System):
             policy=parts.policy if swept and parts.states > _SMALL else None,
         )
 
+    def _best(self, w: Tensor) -> Tensor:
+        return self._choice.best(w)
+
     def _finite_T(self, w: Tensor) -> Tensor:
         return self._parts.action_values(self.decode(w))
 

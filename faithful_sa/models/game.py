@@ -22,7 +22,7 @@ from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.system import System
 from faithful_sa.markov.controlled import controlled_kernel, reachable_part
-from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.kernel import Kernel, reach
 from faithful_sa.markov.stacked import joint_sampler
 from faithful_sa.markov.validation import one_warning
 from faithful_sa.models.rewards import reward_table
@@ -160,4 +160,5 @@ class _Moves(Source):
         return lambda noise: Drawn(draw(noise) + to_second)
 
     def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
-        return g.max() - g.min()
+        (first, second), n1 = self.turns, len(self.turns[0].reward)
+        return torch.cat([reach(first.kernel, g[n1:]), reach(second.kernel, g[:n1])])

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from faithful_sa.core.inputs import Array, as_beta, as_scalar, as_tensor, operand
+from faithful_sa.core.inputs import Array, as_scalar, as_tensor, operand
 from faithful_sa.core.outline import Outline, counted
 from faithful_sa.markov.controlled import controlled_kernel
 from faithful_sa.markov.kernel import matrix_of
@@ -29,7 +29,7 @@ class MDP(ChoiceModel):
     Args:
         rewards: shape (S, A). −∞ marks an infeasible action, whose transitions are ignored.
         transitions: shape (S, A, S), or a dense or sparse matrix or kernel of shape (S·A, S).
-        beta: the discount factor.
+        beta: the discount factor. It may be 1 if the process ends.
         taste_shock_scale: σ ≥ 0. The shocks have mean zero.
         termination: shape (S, A), the probability that the process ends after the reward.
             Each row of `transitions` then sums to the rest.
@@ -44,7 +44,7 @@ class MDP(ChoiceModel):
         taste_shock_scale: float | Tensor = 0.0,
         termination: Array | None = None,
     ) -> None:
-        beta = as_beta(beta)
+        beta = as_scalar(beta, "beta", 0, 1, "[]")
         scale = as_scalar(taste_shock_scale, "taste_shock_scale", 0, math.inf, "[)")
         reward, feasible, choice = reward_table(rewards, "rewards", scale=scale)
         if termination is not None:
@@ -124,7 +124,7 @@ class MDP(ChoiceModel):
 
     def policy(self, w: Array) -> Tensor:
         """The best action in each state; the first one at a tie."""
-        return self._choice.best(operand(w, self.start.shape, "w"))
+        return self._best(operand(w, self.start.shape, "w"))
 
     def choice_probabilities(self, w: Array) -> Tensor:
         """softmax(w/σ), of shape (S, A). Without taste shocks, all mass is on `policy`."""

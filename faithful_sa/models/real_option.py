@@ -242,4 +242,4 @@ class _Shocks(Source):
 
     def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
         v = self.decoder.value(g)
-        return v.max() - v.min()
+        return self.Q.highest(v.amax(-1)) + self.Q.highest(-v.amin(-1))

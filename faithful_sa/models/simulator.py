@@ -28,7 +28,7 @@ class Simulator:
             `terminated`. States and choices are integer tensors of shape (n,). `u` has shape
             (n, `uniforms`), lies in (0, 1), and must be the only source of randomness.
         states, choices: how many there are. They are numbered from 0.
-        beta: the discount factor.
+        beta: the discount factor. It may be 1 if episodes end.
         feasible: booleans of shape (states, choices). `step` sees feasible pairs only.
         decode: "max", "min", or your own function from (..., states, choices) to (..., states)
             that does not stretch sup distances. Your own gets no confidence intervals.
@@ -61,7 +61,7 @@ class Simulator:
         scale = as_real(taste_shock_scale, "taste_shock_scale", 0, math.inf, "[)")
         if scale and decode != "max":
             raise ValueError('taste_shock_scale goes with decode="max" only.')
-        self.beta = as_real(beta, "beta", 0, 1, "[)")
+        self.beta = as_real(beta, "beta", 0, 1, "[]")
         uniforms = as_count(uniforms, "uniforms")
         self._shape = (as_count(states, "states"), as_count(choices, "choices"))
         require_memory(4 * math.prod(self._shape), f"A simulator of shape {self._shape}")

@@ -29,7 +29,7 @@ class Steps(Source):
     def __init__(self, step: Callable[..., Any], uniforms: int, feasible: Tensor) -> None:
         self._step, self._uniforms = step, uniforms
         self._feasible, self._shape = feasible, feasible.shape
-        self._taken_as_endless = False
+        self._taken_as_endless = self._may_end = False
 
     def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:
         feasible = self._feasible.reshape(-1)[entries]
@@ -55,7 +55,14 @@ class Steps(Source):
         return draw
 
     def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
-        return g.max().clamp(min=0) - g.min().clamp(max=0) + rewards.max()
+        low, high = g.aminmax()
+        if self._may_end:  # which is worth 0
+            low, high = low.clamp(max=0), high.clamp(min=0)
+        # Any state may come next, unless the entry's reward and `step` itself show no randomness.
+        random = (rewards > 0) | ~self._feasible
+        return (high - low) * (
+            random if random.all() else (rewards > 0) | ~self._probed.sure
+        ) + rewards
 
     def ends(self) -> bool:
         self._taken_as_endless = not self._probed.ends
@@ -88,7 +95,9 @@ class Steps(Source):
         states, choices, draws = pairs // self._shape[1], pairs % self._shape[1], len(u)
         u = u.clamp_(_EDGE, 1 - _EDGE).flatten(0, 1)
         outcome = self._step(states.repeat(draws), choices.repeat(draws), u)
-        return [part.view(draws, -1) for part in self._checked(outcome, len(u), states, choices)]
+        parts = self._checked(outcome, len(u), states, choices)
+        self._may_end = len(parts) > 2
+        return [part.view(draws, -1) for part in parts]
 
     def _checked(self, outcome: Any, size: int, states: Tensor, choices: Tensor) -> list[Tensor]:
         if not isinstance(outcome, tuple | list) or len(outcome) not in (2, 3):

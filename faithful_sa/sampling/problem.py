@@ -16,7 +16,7 @@ from torch import Tensor
 
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.noise import Noise
-from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.kernel import Kernel, reach
 from faithful_sa.markov.stacked import Stacked
 
 
@@ -48,7 +48,10 @@ class Source(ABC):
 
     @abstractmethod
     def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
-        """How far one draw can move each entry, given the range of the rewards that it drew."""
+        """How far one draw can move each entry of w: 0 where its transition is sure.
+
+        g is one prepared iterate, and `rewards` the range of those that each entry has drawn.
+        """
 
 
 class Decoder(ABC):
@@ -123,4 +126,4 @@ class KernelRows(Source):
         return lambda noise: Drawn(draw(noise))
 
     def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
-        return g.max() - g.min()
+        return reach(self.kernel, g)[self.rows]

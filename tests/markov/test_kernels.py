@@ -151,3 +151,8 @@ def test_a_kronecker_product_is_never_formed(monkeypatch):
     assert kernel.sample([90_129], np.random.default_rng(0)).tolist() == [101_230]
     with pytest.raises(ValueError, match=r"16,000 GB, and the limit is 1 GB.*raise the limit"):
         kernel.to_dense()
+
+
+def test_highest_keeps_to_the_states_that_can_come_next(kernel):
+    f = np.random.default_rng(1).normal(size=(2, 12))
+    close(kernel.highest(torch.tensor(f)), np.where(P > 0, f[:, None], -np.inf).max(-1), 0)
