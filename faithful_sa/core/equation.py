@@ -68,6 +68,11 @@ class Point:
     def answer(self) -> Tensor:
         return self.w.detach() + self.offset
 
+    @property
+    def estimate(self) -> Tensor:
+        """Of the fixed point, in the space of x."""
+        return self.image + (self.level + self.offset)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Equation:
@@ -75,6 +80,7 @@ class Equation:
 
     apply: Callable[[Tensor], tuple[Tensor, Tensor]]
     horizon: float | None = None
+    guessed: bool = False  # whether `horizon` is only a guess, so that it proves nothing
     shifts: bool = False
     convex: bool = False  # then Newton's method converges from anywhere
     gain: float = 1.0  # ‖v − v̄‖ ≤ gain · ‖Fx − x̄‖
@@ -82,6 +88,7 @@ class Equation:
     jacobian: Callable[[Point], Scaled] | None = None  # acts on the last axis of x
     policy: Callable[[], Policy] | None = None  # the same, where F is a max over sparse rows
     verify: Callable[[Tensor], None] | None = None  # tests a user's promises at the solution w
+    sift: Callable[[Tensor, Tensor], Tensor] | None = None  # puts x in Fx where it is close enough
     # From x and the error allowed to a better x, by any shortcut. No bound rests on it.
     search: Callable[[Tensor, float], Tensor] | None = None
     # From the solution w to what its message should add, and what the user should be warned of.
@@ -98,10 +105,10 @@ class Equation:
     def evaluate(self, x: Tensor) -> Point:
         x = self.centre(x)
         image, w = self.apply(x)
-        image = image.detach()
+        image = image.detach() if self.sift is None else self.sift(x, image.detach())
         (low, high), *ends = ([end.item() for end in y.aminmax()] for y in (image - x, x, image))
         size = max(abs(end) for pair in ends for end in pair)
-        noise = _ROUNDING * torch.finfo(x.dtype).eps * size
+        noise = _ROUNDING * torch.finfo(x.dtype).eps * size if self.sift is None else 0.0
         if self.shifts and self.horizon is not None:
             residual, offset = (high - low) / 2, (self.horizon - 1) * (high + low) / 2
         else:
@@ -110,6 +117,9 @@ class Equation:
             residual = math.inf
         level = image.mean().item() if self.shifts else 0.0
         return Point(x, image - level if level else image, w, offset, residual, noise, level)
+
+    def bound(self, point: Point) -> float | None:
+        return None if self.horizon is None else sum(self.error(point))
 
     def error(self, point: Point) -> tuple[float, float]:
         """The error bound of v in two parts: what more steps can remove, and what is rounding.

@@ -39,13 +39,14 @@ class Policy:
         state_step, choice_step = (stride // values.itemsize for stride in values.strides)
         present = values.ravel("K").take(self._states * state_step + self._choices * choice_step)
         beaten = np.flatnonzero(present < top)
+        before = self._choices.take(beaten)
         if len(beaten) > len(values) / 2 and values.flags.c_contiguous:
             self._choices[beaten] = values.argmax(1)[beaten]
         elif values.shape[1] < 16:  # few choices, on which NumPy's argmax is slow
             self._choices[beaten] = _first_best(values.T.take(beaten, 1))
         else:
             self._choices[beaten] = values[beaten].argmax(1)
-        return beaten
+        return beaten[self._choices.take(beaten) != before]
 
     def _select(self) -> None:
         self.matrix = self._P[self._rows[self._states, self._choices]]

@@ -20,7 +20,8 @@ _GROUPS = 50  # of neighbouring states, in the coarse copy of a dense system
 class LinearSolver:
     """It remembers what worked, and what it can use again, from one Newton step to the next."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, keep_zeros: bool = False) -> None:
+        self._keep_zeros = keep_zeros  # in d, at states that never reach one where r is not 0
         self._sparse = SparseSolver()
         self._factorise = False
         self._grouped: tuple[Tensor, Tensor] | None = None  # a matrix, and its grouped columns
@@ -33,12 +34,18 @@ class LinearSolver:
         if size > _SMALL and not isinstance(J.matrix, Tensor):
             return self._sparse(J, r, rtol, centred)
         if size > _SMALL and r.numel() == size and not self._factorise:
-            d, converged = self._two_level(J, r.reshape(-1), rtol)
+            if self._keep_zeros:
+                d, converged = krylov(J.dense().to(r).mv, r.reshape(-1), rtol, budget=size // 20)
+            else:
+                d, converged = self._two_level(J, r.reshape(-1), rtol)
             if converged:
                 return Solved(d.view(r.shape))
             self._factorise = True
         system = torch.eye(size, dtype=r.dtype, device=r.device) - J.dense().to(r)
-        return Solved(torch.linalg.solve_ex(system, r.reshape(-1, size).T)[0].T.reshape(r.shape))
+        # The transpose needs no pivoting, which would spill huge entries of r into small ones.
+        factors, pivots, _ = torch.linalg.lu_factor_ex(system.T)
+        d = torch.linalg.lu_solve(factors, pivots, r.reshape(-1, size).T, adjoint=True)
+        return Solved(d.T.reshape(r.shape))
 
     def _matrix_free(
         self, J: Callable[[Tensor], Tensor], r: Tensor, rtol: float, centred: bool

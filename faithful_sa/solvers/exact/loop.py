@@ -33,17 +33,19 @@ def iterate(
     max_iterations: int | None = None,
     callback: Callable[[Progress], object] | None = None,
     meter: Meter | None = None,
+    done: int = 0,
 ) -> Outcome:
     """Step from `point`, whose evaluation was iteration 1, until the error is within `tol`.
 
     If `tol` is out of reach, a `strict` run gives up early, and any other gets as close as it can.
+    A run that goes on from an earlier one has `done` iterations behind it.
     """
     if max_iterations is None:
-        max_iterations = 100_000 + int(100 * (equation.horizon or 0))
+        max_iterations = done + _usual_limit(equation)
     state = solver.init(equation, point, tol / max(equation.gain * (equation.horizon or 1), 1))
-    best, stalled, iteration, first_error = point, 0, 1, sum(equation.error(point))
+    best, stalled, iteration, first_error = point, 0, done or 1, sum(equation.error(point))
     while True:
-        if callback is not None:
+        if callback is not None and iteration > done:
             callback(Progress(step=iteration, w=point.answer))
         if not math.isfinite(point.residual):
             return Outcome(point, "non_finite", iteration)
@@ -69,6 +71,58 @@ def iterate(
         iteration += 1
 
 
+@dataclass(frozen=True)
+class Run:
+    """What the stages of one solution share."""
+
+    solver: DeterministicSolver
+    strict: bool = False
+    max_iterations: int | None = None
+    callback: Callable[[Progress], object] | None = None
+    meter: Meter | None = None
+
+    def begin(self, equation: Equation, point: Point, tol: float) -> Outcome:
+        return self.on(equation, Outcome(point, "max_iterations", 0), tol)
+
+    def on(self, equation: Equation, outcome: Outcome, tol: float) -> Outcome:
+        return iterate(
+            equation,
+            self.solver,
+            outcome.point,
+            tol=tol,
+            strict=self.strict,
+            max_iterations=self.max_iterations,
+            callback=self.callback,
+            meter=self.meter,
+            done=outcome.iterations,
+        )
+
+    def until_still(self, equation: Equation, outcome: Outcome) -> Outcome:
+        """Go on until the residual is 0, or has long ceased to fall."""
+        point, iteration = outcome.point, outcome.iterations
+        last = self.max_iterations or iteration + 3 * _usual_limit(equation)
+        state = self.solver.init(equation, point, 0.0)
+        patience = _HOPELESS + 10 * math.sqrt(equation.horizon or 0)
+        least, gained_at = point.residual, iteration
+        while 0 < point.residual < math.inf and iteration < min(last, gained_at + patience):
+            point, iteration = self.solver.step(equation, point, state), iteration + 1
+            if point.residual < least:
+                least, gained_at = point.residual, iteration
+            if self.callback is not None:
+                self.callback(Progress(step=iteration, w=point.answer))
+            if self.meter is not None and self.meter.due():
+                self.meter.show(f"iteration {iteration:,}, on the smaller entries", 1.0)
+        if not math.isfinite(point.residual):
+            return Outcome(point, "non_finite", iteration)
+        return Outcome(point, "max_iterations" if point.residual else "converged", iteration)
+
+
+def _usual_limit(equation: Equation) -> int:
+    """More iterations than plain ones can need, or ten million if that is anyone's guess."""
+    limit = 100_000 + int(100 * (equation.horizon or 0))
+    return min(limit, 10**7) if equation.guessed else limit
+
+
 def _digits_gained(first: float, now: float, goal: float) -> float:
     """As a share of those that are needed."""
     if not 0 < goal < first or not now > 0:
@@ -79,5 +133,5 @@ def _digits_gained(first: float, now: float, goal: float) -> float:
 def _finer_than_storage(equation: Equation, point: Point, tol: float) -> bool:
     if equation.horizon is None:
         return False
-    at_least = (point.image + point.offset).abs().max() - equation.horizon * point.residual
+    at_least = point.estimate.abs().max() - equation.horizon * point.residual
     return bool(tol < torch.finfo(point.x.dtype).eps * at_least)

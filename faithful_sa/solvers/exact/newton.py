@@ -34,7 +34,7 @@ class Newton(Safeguarded):
     """
 
     def _memory(self, point: Point, goal: float) -> Memory:
-        return Memory(goal)
+        return Memory(goal, solve=LinearSolver(keep_zeros=goal == 0))
 
     def _patience(self, equation: Equation) -> int:
         # Policy iteration can need a step for each state on a path, with no fall in the residual.

@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from faithful_sa.core.equation import Equation, Point
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.inputs import (
     Array,
@@ -22,8 +24,10 @@ from faithful_sa.core.results import Progress, Solution, Status
 from faithful_sa.core.system import System
 from faithful_sa.solvers.base import DeterministicSolver
 from faithful_sa.solvers.derivatives.implicit import with_gradient
+from faithful_sa.solvers.exact import undiscounted
 from faithful_sa.solvers.exact.automatic import choose
-from faithful_sa.solvers.exact.loop import iterate
+from faithful_sa.solvers.exact.entrywise import Sharpened, sharpen
+from faithful_sa.solvers.exact.loop import Run
 
 
 def solve(
@@ -44,7 +48,8 @@ def solve(
         solver: by default `Newton` if the model stores its matrices; else `Anderson`, and then
             `Newton` if that is slow; and `Iteration` if no contraction bound is known.
         tol: the sup error allowed in v; the residual allowed, if no contraction bound is known.
-            By default 1e-8, less if v is tiny, or as close to that as rounding allows.
+            By default 1e-8, and each entry to about 1e-8 of its own size, or as close to that as
+            rounding allows.
         max_iterations: by default, more than plain iteration can need.
         start: a first guess of w.
         callback: called with a `Progress` after each iteration.
@@ -83,39 +88,37 @@ def solve(
     tracked = first.w.requires_grad
     goal = tol
     if goal is None:
-        scale = (first.image + first.offset).abs().max().item() + sum(equation.error(first))
+        scale = first.estimate.abs().max().item() + sum(equation.error(first))
         # Optimisers difference the result, which magnifies its error.
         goal = (1e-12 if tracked else 1e-8) * min(1, scale)
     with Meter(progress, "solve") as meter:
-        outcome = iterate(
-            equation,
-            solver,
-            first,
-            tol=goal,
-            strict=tol is not None,
-            max_iterations=max_iterations,
-            callback=callback,
-            meter=meter,
-        )
+        run = Run(solver, tol is not None, max_iterations, callback, meter)
+        each_entry = tol is None and dtype == torch.float64
+        outcome, equation, bound, doubt = _converge(run, equation, first, goal, each_entry)
     point, status = outcome.point, outcome.status
-    bound = None if equation.horizon is None else sum(equation.error(point))
     if status == "precision_limit" and tol is None:
         status = "converged"
         if dtype == torch.float32:
-            warnings.warn(_message("precision_limit", bound, point.residual, dtype), stacklevel=2)
+            doubt = _message("precision_limit", bound, point.residual, dtype)
+    if equation.horizon is None:  # the residual is that of x, and may be far larger at its image
+        point = replace(point, w=point.x)
     w = point.answer.contiguous()
+    if status == "converged" and not outline_of(system).axes:  # a user's, of a modest size
+        with torch.no_grad():
+            status = "non_finite" if system.decode(w).isnan().any() else status
     if status == "converged":
         if equation.verify is not None:
             with torch.no_grad():
                 equation.verify(w)
         w = with_gradient(equation, point) if tracked else w
     notes: list[str] = []
+    doubts = [doubt] if doubt else []
     if equation.remarks is not None and status == "converged":
         with torch.no_grad():
-            notes, doubts = equation.remarks(w.detach())
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=2)
-        notes += doubts
+            notes, more = equation.remarks(w.detach())
+        doubts += more
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
     grad_mode = torch.is_grad_enabled()
 
     def decode(w: Tensor) -> Tensor:
@@ -124,7 +127,7 @@ def solve(
 
     solution = Solution(
         status=status,
-        message=" ".join([_message(status, bound, point.residual, dtype), *notes]),
+        message=" ".join([_message(status, bound, point.residual, dtype), *notes, *doubts]),
         solver=solver,
         w=w,
         _decode=decode,
@@ -142,17 +145,32 @@ def solve(
     return solution
 
 
+def _converge(
+    run: Run, equation: Equation, first: Point, goal: float, each_entry: bool
+) -> Sharpened:
+    outcome = run.begin(equation, first, goal)
+    bound = equation.bound(outcome.point)
+    if equation.guessed:
+        equation, outcome, bound = undiscounted.converge(run, equation, outcome, goal)
+    if not each_entry or outcome.status not in ("converged", "precision_limit"):
+        return Sharpened(outcome, equation, bound)
+    found = sharpen(run, equation, outcome, goal)
+    if not equation.guessed or found.outcome is outcome:
+        return found._replace(bound=bound) if equation.guessed else found
+    return found._replace(bound=undiscounted.bracket(found.equation, found.outcome.point))
+
+
 def _message(status: Status, bound: float | None, residual: float, dtype: torch.dtype) -> str:
     known = (
-        f"Only the residual is known, {residual:.3g}: give the System a modulus to bound the error."
+        f"Only the residual is known, {residual:.3g}. A System's error is bounded by its modulus."
         if bound is None
         else f"The sup error of v is at most {bound:.3g}."
     )
     if status == "non_finite":
-        return "An iterate is NaN or infinite. Check that the map is stable, and its start."
+        return "An iterate or v is NaN or infinite. Check that the map is stable, and its start."
     if status == "max_iterations":
         return f"Reached max_iterations. {known} Raise max_iterations or tol, or change the solver."
     if status == "precision_limit":
-        remedy = "Use float64" if dtype == torch.float32 else "Scale the problem down"
+        remedy = "Use float64" if dtype == torch.float32 else "Leave tol out"
         return f"tol is below what {str(dtype)[6:]} can reach here. {known} {remedy}, or raise tol."
     return known

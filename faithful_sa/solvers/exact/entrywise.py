@@ -1,0 +1,93 @@
+"""Makes each entry right to a share of its own size, where values have many magnitudes.
+
+A bound in the sup norm says nothing of entries below it, and centring spreads the rounding of the
+largest over all. So this goes on without centring, and takes an entry's residual as 0 once it is
+small for that entry. Any solver then works its way down from the largest entries that are wrong.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.equation import Equation, Point
+from faithful_sa.solvers.exact.loop import Outcome, Run
+
+ACCURACY = 1e-8  # for each entry, as a share of its size
+_AIM = 1e-11  # lower, since an entry can be far smaller than those that it depends on
+_ROUNDING = 6  # units in the last place of the terms that make an entry
+_NUDGE = 2**-20
+
+
+class Sharpened(NamedTuple):
+    outcome: Outcome
+    equation: Equation  # the one that its point belongs to
+    bound: float | None
+    doubt: str | None = None
+
+
+@torch.no_grad()
+def sharpen(run: Run, equation: Equation, outcome: Outcome, goal: float) -> Sharpened:
+    """From an `outcome` that is within `goal` in the sup norm, or as near as rounding allows."""
+    bound = equation.bound(outcome.point)
+    if bound is None and outcome.status == "converged":  # then a small residual is all there is
+        return Sharpened(outcome, equation, None)
+    smallest = outcome.point.estimate.abs().min().item()
+    if bound is not None and bound > ACCURACY * smallest > 2 * equation.error(outcome.point)[1]:
+        # The sup norm can get there, and keeps the gain of centring.
+        further = run.on(equation, outcome, ACCURACY * smallest)
+        outcome = further if further.status == "converged" else outcome
+        bound = equation.bound(outcome.point)
+    if equation.horizon == 1 or (bound is not None and bound <= 2 * ACCURACY * smallest):
+        return Sharpened(outcome, equation, bound)
+
+    rough, horizon = outcome.point.estimate, equation.horizon or 1
+    plain = replace(equation, shifts=False)
+
+    def sift(x: Tensor, image: Tensor) -> Tensor:
+        wanted = goal if bound is None else (_AIM * image.abs()).clamp(max=goal) / horizon
+        return torch.where((image - x).abs() <= _noise(plain, x, image).clamp(min=wanted), x, image)
+
+    # What the bound cannot tell from 0 starts there, since an exact 0 is never reached from afar.
+    sifted = replace(plain, sift=sift)
+    start = sifted.evaluate(rough if bound is None else rough * (rough.abs() > bound))
+    last = run.until_still(sifted, replace(outcome, point=start))
+    point = plain.evaluate(last.point.x)
+    if last.status == "non_finite":  # as where a function is not defined at 0
+        return Sharpened(outcome, equation, bound)
+    if bound is not None:
+        moved = equation.gain * (point.image - rough).abs().max().item() + point.noise
+        bound = min(plain.bound(point) or 0.0, bound + moved)
+    doubt = _doubt(plain, point, last.status == "converged", goal)
+    return Sharpened(replace(last, point=point, status="converged"), plain, bound, doubt)
+
+
+def _noise(equation: Equation, x: Tensor, image: Tensor) -> Tensor:
+    """The rounding in each entry of Fx. Terms that cancel in it show when x is nudged."""
+    uneven = 1 + torch.arange(x.numel(), dtype=x.dtype, device=x.device).view(x.shape) * 0.618 % 1
+    nudged = equation.apply(x + _NUDGE * uneven * x.abs())[0]
+    terms = ((nudged - image).abs() / _NUDGE).nan_to_num(0, 0, 0)
+    return _ROUNDING * torch.finfo(x.dtype).eps * terms.maximum(image.abs())
+
+
+def _doubt(equation: Equation, point: Point, settled: bool, goal: float) -> str | None:
+    horizon, sizes = equation.horizon or 1, point.image.abs()
+    error = horizon * _noise(equation, point.x, point.image)
+    if not settled:
+        error = error.maximum(horizon * (point.image - point.x).abs())
+    # An entry that cancels to nearly 0 is no cause for alarm while its error is within the goal.
+    doubtful = (error > 30 * ACCURACY * sizes) & (error > (goal if settled else 0))
+    if not doubtful.any():
+        return None
+    worst = torch.where(doubtful, error / sizes, 0).argmax()
+    cause = (
+        "Far larger numbers cancel in them, or the discount is too close to 1, for float64"
+        if settled
+        else "The solver stopped short of that: try Newton(), or raise max_iterations"
+    )
+    return (
+        f"{int(doubtful.sum()):,} of the {sizes.numel():,} entries may not be right to "
+        f"{ACCURACY:g} of their own size: one is {point.image.reshape(-1)[worst]:.3g}, give or "
+        f"take {error.reshape(-1)[worst]:.1g}. {cause}."
+    )
