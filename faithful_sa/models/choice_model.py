@@ -1,27 +1,35 @@
 """The operators and oracles of a model whose w(x, a) is the value of choice a in state x."""
 
 from dataclasses import replace
+from functools import partial
 
 import scipy.sparse
 from torch import Tensor
 
-from faithful_sa.core.equation import Equation
+from faithful_sa.core.equation import Equation, Point, Scaled
 from faithful_sa.core.inputs import Array, operand
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.policy import Policy
 from faithful_sa.core.system import System
+from faithful_sa.markov.episodes import Episodes
 from faithful_sa.models.primitives import Primitives
 from faithful_sa.sampling.best import Best, Table
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
 from faithful_sa.sampling.problem import KernelRows, Problem
 
 _SMALL = 150  # states up to which every Newton step is cheap to solve exactly
+_FIRST_GUESS = 100.0  # of the length of an episode
 
 
 class ChoiceModel(System):
     def __init__(self, primitives: Primitives) -> None:
         payout = primitives.reward if primitives.dividend is None else primitives.dividend
         assert payout is not None
-        super().__init__(start=payout.new_zeros(primitives.shape), modulus=primitives.beta.item())
+        beta = primitives.beta.item()
+        super().__init__(
+            start=payout.new_zeros(primitives.shape), modulus=beta if beta < 1 else None
+        )
+        self._episodes = primitives.episodes() if beta == 1 else None
         self.beta = primitives.beta
         self._parts, self._choice = primitives, primitives.choice
 
@@ -46,6 +54,8 @@ class ChoiceModel(System):
         return BiasedOracle(UnbiasedOracle(self._problem(), batch, stratified), self.S)
 
     def as_equation(self) -> Equation:
+        if self._episodes is not None:
+            return self._undiscounted(self._episodes)
         # Sⁿ D = D Tⁿ, so iterating S on D w is iterating T, with fewer numbers to carry.
         parts, unbarred = self._parts, replace(self._choice, barrier=None)  # w has it already
 
@@ -64,21 +74,45 @@ class ChoiceModel(System):
             policy=parts.policy if swept and parts.states > _SMALL else None,
         )
 
+    def _undiscounted(self, episodes: Episodes) -> Equation:
+        parts, rule = self._parts, episodes.rule
+        going_on = scipy.sparse.diags_array(1.0 - episodes.final.repeat(parts.shape[1]))
+        moves = (going_on @ parts.sparse_moves()).sorted_indices()
+
+        def apply(v: Tensor) -> tuple[Tensor, Tensor]:
+            w = self.encode(v)
+            return rule.value(w), w
+
+        def jacobian(point: Point) -> Scaled:
+            return Scaled(1, (rule.slopes(point.w.detach().double()) @ moves).sorted_indices())
+
+        swept = not episodes.roams and self._choice.scale is None
+        return Equation(
+            apply=apply,
+            horizon=_FIRST_GUESS,
+            guessed=True,
+            convex=True,
+            enter=self.decode,
+            jacobian=jacobian,
+            policy=partial(Policy, moves, parts.rows.numpy(), 1.0) if swept else None,
+        )
+
     def _best(self, w: Tensor) -> Tensor:
-        return self._choice.best(w)
+        return self._choice.best(w) if self._episodes is None else self._episodes.policy(w)
 
     def _finite_T(self, w: Tensor) -> Tensor:
         return self._parts.action_values(self.decode(w))
 
     def _problem(self) -> Problem:
         parts, beta = self._parts, self.beta.item()
+        rule = parts.choice if self._episodes is None else self._episodes.rule
         return Problem(
             start=self.start,
             beta=beta,
             nodes=parts.kernel.shape[1],
             source=KernelRows(parts.kernel, parts.rows),
             decoder=Best(
-                tables=(Table(*parts.shape, parts.choice),),
+                tables=(Table(*parts.shape, rule),),
                 discount=beta,
                 payout=None if parts.dividend is None else beta * parts.dividend.detach(),
                 ends=parts.ends,

@@ -14,7 +14,8 @@ from torch import Tensor
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.equation import Matrix, Point, Scaled
 from faithful_sa.core.policy import Policy
-from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.episodes import Episodes
+from faithful_sa.markov.kernel import Kernel, matrix_of
 from faithful_sa.markov.repeated import Repeated
 
 
@@ -85,6 +86,21 @@ class Primitives:
         """The stored matrix, without the column of the end."""
         P = self.kernel.stored and self.kernel.stored.matrix
         return P[:, : self.states] if P is not None and self.ends else P
+
+    def sparse_moves(self) -> scipy.sparse.csr_array:
+        P = matrix_of(self.kernel)[:, : self.states]
+        return scipy.sparse.csr_array(P.cpu().numpy() if isinstance(P, Tensor) else P)
+
+    @torch.no_grad()
+    def episodes(self) -> Episodes:
+        """For β = 1, and a kernel with row s·A + a. It refuses a problem with no finite value."""
+        assert self.reward is not None
+        reward = self.reward.detach().cpu().contiguous()
+        at_end = torch.nn.functional.pad(
+            reward.new_zeros(self.states), (0, int(self.ends)), value=1
+        )
+        ending = (self.expect(at_end) > 0).numpy()
+        return Episodes(self.sparse_moves(), ending, reward, (reward != 0).numpy(), self.choice)
 
     def policy(self) -> Policy:
         assert not isinstance(self.moves, Tensor | None)

@@ -4,7 +4,9 @@
 (Ŝ v)(x)    = max over a of r + β [v + d](x′)   biased upward, by Jensen's inequality
 """
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import repeat
 from typing import Any
@@ -15,7 +17,7 @@ from torch import Tensor
 
 from faithful_sa.core.inputs import operand
 from faithful_sa.core.noise import Noise, generator
-from faithful_sa.sampling import pilot, tally
+from faithful_sa.sampling import episodic, pilot, tally
 from faithful_sa.sampling.best import Best
 from faithful_sa.sampling.level import Level
 from faithful_sa.sampling.operator import Operator
@@ -27,7 +29,14 @@ class UnbiasedOracle(Operator):
     """T̂: the mean of `batch` transitions for each entry of w."""
 
     def __init__(self, problem: Problem, batch: int, stratified: bool) -> None:
-        super().__init__(start=problem.start, beta=problem.beta, batch=batch)
+        super().__init__(start=problem.start, beta=0, batch=batch)
+        self.beta = problem.beta  # which may be 1 here, unlike in a user's oracle
+        if problem.beta == 1 and problem.contracts:
+            problem = replace(problem, shifts=False, contracts=False)
+            if problem.source.dear and (
+                found := episodic.episodes(problem, _pilot(problem, False))
+            ):
+                problem = episodic.with_rule_of(problem, found)
         self.problem, self.stratified = problem, bool(stratified)
         self.contracts, self.dear = problem.contracts, problem.source.dear
         self.size_of_v = problem.size_of_v
@@ -102,14 +111,18 @@ class UnbiasedOracle(Operator):
     @cached_property
     @torch.no_grad()
     def pace(self) -> pilot.Pace:
-        problem, draws = self.problem, pilot.draws(self.problem)
-        if not draws or not problem.decoder.affine:
+        problem = self.problem
+        if not pilot.draws(problem) or not problem.decoder.affine:
             return pilot.Pace(self.worst_horizon)
-        # The seed is the pilot's own, so that all runs on this oracle are tuned alike.
-        sample = UnbiasedOracle(problem, draws, self.stratified).draw(generator(0, 2**31, 1), 1)
-        tally.add(counts := tally.empty(problem, 1), sample)
-        empirical = tally.Empirical(problem, counts, draws)
-        return pilot.pace(problem, empirical, self.shifts, self.worst_horizon)
+        pace = pilot.pace(
+            problem, _pilot(problem, self.stratified), self.shifts, self.worst_horizon
+        )
+        if math.isinf(pace.horizon):
+            raise ValueError(
+                "With beta = 1, episodes must end, but in a sample of the transitions they took "
+                "too long to be measured. Use a beta below 1."
+            )
+        return pace
 
     def replicate(self, w: Tensor, replicas: int) -> Tensor:
         return Order(self.problem, replicas).replicate(w)
@@ -121,12 +134,21 @@ class UnbiasedOracle(Operator):
         return w if self.problem.choice is None else self.problem.choice.unbar(w)
 
 
+@torch.no_grad()
+def _pilot(problem: Problem, stratified: bool) -> tally.Empirical:
+    # The seed is the pilot's own, so that all runs on an oracle are tuned alike.
+    draws, counts = pilot.draws(problem), tally.empty(problem, 1)
+    tally.add(counts, UnbiasedOracle(problem, draws, stratified).draw(generator(0, 2**31, 1), 1))
+    return tally.Empirical(problem, counts, draws)
+
+
 class BiasedOracle(Operator):
     """Ŝ, for a problem whose w is one table. Its iterate is v, and its draws are those of T̂."""
 
     def __init__(self, unbiased: UnbiasedOracle, exact: Callable[[Tensor], Tensor] | None) -> None:
         start = unbiased.start[:, 0]
-        super().__init__(start=start, beta=unbiased.beta, batch=unbiased.batch, biased=True)
+        super().__init__(start=start, beta=0, batch=unbiased.batch, biased=True)
+        self.beta = unbiased.beta
         assert isinstance(unbiased.problem.decoder, Best)
         self.unbiased, self._decoder, self._exact = unbiased, unbiased.problem.decoder, exact
         self.contracts, self.dear = unbiased.contracts, unbiased.dear

@@ -34,6 +34,8 @@ class Pace(NamedTuple):
 
 def draws(problem: Problem) -> int:
     """How many to take for each entry; 0 if a pilot would cost more than it can save."""
+    if problem.beta == 1:  # then nothing else is known, and an ending may be rare
+        return min(max(2**19 // problem.start.numel(), 32), 2**14)
     count = min(2**22 // problem.start.numel(), 64)
     return count if count >= 8 else 0
 
@@ -74,8 +76,8 @@ def pace(problem: Problem, empirical: Empirical, shifts: bool, worst: float) -> 
     if parts:
         by_discounting = _LAZY * FORGET / -math.log1p(-_LAZY / worst)
         return Pace(horizon, law, mixes=mixing < 0.9 * by_discounting)
-    if worst < 10 * horizon or empirical.matrix.nnz <= empirical.matrix.shape[0]:
-        return Pace(horizon)  # discounting lets it down soon enough, or there is no noise
+    if not 10 * horizon <= worst < math.inf or empirical.matrix.nnz <= empirical.matrix.shape[0]:
+        return Pace(horizon)  # it is let down soon enough, has no free cycles, or has no noise
     settled, lift = g.clone(), 0.1 * g.abs().max().item()
     g += lift
     list(islice(defects(), min(affordable, 400)))

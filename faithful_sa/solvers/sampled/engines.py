@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
+from faithful_sa.core.choice import Choice
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.best import Best
 from faithful_sa.sampling.operator import as_operator
@@ -112,6 +113,8 @@ def _misfit(oracle: Oracle, solver: StochasticSolver, dtype: torch.dtype) -> str
         and isinstance(unbiased.problem.decoder, Best)
     ):
         return "it needs beliefs, an MDP or a game, with dense or sparse transition matrices"
+    if not all(isinstance(table.rule, Choice) for table in unbiased.problem.decoder.tables):
+        return "with beta = 1, it needs every cycle to cost something"
     # A subclass may take other steps.
     if type(solver) not in (RootSA, RobbinsMonro, *([] if oracle.biased else [SampleAverage])):
         return (

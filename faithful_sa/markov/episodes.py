@@ -1,0 +1,179 @@
+"""Decision problems without discounting.
+
+Their values are finite if the end can be reached from everywhere, and every cycle loses reward.
+Cycles with no reward at all are allowed too, but then v = Sv has many solutions. So a set of states
+with free moves between them is taken as one state, in which one may also rest for ever, for 0.
+That leaves one solution, which iteration finds from any start.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from faithful_sa.core.choice import Choice, Rule
+from faithful_sa.markov.cycles import distances, end_components
+
+_REMEDY = "Use a beta below 1"
+_MOST_SWEEPS = 50_000  # to tell the sign of a cycle's mean reward
+
+
+class Episodes:
+    """Refuses a problem with no finite value. `rule` then takes the place of `choice`.
+
+    Args:
+        P: row s·A + a has the chances of going on to each state.
+        ending: for each state and action, whether the process can end there.
+        paid: for each, whether any reward can be other than 0.
+    """
+
+    def __init__(
+        self,
+        P: scipy.sparse.csr_array,
+        ending: np.ndarray,
+        reward: Tensor,
+        paid: np.ndarray,
+        choice: Choice,
+    ) -> None:
+        self._P, self._choice = P.copy(), choice
+        self._P.eliminate_zeros()
+        feasible = choice.bar(torch.zeros_like(reward)).isfinite().numpy()
+        lasting = feasible & ~ending
+        free = lasting & ~paid
+        if choice.scale is not None:  # then a choice among several is worth something in itself
+            free &= feasible.sum(1, keepdims=True) == 1
+        self._group, self._free = end_components(self._P, free)
+        has_exit = np.bincount(self._group, (feasible & ~self._free).any(1))[self._group] > 0
+        self.final = ~has_exit  # states that are never left, and pay nothing
+        ends = np.flatnonzero((feasible & ending).any(1) | self._free.any(1))
+        self._refuse_gains(lasting, reward)
+        stuck = np.isinf(distances(self._P, feasible, ends))
+        if stuck.any():
+            raise ValueError(
+                f"With beta = 1 the process must be able to end, but from state {stuck.argmax()} "
+                f"it never can, so its value is not finite. {_REMEDY}, or let it end."
+            )
+        self.roams = bool((self._free.any(1) & has_exit).any())
+        self.rule: Rule = self._roaming(feasible, 0.0) if self.roams else choice
+        if self.final.any() and not self.roams:
+            self.rule = _Resting(choice, torch.from_numpy(self.final))
+
+    def _roaming(self, allowed: np.ndarray, rest: float) -> "_Roaming":
+        exits = Choice.among(
+            torch.from_numpy(allowed & ~self._free), minimise=self._choice.minimise
+        )
+        floor = torch.from_numpy(np.where(self._free.any(1), rest, -np.inf))
+        return _Roaming(exits, torch.from_numpy(self._group).long(), floor)
+
+    def _refuse_gains(self, lasting: np.ndarray, reward: Tensor) -> None:
+        """Iterate inside the sets where it can stay. The change brackets their best mean reward."""
+        label, inside = end_components(self._P, lasting)
+        sign, scale = -1 if self._choice.minimise else 1, self._choice.scale
+        costly = inside & ~self._free
+        if not costly.any() or (scale is None and (sign * reward.numpy()[inside]).max() <= 0):
+            return
+        judged = np.bincount(label, costly.any(1))[label] > 0
+        rule: Rule = self._roaming(inside, -math.inf)
+        if scale is not None:
+            rule = Choice.among(torch.from_numpy(inside | ~judged[:, None]), scale=scale.detach())
+        v, margin = np.zeros(len(label)), 1e-13 * reward[costly].abs().max().item()
+        for _ in range(min(_MOST_SWEEPS, 100 + 2 * 10**9 // self._P.nnz)):
+            best = rule.value(reward + torch.from_numpy(self._P @ v).view_as(reward)).numpy()
+            change = np.where(judged, best, 0) - v
+            # A set is in doubt while some state in it does not lose, and gains if all of them do.
+            doubt = judged & (sign * change >= -margin)
+            gaining = judged & (np.bincount(label, sign * change <= margin)[label] == 0)
+            if not doubt.any():
+                return
+            if gaining.any():
+                counting = "" if scale is None else ", taste shocks included,"
+                raise ValueError(
+                    f"With beta = 1 the value is not finite: from state {gaining.argmax()} the "
+                    f"process can go on for ever, and gain{counting} as it goes. {_REMEDY}."
+                )
+            if np.abs(change[doubt]).max() <= margin and np.abs(change[judged]).max() <= margin:
+                break
+            v += change / 2  # by halves, so that a periodic cycle settles too
+        raise ValueError(
+            f"With beta = 1 the value is not defined: from state {doubt.argmax()} the process can "
+            f"go on for ever with rewards that cancel, or nearly so. {_REMEDY}."
+        )
+
+    def policy(self, w: Tensor) -> Tensor:
+        """The best choices. Where moves are free, those that lead on to the best way out."""
+        if w.ndim > 2:
+            return torch.stack([self.policy(part) for part in w])
+        policy = self._choice.best(w)
+        if not isinstance(self.rule, _Roaming):
+            return policy
+        picked = self.rule.picked(w.detach().cpu())
+        state, action = np.divmod(picked.entry.numpy(), w.shape[1])
+        leaves = picked.leaves.numpy() & (state == np.arange(len(w)))
+        away = distances(self._P, self._free, np.flatnonzero(leaves))
+        row, target = self._P.nonzero()
+        closer = self._P.data * (away[target] < away[row // w.shape[1]])
+        progress = np.bincount(row, closer, w.numel()).reshape(w.shape)
+        onward = np.where(self._free, progress, -1).argmax(1)
+        return torch.from_numpy(np.where(leaves, action, onward)).to(policy)
+
+
+@dataclass(frozen=True)
+class _Resting(Rule):
+    """0 in the `final` states."""
+
+    rule: Rule
+    final: Tensor
+
+    def value(self, w: Tensor) -> Tensor:
+        return self.rule.value(w).masked_fill(self.final, 0)
+
+    def bounding(self, w: Tensor, *, upper: bool) -> Rule | None:
+        rule = self.rule.bounding(w, upper=upper)
+        return rule and replace(self, rule=rule)
+
+    def slopes(self, w: Tensor) -> scipy.sparse.csr_array:
+        return scipy.sparse.diags_array((~self.final).double().numpy()) @ self.rule.slopes(w)
+
+
+@dataclass(frozen=True)
+class _Roaming(Rule):
+    """The best way out of each state's `group`, or resting there if `floor` allows it."""
+
+    exits: Choice
+    group: Tensor
+    floor: Tensor
+
+    def value(self, w: Tensor) -> Tensor:
+        sign = -1 if self.exits.minimise else 1
+        own = sign * self.exits.value(w)
+        group = self.group.expand_as(own)
+        best = torch.full_like(own, -math.inf).scatter_reduce(-1, group, own, "amax")
+        return sign * torch.maximum(best.gather(-1, group), self.floor.to(w))
+
+    def picked(self, w: Tensor) -> "_Picked":
+        value, own = self.value(w), self.exits.value(w)
+        entry = torch.arange(len(w)) * w.shape[1] + self.exits.best(w)
+        first = torch.full_like(entry, w.numel())
+        first.scatter_reduce_(0, self.group, torch.where(own == value, entry, first), "amin")
+        entry = first[self.group]
+        return _Picked(entry.clamp(max=w.numel() - 1), entry < w.numel())
+
+    def bounding(self, w: Tensor, *, upper: bool) -> Rule:
+        return self if upper != self.exits.minimise else self.picked(w)
+
+    def slopes(self, w: Tensor) -> scipy.sparse.csr_array:
+        entry, leaves = (part.numpy() for part in vars(self.picked(w)).values())
+        entries = (leaves.astype(float), (np.arange(len(w)), entry))
+        return scipy.sparse.csr_array(entries, shape=(len(w), w.numel()))
+
+
+@dataclass(frozen=True)
+class _Picked(Rule):
+    entry: Tensor  # of the flattened table, for each state
+    leaves: Tensor  # false where it rests
+
+    def value(self, w: Tensor) -> Tensor:
+        return w.flatten(-2)[..., self.entry].masked_fill(~self.leaves, 0)

@@ -1,0 +1,34 @@
+"""A simulator without discounting: its cycles are judged from a pilot's draws."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from faithful_sa.core.choice import Choice
+from faithful_sa.markov.episodes import Episodes
+from faithful_sa.sampling.best import Best
+from faithful_sa.sampling.problem import Problem
+from faithful_sa.sampling.tally import Empirical
+
+
+def episodes(problem: Problem, pilot: Empirical) -> Episodes | None:
+    """Refuses a problem with no finite value. None for a decoder of the user's own."""
+    assert isinstance(problem.decoder, Best)
+    if not isinstance(choice := problem.decoder.tables[0].rule, Choice):
+        return None
+    P, reward = pilot.by_entry(), pilot.reward[0].contiguous()
+    ending = P.sum(1).reshape(reward.shape) < 1 - 1e-9
+    paid = np.asarray((reward != 0) | (pilot.reward_range > 0))
+    try:
+        return Episodes(P, ending, reward.to(torch.float64), paid, choice)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} This was judged from a sample of the simulator's steps."
+        ) from None
+
+
+def with_rule_of(problem: Problem, found: Episodes) -> Problem:
+    assert isinstance(problem.decoder, Best)
+    table = problem.decoder.tables[0]._replace(rule=found.rule)
+    return replace(problem, decoder=replace(problem.decoder, tables=(table,)))
