@@ -1,12 +1,13 @@
 """How often 95% intervals hold the truth: `python -m experiments.coverage`.
 
 For intervals, coverage is that of the worst entry of v. For a band and for stopping at an accuracy,
-it is the share of seeds in which every entry was covered.
+it is the share of seeds in which every entry was covered. It needs the extra `fast`.
 """
 
 import argparse
-from functools import cache
+from functools import cache, partial
 
+import numpy as np
 import torch
 
 import faithful_sa as fsa
@@ -40,7 +41,20 @@ PROBLEMS = {
         transitions=[[[0, 0.5, 0.5], [0, 0, 1]], [[0, 1, 0]] * 2, [[0, 0, 1]] * 2],
         beta=0.5,
     ),
+    "high_beta": lambda: Beliefs.from_ar1(rho=[0.8, 0.5], nu=[0.1, 0.2], beta=0.9999, points=15),
+    "episodes": lambda: random_mdp(10, 3, beta=1, ending=0.2),
 }
+
+
+def random_mdp(states: int, actions: int, *, beta: float, ending: float = 0.0) -> MDP:
+    """Neighbouring states have nothing in common here, which is the worst case for stratifying."""
+    rng = np.random.default_rng(0)
+    return MDP(
+        rewards=rng.normal(size=(states, actions)),
+        transitions=(1 - ending) * rng.dirichlet(np.ones(states), (states, actions)),
+        termination=ending or None,
+        beta=beta,
+    )
 
 
 @cache
@@ -51,7 +65,7 @@ def _problem(name: str) -> tuple[fsa.Oracle, torch.Tensor]:
 
 def study(problem: str, kind: str, *, seeds: int, steps: int) -> dict[str, object]:
     oracle, truth = _problem(problem)
-    common = {"replicas": REPLICAS, "confidence": 0.95}
+    common = {"replicas": REPLICAS, "confidence": 0.95, "engine": "fused"}
     options = {"steps": steps, "simultaneous": kind != "interval"}
     if kind == "stopping":  # at a band as narrow as a run of `steps` gives, on a seed of its own
         pilot = fsa.approximate(oracle, seed=seeds, **common, **options)
@@ -70,31 +84,47 @@ def study(problem: str, kind: str, *, seeds: int, steps: int) -> dict[str, objec
     }
 
 
-def against_the_limit() -> list[dict[str, object]]:
-    """Errors and widths on the two Gaussian models, as multiples of the statistical limit."""
-    rows = []
-    for name, ar1 in (
-        ("paper", {"rho": 0.1, "nu": [0.015, 0.01]}),
-        ("persistent", {"rho": [0.9, 0.5], "nu": [0.1, 0.2], "points": 50}),
+AGAINST_THE_LIMIT = {
+    "paper, 30 points": partial(Beliefs.from_ar1, rho=0.1, nu=[0.015, 0.01], points=30),
+    "paper, 100 points": partial(Beliefs.from_ar1, rho=0.1, nu=[0.015, 0.01], points=100),
+    "persistent": partial(Beliefs.from_ar1, rho=[0.9, 0.5], nu=[0.1, 0.2], points=30),
+    "random MDP": partial(random_mdp, 200, 3),
+    "random episodes": partial(random_mdp, 30, 3, ending=0.05),
+}
+
+
+def against_the_limit(name: str, beta: float) -> dict[str, object]:
+    """A replica's error, and the widest interval from 16, as multiples of the statistical limit."""
+    model, draws = AGAINST_THE_LIMIT[name](beta=beta), 10_000
+    truth, limit = fsa.solve(model).v, fsa.statistical_limit(model, draws=draws)
+    row: dict[str, object] = {"model": name, "beta": str(beta)}
+    for key, solver, oracle in (
+        ("root_sa", fsa.RootSA(), model.oracle()),
+        ("sample_average", fsa.SampleAverage(), model.oracle()),
+        ("stratified", fsa.RootSA(), model.oracle(batch=50, stratified=True)),
     ):
-        for beta in (0.95, 0.99):
-            model = Beliefs.from_ar1(**ar1, beta=beta)
-            truth, limit = fsa.solve(model).v, fsa.statistical_limit(model)
-            row: dict[str, object] = {"model": name, "beta": beta}
-            for key, oracle, steps in (
-                ("error", model.oracle(), 100_000),
-                ("stratified", model.oracle(batch=64, stratified=True), 2000),
-            ):
-                run = fsa.approximate(oracle, steps=steps, replicas=64)
-                row[key] = (
-                    (run.v_replicas - truth).abs().amax(1).mean().item() * run.draws**0.5 / limit
-                )
-            for steps in (5000, 20_000, 100_000):
-                options = {"steps": steps, "replicas": REPLICAS, "confidence": 0.95}
-                runs = [fsa.approximate(model.oracle(), seed=seed, **options) for seed in range(5)]
-                widest = sum((run.upper - run.lower).max().item() for run in runs) / len(runs)
-                row[f"width_{steps}"] = widest * steps**0.5 / limit
-            rows.append(row)
+        steps = draws // oracle.batch
+        run = fsa.approximate(oracle, solver, steps=steps, replicas=64, engine="fused")
+        row[key] = (run.v_replicas - truth).abs().amax(1).mean().item() / limit
+    options = {"steps": draws, "replicas": REPLICAS, "confidence": 0.95, "engine": "fused"}
+    runs = [fsa.approximate(model.oracle(), seed=seed, **options) for seed in range(3)]
+    return row | {"width": sum((run.upper - run.lower).max().item() for run in runs) / 3 / limit}
+
+
+def at_a_tie(actions: int = 20, seeds: int = 50) -> list[dict[str, object]]:
+    """The same number of draws as replicas and as a batch, where all actions are alike."""
+    chain = random_mdp(10, 1, beta=0.9).as_primitives()
+    model = MDP(
+        rewards=chain.reward.expand(-1, actions),
+        transitions=chain.kernel.to_dense().repeat_interleave(actions, 0),
+        beta=0.9,
+    )
+    truth, rows = fsa.solve(model).v, []
+    for replicas, batch in ((8, 1), (1, 8)):
+        oracle, options = model.oracle(batch=batch), {"replicas": replicas, "engine": "fused"}
+        runs = [fsa.approximate(oracle, steps=2000, seed=s, **options) for s in range(seeds)]
+        error = sum((run.v - truth).abs().max().item() for run in runs) / seeds
+        rows.append({"replicas": replicas, "batch": batch, "error": error})
     return rows
 
 
@@ -106,7 +136,10 @@ def main() -> None:
     torch.set_num_threads(1)
     print_table([study(problem, kind, **settings) for problem in PROBLEMS for kind in KINDS])
     print()
-    print_table(against_the_limit())
+    betas = (0.9, 0.99, 0.9999)
+    print_table([against_the_limit(name, beta) for name in AGAINST_THE_LIMIT for beta in betas])
+    print()
+    print_table(at_a_tie())
 
 
 if __name__ == "__main__":
