@@ -121,19 +121,18 @@ def test_a_problem_without_randomness_stops_once_it_has_converged(simulated):
 
 
 def test_the_quantile_is_the_right_one():
-    """Where nothing leans, 80% intervals cover 80% of the time, or a little more.
-
-    With the quantile halved they would cover about 60%, and with it doubled 99%.
+    """Where nothing leans, a 90% interval misses in 5% of trials: half of its 10% are saved by
+    holding the estimate too. With the quantile halved it would miss in 20%, and doubled in none.
     """
     states = 400  # that never meet, so that each is a trial of its own
     simulator = fsa.Simulator(
         step=lambda s, a, u: (s, u[:, 0] < 0.5), states=states, choices=1, beta=0.0
     )
     run = fsa.approximate(
-        simulator.oracle(batch=1000), fsa.SampleAverage(), steps=20, confidence=0.8
+        simulator.oracle(batch=1000), fsa.SampleAverage(), steps=20, confidence=0.9
     )
     covered = ((run.lower <= 0.5) & (run.upper >= 0.5)).double().mean()
-    assert 0.8 - 3 * (0.8 * 0.2 / states) ** 0.5 <= covered <= 0.96
+    assert abs(covered - 0.95) <= 3 * (0.95 * 0.05 / states) ** 0.5
 
 
 def test_an_unstable_sampled_problem_is_no_solution():
