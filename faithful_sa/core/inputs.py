@@ -10,6 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis, in_order
 from faithful_sa.core.memory import require_memory
 
 # A number, nested lists, a NumPy array, a SciPy sparse matrix, a tensor or (if it fits) a kernel.
@@ -83,10 +84,10 @@ def refuse_entries(bad: Tensor, tensor: Tensor, name: str, remedy: str) -> None:
         raise ValueError(f"{name}{place} is {tensor[index].item():g}. {remedy}")
 
 
-def operand(value: Array, shape: Sequence[int], name: str) -> Tensor:
+def operand(value: Array, shape: Sequence[int], name: str, axes: Sequence[Axis] = ()) -> Tensor:
     """The argument of an operator: `shape`, after any batch dimensions, in its own precision."""
     if not (isinstance(value, Tensor) and value.is_floating_point()):
-        value = unchecked_tensor(value, name)
+        value = unchecked_tensor(in_order(value, name, axes), name)
     if value.shape[max(value.ndim - len(shape), 0) :] != tuple(shape):
         raise ValueError(
             f"{name} must have shape {tuple(shape)}, after any batch dimensions, "
@@ -95,8 +96,18 @@ def operand(value: Array, shape: Sequence[int], name: str) -> Tensor:
     return value
 
 
-def as_start(value: Array, like: Tensor) -> Tensor:
-    """A starting point, from a number or an array shaped as `like`. It may hold infinities."""
+def with_start_axes(oracle: Any, axes: Sequence[Axis]) -> Any:
+    """The oracle, which now knows the labels of its iterate, for `as_start`."""
+    oracle.start_axes = axes
+    return oracle
+
+
+def as_start(value: Array, like: Tensor, owner: object = None) -> Tensor:
+    """A starting point, from a number or an array shaped as `like`. It may hold infinities.
+
+    A labelled one is put in the order of `owner`, the model or the oracle that starts from it.
+    """
+    value = in_order(value, "start", getattr(owner, "start_axes", ()))
     start = unchecked_tensor(value, "start").detach().to(like.device)
     if start.ndim and start.shape != like.shape:
         raise ValueError(

@@ -42,6 +42,11 @@ _LONG_HEADINGS = {
 # A long table's matrix is dense up to this many entries, which take 8 MB.
 _LARGEST_DENSE = 1_000_000
 _MOST_SHOWN = 8
+_DASH = re.compile(r"\s*[-‐‑‒–—―−－]{1,3}\s*")
+_ROUNDING = 0.021  # how far a published row of probabilities may be from summing to 1
+# These head labels about as often as data.
+GRID_HEADING = re.compile(r"(?i)year|age|date|time|period|income|wealth|mileage|level|grid")
+DEAD_ENDS = "no move starts from"
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ class Table:
         columns: a label for each column.
         row_names: the headings of the columns of labels, such as ("state", "action").
         notes: what was left out, rescaled or guessed on the way, for the user to see.
+        numbered: whether an axis without labels is numbered from 0, as pandas numbers it.
+        long: whether it was a list of moves, which need not mention every state.
     """
 
     values: Any
@@ -61,6 +68,8 @@ class Table:
     columns: list[Label] | None = None
     row_names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    numbered: bool = False
+    long: bool = False
 
 
 def key(label: Label) -> Hashable:
@@ -96,6 +105,27 @@ def positions(
             f"The labels of {name} are {shown(labels)}, but those of {wanted_name} are "
             f"{shown(wanted)}: {error}."
         ) from None
+
+
+def within(
+    labels: Sequence[Label], known: Sequence[Label], name: str, known_name: str
+) -> list[int]:
+    """Where each of `labels` is among `known`, of which they may be a part."""
+    exact = {label: i for i, label in enumerate(known)}
+    loose: dict[Hashable, list[int]] = {}
+    if not all(label in exact for label in labels):
+        for label, i in exact.items():
+            loose.setdefault(key(label), []).append(i)
+    places = []
+    for label in labels:
+        found = [exact[label]] if label in exact else loose.get(key(label), [])
+        if len(found) != 1:
+            raise ValueError(
+                f"The labels of {name} are {shown(labels)}, but those of {known_name} are "
+                f"{shown(known)}: {label!r} has {'several matches' if found else 'no match'}."
+            )
+        places.append(found[0])
+    return places
 
 
 def same(labels: Sequence[Label] | None, others: Sequence[Label] | None) -> bool:
@@ -136,51 +166,86 @@ def shown(labels: Sequence[Label]) -> str:
     return f"[{', '.join(map(repr, labels[:_MOST_SHOWN]))}{more}]"
 
 
-def square(table: Table, name: str) -> Table:
-    """The table with its columns in its rows' order. Without both sets of labels, as it is."""
-    if table.rows is None or table.columns is None:
-        return table
-    order = positions(table.columns, table.rows, f"the columns of {name}", "its rows")
-    if order == sorted(order):
-        return table
-    sparse = scipy.sparse.issparse(table.values)
-    values = table.values[:, order] if sparse else table.values.take(order, axis=1)
-    return replace(table, values=values, columns=[table.columns[j] for j in order])
+def as_text(label: Label) -> str:
+    return " ".join(map(as_text, label)) if isinstance(label, tuple) else str(label)
 
 
-def as_table(value: Any, name: str) -> Table | None:
+def as_table(value: Any, name: str, *, probabilities: bool = False) -> Table | None:
     """A DataFrame, a Series or a Table as a Table. None for anything else, which has no labels.
 
     The labels are the index, and any leading columns of text. An index that merely counts the rows
     or columns from 0, as pandas does by default, is no labels. A long table becomes its matrix.
+    Among `probabilities`, a dash is 0, and rows that sum to 100 are percentages.
     """
     if isinstance(value, Table):
         return value
     pandas = sys.modules.get("pandas")  # whoever has a DataFrame has imported pandas
     if pandas is None or not isinstance(value, pandas.DataFrame | pandas.Series):
         return None
+    table = _from_pandas(value, name, probabilities)
+    sums = np.atleast_1d(table.values.sum(-1)) if probabilities else np.zeros(1)
+    if sums.any() and (np.abs(sums[sums != 0] / 100 - 1) < _ROUNDING).all():
+        note = f"{name}: its rows sum to 100, like percentages, and were divided by 100."
+        return replace(table, values=table.values / 100, notes=(*table.notes, note))
+    return table
+
+
+def _from_pandas(value: Any, name: str, probabilities: bool) -> Table:
     frame = value.to_frame() if value.ndim == 1 else value
     named = [level for level in frame.index.names if level is not None]
     if long_columns([*named, *frame.columns]):
         return from_long(frame.reset_index(named) if named else frame, name)
+    headings = [key(heading) for heading in frame.columns[:3]]
+    # Under these headings numbers are labels too.
+    keys = ("state", "action", "nextstate") if "state" in [*headings, *map(key, named)] else ()
     text = 0
-    while text < frame.shape[1] - 1 and all(map(_is_name, frame.iloc[:, text])):
+    while text < frame.shape[1] - 1 and (
+        key(frame.columns[text]) in keys or all(map(_is_name, frame.iloc[:, text]))
+    ):
         text += 1
     if text:
-        frame = frame.set_index(list(frame.columns[:text]), append=bool(named))
-    try:
-        values = frame.to_numpy(dtype=np.float64, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold numbers beside its labels: {error}.") from None
+        keep_index = bool(named) or all(map(_is_name, frame.index))
+        frame = frame.set_index(list(frame.columns[:text]), append=keep_index)
+    values, notes = _numbers(frame, name, probabilities)
     rows = _axis_labels(frame.index)
     names = tuple("" if level is None else str(level) for level in frame.index.names)
     if value.ndim == 1:
-        return Table(values[:, 0], rows, None, names if rows else ())
-    return Table(values, rows, _axis_labels(frame.columns), names if rows else ())
+        return Table(values[:, 0], rows, None, names if rows else (), notes, numbered=True)
+    columns = _axis_labels(frame.columns)
+    maybe_grid = rows is None and columns and GRID_HEADING.fullmatch(str(columns[0]))
+    if maybe_grid and min(values.shape) > 1 and (values[1:, 0] > values[:-1, 0]).all():
+        first = f"{name}: the column {frame.columns[0]!r} may be labels, and was read as data."
+        notes += (f"{first} To settle it, make it the index, or give the frame another index.",)
+    return Table(values, rows, columns, names if rows else (), notes, numbered=True)
+
+
+def _numbers(frame: Any, name: str, probabilities: bool) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The values, and a note if there were dashes."""
+    try:
+        try:
+            return frame.to_numpy(dtype=np.float64, na_value=np.nan), ()
+        except ValueError:
+            if not probabilities:
+                raise
+        cells = frame.to_numpy(dtype=object, na_value=np.nan)
+        values = np.vectorize(_probability, otypes=[float])(cells)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers beside its labels: {error}.") from None
+    dashes = any(_DASH.fullmatch(str(cell)) for cell in cells.flat)
+    return values, (f"{name}: each dash was read as 0.",) * dashes
+
+
+def _probability(cell: Any) -> float:
+    text = str(cell).strip()
+    if _DASH.fullmatch(text):
+        return 0.0
+    return float(text[:-1]) / 100 if text.endswith("%") else float(cell)
 
 
 def _is_name(cell: Any) -> bool:
-    return isinstance(cell, str) and not _NUMERAL.fullmatch(cell.strip().lower())
+    if not isinstance(cell, str) or _DASH.fullmatch(cell):
+        return False
+    return not _NUMERAL.fullmatch(cell.strip().lower().removesuffix("%").strip())
 
 
 def _axis_labels(index: Any) -> list[Label] | None:
@@ -188,6 +253,12 @@ def _axis_labels(index: Any) -> list[Label] | None:
 
     counts = isinstance(index, pandas.RangeIndex) and (index.start, index.step) == (0, 1)
     return None if counts and index.name is None else index.tolist()
+
+
+def role(heading: Label) -> str | None:
+    """What a column under this heading holds: "from", "action", "to" or "probability"."""
+    plain = re.sub(r"[\s_.-]", "", str(heading)).casefold()
+    return next((name for name, known in _LONG_HEADINGS.items() if known.fullmatch(plain)), None)
 
 
 def long_columns(headings: Sequence[Label]) -> dict[str, int] | None:
@@ -240,13 +311,14 @@ def from_long(frame: Any, name: str) -> Table:
     if unused := [heading for j, heading in enumerate(frame.columns) if j not in where.values()]:
         notes.append(f"{name}: a long table has no use for the columns {shown(unused)}.")
     if dead_ends := [states[i] for i in np.setdiff1d(target, source)]:
-        notes.append(f"{name}: no move starts from {shown(dead_ends)}, whose rows are 0.")
+        notes.append(f"{name}: {DEAD_ENDS} {shown(dead_ends)}, whose rows are 0.")
     return Table(
         matrix.toarray() if len(rows) * len(states) <= _LARGEST_DENSE else matrix,
         rows,
         states,
         ("state", "action") if "action" in column else ("state",),
         tuple(notes),
+        long=True,
     )
 
 

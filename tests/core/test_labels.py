@@ -68,13 +68,6 @@ def test_frames_and_series():
         labels.as_table(pd.DataFrame({"a": [1, 2], "b": [3, "x"]}), "r")
 
 
-def test_a_square_table_takes_its_rows_order():
-    frame = pd.DataFrame(P, index=["a", "b"], columns=["A", "B"])[["B", "A"]]
-    assert labels.square(labels.as_table(frame, "P"), "P").values.tolist() == P
-    with pytest.raises(ValueError, match=r"columns of P are \['B', 'A'\].*rows are \['x', 'y'\]"):
-        labels.square(labels.as_table(frame.set_axis(["x", "y"]), "P"), "P")
-
-
 def test_long_tables():
     moves = [(10, "go", 2, 1.0), (2, "go", 2, 0.25), (2, "go", 10, 0.75), (2, "stay", 2, 1.0)]
     frame = pd.DataFrame(moves, columns=["State", "action", "next_state", "prob"])
