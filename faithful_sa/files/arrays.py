@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.core.labels import Table, positions, same
+from faithful_sa.core.labels import Table, key, positions, same, shown
 from faithful_sa.files import binary, formats, long, text, values, workbook
 from faithful_sa.files.layout import Layout
 from faithful_sa.files.rows import Row
@@ -94,6 +94,8 @@ def read_table(
         table = values.scaled(table, dashes, percent, probabilities, layout)
         if same(table.rows, table.columns):
             table = _in_rows_order(table)
+        elif not probabilities:  # which the model would refuse
+            _doubt_the_order(table, layout)
     notes = [*layout.notes, *(note.removeprefix("it: ") for note in table.notes)]
     return replace(table, notes=tuple(f"{file}: {note}" for note in notes))
 
@@ -125,7 +127,7 @@ def _read(
 
 
 def _in_rows_order(table: Table) -> Table:
-    """Like `labels.square`, but in place, so that a large table is never held twice."""
+    """The columns are moved in place, so that a large table is never held twice."""
     rows, columns = table.rows or [], table.columns or []
     order = np.array(positions(columns, rows, "its columns", "its rows"))
     if (np.diff(order) > 0).all():
@@ -133,6 +135,17 @@ def _in_rows_order(table: Table) -> Table:
     for line in table.values:
         line[:] = line[order]
     return replace(table, columns=[columns[j] for j in order])
+
+
+def _doubt_the_order(table: Table, layout: Layout) -> None:
+    """Note a square table that would have been reordered, but for a label that is mistyped."""
+    rows, columns = table.rows or [], table.columns or []
+    place = {key(label): i for i, label in enumerate(rows)} if len(rows) == len(columns) else {}
+    if any(place.get(key(label), j) != j for j, label in enumerate(columns)):
+        layout.notes.append(
+            f"its columns {shown(columns)} match its rows {shown(rows)} only in part, and were "
+            "left in their order. Spell them alike to settle it."
+        )
 
 
 def _has_percent_sign(row: Row) -> bool:

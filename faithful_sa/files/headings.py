@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from faithful_sa.core.labels import same
+from faithful_sa.core.labels import GRID_HEADING, same
 from faithful_sa.files.cells import (
     Cell,
     currency,
@@ -19,9 +19,9 @@ from faithful_sa.files.layout import Layout
 from faithful_sa.files.rows import Row, rough_block
 
 MISTYPED = re.compile(r"[-+−$€£]?[.,]?\d\S*")  # more likely a bad number than a name
-_LABEL_HEADING = re.compile(r"(?i)|#|index|id|row|state|action|label|name|from\b.*|unnamed: 0")
-# These head labels about as often as data.
-_GRID_HEADING = re.compile(r"(?i)year|age|date|time|period|income|wealth|mileage|level|grid")
+_LABEL_HEADING = re.compile(
+    r"(?i)|#|index|id|row|(next[ _]?)?state|action|label|name|from\b.*|unnamed: 0"
+)
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|%|units?:?|per ?cent|(in|per) .*|.*/.*|kg|km|t|years|days|dollars|euros"
 )
@@ -134,9 +134,21 @@ def label_count(
         count += 1
     if count or layout.labels:
         return max(count, 1)
+    if len(columns) > 1:
+        _doubt_marked_numbers(body, columns, layout)
     return int(
         len(body) > 1 and len(columns) > 1 and _numeric_labels(body, heading, columns, layout)
     )
+
+
+def _doubt_marked_numbers(body: list[Row], columns: range, layout: Layout) -> None:
+    """Note a lone $10, or (1), (2), (3), in front of numbers that are written otherwise."""
+    side = [str(row.at(columns[0])) for row in body]
+    numbered = all(cell == f"({i})" for i, cell in enumerate(side, 1))
+    lone = len(side) == 1 and is_number(side[0]) and (currency(side[0]) or side[0][0] == "(")
+    if numbered or (lone and not all(map(currency, _written(body, columns[1:])))):
+        where = f"row {body[0].number}, column {columns[0] + 1}"
+        layout.doubt(f"{where}: {side[0]!r} may be a label, and was read as data", "labels")
 
 
 def _may_be_data(words: list[Cell], first: bool, heading: dict[int, Cell] | None) -> bool:
@@ -174,7 +186,7 @@ def _numeric_labels(
         even = not any(map(_is_fractional, side)) and any(map(_is_fractional, _written(body, rest)))
     if even:
         layout.doubt(f"{where} rises evenly, like labels, and was read as data", "labels")
-    elif (steps > 0).all() and _GRID_HEADING.fullmatch(str(heading[left])):
+    elif (steps > 0).all() and GRID_HEADING.fullmatch(str(heading[left])):
         layout.doubt(f"{where}, {heading[left]!r}, may be labels, and was read as data", "labels")
     return False
 

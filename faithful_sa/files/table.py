@@ -6,10 +6,11 @@ might be data gets another role only with a note, and so does one that is data b
 
 import re
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from faithful_sa.core.labels import Label, Table, long_columns, same
+from faithful_sa.core.labels import Label, Table, key, long_columns, same
 from faithful_sa.files import headings, long, margins, totals
 from faithful_sa.files.cells import Cell, is_amount, is_number, is_word
 from faithful_sa.files.layout import Layout
@@ -38,6 +39,7 @@ class _Block:
 
 def parse(rows: list[Row], layout: Layout) -> tuple[Table, list[str]]:
     """The table, and the places of the dashes in it, which stand as 0 for now."""
+    blank = [row.number for row in rows if not row.filled]
     above, body = margins.split(layout.cropped(rows), layout)
     block = _headed(above, body, layout)
     if not block.body:
@@ -54,9 +56,26 @@ def parse(rows: list[Row], layout: Layout) -> tuple[Table, list[str]]:
     table = Table(values, _row_labels(block.body, labels), names, (*map(block.name, labels),))
 
     table = _without_summaries(table, block.body, data, layout)
+    # Under one header, rows that each have a name of their own are one table, spaced out.
+    if not (names and len(data) > 1 and len(set(table.rows or ())) == len(block.body)):
+        _doubt_blocks(block.body, blank, layout)
     used = labels + data
     layout.found_table(range(block.top, block.body[-1].number + 1), range(min(used), max(used) + 1))
     return table, dashes
+
+
+def _doubt_blocks(body: list[Row], blank: list[int], layout: Layout) -> None:
+    """Note empty rows that part the numbers into blocks. Even spacing parts nothing."""
+    if layout.cells is not None:
+        return
+    before = np.searchsorted(blank, [row.number for row in body])
+    gaps = [lower - upper for upper, lower in pairwise(before)]
+    if len(set(gaps)) > 1:
+        row = body[gaps.index(max(gaps)) + 1]
+        layout.on_extent.append(
+            f"{row.described()} follows an empty row and may begin another table, "
+            "which was read as more rows"
+        )
 
 
 def _without_summaries(table: Table, body: list[Row], data: list[int], layout: Layout) -> Table:
@@ -216,12 +235,15 @@ def _column_roles(block: _Block, had_total: bool, layout: Layout) -> tuple[list[
         text = [j for j in text if j >= span.stop]
     if len(text) == len(data):
         return labels, data
+    pair = {"state", "action"} if "action" in map(key, map(block.name, columns)) else set()
     for j in text:
         cells = [row.at(j) for row in body]
         names = headings.are_names(cells) and len(set(cells)) == len(cells)
         remarks = _NOTES_HEADING.fullmatch(block.name(j))
-        if names and not remarks and not labels and layout.labels is None:
-            labels = [j]
+        # Beside a column of actions, states repeat.
+        part_of_pair = key(block.name(j)) in pair and headings.are_names(cells)
+        if (part_of_pair or (names and not remarks and not labels)) and layout.labels is None:
+            labels = [*labels, j]
             if layout.cells is None:
                 layout.on_extent.append(f"{block.place(j)} was read as the labels")
         elif any(cells) and layout.cells is None:

@@ -19,7 +19,7 @@ Cells = dict[int, dict[int, Cell]]
 
 
 def read(path: Path, name: str | None, notes: list[str]) -> list[Row]:
-    """The filled rows of the sheet `name`, or of the only sheet that has numbers."""
+    """The rows of the sheet `name`, or of the only sheet that has numbers."""
     import openpyxl  # slow to import, and rarely needed
 
     with zipfile.ZipFile(path) as archive, path.open("rb") as file:
@@ -45,9 +45,12 @@ def read(path: Path, name: str | None, notes: list[str]) -> list[Row]:
     cells = sheets[name]
     for merged in re.findall(rb'mergeCell ref="(\w+:\w+)"', source[name]):
         _mark_merged(cells, *corners(merged.decode()))
-    return [
-        Row(i, [row.get(j, "") for j in range(max(row) + 1)]) for i, row in sorted(cells.items())
-    ]
+    rows: list[Row] = []
+    for i, row in sorted(cells.items()):
+        # Two empty rows are enough to tell a break from the spacing between all rows.
+        rows += [Row(empty, []) for empty in range(rows[-1].number + 1, i)[:2]] if rows else []
+        rows.append(Row(i, [row.get(j, "") for j in range(max(row) + 1)]))
+    return rows
 
 
 def _parts(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
 
 import faithful_sa as fsa
@@ -37,6 +38,7 @@ TABLE = "state,a,b\nx,1.5,2\ny,3,4.5\n"
         ("region,EU,NA\nEU,1.5,2\nNA,3,4.5\n", R),
         ("day,a,b\n2024-01-31,1.5,2\n2024-02-29,3,4.5\n", R),
         ("状態,甲,乙\n低,１．５,２\n高,３,４．５\n", R),
+        ("s,a,b\nx,1.5,2\n\ny,3,4.5\nz,0,1\n", [*R, [0, 1]]),
         (TABLE + "\nSource: a survey\n", R),
     ],
 )
@@ -80,6 +82,11 @@ def test_ordinary_tables_need_no_word(read, content, expected):
         ("s,a,b\nx,n.a.,2\ny,n.a.,4\n", [2, 4], "'n.a.' may be data", {}),
         ("d\n1.5\n2.5\n\n2019\n", [1.5, 2.5, 2019], "may be a footnote", {}),
         ("# P\n1.5 2\n3 4.5\n# R\n1.5 2\n3 4.5\n", R + R, "another table", {"cells": "A2:B6"}),
+        ("1.5,2\n3,4.5\n\n1.5,2\n3,4.5\n", R + R, "row 4 .*another table", {"cells": "A1:B5"}),
+        ("1.5 2\n\n3 4.5\n\n\n1.5 2\n\n3 4.5\n", R + R, "row 6 .*another table", {}),
+        (",bust,boom\nbom,.3,.7\nbust,.6,.4\n", [[0.3, 0.7], [0.6, 0.4]], "only in part", {}),
+        ("$10,1.5,2\n", [10, 1.5, 2], "'.10' may be a label", {"labels": False}),
+        ("(1),1.5\n(2),3\n", [[-1, 1.5], [-2, 3]], "may be a label", {"labels": False}),
         ("s,a,b\nw,,\nx,1.5,2\ny,3,4.5\n", R, "row 2 .*no numbers", {}),
         ("s,u,r\nx,go,\nx,sit,1\ny,go,3\n", [1, 3], "row 2 .*no numbers", {}),
         ("1.5,2\n#7,8\n3,4.5\n", R, "row 2 .*a comment", {"cells": "A1:B3"}),
@@ -129,6 +136,28 @@ def test_refusals_name_the_cause(read, content, options, message):
 def test_cells_keeps_a_total_and_picks_one_table_of_two(read):
     assert read(TABLE + "Total,1,1\n", cells="A1:C4").tolist() == [*R, [1, 1]]
     assert read("9,9,,a,b\n9,9,,1.5,2\n,,,3,4.5\n", cells="D1:E3").tolist() == R
+
+
+def test_a_state_named_all_can_be_kept(read):
+    content = TABLE + "all,4.5,6.5\n"
+    with pytest.warns(UserWarning, match="row 4 .*'all'.* was left out.*cells="):
+        assert read(content).tolist() == R
+    assert read(content, cells="A1:C4").tolist() == [*R, [4.5, 6.5]]
+
+
+def test_two_blocks_in_a_sheet_get_a_note(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (*R, [], *R):
+        book.active.append(row)
+    book.save(tmp_path / "two.xlsx")
+    with pytest.warns(UserWarning, match="row 4 .*another table"):
+        fsa.read_array(tmp_path / "two.xlsx")
+
+
+def test_states_and_actions_in_the_last_columns(write):
+    table = read_table(write("u,v,action,state\n.7,.3,go,u\n.4,.6,sit,u\n1,0,go,v\n"))
+    assert table.rows == [("go", "u"), ("sit", "u"), ("go", "v")]
+    assert table.row_names == ("action", "state")
 
 
 def test_the_table_keeps_labels_and_notes(write):
