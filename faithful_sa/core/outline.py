@@ -1,10 +1,12 @@
 """What a model says of itself, so that tables and printing need not know its type."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
+
+from faithful_sa.core.labels import Label
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,12 +17,18 @@ class Outline:
         facts: what else a person wants to know, such as β.
         decide: from w to the decisions by name. Those shaped like v are columns of its table.
         quantity: what an entry of v is.
+        labels: by the name of an axis, the user's labels. Without them, it is numbered from 0.
+        options: by the name of a decision, the user's labels of what its numbers choose among.
+        elsewhere: the decisions that are taken in other states than v's, whatever their shape.
     """
 
     axes: Mapping[str, int] = field(default_factory=dict)
     facts: tuple[str, ...] = ()
     decide: Callable[[Tensor], dict[str, Tensor]] = lambda w: {}
     quantity: str = "value"
+    labels: Mapping[str, Sequence[Label] | None] = field(default_factory=dict)
+    options: Mapping[str, Sequence[Label] | None] = field(default_factory=dict)
+    elsewhere: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:

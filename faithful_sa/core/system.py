@@ -5,14 +5,18 @@ If w̄ is a fixed point of T, then v̄ = D w̄ is one of S (Theorem 3.1 of the p
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis
 from faithful_sa.core.equation import Equation
+from faithful_sa.core.frames import result_frame
 from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor, operand, unchecked_tensor
 from faithful_sa.core.oracle import ExactOracle, Oracle
 from faithful_sa.core.outline import Outline
+from faithful_sa.core.results import Estimate, Solution
 
 
 class System:
@@ -47,6 +51,7 @@ class System:
             elif getattr(type(self), name) is getattr(System, name):
                 raise ValueError(f"{name} must be a function of one tensor, not {function!r}.")
         self.start = as_tensor(start, "start").detach()
+        self.start_axes: tuple[Axis, ...] = ()  # a model with labels has one for each axis of w
         self.modulus = None if modulus is None else as_real(modulus, "modulus", 0, 1, "[)")
         self.decoder_modulus = as_real(decoder_modulus, "decoder_modulus", 0, ends="[)")
 
@@ -75,6 +80,18 @@ class System:
             )
         as_count(batch, "batch")  # and otherwise unused, since nothing is drawn
         return ExactOracle(self.T, self.decode, start=self.start, beta=self.modulus)
+
+    def table(self, result: Solution | Estimate) -> Any:
+        """A pandas DataFrame with a row for each entry of v, under the labels that the model has.
+
+        Its columns are `v`, then `lower` and `upper` if there is an interval, then the decisions.
+        """
+        return result_frame(self.outline(), result, self._w_of)
+
+    def _w_of(self, result: Solution | Estimate) -> Tensor:
+        """The w that a result stands for. An oracle may iterate on something else."""
+        own = isinstance(result, Solution) or type(self).oracle is System.oracle
+        return result.w if own else self.encode(result.v)
 
     def _call(self, name: str, x: Tensor) -> Tensor:
         # The copy keeps a function that works in place from faking a fixed point.
