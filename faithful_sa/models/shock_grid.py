@@ -153,12 +153,16 @@ class SortedPayoff:
 
     def mean_max(self, c: Tensor) -> Tensor:
         """For c of shape (Z, ...)."""
-        grouped = c.index_select(0, self._by_row).reshape(len(self._mass), -1).double()
-        above = torch.searchsorted(self._negated, -grouped.detach())
+        negated, mass, gain, by_row, by_state = (
+            part.to(c.device)
+            for part in (self._negated, self._mass, self._gain, self._by_row, self._by_state)
+        )
+        grouped = c.index_select(0, by_row).reshape(len(mass), -1).double()
+        above = torch.searchsorted(negated, -grouped.detach())
         last, some = (above - 1).clamp(min=0), above > 0
-        waiting = self._mass[:, -1:] - self._mass.gather(1, last) * some
-        mean = (self._gain.gather(1, last) * some).addcmul(waiting, grouped)
-        return mean.to(c).view(c.shape).index_select(0, self._by_state)
+        waiting = mass[:, -1:] - mass.gather(1, last) * some
+        mean = (gain.gather(1, last) * some).addcmul(waiting, grouped)
+        return mean.to(c).view(c.shape).index_select(0, by_state)
 
 
 def _argsort(table: np.ndarray) -> Tensor:
