@@ -5,6 +5,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis
 from faithful_sa.core.inputs import Array, unchecked_tensor
 from faithful_sa.markov.kernel import Kernel, Stored
 from faithful_sa.markov.stored import (
@@ -20,23 +21,27 @@ from faithful_sa.markov.validation import Rows
 
 
 def controlled_kernel(
-    value: Array, name: str, feasible: Tensor, targets: int, ending: Tensor | None = None
+    value: Array,
+    name: str,
+    feasible: Tensor,
+    targets: int,
+    ending: Tensor | None = None,
+    axes: tuple[Axis, ...] = (),
 ) -> Kernel:
     """A kernel whose row s·A + a is action a in state s. `ending` becomes one more column.
 
     What stands in the rows of infeasible actions is ignored: each is replaced by a feasible row.
+    `axes` are the states and the actions, whose labels name a row in a message.
     """
     states, actions = feasible.shape
     flat = (states * actions, targets)
-    if isinstance(value, list | tuple) and any(map(is_sparse, value)):
-        raise ValueError(f"{name} must be one sparse matrix of shape {flat}, not a list of them.")
     if not (isinstance(value, Kernel) or is_sparse(value)):
         value = unchecked_tensor(value, name, copy=False)
     shape = tuple(value.shape)
     if shape not in (flat, (states, actions, targets)):
         hints: dict[tuple[int, ...], str] = {
             (states, targets, actions): " Swap its last two axes.",
-            (actions, states, targets): " Swap its first two axes.",
+            (actions, states, targets): " Swap its first two axes, or give a dict by action.",
         }
         raise ValueError(
             f"{name} must have shape (states, actions, next states) = "
@@ -54,7 +59,7 @@ def controlled_kernel(
         own = torch.arange(flat[0]).view(states, actions)
         first = own.gather(1, feasible.cpu().byte().argmax(1, keepdim=True))
         origin = torch.where(feasible.cpu(), own, first).view(-1).numpy()
-    rows = Rows(name if ending is None else f"{name} with termination", actions, origin)
+    rows = Rows(name if ending is None else f"{name} with termination", actions, origin, axes=axes)
     if is_sparse(value):
         if isinstance(value, Tensor) and value.ndim == 3:
             entries = value.coalesce()

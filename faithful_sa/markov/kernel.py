@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis, in_order
 from faithful_sa.core.equation import Matrix
 from faithful_sa.core.inputs import Array, as_tensor, operand, refuse_entries
+from faithful_sa.core.labels import within
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import Noise
 from faithful_sa.markov import spectral, stationary
@@ -27,6 +29,7 @@ class Kernel(ABC):
 
     shape: tuple[int, int]
     stored: Stored | None = None  # the entries, if it keeps them
+    axes: tuple[Axis, Axis]  # only if it was made from labelled tables; see `axes_of`
 
     @abstractmethod
     def _expect(self, f: Tensor) -> Tensor:
@@ -42,6 +45,8 @@ class Kernel(ABC):
 
     def expect(self, f: Array) -> Tensor:
         """(Pf)(x) = Σ P(x, x′) f(x′), for f of shape (..., states)."""
+        if not isinstance(f, Tensor):
+            f = in_order(f, "f", axes_of(self)[1:])
         return self._expect(operand(f, self.shape[1:], "f"))
 
     def sample(self, rows: Array, rng: np.random.Generator) -> Tensor:
@@ -68,7 +73,7 @@ class Kernel(ABC):
     def spectral_radius(self, discount: Array = 1.0) -> float:
         """The spectral radius of discount(x) · P(x, x′), for one discount ≥ 0 or one a state."""
         self._require_square()
-        discount = as_tensor(discount, "discount").detach()
+        discount = as_tensor(in_order(discount, "discount", axes_of(self)[:1]), "discount").detach()
         refuse_entries(discount < 0, discount, "discount", "It must not be negative.")
         if discount.ndim:
             operand(discount, self.shape[:1], "discount")
@@ -82,6 +87,11 @@ class Kernel(ABC):
         return f"{type(self).__name__}(shape={self.shape})"
 
 
+def axes_of(kernel: Kernel) -> tuple[Axis, Axis]:
+    """Its rows and its columns, with their labels if they have any."""
+    return getattr(kernel, "axes", None) or (Axis(kernel.shape[0]), Axis(kernel.shape[1]))
+
+
 def matrix_of(kernel: Kernel) -> Matrix:
     """Its entries without gradient: as they are stored, or else formed."""
     return kernel.to_dense().detach() if kernel.stored is None else kernel.stored.matrix
@@ -92,7 +102,13 @@ def reach(kernel: Kernel, f: Tensor) -> Tensor:
     return kernel.highest(f) + kernel.highest(-f)
 
 
-def as_rows(rows: Array, kernel: Kernel, name: str = "rows") -> Tensor:
+def as_rows(rows: Array, kernel: Kernel, name: str = "rows", axis: Axis | None = None) -> Tensor:
+    """Numbers are positions, and text is matched with the labels of the rows, or of `axis`."""
+    axis = axes_of(kernel)[0] if axis is None else axis
+    if axis.labels is not None and not isinstance(rows, Tensor):
+        cells = np.asarray(rows, dtype=object)
+        if all(isinstance(cell, str) for cell in cells.flat):
+            rows = np.reshape(within([*cells.flat], axis.labels, name, axis.source), cells.shape)
     rows = as_tensor(rows, name).cpu()
     bad = (rows < 0) | (rows >= kernel.shape[0]) | (rows % 1 != 0)
     refuse_entries(bad, rows, name, f"They run from 0 to {kernel.shape[0] - 1}.")

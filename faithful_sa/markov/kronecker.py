@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import product
 from faithful_sa.core.equation import Matrix
 from faithful_sa.core.inputs import Array
 from faithful_sa.core.noise import Noise
 from faithful_sa.markov.convert import as_kernel
-from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.kernel import Kernel, axes_of
 from faithful_sa.markov.sampling import Sampler
 from faithful_sa.markov.validation import one_warning
 
@@ -30,6 +31,8 @@ class KroneckerKernel(Kernel):
             self.factors = tuple(as_kernel(P, f"factors[{i}]") for i, P in enumerate(factors))
         rows, states = zip(*(factor.shape for factor in self.factors), strict=True)
         self.shape = (math.prod(rows), math.prod(states))
+        sources, targets = zip(*map(axes_of, self.factors), strict=True)
+        self.axes = (product(sources, "the factors"), product(targets, "the factors"))
 
     def _expect(self, f: Tensor) -> Tensor:
         return self._factor_by_factor([factor.expect for factor in self.factors], f)

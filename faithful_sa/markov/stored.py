@@ -7,8 +7,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis, aligned_square, columns_of, labelled, rows_of
 from faithful_sa.core.inputs import Array, as_tensor, refuse_entries, unchecked_tensor
 from faithful_sa.core.memory import require_memory
+from faithful_sa.core.pairs import has_pairs
 from faithful_sa.markov.kernel import Kernel, Stored, as_rows
 from faithful_sa.markov.sampling import RowSampler, RowTables
 from faithful_sa.markov.validation import Rows
@@ -16,6 +18,13 @@ from faithful_sa.markov.validation import Rows
 
 class StoredKernel(Kernel):
     stored: Stored
+
+    def _unlabelled(self, matrix: Array) -> tuple[Array, Rows]:
+        """The numbers of the constructor's argument. Its labels are kept."""
+        numbers, axes = split_labels(matrix, "matrix")
+        if axes is not None:
+            self.axes = axes
+        return numbers, Rows("matrix", axes=axes[:1] if axes else ())
 
     @cached_property
     def _tables(self) -> RowTables:
@@ -46,7 +55,8 @@ class DenseKernel(StoredKernel):
 
     def __init__(self, matrix: Array) -> None:
         if not isinstance(matrix, Stored):
-            matrix = normalise(unchecked_tensor(matrix, "matrix", copy=False), Rows("matrix"))
+            matrix, rows = self._unlabelled(matrix)
+            matrix = normalise(unchecked_tensor(matrix, "matrix", copy=False), rows)
         self.stored, self.shape = matrix, tuple(matrix.values.shape)
         self._P = self._cast = matrix.values
 
@@ -74,7 +84,8 @@ class SparseKernel(StoredKernel):
 
     def __init__(self, matrix: Array) -> None:
         if not isinstance(matrix, Stored):
-            matrix = normalise_sparse(as_sparse(matrix, "matrix"), Rows("matrix"))
+            matrix, rows = self._unlabelled(matrix)
+            matrix = normalise_sparse(as_sparse(matrix, "matrix"), rows)
         P, values = matrix
         index = np.int32 if max(*P.shape, P.nnz) < 2**31 else np.int64
         self._values, self.shape = values, P.shape
@@ -108,6 +119,20 @@ class SparseKernel(StoredKernel):
         rows, columns = coordinates(self._P).to(f.device)
         terms = self._values.to(f) * f.index_select(-1, columns)
         return f.new_zeros(*f.shape[:-1], self.shape[0]).index_add(-1, rows, terms)
+
+
+def split_labels(value: Array, name: str) -> tuple[Array, tuple[Axis, Axis] | None]:
+    """A kernel's numbers and its axes. A square table's columns are put in its rows' order."""
+    if isinstance(value, Kernel):
+        return value, getattr(value, "axes", None)
+    table = labelled(value, name, probabilities=True)
+    if table is None or table.values.ndim != 2:
+        return value if table is None else table.values, None
+    by_action = has_pairs(table) and not isinstance((table.columns or [None])[0], tuple)
+    if table.values.shape[0] != table.values.shape[1] or by_action:
+        return table.values, (rows_of(table, name), columns_of(table, name))
+    states = Axis()
+    return aligned_square(table, name, states), (states, states)
 
 
 def kernel_of(stored: Stored) -> StoredKernel:

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from faithful_sa.core.axes import Axis
+
 _SILENT = 5e-6  # float32 input, and the steps of a numerical derivative
 _PER_ENTRY, _MOST = 0.005, 0.02  # entries shown to two decimals
 
@@ -22,14 +24,20 @@ class Rows:
     actions: int | None = None  # if row s·actions + a belongs to state s and action a
     origin: np.ndarray | None = None  # the user's number for each row, if rows were moved
     single: bool = False
+    axes: tuple[Axis, ...] = ()  # the states, and perhaps the actions, for their labels
 
     def __getitem__(self, row: int) -> str:
         row = row if self.origin is None else int(self.origin[row])
         if self.single:
             return self.name
+        if self.actions is None and self.axes and self.axes[0].named:
+            return f"row {self.axes[0][row]!r} of {self.name}"
         if self.actions is None:
             return f"row {row} of {self.name}"
         state, action = divmod(row, self.actions)
+        if any(axis.named for axis in self.axes):  # the row's number is then not the user's
+            states, actions = self.axes
+            return f"the row of {self.name} (state {states[state]!r}, action {actions[action]!r})"
         return f"row {row} of {self.name} (state {state}, action {action})"
 
     def refuse_entry(self, row: int, column: int, value: float) -> None:

@@ -7,7 +7,7 @@ So T w = H(d̄ + w), with H = m·Q and d̄ the mean dividend. Asset k depends on
 which keeps the cost linear in K. Prices are finite if the spectral radius of H is below 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,8 +15,17 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis, aligned, aligned_square, as_vector, labelled
 from faithful_sa.core.equation import Equation, Matrix, Scaled
-from faithful_sa.core.inputs import Array, as_tensor, operand, refuse_entries, unchecked_tensor
+from faithful_sa.core.inputs import (
+    Array,
+    as_tensor,
+    operand,
+    refuse_entries,
+    unchecked_tensor,
+    with_start_axes,
+)
+from faithful_sa.core.labels import as_table
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import Noise
 from faithful_sa.core.oracle import Oracle
@@ -26,39 +35,44 @@ from faithful_sa.markov import spectral
 from faithful_sa.markov.convert import as_kernel, as_square_kernel, as_weights
 from faithful_sa.markov.kernel import Kernel, Stored
 from faithful_sa.markov.stored import DenseKernel, SparseKernel, StoredKernel, coordinates, dense
+from faithful_sa.models.fixed import FixedParameters, fixes
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.sampling.problem import Decoder, Drawn, Problem, Source
 
 
-class AssetPricing(System):
+class AssetPricing(FixedParameters, System):
     """v has shape (K, Z, E): the price with today's dividend. w has shape (K, Z): without it.
 
     Args:
         kernel: Q, on Z states.
         sdf: m(z, z′) ≥ 0: a number, or of shape (Z, Z), (Z, 1) or (1, Z).
         dividends: of shape (K, Z, E), where an axis may have size 1. For one asset without
-            shocks, a number or shape (Z,) will do.
+            shocks, a number or shape (Z,) will do. A DataFrame has a row for each state, and a
+            column for each shock or, without shocks, each asset. A dict has one for each asset.
         shock_weights: φ, of shape (E,), or (K, E) if the assets' shocks differ.
     """
 
+    @fixes()
     def __init__(
         self, *, kernel: Array, sdf: Array, dividends: Array, shock_weights: Array = (1.0,)
     ) -> None:
-        self._Q = as_square_kernel(kernel, "kernel")
+        assets, states, shocks = self._axes = Axis(), Axis(), Axis()
+        self._Q = as_square_kernel(kernel, "kernel", states)
         Z = self._Q.shape[0]
-        self._m = m = as_tensor(sdf, "sdf")
+        self._m = m = as_tensor(_sdf_in_order(sdf, states), "sdf")
         if m.shape not in ((), (1, 1), (Z, Z), (Z, 1), (1, Z)):
             raise ValueError(
                 f"sdf must be a number, or have shape ({Z}, {Z}), or ({Z}, 1) if it depends on z "
                 f"alone, or (1, {Z}) if on z′ alone, not {tuple(m.shape)}."
             )
         refuse_entries(m < 0, m, "sdf", "It must not be negative.")
-        weights = unchecked_tensor(shock_weights, "shock_weights")
+        weights = _weights_in_order(shock_weights, assets, shocks)
         if weights.ndim < 2:
-            self._phi = as_weights(weights, "shock_weights")[None]
+            self._phi = as_weights(weights, "shock_weights", Axis())[None]
         else:
             self._phi = as_kernel(weights, "shock_weights").to_dense()
-        d = as_tensor(dividends, "dividends")
+        shocks.size = self._phi.shape[1]
+        d = as_tensor(_dividends_in_order(dividends, assets, states, shocks), "dividends")
         d = d.view(1, -1, 1) if d.ndim < 2 else d
         K, E = max(len(d), len(self._phi)), self._phi.shape[1]
         fits = d.ndim == 3 and all(n in (1, m) for n, m in zip(d.shape, (K, Z, E), strict=True))
@@ -80,6 +94,9 @@ class AssetPricing(System):
         self._horizon = horizon
         row_sum = self._H(d.new_ones(Z)).max().item()
         super().__init__(start=d.new_zeros(K, Z), modulus=row_sum if row_sum < 1 else None)
+        if assets.size != K:  # one asset's dividends were broadcast
+            assets.size, assets.labels = K, None
+        self.start_axes = (assets, states)
 
     def _average(self, v: Tensor) -> Tensor:
         return (v @ self._phi.to(v)[..., None]).squeeze(-1)
@@ -90,13 +107,13 @@ class AssetPricing(System):
 
     def decode(self, w: Array) -> Tensor:
         """Cum-dividend prices, d + w."""
-        w = operand(w, self.start.shape, "w")
+        w = operand(w, self.start.shape, "w", self.start_axes)
         require_memory(w.numel() * self._d.shape[-1], "v", "Use w, which is v less the dividend")
         return self._d.to(w) + w[..., None]
 
     def T(self, w: Array) -> Tensor:
         """H(d̄ + w), with the shocks already integrated out."""
-        w = operand(w, self.start.shape, "w")
+        w = operand(w, self.start.shape, "w", self.start_axes)
         return self._H(self._mean_dividend.to(w) + w)
 
     def spectral_radius(self) -> float:
@@ -119,11 +136,12 @@ class AssetPricing(System):
             contracts=bool(self._m.max() < 1),
             size_of_v=self._d.numel(),
         )
-        return UnbiasedOracle(problem, batch, stratified)
+        return with_start_axes(UnbiasedOracle(problem, batch, stratified), self.start_axes)
 
     def outline(self) -> Outline:
         axes = dict(zip(("asset", "state", "shock"), self._d.shape, strict=True))
-        return Outline(axes=axes, quantity="price")
+        labels = {name: axis.labels for name, axis in zip(axes, self._axes, strict=True)}
+        return Outline(axes=axes, quantity="price", labels=labels)
 
     def as_equation(self) -> Equation:
         H = self._H_matrix
@@ -131,6 +149,60 @@ class AssetPricing(System):
         return replace(
             equation, convex=True, jacobian=None if H is None else lambda _: Scaled(1, H)
         )
+
+
+def _sdf_in_order(sdf: Array, states: Axis) -> Array:
+    table = labelled(sdf, "sdf")
+    if table is None:
+        return sdf
+    if 1 in table.values.shape:
+        return aligned(table, "sdf", [states, states])
+    return aligned_square(table, "sdf", states)
+
+
+def _weights_in_order(value: Array, assets: Axis, shocks: Axis) -> Tensor:
+    """A vector, or a row for each asset."""
+    name = "shock_weights"
+    table = labelled(value, name, probabilities=True)
+    if table is not None:
+        shared = as_vector(table).values.ndim == 1
+        value = aligned(table, name, [shocks] if shared else [assets, shocks])
+    elif isinstance(value, list | tuple) and any(as_table(row, name) for row in value):
+        value = [
+            aligned(row, f"{name}[{k}]", [shocks], probabilities=True)
+            for k, row in enumerate(value)
+        ]
+    return unchecked_tensor(value, name)
+
+
+def _dividends_in_order(value: Array, assets: Axis, states: Axis, shocks: Axis) -> Array:
+    """Labelled dividends with the axes (K, Z, E). Plain arrays stay as they are."""
+
+    def of_one_asset(part: Array, name: str) -> Tensor:
+        table = labelled(part, name)
+        by_shock = table is not None and table.values.shape == (1, shocks.size) != (1, states.size)
+        vector = table is not None and as_vector(table).values.ndim == 1 and not by_shock
+        part = aligned(table or part, name, [states] if vector else [states, shocks])
+        d = as_tensor(part, name)
+        return d.reshape(-1, 1) if d.ndim < 2 else d
+
+    if (table := labelled(value, "dividends")) is not None:
+        if table.values.ndim > 2:
+            return table.values
+        several = table.values.shape[0] == states.size and table.values.ndim == 2
+        if several and shocks.size == 1 and (table.values.shape[1] > 1 or assets.size is None):
+            return as_tensor(aligned(table, "dividends", [states, assets]), "dividends").T[
+                ..., None
+            ]
+        return of_one_asset(table, "dividends")[None]
+    if isinstance(value, Mapping):
+        by_asset, places = value, assets.places(Axis(len(value), list(value), "dividends"))
+    elif isinstance(value, list | tuple) and any(as_table(part, "dividends") for part in value):
+        by_asset, places = dict(enumerate(value)), None
+    else:
+        return value
+    parts = [of_one_asset(part, f"dividends[{asset!r}]") for asset, part in by_asset.items()]
+    return parts if places is None else [parts[k] for k in places.argsort()]
 
 
 def _pricing_operator(Q: Kernel, m: Tensor) -> tuple[Callable[[Tensor], Tensor], Matrix | None]:

@@ -5,12 +5,13 @@
 w(x, i) is what agent i would pay in state x, and the price v is the highest such bid.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis, aligned
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.inputs import (
     Array,
@@ -28,15 +29,17 @@ from faithful_sa.markov.discretise import even_grid, tauchen
 from faithful_sa.markov.spectral import discounted_sum
 from faithful_sa.markov.stacked import stack
 from faithful_sa.markov.validation import one_warning
-from faithful_sa.models.choice_model import ChoiceModel
+from faithful_sa.models.fixed import fixes
+from faithful_sa.models.named_choices import NamedChoices
 from faithful_sa.models.primitives import Primitives
 
 
-class HeterogeneousBeliefs(ChoiceModel):
+class HeterogeneousBeliefs(NamedChoices):
     """v has shape (states,), and w has shape (states, agents).
 
     Args:
-        beliefs: one transition matrix or kernel for each agent, all on the same states.
+        beliefs: one transition matrix or kernel for each agent, all on the same states, in a list
+            or in a dict by the agent's name. Labelled states come in the first one's order.
         dividend: d(x), paid to whoever held the asset in the period before.
         beta: the discount factor.
 
@@ -49,22 +52,37 @@ class HeterogeneousBeliefs(ChoiceModel):
 
     grid: Tensor | None = None  # the values of z, if the model came from `from_ar1`
 
-    def __init__(self, *, beliefs: Sequence[Array], dividend: Array, beta: float | Tensor) -> None:
+    @fixes(kept=("beta", "dividend"))
+    def __init__(
+        self,
+        *,
+        beliefs: Sequence[Array] | Mapping[Any, Array],
+        dividend: Array,
+        beta: float | Tensor,
+    ) -> None:
         beta = as_beta(beta)
-        listed = isinstance(beliefs, Sequence) or len(getattr(beliefs, "shape", ())) == 3
+        listed = isinstance(beliefs, Sequence | Mapping) or len(getattr(beliefs, "shape", ())) == 3
         if not listed or len(beliefs) == 0:
-            raise ValueError("beliefs must be a list, with one transition matrix for each agent.")
+            raise ValueError(
+                "beliefs must be a list or a dict, with one transition matrix for each agent."
+            )
+        by_agent = beliefs if isinstance(beliefs, Mapping) else dict(enumerate(beliefs))
+        agents = Axis(len(by_agent), list(by_agent), "beliefs", counts=by_agent is not beliefs)
+        names, axis = [f"beliefs[{agent!r}]" for agent in by_agent], Axis()
         with one_warning():
-            kernels = [as_square_kernel(P, f"beliefs[{i}]") for i, P in enumerate(beliefs)]
+            kernels = [
+                as_square_kernel(P, name, axis)
+                for P, name in zip(by_agent.values(), names, strict=True)
+            ]
         states = kernels[0].shape[0]
-        for i, kernel in enumerate(kernels):
+        for name, kernel in zip(names, kernels, strict=True):
             if kernel.shape[0] != states:
                 raise ValueError(
-                    f"beliefs[{i}] has {kernel.shape[0]} states, but beliefs[0] has {states}. "
+                    f"{name} has {kernel.shape[0]} states, but {names[0]} has {states}. "
                     "All agents must share one set of states."
                 )
         require_memory(8 * states * len(kernels), f"A model with {states:,} states")
-        self.dividend = as_tensor(dividend, "dividend")
+        self.dividend = as_tensor(aligned(dividend, "dividend", [axis]), "dividend")
         if self.dividend.ndim == 0:
             self.dividend = self.dividend.expand(states)
         if self.dividend.shape != (states,):
@@ -80,7 +98,9 @@ class HeterogeneousBeliefs(ChoiceModel):
                 choice=Choice(),
                 rows_by_choice=True,
                 dividend=self.dividend,
-            )
+            ),
+            axis,
+            agents,
         )
 
     @classmethod
@@ -125,11 +145,13 @@ class HeterogeneousBeliefs(ChoiceModel):
             facts=(counted(agents, "agent"), f"β = {self.beta.item():.10g}"),
             decide=lambda w: {"holder": self.holder(w)},
             quantity="price",
+            labels={"state": self.start_axes[0].labels},
+            options={"holder": self.start_axes[1].labels},
         )
 
     def holder(self, w: Array) -> Tensor:
         """The agent who holds the asset in each state: the highest bidder."""
-        return self._choice.best(operand(w, self.start.shape, "w"))
+        return self._choice.best(self._w_operand(w))
 
     @torch.no_grad()
     def buy_and_hold(self) -> Tensor:
@@ -146,5 +168,5 @@ class HeterogeneousBeliefs(ChoiceModel):
 
     def bubble(self, v: Array) -> Tensor:
         """The price v, less the highest buy-and-hold value. It carries no gradient."""
-        v = operand(v, self.start.shape[:1], "v").detach()
+        v = operand(v, self.start.shape[:1], "v", self.start_axes[:1]).detach()
         return v - self.buy_and_hold().amax(-1).to(v)

@@ -6,6 +6,7 @@
 T = E∘D is a β²-contraction, and needs D only on the states R₂ that player 1 can reach.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,17 +15,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.equation import Equation
 from faithful_sa.core.inputs import Array, as_beta, operand
 from faithful_sa.core.noise import Noise
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline, counted
+from faithful_sa.core.pairs import by_state_and_action
 from faithful_sa.core.system import System
 from faithful_sa.markov.controlled import controlled_kernel, reachable_part
 from faithful_sa.markov.kernel import Kernel, reach
 from faithful_sa.markov.stacked import joint_sampler
 from faithful_sa.markov.validation import one_warning
+from faithful_sa.models.fixed import FixedParameters, fixes
+from faithful_sa.models.moves import Moves
 from faithful_sa.models.rewards import reward_table
 from faithful_sa.sampling.best import Best, Table
 from faithful_sa.sampling.oracles import UnbiasedOracle
@@ -48,17 +53,18 @@ class Turn:
         return self.choice.value(self.action_values(after))
 
 
-class TurnBasedGame(System):
+class TurnBasedGame(FixedParameters, System):
     """w is v₁, the value where player 1 moves; v is v₂, the value where player 2 does.
 
     Args:
         rewards: (r₁, r₂), of shapes (n₁, A) and (n₂, B). An infeasible action has the worst
             reward for its player: −∞ in r₁, +∞ in r₂.
         transitions: (P₁, P₂), of shapes (n₁, A, n₂) and (n₂, B, n₁), or as dense or sparse
-            matrices of shapes (n₁·A, n₂) and (n₂·B, n₁).
+            matrices of shapes (n₁·A, n₂) and (n₂·B, n₁). Each may be a dict of matrices by action.
         beta: the discount factor for one move.
     """
 
+    @fixes(kept=("beta",))
     def __init__(
         self, *, rewards: Sequence[Array], transitions: Sequence[Array], beta: float | Tensor
     ) -> None:
@@ -66,13 +72,18 @@ class TurnBasedGame(System):
         for name, pair in (("rewards", rewards), ("transitions", transitions)):
             if not isinstance(pair, Sequence | np.ndarray | Tensor) or len(pair) != 2:
                 raise ValueError(f"{name} must be a pair: player 1's, then player 2's.")
-        r1, feasible1, maximum = reward_table(rewards[0], "rewards[0]")
-        r2, feasible2, minimum = reward_table(rewards[1], "rewards[1]", minimise=True)
+        first, second = self._players = (Axis(), Axis()), (Axis(), Axis())  # states and actions
+        r1, feasible1, maximum = _rewards(rewards[0], "rewards[0]", *first, minimise=False)
+        r2, feasible2, minimum = _rewards(rewards[1], "rewards[1]", *second, minimise=True)
+        moves1 = Moves("transitions[0]", *first, square=False).read(transitions[0])
+        moves2 = Moves("transitions[1]", *second, square=False).read(transitions[1])
+        P1, P2 = moves1(second[0]), moves2(first[0])
         with one_warning():
-            P1 = controlled_kernel(transitions[0], "transitions[0]", feasible1, len(r2))
-            P2 = controlled_kernel(transitions[1], "transitions[1]", feasible2, len(r1))
+            P1 = controlled_kernel(P1, "transitions[0]", feasible1, len(r2), axes=first)
+            P2 = controlled_kernel(P2, "transitions[1]", feasible2, len(r1), axes=second)
         b = self.beta.item()
         super().__init__(start=r1.new_zeros(len(r1)), modulus=b**2, decoder_modulus=b)
+        self.start_axes = first[:1]
         self._turns = (Turn(r1, P1, maximum, self.beta), Turn(r2, P2, minimum, self.beta))
         self._reachable_turns = self._turns
         if (part := reachable_part(P1, P2)) is not None:
@@ -85,21 +96,22 @@ class TurnBasedGame(System):
 
     def encode(self, v: Array) -> Tensor:
         """v₁ from v₂."""
-        return self._turns[0].value(operand(v, self._turns[1].reward.shape[:1], "v"))
+        v = operand(v, self._turns[1].reward.shape[:1], "v", self._players[1][:1])
+        return self._turns[0].value(v)
 
     def decode(self, w: Array) -> Tensor:
         """v₂ from v₁, on all of player 2's states."""
-        return self._turns[1].value(operand(w, self.start.shape, "w"))
+        return self._turns[1].value(operand(w, self.start.shape, "w", self.start_axes))
 
     def T(self, w: Array) -> Tensor:
         """E(D w), decoding R₂ alone."""
         first, second = self._reachable_turns
-        return first.value(second.value(operand(w, self.start.shape, "w")))
+        return first.value(second.value(operand(w, self.start.shape, "w", self.start_axes)))
 
     def strategies(self, w: Array) -> tuple[Tensor, Tensor]:
         """The best action of player 1, and that of player 2, in each of their states."""
         first, second = self._turns
-        q2 = second.action_values(operand(w, self.start.shape, "w"))
+        q2 = second.action_values(operand(w, self.start.shape, "w", self.start_axes))
         q1 = first.action_values(second.choice.value(q2))
         return first.choice.best(q1), second.choice.best(q2)
 
@@ -133,6 +145,11 @@ class TurnBasedGame(System):
             axes={"state": n2},
             facts=(second, first, f"β = {self.beta.item():.10g}"),
             decide=lambda w: dict(zip(names, self.strategies(w), strict=True)),
+            labels={"state": self._players[1][0].labels},
+            options={
+                name: player[1].labels for name, player in zip(names, self._players, strict=True)
+            },
+            elsewhere=names[:1],
         )
 
     def _both_action_values(self, decoder: Best, w: Tensor) -> Tensor:
@@ -141,6 +158,16 @@ class TurnBasedGame(System):
         after = first.action_values(second.choice.value(q2))
         before = second.action_values(first.choice.value(q1))
         return torch.cat([after.flatten(-2), before.flatten(-2)], -1)
+
+
+def _rewards(
+    value: Array, name: str, states: Axis, actions: Axis, *, minimise: bool
+) -> tuple[Tensor, Tensor, Choice]:
+    worst = math.inf if minimise else -math.inf
+    value = by_state_and_action(value, name, states, actions, absent=worst)
+    reward, feasible, choice = reward_table(value, name, states, minimise=minimise)
+    states.size, actions.size = reward.shape
+    return reward, feasible, choice
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,49 +12,74 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from faithful_sa.core.inputs import Array, as_scalar, as_tensor, operand
+from faithful_sa.core.axes import Axis
+from faithful_sa.core.inputs import Array, as_scalar, as_tensor
 from faithful_sa.core.outline import Outline, counted
+from faithful_sa.core.pairs import by_state_and_action
 from faithful_sa.markov.controlled import controlled_kernel
 from faithful_sa.markov.kernel import matrix_of
 from faithful_sa.markov.repeated import repeated
 from faithful_sa.markov.stored import SparseKernel
-from faithful_sa.models.choice_model import ChoiceModel
+from faithful_sa.models.fixed import fixes
+from faithful_sa.models.mdp_inputs import rewards_and_transitions
+from faithful_sa.models.moves import ByAction, Moves
+from faithful_sa.models.named_choices import NamedChoices
 from faithful_sa.models.primitives import Primitives
 from faithful_sa.models.rewards import reward_table
+from faithful_sa.models.toy_text import outcomes_of
 
 
-class MDP(ChoiceModel):
+class MDP(NamedChoices):
     """v has shape (S,), and w has shape (S, A), with −∞ at infeasible actions.
 
     Args:
         rewards: shape (S, A). −∞ marks an infeasible action, whose transitions are ignored.
+            Shape (S,) is a reward by state, and (S, A, S) one by next state too.
         transitions: shape (S, A, S), or a dense or sparse matrix or kernel of shape (S·A, S).
+        transitions_by_action: in place of `transitions`, one (S, S) matrix for each action, dense
+            or sparse, in a list or in a dict by the action's name.
         beta: the discount factor. It may be 1 if the process ends.
         taste_shock_scale: σ ≥ 0. The shocks have mean zero.
         termination: shape (S, A), the probability that the process ends after the reward.
             Each row of `transitions` then sums to the rest.
+
+    DataFrames and Series are aligned by their labels, in the order that `rewards` has them.
     """
 
+    @fixes(kept=("beta",))
     def __init__(
         self,
         *,
         rewards: Array,
-        transitions: Array,
+        transitions: Array | None = None,
+        transitions_by_action: Array | None = None,
         beta: float | Tensor,
         taste_shock_scale: float | Tensor = 0.0,
         termination: Array | None = None,
     ) -> None:
         beta = as_scalar(beta, "beta", 0, 1, "[]")
         scale = as_scalar(taste_shock_scale, "taste_shock_scale", 0, math.inf, "[)")
-        reward, feasible, choice = reward_table(rewards, "rewards", scale=scale)
+        if (transitions is None) == (transitions_by_action is None):
+            raise ValueError("Give either transitions or transitions_by_action.")
+        name, states, actions = "transitions", Axis(), Axis()
+        if transitions is None:
+            name = "transitions_by_action"
+            transitions = ByAction.of(transitions_by_action, name)
+        rewards, transitions = rewards_and_transitions(
+            rewards, transitions, Moves(name, states, actions), ends=termination is not None
+        )
+        reward, feasible, choice = reward_table(rewards, "rewards", states, scale=scale)
         if termination is not None:
+            termination = by_state_and_action(termination, "termination", states, actions, absent=0)
             termination = as_tensor(termination, "termination")
             termination = termination if termination.ndim else termination.expand_as(reward)
             if termination.shape != reward.shape:
                 raise ValueError(
                     f"termination must have the shape of rewards, {tuple(reward.shape)}."
                 )
-        kernel = controlled_kernel(transitions, "transitions", feasible, len(reward), termination)
+        kernel = controlled_kernel(
+            transitions, name, feasible, len(reward), termination, (states, actions)
+        )
         plain = isinstance(kernel, SparseKernel) and not kernel.stored.values.requires_grad
         super().__init__(
             Primitives(
@@ -66,7 +91,9 @@ class MDP(ChoiceModel):
                 # A max over a short last axis is slow, unless it lies outermost in memory.
                 reward=reward.T.contiguous().T if reward.shape[1] < 16 else reward,
                 repeated=repeated(matrix_of(kernel), feasible.cpu().numpy()) if plain else None,
-            )
+            ),
+            states,
+            actions,
         )
 
     @classmethod
@@ -87,13 +114,11 @@ class MDP(ChoiceModel):
     def from_gymnasium(
         cls, env: Any, *, beta: float | Tensor, taste_shock_scale: float | Tensor = 0.0
     ) -> Self:
-        """From the table `P` of a Gymnasium toy-text environment. Termination ends the rewards."""
-        table = getattr(getattr(env, "unwrapped", env), "P", None)
-        if not table:
-            raise ValueError(
-                "env has no transition table P, as toy-text environments do. "
-                "Wrap its dynamics in a Simulator instead."
-            )
+        """From the table `P` of a Gymnasium toy-text environment. Termination ends the rewards.
+
+        A wrapper that transforms rewards is applied. One that changes anything else is refused.
+        """
+        table = outcomes_of(env)
         states, actions = len(table), 1 + max(max(moves) for moves in table.values())
         R, ending = np.full((states, actions), -np.inf), np.zeros((states, actions))
         P = scipy.sparse.dok_array((states * actions, states))
@@ -119,13 +144,17 @@ class MDP(ChoiceModel):
         facts += [] if scale is None else [f"taste shocks of scale {scale.item():g}"]
         facts += ["it can end"] * self._parts.ends
         return Outline(
-            axes={"state": states}, facts=tuple(facts), decide=lambda w: {"policy": self.policy(w)}
+            axes={"state": states},
+            facts=tuple(facts),
+            decide=lambda w: {"policy": self.policy(w)},
+            labels={"state": self.start_axes[0].labels},
+            options={"policy": self.start_axes[1].labels},
         )
 
     def policy(self, w: Array) -> Tensor:
         """The best action in each state; the first one at a tie."""
-        return self._best(operand(w, self.start.shape, "w"))
+        return self._best(self._w_operand(w))
 
     def choice_probabilities(self, w: Array) -> Tensor:
         """softmax(w/σ), of shape (S, A). Without taste shocks, all mass is on `policy`."""
-        return self._choice.probabilities(operand(w, self.start.shape, "w"))
+        return self._choice.probabilities(self._w_operand(w))

@@ -15,8 +15,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis, aligned, labelled, product
 from faithful_sa.core.equation import Equation
-from faithful_sa.core.inputs import Array, operand
+from faithful_sa.core.inputs import Array, operand, with_start_axes
+from faithful_sa.core.labels import Table, same
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import Noise
 from faithful_sa.core.oracle import Oracle
@@ -27,6 +29,7 @@ from faithful_sa.markov.convert import as_square_kernel, as_weights
 from faithful_sa.markov.kernel import Kernel, as_rows
 from faithful_sa.markov.kronecker import KroneckerKernel
 from faithful_sa.markov.validation import one_warning
+from faithful_sa.models.fixed import FixedParameters, fixes
 from faithful_sa.models.shock_grid import Field, Grid, SortedPayoff
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.sampling.problem import Decoder, Drawn, Problem, Source
@@ -40,7 +43,7 @@ class OptionPrimitives(NamedTuple):
     cost: Field
 
 
-class RealOption(System):
+class RealOption(FixedParameters, System):
     """v has shape (Z, E), and w has shape (Z,). Solving for w never forms the (Z, E) grid.
 
     Args:
@@ -53,6 +56,7 @@ class RealOption(System):
     It is fastest where `payoff` shares no shock with `discount` and `cost`.
     """
 
+    @fixes()
     def __init__(
         self,
         *,
@@ -62,9 +66,14 @@ class RealOption(System):
         discount: Array,
         cost: Array = 0.0,
     ) -> None:
+        states = Axis()
         with one_warning():
-            self._Q = Q = as_square_kernel(kernel, "kernel")
-            weights = _shock_components(shock_weights)
+            self._Q = Q = as_square_kernel(kernel, "kernel", states)
+            weights, shocks = _shock_components(shock_weights)
+        self._axes = (states, shocks)
+        payoff = _on_grid(payoff, "payoff", states, shocks)
+        discount = _on_grid(discount, "discount", states, shocks)
+        cost = _on_grid(cost, "cost", states, shocks)
         factors = Q.factors if isinstance(Q, KroneckerKernel) else [Q]
         self._grid = grid = Grid([factor.shape[0] for factor in factors], weights)
         require_memory(12 * Q.shape[0], f"A model with {Q.shape[0]:,} persistent states")
@@ -85,6 +94,7 @@ class RealOption(System):
             modulus=most if most < 1 else None,
             decoder_modulus=max(top for _, top in parts),
         )
+        self.start_axes = (states,)
         self._waiting_shocks = torch.broadcast_shapes(self._discount.shocks, self._cost.shocks)
         apart = all(
             1 in pair for pair in zip(self._payoff.shocks, self._waiting_shocks, strict=True)
@@ -101,7 +111,7 @@ class RealOption(System):
 
     def encode(self, v: Array) -> Tensor:
         """The mean of v over the shocks."""
-        v = operand(v, self._grid.shape, "v")
+        v = operand(v, self._grid.shape, "v", self._axes)
         return self._grid.average(v.unflatten(-1, self._grid.transient))
 
     def decode(self, w: Array, *, states: Array | None = None) -> Tensor:
@@ -136,7 +146,7 @@ class RealOption(System):
             contracts=self.decoder_modulus < 1,
             size_of_v=Z * E,
         )
-        return UnbiasedOracle(problem, batch, stratified)
+        return with_start_axes(UnbiasedOracle(problem, batch, stratified), self.start_axes)
 
     def as_primitives(self) -> OptionPrimitives:
         """Its numbers, for the studies that write S out."""
@@ -147,13 +157,14 @@ class RealOption(System):
             axes=dict(zip(("state", "shock"), self._grid.shape, strict=True)),
             facts=(f"mean discount up to {self._mean_discount.max().item():.6g}",),
             decide=lambda w: {"enter": self.should_enter(w)},
+            labels={"state": self._axes[0].labels, "shock": self._axes[1].labels},
         )
 
     def as_equation(self) -> Equation:
         return replace(Equation.of(self.T, self._horizon), gain=self.decoder_modulus, convex=True)
 
     def _continuation(self, w: Array) -> Tensor:
-        return self._Q.expect(operand(w, self.start.shape, "w"))
+        return self._Q.expect(operand(w, self.start.shape, "w", self.start_axes))
 
     def _next_continuation(self, Qw: Tensor) -> Tensor:
         return self._Q.expect(self._mean_value(Qw))
@@ -167,7 +178,7 @@ class RealOption(System):
         z = (
             torch.arange(Qw.shape[-1])
             if states is None
-            else as_rows(states, self._Q, "states").view(-1)
+            else as_rows(states, self._Q, "states", self._axes[0]).view(-1)
         )
         size = Qw[..., 0].numel() * len(z) * self._grid.shape[1]
         require_memory(2 * size, "v", "Decode some states alone, with decode(w, states=...)")
@@ -177,6 +188,7 @@ class RealOption(System):
         grid, batch = self._grid, Qw[..., 0].numel()
         if self._sorted is not None:
             payoff, discount, cost = self._sorted
+            discount, cost = discount.to(Qw.device), cost.to(Qw.device)
             waiting = discount * Qw.view(*Qw.shape, *[1] * len(grid.transient)) - cost
             mean = payoff.mean_max(waiting.movedim(Qw.ndim - 1, 0)).movedim(0, Qw.ndim - 1)
             return grid.average(mean).to(Qw)
@@ -189,11 +201,32 @@ class RealOption(System):
         return mean
 
 
-def _shock_components(value: Array) -> list[Tensor]:
+def _shock_components(value: Array) -> tuple[list[Tensor], Axis]:
+    """The weights of each component, and the flat axis of all of them."""
     first = value[0] if isinstance(value, list | tuple) and value else None
-    if isinstance(first, list | tuple) or getattr(first, "ndim", 0) > 0:
-        return [as_weights(part, f"shock_weights[{i}]") for i, part in enumerate(value)]
-    return [as_weights(value, "shock_weights")]
+    parts = {"shock_weights": value}
+    if isinstance(first, list | tuple | Table) or getattr(first, "ndim", 0) > 0:
+        parts = {f"shock_weights[{i}]": part for i, part in enumerate(value)}
+    axes = {name: Axis() for name in parts}
+    weights = [as_weights(part, name, axes[name]) for name, part in parts.items()]
+    return weights, product(list(axes.values()), "shock_weights")
+
+
+def _on_grid(value: Array, name: str, states: Axis, shocks: Axis) -> Array:
+    """A labelled π, β or c in the grid's order. A Series goes with the axis that has its labels."""
+    table = labelled(value, name)
+    if table is None:
+        return value
+    if table.values.ndim != 1:
+        return aligned(table, name, [states, shocks])
+    by_state, by_shock = (axis.named and same(table.rows, axis.labels) for axis in (states, shocks))
+    if by_state == by_shock:  # the labels do not tell, but the length may
+        by_state, by_shock = (len(table.values) == axis.size for axis in (states, shocks))
+    if by_state and by_shock:
+        return table.values
+    if by_shock:
+        return aligned(table, name, [shocks])[None]
+    return aligned(table, name, [states])[:, None]
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,27 +5,31 @@ import math
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.inputs import Array, as_tensor
 
 
 def reward_table(
-    value: Array, name: str, *, minimise: bool = False, scale: Tensor | None = None
+    value: Array, name: str, states: Axis, *, minimise: bool = False, scale: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Choice]:
     """The rewards with 0 at infeasible actions, which actions are feasible, and the choice."""
     table = as_tensor(value, name, allow=math.inf if minimise else -math.inf)
     if table.ndim != 2:
         raise ValueError(f"{name} must have shape (states, actions), not {tuple(table.shape)}.")
     feasible = table.isfinite()
-    require_an_action(feasible, name)
+    require_an_action(feasible, name, states)
     choice = Choice.among(feasible, minimise=minimise, scale=scale)
     return torch.where(feasible, table, 0), feasible, choice
 
 
-def require_an_action(feasible: Tensor, name: str) -> None:
+def require_an_action(feasible: Tensor, name: str, states: Axis) -> None:
     stuck = (~feasible.any(1)).nonzero()
     if len(stuck):
         raise ValueError(
-            f"In {name}, state {stuck[0].item()} has no feasible action. Every state needs one: "
-            "let a final state return to itself with reward 0."
+            f"In {name}, state {states[int(stuck[0])]!r} has no feasible action. Every state needs "
+            "one. If it is a state to avoid, as zero wealth is under log utility, leave it out "
+            "with the actions that lead to it, or let it return to itself with a finite reward "
+            "far worse than any other. A reward of 0 may make it attractive, and suits only a "
+            "state in which the problem is over."
         )

@@ -3,24 +3,40 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis, in_order
 from faithful_sa.core.choice import Choice, Rule
-from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor, unchecked_tensor
+from faithful_sa.core.frames import result_frame
+from faithful_sa.core.inputs import (
+    Array,
+    as_count,
+    as_real,
+    as_tensor,
+    unchecked_tensor,
+    with_start_axes,
+)
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline, counted
+from faithful_sa.core.pairs import by_state_and_action
+from faithful_sa.core.results import Estimate
+from faithful_sa.models.fixed import FixedParameters, fixes
 from faithful_sa.models.rewards import require_an_action
 from faithful_sa.models.steps import Steps
 from faithful_sa.sampling.best import Best, Table
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
 from faithful_sa.sampling.problem import Problem
 
+# A biased run has no action values, so its policy comes from fresh draws for each state and choice.
+_POLICY_DRAWS, _POLICY_BATCH = 1024, 16
 
-class Simulator:
+
+class Simulator(FixedParameters):
     """Gives oracles from a vectorised step function, with no transition matrix anywhere.
 
     Args:
@@ -30,6 +46,7 @@ class Simulator:
         states, choices: how many there are. They are numbered from 0.
         beta: the discount factor. It may be 1 if episodes end.
         feasible: booleans of shape (states, choices). `step` sees feasible pairs only.
+            A DataFrame's labels name the states and the choices, in the order of their numbers.
         decode: "max", "min", or your own function from (..., states, choices) to (..., states)
             that does not stretch sup distances. Your own gets no confidence intervals.
         taste_shock_scale: a σ > 0 turns "max" into σ·logsumexp(w/σ).
@@ -42,6 +59,7 @@ class Simulator:
     [0.5, 1.5]
     """
 
+    @fixes(free=("beta",))
     def __init__(
         self,
         *,
@@ -66,11 +84,15 @@ class Simulator:
         self._shape = (as_count(states, "states"), as_count(choices, "choices"))
         require_memory(4 * math.prod(self._shape), f"A simulator of shape {self._shape}")
         self._feasible = torch.ones(self._shape, dtype=torch.bool)
+        self._axes = tuple(Axis(n, range(n), "the simulator", counts=True) for n in self._shape)
         if feasible is not None:
+            feasible = by_state_and_action(
+                feasible, "feasible", self._axes[0], self._axes[1], absent=0
+            )
             self._feasible = as_tensor(feasible, "feasible").bool()
             if self._feasible.shape != self._shape:
                 raise ValueError(f"feasible must have shape {self._shape}, (states, choices).")
-            require_an_action(self._feasible, "feasible")
+            require_an_action(self._feasible, "feasible", self._axes[0])
         self._choice = Choice.among(
             self._feasible, minimise=decode == "min", scale=as_tensor(scale, "taste_shock_scale")
         )
@@ -79,15 +101,31 @@ class Simulator:
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂. If `stratified`, each step's `batch` rows of u form a Latin hypercube."""
-        return UnbiasedOracle(self._problem(), batch, stratified)
+        return with_start_axes(UnbiasedOracle(self._problem(), batch, stratified), self._axes)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """Ŝ, which takes the best of the sampled values, and so is biased."""
-        return BiasedOracle(UnbiasedOracle(self._problem(), batch, stratified), None)
+        oracle = BiasedOracle(UnbiasedOracle(self._problem(), batch, stratified), None)
+        return with_start_axes(oracle, self._axes[:1])
 
     def policy(self, w: Array) -> Tensor:
         """The best choice in each state."""
-        return self._choice.best(unchecked_tensor(w, "w"))
+        return self._choice.best(unchecked_tensor(in_order(w, "w", self._axes), "w"))
+
+    def table(self, result: Estimate) -> Any:
+        """A pandas DataFrame with a row for each state: v, its interval if any, and the policy."""
+        return result_frame(self.outline(), result, self._w_of)
+
+    def _w_of(self, result: Estimate) -> Tensor:
+        if result.w.shape == self._shape:
+            return result.w
+        T = UnbiasedOracle(self._problem(), _POLICY_BATCH, stratified=True)
+        after, rng = self.beta * result.v.detach().double()[None], generator(0, 2**31, 3)
+        rounds = _POLICY_DRAWS // _POLICY_BATCH
+        total = torch.zeros(self._shape, dtype=torch.float64)
+        for _ in range(rounds):
+            total += T.image(T.draw(rng, 1), after)[0]
+        return total / rounds
 
     def outline(self) -> Outline:
         states, choices = self._shape
@@ -95,6 +133,8 @@ class Simulator:
             axes={"state": states},
             facts=(counted(choices, "choice"), f"β = {self.beta:.10g}"),
             decide=lambda w: {"policy": self.policy(w)},
+            labels={"state": self._axes[0].labels if self._axes[0].named else None},
+            options={"policy": self._axes[1].labels if self._axes[1].named else None},
         )
 
     def __repr__(self) -> str:

@@ -1,0 +1,189 @@
+"""An MDP's rewards and transitions, from any of their forms to shapes (S, A) and (S·A, S)."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from faithful_sa.core.axes import Axis, aligned, as_vector, distinct, labelled, warn
+from faithful_sa.core.inputs import Array, as_tensor, unchecked_tensor
+from faithful_sa.core.labels import Table, as_table, key, role
+from faithful_sa.core.pairs import by_state_and_action, has_pairs
+from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.stored import SparseKernel, as_sparse, coordinates, is_sparse
+from faithful_sa.models.moves import ByAction, Moves, names_actions
+
+
+def rewards_and_transitions(
+    rewards: Array, transitions: Array, moves: Moves, *, ends: bool
+) -> tuple[Array, Array]:
+    """The rewards are read first, so their labels fix the order of the states and the actions."""
+    states, actions = moves.states, moves.actions
+    table = labelled(rewards, "rewards")
+    form, rewards = _array_form(rewards) if table is None else _table_form(table, transitions)
+    if form == "by state":
+        R = as_tensor(aligned(rewards, "rewards", [states]), "rewards", allow=-math.inf)
+        states.size = len(R)
+        P = _shaped(moves.read(transitions)(states), moves.name)
+        if actions.size is None:
+            actions.size = P.shape[1] if len(P.shape) == 3 else max(P.shape[0] // len(R), 1)
+        if table is not None and actions.size == 1 and actions.labels is None:
+            actions.labels = table.columns
+        return R[:, None].expand(-1, actions.size), P
+    if form == "by action":
+        R = by_state_and_action(rewards, "rewards", states, actions, absent=-math.inf)
+        states.size, actions.size = R.shape
+        P = moves.read(transitions)(states)
+        if table is not None and table.values.size < math.prod(R.shape):
+            _doubt_absent_pairs(rewards, P, moves)
+        return R, P
+    if ends:
+        raise ValueError(
+            "With termination, give rewards of shape (S, A): an ending has no next state."
+        )
+    R = _shaped(
+        replace(moves, name="rewards", probabilities=False).read(rewards)(states), "rewards"
+    )
+    if len(R.shape) == 3:
+        states.size, actions.size = R.shape[:2]
+    if R.shape[-1] != states.size:
+        raise ValueError(f"rewards by next state must have shape (S, A, S), not {tuple(R.shape)}.")
+    P = _shaped(moves.read(transitions)(states), moves.name)
+    return _expected(R, P, moves, pairs_may_be_absent=table is not None and has_pairs(table)), P
+
+
+def _array_form(rewards: Array) -> tuple[str, Array]:
+    listed = isinstance(rewards, list | tuple)
+    if names_actions(rewards) or (listed and any(map(is_sparse, rewards))):
+        return "by next state", rewards
+    if listed and rewards and (first := as_table(rewards[0], "rewards")):
+        if first.values.ndim == 2:
+            return "by next state", rewards
+        columns = Axis()  # a Series for each state, whose labels are the actions
+        rows = np.array([aligned(row, f"rewards[{s}]", [columns]) for s, row in enumerate(rewards)])
+        return "by action", Table(rows, None, list(columns.labels or ()) if columns.named else None)
+    R = unchecked_tensor(rewards, "rewards", copy=False)
+    if R.ndim not in (1, 2, 3) or R.numel() == 0:
+        raise ValueError(
+            "rewards must have shape (states, actions), (states,) or (states, actions, next "
+            f"states), not {tuple(R.shape)}."
+        )
+    # A list stays a list, since one of matrices may have been meant as one for each action.
+    forms = ("by state", "by action", "by next state")
+    return forms[R.ndim - 1], rewards if listed and R.ndim == 3 else R
+
+
+def _table_form(table: Table, transitions: Array) -> tuple[str, Array]:
+    if table.values.ndim not in (1, 2):
+        return _array_form(table.values)
+    single = table.values.shape[1:] in ((), (1,))
+    # A state's own label may be a tuple too, such as (wealth, income).
+    by_action = "action" in map(role, table.row_names)
+    if not has_pairs(table) or (
+        not by_action and table.values.shape[0] == _count_states(transitions)
+    ):
+        return "by state" if single else "by action", table
+    rows: Any = table.rows
+    if single:
+        triples = len(rows[0]) == 3 and "action" not in map(role, table.row_names[2:])
+        return ("by next state", _unstacked(table)) if triples else ("by action", table)
+    columns = {*map(key, table.columns or ())}
+    levels = ({key(row[level]) for row in rows} for level in (0, -1))
+    return "by next state" if columns in levels else "by action", table
+
+
+def _count_states(transitions: Array) -> int:
+    """The length of the last axis of the transitions, in any of their forms."""
+    if isinstance(transitions, ByAction):
+        return _count_states(transitions.matrices)
+    if names_actions(transitions):
+        return _count_states(list(transitions.values()))
+    if isinstance(transitions, list | tuple):
+        return (transitions and _count_states(transitions[0])) or len(transitions)
+    table = as_table(transitions, "transitions", probabilities=True)
+    shape = getattr(transitions if table is None else table.values, "shape", ())
+    return shape[-1] if shape else 0
+
+
+def _unstacked(table: Table) -> Table:
+    """From a row for each (state, action, next state) to a column for each next state."""
+    triples: Any = table.rows
+    if len(set(triples)) < len(triples):
+        repeated = next(triple for triple in triples if triples.count(triple) > 1)
+        raise ValueError(f"rewards lists {repeated!r} more than once.")
+    # A state that is only entered still needs its place among the rows.
+    states, _ = distinct([triple[i] for i in (0, 2) for triple in triples])
+    actions, a = distinct([triple[1] for triple in triples])
+    place = {state: i for i, state in enumerate(states)}
+    s, target = (np.array([place[triple[i]] for triple in triples]) for i in (0, 2))
+    rows: Any = [(state, action) for state in states for action in actions]
+    entries = (as_vector(table).values, (s * len(actions) + a, target))
+    matrix = scipy.sparse.csr_array(entries, shape=(len(rows), len(states)))
+    return Table(matrix, rows, states, ("state", "action"), long=True)
+
+
+def _shaped(value: Array, name: str) -> Array:
+    if isinstance(value, Kernel) or is_sparse(value):
+        return value
+    tensor = unchecked_tensor(value, name, copy=False)
+    if tensor.ndim < 2:
+        raise ValueError(f"{name} must have shape (S, A, S), not {tuple(tensor.shape)}.")
+    return tensor
+
+
+def _entries(P: Array, moves: Moves) -> tuple[Tensor, Tensor, Tensor] | None:
+    """The row, column and value of each positive probability. None if P has a wrong shape."""
+    S, A = moves.states.size or 0, moves.actions.size or 0
+    if tuple(P.shape) not in ((S, A, S), (S * A, S)):
+        return None
+    if isinstance(P, SparseKernel) or (is_sparse(P) and len(P.shape) == 2):
+        pattern, values = as_sparse(P, moves.name)
+        rows, columns = coordinates(pattern)
+    else:
+        whole = unchecked_tensor(P, moves.name, copy=False).reshape(S * A, S)
+        rows, columns = whole.detach().nonzero().T
+        values = whole[rows, columns]
+    positive = (values > 0) & values.isfinite()  # the kernel refuses the others, if they matter
+    return rows[positive], columns[positive], values[positive]
+
+
+def _expected(R: Array, P: Array, moves: Moves, *, pairs_may_be_absent: bool) -> Tensor:
+    """Σ R(s, a, s′) P(s, a, s′). An action is infeasible if it risks −∞, or has nothing else."""
+    S, A = moves.states.size or 0, moves.actions.size or 0
+    if (entries := _entries(P, moves)) is None:  # which the kernel will put into words
+        return torch.zeros(S, A, dtype=torch.float64)
+    rows, columns, p = entries
+    if scipy.sparse.issparse(R):
+        as_tensor(np.append(R.data, 0), "the entries of rewards", allow=-math.inf)
+        at = (rows.numpy().copy(), columns.numpy().copy())  # SciPy wants arrays of its own
+        r = torch.from_numpy(scipy.sparse.csr_array(R)[at]).double()
+        barred = torch.from_numpy(np.asarray((-math.inf == R).sum(1)).ravel() == S)
+    else:
+        R = as_tensor(R, "rewards", allow=-math.inf).reshape(S * A, S)
+        r, barred = R[rows, columns], R.isinf().all(1)
+    barred[rows[r.isinf()]] = True
+    mass = p.new_zeros(S * A).index_add(0, rows, p)
+    total = p.new_zeros(S * A).index_add(0, rows, p * r.masked_fill(r.isinf(), 0))
+    if pairs_may_be_absent:
+        barred |= (mass == 0) & torch.as_tensor(np.asarray(abs(R).sum(1)).ravel() == 0)
+    mean = total / mass.masked_fill(mass == 0, 1)
+    return mean.masked_fill(barred, -math.inf).view(S, A)
+
+
+def _doubt_absent_pairs(table: Table, P: Array, moves: Moves) -> None:
+    """A pair that has transitions and no reward may have lost its reward."""
+    states, actions = moves.states, moves.actions
+    ones = replace(table, values=np.ones(table.values.shape))
+    listed = by_state_and_action(ones, "rewards", states, actions, absent=0).ravel()
+    entries = _entries(_shaped(P, moves.name), moves)
+    rows = np.zeros(0, int) if entries is None else entries[0].numpy()
+    if len(lost := rows[listed[rows] == 0]):
+        s, a = divmod(int(lost[0]), actions.size or 1)
+        warn(
+            f"rewards does not list action {actions[a]!r} in state {states[s]!r}, although "
+            f"{moves.name} does. It was taken to be infeasible. List its reward, or -inf."
+        )
