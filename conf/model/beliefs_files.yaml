@@ -1,4 +1,4 @@
 _target_: faithful_sa.models.HeterogeneousBeliefs
-beliefs: ???  # a file for each agent: [a.csv,b.csv]
+beliefs: ???  # a file for each agent: [a.csv,b.csv] or {bull:a.csv,bear:b.csv}
 dividend: ???
 beta: ???

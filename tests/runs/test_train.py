@@ -185,18 +185,6 @@ def test_a_model_from_files_with_labels_that_stay_text(train):
     assert fsa.load_run("run").solution["labels"] == labels
 
 
-def test_files_that_order_the_states_differently_are_refused(train, capsys):
-    Path("P.csv").write_text(",low,high\nlow,0.5,0.5\nhigh,0.2,0.8\n")
-    Path("d.csv").write_text("high,1\nlow,0\n")
-    assert (
-        train(
-            "model=beliefs_files", "model.beliefs=[P.csv]", "model.dividend=d.csv", "model.beta=0.9"
-        )
-        == 1
-    )
-    assert "Use one order" in capsys.readouterr().err
-
-
 def test_a_users_simulator_in_their_own_folder(train, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     Path("mine/model").mkdir(parents=True)
@@ -247,16 +235,10 @@ def test_a_file_for_each_action_or_asset(train, capsys):
         close(fsa.load_run(str(i)).solution["v_newton"], fsa.solve(model).v, 1e-7)
     assert "Read B.txt: 2 × 2 numbers, no header" in capsys.readouterr().out
     Path("r.csv").write_text("A,B\n1.5,0\n0,2\n")
-    assert (
-        train(
-            "model=mdp_files",
-            "model.rewards=r.csv",
-            "model.transitions=[B.txt,A.txt]",
-            "model.beta=0.9",
-        )
-        == 1
-    )
-    assert "Use one order" in capsys.readouterr().err
+    model = "model=mdp_files model.rewards=r.csv model.transitions=[B.txt,A.txt] model.beta=0.9"
+    assert train(*model.split(), "solver=newton", *QUICK, "hydra.run.dir=named") == 0
+    mdp = fsa.models.MDP(rewards=[[1.5, 0], [0, 2]], transitions=P, beta=0.9)
+    close(fsa.load_run("named").solution["v_newton"], fsa.solve(mdp).v, 1e-7)
 
 
 def test_reaching_max_steps_keeps_the_result(train, capsys):

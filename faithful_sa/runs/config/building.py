@@ -9,6 +9,8 @@ from typing import Any
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
+from faithful_sa.core.labels import as_text
+from faithful_sa.core.outline import outline_of
 from faithful_sa.runs.config.model_files import ModelFiles
 
 
@@ -16,8 +18,7 @@ from faithful_sa.runs.config.model_files import ModelFiles
 class Built:
     value: Any
     remake: Callable[[], Any]  # without the cost of Hydra, for timing
-    states: list[str] | None  # labels, where a file gave them
-    choices: list[str] | None
+    states: list[str] | None  # labels, where the model has them
     notes: list[str]
 
 
@@ -40,4 +41,6 @@ def build(config: Any, key: str, **changes: Any) -> Built:
         value = make()
     except ValueError as error:
         raise ValueError("\n".join([f"{key}: {error}", *files.described()])) from None
-    return Built(value, make, files.states(value), files.choices, files.described())
+    labels = outline_of(value).labels.get("state")
+    states = None if labels is None else [*map(as_text, labels)]
+    return Built(value, make, states, files.described())

@@ -1,13 +1,18 @@
 """solution.csv: a row for each entry of v, with its label and the decision taken there."""
 
+import inspect
 from typing import Any
 
-import numpy as np
 import torch
 
 from faithful_sa import models
+from faithful_sa.core.frames import axis_names, result_frame
+from faithful_sa.core.labels import as_text
 from faithful_sa.core.outline import Outline, outline_of
+from faithful_sa.core.results import Solution
+from faithful_sa.core.system import System
 from faithful_sa.files import results
+from faithful_sa.models.simulator import Simulator
 from faithful_sa.runs.config.building import Built
 from faithful_sa.runs.jobs.method import Outcome
 from faithful_sa.runs.output.folder import Folder
@@ -19,33 +24,60 @@ def write(folder: Folder, built: Built, main: Outcome) -> list[str]:
     """Adds the grid, the labels and the decisions to the run's arrays too. Returns notes."""
     model, arrays, v = built.value, folder.arrays, main.result.v
     outline = outline_of(model)
-    axes = _axes(outline, v.ndim)
+    axes = axis_names(outline, v.ndim)
     grid = getattr(model, "grid", None)
     states = v.shape[axes.index("state")] if "state" in axes else 1
     arrays["grid"] = torch.arange(states) if grid is None else torch.as_tensor(grid)
     if built.states is not None:
         arrays["labels"] = built.states
-    if "w_true" in arrays or not main.method.spec.oracle.biased:
-        arrays.update(outline.decide(arrays.get("w_true", main.result.w)))
+    decides = "w_true" in arrays or not main.method.spec.oracle.biased
+    decisions = outline.decide(arrays.get("w_true", main.result.w)) if decides else {}
+    estimates = [name for name in arrays if name not in ("w_true", "grid")]
+    arrays.update(decisions)
     if isinstance(model, models.HeterogeneousBeliefs) and v.numel() <= _MOST_ROWS:
         arrays["bubble"] = model.bubble(arrays["v_true"])
     if v.numel() > _MOST_ROWS:
         return [f"v has {v.numel():,} entries, so it is in solution.npz alone, and not in a CSV."]
-    index = np.indices(v.shape).reshape(v.ndim, v.numel()).tolist()
-    columns: dict[str, list[Any]] = dict(zip(axes, index, strict=True))
-    if built.states is not None:
-        columns["state"] = [built.states[i] for i in columns["state"]]
-    left_out = {"w_true", "strategy_1"} | ({"grid"} if grid is None else set())
-    for name in sorted(arrays, key=lambda name: name != "grid"):
-        if name not in left_out and getattr(arrays[name], "shape", None) == v.shape:
-            columns[name] = arrays[name].reshape(-1).tolist()
-    if built.choices is not None:
-        columns["policy"] = [built.choices[a] for a in columns["policy"]]
-    results.write_csv(
-        folder.path / "solution.csv", list(columns), zip(*columns.values(), strict=True)
-    )
+
+    def shaped_like_v(names: list[str]) -> list[tuple[str, list[Any]]]:
+        found = [name for name in names if getattr(arrays.get(name), "shape", None) == v.shape]
+        return [(name, arrays[name].reshape(-1).tolist()) for name in found]
+
+    table = _table(model, arrays, main, decides)
+    levels = [name for name in table.index.names if name is not None]
+    columns = [(name, _cells(table.index.get_level_values(name))) for name in levels]
+    columns += shaped_like_v(["grid"] * (grid is not None) + estimates)
+    columns += [
+        (name, _cells(table[name])) for name in table if name not in ("v", "lower", "upper")
+    ]
+    columns += shaped_like_v(["bubble"] * ("bubble" not in table))
+    header, cells = zip(*columns, strict=True)
+    results.write_csv(folder.path / "solution.csv", header, zip(*cells, strict=True))
     return []
 
 
-def _axes(outline: Outline, count: int) -> list[str]:
-    return list(outline.axes) or ["state", *(f"axis_{i}" for i in range(1, count))][:count]
+def _table(model: Any, arrays: dict[str, Any], main: Outcome, decides: bool) -> Any:
+    """The model's table: of the ground truth if there is one, and else of the main result."""
+    result = main.result
+    if "w_true" in arrays:
+        result = Solution(
+            status="converged",
+            message="",
+            solver=None,
+            w=arrays["w_true"],
+            _decode=lambda w: arrays["v_true"],
+            error_bound=None,
+            residual=0.0,
+            iterations=0,
+        )
+    # A user's subclass may have an attribute of its own under this name.
+    if decides and isinstance(model, System | Simulator) and inspect.ismethod(model.table):
+        return model.table(result)
+    outline = outline_of(model)
+    outline = outline if decides else Outline(axes=outline.axes, labels=outline.labels)
+    return result_frame(outline, result, lambda result: result.w)
+
+
+def _cells(column: Any) -> list[Any]:
+    """Numbers stay numbers, and anything else becomes text, which the writer keeps inert."""
+    return [cell if isinstance(cell, int | float) else as_text(cell) for cell in column.tolist()]
