@@ -76,10 +76,10 @@ class Choice(Rule):
         slopes.eliminate_zeros()
         return slopes
 
-    @staticmethod
-    def _logits(gap: Tensor, sigma: Tensor) -> Tensor:
+    def _logits(self, gap: Tensor, sigma: Tensor) -> Tensor:
         # exp(-800) is 0, as exp(-inf) is, but its derivative in σ is not NaN.
-        return gap.clamp(min=-800 * sigma.item()) / sigma
+        assert self.scale is not None
+        return gap.clamp(min=-800 * self.scale.item()) / sigma
 
     def bounding(self, w: Tensor, *, upper: bool) -> "Rule":
         """A stand-in for `value` whose mean under noise is at least (at most) the true value.

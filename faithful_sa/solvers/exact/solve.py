@@ -78,7 +78,9 @@ def solve(
     require_callback(callback)
     if max_iterations is not None:
         max_iterations = as_count(max_iterations, "max_iterations")
-    x = equation.enter(system.start if start is None else as_start(start, system.start)).detach()
+    x = equation.enter(
+        system.start if start is None else as_start(start, system.start, system)
+    ).detach()
     require_finite(x, "start")
     x = x.to(as_dtype(dtype))
     if search is not None and max_iterations is None:
