@@ -110,7 +110,9 @@ class Simulator(FixedParameters):
 
     def policy(self, w: Array) -> Tensor:
         """The best choice in each state."""
-        return self._choice.best(unchecked_tensor(in_order(w, "w", self._axes), "w"))
+        w = unchecked_tensor(in_order(w, "w", self._axes), "w")
+        episodes = UnbiasedOracle(self._problem(), 1, False).episodes if self.beta == 1 else None
+        return self._choice.best(w) if episodes is None else episodes.policy(w)
 
     def table(self, result: Estimate) -> Any:
         """A pandas DataFrame with a row for each state: v, its interval if any, and the policy."""

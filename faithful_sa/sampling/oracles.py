@@ -17,6 +17,7 @@ from torch import Tensor
 
 from faithful_sa.core.inputs import operand
 from faithful_sa.core.noise import Noise, generator
+from faithful_sa.markov.episodes import Episodes
 from faithful_sa.sampling import episodic, pilot, tally
 from faithful_sa.sampling.best import Best
 from faithful_sa.sampling.level import Level
@@ -31,12 +32,13 @@ class UnbiasedOracle(Operator):
     def __init__(self, problem: Problem, batch: int, stratified: bool) -> None:
         super().__init__(start=problem.start, beta=0, batch=batch)
         self.beta = problem.beta  # which may be 1 here, unlike in a user's oracle
+        self.episodes: Episodes | None = None  # of a simulator without discounting
         if problem.beta == 1 and problem.contracts:
             problem = replace(problem, shifts=False, contracts=False)
-            if problem.source.dear and (
-                found := episodic.episodes(problem, _pilot(problem, False))
-            ):
-                problem = episodic.with_rule_of(problem, found)
+            if problem.source.dear:
+                self.episodes = episodic.episodes(problem, _pilot(problem, False))
+        if self.episodes is not None:
+            problem = episodic.with_rule_of(problem, self.episodes)
         self.problem, self.stratified = problem, bool(stratified)
         self.contracts, self.dear = problem.contracts, problem.source.dear
         self.size_of_v = problem.size_of_v

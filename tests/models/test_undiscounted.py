@@ -136,3 +136,12 @@ def test_sampling_is_not_trapped_by_free_cycles(simulated):
     oracle = (_simulator(step, states=16, choices=4) if simulated else model).oracle(batch=16)
     run = fsa.approximate(oracle, steps=3000, confidence=0.999)
     assert 0.7 < run.lower[0] < 14 / 17 < run.upper[0] < 0.95
+
+
+def test_a_simulators_policy_leaves_a_free_cycle():
+    def step(states, choices, u):  # waiting is free, and the last state's step pays 1
+        done = (choices == 1) & (states == 3)
+        return (states + choices).clamp(max=3), done, done
+
+    simulator = _simulator(step)
+    assert simulator.policy(fsa.approximate(simulator.oracle(), steps=500).w).tolist() == [1] * 4
