@@ -96,6 +96,8 @@ def read_records(
     """
     import pandas  # slow to import, so only those who have records wait for it
 
+    if isinstance(data, Records):  # read already, by a caller that uses it more than once
+        return data
     if isinstance(data, pandas.DataFrame):
         # After set_index or groupby, some of the user's columns are in the index.
         levels = [n for n in data.index.names if n is not None and n not in data.columns]
