@@ -1,0 +1,1 @@
+"""Answers from records alone: panels of choices, and logs of transitions."""

@@ -1,0 +1,1 @@
+"""`learn`: values, a policy and an interval from logged transitions."""

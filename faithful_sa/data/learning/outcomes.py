@@ -1,0 +1,90 @@
+"""What followed each pair (state, action) that was tried."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+END = -1  # the target of an ending. It indexes a 0 that is appended to v.
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Outcomes:
+    """Pairs are sorted by state, and outcomes by pair.
+
+    Attributes:
+        states: how many there are. Some may have no pair.
+        state, action: of each pair.
+        scatter: for each pair, the squared deviations of its rewards from their outcomes' means.
+        pair, target, count, reward: for each outcome, its pair, its next state or END, how often
+            it was seen, and its mean reward.
+    """
+
+    states: int
+    state: np.ndarray
+    action: np.ndarray
+    scatter: np.ndarray
+    pair: np.ndarray
+    target: np.ndarray
+    count: np.ndarray
+    reward: np.ndarray
+
+    @cached_property
+    def visits(self) -> np.ndarray:
+        return self.total(self.count)
+
+    @cached_property
+    def tried(self) -> np.ndarray:
+        """The number of pairs in each state."""
+        return np.bincount(self.state, minlength=self.states)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """For each pair, the sum over its outcomes."""
+        return np.bincount(self.pair, values, len(self.state))
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return self.total(self.count * values) / self.visits
+
+    def returns(self, v: np.ndarray, beta: float) -> np.ndarray:
+        """r + β v(s′), for each outcome."""
+        return self.reward + beta * np.append(v, 0.0)[self.target]
+
+    def standard_error(self, v: np.ndarray, beta: float) -> np.ndarray:
+        """Of each pair's mean of r + β v(s′), as far as its own outcomes show it."""
+        returns = self.returns(v, beta)
+        between = self.total(self.count * (returns - self.mean(returns)[self.pair]) ** 2)
+        return np.sqrt(between + self.scatter) / self.visits
+
+    def lands_in(self, states: np.ndarray) -> np.ndarray:
+        """Whether each outcome's next state is one of those marked."""
+        return np.append(states, False)[self.target]
+
+    def of_pairs(self, kept: np.ndarray) -> "Outcomes":
+        """Only the pairs that are marked."""
+        if kept.all():
+            return self
+        entries = kept[self.pair]
+        return replace(
+            self,
+            state=self.state[kept],
+            action=self.action[kept],
+            scatter=self.scatter[kept],
+            pair=(kept.cumsum() - 1)[self.pair[entries]],
+            target=self.target[entries],
+            count=self.count[entries],
+            reward=self.reward[entries],
+        )
+
+    def within(self, inside: np.ndarray, payoff: float) -> "Outcomes":
+        """Only the states marked, numbered anew. A move to any other ends, and earns `payoff`."""
+        if inside.all():
+            return self
+        kept = self.of_pairs(inside[self.state])
+        place = np.append(np.where(inside, inside.cumsum() - 1, END), END)
+        return replace(
+            kept,
+            states=int(inside.sum()),
+            state=place[kept.state],
+            target=place[kept.target],
+            reward=kept.reward + np.where(kept.lands_in(~inside), payoff, 0.0),
+        )
