@@ -1,0 +1,131 @@
+"""The estimate: the best values and policy of the model that the log's frequencies make."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse
+
+from faithful_sa.core.labels import Label, shown
+from faithful_sa.data.learning import support
+from faithful_sa.data.learning.log import Log
+from faithful_sa.data.learning.outcomes import END, Outcomes
+from faithful_sa.data.learning.problem import Problem, greedy
+
+_SOLVED_TO = 1e-12
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """
+    Attributes:
+        v: NaN where every logged path breaks off.
+        choice: each state's pair among the log's, or −1 if it has none.
+    """
+
+    v: np.ndarray
+    choice: np.ndarray
+
+
+def estimate(log: Log, beta: float, untried: np.ndarray) -> Fitted:
+    """`untried` marks the states that have a feasible action which the log lacks."""
+    seen = log.outcomes
+    known = support.can_go_on(seen) if beta < 1 else _ending_states(log, untried)
+    v, choice = np.full(seen.states, np.nan), np.full(seen.states, -1)
+    choice[seen.tried > 0] = greedy(seen.state, seen.visits)
+    if known.any():
+        usable, model = censored(seen, known)
+        if beta < 1:
+            start = greedy(model.state, model.visits), np.zeros(model.states)
+            policy, v[known] = empirical(model, beta).solve(*start, rtol=_SOLVED_TO)
+        else:
+            policy, v[known] = _undiscounted(model, [log.states[s] for s in np.flatnonzero(known)])
+        choice[known] = np.flatnonzero(usable)[policy]
+    return Fitted(v, choice)
+
+
+def censored(seen: Outcomes, known: np.ndarray) -> tuple[np.ndarray, Outcomes]:
+    """The pairs with some known sequel, and their outcomes among the known states.
+
+    A move to an unknown state keeps its reward. Its sequel is that of the pair's other outcomes.
+    """
+    if known.all():
+        return np.ones(len(seen.state), bool), seen
+    usable = known[seen.state] & (seen.total(~seen.lands_in(~known)) > 0)
+    full = seen.of_pairs(usable)
+    kept = ~full.lands_in(~known)
+    columns = ("pair", "target", "count", "reward")
+    rest = replace(full, **{name: getattr(full, name)[kept] for name in columns})
+    shift = full.mean(full.reward) - rest.mean(rest.reward)
+    return usable, replace(rest, reward=rest.reward + shift[rest.pair]).within(known, 0.0)
+
+
+def empirical(seen: Outcomes, beta: float) -> Problem:
+    chances = np.where(seen.target == END, 0.0, beta * seen.count / seen.visits[seen.pair])
+    starts = np.searchsorted(seen.pair, np.arange(len(seen.state) + 1))
+    moves = scipy.sparse.csr_array(
+        (chances, seen.target.clip(min=0), starts), shape=(len(seen.state), seen.states)
+    )
+    return Problem(seen.state, seen.mean(seen.reward), moves)
+
+
+def _ending_states(log: Log, untried: np.ndarray) -> np.ndarray:
+    if log.ending is None:
+        raise ValueError(
+            "beta=1 needs episodes that end, and no row of the log does. Mark endings in a column "
+            "'terminated' ('truncated' is no ending), or use beta < 1."
+        )
+    trapped = ~support.reaches(log.outcomes, untried, or_ends=True)
+    if trapped.any():
+        raise ValueError(
+            "beta=1 needs episodes that end, and no action in the log leads to an ending from "
+            f"{shown([log.states[s] for s in np.flatnonzero(trapped)])}. Mark the rows that enter "
+            "these states as terminated, or use beta < 1."
+        )
+    return support.can_end(log.outcomes)
+
+
+def _undiscounted(seen: Outcomes, labels: list[Label]) -> tuple[np.ndarray, np.ndarray]:
+    """The best policy and its values at β = 1. As in `MDP`, a free cycle is a rest, worth 0."""
+    original, model = _with_rests(seen)
+
+    def require_ending(policy: np.ndarray) -> None:
+        chosen = np.zeros(len(model.state), bool)
+        chosen[policy] = True
+        if len(endless := np.flatnonzero(~support.can_end(model.of_pairs(chosen)))):
+            raise ValueError(
+                f"With beta=1 the values of {shown([labels[s] for s in endless])} are infinite: "
+                "the log has a cycle there that pays, and was never seen to end. Use beta < 1, or "
+                "log more of it."
+            )
+
+    # The start takes no rest, so a policy that ends is kept unless resting is better.
+    start = np.searchsorted(original, _shortest_ways_out(seen))
+    policy, v = empirical(model, 1.0).solve(
+        start, np.zeros(model.states), rtol=_SOLVED_TO, check=require_ending
+    )
+    return original[policy], v
+
+
+def _with_rests(seen: Outcomes) -> tuple[np.ndarray, Outcomes]:
+    """Each pair of a free cycle is followed by a twin that ends at once. Also, whose each is."""
+    cycling = np.flatnonzero(support.free_cycles(seen))
+    original = np.insert(np.arange(len(seen.state)), cycling + 1, cycling)
+    place = np.searchsorted(original, np.arange(len(seen.state)))
+    after = np.searchsorted(seen.pair, cycling, side="right")
+    return original, Outcomes(
+        states=seen.states,
+        state=seen.state[original],
+        action=seen.action[original],
+        scatter=seen.scatter[original],
+        pair=np.insert(place[seen.pair], after, place[cycling] + 1),
+        target=np.insert(seen.target, after, END),
+        count=np.insert(seen.count, after, 1.0),
+        reward=np.insert(seen.reward, after, 0.0),
+    )
+
+
+def _shortest_ways_out(seen: Outcomes) -> np.ndarray:
+    """A policy that ends: each state takes the action that most often led nearer to an ending."""
+    step = support.next_towards(seen, np.append(np.zeros(seen.states, bool), True))
+    step[step == seen.states] = END
+    return greedy(seen.state, seen.mean(seen.target == step[seen.state[seen.pair]]))

@@ -1,0 +1,93 @@
+"""Which actions are feasible where, and so which were never tried."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from faithful_sa.core.labels import Label, find, key, shown
+from faithful_sa.data.learning.log import Log
+
+Feasible: TypeAlias = (
+    Literal["logged"]
+    | Collection[Label]
+    | Mapping[Any, Collection[Label]]
+    | Callable[[Any], Iterable[Label]]
+    | None
+)
+
+
+@dataclass(frozen=True)
+class Untried:
+    """`counts` is the number of untried actions in each state, and `at` lists those of one."""
+
+    counts: np.ndarray
+    at: Callable[[int], list[Label]]
+
+
+def untried_actions(log: Log, feasible: Feasible) -> Untried:
+    seen = log.outcomes
+    starts = np.append(0, seen.tried.cumsum())
+
+    def tried(s: int) -> list[Label]:
+        return [log.actions[a] for a in seen.action[starts[s] : starts[s + 1]]]
+
+    def others(s: int) -> list[Label]:
+        done = set(tried(s))
+        return [action for action in log.actions if action not in done]
+
+    if feasible is None:
+        return Untried(len(log.actions) - seen.tried, others)
+    if isinstance(feasible, str) and feasible == "logged":
+        # A state that was never left still has some action, though we cannot name it.
+        return Untried((seen.tried == 0).astype(int), lambda s: [None])
+
+    allowed_at, lacking = _as_function(feasible), []
+    for s, state in enumerate(log.states):
+        allowed, done = _actions(allowed_at(state), state), tried(s)
+        left = dict.fromkeys(allowed)
+        for action in sorted(done, key=lambda action: action not in left):  # exact matches first
+            if action in left:
+                del left[action]
+            elif (i := find(action, list(left), "the feasible actions")) is not None:
+                del left[list(left)[i]]
+            else:
+                raise ValueError(
+                    f"The log takes the action {action!r} in the state {state!r}, where feasible "
+                    f"allows only {shown(allowed)}."
+                )
+        lacking.append(list(left))
+    return Untried(np.array([*map(len, lacking)]), lacking.__getitem__)
+
+
+def _as_function(feasible: Any) -> Callable[[Label], Any]:
+    if isinstance(feasible, Mapping):
+        loosely = {key(state): actions for state, actions in feasible.items()}
+
+        def look_up(state: Label) -> Any:
+            if state not in feasible and key(state) not in loosely:
+                raise ValueError(f"feasible has no entry for the state {state!r}.")
+            return feasible[state] if state in feasible else loosely[key(state)]
+
+        return look_up
+    if callable(feasible):
+        return feasible
+    if isinstance(feasible, str) or not isinstance(feasible, Collection):
+        raise ValueError(
+            'feasible must be "logged", a list of actions, or a dict or a function from a state '
+            f"to its actions, not {feasible!r}."
+        )
+    return lambda state: feasible
+
+
+def _actions(given: Any, state: Label) -> list[Label]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ValueError(f"feasible must give a list of actions for {state!r}, not {given!r}.")
+    actions = given.tolist() if hasattr(given, "tolist") else list(given)
+    if not actions:
+        raise ValueError(
+            f"feasible gives no action for the state {state!r}. If nothing follows it, mark the "
+            "rows that enter it as terminated."
+        )
+    return [tuple(action) if isinstance(action, list) else action for action in actions]

@@ -1,0 +1,65 @@
+"""Where more data would help most."""
+
+import math
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from faithful_sa.core.labels import Label
+from faithful_sa.data.learning.bracket import Bracket
+from faithful_sa.data.learning.estimate import Fitted, censored, empirical
+from faithful_sa.data.learning.feasible import Untried
+from faithful_sa.data.learning.redraw import Redrawer
+
+_MOST_LISTED = 1000  # of untried pairs, and again of tried ones
+_LONGEST = 1 - 1e-6  # a discount for counting visits, since at β = 1 a policy may rest for ever
+
+
+class Need(NamedTuple):
+    """`doubt` is the pair's own margin of error, times how often a good policy would use it."""
+
+    state: Label
+    action: Label
+    visits: int
+    doubt: float
+
+
+def needs(bracket: Bracket, fitted: Fitted, untried: Untried) -> list[Need]:
+    """Untried pairs, the busiest states first. Then tried pairs, by their doubt."""
+    log, seen = bracket.log, bracket.log.outcomes
+    known = ~np.isnan(fitted.v)
+    doubt, busy = np.zeros(len(seen.state)), np.zeros(seen.states)
+    if known.any():
+        usable, model = censored(seen, known)
+        v, policy = fitted.v[known], (usable.cumsum() - 1)[fitted.choice[known]]
+        best, worst = bracket.unseen(v, 1), bracket.unseen(v, -1)
+        span = best.reward + best.discount * v[best.target]
+        span -= worst.reward + worst.discount * v[worst.target]
+        imagined = -math.log(bracket.tail)
+        error = -scipy.special.ndtri(bracket.tail) * model.standard_error(v, bracket.beta)
+        margin = error + span * imagined / (model.visits + imagined)
+
+        # The estimate rests on its own policy, and the upper end on a hopeful one.
+        hopeful = Redrawer(model, bracket.beta, best).fixed(imagined, error)
+        hoped = hopeful.solve(policy, v, rtol=1e-6)[0]
+        use = np.zeros(len(margin))
+        use[policy] += empirical(model, min(bracket.beta, _LONGEST)).occupancy(policy) / 2
+        use[hoped] += hopeful.occupancy(hoped) / 2
+        doubt[usable], busy[known] = use * margin, np.bincount(model.state, use)
+
+    # A state without a value spoils the lower ends too, so it comes first.
+    states = np.flatnonzero(untried.counts)
+    states = states[np.lexsort((-busy[states], known[states]))]
+    never = (Need(log.states[s], a, 0, math.inf) for s in states.tolist() for a in untried.at(s))
+    pairs = np.argsort(-doubt, kind="stable")[: min(_MOST_LISTED, np.count_nonzero(doubt))]
+    return [*islice(never, _MOST_LISTED)] + [
+        Need(
+            log.states[seen.state[i]],
+            log.actions[seen.action[i]],
+            int(seen.visits[i]),
+            float(doubt[i]),
+        )
+        for i in pairs
+    ]
