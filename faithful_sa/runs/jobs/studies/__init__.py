@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from faithful_sa.runs.config.schema import Config, typed
 from faithful_sa.runs.jobs.studies.asset_pricing import AssetScaling
 from faithful_sa.runs.jobs.studies.game import GameGain
+from faithful_sa.runs.jobs.studies.learning import Learning
 from faithful_sa.runs.jobs.studies.local_stability import LocalStability
 from faithful_sa.runs.jobs.studies.monotonicity import Monotonicity
 from faithful_sa.runs.jobs.studies.real_option import RealOptionGain
@@ -18,6 +19,7 @@ from faithful_sa.runs.output.folder import Folder
 _STUDIES = {
     "asset_pricing": AssetScaling,
     "game": GameGain,
+    "learn": Learning,
     "local_stability": LocalStability,
     "monotonicity": Monotonicity,
     "real_option": RealOptionGain,
@@ -26,7 +28,11 @@ _STUDIES = {
 
 
 _METHOD_KEYS = ("solver", "oracle", "methods", "steps", "replicas", "confidence", "tol", "dtype")
-_UNUSED = {"solver_comparison": ("model",), "local_stability": ("model", *_METHOD_KEYS)}
+_UNUSED = {
+    "solver_comparison": ("model",),
+    "local_stability": ("model", *_METHOD_KEYS),
+    "learn": ("model", "seed", "simultaneous", *(k for k in _METHOD_KEYS if k != "confidence")),
+}
 
 
 def prepare(config: Config, overridden: Iterable[str]) -> Callable[[Folder], float]:

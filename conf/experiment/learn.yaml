@@ -1,0 +1,8 @@
+# @package _global_
+confidence: 0.95
+study:
+  name: learn
+  data: ???  # a file with the columns state, action, reward, next_state, and perhaps terminated
+  beta: ???
+  reward_range: null  # [least,most]
+  feasible: null  # logged, or a list of actions, or a list for each state

@@ -1,0 +1,38 @@
+"""`learn` under the train command."""
+
+from pathlib import Path
+
+import pandas
+import torch
+
+import faithful_sa as fsa
+from experiments.learning_logs import plain
+from tests.runs.reading import events
+
+START = ("+experiment=learn", "study.data=log.csv", "hydra.run.dir=run")
+
+
+def test_the_run_holds_the_table_and_the_curve(train):
+    names = {0: "=1+1", 1: r"$\bad$", 2: "plain"}
+    log = plain(3, rows=3200).trajectory(0).replace({"state": names, "next_state": names})
+    log.to_csv("log.csv", index=False)
+    assert train(*START, "study.beta=0.9", "confidence=0.9", "study.reward_range=[-9,9]") == 0
+    run, direct = (
+        fsa.load_run("run"),
+        fsa.learn(log, beta=0.9, confidence=0.9, reward_range=(-9, 9)),
+    )
+    assert run.solution["labels"] == direct.states
+    torch.testing.assert_close(run.solution["lower"], direct.lower)
+    assert pandas.read_csv("run/table.csv").state.tolist() == [r"$\bad$", "'=1+1", "plain"]
+    assert len(pandas.read_csv("run/needs.csv")) == len(direct.needs)
+    widths = events("run", "learn").Scalars("learn/median_width")
+    assert [point.step for point in widths] == [100, 200, 400, 800, 1600, 3200]
+    assert widths[-1].value < widths[0].value / 4
+    assert Path("run/figures/values.png").exists()
+
+
+def test_a_faulty_log_is_refused_before_a_folder_is_made(train, capsys):
+    Path("log.csv").write_text("state,action,reward,next_state\n0,0,1,0\n0,0,,0\n")
+    assert train(*START, "study.beta=0.9") == 1
+    assert "row 3: 'reward' is missing" in capsys.readouterr().err
+    assert not Path("run").exists()
