@@ -134,5 +134,7 @@ def _figure(run: Learned, curve: list[dict[str, float]]) -> Figure:
         rows, width = np.array(points).T
         right.loglog(rows, width, label="Width", **style(2, marked=True))
         right.loglog(rows, width[-1] * np.sqrt(rows[-1] / rows), ":", c="grey", label="1/√rows")
+        right.set_xticks(rows, [f"{n:,.0f}" for n in rows])
+        right.set_xticks([], minor=True)  # their labels would run together
     legend(figure, 5)
     return figure
