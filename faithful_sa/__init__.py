@@ -10,6 +10,7 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.core.system import System
+from faithful_sa.data.learning.learn import learn
 from faithful_sa.files.arrays import read_array
 from faithful_sa.files.results import load_run
 from faithful_sa.markov.discretise import (
@@ -53,6 +54,7 @@ __all__ = [
     "biased_fixed_point",
     "check_factorisation",
     "check_monotonicity",
+    "learn",
     "load_run",
     "lognormal_quadrature",
     "models",
