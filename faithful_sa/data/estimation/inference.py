@@ -1,0 +1,68 @@
+"""Standard errors at the maximum, and which parameters the data leave open."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from faithful_sa.data.estimation.likelihood import Likelihood, Point
+from faithful_sa.data.estimation.panel import Panel
+from faithful_sa.data.estimation.parameters import Parameters
+from faithful_sa.data.estimation.search import held
+
+KINDS = {"opg": "outer product", "hessian": "Hessian", "sandwich": "sandwich"}
+_SINGULAR = 1e-11  # an eigenvalue of the scores' correlations, below which they are dependent
+_INVOLVED = 1e-3  # the share that a parameter has in a flat direction, to be counted in it
+_FALL = 1e-4  # in the log-likelihood, below which a long step shows no maximum
+
+
+class Inference(NamedTuple):
+    covariance: np.ndarray  # NaN for a parameter at a bound, and infinite for an open one
+    at_bound: np.ndarray
+    unidentified: np.ndarray
+
+
+def infer(
+    likelihood: Likelihood, parameters: Parameters, panel: Panel, point: Point, kind: str
+) -> Inference:
+    at_bound = held(point, parameters)
+    spread, size = np.sqrt(point.outer_product.diagonal()), 1 + abs(point.theta)
+    idle = spread * size < 1e-7 * np.sqrt(panel.counts.sum())  # no probability moves with it
+    free = ~at_bound & ~idle
+    unit, block = 1 / spread[free], np.ix_(free, free)
+
+    # Work in the directions along which some probability moves.
+    strengths, directions = np.linalg.eigh(unit[:, None] * point.outer_product[block] * unit)
+    flat, basis = strengths < _SINGULAR, np.zeros((len(free), len(unit)))
+    basis[free] = unit[:, None] * directions
+    unidentified = idle & ~at_bound
+    unidentified[free] |= (abs(directions[:, flat]) > _INVOLVED).any(1)
+    unidentified |= _without_maximum(likelihood, parameters, point, free)
+    basis = basis[:, ~flat]
+
+    outer, curvature = (basis.T @ M @ basis for M in (point.outer_product, point.curvature))
+    inverse = np.linalg.pinv(outer if kind == "opg" else curvature, hermitian=True)
+    if panel.clusters is not None:
+        sums = panel.clusters @ point.scores @ basis
+        outer = sums.T @ sums * len(sums) / (len(sums) - 1)
+    covariance = basis @ (inverse @ outer @ inverse if kind == "sandwich" else inverse) @ basis.T
+    lacking = at_bound | unidentified
+    covariance[lacking] = covariance[:, lacking] = np.nan
+    covariance[unidentified, unidentified] = np.inf
+    return Inference(covariance, at_bound, unidentified)
+
+
+def _without_maximum(
+    likelihood: Likelihood, parameters: Parameters, point: Point, free: np.ndarray
+) -> np.ndarray:
+    """Those along which the likelihood rises for ever, as where a choice is never seen."""
+    size, found = (1 + abs(point.theta))[free], np.zeros_like(free)
+    bends, directions = np.linalg.eigh(size[:, None] * point.curvature[np.ix_(free, free)] * size)
+    for direction in directions.T[abs(bends) < 1]:  # a standard error exceeds the parameter
+        for sign in (1, -1):
+            theta = point.theta.copy()
+            theta[free] += sign * size * direction
+            inside = (parameters.low <= theta).all() and (theta <= parameters.high).all()
+            further = likelihood.tried(theta) if inside else None
+            if further is not None and further.value > point.value - _FALL:
+                found[free] |= abs(direction) > 0.05
+    return found
