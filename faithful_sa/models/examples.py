@@ -14,10 +14,11 @@ from faithful_sa.markov.discretise import lognormal_quadrature, tauchen
 from faithful_sa.markov.kronecker import KroneckerKernel
 from faithful_sa.models.asset_pricing import AssetPricing
 from faithful_sa.models.beliefs import HeterogeneousBeliefs
+from faithful_sa.models.buses import bus_engine
 from faithful_sa.models.game import TurnBasedGame
 from faithful_sa.models.real_option import RealOption
 
-__all__ = ["asset_panel", "factor_beliefs", "real_option", "sparse_game"]
+__all__ = ["asset_panel", "bus_engine", "factor_beliefs", "real_option", "sparse_game"]
 
 
 def real_option(

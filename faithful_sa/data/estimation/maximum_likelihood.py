@@ -1,0 +1,187 @@
+"""`maximum_likelihood`: from a panel of choices to a model's parameters (Rust, 1987)."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from faithful_sa.core.inputs import Array, as_count, require_callback
+from faithful_sa.core.labels import Label
+from faithful_sa.core.progress import Meter
+from faithful_sa.data.estimation import inference, search
+from faithful_sa.data.estimation.likelihood import Likelihood, Point
+from faithful_sa.data.estimation.panel import Panel, as_logit
+from faithful_sa.data.estimation.parameters import Parameters
+from faithful_sa.data.estimation.result import Estimation
+from faithful_sa.files.records import Records, read_records
+from faithful_sa.solvers.exact.solve import solve
+
+_FEW_CLUSTERS = 20  # below which the sandwich is known to be too small
+
+
+@torch.enable_grad()
+def maximum_likelihood(
+    make: Callable[..., Any],
+    data: Any,
+    *,
+    start: Mapping[str, Array],
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    covariance: str | None = None,
+    cluster: Label | None = None,
+    max_iterations: int = 500,
+    callback: Callable[[dict[str, float]], object] | None = None,
+    progress: bool | None = None,
+) -> Estimation:
+    """Maximise Σ log P(choice | state), solving the model anew at each value of its parameters.
+
+    Args:
+        make: from the parameters, by name and as tensors, to an `MDP` or a `Program` with taste
+            shocks. It must use torch operations on them, so that gradients reach them.
+        data: a DataFrame or a path, with a row for each choice. Its columns are `state` and
+            `action` for an MDP, and a Program's own names.
+        start: each parameter's first value: a number or an array.
+        bounds: (low, high) for some of them, with None for no bound.
+        covariance: "opg" (the outer product of the scores), "hessian" or "sandwich". By default
+            "opg", or "sandwich" if there are clusters.
+        cluster: the column whose rows may depend on each other, such as a firm's number.
+        callback: called with each new row of `history`.
+        progress: whether to show it. By default, long work does.
+    """
+    kind = covariance or ("opg" if cluster is None else "sandwich")
+    if kind not in inference.KINDS or (cluster is not None and kind != "sandwich"):
+        raise ValueError(
+            f'covariance must be "opg", "hessian" or "sandwich", and with cluster "sandwich", '
+            f"not {covariance!r}."
+        )
+    most, parameters = as_count(max_iterations, "max_iterations"), Parameters(start, bounds)
+    require_callback(callback)
+    _require_signature(make, start)
+    records = data if isinstance(data, Records) else read_records(data)
+    with warnings.catch_warnings(action="ignore"):
+        logit = as_logit(make(**parameters.named(torch.tensor(parameters.start))))
+    panel = Panel.of(records, logit, cluster)
+    groups = 0 if panel.clusters is None else panel.clusters.shape[0]
+    if groups == 1:
+        raise ValueError(f"All rows have one value of {cluster!r}. Clusters must be many.")
+    likelihood, history = Likelihood(make, parameters, panel), []
+    first = _first_point(likelihood, parameters, panel, records)
+
+    with Meter(progress, "maximum_likelihood") as meter:
+
+        def report(iteration: int, point: Point) -> None:
+            row = dict(zip(parameters.names, point.theta.tolist(), strict=True))
+            history.append({**row, "iteration": iteration, "log_likelihood": point.value})
+            meter.show(f"iteration {iteration:,}, log-likelihood {point.value:,.3f}")
+            if callback is not None:
+                callback(dict(history[-1]))
+
+        report(0, first)
+        best, iterations = search.maximise(likelihood, parameters, first, most, report)
+    status: Literal["converged", "max_iterations", "stalled"] = "converged"
+    if not search.converged(best, parameters):
+        status = "max_iterations" if iterations >= most else "stalled"
+    doubts = [*records.notes, *_search_doubts(status, iterations, likelihood.refusal)]
+    found = inference.infer(likelihood, parameters, panel, best, kind)
+    doubts += _inference_doubts(found, parameters, best, groups)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
+    model = make(**parameters.named(torch.tensor(best.theta)))
+    with np.errstate(invalid="ignore"):
+        errors = np.sqrt(found.covariance.diagonal())
+    return Estimation(
+        parameters=parameters.shown(best.theta),
+        standard_errors=parameters.shown(errors),
+        covariance=torch.from_numpy(found.covariance),
+        log_likelihood=best.value,
+        model=model,
+        solution=solve(model, progress=False),
+        observations=int(panel.counts.sum()),
+        history=history,
+        status=status,
+        message=" ".join(
+            [*[f"Converged in {iterations:,} iterations."] * (status == "converged"), *doubts]
+        ),
+        _names=parameters.names,
+        _errors_from=inference.KINDS[kind] + f", {groups:,} clusters of {cluster}" * bool(groups),
+        _panel=panel,
+    )
+
+
+def _require_signature(make: Any, start: Mapping[str, Any]) -> None:
+    if not callable(make):
+        raise ValueError(f"make must be a function from the parameters to a model, not {make!r}.")
+    try:
+        inspect.signature(make).bind(**start)
+    except TypeError as error:
+        raise ValueError(f"make cannot be called with {list(start)}: {error}.") from None
+
+
+def _first_point(
+    likelihood: Likelihood, parameters: Parameters, panel: Panel, records: Records
+) -> Point:
+    first = likelihood.at(parameters.start)
+    if (impossible := ~np.isfinite(first.terms)).any():
+        rows = int(panel.counts[impossible].sum())
+        raise ValueError(
+            f"{records.place(int(panel.first_rows[impossible].min()))}: that choice is "
+            f"infeasible in that state.{f' {rows:,} rows are like that.' * (rows > 1)}"
+        )
+    if not np.isfinite(first.gradient).all():
+        names = np.array(parameters.names)[~np.isfinite(first.gradient)]
+        raise ValueError(f"At the start, the gradient in {', '.join(names)} is NaN or infinite.")
+    for j in np.flatnonzero(~first.scores.any(0)):
+        moved = parameters.start.copy()
+        moved[j] += 1e-6 * (1 + abs(moved[j])) * (1 if moved[j] < parameters.high[j] else -1)
+        beside = likelihood.tried(moved)
+        if (
+            beside is not None
+            and not beside.scores[:, j].any()
+            and abs(beside.terms - first.terms).max() > 1e-10
+        ):
+            raise ValueError(
+                f"The model depends on {parameters.names[j]}, but no gradient reaches it. In make, "
+                "use torch operations on it, and not float(), NumPy or torch.tensor([...]). "
+                "torch.stack and plain lists keep the gradient."
+            )
+    return first
+
+
+def _search_doubts(status: str, iterations: int, refusal: str | None) -> list[str]:
+    if status == "converged":
+        return []
+    remedy = "Raise max_iterations, or try another start."
+    if status == "stalled":
+        remedy = "Try another start, and check that make is smooth and uses torch operations alone."
+        remedy += f" Bounds may help, since some values made no model: {refusal}" * bool(refusal)
+    return [
+        f"The search did not converge in {iterations:,} iterations, so these are not the estimates "
+        f"of maximum likelihood. {remedy}"
+    ]
+
+
+def _inference_doubts(
+    found: inference.Inference, parameters: Parameters, best: Point, groups: int
+) -> list[str]:
+    names, doubts = np.array(parameters.names), []
+    if found.unidentified.any():
+        doubts.append(
+            f"The data do not identify {', '.join(names[found.unidentified])}: other values fit as "
+            "well or better, so those shown mean nothing. Fix one of them, or get richer data."
+        )
+    if found.at_bound.any():
+        doubts.append(
+            f"At a bound: {', '.join(names[found.at_bound])}. No standard error holds there, and "
+            "the others take it as known."
+        )
+    known = ~(found.unidentified | found.at_bound)
+    bends = np.linalg.eigvalsh(best.curvature[np.ix_(known, known)])
+    if len(bends) and bends[0] < -1e-8 * abs(bends).max():
+        doubts.append(
+            "The likelihood curves upward here, so this is no maximum. Try another start."
+        )
+    if 0 < groups < _FEW_CLUSTERS:
+        doubts.append(f"With only {groups} clusters, the standard errors are likely too small.")
+    return doubts
