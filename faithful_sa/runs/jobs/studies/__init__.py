@@ -11,6 +11,7 @@ from faithful_sa.runs.jobs.studies.asset_pricing import AssetScaling
 from faithful_sa.runs.jobs.studies.game import GameGain
 from faithful_sa.runs.jobs.studies.learning import Learning
 from faithful_sa.runs.jobs.studies.local_stability import LocalStability
+from faithful_sa.runs.jobs.studies.maximum_likelihood import MaximumLikelihood
 from faithful_sa.runs.jobs.studies.monotonicity import Monotonicity
 from faithful_sa.runs.jobs.studies.real_option import RealOptionGain
 from faithful_sa.runs.jobs.studies.solver_comparison import SolverComparison
@@ -21,6 +22,7 @@ _STUDIES = {
     "game": GameGain,
     "learn": Learning,
     "local_stability": LocalStability,
+    "maximum_likelihood": MaximumLikelihood,
     "monotonicity": Monotonicity,
     "real_option": RealOptionGain,
     "solver_comparison": SolverComparison,
