@@ -1,70 +1,105 @@
-"""Recover a bus company's costs from its engine replacements, after Rust (1987).
+"""Rust's (1987) engine replacements: `python -m experiments.bus_engine [records.csv]`.
 
-Each month the manager keeps an engine, at a cost that rises with its mileage, or replaces it.
-The likelihood of the observed choices is differentiated through `solve`.
+The records have a row for each bus and month: `state` (the mileage, in bins of 5,000), `decision`
+(1 for a replacement) and `usage` (the bins gained since the month before). Without a path, they are
+simulated. `--panels 200` tests the standard errors on that many simulated panels.
 """
 
+import argparse
+import time
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import torch
-from torch import Tensor
 
 import faithful_sa as fsa
+from faithful_sa.models.examples import bus_engine
+from faithful_sa.runs.output import plotting
+from faithful_sa.runs.output.terminal import print_table
 
-STATES, BETA = 90, 0.9999
-MILEAGE_STEPS = (0.35, 0.64, 0.01)  # the chance of moving up 0, 1 or 2 states in a month
-TRUE_COSTS = torch.tensor([10.0, 2.5], dtype=torch.float64)  # replacement, and upkeep × 1000
-
-
-def transitions() -> np.ndarray:
-    P, mileage = np.zeros((STATES, 2, STATES)), np.arange(STATES)
-    for step, chance in enumerate(MILEAGE_STEPS):
-        P[mileage, 0, np.minimum(mileage + step, STATES - 1)] += chance
-    P[:, 1] = P[0, 0]
-    return P
+TRUE_COSTS, START = {"rc": 10.0, "theta": 2.3}, {"rc": 5.0, "theta": 1.0}
 
 
-def choice_probabilities(costs: Tensor) -> Tensor:
-    upkeep = 0.001 * costs[1] * torch.arange(STATES)
-    rewards = -torch.stack([upkeep, costs[0].expand(STATES)], dim=1)
-    model = fsa.models.MDP(
-        rewards=rewards, transitions=transitions(), beta=BETA, taste_shock_scale=1
-    )
-    return model.choice_probabilities(fsa.solve(model).w)
+def controlled(model: fsa.models.MDP) -> tuple[torch.Tensor, torch.Tensor]:
+    """The chance of each choice in each state, and of each next state after it."""
+    shares = model.choice_probabilities(fsa.solve(model).w)
+    return shares, model.as_primitives().kernel.to_dense().view(len(shares), 2, -1)
 
 
-def simulate(buses: int, months: int, seed: int) -> Tensor:
-    """How often each choice was made in each state."""
-    rng, replace = np.random.default_rng(seed), choice_probabilities(TRUE_COSTS)[:, 1].numpy()
-    kernel = fsa.DenseKernel(transitions().reshape(-1, STATES))
-    counts, mileage = np.zeros((STATES, 2)), np.zeros(buses, int)
+def simulate(buses: int, months: int, seed: int) -> pd.DataFrame:
+    rng, (shares, moves) = np.random.default_rng(seed), controlled(bus_engine(**TRUE_COSTS))
+    kernel, state, rows = fsa.DenseKernel(moves.flatten(0, 1)), np.zeros(buses, int), []
     for _ in range(months):
-        choice = (rng.random(buses) < replace[mileage]).astype(int)
-        np.add.at(counts, (mileage, choice), 1)
-        mileage = kernel.sample(2 * mileage + choice, rng).numpy()
-    return torch.from_numpy(counts)
+        decision = (rng.random(buses) < shares[state, 1].numpy()).astype(int)
+        rows.append(np.stack([np.arange(buses), state, decision], 1))
+        state = kernel.sample(2 * state + decision, rng).numpy()
+    return pd.DataFrame(np.concatenate(rows), columns=["bus", "state", "decision"])
 
 
-def estimate(counts: Tensor) -> tuple[Tensor, Tensor]:
-    """The costs of maximum likelihood, and their standard errors."""
+def from_records(path: Path) -> tuple[partial, pd.DataFrame]:
+    """Rust's first stage: the chances of each usage, from all months but each bus's first."""
+    records = pd.read_csv(path).dropna(subset="usage")
+    usage = np.bincount(records["usage"].astype(int)) / len(records)
+    return partial(bus_engine, usage=usage), records
 
-    def loss(costs: Tensor) -> Tensor:
-        return -(counts * choice_probabilities(costs).log()).sum()
 
-    costs = torch.tensor([5.0, 1.0], dtype=torch.float64, requires_grad=True)
-    optimiser = torch.optim.LBFGS([costs], max_iter=100, line_search_fn="strong_wolfe")
+def replacements_a_year(model: fsa.models.MDP) -> float:
+    """For one bus, in the long run."""
+    shares, moves = controlled(model)
+    law = fsa.DenseKernel(torch.einsum("sa,say->sy", shares, moves)).stationary_distribution()
+    return 12 * (law @ shares[:, 1]).item()
 
-    def closure() -> Tensor:
-        optimiser.zero_grad()
-        value = loss(costs)
-        value.backward()
-        return value
 
-    optimiser.step(closure)
-    information = torch.autograd.functional.hessian(loss, costs.detach())
-    return costs.detach(), information.inverse().diag().sqrt()
+def coverage(panels: int, buses: int = 200) -> list[dict[str, object]]:
+    """How often each kind of 95% interval holds the true costs."""
+    rows = []
+    for options in ({"covariance": "opg"}, {"covariance": "hessian"}, {"cluster": "bus"}):
+        hits = []
+        for seed in range(panels):
+            data = simulate(buses, 120, seed)
+            table = fsa.maximum_likelihood(bus_engine, data, start=START, **options).table()
+            hits.append(pd.Series(TRUE_COSTS).between(table["lower"], table["upper"]))
+        rows.append({"errors": str(options)} | pd.DataFrame(hits).mean().to_dict())
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("records", nargs="?", type=Path)
+    parser.add_argument("--panels", type=int)
+    parser.add_argument("--buses", type=int, default=1000, help="of 120 months each, if simulated")
+    default = Path(f"logs/{datetime.now():%Y-%m-%d_%H-%M-%S}_buses")
+    parser.add_argument("--out", type=Path, default=default)
+    settings = parser.parse_args()
+    torch.set_num_threads(1)
+    if settings.panels:
+        return print_table(coverage(settings.panels))
+    if settings.records is None:
+        make, data = partial(bus_engine), simulate(settings.buses, 120, seed=0)
+    else:
+        make, data = from_records(settings.records)
+    began = time.perf_counter()
+    fit = fsa.maximum_likelihood(make, data, start=START)
+    print(fit, f"It took {time.perf_counter() - began:.2f} s.\n")
+    plotting.save(fit.figure(), settings.out / "fit")
+
+    costs = fit.parameters["rc"] * np.linspace(0.25, 1.5, 26)
+    demand = [replacements_a_year(make(rc=rc, theta=fit.parameters["theta"])) for rc in costs]
+    rows = [
+        {"rc": float(rc), "replacements_a_year": n} for rc, n in zip(costs, demand, strict=True)
+    ]
+    print_table(rows[::5])
+    figure, (ax,) = plotting.panels(("replacement cost RC", "replacements a year for each bus"))
+    ax.plot(costs, demand, **plotting.style(0))
+    ax.axvline(fit.parameters["rc"], color="black", linewidth=0.8, label="Estimated cost")
+    ax.set_ylim(bottom=0)
+    plotting.legend(figure)
+    plotting.save(figure, settings.out / "counterfactual")
+    print(f"\nResults: {settings.out}")
 
 
 if __name__ == "__main__":
-    found, errors = estimate(simulate(buses=1000, months=120, seed=0))
-    for row in zip(("replacement", "upkeep"), TRUE_COSTS, found, errors, strict=True):
-        print("{:12} true {:5.2f}   estimate {:6.3f}   standard error {:.3f}".format(*row))
+    main()

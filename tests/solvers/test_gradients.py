@@ -3,7 +3,6 @@ import pytest
 import torch
 
 import faithful_sa as fsa
-from experiments import bus_engine
 from tests.problems import DETERMINISTIC, close, name, rows
 
 M = fsa.models
@@ -100,12 +99,6 @@ def test_the_graph_does_not_grow_with_the_iterations():
     (few, first), (many, second) = saved(1e-1), saved(1e-10)
     assert many > 3 * few
     assert first == second > 0
-
-
-def test_the_bus_engine_costs_are_recovered():
-    estimate, errors = bus_engine.estimate(bus_engine.simulate(buses=300, months=120, seed=0))
-    assert ((estimate - bus_engine.TRUE_COSTS).abs() < 3 * errors).all()
-    assert (errors < 0.15 * bus_engine.TRUE_COSTS).all()
 
 
 def test_slow_iteration_on_large_values_is_not_cut_short():
