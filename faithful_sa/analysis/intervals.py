@@ -19,9 +19,10 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from faithful_sa.analysis import replayed
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.operator import Pointwise, as_operator
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.sampling.problem import Decoder
 from faithful_sa.sampling.tally import Empirical
@@ -43,6 +44,8 @@ def objection(oracle: Oracle) -> str | None:
     """Why this oracle can have no interval at any budget, if so."""
     if oracle.biased:
         return "the oracle is biased, so it would surround the wrong value. Use oracle()"
+    if isinstance(oracle, Pointwise):
+        return None
     if not isinstance(oracle, UnbiasedOracle):
         return "we cannot tell which way your own oracle leans. Use a model or a Simulator"
     if oracle.problem.decoder.bounding(oracle.start, upper=True) is None:
@@ -58,7 +61,8 @@ def least_steps(oracle: Oracle, replicas: int) -> int:
 
 def is_sure(oracle: Oracle) -> bool:
     """Whether no transition has any randomness, so that one draw says all."""
-    assert isinstance(oracle, UnbiasedOracle)
+    if not isinstance(oracle, UnbiasedOracle):
+        return False
     w = torch.from_numpy(generator(0).random(oracle.start.shape)).to(oracle.start)
     return not oracle.problem.source.spread(oracle.prepare(w), torch.zeros_like(w)).any()
 
@@ -80,6 +84,8 @@ def interval(
 ) -> tuple[Tensor, Tensor] | None:
     """Ends for v that miss with probability `miss`. None if the draws make an unstable problem."""
     T, w = groups.oracle, w.double()
+    if isinstance(T, Pointwise):
+        return replayed.interval(T, groups, _POOLS, w, miss=miss, simultaneous=simultaneous)
     assert isinstance(T, UnbiasedOracle)
     problem, end = T.problem, groups.run(w)
     empirical = Empirical(problem, end.state, end.steps * T.batch)

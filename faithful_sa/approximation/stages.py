@@ -105,6 +105,8 @@ class Stages:
     ) -> Estimate:
         T = as_operator(phase.oracle)
         lower, upper = self._ends if self._ends and status != "non_finite" else (None, None)
+        if status != "non_finite":
+            self.doubts += T.doubts(w)
         if status != "non_finite" and (
             count := int(replicas.isnan().reshape(len(replicas), -1).any(1).sum())
         ):

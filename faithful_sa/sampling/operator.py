@@ -7,9 +7,10 @@ names, so that they cannot clash with those of a user's subclass.
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -81,6 +82,47 @@ class Operator(Oracle):
 
     def draw(self, rng: np.random.Generator, replicas: int) -> Any:
         return self.block(rng, 1, replicas)[0]
+
+    def doubts(self, w: Tensor) -> list[str]:
+        """What the user should be warned of, given the estimate w."""
+        return []
+
+
+class Linearised(NamedTuple):
+    """The sum of some draws of T̂ with fixed choices, w ↦ constant + matrix · w, and their range.
+
+    Here w is all replicas' iterates, flat and end to end.
+    """
+
+    matrix: scipy.sparse.csr_array
+    constant: Tensor
+    lowest: Tensor
+    highest: Tensor
+
+
+class Pointwise(Operator):
+    """An unbiased T̂ that takes a max at each drawn point, where points need never repeat.
+
+    Its draws make no finite problem. With the choices fixed they make a linear one, and that is
+    enough for an interval.
+    """
+
+    @abstractmethod
+    def linearised(self, rng: np.random.Generator, steps: int, at: Tensor) -> Linearised:
+        """A block of draws for each replica of `at`, with the choices that are best there."""
+
+    @abstractmethod
+    def spread(self, w: Tensor) -> Tensor:
+        """How far one draw can move each entry of w, as far as is known without drawing."""
+
+    @property
+    @abstractmethod
+    def decodes_by_drawing(self) -> bool:
+        """Whether v is a mean over draws, so that decoding has an error of its own."""
+
+    @abstractmethod
+    def decode_afresh(self, w: Tensor, decided_at: Tensor | None, draws: int, seed: int) -> Tensor:
+        """An unbiased estimate of D w; with the choices that are best at `decided_at`, if given."""
 
 
 def as_operator(oracle: Oracle) -> Operator:

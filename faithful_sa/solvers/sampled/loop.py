@@ -71,7 +71,7 @@ class Phase:
         t = 0 if saved is None else saved.restore(state, rng)
         engine = engines.start(self.engine, self.oracle, self.solver, state)
         shown = self.steps if observer is None else observer.next_step(t)
-        for first, last in self._blocks(t, joined=engine.seamless and self.store is None):
+        for first, last in self.blocks(t, joined=engine.seamless and self.store is None):
             block = engine.draw(rng, last - first)
             while t < last:
                 engine.advance(block, first, t, t := min(shown, last))
@@ -101,14 +101,14 @@ class Phase:
     def past(self, steps: int) -> Past:
         def samples() -> Iterator[Any]:
             T, rng = as_operator(self.oracle), generator(self.seed, *self.stream)
-            for first, last in self._blocks(0):
+            for first, last in self.blocks(0):
                 if first >= steps:
                     return
                 yield from T.block(rng, last - first, self.replicas)[: steps - first]
 
         return Past(steps, samples)
 
-    def _blocks(self, done: int, joined: bool = False) -> Iterator[tuple[int, int]]:
+    def blocks(self, done: int, joined: bool = False) -> Iterator[tuple[int, int]]:
         """The steps before each block that is still to come, and at its end."""
         draws = as_operator(self.oracle).width * self.replicas
         size = min(max(_BLOCK_DRAWS // draws, 1), _BLOCK_STEPS)
