@@ -23,6 +23,8 @@ from faithful_sa.markov.discretise import (
 from faithful_sa.markov.kronecker import KroneckerKernel
 from faithful_sa.markov.stored import DenseKernel, SparseKernel
 from faithful_sa.models.simulator import Simulator
+from faithful_sa.program.program import Program
+from faithful_sa.program.variables import Continuous, Markov
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.iteration import Iteration
 from faithful_sa.solvers.exact.newton import Newton
@@ -36,13 +38,16 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Anderson",
+    "Continuous",
     "ConvergenceError",
     "DenseKernel",
     "Estimate",
     "Iteration",
     "KroneckerKernel",
+    "Markov",
     "Newton",
     "Oracle",
+    "Program",
     "RobbinsMonro",
     "RootSA",
     "SampleAverage",

@@ -1,0 +1,316 @@
+"""A dynamic program, declared by its variables and functions."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.equation import Equation
+from faithful_sa.core.inputs import Array, operand, require_finite
+from faithful_sa.core.memory import require_memory
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.outline import Outline, counted
+from faithful_sa.core.results import Estimate, Solution
+from faithful_sa.core.system import System
+from faithful_sa.program import checks, equations, oracles
+from faithful_sa.program.declaration import Declaration
+from faithful_sa.program.decoder import Decoder
+from faithful_sa.program.discounting import Discounting, discounting
+from faithful_sa.program.distribution import distribution
+from faithful_sa.program.encoder import Encoder
+from faithful_sa.program.factorisation import explained, factorise
+from faithful_sa.program.grid import Grid, size, unravelled
+from faithful_sa.program.likelihood import log_probabilities
+from faithful_sa.program.search import is_wide
+from faithful_sa.program.simulation import simulate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Formula = Callable[..., Array]
+
+
+class Program(System):
+    """A model whose factorisation is found from the names that its functions take.
+
+    Their arguments are tensors that broadcast. The axes of v are `t` if there is a horizon, then
+    the states, then the finite shocks. w is the expected value after the choice; `print` shows it.
+
+    Args:
+        states: for each name, a sorted grid, a `Markov` or a `Continuous`.
+        choices: for each name, its values.
+        shocks: drawn afresh each period, and seen before the choice. Each is `(values, weights)`,
+            or a distribution from torch or SciPy.
+        noise: the same, but drawn after the choice.
+        reward, feasible: functions. What `reward` gives at an infeasible choice is ignored.
+        transitions: for each state that is not `Markov`, a function for its next value. One
+            between grid points is shared between its neighbours.
+        beta: the discount, a number or a function.
+        ends: a function that is true where nothing follows.
+        horizon, terminal: the number of periods, and the value after the last: a number or a
+            function. With a horizon, functions may take `t`, from 0.
+        taste_shock_scale: as in `MDP`.
+
+    >>> import faithful_sa as fsa
+    >>> search = fsa.Program(
+    ...     shocks={"wage": ([1.0, 3.0], [0.5, 0.5])},
+    ...     choices={"accept": [0, 1]},
+    ...     reward=lambda wage, accept: accept * wage / (1 - 0.5),
+    ...     ends=lambda accept: accept == 1,
+    ...     beta=0.5,
+    ... )
+    >>> fsa.solve(search).v.round(decimals=6).tolist()
+    [2.0, 6.0]
+    """
+
+    def __init__(
+        self,
+        *,
+        states: Mapping[str, Any] | None = None,
+        choices: Mapping[str, Array] | None = None,
+        shocks: Mapping[str, Any] | None = None,
+        noise: Mapping[str, Any] | None = None,
+        reward: Formula,
+        feasible: Formula | None = None,
+        transitions: Mapping[str, Formula] | None = None,
+        beta: float | Tensor | Formula,
+        ends: Formula | None = None,
+        horizon: int | None = None,
+        terminal: float | Tensor | Formula | None = None,
+        taste_shock_scale: float | Tensor = 0.0,
+    ) -> None:
+        self._model = model = Declaration(
+            states=states,
+            choices=choices,
+            shocks=shocks,
+            noise=noise,
+            reward=reward,
+            feasible=feasible,
+            transitions=transitions,
+            beta=beta,
+            ends=ends,
+            horizon=horizon,
+            terminal=terminal,
+            taste_shock_scale=taste_shock_scale,
+        )
+        self._decoder: Decoder | None = None
+        self._discounting: Discounting | None = None
+        self._solved: tuple[Tensor, Tensor] | None = None
+        if model.continuous("state"):
+            super().__init__(start=[0.0])
+            return
+        checks.require_room(grid := Grid(model))
+        split = factorise(grid)
+        require_memory(8 * size(split.axes), f"w, over {' × '.join(split.axes)},")
+        self._decoder = D = Decoder(grid, split)
+        self._shifts = isinstance(model.beta, Tensor) and model.ends is None and horizon is None
+        # Solvers centre an iterate that shifts, which would let a huge value drown the others.
+        self._wide = is_wide(checks.best_rewards(D))
+        self._discounting = discounting(D, self._encoder())
+        most = self._discounting.most
+        super().__init__(
+            start=torch.zeros(split.shape, dtype=torch.float64),
+            modulus=most if most < 1 else None,
+            decoder_modulus=1.0 if split.first.beta is None else most,
+        )
+
+    def encode(self, v: Array) -> Tensor:
+        """E v: the expected value after the choice."""
+        E = self._encoder()
+        return _each(lambda v: E.after(E.ahead(v)), v, self._shape, self.start.shape, "v")
+
+    def decode(self, w: Array) -> Tensor:
+        """D w. Continuous shocks are averaged out over fixed Sobol points."""
+        D, E, tracked = self._passable(), self._encoder(), self._model.tracked()
+        solved, self._solved = self._solved, None
+        plain = isinstance(w, Tensor) and not w.requires_grad and not tracked
+        if solved is not None and plain and w.equal(solved[0]):
+            return solved[1].to(w)
+
+        def value(w: Tensor) -> Tensor:
+            attached = tracked or (w.requires_grad and torch.is_grad_enabled())
+            return E.without_draws(D.decide(w.reshape(-1), attached).v)
+
+        return _each(value, w, self.start.shape, self._shape, "w")
+
+    def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
+        """T̂, the mean of `batch` draws for each entry of w. It is unbiased."""
+        exact = None if self._continuous() else self.T
+        D, E = self._on_grid(), self._encoder()
+        return oracles.unbiased(D, E, self._shifts, exact, batch, stratified)
+
+    def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
+        """Ŝ, which iterates on v and has its draws inside the max. It is biased upward."""
+        exact = None if self._continuous() else self.S
+        D, E = self._passable(), self._encoder()
+        return oracles.Biased(D, E, self._shifts, exact, batch, stratified)
+
+    def policy(self, w: Array) -> dict[str, Tensor]:
+        """Each choice's best value, shaped like v: its mean, if there are continuous shocks."""
+        D = self._passable()
+        index = unravelled(D.decide(self._flat(w)).policy, D.grid.choices)
+        mean = self._encoder().without_draws
+        return {
+            name: mean(values.detach()[index[name]]) for name, values in D.model.choices.items()
+        }
+
+    def choice_probabilities(self, w: Array) -> Tensor:
+        """The axes are those of v, and then one for each choice."""
+        D = self._passable()
+        table = self._encoder().without_draws(D.probabilities(self._flat(w)), trailing=1)
+        return table.view((*self._shape, *D.grid.choices.values()))
+
+    def log_choice_probabilities(self, w: Array, index: Mapping[str, Array]) -> Tensor:
+        """log P(choice | state) at some points, with its gradient, and without the full table.
+
+        Args:
+            index: for `t`, each state and each choice, positions among its values, which are in
+                `as_declaration().values`. They broadcast. A shock that is left out is averaged out.
+        """
+        return log_probabilities(self._on_grid(), self._flat(w), index)
+
+    def distribution(self, w: Array) -> Tensor:
+        """The stationary distribution under the best choices, shaped like v."""
+        return distribution(self._passable(), self._encoder(), self._flat(w).detach())
+
+    def simulate(
+        self,
+        w: Array,
+        *,
+        start: Mapping[str, Array] | None = None,
+        periods: int | None = None,
+        paths: int = 1,
+        seed: int = 0,
+    ) -> "pd.DataFrame":
+        """A row for each `path` and period `t`, with every variable and the `reward`.
+
+        Args:
+            start: for each state, one value or one a path. The nearest grid point is taken.
+            periods: the horizon by default. A path stops sooner where the process ends.
+        """
+        start = {} if start is None else start
+        return simulate(self._on_grid(), self._flat(w).detach(), start, periods, paths, seed)
+
+    def table(self, result: Solution | Estimate) -> "pd.DataFrame":
+        """A row for each entry of v, with its interval if there is one, and the choices."""
+        import pandas as pd
+
+        if not isinstance(result, Solution | Estimate):
+            raise ValueError("table takes the result of solve or approximate, not its w or v.")
+        grid, v = self._on_grid().grid, result.v.detach()
+        if v.shape != self._shape:
+            raise ValueError(
+                f"This result is another model's: its v is not of shape {self._shape}."
+            )
+        # The iterate of the biased oracle is v itself.
+        w = self.encode(v) if isinstance(result, Estimate) and v.equal(result.w) else result.w
+        columns = [("v", v)]
+        if isinstance(result, Estimate) and result.lower is not None and result.upper is not None:
+            columns += [("lower", result.lower), ("upper", result.upper)]
+        columns += self.policy(w).items()
+        levels = [grid.tables[name].detach().numpy() for name in grid.axes]
+        if self._model.horizon is not None:
+            levels[0] = levels[0].astype(int)
+        index = pd.MultiIndex.from_product(levels, names=list(grid.axes)) if levels else None
+        return pd.DataFrame(
+            torch.stack([x.double().reshape(-1) for _, x in columns], 1).numpy(),
+            index=index.get_level_values(0) if index is not None and len(levels) == 1 else index,
+            columns=[name for name, _ in columns],
+        )
+
+    def as_declaration(self) -> Declaration:
+        """Its variables and functions, checked, for methods that need no grid."""
+        return self._model
+
+    def as_equation(self) -> Equation:
+        self._on_grid()
+        if names := self._continuous():
+            raise ValueError(
+                f"solve cannot sum over the continuous {', '.join(names)}. Either draw them, with "
+                "approximate(model.oracle(), ...), or give each as (values, weights), such as "
+                "normal_quadrature makes."
+            )
+        D, E = self._passable(), self._encoder()
+        if self._model.horizon is not None:
+            return equations.backward(D, E, self._keep)
+        return equations.Stationary(D, E, self._shifts and not self._wide, self._keep).equation()
+
+    def outline(self) -> Outline:
+        model = self._model
+        facts = [f"β = {model.beta.item():.10g}"] if isinstance(model.beta, Tensor) else []
+        if not facts and self._discounting is not None:
+            _, most, radius = self._discounting
+            facts += [f"β up to {most:.6g}"]
+            facts += [] if radius is None else [f"spectral radius {radius:.6g}"]
+        facts += [] if model.horizon is None else [counted(model.horizon, "period")]
+        facts += [] if model.scale is None else [f"taste shocks of scale {model.scale.item():g}"]
+        facts += ["it can end"] * (model.ends is not None)
+        axes = {} if self._decoder is None else self._decoder.grid.axes
+        return Outline(axes=axes, facts=tuple(facts), decide=self.policy)
+
+    def __repr__(self) -> str:
+        model, D = self._model, self._decoder
+        if D is None:
+            sizes = {
+                n: f" ({model.variables[n].shape[0]} continuous)" for n in model.continuous("state")
+            }
+            states = ", ".join(name + sizes.get(name, "") for name in model.states)
+            lines = [f"states: {states}", "There is no grid, so w is a function. Use fit."]
+        else:
+            lines = explained(D.grid, D.split)
+        chosen = f"choose {', '.join(model.choices)}" if model.choices else "no choice"
+        return "\n  ".join([f"Program: {', '.join([chosen, *self.outline().facts])}", *lines])
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(self._on_grid().grid.axes.values())
+
+    def _continuous(self) -> list[str]:
+        taken = {name for function in self._model.functions for name in function.names}
+        noise = [name for name in self._model.continuous("noise") if name in taken]
+        return self._model.continuous("shock") + noise
+
+    def _on_grid(self) -> Decoder:
+        if self._decoder is None:
+            raise ValueError(
+                f"The state {self._model.continuous('state')[0]!r} is Continuous, and this needs "
+                "a grid. Use fit(model, start=...), or give the state a grid of values."
+            )
+        return self._decoder
+
+    def _passable(self) -> Decoder:
+        checks.require_passable(D := self._on_grid())
+        return D
+
+    def _encoder(self) -> Encoder:
+        D = self._on_grid()
+        return Encoder(D.grid, D.split)
+
+    def _keep(self, w: Tensor, v: Tensor) -> None:
+        """A solver hands over D w from its last pass, which the next `decode` alone may use."""
+        self._solved = w.clone(), v
+
+    def _flat(self, w: Array) -> Tensor:
+        self._on_grid()
+        if isinstance(w, Solution | Estimate):
+            raise ValueError("Pass the result's w, as in model.policy(result.w).")
+        w = operand(w, self.start.shape, "w")
+        if w.shape != self.start.shape:
+            raise ValueError(f"w must have shape {tuple(self.start.shape)}, not {tuple(w.shape)}.")
+        require_finite(w, "w")
+        return w.double().reshape(-1)
+
+
+def _each(
+    function: Callable[[Tensor], Tensor],
+    value: Array,
+    shape: tuple[int, ...],
+    result: tuple[int, ...],
+    name: str,
+) -> Tensor:
+    """`function` from `shape` to `result`, in float64, over any batch dimensions."""
+    x = operand(value, shape, name)
+    batch = x.shape[: x.ndim - len(shape)]
+    parts = [function(part) for part in x.double().reshape(-1, *shape)]
+    return (parts[0] if len(parts) == 1 else torch.stack(parts)).reshape(batch + result).to(x)

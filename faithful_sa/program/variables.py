@@ -1,0 +1,153 @@
+"""The kinds of state, and the laws of shocks and noise."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.inputs import Array, as_count, as_tensor
+from faithful_sa.core.noise import Noise
+from faithful_sa.markov.convert import as_square_kernel, as_weights
+from faithful_sa.markov.stored import DenseKernel
+
+_EDGE = 2**-52  # uniforms keep this far from 0 and 1, where a quantile is infinite
+
+
+class Markov:
+    """A state that moves by itself: from `values[i]` to `values[j]` with probability `P[i, j]`."""
+
+    def __init__(self, values: Array, P: Array) -> None:
+        self.values, self.P = as_values(values, "values"), as_square_kernel(P, "P")
+        if self.P.shape[0] != len(self.values):
+            raise ValueError(f"Markov has {len(self.values)} values, but P is {self.P.shape}.")
+
+    def __repr__(self) -> str:
+        return f"Markov({len(self.values)} values)"
+
+
+class Continuous:
+    """A state without a grid: `size` real numbers, on the last axis of its tensors."""
+
+    def __init__(self, size: int = 1) -> None:
+        self.size = as_count(size, "size")
+
+    def __repr__(self) -> str:
+        return f"Continuous({self.size})"
+
+
+def as_values(value: Array, name: str) -> Tensor:
+    values = as_tensor(list(value) if isinstance(value, range) else value, name).cpu()
+    if values.ndim != 1:
+        raise ValueError(f"{name} must be a list of numbers, not of shape {tuple(values.shape)}.")
+    return values
+
+
+class Finite:
+    """A law with `weights` on `values`."""
+
+    shape: tuple[int, ...] = ()
+
+    def __init__(self, values: Array, weights: Array, name: str) -> None:
+        self.values = as_values(values, f"The values of {name}")
+        self.weights = as_weights(weights, f"The weights of {name}")
+        if len(self.values) != len(self.weights):
+            raise ValueError(f"{name} has {len(values)} values, but {len(weights)} weights.")
+        self._row = DenseKernel(self.weights.detach()[None])
+
+    def draw_index(self, noise: Noise, count: int) -> Tensor:
+        return self._row.sampler(torch.zeros(count, dtype=torch.int64))(noise).long()
+
+    def draw(self, noise: Noise, count: int) -> Tensor:
+        """Shape (draws, count)."""
+        return self.values[self.draw_index(noise, count)]
+
+
+class Distribution:
+    """A law from torch or SciPy. One draw has `shape`, and is made of as many uniforms."""
+
+    def __init__(self, law: Any, name: str) -> None:
+        while isinstance(law, torch.distributions.Independent):
+            law = law.base_dist
+        self._quantile: Callable[[Any, Tensor], Any]
+        self._law = law
+        if isinstance(law, torch.distributions.Distribution):
+            self.shape = tuple(law.batch_shape + law.event_shape)
+            self._quantile = _torch_quantile(law, self.shape)
+        elif hasattr(law, "ppf") or hasattr(law, "icdf"):
+            try:
+                median = _scipy_quantile(law, torch.tensor(0.5))
+            except TypeError as error:
+                raise ValueError(f"{name} needs its parameters: {error}.") from None
+            self.shape, self._quantile = np.shape(median), _scipy_quantile
+        elif hasattr(law, "rvs"):
+            self.shape, self._quantile = np.shape(law.rvs(random_state=0)), _scipy_sample
+        else:
+            raise ValueError(
+                f"{name} must be (values, weights), a torch.distributions object or a frozen "
+                f"SciPy distribution, not {type(law).__name__}."
+            )
+        if not self.from_uniforms(torch.full((2, *self.shape), 0.5).double()).isfinite().all():
+            raise ValueError(f"{name} gives draws that are not finite. Check its parameters.")
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def from_uniforms(self, u: Tensor) -> Tensor:
+        """Draws in the shape of u, (count, *shape). Without an inverse CDF, u is only a seed."""
+        draws = self._quantile(self._law, u.clamp(_EDGE, 1 - _EDGE))
+        return torch.as_tensor(draws).double().reshape(u.shape)
+
+    def draw(self, noise: Noise, count: int) -> Tensor:
+        """Shape (draws, count, *shape)."""
+        # A call for each component, so that each is its own axis of a Latin hypercube.
+        u = torch.stack([noise.uniforms((count,)) for _ in range(self.size)], -1)
+        draws = self.from_uniforms(u.view(-1, *self.shape))
+        return draws.view(-1, count, *self.shape)
+
+
+Law = Finite | Distribution
+
+
+def as_law(value: Any, name: str) -> Law:
+    if isinstance(value, tuple | list):
+        if len(value) != 2 or not hasattr(value[0], "__len__"):
+            raise ValueError(f"{name} must be a pair (values, weights), or a distribution.")
+        return Finite(value[0], value[1], name)
+    return Distribution(value, name)
+
+
+def _torch_quantile(law: Any, shape: tuple[int, ...]) -> Callable[[Any, Tensor], Tensor]:
+    if isinstance(law, torch.distributions.MultivariateNormal):
+        return _correlated_normals
+    try:
+        law.icdf(torch.full(shape, 0.5, dtype=torch.float64))
+    except NotImplementedError:
+        return _torch_sample
+    return type(law).icdf
+
+
+def _correlated_normals(law: Any, u: Tensor) -> Tensor:
+    return law.loc + (law.scale_tril.double() @ torch.special.ndtri(u)[..., None])[..., 0]
+
+
+def _scipy_quantile(law: Any, u: Tensor) -> np.ndarray:
+    return np.asarray((law.ppf if hasattr(law, "ppf") else law.icdf)(u.numpy()))
+
+
+def _seed(u: Tensor) -> int:
+    return int(u.reshape(-1)[0].item() * 2**53)
+
+
+def _scipy_sample(law: Any, u: Tensor) -> np.ndarray:
+    return law.rvs(size=len(u), random_state=np.random.default_rng(_seed(u)))
+
+
+def _torch_sample(law: Any, u: Tensor) -> Tensor:
+    # torch's distributions take no generator, so the global one is borrowed and put back.
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(_seed(u))
+        return law.sample((len(u),))

@@ -1,0 +1,135 @@
+"""Random small declarations, and the same problems written out entry by entry."""
+
+import inspect
+import itertools
+import math
+
+import numpy as np
+import scipy.special
+import torch
+
+import faithful_sa as fsa
+
+
+def formula(rng, names, shape):
+    """A function of a random subset of `names`: `shape` of a wave, which lies in [−1, 1]."""
+    taken = [name for name in names if rng.random() < 0.5]
+    slopes, phase = rng.normal(size=len(taken)) * 3, rng.uniform(0, 7)
+
+    def function(**values):
+        angle = sum(float(b) * values[name] for name, b in zip(taken, slopes, strict=True)) + phase
+        return shape(torch.as_tensor(angle, dtype=torch.float64).sin(), values)
+
+    return signed(function, taken)
+
+
+def signed(function, names):
+    kind = inspect.Parameter.KEYWORD_ONLY
+    function.__signature__ = inspect.Signature([inspect.Parameter(n, kind) for n in names])
+    return function
+
+
+def declaration(seed):
+    rng = np.random.default_rng(seed)
+
+    def values(most=3):
+        return np.sort(rng.uniform(0, 1, rng.integers(1, most + 1)))
+
+    def law():
+        return (x := values(2)), rng.dirichlet(np.ones(len(x)))
+
+    def state():
+        x = values()
+        return x if rng.random() < 0.6 else fsa.Markov(x, rng.dirichlet(np.ones(len(x)), len(x)))
+
+    def some(prefix, make, least=0):
+        return {f"{prefix}{i}": make() for i in range(rng.integers(least, 3))}
+
+    d = {"states": some("x", state, int(seed % 7 > 0)), "shocks": some("e", law)}
+    d |= {"choices": some("a", values, int(seed % 11 > 0)), "noise": some("n", law)}
+    if seed % 5 == 1:
+        d["choices"] = {"a0": np.linspace(0, 1, 17)}
+    seen = [*d["states"], *d["shocks"]]
+    if rng.random() < 0.3:
+        d |= {"horizon": int(rng.integers(1, 4)), "terminal": formula(rng, seen, lambda y, _: y)}
+        seen.append("t")
+    names, top = [*seen, *d["choices"], *d["noise"]], 1.3 if "horizon" in d else 0.9
+    d["reward"] = formula(rng, names, lambda y, _: y)
+    d["beta"] = top if rng.random() < 0.5 else formula(rng, names, lambda y, _: top * y.abs())
+    moving = [name for name, x in d["states"].items() if not isinstance(x, fsa.Markov)]
+    d["transitions"] = {name: formula(rng, names, lambda y, _: 0.5 + 0.5 * y) for name in moving}
+    if rng.random() < 0.4:
+        d["ends"] = formula(rng, names, lambda y, _: y > 0.5)
+    if rng.random() < 0.3:
+        d["taste_shock_scale"] = 0.3
+    if d["choices"] and rng.random() < 0.6:
+        wave, first = formula(rng, seen, lambda y, _: y), d["choices"]["a0"][0]
+        own = list(inspect.signature(wave).parameters)
+        d["feasible"] = signed(
+            lambda a0, **x: (wave(**x) > a0) | torch.as_tensor(a0 == first), ["a0", *own]
+        )
+        paid, allowed = d["reward"], d["feasible"]
+        both = {*inspect.signature(paid).parameters, *inspect.signature(allowed).parameters}
+        d["reward"] = signed(lambda **x: at(paid, x).where(at(allowed, x), math.nan), sorted(both))
+    return d
+
+
+def at(function, point):
+    if not callable(function):
+        return function
+    return function(**{name: point[name] for name in inspect.signature(function).parameters})
+
+
+def outcomes(laws):
+    for picks in itertools.product(*(zip(*law, strict=True) for law in laws.values())):
+        yield {n: x for n, (x, _) in zip(laws, picks, strict=True)}, math.prod(p for _, p in picks)
+
+
+def written_out(d, t=None):
+    """R(s, a), and the discounted P(s, a, s′), by loops."""
+    grids = {n: np.asarray(getattr(x, "values", x)) for n, x in d["states"].items()}
+    grids |= {name: law[0] for name, law in d["shocks"].items()}
+    states = [dict(zip(grids, x, strict=True)) for x in itertools.product(*grids.values())]
+    actions = list(itertools.product(*d["choices"].values()))
+    R, P = np.zeros((len(states), len(actions))), np.zeros((len(states), len(actions), len(states)))
+    for (s, state), (a, action) in itertools.product(enumerate(states), enumerate(actions)):
+        point = state | dict(zip(d["choices"], action, strict=True), t=t)
+        if not at(d.get("feasible", True), point):
+            R[s, a] = -np.inf
+            continue
+        for drawn, chance in outcomes(d["noise"]):
+            now, row = point | drawn, np.ones(1)
+            R[s, a] += chance * float(at(d["reward"], now))
+            for name, x in d["states"].items():
+                if isinstance(x, fsa.Markov):
+                    part = x.P.to_dense().numpy()[list(grids[name]).index(now[name])]
+                else:
+                    ahead = float(at(d["transitions"][name], now))
+                    part = [np.interp(ahead, x, unit) for unit in np.eye(len(x))]
+                row = np.kron(row, part)
+            for _, weights in d["shocks"].values():
+                row = np.kron(row, weights)
+            if not at(d.get("ends", False), now):
+                P[s, a] += chance * float(at(d["beta"], now)) * row
+    return states, R, P
+
+
+def solved(d):
+    """v, flat, and the action values."""
+    sigma = d.get("taste_shock_scale")
+
+    def best(q):
+        return sigma * scipy.special.logsumexp(q / sigma, 1) if sigma else q.max(1)
+
+    if "horizon" not in d:
+        _, R, P = written_out(d)
+        v = np.zeros(len(R))
+        for _ in range(320):
+            v = best(q := R + P @ v)
+        return v, q
+    qs = []
+    for t in reversed(range(d["horizon"])):
+        states, R, P = written_out(d, t)
+        v = best(qs[0]) if qs else np.array([float(at(d["terminal"], s)) for s in states])
+        qs.insert(0, R + P @ v)
+    return best(np.concatenate(qs)), np.concatenate(qs)

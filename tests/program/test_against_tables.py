@@ -1,0 +1,138 @@
+"""Declared models equal the same problems as plain tables."""
+
+import numpy as np
+import pytest
+import torch
+
+import faithful_sa as fsa
+from faithful_sa.program import grid
+from tests.program import tables
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chosen policy leaves")
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_random_declarations(seed, monkeypatch):
+    if seed % 2:
+        monkeypatch.setattr(grid, "PIECE", 40)
+    declared = tables.declaration(seed)
+    model, (v, q) = fsa.Program(**declared), tables.solved(declared)
+    solver = [None, None, fsa.Newton(), fsa.Anderson(), fsa.Iteration()][seed // 2 % 5]
+    best = fsa.solve(model, solver, tol=1e-7)
+    assert np.abs(best.v.reshape(-1).numpy() - v).max() <= best.error_bound + 1e-13
+    assert torch.allclose(model.S(best.v), best.v, atol=1e-6)
+    shares = model.choice_probabilities(best.w).reshape(q.shape).numpy()
+    if "taste_shock_scale" in declared:
+        assert np.allclose(shares, np.exp((q - v[:, None]) / 0.3), atol=1e-5)
+    else:
+        assert np.allclose(q[np.arange(len(q)), shares.argmax(1)], v, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(40, 64))
+def test_the_oracle_is_unbiased(seed):
+    model, rng = fsa.Program(**tables.declaration(seed)), np.random.default_rng(seed)
+    oracle, w = (
+        model.oracle(batch=2, stratified=seed % 2),
+        torch.tensor(rng.normal(size=model.start.shape)),
+    )
+    images = oracle.apply(oracle.draw(rng, 1500), w)
+    assert ((images.mean(0) - model.T(w)).abs() <= 5 * images.std(0) / 1500**0.5 + 0.004).all()
+
+
+def test_a_rough_policy_is_found_where_the_search_misses():
+    rng, n = np.random.default_rng(0), 1100
+    R, target = torch.tensor(rng.random((n, n))), torch.tensor(rng.permutation(n))
+    model = fsa.Program(
+        states={"s": range(n)},
+        choices={"a": range(n)},
+        reward=lambda s, a: R[s, a],
+        transitions={"s": lambda a: target[a]},
+        beta=0.9,
+    )
+    best = fsa.solve(model)
+    assert ((R + 0.9 * best.v[target]).amax(1) - best.v).abs().max() < 1e-9
+
+
+def test_a_huge_value_does_not_spoil_the_others():
+    k = torch.linspace(0, 10, 200, dtype=torch.float64)
+    model = fsa.Program(
+        states={"k": k},
+        choices={"kept": k},
+        reward=lambda k, kept: -((k**0.36 + 0.9 * k - kept).clamp(min=1e-10) ** -2) / 2,
+        feasible=lambda k, kept: k**0.36 + 0.9 * k >= kept,
+        transitions={"k": lambda kept: kept},
+        beta=0.96,
+    )
+    assert fsa.solve(model).v[-1].item() == pytest.approx(-6.15845470, abs=1e-8)
+
+
+def test_beta_may_be_one_where_every_policy_ends():
+    model = fsa.Program(
+        states={"left": range(1, 31)},
+        choices={"run": [0, 1]},
+        noise={"works": ([0, 1], [0.5, 0.5])},
+        reward=lambda run: -1 - 1.5 * run,
+        transitions={"left": lambda left, run, works: (left - works * (1 + run)).clamp(min=1)},
+        ends=lambda left, run, works: left <= works * (1 + run),
+        beta=1,
+    )
+    assert fsa.solve(model).v.tolist() == pytest.approx([-2.0 * n for n in range(1, 31)])
+
+
+@pytest.mark.parametrize("horizon", [None, 4])
+@pytest.mark.parametrize("sigma", [0.0, 0.2])
+@pytest.mark.parametrize("chain", [False, True])
+def test_gradients_equal_differences(horizon, sigma, chain):
+    def total(theta):
+        curve, drift, beta, stay = theta
+        P = torch.stack([torch.stack([stay, 1 - stay]), torch.stack([1 - stay, stay])])
+        model = fsa.Program(
+            states={"y": np.linspace(0.3, 2, 6)} | ({"z": fsa.Markov([1, 2], P)} if chain else {}),
+            choices={"k": [-0.1, 0.13, 0.3, 0.55, 0.9]},
+            noise={"e": ([0.9, 1.1], P[0])},
+            reward=lambda y, k, z=1: z * (y - k) ** curve,  # NaN where it is infeasible
+            feasible=lambda y, k: (k < y) & (k > 0),
+            transitions={"y": lambda k, e: e * k**drift},
+            beta=beta,
+            horizon=horizon,
+            taste_shock_scale=sigma * beta,
+        )
+        return fsa.solve(model, tol=1e-12).v.sum()
+
+    theta = torch.tensor([0.5, 0.4, 0.8, 0.7], dtype=torch.float64, requires_grad=True)
+    (slopes,) = torch.autograd.grad(total(theta), theta)
+    steps = 1e-6 * torch.eye(4, dtype=torch.float64)
+    differences = [(total(theta.detach() + h) - total(theta.detach() - h)) / 2e-6 for h in steps]
+    assert torch.allclose(slopes, torch.stack(differences), rtol=1e-5, atol=1e-5)
+
+
+def test_log_choice_probabilities_and_their_curvature():
+    def model(cost):
+        return fsa.Program(
+            states={"miles": range(8)},
+            shocks={"e": ([0.0, 1.0], [0.3, 0.7])},
+            choices={"new": [0, 1]},
+            noise={"use": ([0, 1], [0.4, 0.6])},
+            reward=lambda miles, new, e: -new * (cost + e) - (1 - new) * 0.1 * cost * miles,
+            feasible=lambda miles, new: miles >= new,
+            transitions={"miles": lambda miles, new, use: (miles * (1 - new) + use).clamp(max=7)},
+            beta=0.999,
+            taste_shock_scale=1,
+        )
+
+    def logs(cost):
+        made = model(cost)
+        return made.log_choice_probabilities(
+            fsa.solve(made).w, {"miles": [5, 0, 5], "new": [1, 0, 0]}
+        )
+
+    made, cost = model(2.0), torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    table = torch.einsum(
+        "mea,e->ma",
+        made.choice_probabilities(fsa.solve(made).w),
+        torch.tensor([0.3, 0.7], dtype=float),
+    )
+    assert torch.allclose(logs(cost).exp(), table[[5, 0, 5], [1, 0, 0]])
+    assert torch.autograd.gradgradcheck(
+        logs, cost, torch.ones(3).double().requires_grad_(), eps=1e-5
+    )
