@@ -1,15 +1,16 @@
 """One draw of the way from an entry of w to the next period: noise, states and shocks."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from faithful_sa.core.noise import Noise
 from faithful_sa.markov.kernel import Kernel
 from faithful_sa.program.encoder import Encoder
-from faithful_sa.program.grid import Grid, Points, unravelled
+from faithful_sa.program.grid import Grid, Points, ravelled, size, unravelled
 from faithful_sa.program.variables import Finite, Markov
 
 
@@ -32,13 +33,38 @@ def with_draws(grid: Grid, points: Points, names: Collection[str], noise: Noise)
     return points
 
 
-class Arrivals:
-    """Draws for these `entries` of the flattened w."""
+class _Common(Noise):
+    """Entry i takes the random numbers of `owner[i]`."""
 
-    def __init__(self, E: Encoder, entries: Tensor, shocks: Collection[str]) -> None:
+    def __init__(self, noise: Noise, owner: Tensor) -> None:
+        super().__init__(noise.rng, noise.steps, noise.batch, noise.stratified)
+        self._noise, self._owner, self._owners = noise, owner, int(owner.max()) + 1
+
+    def uniforms(self, shape: Sequence[int]) -> Tensor:
+        if not shape[0]:
+            return self._noise.uniforms(shape)
+        return self._noise.uniforms((self._owners, *shape[1:])).index_select(1, self._owner)
+
+    def bits(self, shape: Sequence[int]) -> np.ndarray:
+        return self._noise.bits((self._owners, *shape[1:])).take(self._owner.numpy(), 1)
+
+
+class Arrivals:
+    """Draws for these `entries` of the flattened w, one replica after another.
+
+    If `common`, entries that differ only in what was chosen share their random numbers. Noise then
+    moves the rivals in a max together, and so hardly lifts it, however close they are.
+    """
+
+    def __init__(self, E: Encoder, entries: Tensor, shocks: Collection[str], common: bool) -> None:
         self._E, self._count, self._shocks = E, len(entries), shocks
         index, model = unravelled(entries, E.split.axes), E.model
         self._index = {name: i[None] for name, i in index.items()}
+        given = {name: n for name, n in E.split.axes.items() if name in E.grid.axes}
+        self._owner = None
+        if common and size(given) < size(E.split.axes):
+            replica = torch.arange(len(entries)) // size(E.split.axes)
+            self._owner = replica * size(given) + ravelled(index, given)
         self._chains = {
             name: state.P.sampler(index[name])
             for name, state in model.states.items()
@@ -51,6 +77,7 @@ class Arrivals:
     def __call__(self, noise: Noise) -> Arrival:
         E, shape = self._E, (noise.steps * noise.batch, self._count)
         grid, step, model = E.grid, E.split.second, E.model
+        noise = noise if self._owner is None else _Common(noise, self._owner)
         here = with_draws(grid, grid.points(self._index, shape), self._noise, noise)
         index = {name: draw(noise).long() for name, draw in self._chains.items()}
         index = step.draw(grid, here, noise) | index

@@ -210,6 +210,7 @@ class AtDraws(_Drawing, Pointwise):
         )
 
     def spread(self, w: Tensor) -> Tensor:
+        require_passable(self._D)
         return reach(self._E, self._values.at_cells(w))
 
     @property
@@ -225,7 +226,9 @@ class AtDraws(_Drawing, Pointwise):
     def _arrivals(self, rng: np.random.Generator, steps: int, replicas: int) -> Arrival:
         if replicas not in self._samplers:
             entries = torch.arange(self._entries).repeat(replicas)
-            self._samplers = {replicas: Arrivals(self._E, entries, self._D.model.shocks)}
+            self._samplers = {
+                replicas: Arrivals(self._E, entries, self._D.model.shocks, common=True)
+            }
         return self._samplers[replicas](Noise(rng, steps, self.batch, self.stratified))
 
 
@@ -245,7 +248,7 @@ class Biased(_Drawing):
         grid, noise = self._D.grid, Noise(rng, steps, self.batch, self.stratified)
         if replicas not in self._samplers:
             entries = torch.arange(self._entries).repeat(replicas)
-            self._samplers = {replicas: NextNodes(self._E).sampler(entries)}
+            self._samplers = {replicas: NextNodes(self._E, common=False).sampler(entries)}
         node, reward, weight = self._samplers[replicas](noise)
         node += self.size_of_v * torch.arange(replicas).repeat_interleave(self._entries)
         menus: Any = repeat(None)

@@ -90,10 +90,12 @@ class Nodes(problem.Decoder):
 @dataclass(frozen=True, eq=False)
 class NextNodes(problem.Source):
     E: Encoder
+    common: bool = True  # as in `Arrivals`
 
     def sampler(self, entries: Tensor) -> Callable[[Noise], problem.Drawn]:
         grid = self.E.grid
-        arrivals = Arrivals(self.E, entries, [name for name in grid.axes if name not in grid.nodes])
+        shocks = [name for name in grid.axes if name not in grid.nodes]
+        arrivals = Arrivals(self.E, entries, shocks, self.common)
 
         def draw(noise: Noise) -> problem.Drawn:
             points, weight, reward = arrivals(noise)

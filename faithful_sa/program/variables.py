@@ -103,8 +103,9 @@ class Distribution:
 
     def draw(self, noise: Noise, count: int) -> Tensor:
         """Shape (draws, count, *shape)."""
-        # A call for each component, so that each is its own axis of a Latin hypercube.
-        u = torch.stack([noise.uniforms((count,)) for _ in range(self.size)], -1)
+        if self.size > 1:  # a first call keeps its strata in order, which would tie the components
+            noise.uniforms((0,))
+        u = noise.uniforms((count, *self.shape))
         draws = self.from_uniforms(u.view(-1, *self.shape))
         return draws.view(-1, count, *self.shape)
 

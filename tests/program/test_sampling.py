@@ -101,8 +101,10 @@ def test_stratified_draws_scatter_less():
     assert (even < 0.5 * plain).all()
 
 
-@pytest.mark.parametrize("model", [standard.inventory(6), standard.real_option(2)])
-def test_finite_models_are_bracketed(model):
+@pytest.mark.parametrize("name", ["few nodes", "many shocks"])
+def test_finite_models_are_bracketed(name):
+    shock = fsa.normal_quadrature(150)
+    model = standard.inventory(6) if name == "few nodes" else switching(0.9, shock)
     oracle = model.oracle(batch=16)
     run = fsa.approximate(oracle, steps=650, confidence=0.99, simultaneous=True)
     truth = fsa.solve(model).v
@@ -150,3 +152,17 @@ def test_a_run_resumes_from_its_checkpoint(tmp_path):
         fsa.approximate(oracle, steps=600, checkpoint=path, checkpoint_seconds=0, callback=stop)
     resumed = fsa.approximate(oracle, steps=600, checkpoint=path)
     assert torch.equal(resumed.w, fsa.approximate(oracle, steps=600).w)
+
+
+def test_rival_choices_share_their_draws():
+    model = fsa.Program(
+        states={"x": [0.0, 1.0]},
+        choices={"twin": range(20)},
+        noise={"u": ([0.0, 1.0], [0.5, 0.5])},
+        reward=lambda x: x,
+        transitions={"x": lambda u, twin: u + 0 * twin},
+        beta=0.9,
+    )
+    run = fsa.approximate(model.oracle(), fsa.SampleAverage(), steps=50, replicas=200)
+    errors = run.v_replicas[:, 0] - 4.5  # with draws of their own, the best twin would add 1.2
+    assert errors.mean().abs() < 4 * errors.std() / 200**0.5
