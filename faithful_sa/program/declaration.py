@@ -86,6 +86,12 @@ class Declaration:
         parts = (self.reward, self.feasible, self.beta, self.ends, self.terminal)
         return [*(f for f in parts if isinstance(f, Function)), *self.transitions.values()]
 
+    @property
+    def only_drawn(self) -> list[str]:
+        """The shocks, and the noise in use, that can be drawn but not summed over."""
+        taken = {name for function in self.functions for name in function.names}
+        return self.continuous("shock") + [n for n in self.continuous("noise") if n in taken]
+
     def continuous(self, kind: str) -> list[str]:
         """The variables of this kind that have no list of values."""
         return [n for n, x in self.variables.items() if x.kind == kind and n not in self.values]
@@ -164,7 +170,13 @@ class Declaration:
         """A sum or a max over all entries would make the answer depend on how work is split."""
         self._example = values = self.example(_TRIED)
         for function in self.functions:
-            whole = function(values).expand(_TRIED, *function.shape)
+            copies = {name: values[name].clone() for name in function.names}
+            whole = function(copies).expand(_TRIED, *function.shape)
+            if changed := [name for name, x in copies.items() if not x.equal(values[name])]:
+                raise ValueError(
+                    f"{function.label} changes {changed[0]!r} in place, which other functions "
+                    "would see. Write x = x + y in place of x += y."
+                )
             for part in (slice(0, 2), slice(-2, None)):
                 alone = function({name: values[name][part].clone() for name in function.names})
                 if not alone.double().allclose(whole[part].double(), 1e-4, 1e-9, equal_nan=True):

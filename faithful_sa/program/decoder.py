@@ -58,8 +58,8 @@ class Decoder:
         rewards = 1 if split.late_reward else grid.noise_size(self._noise)
         self.cost = max(rewards, split.first.cost(grid))  # of one choice, in entries of memory
 
-    def options(self, points: Points) -> Options:
-        """At points that have their choices."""
+    def options(self, points: Points, links: Links | None = None) -> Options:
+        """At points that have their choices, and whose `links` may be known already."""
         model = self.model
         feasible = None if model.feasible is None else model.feasible(points)
         if self.split.late_reward:
@@ -69,7 +69,8 @@ class Decoder:
             reward = (chance * model.reward(noisy, feasible)).sum(0)
         else:
             reward = model.reward(points, feasible)
-        links = self.split.first.links(self.grid, points, feasible)
+        if links is None:
+            links = self.split.first.links(self.grid, points, feasible)
         if links.weight is not None and feasible is not None and links.weight.isnan().any():
             links = Links(links.place, torch.where(feasible, links.weight, 0))
         return Options(points, reward, feasible, links)
@@ -80,13 +81,20 @@ class Decoder:
 
     def menu(self, points: Points) -> Options:
         """Every choice at these states, along a new axis: the last or the first."""
+        return self.options(self.with_every_choice(points))
+
+    def menus(self) -> Iterator[tuple[tuple[slice, ...], Points, Options]]:
+        """Those of all cells, in pieces."""
+        return ((piece, points, self.menu(points)) for piece, points in self.pieces())
+
+    def with_every_choice(self, points: Points) -> Points:
         every = torch.arange(self.count)
         if not self.last:
             every = every.view(-1, *[1] * len(points.shape))
-            return self.options(self.choosing(points, every, (self.count,)))
+            return self.choosing(points, every, (self.count,))
         index = {name: i.unsqueeze(-1) for name, i in points.index.items()}
         wider = Points(index, points.tables, (*points.shape, self.count))
-        return self.options(self.choosing(wider, every))
+        return self.choosing(wider, every)
 
     def best_reward(self, menu: Options) -> Tensor:
         reward = menu.reward.expand(menu.points.shape)
@@ -142,8 +150,7 @@ class Decoder:
     @torch.no_grad()
     def _decide(self, w: Tensor) -> Decided:
         v, policy = self.empty(), self.empty(dtype=torch.int64)
-        for piece, points in self.pieces():
-            menu = self.menu(points)
+        for piece, points, menu in self.menus():
             q, dim = menu.values(w), self.dim(menu)
             top, policy[piece] = best(q, dim)
             self.require_finite(top, points, w)
@@ -180,8 +187,7 @@ class Decoder:
         """Of each choice, on a last axis, at each cell."""
         require_memory(2 * size(self.grid.cells) * self.count, "The table of choice probabilities")
         table = self.empty(self.count)
-        for piece, points in self.pieces():
-            menu = self.menu(points)
+        for piece, points, menu in self.menus():
             q, dim = menu.values(w), self.dim(menu)
             self.require_finite(q.detach().amax(dim), points, w)
             table[piece] = self.shares(q, dim).movedim(dim, -1)

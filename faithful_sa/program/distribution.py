@@ -44,11 +44,7 @@ def distribution(D: Decoder, E: Encoder, w: Tensor) -> Tensor:
 
 def _iterated(chain: Product, shape: tuple[int, ...]) -> Tensor | None:
     """From two starts, since a small residual alone proves nothing. None unless they agree."""
-
-    def forward(psi: Tensor) -> Tensor:
-        moved = torch.from_numpy(chain.M.T @ psi.numpy())
-        return chain.spread(moved.view(shape)).reshape(-1)
-
+    forward = chain.spread
     found = []
     for start in generator(0).exponential(size=(2, math.prod(shape))) ** 4:
         psi = torch.from_numpy(start / start.sum())

@@ -1,7 +1,6 @@
-"""A program as deterministic solvers see it.
+"""A program without a horizon, as deterministic solvers see it.
 
-Without a horizon they iterate on u, which has one entry for each state, whatever the shocks and the
-noise. With one, a single backward pass is the solution, and only rounding is left to bound.
+They iterate on u, which has one entry for each state, whatever the shocks and the noise.
 """
 
 from collections.abc import Callable
@@ -14,13 +13,11 @@ from faithful_sa.core.equation import Equation, Point
 from faithful_sa.program.decoder import Decided, Decoder
 from faithful_sa.program.discounting import discounting
 from faithful_sa.program.encoder import Encoder
-from faithful_sa.program.functions import Function
 from faithful_sa.program.grid import size
 from faithful_sa.program.moves import jacobian, moves, remarks
 from faithful_sa.program.search import Search
-from faithful_sa.program.step import Step
 
-_MOST_SMOOTH = 2**23  # links up to which the derivative under taste shocks is stored
+_MOST_SMOOTH = 2**25  # entries up to which the derivative under taste shocks is stored
 _EAGER = 2**24  # entries up to which v is decoded at once, before any parameter can change
 
 Keep = Callable[[Tensor, Tensor], None]  # is given the solution w, and D w
@@ -41,7 +38,8 @@ class Stationary:
         self._horizon = horizon = horizon if self._shifts else max(horizon, 2)
         self._gain = 1.0 if self._shifts else max(most, 1e-3) * horizon / (horizon - 1)
         links = size(D.grid.cells) * D.count * D.split.whole.cost(D.grid)
-        stored = D.model.scale is None or links <= _MOST_SMOOTH
+        reachable = size(D.grid.nodes) * size({n: D.grid.nodes[n] for n in D.model.transitions})
+        stored = D.model.scale is None or min(links, reachable) <= _MOST_SMOOTH
         return Equation(
             apply=self._apply,
             horizon=horizon,
@@ -51,7 +49,7 @@ class Stationary:
             enter=self._enter,
             jacobian=self._jacobian if stored else None,
             search=self._search if stored else None,
-            verify=_eager(D),
+            verify=eager(D),
             remarks=self._remarks,
         )
 
@@ -103,45 +101,6 @@ class Stationary:
         return remarks(self._D, w, decided.policy)
 
 
-def backward(D: Decoder, E: Encoder, keep: Keep) -> Equation:
-    """The equation of a finite horizon. Its map is constant: it gives the backward pass."""
-    grid, split, model = D.grid, D.split, D.model
-    assert model.horizon is not None
-    tracked, timeless = model.tracked(), not split.late_reward and not _takes_t(split.second)
-    periods: list[tuple[Tensor, Decided]] = []
-    v, encoder = E.terminal(), None
-    for t in reversed(range(model.horizon)):
-        now = grid.period(t)
-        if encoder is None or not timeless:
-            encoder = Encoder(now, split)
-        with torch.set_grad_enabled(tracked):
-            w = encoder.after(encoder.ahead(v))
-            periods.append((w, decided := Decoder(now, split).decide(w, tracked)))
-        v = decided.v
-    w = torch.stack([w for w, _ in reversed(periods)]).view(split.shape)
-    v, policy = (torch.stack(part[::-1]) for part in zip(*(d for _, d in periods), strict=True))
-    # Rounding is judged by the largest entry of the image, which should be that of v too.
-    image = torch.cat([w.reshape(-1), v.abs().max()[None]]).detach()
-
-    def remarked(solution: Tensor) -> tuple[list[str], list[str]]:
-        keep(solution, v.detach())
-        return remarks(D, solution.double().reshape(-1), policy)
-
-    return Equation(
-        apply=lambda x: (image.to(x), w.to(x)),
-        horizon=1.0,
-        gain=2 * discounting(D, E).horizon,  # each period's rounding is carried to the first
-        enter=lambda w: image.nan_to_num(0, 0, 0),
-        verify=_eager(D),
-        remarks=remarked,
-    )
-
-
-def _takes_t(step: Step) -> bool:
-    parts = (*step.moved.values(), step.beta, step.ends)
-    return any("t" in part.names for part in parts if isinstance(part, Function))
-
-
-def _eager(D: Decoder) -> Callable[[Tensor], None] | None:
+def eager(D: Decoder) -> Callable[[Tensor], None] | None:
     """`solve` decodes at once where there are promises to verify. Here there are none."""
     return (lambda w: None) if size(D.grid.axes) <= _EAGER else None

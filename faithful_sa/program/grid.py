@@ -99,6 +99,9 @@ class Grid:
 
         self.nodes, self.choices = axes("period", "state"), axes("choice")
         self.axes = self.nodes | axes("shock")
+        # Once glibc has freed a block this large, it keeps the memory of the pieces between uses.
+        # Otherwise it can return each to the system, and take a page fault for every 4 kB again.
+        torch.empty(24 * PIECE, dtype=torch.float64)
         self.drawn = model.continuous("shock")
         self.tables = dict(model.values)
         self.cells = dict(self.axes)
@@ -145,7 +148,8 @@ class Grid:
     ) -> Iterator[tuple[tuple[slice, ...], Points]]:
         """All points of `axes` as open meshes, where each point takes `cost` entries of memory."""
         room, steps = max(PIECE // cost, 1), {}
-        for name in sorted(list(axes)[::-1], key=lambda name: name in outermost):
+        slowest_first = sorted(axes, key=lambda name: name not in outermost)
+        for name in reversed(slowest_first):
             parts = -(-axes[name] // room)
             steps[name] = -(-axes[name] // parts)
             room = max(room // steps[name], 1)

@@ -3,20 +3,23 @@
 The derivative of u ↦ u′ is J = P·M, where P moves the Markov states and is never formed.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Scaled
-from faithful_sa.core.memory import require_memory
 from faithful_sa.markov.kernel import matrix_of
 from faithful_sa.program.decoder import Decoder
 from faithful_sa.program.encoder import Encoder
 from faithful_sa.program.grid import Points, ravelled, size
-from faithful_sa.program.step import Step
+from faithful_sa.program.step import Step, summed
 
 _RARE = 1e-6  # a smaller chance of leaving the grid is not worth a warning
 _BEYOND = 1e-6  # of the grid's spacing, so that rounding is not taken for leaving
@@ -38,43 +41,49 @@ def taken(D: Decoder, w: Tensor, policy: Tensor) -> Iterator[tuple[Points, Tenso
 @torch.no_grad()
 def moves(D: Decoder, step: Step, w: Tensor, policy: Tensor) -> scipy.sparse.csr_array:
     """M, with the shocks averaged out."""
-    nodes, total = size(D.grid.nodes), None
-    for points, share, rows in taken(D, w, policy):
-        links = step.links(D.grid, points)
-        part = links.matrix(rows, share * D.grid.chance(points), (nodes, nodes))
-        total = part if total is None else total + part
-        require_memory(4 * total.nnz, "The moves under the best choices", "Use coarser grids")
-    return total
+    grid, shape = D.grid, (size(D.grid.nodes),) * 2
+    return summed(
+        step.links(grid, points).matrix(rows, share * grid.chance(points), shape)
+        for points, share, rows in taken(D, w, policy)
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """d ↦ P M d, or its transpose."""
+    """d ↦ P M d, or its transpose. It is in NumPy, as are the Krylov methods that call it."""
 
     E: Encoder
     M: scipy.sparse.csr_array
     backward: bool = False
 
     def __call__(self, d: Tensor) -> Tensor:
-        f, shape = d.detach().double(), tuple(self.E.grid.nodes.values())
-        if self.backward:
-            f = self.spread(f.view(shape)).reshape(-1)
-            return torch.from_numpy(self.M.T @ f.numpy()).to(d)
-        f = torch.from_numpy(self.M @ f.numpy()).view(shape)
-        with torch.no_grad():
-            return self.E.over_chains(f).reshape(-1).to(d)
+        f = d.detach().double().numpy()
+        f = self.M.T @ self._moved(f, True) if self.backward else self._moved(self.M @ f, False)
+        return torch.from_numpy(f).to(d)
 
     def spread(self, mass: Tensor) -> Tensor:
-        """Pᵀ mass."""
-        for axis, kernel in self.E.chains.items():
-            rows, P = mass.movedim(axis, -1), matrix_of(kernel)
-            flat = rows.reshape(-1, rows.shape[-1])
-            moved = flat @ P if isinstance(P, Tensor) else torch.from_numpy(flat.numpy() @ P)
-            mass = moved.reshape(rows.shape).movedim(-1, axis)
-        return mass
+        """The law of the next node, mass · M · P."""
+        return torch.from_numpy(self._moved(self.M.T @ mass.numpy(), True))
 
     def transposed(self) -> "Product":
         return replace(self, backward=not self.backward)
+
+    @cached_property
+    def _factors(self) -> list[tuple[Any, int]]:
+        """Each Markov state's matrix, and the entries that lie between two of its values."""
+        lengths = list(self.E.grid.nodes.values())
+        matrices = {axis: matrix_of(P) for axis, P in self.E.chains.items()}
+        return [
+            (P.numpy() if isinstance(P, Tensor) else P, math.prod(lengths[axis:][1:]))
+            for axis, P in matrices.items()
+        ]
+
+    def _moved(self, f: np.ndarray, transposed: bool) -> np.ndarray:
+        for P, stride in self._factors:
+            rows = f.reshape(-1, P.shape[0], stride).swapaxes(1, 2)
+            moved = rows.reshape(-1, P.shape[0]) @ (P if transposed else P.T)
+            f = moved.reshape(rows.shape).swapaxes(1, 2)
+        return f.reshape(-1)
 
 
 def jacobian(E: Encoder, M: scipy.sparse.csr_array) -> Scaled | Product:

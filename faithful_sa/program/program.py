@@ -14,6 +14,7 @@ from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.core.system import System
 from faithful_sa.program import checks, equations, oracles
+from faithful_sa.program.backward import backward
 from faithful_sa.program.declaration import Declaration
 from faithful_sa.program.decoder import Decoder
 from faithful_sa.program.discounting import Discounting, discounting
@@ -136,13 +137,13 @@ class Program(System):
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂, the mean of `batch` draws for each entry of w. It is unbiased."""
-        exact = None if self._continuous() else self.T
+        exact = None if self._model.only_drawn else self.T
         D, E = self._on_grid(), self._encoder()
         return oracles.unbiased(D, E, self._shifts, exact, batch, stratified)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """Ŝ, which iterates on v and has its draws inside the max. It is biased upward."""
-        exact = None if self._continuous() else self.S
+        exact = None if self._model.only_drawn else self.S
         D, E = self._passable(), self._encoder()
         return oracles.Biased(D, E, self._shifts, exact, batch, stratified)
 
@@ -225,7 +226,7 @@ class Program(System):
 
     def as_equation(self) -> Equation:
         self._on_grid()
-        if names := self._continuous():
+        if names := self._model.only_drawn:
             raise ValueError(
                 f"solve cannot sum over the continuous {', '.join(names)}. Either draw them, with "
                 "approximate(model.oracle(), ...), or give each as (values, weights), such as "
@@ -233,7 +234,7 @@ class Program(System):
             )
         D, E = self._passable(), self._encoder()
         if self._model.horizon is not None:
-            return equations.backward(D, E, self._keep)
+            return backward(D, E, self._keep)
         return equations.Stationary(D, E, self._shifts and not self._wide, self._keep).equation()
 
     def outline(self) -> Outline:
@@ -265,11 +266,6 @@ class Program(System):
     @property
     def _shape(self) -> tuple[int, ...]:
         return tuple(self._on_grid().grid.axes.values())
-
-    def _continuous(self) -> list[str]:
-        taken = {name for function in self._model.functions for name in function.names}
-        noise = [name for name in self._model.continuous("noise") if name in taken]
-        return self._model.continuous("shock") + noise
 
     def _on_grid(self) -> Decoder:
         if self._decoder is None:

@@ -17,6 +17,7 @@ from faithful_sa.program.moves import jacobian, moves
 from faithful_sa.program.nearby import improved
 from faithful_sa.solvers.algebra.linear import LinearSolver
 
+_ROUGH = 0.05  # of the residual, left by a round: less costs products, and more costs rounds
 _ROUNDS = 60  # of each kind, after which the solver takes over
 _MANY_CHOICES, _MANY_CELLS = 64, 2**20  # below either, a full pass is about as cheap
 _FEW_NODES = 1000  # up to which every policy is evaluated exactly
@@ -31,7 +32,7 @@ def is_wide(values: Tensor) -> bool:
 
 
 class Search:
-    """`full` is a full pass at u, and `allowed` the residual that the solver would accept."""
+    """`full` makes a full pass at u."""
 
     def __init__(
         self, D: Decoder, E: Encoder, full: Callable[[Tensor], Decided], shifts: bool
@@ -43,7 +44,10 @@ class Search:
         self._local = many and D.model.scale is None
 
     def __call__(self, u: Tensor, allowed: float) -> Tensor:
-        """A better u. The last full pass was at that u, less its mean if the model shifts."""
+        """A u whose residual is within `allowed`, with luck.
+
+        The last full pass is at that u, centred as the solver will centre it.
+        """
         self._allowed, D = allowed, self._D
         if self._local:
             middle = D.empty(dtype=torch.int64).fill_(D.count // 2)
@@ -83,7 +87,7 @@ class Search:
             if not better.v.isfinite().all():
                 break
             moved = int((better.policy - decided.policy).abs().max())
-            u, decided, reach, settled = ahead, better, max(2 * moved, 2), not moved
+            u, decided, reach, settled = ahead, better, max(moved, 2), not moved
         return u
 
     def _residual(self, u: Tensor, v: Tensor) -> Tensor:
@@ -114,5 +118,5 @@ class Search:
             self._tightening *= 0.1  # rough values may send the policy round in circles
         self._record = min(self._record, now)
         enough = 1e-10 if self._wide else max(0.1 * self._goal / now, 1e-12)
-        rough = 0 if settled or len(u) <= _FEW_NODES else 0.02 * self._tightening
+        rough = 0 if settled or len(u) <= _FEW_NODES else _ROUGH * self._tightening
         return u + self._solve(J, r, min(max(enough, rough), 0.1), centred=self._shifts).d

@@ -1,12 +1,15 @@
 """A move from some points to the entries of an array, with its discount: a leg of a period."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import Noise
 from faithful_sa.program.functions import Function
 from faithful_sa.program.grid import Axes, Grid, Points, locate, ravelled
@@ -31,7 +34,21 @@ class Links(NamedTuple):
         weight = share if self.weight is None else torch.where(share > 0, share * self.weight, 0)
         data, i, j = (x.numpy().ravel() for x in torch.broadcast_tensors(weight, rows, self.place))
         kept = data != 0
+        if len(i) == shape[0] and kept.all() and (np.diff(i) == 1).all():  # no sorting is needed
+            return scipy.sparse.csr_array((data.copy(), j.copy(), np.arange(len(i) + 1)), shape)
         return scipy.sparse.csr_array((data[kept], (i[kept], j[kept])), shape=shape)
+
+
+def summed(parts: Iterable[scipy.sparse.csr_array]) -> scipy.sparse.csr_array:
+    """Parts of like size are added first, so that no entry is copied once for each part."""
+    pile: list[scipy.sparse.csr_array] = []
+    for part in parts:
+        while pile and pile[-1].nnz <= 2 * part.nnz:
+            part = part + pile.pop()
+        pile.append(part)
+        entries = sum(matrix.nnz for matrix in pile)
+        require_memory(4 * entries, "The moves under the best choices", "Use coarser grids")
+    return sum(pile[1:], pile[0])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,8 +94,9 @@ class Step:
             source, share = self.sources[axis], None
             if isinstance(source, str):
                 low = points.index[source]
+            elif (chosen := _picked(x := source(points, used), source, points, axis)) is not None:
+                low = chosen
             else:
-                x = source(points, used)
                 if (lost := x.isnan()).any():  # it is kept out of products, for their gradients
                     x, broken = x.masked_fill(lost, 0), lost if broken is None else lost | broken
                 low, share = locate(grid.tables[state_of(axis)], x)
@@ -101,7 +119,7 @@ class Step:
         used: Tensor | None = None,
         broken: Tensor | None = None,
     ) -> Tensor | None:
-        """`weight` times β: 0 where the process ends, else NaN where `broken`. None stands for 1."""
+        """`weight` times β: 0 at an ending, or else NaN where `broken`. None stands for 1."""
         beta = self.beta(points, used) if isinstance(self.beta, Function) else self.beta
         if (
             isinstance(self.beta, Function)
@@ -139,6 +157,14 @@ def next_of(state: str) -> str:
 
 def state_of(axis: str) -> str:
     return axis.removeprefix("next ")
+
+
+def _picked(x: Tensor, function: Function, points: Points, axis: str) -> Tensor | None:
+    """The index of x, if it is an argument that runs over the state's own grid."""
+    for name in function.names:
+        if x is points[name] and points.tables[name].equal(points.tables[state_of(axis)]):
+            return points.index[name]
+    return None
 
 
 def _times(a: Tensor | None, b: Tensor | None) -> Tensor | None:

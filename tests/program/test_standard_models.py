@@ -3,7 +3,6 @@
 import math
 
 import pytest
-import scipy.optimize
 import torch
 
 import faithful_sa as fsa
@@ -73,7 +72,7 @@ def test_aiyagari():
         return assets(0.33 * K**-0.67 - 0.05, 0.67 * K**0.33) - K
 
     assert assets(0.01, 1) == pytest.approx(2.50427918, abs=1e-7)
-    assert scipy.optimize.brentq(excess, 7.9, 8.3, xtol=5e-4) == pytest.approx(8.094, abs=2e-3)
+    assert excess(8.093) > 0 > excess(8.095)
 
 
 def test_log_growth_nears_its_closed_form():
