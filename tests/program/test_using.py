@@ -41,7 +41,7 @@ def test_paths_that_end_earn_the_value():
 
 
 def test_the_checks_of_the_theory_pass():
-    assert fsa.check_factorisation(standard.inventory(5), samples=3)
+    assert fsa.check_factorisation(standard.inventory(5, beta=0.6), samples=3)
     assert fsa.check_monotonicity(
         [standard.inventory(5, cost) for cost in (2, 1)], samples=3
     ).ordered
@@ -100,6 +100,7 @@ def cake(points=5, **changes):
         ),
         ({"noise": {"d": ([1], [1])}, "feasible": lambda d: d > 0}, "cannot depend on the noise"),
         ({"transitions": {"wealth": lambda saved: (saved - 1).sqrt()}}, "NaN at wealth = 0"),
+        ({"reward": lambda wealth: wealth.add_(1)}, "changes 'wealth' in place"),
         ({"beta": 1.0}, "below 1"),
         ({"beta": lambda wealth: 0.8 + 0.1 * wealth}, "spectral radius"),
         ({"reward": lambda t: t}, "needs a horizon"),
@@ -127,3 +128,17 @@ def test_leaving_the_grid_warns_only_if_it_is_chosen():
 def test_numpy_functions_work_where_they_can():
     model = cake(reward=lambda wealth, saved: np.sqrt(np.abs(np.asarray(wealth - saved))))
     assert torch.allclose(fsa.solve(model).v, fsa.solve(cake()).v)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["model=savings", "model.points=8", "steps=50", "figures=true"],
+        ["model=entry", "model.shocks=2", "model.points=3", "steps=8", "figures=false"],
+    ],
+)
+def test_the_command_runs_a_declared_model(train, tmp_path, arguments):
+    assert train(*arguments, "hydra.run.dir=run", "tensorboard=false") == 0
+    assert (tmp_path / "run/solution.csv").exists()
+    for name in ("value", "policy"):
+        assert (tmp_path / f"run/figures/{name}.png").exists() == ("figures=true" in arguments)

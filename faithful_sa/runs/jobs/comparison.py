@@ -13,9 +13,10 @@ from faithful_sa.core.results import Estimate
 from faithful_sa.core.system import System
 from faithful_sa.files import results
 from faithful_sa.models.choice_model import ChoiceModel
+from faithful_sa.program.program import Program
 from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config, MethodConfig
-from faithful_sa.runs.jobs import method_figures, state_table
+from faithful_sa.runs.jobs import method_figures, program_figures, state_table
 from faithful_sa.runs.jobs.method import Method, Outcome
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.solvers.exact.iteration import Iteration
@@ -62,6 +63,9 @@ class Comparison:
             drawn = method_figures.draw(self._built, outcomes, folder.arrays, facts, self._config)
             for name, figure in drawn:
                 folder.add_figure(name, figure)
+            if isinstance(model, Program):
+                for name, figure in program_figures.draw(model, main.result):
+                    folder.add_figure(name, figure)
             folder.thumbnail = method_figures.thumbnail(outcomes, folder.arrays)
         return record["defect"] if truth is None else record["sup_error"]
 
@@ -86,17 +90,20 @@ def make_methods(config: Config, model: Any, prefix: str = "") -> list[Method]:
 
 def ground_truth(model: Any, arrays: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """Facts for the summary and notes for the terminal. The solution goes into `arrays`."""
-    if not isinstance(model, System):
+    declared = isinstance(model, Program)
+    only_drawn = declared and model.as_declaration().only_drawn
+    if only_drawn or not isinstance(model, System):
         return {}, ["There is no ground truth. The defect is estimated from held-out draws."]
     began = time.perf_counter()
-    exact = solve(model, Iteration())
+    exact = solve(model, None if declared else Iteration())
     arrays.update(v_true=exact.v, w_true=exact.w)
     facts = {
         "error_bound": exact.error_bound,
         "iterations": exact.iterations,
         "seconds": time.perf_counter() - began,
     }
-    notes = [f"Ground truth: {exact.iterations:,} iterations of T. {exact.message}"]
+    how = "solved on its grid" if declared else f"{exact.iterations:,} iterations of T"
+    notes = [f"Ground truth: {how}. {exact.message}"]
     if _analysable(model):
         facts["limit"] = statistical_limit(model, samples=4000)
         notes.append(f"Statistical limit of one replica's sup error: {facts['limit']:.3g}/√draws.")

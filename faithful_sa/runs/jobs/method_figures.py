@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from faithful_sa.core.outline import outline_of
 from faithful_sa.models import HeterogeneousBeliefs
+from faithful_sa.program.program import Program
 from faithful_sa.runs.config.building import Built
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.method import Outcome
@@ -55,6 +56,12 @@ class _States:
         self.quantity = outline_of(built.value).quantity
         self.x, self.name = self._shown, "state" if dimensions == 1 else "entry of $v$"
         self.ticks = (built.states or range(size)) if size <= 12 and dimensions == 1 else None
+        if isinstance(built.value, Program) and dimensions == 1:
+            (self.name,) = outline_of(built.value).axes
+            self.x, self.ticks = (
+                self.of(built.value.as_declaration().values[self.name].detach()),
+                None,
+            )
         if isinstance(built.value, HeterogeneousBeliefs) and built.value.grid is not None:
             self.x, self.name, self.ticks = (
                 np.exp(self.of(built.value.grid)),

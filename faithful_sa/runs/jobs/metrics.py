@@ -5,12 +5,14 @@ from collections.abc import Callable
 from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.operator import Pointwise, as_operator
 from faithful_sa.sampling.oracles import UnbiasedOracle
+from faithful_sa.solvers.base import Past
 from faithful_sa.solvers.sampled.loop import Phase
 from faithful_sa.solvers.sampled.sample_average import SampleAverage, mean_image
 
 _REPLAYED_STEPS = 256  # for an oracle that cannot pool, and so draws them again at each use
+_KEPT_DRAWS = 2**22  # up to which they are kept instead, where they cannot be changed in use
 
 
 def errors(v: Tensor, truth: Tensor | None) -> dict[str, float]:
@@ -58,5 +60,7 @@ def _held_out_operator(
         oracle=oracle, solver=solver, steps=steps, replicas=replicas, seed=seed, stream=(0, 2)
     )
     T, past = as_operator(oracle), phase.past(steps)
+    if isinstance(T, Pointwise) and steps * replicas * T.width <= _KEPT_DRAWS:
+        past = Past(steps, list(past.samples()).__iter__)
     image = mean_image(oracle, phase.run(oracle.start).state, past)
     return lambda w: image(T.prepare(T.replicate(w, replicas))).mean(0)
