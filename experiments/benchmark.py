@@ -57,6 +57,11 @@ def exact(name: str, function: str, argument: object, target: float, peers: dict
     return Case(name, function, (argument,), 1e-6, target, peers, aside)
 
 
+def savings(points: int, incomes: int, target: float) -> Case:
+    name = f"Declared savings, {points:,} × {incomes}"
+    return Case(name, "savings", (points, incomes), 1e-6, target, {"JAX": ("jax_policies",)})
+
+
 QUANTECON = {"QuantEcon": ("quantecon_runs",)}
 SOLVERS = QUANTECON | {"MDPSolver": ("mdpsolver_runs",)}
 CASES = [
@@ -83,6 +88,10 @@ CASES = [
     exact("Rainy Taxi", "sparse", "taxi", 1, QUANTECON),
     exact("Real option, m = 9", "real_option", 9, 1.5, {"Numba": ("numba_loops",)}),
     exact("Real option, m = 20", "real_option", 20, 5, {"Numba": ("numba_loops",)}),
+    savings(150, 100, 1),
+    savings(1000, 25, 2),
+    savings(4000, 10, 4),
+    Case("Declared life cycle", "life_cycle", (), 1e-6, 0.5, {"torch": ("torch_loops",)}),
 ]
 
 

@@ -78,3 +78,41 @@ def real_option(m: int, solver: str | None = None) -> Iterator[Setting]:
         return fsa.solve(model, _solver(solver), tol=1e-6).w.numpy()
 
     yield Setting("solve()", lambda seed: run)
+
+
+def savings(points: int, incomes: int) -> Iterator[Setting]:
+    grid, z, P = problems.household(points, incomes)
+
+    def run() -> np.ndarray:
+        model = fsa.Program(
+            states={"wealth": grid, "z": fsa.Markov(z, P)},
+            choices={"savings": grid},
+            reward=lambda wealth, z, savings: -1 / (1.01 * wealth + z.exp() - savings),
+            feasible=lambda wealth, z, savings: savings < 1.01 * wealth + z.exp(),
+            transitions={"wealth": lambda savings: savings},
+            beta=0.98,
+        )
+        return fsa.solve(model, tol=1e-6, progress=False).v.numpy()
+
+    yield Setting("Program, solve()", lambda seed: run)
+
+
+def life_cycle() -> Iterator[Setting]:
+    grid, productivity, P = problems.life_cycle()
+
+    def income(t: torch.Tensor, a: torch.Tensor, p: torch.Tensor) -> torch.Tensor:
+        return 1.05 * a + problems.wage(t) * p
+
+    def run() -> np.ndarray:
+        model = fsa.Program(
+            states={"a": grid, "p": fsa.Markov(productivity, P)},
+            choices={"saved": grid},
+            reward=lambda t, a, p, saved: 2 * (income(t, a, p) - saved).sqrt(),
+            feasible=lambda t, a, p, saved: saved < income(t, a, p),
+            transitions={"a": lambda saved: saved},
+            beta=0.96,
+            horizon=50,
+        )
+        return fsa.solve(model, tol=1e-6, progress=False).v.numpy()
+
+    yield Setting("Program, solve()", lambda seed: run)

@@ -123,6 +123,21 @@ def real_option(m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
     return gaussian_rows(unit, 0.9, 1.0), weights / weights.sum(), payoff, discount
 
 
+def household(points: int, incomes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The wealth grid, log income and its matrix. c = 1.01·wealth + income − savings; β = 0.98."""
+    z = np.linspace(-3, 3, incomes) * 0.1 / np.sqrt(1 - 0.9**2)
+    return np.linspace(0.01, 5, points), z, gaussian_rows(z, 0.9, 0.1)
+
+
+def life_cycle() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The asset grid, productivity and its matrix, for 50 periods at β = 0.96."""
+    return np.linspace(0, 10, 200), np.array([0.5, 1.5]), np.array([[0.9, 0.1], [0.1, 0.9]])
+
+
+def wage(t: Any) -> Any:
+    return 0.5 + 0.05 * t - 0.0008 * t**2
+
+
 def alias_tables(P: np.ndarray) -> np.ndarray:
     """Vose's tables for the peers, packed as ours are: a threshold above the alias's bits."""
     rows = P.reshape(-1, P.shape[-1])

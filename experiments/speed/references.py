@@ -50,3 +50,29 @@ def real_option(m: int) -> np.ndarray:
         before, w = w, np.array([phi @ np.maximum(pi, c[:, None]) @ joint for pi, c in rows])
     assert np.abs(w - before).max() < 1e-10
     return w
+
+
+def savings(points: int, incomes: int) -> np.ndarray:
+    grid, z, P = problems.household(points, incomes)
+    cash, v = 1.01 * grid[:, None] + np.exp(z), np.zeros((points, incomes))
+    policy, image = np.zeros(v.shape, int), np.zeros(v.shape)
+    while True:
+        ahead = 0.98 * P @ v.T
+        for i, row in enumerate(cash):
+            c = row[:, None] - grid
+            q = np.where(c > 0, ahead - 1 / np.maximum(c, 1e-300), -np.inf)
+            policy[i], image[i] = q.argmax(1), q.max(1)
+        if np.abs(image - v).max() / (1 - 0.98) < 1e-8:
+            return image
+        reward = -1 / (cash - grid[policy])
+        for _ in range(500):
+            v = reward + 0.98 * np.take_along_axis(v @ P.T, policy, 0)
+
+
+def life_cycle() -> np.ndarray:
+    grid, productivity, P = problems.life_cycle()
+    v = np.zeros((51, len(grid), 2))
+    for t in reversed(range(50)):
+        c = (1.05 * grid[:, None] + problems.wage(t) * productivity)[..., None] - grid
+        v[t] = np.where(c > 0, 2 * np.sqrt(np.abs(c)) + 0.96 * P @ v[t + 1].T, -np.inf).max(-1)
+    return v[:50]
