@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis, aligned
 from faithful_sa.core.inputs import Array, as_count, as_tensor
 from faithful_sa.core.noise import Noise
 from faithful_sa.markov.convert import as_square_kernel, as_weights
@@ -20,7 +21,8 @@ class Markov:
     """A state that moves by itself: from `values[i]` to `values[j]` with probability `P[i, j]`."""
 
     def __init__(self, values: Array, P: Array) -> None:
-        self.values, self.P = as_values(values, "values"), as_square_kernel(P, "P")
+        self.P = as_square_kernel(P, "P", states := Axis())
+        self.values = as_values(aligned(values, "values", [states]), "values")
         if self.P.shape[0] != len(self.values):
             raise ValueError(f"Markov has {len(self.values)} values, but P is {self.P.shape}.")
 
@@ -51,8 +53,9 @@ class Finite:
     shape: tuple[int, ...] = ()
 
     def __init__(self, values: Array, weights: Array, name: str) -> None:
-        self.values = as_values(values, f"The values of {name}")
-        self.weights = as_weights(weights, f"The weights of {name}")
+        self.weights = as_weights(weights, f"The weights of {name}", outcomes := Axis())
+        label = f"The values of {name}"
+        self.values = as_values(aligned(values, label, [outcomes]), label)
         if len(self.values) != len(self.weights):
             raise ValueError(f"{name} has {len(values)} values, but {len(weights)} weights.")
         self._row = DenseKernel(self.weights.detach()[None])

@@ -164,5 +164,5 @@ def test_rival_choices_share_their_draws():
         beta=0.9,
     )
     run = fsa.approximate(model.oracle(), fsa.SampleAverage(), steps=50, replicas=200)
-    errors = run.v_replicas[:, 0] - 4.5  # with draws of their own, the best twin would add 1.2
+    errors = run.v_replicas[:, 0] - 4.5  # with draws of their own, the luckiest twin would win
     assert errors.mean().abs() < 4 * errors.std() / 200**0.5

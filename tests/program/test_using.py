@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -64,6 +65,13 @@ def test_a_continuous_state_is_declared_but_not_solved():
     for call in (fsa.solve, fsa.Program.oracle):
         with pytest.raises(ValueError, match="Use fit"):
             call(option)
+
+
+def test_labelled_chains_are_aligned():
+    P = pd.DataFrame([[0.1, 0.9], [0.7, 0.3]], index=["low", "high"], columns=["high", "low"])
+    z = fsa.Markov(pd.Series({"high": 1.0, "low": 0.0}), P)
+    model = fsa.Program(states={"z": z}, reward=lambda z: z, beta=0.5)
+    assert model.table(fsa.solve(model)).v.to_dict() == pytest.approx({0: 1 / 7, 1: 11 / 7})
 
 
 def cake(points=5, **changes):
