@@ -172,3 +172,52 @@ def test_under_the_train_command(train, capsys):
     assert climb == sorted(climb)
     assert climb[-1] == pytest.approx(fit.log_likelihood)
     assert Path("run/figures/fit.pdf").exists()
+
+
+def declared_buses(rc, theta):
+    return fsa.Program(
+        states={"mileage": np.arange(90) * 0.1},
+        choices={"replace": [0, 1]},
+        noise={"usage": ([0, 0.1, 0.2], np.array([1682, 2555, 55]) / 4292)},
+        reward=lambda mileage, replace: -torch.where(replace == 1, rc, 0.01 * theta * mileage),
+        transitions={
+            "mileage": lambda mileage, replace, usage: ((1 - replace) * mileage + usage).clamp(
+                max=8.9
+            )
+        },
+        beta=0.9999,
+        taste_shock_scale=1,
+    )
+
+
+def test_a_program_gives_what_its_table_does():
+    data = buses.simulate(100, 120, 0)
+    renamed = pd.DataFrame({"Mileage": (data.state / 10).astype("f4"), "replace": data.decision})
+    ours, theirs = (
+        fsa.maximum_likelihood(make, records, start=buses.START, covariance="hessian").table()
+        for make, records in ((declared_buses, renamed), (bus_engine, data))
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-9)
+
+
+@pytest.mark.parametrize("dropped", [[], ["wage"]])
+def test_a_life_cycle_with_a_shock_that_is_seen_or_not(dropped):
+    def make(effort, beta):
+        return fsa.Program(
+            states={"skill": range(8)},
+            shocks={"wage": ([0.5, 1.5], [0.5, 0.5])},
+            choices={"work": [0, 1]},
+            reward=lambda skill, wage, work: work * (wage * (1 + 0.3 * skill) - effort),
+            transitions={"skill": lambda skill, work: (skill + work).clamp(max=7)},
+            beta=beta,
+            horizon=8,
+            taste_shock_scale=1,
+        )
+
+    truth = make(2.0, 0.8)
+    data = truth.simulate(fsa.solve(truth).w, start={"skill": 0}, paths=3000).drop(columns=dropped)
+    fit = fsa.maximum_likelihood(make, data, start={"effort": 1.0, "beta": 0.5})
+    table = fit.table()
+    assert ((table.estimate - [2, 0.8]).abs() < 3.5 * table.standard_error).all()
+    assert (table.standard_error < 0.1).all()
+    assert fit.figure().axes[0].get_xlabel() == "fitted probability"

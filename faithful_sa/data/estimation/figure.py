@@ -23,7 +23,7 @@ def compared(logit: Logit, w: Tensor, panel: Panel) -> Figure:
     totals = np.bincount(panel.choices, panel.counts, math.prod(shape))
     common = np.argsort(-totals, kind="stable")
     drawn = common[1:] if len(common) == 2 else np.sort(common[:_MOST_PANELS])
-    (name, labels), *others = logit.states.items()
+    (name, labels), *others = logit.states.items() or [("state", [0])]
     x_label = "fitted probability" if others else literal(name)
     figure, axes = panels(*[(x_label, "probability")] * len(drawn))
     for ax, choice in zip(axes, drawn.tolist(), strict=True):

@@ -72,7 +72,8 @@ class Likelihood:
         with warnings.catch_warnings(action="ignore"):  # the fitted model gives its own, once
             model = self._make(**self._parameters.named(theta))
             w = solve(model, start=self._w, progress=False).w
-        terms = as_logit(model).log_probabilities(w, self._panel.states, self._panel.choices)
+        logit = as_logit(model, self._panel.columns.__contains__)
+        terms = logit.log_probabilities(w, self._panel.states, self._panel.choices)
         self._w = w.detach().nan_to_num(neginf=0) if w.shape == model.start.shape else None
         return Point(theta, terms, self._panel.counts)
 

@@ -61,7 +61,8 @@ def maximum_likelihood(
     _require_signature(make, start)
     records = data if isinstance(data, Records) else read_records(data)
     with warnings.catch_warnings(action="ignore"):
-        logit = as_logit(make(**parameters.named(torch.tensor(parameters.start))))
+        model = make(**parameters.named(torch.tensor(parameters.start)))
+    logit = as_logit(model, lambda name: records.find(name) is not None)
     panel = Panel.of(records, logit, cluster)
     groups = 0 if panel.clusters is None else panel.clusters.shape[0]
     if groups == 1:

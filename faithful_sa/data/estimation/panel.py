@@ -13,6 +13,7 @@ from torch import Tensor
 from faithful_sa.core.labels import Label, key, shown
 from faithful_sa.files.records import Records
 from faithful_sa.models.mdp import MDP
+from faithful_sa.program.program import Program
 
 _SYNONYMS = {"action": ("choice", "decision")}
 _OFF_GRID = 1e-3  # of the gap between grid points, which allows for numbers that were printed
@@ -26,28 +27,54 @@ class Logit(NamedTuple):
     log_probabilities: Callable[[Tensor, Tensor, Tensor], Tensor]  # from w, states and choices
 
 
-def as_logit(model: Any) -> Logit:
-    if not isinstance(model, MDP):
+def as_logit(model: Any, seen: Callable[[str], bool]) -> Logit:
+    """A shock that the records have not `seen` is averaged out."""
+    if not isinstance(model, MDP | Program):
         raise ValueError(f"make must return an MDP or a Program, not {type(model).__name__}.")
-    scale, outline = model.as_primitives().choice.scale, model.outline()
+    parts = model.as_declaration() if isinstance(model, Program) else model.as_primitives().choice
+    scale = parts.scale
     if scale is None:
         raise ValueError(
             "make must return a model with taste_shock_scale > 0. Without taste shocks, every "
             "choice but the best has probability 0."
         )
+    return _of_program(model, seen) if isinstance(model, Program) else _of_mdp(model, scale)
 
+
+def _of_mdp(model: MDP, scale: Tensor) -> Logit:
     def log_probabilities(w: Tensor, states: Tensor, choices: Tensor) -> Tensor:
         feasible = w.isfinite()
         gaps = (w - w.detach().amax(-1, True)).where(feasible, 0) / scale
         return gaps.where(feasible, -torch.inf).log_softmax(-1)[states, choices]
 
+    outline = model.outline()
     states = outline.labels.get("state") or range(len(model.start))
     actions = outline.options.get("policy") or range(model.start.shape[1])
     return Logit({"state": states}, {"action": actions}, log_probabilities)
 
 
+def _of_program(model: Program, seen: Callable[[str], bool]) -> Logit:
+    declared = model.as_declaration()
+    names = [name for name in model.outline().axes if name not in declared.shocks or seen(name)]
+    axes, options = (
+        {name: declared.values[name].tolist() for name in group}
+        for group in (names, declared.choices)
+    )
+
+    def log_probabilities(w: Tensor, states: Tensor, choices: Tensor) -> Tensor:
+        index: dict[str, np.ndarray] = {}
+        for flat, group in ((states, axes), (choices, options)):
+            if group:
+                places = np.unravel_index(flat.numpy(), [*map(len, group.values())])
+                index |= dict(zip(group, places, strict=True))
+        return model.log_choice_probabilities(w, index)
+
+    return Logit(axes, options, log_probabilities)
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
+    columns: frozenset[str]  # the axes of the states that it has
     states: Tensor  # of each distinct pair
     choices: Tensor
     counts: np.ndarray
@@ -66,7 +93,7 @@ class Panel:
             group = _codes(records, records.column(cluster))[0]
             clusters = scipy.sparse.csr_array((np.ones(len(pair)), (group, pair)))
         states, choices = map(torch.from_numpy, np.divmod(pairs, width))
-        return cls(states, choices, counts.astype(float), first, clusters)
+        return cls(frozenset(logit.states), states, choices, counts.astype(float), first, clusters)
 
 
 def _flat(records: Records, axes: Mapping[str, Sequence[Label]]) -> np.ndarray:

@@ -77,4 +77,5 @@ class Estimation:
         from faithful_sa.data.estimation.figure import compared  # loads Matplotlib
 
         assert self._panel is not None
-        return compared(as_logit(self.model), self.solution.w, self._panel)
+        logit = as_logit(self.model, self._panel.columns.__contains__)
+        return compared(logit, self.solution.w, self._panel)
