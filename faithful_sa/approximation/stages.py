@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from faithful_sa.analysis import intervals, settling
@@ -11,7 +12,7 @@ from faithful_sa.approximation.observer import Callbacks
 from faithful_sa.approximation.plan import Plan
 from faithful_sa.core.progress import Meter
 from faithful_sa.core.results import Estimate, Status
-from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.operator import Operator, as_operator
 from faithful_sa.solvers.sampled import engines
 from faithful_sa.solvers.sampled.checkpoint import Checkpoint
 from faithful_sa.solvers.sampled.loop import Phase
@@ -43,7 +44,10 @@ class Stages:
             if isinstance(phase.solver, SampleAverage) and plan.replicas > 1:
                 w = phase.solver.from_all_draws(plan.oracle, end.state, phase.past(end.steps))
             result = partial(self._result, phase, w, replicas)
-            if not w.isfinite().all():
+            own = not isinstance(plan.oracle, Operator)  # its decoder may fail where T̂ does not
+            if not w.isfinite().all() or (
+                own and torch.as_tensor(plan.oracle.decode(w)).isnan().any()
+            ):
                 return result("non_finite", self._failure(pooling))
             if plan.tol is None:
                 self.doubts += filter(
@@ -84,7 +88,7 @@ class Stages:
     def _failure(self, pooling: bool) -> str:
         if pooling and not as_operator(self.plan.oracle).contracts:
             return f"The problem that the draws make {_UNSTABLE}. Raise steps."
-        return f"An iterate is NaN or infinite by step {self._steps:,}. Check the oracle."
+        return f"An iterate or v is NaN or infinite by step {self._steps:,}. Check the oracle."
 
     def _measure(self, run: Phase, w: Tensor, look: int) -> float:
         """Make the interval, and return its greatest width."""

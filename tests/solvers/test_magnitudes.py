@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 
 import faithful_sa as fsa
-from tests.problems import DETERMINISTIC, name
+from tests.problems import DETERMINISTIC, FOREST_P, FOREST_R, STOCHASTIC, forest, name
 from tests.solvers.exact_arithmetic import policy_iteration
 
 every_solver = pytest.mark.parametrize("solver", [None, *DETERMINISTIC], ids=name)
@@ -149,3 +149,16 @@ def test_nan_in_an_entry_of_v_that_the_encoder_ignores():
         encode=lambda v: 1 + v[0] / 2, decode=lambda w: torch.stack([w, (-w).sqrt()]), start=0.0
     )
     assert fsa.solve(system, raise_on_failure=False).status == "non_finite"
+
+
+@pytest.mark.parametrize("beta", [0.9, 0.99])
+@pytest.mark.parametrize("solver", STOCHASTIC, ids=name)
+def test_sampling_beside_a_ruinous_state(solver, beta):
+    """The forest, with one more state that it never reaches, and that leads into it or stays."""
+    R, P = np.array([*FOREST_R, [-1e20] * 2]), np.zeros((4, 2, 4))
+    P[:3, :, :3], P[3, :, [0, 3]] = FOREST_P, 0.5
+    oracle = fsa.models.MDP(rewards=R, transitions=P, beta=beta).oracle(batch=16)
+    run = fsa.approximate(oracle, solver, steps=2000, confidence=0.999)
+    truth = fsa.solve(forest(beta)).v
+    assert ((run.lower[:3] < truth) & (truth < run.upper[:3])).all()
+    assert ((run.upper - run.lower)[:3] < 0.05 * truth).all()

@@ -10,9 +10,11 @@ from faithful_sa.core.equation import Equation
 from faithful_sa.sampling.operator import Operator
 from faithful_sa.sampling.pilot import SHORT
 from faithful_sa.solvers.base import DeterministicSolver
-from faithful_sa.solvers.exact.loop import iterate
+from faithful_sa.solvers.exact.entrywise import sharpen
+from faithful_sa.solvers.exact.loop import Outcome, Run, iterate
 
 Map = Callable[[Tensor], Tensor]
+_RESOLVED = 1e-5  # an error of this share of an entry is far below any sampling error
 
 
 def fixed_point(
@@ -54,4 +56,18 @@ def _solved(
     w = outcome.point.answer
     if outcome.status in ("max_iterations", "non_finite"):
         return torch.full_like(w, math.nan)
-    return w if level is None else level.reached(w, prepare(w), outcome.point.x)
+    if level is not None:
+        w = level.reached(w, prepare(w), outcome.point.x)
+    error, g = sum(equation.error(outcome.point)), prepare(w)
+    if error <= _RESOLVED * _least(g) or error <= _RESOLVED * _least(g, prepare(image(0 * g))):
+        return w
+    # Some values are so large that the sup norm has not seen the small ones.
+    plain = Equation(apply=lambda g: (prepare(w := image(g)), w), horizon=horizon)
+    rough = Outcome(plain.evaluate(g), "precision_limit", 1)
+    return sharpen(Run(solver), plain, rough, error).outcome.point.answer
+
+
+def _least(*parts: Tensor) -> float:
+    """The least size of an entry that is not 0 in all parts."""
+    sizes = torch.stack(parts).abs().amax(0)
+    return sizes.masked_fill(sizes == 0, math.inf).min().item()
