@@ -47,7 +47,7 @@ def check_factorisation(
         first_failure(compare("T = E∘D", T(w), E(D(w)), tol, w=w) for w in points(system.start)),
     ]
     for i, start in enumerate([system.start] if starts is None else starts):
-        start = as_start(start, system.start)
+        start = as_start(start, system.start, system)
         found = solve(system, start=start, tol=tol / 100, raise_on_failure=False)
         if found.status not in ("converged", "precision_limit"):
             findings.append(

@@ -76,7 +76,7 @@ def approximate(
     )
     T, dtype = as_operator(oracle), as_dtype(dtype)
     engines.choose(engine, oracle, plan.solver, dtype, 0, plan.replicas)  # a misfit fails at once
-    w = oracle.start if start is None else T.unbar(as_start(start, oracle.start))
+    w = oracle.start if start is None else T.unbar(as_start(start, oracle.start, oracle))
     require_finite(w, "start")
     w = w.to(dtype)
     seconds = as_real(checkpoint_seconds, "checkpoint_seconds", 0, math.inf, "[]")

@@ -88,6 +88,7 @@ class Equation:
     jacobian: Callable[[Point], Scaled] | None = None  # acts on the last axis of x
     policy: Callable[[], Policy] | None = None  # the same, where F is a max over sparse rows
     verify: Callable[[Tensor], None] | None = None  # tests a user's promises at the solution w
+    eager: bool = False  # whether to decode at once, since a user's parameters may change later
     sift: Callable[[Tensor, Tensor], Tensor] | None = None  # puts x in Fx where it is close enough
     # From x and the error allowed to a better x, by any shortcut. No bound rests on it.
     search: Callable[[Tensor, float], Tensor] | None = None

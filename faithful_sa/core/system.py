@@ -105,7 +105,7 @@ class System:
         horizon = None if self.modulus is None else 1 / (1 - self.modulus)
         verify = self._check_moduli if self._functions else None
         equation = Equation.of(self._shaped_T, horizon)
-        return replace(equation, gain=self.decoder_modulus, verify=verify)
+        return replace(equation, gain=self.decoder_modulus, verify=verify, eager=verify is not None)
 
     def outline(self) -> Outline:
         """Its axes and decisions, for tables and for printing. A model overrides this."""

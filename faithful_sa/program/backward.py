@@ -10,7 +10,7 @@ from faithful_sa.core.equation import Equation
 from faithful_sa.program.decoder import Decided, Decoder, Options
 from faithful_sa.program.discounting import discounting
 from faithful_sa.program.encoder import Encoder
-from faithful_sa.program.equations import Keep, eager
+from faithful_sa.program.equations import Keep, is_modest
 from faithful_sa.program.functions import Function
 from faithful_sa.program.grid import Points, size
 from faithful_sa.program.moves import remarks
@@ -48,7 +48,7 @@ def backward(D: Decoder, E: Encoder, keep: Keep) -> Equation:
         horizon=1.0,
         gain=2 * discounting(D, E).horizon,  # each period's rounding is carried to the first
         enter=lambda w: image.nan_to_num(0, 0, 0),
-        verify=eager(D),
+        eager=is_modest(D),
         remarks=remarked,
     )
 

@@ -49,7 +49,7 @@ class Stationary:
             enter=self._enter,
             jacobian=self._jacobian if stored else None,
             search=self._search if stored else None,
-            verify=eager(D),
+            eager=is_modest(D),
             remarks=self._remarks,
         )
 
@@ -101,6 +101,5 @@ class Stationary:
         return remarks(self._D, w, decided.policy)
 
 
-def eager(D: Decoder) -> Callable[[Tensor], None] | None:
-    """`solve` decodes at once where there are promises to verify. Here there are none."""
-    return (lambda w: None) if size(D.grid.axes) <= _EAGER else None
+def is_modest(D: Decoder) -> bool:
+    return size(D.grid.axes) <= _EAGER

@@ -138,8 +138,8 @@ def solve(
         residual=point.residual,
         iterations=outcome.iterations,
     )
-    if equation.verify is not None:
-        _ = solution.v  # a user's decoder may read parameters that change later
+    if equation.eager:
+        _ = solution.v
     if status != "converged" and raise_on_failure:
         raise ConvergenceError(
             f"After {outcome.iterations:,} iterations: {solution.message}", solution
