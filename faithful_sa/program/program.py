@@ -13,6 +13,7 @@ from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.core.system import System
+from faithful_sa.models.fixed import FixedParameters, fixes
 from faithful_sa.program import checks, equations, oracles
 from faithful_sa.program.backward import backward
 from faithful_sa.program.declaration import Declaration
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 Formula = Callable[..., Array]
 
 
-class Program(System):
+class Program(FixedParameters, System):
     """A model whose factorisation is found from the names that its functions take.
 
     Their arguments are tensors that broadcast. The axes of v are `t` if there is a horizon, then
@@ -65,6 +66,7 @@ class Program(System):
     [2.0, 6.0]
     """
 
+    @fixes()
     def __init__(
         self,
         *,

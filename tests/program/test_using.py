@@ -150,3 +150,9 @@ def test_the_command_runs_a_declared_model(train, tmp_path, arguments):
     assert (tmp_path / "run/solution.csv").exists()
     for name in ("value", "policy"):
         assert (tmp_path / f"run/figures/{name}.png").exists() == ("figures=true" in arguments)
+
+
+def test_a_parameter_cannot_be_assigned():
+    model = fsa.Program(reward=lambda a: a, choices={"a": [1.0]}, beta=0.9)
+    with pytest.raises(AttributeError, match="Build a new model"):
+        model.beta = 0.5
