@@ -6,13 +6,17 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 
-.PHONY: train test lint benchmark
+.PHONY: train test test-slow lint benchmark
 
 train: .venv/.installed
 	$(BIN)/python -m faithful_sa.train +experiment=hetero_beliefs $(ARGS)
 
 test: .venv/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 $(ARGS)
+
+# Those that start real processes or run for long. CI runs them too.
+test-slow: .venv/.installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m slow $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

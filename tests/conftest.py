@@ -10,6 +10,11 @@ settings.register_profile("quick", max_examples=20, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: real processes or long runs, chosen by -m slow")
+    config.option.markexpr = config.option.markexpr or "not slow"
+
+
 @pytest.fixture
 def train(tmp_path, monkeypatch):
     """Runs the command in this process, from an empty folder, and returns its exit code."""

@@ -74,6 +74,7 @@ def test_choice_probabilities_are_the_logit():
     close(model.choice_probabilities(found.w), np.array([[1, np.exp(0.5), 0]]) / (1 + np.exp(0.5)))
 
 
+@pytest.mark.slow
 def test_a_million_sparse_states_stay_sparse(monkeypatch):
     monkeypatch.setenv("FAITHFUL_SA_MEMORY_LIMIT_GB", "0.5")
     n = 10**6

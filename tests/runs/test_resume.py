@@ -60,6 +60,7 @@ def stop(arguments, number, where):
         (signal.SIGTERM, "biased 0", 60),
     ],
 )
+@pytest.mark.slow
 def test_a_stopped_run_ends_where_an_unbroken_one_does(
     tmp_path, train, unbroken, number, where, seconds
 ):
@@ -81,6 +82,7 @@ def test_a_stopped_run_ends_where_an_unbroken_one_does(
         assert curves[0] == curves[1]
 
 
+@pytest.mark.slow
 def test_a_changed_config_or_a_cut_checkpoint_loses_nothing(tmp_path, train, capsys):
     folder = tmp_path / "run"
     stop([*JOB, f"hydra.run.dir={folder}"], signal.SIGTERM, "unbiased 2400")
@@ -124,6 +126,7 @@ def test_format_1_of_a_run_and_of_a_checkpoint_still_opens(tmp_path, train):
         fsa.load_run(folder)
 
 
+@pytest.mark.slow
 def test_a_stopped_sweep_finishes_all_its_jobs(tmp_path, train, unbroken):
     folder = tmp_path / "my sweep"
     error = stop(

@@ -29,6 +29,7 @@ def same_answer(*folders):
     return torch.equal(*(fsa.load_run(folder).solution["v_root_sa"] for folder in folders))
 
 
+@pytest.mark.slow
 def test_submitit_requeues_a_job_and_it_goes_on_from_its_checkpoint(train, monkeypatch):
     # Slurm sends both signals. A job that began again from step 0 would be stopped every time.
     signals = {"STOP_SIGNAL": f"{signal.SIGTERM:d} {signal.SIGUSR2:d}", "PYTHONPATH": str(ROOT)}

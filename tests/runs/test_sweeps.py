@@ -56,6 +56,7 @@ def test_a_sweep_reports_mean_and_spread_and_survives_a_failed_job(train, capsys
     }
 
 
+@pytest.mark.slow
 def test_joblib_gives_the_serial_numbers(tmp_path, train):
     sweep = (
         "-m",

@@ -145,6 +145,7 @@ def test_the_summary_says_which_ran(train):
         assert summary(engine)["methods"]["root_sa"]["engine"] == engine
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     package = shutil.copytree(
         ROOT / "faithful_sa", tmp_path / "faithful_sa", ignore=shutil.ignore_patterns("__pycache__")

@@ -139,6 +139,7 @@ def error_over_limit(model, run):
 
 @pytest.mark.parametrize("make", [paper, persistent])
 @pytest.mark.parametrize(("beta", "most"), [(0.95, 1.25), (0.99, 1.5)])
+@pytest.mark.slow
 def test_default_root_sa_is_near_the_limit(make, beta, most):
     # A replica's error varies by up to 0.7 of the limit, so the mean of 64 by under 0.09.
     model = make(beta)
@@ -148,6 +149,7 @@ def test_default_root_sa_is_near_the_limit(make, beta, most):
 
 
 @pytest.mark.parametrize("make", [paper, persistent])
+@pytest.mark.slow
 def test_stratified_draws_beat_the_limit(make):
     run = fsa.approximate(make().oracle(batch=64, stratified=True), steps=1000, replicas=16)
     assert run.draws == 64_000
