@@ -14,6 +14,8 @@ from faithful_sa.data.estimation.maximum_likelihood import maximum_likelihood
 from faithful_sa.data.learning.learn import learn
 from faithful_sa.files.arrays import read_array
 from faithful_sa.files.results import load_run
+from faithful_sa.fitting.fit import fit, load_fit
+from faithful_sa.fitting.result import Fit
 from faithful_sa.markov.discretise import (
     lognormal_quadrature,
     normal_quadrature,
@@ -42,6 +44,7 @@ __all__ = [
     "ConvergenceError",
     "DenseKernel",
     "Estimate",
+    "Fit",
     "Iteration",
     "KroneckerKernel",
     "Markov",
@@ -60,7 +63,9 @@ __all__ = [
     "biased_fixed_point",
     "check_factorisation",
     "check_monotonicity",
+    "fit",
     "learn",
+    "load_fit",
     "load_run",
     "lognormal_quadrature",
     "maximum_likelihood",

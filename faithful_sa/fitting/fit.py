@@ -1,0 +1,128 @@
+"""`fit`, and `load_fit` for one that was saved."""
+
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.inputs import Array, as_count, as_real
+from faithful_sa.core.progress import Meter
+from faithful_sa.fitting import storage, tail
+from faithful_sa.fitting.bracket import bracket
+from faithful_sa.fitting.budget import for_training
+from faithful_sa.fitting.problem import Problem
+from faithful_sa.fitting.result import Fit
+from faithful_sa.fitting.storage import Record
+from faithful_sa.fitting.training import Stage, train
+from faithful_sa.program.program import Program
+
+_SAVE_EVERY = 2.0  # seconds
+_TRAINING_SHARE = 0.6  # of the progress bar
+
+
+def fit(
+    model: Program,
+    *,
+    start: Mapping[str, Array],
+    features: Callable[..., Tensor] | None = None,
+    network: torch.nn.Module | Literal["linear"] | None = None,
+    effort: float = 1.0,
+    confidence: float = 0.95,
+    seed: int = 0,
+    checkpoint: str | PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit w by regression on T̂, and bracket the optimal value at `start` on fresh draws.
+
+    Args:
+        start: a value for each state. A shock that is left out is averaged out.
+        features: a function of some states, whose result replaces them as the inputs of w.
+        network: None for a small network, "linear" for least squares on the features (or on
+            polynomials, without any), or a Module from (rows, inputs) to (rows, 1). It is copied.
+        effort: multiplies the work, of both the fit and the bracket.
+        checkpoint: a file to save to as it goes. If it exists, the fit goes on from it.
+        progress: None shows long work alone, True any, and False none.
+
+    Raises:
+        ConvergenceError: if the fit diverges, or the value seems infinite.
+    """
+    effort, seed = as_real(effort, "effort", 0, 1000, "(]"), as_count(seed, "seed", 0)
+    confidence = as_real(confidence, "confidence", 0, 1)
+    settings = {"effort": effort, "confidence": confidence, "seed": seed}
+    path = None if checkpoint is None else storage.as_path(checkpoint, "checkpoint")
+    with torch.inference_mode(False), torch.no_grad(), Meter(progress, "fit") as meter:
+        problem = Problem(model, start, features, network, seed)
+        if path is not None and path.exists():
+            record = storage.restored(path, *storage.read(path), problem, settings)
+        else:
+            record = Record(problem.identity, problem.probe(), settings, Stage(problem.blank))
+        if record.bracket is None:
+            record = _finished(problem, record, path, meter)
+    return _result(problem, record)
+
+
+def load_fit(
+    path: str | PathLike[str],
+    model: Program,
+    *,
+    features: Callable[..., Tensor] | None = None,
+    network: torch.nn.Module | None = None,
+) -> Fit:
+    """Read a finished fit. A file holds no code, so give its model, features and Module again."""
+    path = storage.as_path(path, "path")
+    header, arrays = storage.read(path)
+    if header["bracket"] is None:
+        raise ValueError(
+            f"The fit in {path} is unfinished. To go on, give it to fit as checkpoint."
+        )
+    identity, settings = header["identity"], header["settings"]
+    form = "linear" if network is None and identity["network"] == "linear" else network
+    with torch.no_grad():
+        problem = Problem(model, identity["start"], features, form, settings["seed"])
+        record = storage.restored(path, header, arrays, problem, settings)
+    return _result(problem, record)
+
+
+def _finished(problem: Problem, record: Record, path: Path | None, meter: Meter) -> Record:
+    bellman, origin, settings = problem.bellman, problem.origin, record.settings
+    lifetime = tail.lifetime(bellman, problem.blank, origin)
+    budget = for_training(bellman, lifetime, settings["effort"])
+    total = budget.sweeps * (bellman.model.horizon or 1)
+
+    def save() -> float:
+        if path is not None:
+            storage.write(path, record)
+        return time.monotonic()
+
+    saved_at = save()  # a path that cannot be written should fail before the work
+    try:
+        for stage in train(bellman, origin, budget, settings["seed"], record.stage):
+            record, done = replace(record, stage=stage), len(stage.history)
+            meter.show(f"regression {done:,} of {total:,}", _TRAINING_SHARE * done / total)
+            if time.monotonic() - saved_at > _SAVE_EVERY:
+                saved_at = save()
+    except KeyboardInterrupt:
+        save()
+        raise
+    record = replace(record, stage=replace(record.stage, guide=[]))
+    save()
+
+    def show(share: float) -> None:
+        meter.show("bracket", _TRAINING_SHARE + (1 - _TRAINING_SHARE) * share)
+
+    found = bracket(bellman, record.stage.w, origin, lifetime=lifetime, show=show, **settings)
+    record = replace(record, bracket=found)
+    save()
+    return record
+
+
+def _result(problem: Problem, record: Record) -> Fit:
+    if record.bracket is not None and record.bracket.doubtful:
+        warnings.warn(record.bracket.message, stacklevel=3)
+    return Fit(problem, record)

@@ -1,0 +1,104 @@
+"""What w depends on, read from the names that the model's functions take.
+
+A transition without noise contributes its result, such as savings. One with noise contributes its
+other arguments. A Markov state contributes itself.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.noise import generator
+from faithful_sa.fitting.dynamics import Dynamics, Points, between
+from faithful_sa.fitting.uniforms import balanced
+from faithful_sa.program.functions import Function
+
+_FEW = 8  # a variable with no more values gets a column for each, so their order need not matter
+
+
+class Columns(NamedTuple):
+    numbers: int
+    indicators: int  # they come after the numbers
+
+
+class Inputs:
+    """Call it on points with their choices, for a tensor with the inputs of w on its last axis."""
+
+    def __init__(self, dynamics: Dynamics, features: Any, example: Points) -> None:
+        self._dynamics, model = dynamics, dynamics.model
+        noisy = [f for f in (*model.transitions.values(), model.beta, model.ends) if f is not None]
+        taken = {
+            n for f in noisy if isinstance(f, Function) and dynamics.is_noisy(f) for n in f.names
+        }
+        taken = (taken | set(dynamics.chains)) - {*dynamics.noise, dynamics.clock}
+        self._now = [name for name in model.variables if name in taken]
+        # Where choices steer a noisy state, its next value at typical noise tells most of w.
+        self._next = [
+            name
+            for name, f in model.transitions.items()
+            if not dynamics.is_noisy(f) or name in dynamics.steered
+        ]
+        u = balanced(generator(0), 64, 1, dynamics.dimension)[:, 0]
+        self._typical = {name: dynamics.drawn(name, u).median(0).values for name in dynamics.noise}
+        self._features = None if features is None else _as_features(features, dynamics, example)
+        arguments = {n for name in self._next for n in model.transitions[name].names}
+        self.chosen = any(name in model.choices for name in (*self._now, *arguments))
+        numbers, indicators = self._parts(example)
+        self.columns = Columns(*(sum(x.shape[-1] for x in xs) for xs in (numbers, indicators)))
+
+    def __call__(self, points: Points) -> Tensor:
+        numbers, indicators = self._parts(points)
+        parts = numbers + indicators
+        shape = torch.broadcast_tensors(*(x[..., 0] for x in parts))[0].shape
+        return parts[0] if len(parts) == 1 else torch.cat([x.expand(*shape, -1) for x in parts], -1)
+
+    def _parts(self, points: Points) -> tuple[list[Tensor], list[Tensor]]:
+        dynamics = self._dynamics
+        now = {name: points[name] for name in self._now}
+        typical = points | self._typical
+        ahead = {name: dynamics.aim(name, typical) for name in self._next}
+        numbers, indicators = [], []
+        if self._features is not None:
+            seen = {dynamics.clock: points[dynamics.clock]}
+            for name in self._features.names:
+                if name in now or name in ahead:
+                    seen[name] = now.pop(name) if name in now else ahead.pop(name)
+                elif name != dynamics.clock:
+                    seen[name] = dynamics.aim(name, typical)
+            features = dynamics.shape_free(self._features, seen)
+            numbers.append(features if self._features.shape else features[..., None])
+        for name, x in (*now.items(), *ahead.items()):
+            values = dynamics.model.values.get(name)
+            if values is not None and len(values) <= _FEW:
+                indicators += [_hats(values.detach().unique(), x)] * (len(values.unique()) > 1)
+            else:
+                own = len(dynamics.own_shape(name))
+                numbers.append(x.flatten(-own) if own else x[..., None])
+        return numbers or [torch.zeros(1, dtype=torch.float64)], indicators
+
+
+def _hats(values: Tensor, x: Tensor) -> Tensor:
+    """For each value but the first, the share of x that it gets."""
+    below, share = between(values, x)
+    distance = (below + share)[..., None] - torch.arange(1, len(values))
+    return (1 - distance.abs()).clamp(min=0)
+
+
+def _as_features(features: Callable[..., Any], dynamics: Dynamics, example: Points) -> Function:
+    model = dynamics.model
+    function = Function(features, "features", model.variables)
+    if others := [n for n in function.names if n not in model.states and n != dynamics.clock]:
+        raise ValueError(f"features is a function of states, but it takes {others[0]!r}.")
+    try:
+        result = features(**{name: example[name] for name in function.names})
+    except Exception:
+        result = function(example)  # which explains the failure
+    rows = len(example[dynamics.clock])
+    if not isinstance(result, Tensor) or result.shape[:1] != (rows,) or result.ndim > 2:
+        raise ValueError(
+            "features must return one tensor, with the features on its last axis. Join several "
+            "with torch.cat([...], -1) or torch.stack([...], -1)."
+        )
+    return Function(features, "features", model.variables, shape=tuple(result.shape[1:]))

@@ -1,0 +1,104 @@
+"""A fit on disk, finished or not: one .npz file with a JSON header, and no pickles."""
+
+import json
+import zipfile
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from faithful_sa.core.atomic import replacing
+from faithful_sa.fitting.bracket import Bracket
+from faithful_sa.fitting.problem import Problem
+from faithful_sa.fitting.training import Stage
+
+FORMAT, FORMAT_VERSION = "faithful_sa.fit", 1
+
+
+@dataclass(frozen=True)
+class Record:
+    """`settings` are effort, confidence and seed. `bracket` is None until the fit is finished."""
+
+    identity: dict[str, Any]
+    probe: list[float]
+    settings: dict[str, Any]
+    stage: Stage
+    bracket: Bracket | None = None
+
+
+def as_path(value: Any, name: str) -> Path:
+    if not isinstance(value, str | PathLike):
+        raise ValueError(f"{name} must be a path, not {value!r}.")
+    if (path := Path(value).expanduser()).is_dir():
+        raise ValueError(f"{name} must name a file, but {path} is a folder.")
+    return path
+
+
+def write(path: Path, record: Record) -> None:
+    groups = {"w": record.stage.w, "guide": record.stage.guide}
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "identity": record.identity,
+        "probe": record.probe,
+        "settings": record.settings,
+        "history": record.stage.history,
+        "lengths": {group: len(fits) for group, fits in groups.items()},
+        "bracket": None if record.bracket is None else asdict(record.bracket),
+    }
+    arrays: dict[str, Any] = {
+        f"{group}/{t}/{key}": x.numpy()
+        for group, fits in groups.items()
+        for t, fit in enumerate(fits)
+        for key, x in fit.arrays().items()
+    }
+    with replacing(path) as file:
+        np.savez(file, header=np.array(json.dumps(header)), **arrays)
+
+
+def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays."""
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
+            arrays = dict(file)
+        header = json.loads(str(arrays.pop("header")))
+        if header["format"] != FORMAT:
+            raise KeyError("format")
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        raise ValueError(f"{path} is not a saved fit, or it is damaged.") from None
+    if header["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has the format version {header['format_version']}, and this release reads "
+            f"{FORMAT_VERSION}. Upgrade faithful-sa."
+        )
+    return header, arrays
+
+
+def restored(
+    path: Path,
+    header: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    problem: Problem,
+    settings: dict[str, Any],
+) -> Record:
+    """What was read, unless it belongs to another problem or to other settings."""
+    old, new = header["identity"] | header["settings"], problem.identity | settings
+    changes = [f"{key} was {old[key]!r} and is {new[key]!r}" for key in new if old[key] != new[key]]
+    if not changes and not np.allclose(header["probe"], problem.probe(), rtol=1e-7, atol=0):
+        changes = ["the model or its features have changed"]
+    if changes:
+        raise ValueError(f"{path} belongs to another fit: {'; '.join(changes)}.")
+    owned: dict[str, dict[str, torch.Tensor]] = {}
+    for name, x in arrays.items():
+        group, t, key = name.split("/", 2)
+        owned.setdefault(f"{group}/{t}", {})[key] = torch.from_numpy(x)
+    w, guide = (
+        [problem.blank[0].restored(owned.get(f"{group}/{t}", {})) for t in range(count)]
+        for group, count in ((group, header["lengths"][group]) for group in ("w", "guide"))
+    )
+    bracket = None if header["bracket"] is None else Bracket(**header["bracket"])
+    stage = Stage(w, guide, header["history"])
+    return Record(header["identity"], header["probe"], header["settings"], stage, bracket)

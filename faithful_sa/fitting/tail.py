@@ -1,0 +1,56 @@
+"""An infinite horizon: how many periods matter, whether the value is finite, and where to stop."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.noise import generator
+from faithful_sa.fitting.bellman import Bellman, Fits
+from faithful_sa.fitting.dynamics import Points
+from faithful_sa.fitting.exploration import explore
+from faithful_sa.fitting.states import begun
+
+_LIGHT = 0.15  # the weight at which paths begin to be cut: lower gives longer, steadier paths
+_UNDISCOUNTED = 100.0  # periods that are taken to matter if only a choice ends the process
+
+
+def lifetime(bellman: Bellman, w: Fits, origin: Points) -> float:
+    """About 1/(1 − β), or the horizon. It sizes budgets, and no bound rests on it."""
+    if bellman.model.horizon is not None:
+        return bellman.model.horizon
+    rng = generator(0)
+    start = begun(bellman.dynamics, origin, 128, rng)
+    visits = explore(bellman, w, start, 48, torch.ones(128), rng)
+    decay = torch.stack([visit.discount for visit in visits]).mean().item()
+    return 1 / (1 - decay) if decay < 1 - 1e-9 else _UNDISCOUNTED
+
+
+def most_periods(lifetime: float) -> int:
+    """A path that lasts longer is taken never to end."""
+    return int(2000 + 40 * lifetime)
+
+
+def roulette(weight: Tensor, rng: np.random.Generator) -> Tensor:
+    """1/p with the probability p, and else 0. Its mean is 1, so a cut by it adds no bias."""
+    p = (weight / _LIGHT).clamp(max=1)
+    return torch.where(torch.from_numpy(rng.random(len(p))) < p, 1 / p, 0.0)
+
+
+def require_finite_value(bellman: Bellman, w: Fits, origin: Points, lifetime: float) -> None:
+    """Refuse a model whose rewards on offer grow as fast as the discount falls."""
+    dynamics, rng, rows = bellman.dynamics, generator(0), 128
+    start, periods = begun(dynamics, origin, rows, rng), int(min(max(10 * lifetime, 40), 3000))
+    weight, sizes = 1.0, []
+    for visit in explore(bellman, w, start, periods, torch.zeros(rows), rng):
+        states = {n: x for n, x in visit.points.items() if n not in dynamics.menu}
+        reward = bellman.rewards(dynamics.with_menu(states)).expand(dynamics.count, rows).amax(0)
+        sizes.append(weight * reward.nan_to_num(neginf=0).abs().mean().item())
+        weight *= visit.discount.mean().item()
+    if weight < math.exp(-4) and sum(sizes[-periods // 4 :]) > 0.2 * sum(sizes):
+        raise ConvergenceError(
+            f"The fit diverged: over {periods:,} periods, rewards grew as fast as the discount "
+            "fell, so the value seems infinite. Lower beta, or give a horizon."
+        )
