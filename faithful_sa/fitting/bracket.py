@@ -21,7 +21,7 @@ from faithful_sa.fitting.tail import most_periods, require_finite_value
 _STREAM = 3
 _MOST_COST = 5e6  # of one inner draw along one path of the dual: more would take many minutes
 _MOST_ENTRIES = 2**21  # in a table over choices, finite states and paths
-_POOR = 0.1  # a doubt of this share of the value earns a warning
+_POOR = 0.05  # a doubt of this share of the value earns a warning
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from faithful_sa.fitting.bellman import Bellman
 
 # At effort 1. The first two are in evaluations of the default network.
-_TARGET_WORK, _BRACKET_WORK, _DESCENT_STEPS = 9e7, 1.6e8, 36_000
+_TARGET_WORK, _BRACKET_WORK, _DESCENT_STEPS = 4e7, 6e7, 20_000
 _MOST_STATES = 65_536  # in one regression
 _MOST_STORED = 2e7  # numbers on the paths of a finite horizon
+_MOST_SHARING = 60  # regressions that share the work: more of them add to it, and starve none
 _LONGEST_PATH = 512
 _FEWEST_PATHS = 128  # for the bracket, whose normal approximation needs that many
 
@@ -33,6 +34,7 @@ def for_training(bellman: Bellman, lifetime: float, effort: float) -> Budget:
         continuous = any(name not in dynamics.grids for name in dynamics.steered)
         sweeps = 1 + bool(dynamics.steered) + continuous
         periods, fits = horizon, sweeps * horizon
+    fits = min(fits, _MOST_SHARING)
     samples = effort * _TARGET_WORK / (max(fits, 8) * bellman.cost)
     draws = _power_of_two(math.sqrt(samples) / 30, 4, 64) if dynamics.dimension else 1
     width = sum(math.prod(x.shape) + 1 for x in bellman.model.variables.values())

@@ -120,7 +120,8 @@ class Dynamics:
 
     def moved(self, points: Points, chance: Points, names: Iterable[str]) -> Points:
         """The next values of these states."""
-        points, after = points | chance, {}
+        after: Points = {}
+        points = points | chance
         for name in names:
             if name in self.chains:
                 row, size = points[position(name)], len(self.model.values[name])
