@@ -7,7 +7,7 @@ from faithful_sa.fitting.bellman import Bellman
 
 # At effort 1. The first two are in evaluations of the default network.
 _TARGET_WORK, _BRACKET_WORK, _DESCENT_STEPS = 4e7, 6e7, 20_000
-_MOST_STATES = 65_536  # in one regression
+_FEWEST_STATES, _MOST_STATES = 1024, 65_536  # in one regression
 _MOST_STORED = 2e7  # numbers on the paths of a finite horizon
 _MOST_SHARING = 60  # regressions that share the work: more of them add to it, and starve none
 _LONGEST_PATH = 512
@@ -40,7 +40,7 @@ def for_training(bellman: Bellman, lifetime: float, effort: float) -> Budget:
     width = sum(math.prod(x.shape) + 1 for x in bellman.model.variables.values())
     most = min(_MOST_STATES * min(math.sqrt(effort), 3), _MOST_STORED / (width * (horizon or 1)))
     most = min(most, _MOST_STORED / (4 * dynamics.count))
-    states = int(max(min(samples / draws, most), 256))
+    states = int(max(min(samples / draws, most), _FEWEST_STATES))
     return Budget(
         sweeps, periods, states, draws, math.ceil(effort * _DESCENT_STEPS / max(fits, 10))
     )

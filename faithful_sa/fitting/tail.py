@@ -40,17 +40,31 @@ def roulette(weight: Tensor, rng: np.random.Generator) -> Tensor:
 
 
 def require_finite_value(bellman: Bellman, w: Fits, origin: Points, lifetime: float) -> None:
-    """Refuse a model whose rewards on offer grow as fast as the discount falls."""
+    """Refuse rewards that grow as fast as the discount falls, and a w that no rewards could pay."""
     dynamics, rng, rows = bellman.dynamics, generator(0), 128
     start, periods = begun(dynamics, origin, rows, rng), int(min(max(10 * lifetime, 40), 3000))
-    weight, sizes = 1.0, []
+    weight, sizes, largest_reward, largest_w = 1.0, [], 0.0, 0.0
     for visit in explore(bellman, w, start, periods, torch.zeros(rows), rng):
         states = {n: x for n, x in visit.points.items() if n not in dynamics.menu}
-        reward = bellman.rewards(dynamics.with_menu(states)).expand(dynamics.count, rows).amax(0)
-        sizes.append(weight * reward.nan_to_num(neginf=0).abs().mean().item())
+        rewards = bellman.rewards(dynamics.with_menu(states)).expand(dynamics.count, rows)
+        offered = rewards.amax(0).nan_to_num(neginf=0)
+        # These paths go on where a policy might stop, and so escape a growing cost.
+        escapable = visit.policy_discount == 0
+        offered = torch.where(escapable, offered.clamp(min=0), offered.abs())
+        sizes.append(weight * offered.mean().item())
         weight *= visit.discount.mean().item()
-    if weight < math.exp(-4) and sum(sizes[-periods // 4 :]) > 0.2 * sum(sizes):
+        largest_reward = max(largest_reward, rewards.nan_to_num(neginf=0).abs().max().item())
+        largest_w = max(largest_w, w[0](bellman.inputs(visit.points)).abs().median().item())
+    if weight > math.exp(-4):  # too little was discounted to tell
+        return
+    if sum(sizes[-periods // 4 :]) > 0.2 * sum(sizes):
         raise ConvergenceError(
             f"The fit diverged: over {periods:,} periods, rewards grew as fast as the discount "
             "fell, so the value seems infinite. Lower beta, or give a horizon."
+        )
+    taste = float(bellman.model.scale or 0) * math.log(dynamics.count)
+    if largest_w > 10 * lifetime * (largest_reward + taste) > 0:
+        raise ConvergenceError(
+            f"The fit diverged: w reached {largest_w:.3g}, though no reward was larger than "
+            f"{largest_reward:.3g}. Raise effort, or change the network or the features."
         )
