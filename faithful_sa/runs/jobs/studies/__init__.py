@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable
 
 from faithful_sa.runs.config.schema import Config, typed
 from faithful_sa.runs.jobs.studies.asset_pricing import AssetScaling
+from faithful_sa.runs.jobs.studies.continuous_beliefs import ContinuousBeliefs
+from faithful_sa.runs.jobs.studies.continuous_option import ContinuousOption
 from faithful_sa.runs.jobs.studies.game import GameGain
 from faithful_sa.runs.jobs.studies.learning import Learning
 from faithful_sa.runs.jobs.studies.local_stability import LocalStability
@@ -19,6 +21,8 @@ from faithful_sa.runs.output.folder import Folder
 
 _STUDIES = {
     "asset_pricing": AssetScaling,
+    "continuous_beliefs": ContinuousBeliefs,
+    "continuous_option": ContinuousOption,
     "game": GameGain,
     "learn": Learning,
     "local_stability": LocalStability,
@@ -31,6 +35,8 @@ _STUDIES = {
 
 _METHOD_KEYS = ("solver", "oracle", "methods", "steps", "replicas", "confidence", "tol", "dtype")
 _UNUSED = {
+    "continuous_beliefs": ("model", *_METHOD_KEYS),
+    "continuous_option": ("model", *(k for k in _METHOD_KEYS if k != "confidence")),
     "solver_comparison": ("model",),
     "local_stability": ("model", *_METHOD_KEYS),
     "learn": ("model", "seed", "simultaneous", *(k for k in _METHOD_KEYS if k != "confidence")),

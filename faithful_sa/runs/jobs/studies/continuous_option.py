@@ -1,0 +1,108 @@
+"""The paper's real option with nothing discretised, beside grids that are ever finer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from faithful_sa.core.inputs import as_count, as_real
+from faithful_sa.core.memory import require_memory
+from faithful_sa.fitting import examples
+from faithful_sa.fitting.fit import fit
+from faithful_sa.fitting.result import Fit
+from faithful_sa.markov.discretise import lognormal_quadrature, tauchen
+from faithful_sa.markov.kronecker import KroneckerKernel
+from faithful_sa.models.real_option import RealOption
+from faithful_sa.runs.config.schema import Config
+from faithful_sa.runs.jobs.studies.common import column, tabulate
+from faithful_sa.runs.output.board import Writer
+from faithful_sa.runs.output.folder import Folder
+from faithful_sa.runs.output.plotting import COLOURS, legend, panels, style
+from faithful_sa.solvers.exact.solve import solve
+
+# In stationary standard deviations. The start is patient and unprofitable, so waiting matters.
+_WIDTH, _START = 4.5, (3.0, -3.0, 3.0, -3.0)
+_DEVIATION = (1 - 0.9**2) ** -0.5
+
+
+@dataclass
+class ContinuousOption:
+    points: list[int] = field(default_factory=list)
+    shock_points: int = 5
+    effort: float = 1.0
+
+    def prepare(self, config: Config) -> Callable[[Folder], float]:
+        as_real(self.effort, "study.effort", 0)
+        m = as_count(self.shock_points, "study.shock_points")
+        if not self.points or any(n < 7 or n % 6 != 1 for n in self.points):
+            raise ValueError(
+                "study.points must be among 7, 13, 19, ..., whose grids hold the start."
+            )
+        require_memory(8 * (max(self.points) * m) ** 3, "The payoff on the finest grid")
+        return partial(self._run, config)
+
+    def _run(self, config: Config, folder: Folder) -> float:
+        run = fit(
+            examples.real_option(),
+            start={
+                "y": [k * _DEVIATION * nu for k, nu in zip(_START, examples.OPTION_NU, strict=True)]
+            },
+            effort=self.effort,
+            confidence=config.confidence or 0.95,
+            seed=config.seed,
+            checkpoint=folder.checkpoint("fit"),
+        )
+        assert run.upper is not None
+        values = {n: _on_grid(n, self.shock_points) for n in self.points}
+        rows = [
+            {"points": n, "states": n**4, "value": value, "minus_fit": value - run.value}
+            for n, value in values.items()
+        ]
+        note = f"With nothing discretised, the value is in [{run.lower:.6f}, {run.upper:.6f}]."
+        tabulate(folder, config, rows, [note])
+        folder.summary.update(value=run.value, lower=run.lower, upper=run.upper)
+        if config.tensorboard:
+            with Writer(folder.path / "tensorboard" / "fit") as writer:
+                for row in run.history:
+                    writer.scalars(int(row["step"]), {f"fit/{k}": row[k] for k in ("rmse", "mean")})
+        if config.figures:
+            folder.add_figure("continuous_option", _figure(rows, run))
+        return run.upper - run.lower
+
+
+def _on_grid(n: int, m: int) -> float:
+    """The value at the start, before ξ is seen, with n points for each yᵢ and m for each ξᵢ."""
+    xi, phi = lognormal_quadrature(m, sigma=0.1)
+    unit, Q = tauchen(n, rho=0.9, nu=1.0, width=_WIDTH)
+
+    def component(i: int) -> torch.Tensor:
+        shape = [1] * 8
+        shape[i], shape[4 + i] = n, m
+        return ((examples.OPTION_NU[i] * unit).exp()[:, None] + xi).view(shape)
+
+    model = RealOption(
+        kernel=KroneckerKernel([Q] * 4),
+        shock_weights=[phi] * 4,
+        payoff=examples.option_payoff(component(1), component(2), component(3)),
+        discount=examples.option_discount(component(0)),
+    )
+    start = tuple(int((unit - k * _DEVIATION).abs().argmin()) for k in _START)
+    return solve(model).w.view(n, n, n, n)[start].item()
+
+
+def _figure(rows: list[dict[str, Any]], run: Fit) -> Figure:
+    assert run.upper is not None
+    x = "grid points for each of the four states"
+    figure, (left, right) = panels((x, "value at the start"), (x, "distance from the fit"))
+    points, grid = column(rows, "points"), style(1, marked=True)
+    left.plot(points, column(rows, "value"), label="On a grid", **grid)
+    left.axhline(run.value, label="Fitted, with no grid", **style(0))
+    right.semilogy(points, [abs(gap) for gap in column(rows, "minus_fit")], **grid)
+    right.axhline(run.upper - run.lower, label="Width of the bracket", color=COLOURS[0], ls=":")
+    for ax in (left, right):
+        ax.set_xticks(points)
+    legend(figure)
+    return figure
