@@ -1,0 +1,1 @@
+"""`fit` on problems whose value is known: `brackets`, `coverage` and `race`."""
