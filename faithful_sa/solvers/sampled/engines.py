@@ -20,7 +20,7 @@ from faithful_sa.solvers.sampled.sample_average import SampleAverage
 
 ENGINES = ("auto", "torch", "fused")
 # In seconds: loading Numba and its cached code, against what it saves on a step and on a draw.
-_START_UP, _SAVED_A_STEP, _SAVED_A_DRAW = 0.5, 13e-6, 4e-9
+_START_UP, _SAVED_A_STEP, _SAVED_A_DRAW = 0.5, 13e-6, 8e-9
 
 
 class Engine(Protocol):
