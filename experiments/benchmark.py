@@ -177,7 +177,7 @@ def figure(verdicts: list[dict], path: Path) -> None:
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set_xscale("log")
     ax.invert_yaxis()
-    figure.set_figwidth(8.5)
+    figure.set_size_inches(8.5, 1.5 + 0.27 * len(verdicts))
     plotting.legend(figure)
     plotting.save(figure, path)
 

@@ -33,7 +33,8 @@ def _sample(
     points: int = 100, steps: int = 5000, replicas: int = 16, dtype: str = "float64"
 ) -> None:
     oracle = _beliefs(points).oracle()
-    fsa.approximate(oracle, steps=steps, replicas=replicas, dtype=getattr(torch, dtype))
+    kind = getattr(torch, dtype)
+    fsa.approximate(oracle, steps=steps, replicas=replicas, dtype=kind, engine="torch")
 
 
 def _factors(factors: int, dtype: str = "float64") -> None:
