@@ -11,11 +11,13 @@ from torch import Tensor
 
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.solvers.sampled.loop import Ended, Phase
+from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
 from faithful_sa.solvers.sampled.stepwise import Stepwise
 
 _DEVIATIONS = 5  # fewer would raise false alarms among many states
 _MOST_REPLICAS = 64  # beyond them, the slow drift that all replicas share passes for a start
+_HARMLESS_IN_A_TRAP = 0.1  # of v: so long a horizon magnifies the defect's own noise
 _LONG = 10  # horizons, after which the usual step sizes have forgotten the start
 
 
@@ -40,12 +42,15 @@ def doubt(run: Phase, end: Ended, replicas: Tensor) -> str | None:
     else:
         defect, horizon, count = defects, None, min(end.steps, len(defects))
     horizon = horizon or min(T.worst_horizon, end.steps)
-    if end.steps >= _LONG * horizon:  # then a quiet state's defect is an echo of noise elsewhere
+    harmless = (solver if isinstance(solver, Stepwise) else Stepwise).harmless
+    # ROOT-SA keeps out of traps. Other steps overshoot into one, where only discounting acts.
+    if not isinstance(solver, RootSA) and 3 * horizon < T.worst_horizon and T.pace.traps:
+        horizon, harmless = T.worst_horizon, _HARMLESS_IN_A_TRAP
+    elif end.steps >= _LONG * horizon:  # then a quiet state's defect is an echo of noise elsewhere
         scatter = scatter.max()
     sizes, noises = defect.mean(0).abs(), (scatter / math.sqrt(count)).expand_as(defect[0])
     worst = (sizes - _DEVIATIONS * noises).argmax()
     size, noise = sizes.reshape(-1)[worst].item(), noises.reshape(-1)[worst].item()
-    harmless = (solver if isinstance(solver, Stepwise) else Stepwise).harmless
     error, harmless = size * horizon, max(harmless, 100 * torch.finfo(g.dtype).eps * horizon)
     if size <= _DEVIATIONS * noise or error <= harmless * g.abs().max().item():
         return None

@@ -76,12 +76,12 @@ def pace(problem: Problem, empirical: Empirical, shifts: bool, worst: float) -> 
     if parts:
         by_discounting = _LAZY * FORGET / -math.log1p(-_LAZY / worst)
         return Pace(horizon, law, mixes=mixing < 0.9 * by_discounting)
-    if not 10 * horizon <= worst < math.inf or empirical.matrix.nnz <= empirical.matrix.shape[0]:
+    if not 3 * horizon <= worst < math.inf or empirical.matrix.nnz <= empirical.matrix.shape[0]:
         return Pace(horizon)  # it is let down soon enough, has no free cycles, or has no noise
-    settled, lift = g.clone(), 0.1 * g.abs().max().item()
+    settled, lift = g.clone(), g.abs().max().item()
     g += lift
     list(islice(defects(), min(affordable, 400)))
-    return Pace(horizon, traps=bool((g - settled).max() > 0.5 * lift))
+    return Pace(horizon, traps=bool((g - settled).max() > lift / 4))
 
 
 def _forgetting(sizes: Iterator[float], most: int) -> float:

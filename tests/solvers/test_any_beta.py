@@ -142,3 +142,11 @@ def test_harrison_and_kreps_at_a_high_beta():
     model = fsa.models.HeterogeneousBeliefs(beliefs=beliefs, dividend=[0, 1], beta=0.999)
     run = fsa.approximate(model.oracle(), steps=1000)
     close(run.v[0], 665.8, 4 * fsa.statistical_limit(model, draws=1000))
+
+
+@pytest.mark.parametrize("solver", [fsa.RobbinsMonro(), fsa.VarianceReduced()], ids=name)
+def test_an_overshoot_onto_a_free_cycle_is_warned_of(solver):
+    lake = fsa.models.MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"), beta=0.999)
+    with pytest.warns(UserWarning, match="steps are too long"):
+        run = fsa.approximate(lake.oracle(), solver, steps=8000)
+    assert run.v.max() > 1  # which is all that there is to win
