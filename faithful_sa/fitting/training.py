@@ -18,6 +18,8 @@ from faithful_sa.fitting.regression import Regression
 from faithful_sa.fitting.states import begun
 
 _PATHS, _TARGETS = 1, 2  # random streams
+# Periods over which a mean residual is carried in full. Beyond them, its errors set off swings.
+_TRUSTED_LIFE = 50
 
 
 @dataclass(frozen=True)
@@ -110,8 +112,9 @@ def _traced_targets(
     b[:-1] *= torch.stack([visit.policy_discount for visit in visits[1:]])
     b[-1] = b[-2]
     # Where a path leaves the policy or stops, what remains is guessed from the mean residual.
-    decay = b[live].mean()
-    level = residual[live].mean() / (1 - decay) if decay < 1 else 0.0
+    decay = b[live].mean().item()
+    life = 1 / (1 - decay) if decay < 1 else 0.0
+    level = residual[live].mean() * min(life, max(life / 4, _TRUSTED_LIFE))
     later = b * level
     for k in reversed(range(len(visits) - 1)):
         linked = visits[k + 1].on_policy & visits[k + 1].live & (visits[k].discount > 0)
