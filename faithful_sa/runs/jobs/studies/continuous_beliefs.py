@@ -31,7 +31,7 @@ from faithful_sa.solvers.exact.solve import solve
 _RHO, _NU = 0.1, (0.015, 0.01)
 _SPAN = 0.06  # z is fitted within four standard deviations of the wider belief
 _STEPS = 60  # of descent in each iteration
-_LABELS = {"unbiased": r"Network on $\hat T$", "biased": r"Network on $\hat S$"}
+_LABELS = {"unbiased": r"Network on $\hat T$", "biased": r"Network on $\hat S$ (biased)"}
 
 
 @dataclass
