@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
@@ -13,7 +12,7 @@ from faithful_sa.approximation.identity import as_begun, describe, probe
 from faithful_sa.approximation.observer import Callbacks
 from faithful_sa.approximation.plan import Plan
 from faithful_sa.approximation.stages import Stages
-from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.errors import ConvergenceError, warn
 from faithful_sa.core.inputs import Array, as_dtype, as_real, as_start, require_finite
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.progress import Meter
@@ -102,7 +101,7 @@ def approximate(
         if raise_on_failure:
             raise ConvergenceError(estimate.message, estimate)
     elif stages.doubts:
-        warnings.warn(" ".join(stages.doubts), stacklevel=2)
+        warn(" ".join(stages.doubts))
     if dtype == torch.float32:
         _warn_if_rounding_shows(estimate, oracle)
     return estimate
@@ -113,8 +112,7 @@ def _warn_if_rounding_shows(estimate: Estimate, oracle: Oracle) -> None:
     w = as_operator(oracle).unbar(estimate.w_replicas)
     lost = torch.finfo(w.dtype).eps * w.abs().max().item() * math.sqrt(estimate.steps)
     if len(w) == 1 or lost > 0.5 * w.std(0).max().item():
-        warnings.warn(
+        warn(
             f"In float32, rounding over {estimate.steps:,} steps can move v by about {lost:.1g}, "
-            "which may exceed the sampling error. Use float64 for more accuracy than that.",
-            stacklevel=3,
+            "which may exceed the sampling error. Use float64 for more accuracy than that."
         )

@@ -12,8 +12,6 @@ do, are aligned with the same labels in another order, and otherwise go by posit
 import itertools
 import math
 import re
-import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,6 +19,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from faithful_sa.core.errors import warn
 from faithful_sa.core.labels import Label, Table, as_table, key, positions, same, shown, within
 
 _AUTOMATIC_NAME = re.compile(r"(?i)(?:v|x|var|col|column) ?(\d+)")
@@ -138,14 +137,6 @@ def product(axes: Sequence[Axis], source: str) -> Axis:
     parts = tuple(range(a.size or 0) if a.labels is None else a.labels for a in axes)
     labels = _Product(parts) if any(axis.named for axis in axes) else None
     return Axis(math.prod(map(len, parts)), labels, source)
-
-
-def warn(message: str) -> None:
-    """A warning that points at the user's own line, however deep the alignment lies."""
-    level, frame = 1, sys._getframe()  # noqa: SLF001
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("faithful_sa."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, stacklevel=level)
 
 
 def labelled(value: Any, name: str, *, probabilities: bool = False) -> Table | None:

@@ -1,7 +1,6 @@
 """`read_array`: users' numbers, from the files that they really have."""
 
 import os
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import warn
 from faithful_sa.core.labels import Table, key, positions, same, shown
 from faithful_sa.files import binary, formats, long, text, values, workbook
 from faithful_sa.files.layout import Layout
@@ -61,7 +61,7 @@ def read_array(
         percent=percent,
     )
     for note in table.notes:
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     array = table.values
     if scipy.sparse.issparse(array):
         return array

@@ -1,7 +1,6 @@
 """`fit`, and `load_fit` for one that was saved."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from os import PathLike
@@ -11,6 +10,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_count, as_real
 from faithful_sa.core.progress import Meter
 from faithful_sa.fitting import storage, tail
@@ -124,5 +124,5 @@ def _finished(problem: Problem, record: Record, path: Path | None, meter: Meter)
 
 def _result(problem: Problem, record: Record) -> Fit:
     if record.bracket is not None and record.bracket.doubtful:
-        warnings.warn(record.bracket.message, stacklevel=3)
+        warn(record.bracket.message)
     return Fit(problem, record)

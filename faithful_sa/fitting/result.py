@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from os import PathLike
 from typing import TYPE_CHECKING
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_count
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
@@ -133,8 +133,7 @@ class Fit:
                 )
             yield t, clock == t, part
         if beyond:
-            warnings.warn(
+            warn(
                 f"{beyond:,} of {len(clock):,} states lie beyond those that the fit saw, so the "
-                "result is extrapolated there. Fit again from a start that is nearer.",
-                stacklevel=4,
+                "result is extrapolated there. Fit again from a start that is nearer."
             )

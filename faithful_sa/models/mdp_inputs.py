@@ -9,7 +9,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.core.axes import Axis, aligned, as_vector, distinct, labelled, warn
+from faithful_sa.core.axes import Axis, aligned, as_vector, distinct, labelled
+from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_tensor, unchecked_tensor
 from faithful_sa.core.labels import Table, as_table, key, role
 from faithful_sa.core.pairs import by_state_and_action, has_pairs

@@ -22,9 +22,9 @@ from faithful_sa.core.axes import (
     labelled,
     moved,
     rows_of,
-    warn,
     warn_of_one_side,
 )
+from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, unchecked_tensor
 from faithful_sa.core.labels import DEAD_ENDS, Label, Table, as_table, key, same
 from faithful_sa.core.pairs import has_pairs, pair_places

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import unchecked_tensor
 from faithful_sa.core.noise import Noise, generator
 from faithful_sa.sampling.problem import Drawn, Source
@@ -44,10 +45,9 @@ class Steps(Source):
             u = torch.stack([noise.uniforms(pairs.shape) for _ in range(self._uniforms)], -1)
             target, reward, *ended = self._outcomes(pairs, u)
             if ended and self._taken_as_endless and ended[0].any():
-                warnings.warn(
+                warn(
                     "An episode ended, though none did when the simulator was probed. The solver "
-                    "took it to be endless, so v may be off. Give the solver level=False.",
-                    stacklevel=2,
+                    "took it to be endless, so v may be off. Give the solver level=False."
                 )
             going_on = placed((ended[0] == 0).double()) if ended else None
             return Drawn(placed(target), placed(reward), going_on)

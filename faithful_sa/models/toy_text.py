@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
-from faithful_sa.core.axes import warn
+from faithful_sa.core.errors import warn
 
 # For each state and action: (probability, next state, reward, terminated) of each outcome.
 Outcomes: TypeAlias = dict[int, dict[int, list[tuple[float, int, float, bool]]]]

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_count, require_callback
 from faithful_sa.core.labels import Label
 from faithful_sa.core.progress import Meter
@@ -88,7 +89,7 @@ def maximum_likelihood(
     found = inference.infer(likelihood, parameters, panel, best, kind)
     doubts += _inference_doubts(found, parameters, best, groups)
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+        warn(doubt)
     model = make(**parameters.named(torch.tensor(best.theta)))
     with np.errstate(invalid="ignore"):
         errors = np.sqrt(found.covariance.diagonal())

@@ -1,11 +1,11 @@
 """`learn`: from a log to its result, with what the user must be told."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 
+from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import as_real
 from faithful_sa.core.labels import shown
 from faithful_sa.core.outline import counted
@@ -66,7 +66,7 @@ def learn(
     visits = np.append(seen.visits, 0)[fitted.choice].astype(np.int64)
     doubts = [*log.doubts, *_doubts(log, untried, fitted.v, upper - lower, stated)]
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
     notes = [
         f"{100 * confidence:.10g}% intervals from {counted(int(seen.visits.sum()), 'row')}, "
         f"at β = {beta:.10g}.",

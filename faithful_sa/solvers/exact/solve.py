@@ -1,6 +1,5 @@
 """`solve`: from a system to its certified fixed point."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Equation, Point
-from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.errors import ConvergenceError, warn
 from faithful_sa.core.inputs import (
     Array,
     as_count,
@@ -120,7 +119,7 @@ def solve(
             notes, more = equation.remarks(w.detach())
         doubts += more
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
     grad_mode = torch.is_grad_enabled()
 
     def decode(w: Tensor) -> Tensor:
