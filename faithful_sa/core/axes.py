@@ -20,7 +20,8 @@ import numpy as np
 import scipy.sparse
 
 from faithful_sa.core.errors import warn
-from faithful_sa.core.labels import Label, Table, as_table, key, positions, same, shown, within
+from faithful_sa.core.labels import Label, key, positions, same, shown, within
+from faithful_sa.core.tables import Table, as_table
 
 _AUTOMATIC_NAME = re.compile(r"(?i)(?:v|x|var|col|column) ?(\d+)")
 _NO_NAME = ("", "index", "Unnamed: 0")

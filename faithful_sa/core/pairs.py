@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from faithful_sa.core.axes import Axis, aligned, as_vector, distinct, labelled, moved
-from faithful_sa.core.labels import Label, Table, key, role
+from faithful_sa.core.labels import Label, key
+from faithful_sa.core.tables import Table, role
 
 
 def has_pairs(table: Table) -> bool:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.errors import warn
-from faithful_sa.core.labels import Table, key, positions, same, shown
+from faithful_sa.core.labels import key, positions, same, shown
+from faithful_sa.core.tables import Table
 from faithful_sa.files import binary, formats, long, text, values, workbook
 from faithful_sa.files.layout import Layout
 from faithful_sa.files.rows import Row

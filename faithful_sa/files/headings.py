@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from faithful_sa.core.labels import GRID_HEADING, same
+from faithful_sa.core.labels import same
+from faithful_sa.core.tables import GRID_HEADING, ROUNDING
 from faithful_sa.files.cells import (
     Cell,
     currency,
@@ -226,5 +227,5 @@ def _is_fractional(cell: Cell) -> bool:
 
 
 def _are_probabilities(values: np.ndarray) -> bool:
-    by_row_or_column = (np.abs(values.sum(axis) - 1).max() < 0.021 for axis in (0, 1))
+    by_row_or_column = (np.abs(values.sum(axis) - 1).max() < ROUNDING for axis in (0, 1))
     return bool(values.min() >= 0 and any(by_row_or_column))

@@ -6,7 +6,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from faithful_sa.core.labels import Table, from_long, long_columns
+from faithful_sa.core.tables import Table, from_long, long_columns
 from faithful_sa.files import decoding, text
 from faithful_sa.files.cells import Cell
 from faithful_sa.files.layout import Layout

@@ -10,7 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from faithful_sa.core.labels import Label, Table, key, long_columns, same
+from faithful_sa.core.labels import Label, key, same
+from faithful_sa.core.tables import Table, long_columns
 from faithful_sa.files import headings, long, margins, totals
 from faithful_sa.files.cells import Cell, is_amount, is_number, is_word
 from faithful_sa.files.layout import Layout

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from faithful_sa.core.labels import Table, same
+from faithful_sa.core.labels import same
 from faithful_sa.core.memory import require_memory
+from faithful_sa.core.tables import ROUNDING, Table
 from faithful_sa.files.cells import (
     Cell,
     Merged,
@@ -20,8 +21,6 @@ from faithful_sa.files.cells import (
 )
 from faithful_sa.files.layout import Layout
 from faithful_sa.files.rows import EDGE, Row
-
-_ROUNDING = 0.021  # how far a published row of probabilities may be from summing to 1
 
 
 def numbers(
@@ -99,7 +98,7 @@ def sums_to(total: float, values: np.ndarray, axis: int = -1) -> bool:
     if values.ndim < 2 or not values.min() >= 0:
         return False
     sums = values.sum(axis)
-    return bool(sums.any() and (np.abs(sums[sums > 0] / total - 1) < _ROUNDING).all())
+    return bool(sums.any() and (np.abs(sums[sums > 0] / total - 1) < ROUNDING).all())
 
 
 def scaled(

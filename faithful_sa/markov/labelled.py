@@ -8,7 +8,7 @@ from torch import Tensor
 
 from faithful_sa.core.axes import Axis, labelled
 from faithful_sa.core.inputs import Array
-from faithful_sa.core.labels import Table
+from faithful_sa.core.tables import Table
 from faithful_sa.markov.kernel import Kernel, axes_of
 from faithful_sa.markov.sampling import Sampler
 

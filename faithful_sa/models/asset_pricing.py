@@ -25,12 +25,12 @@ from faithful_sa.core.inputs import (
     unchecked_tensor,
     with_start_axes,
 )
-from faithful_sa.core.labels import as_table
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import Noise
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline
 from faithful_sa.core.system import System
+from faithful_sa.core.tables import as_table
 from faithful_sa.markov import spectral
 from faithful_sa.markov.convert import as_kernel, as_square_kernel, as_weights
 from faithful_sa.markov.kernel import Kernel, Stored

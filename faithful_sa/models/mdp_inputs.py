@@ -12,8 +12,9 @@ from torch import Tensor
 from faithful_sa.core.axes import Axis, aligned, as_vector, distinct, labelled
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_tensor, unchecked_tensor
-from faithful_sa.core.labels import Table, as_table, key, role
+from faithful_sa.core.labels import key
 from faithful_sa.core.pairs import by_state_and_action, has_pairs
+from faithful_sa.core.tables import Table, as_table, role
 from faithful_sa.markov.kernel import Kernel
 from faithful_sa.markov.stored import SparseKernel, as_sparse, coordinates, is_sparse
 from faithful_sa.models.moves import ByAction, Moves, names_actions

@@ -26,8 +26,9 @@ from faithful_sa.core.axes import (
 )
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, unchecked_tensor
-from faithful_sa.core.labels import DEAD_ENDS, Label, Table, as_table, key, same
+from faithful_sa.core.labels import Label, key, same
 from faithful_sa.core.pairs import has_pairs, pair_places
+from faithful_sa.core.tables import DEAD_ENDS, Table, as_table
 from faithful_sa.markov.kernel import Kernel, axes_of
 from faithful_sa.markov.labelled import probability_table
 from faithful_sa.markov.stored import SparseKernel, as_sparse, coordinates, is_sparse

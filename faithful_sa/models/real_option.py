@@ -18,12 +18,13 @@ from torch import Tensor
 from faithful_sa.core.axes import Axis, aligned, labelled, product
 from faithful_sa.core.equation import Equation
 from faithful_sa.core.inputs import Array, operand, with_start_axes
-from faithful_sa.core.labels import Table, same
+from faithful_sa.core.labels import same
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import Noise
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline
 from faithful_sa.core.system import System
+from faithful_sa.core.tables import Table
 from faithful_sa.markov import spectral
 from faithful_sa.markov.convert import as_square_kernel, as_weights
 from faithful_sa.markov.kernel import Kernel, as_rows

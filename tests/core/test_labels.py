@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 
-from faithful_sa.core import labels
+from faithful_sa.core import labels, tables
 
 P = [[0.7, 0.3], [0.4, 0.6]]
 
@@ -55,38 +55,38 @@ def test_find():
 
 
 def test_frames_and_series():
-    assert labels.as_table(np.array(P), "P") is None
-    plain = labels.as_table(pd.DataFrame(P), "P")
+    assert tables.as_table(np.array(P), "P") is None
+    plain = tables.as_table(pd.DataFrame(P), "P")
     assert (plain.values.tolist(), plain.rows, plain.columns) == (P, None, None)
-    series = labels.as_table(pd.Series({"b": 1, "a": 2}), "d")
+    series = tables.as_table(pd.Series({"b": 1, "a": 2}), "d")
     assert (series.values.tolist(), series.rows) == ([1, 2], ["b", "a"])
     frame = pd.DataFrame({"state": ["x", "x"], "action": ["go", "stop"], "r": [1, 2]})
     for form in (frame, frame.set_index("state"), frame.set_index(["state", "action"])):
-        table = labels.as_table(form, "r")
+        table = tables.as_table(form, "r")
         assert (table.rows, table.row_names) == ([("x", "go"), ("x", "stop")], ("state", "action"))
     with pytest.raises(ValueError, match="r must hold numbers"):
-        labels.as_table(pd.DataFrame({"a": [1, 2], "b": [3, "x"]}), "r")
+        tables.as_table(pd.DataFrame({"a": [1, 2], "b": [3, "x"]}), "r")
 
 
 def test_long_tables():
     moves = [(10, "go", 2, 1.0), (2, "go", 2, 0.25), (2, "go", 10, 0.75), (2, "stay", 2, 1.0)]
     frame = pd.DataFrame(moves, columns=["State", "action", "next_state", "prob"])
     for form in (frame, frame.set_index(["State", "action", "next_state"])["prob"]):
-        table = labels.as_table(form, "P")
+        table = tables.as_table(form, "P")
         assert table.rows == [(2, "go"), (2, "stay"), (10, "go"), (10, "stay")]
         assert table.values.tolist() == [[0.25, 0.75], [1, 0], [1, 0], [0, 0]]
-    assert "'reward'" in labels.as_table(frame.assign(reward=1), "P").notes[0]
-    assert "no move starts from [10]" in labels.as_table(frame[1:], "P").notes[0]
+    assert "'reward'" in tables.as_table(frame.assign(reward=1), "P").notes[0]
+    assert "no move starts from [10]" in tables.as_table(frame[1:], "P").notes[0]
     with pytest.raises(ValueError, match=r"from \(10, 'go'\) to 2 more than once"):
-        labels.as_table(pd.concat([frame, frame[:1]]), "P")
+        tables.as_table(pd.concat([frame, frame[:1]]), "P")
     with pytest.raises(ValueError, match="no 'prob' in row 1"):
-        labels.as_table(frame.assign(prob=[1, None, 1, 1]), "P")
+        tables.as_table(frame.assign(prob=[1, None, 1, 1]), "P")
 
 
 def test_a_large_long_table_stays_sparse():
     states = np.arange(50_000)
     frame = pd.DataFrame({"from": states, "to": np.roll(states, -1), "p": 1.0})[::-1]
-    matrix = labels.as_table(frame, "P").values
+    matrix = tables.as_table(frame, "P").values
     assert scipy.sparse.issparse(matrix)
     assert (matrix @ states == np.roll(states, -1)).all()
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from faithful_sa.core.labels import Label, key, shown
+from faithful_sa.core.labels import Label, key, meanings, shown
 
 MISSING = -1
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)|np\.(True|False)_")
@@ -64,12 +64,8 @@ def _has_gap(label: Label) -> bool:
 def named_states(
     left: Spellings, entered: Spellings
 ) -> tuple[list[Label], np.ndarray, np.ndarray, str]:
-    """The sorted states, each column's numbers as positions among them, and a warning or "".
-
-    Spellings are matched as in a long table: "a" and "A" are two states if each is both left and
-    entered, and otherwise one.
-    """
-    meant = _meanings(left, entered)
+    """The sorted states, each column's numbers as positions among them, and a warning or ""."""
+    meant = meanings(left.seen, entered.seen)
     states = sorted(dict.fromkeys(meant.values()), key=_rank)
     position = {state: i for i, state in enumerate(states)}
     source, target = (
@@ -95,25 +91,6 @@ def named_actions(taken: Spellings) -> tuple[list[Label], np.ndarray, str]:
     alike = [action for action in actions if spellings[key(action)] > 1]
     warning = f"These look alike, and were read as different actions: {shown(alike)}."
     return actions, np.array([position[x] for x in taken.seen]), warning if alike else ""
-
-
-def _meanings(left: Spellings, entered: Spellings) -> dict[Label, Label]:
-    spellings = list(left.seen | entered.seen)
-    if all(type(label) in (int, float) for label in spellings):
-        return {label: label for label in spellings}
-    meant = {label: label for label in left.seen if label in entered.seen}
-    if len(meant) == len(spellings):
-        return meant
-    alike: dict[Hashable, list[Label]] = {}
-    for label in meant:
-        alike.setdefault(key(label), []).append(label)
-    for label in spellings:
-        if label not in meant:
-            candidates = alike.setdefault(key(label), [label])
-            if len(candidates) > 1:
-                raise ValueError(f"The state {label!r} matches each of {shown(candidates)}.")
-            meant[label] = candidates[0]
-    return meant
 
 
 def _rank(label: Label) -> tuple[Any, ...]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from faithful_sa import models
-from faithful_sa.core.labels import Table
+from faithful_sa.core.tables import Table
 from faithful_sa.files.arrays import read_array, read_table
 from faithful_sa.models.moves import ByAction
 
