@@ -29,12 +29,12 @@ from faithful_sa.markov.discretise import even_grid, tauchen
 from faithful_sa.markov.spectral import discounted_sum
 from faithful_sa.markov.stacked import stack
 from faithful_sa.markov.validation import one_warning
+from faithful_sa.models.choice_model import ChoiceModel
 from faithful_sa.models.fixed import fixes
-from faithful_sa.models.named_choices import NamedChoices
 from faithful_sa.models.primitives import Primitives
 
 
-class HeterogeneousBeliefs(NamedChoices):
+class HeterogeneousBeliefs(ChoiceModel):
     """v has shape (states,), and w has shape (states, agents).
 
     Args:

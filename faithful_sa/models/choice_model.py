@@ -6,12 +6,15 @@ from functools import partial
 import scipy.sparse
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis
 from faithful_sa.core.equation import Equation, Point, Scaled
-from faithful_sa.core.inputs import Array, operand
+from faithful_sa.core.inputs import Array, operand, with_start_axes
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.policy import Policy
+from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.core.system import System
 from faithful_sa.markov.episodes import Episodes
+from faithful_sa.models.fixed import FixedParameters
 from faithful_sa.models.primitives import Primitives
 from faithful_sa.sampling.best import Best, Table
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
@@ -21,8 +24,8 @@ _SMALL = 150  # states up to which every Newton step is cheap to solve exactly
 _FIRST_GUESS = 100.0  # of the length of an episode
 
 
-class ChoiceModel(System):
-    def __init__(self, primitives: Primitives) -> None:
+class ChoiceModel(FixedParameters, System):
+    def __init__(self, primitives: Primitives, states: Axis, choices: Axis) -> None:
         payout = primitives.reward if primitives.dividend is None else primitives.dividend
         assert payout is not None
         beta = primitives.beta.item()
@@ -30,7 +33,7 @@ class ChoiceModel(System):
             start=payout.new_zeros(primitives.shape), modulus=beta if beta < 1 else None
         )
         self._episodes = primitives.episodes() if beta == 1 else None
-        self.beta = primitives.beta
+        self.beta, self.start_axes = primitives.beta, (states, choices)
         self._parts, self._choice = primitives, primitives.choice
 
     def as_primitives(self) -> Primitives:
@@ -39,19 +42,20 @@ class ChoiceModel(System):
 
     def encode(self, v: Array) -> Tensor:
         """E v, of shape (..., states, choices)."""
-        return self._parts.encode(operand(v, self.start.shape[:1], "v"))
+        return self._parts.encode(operand(v, self.start.shape[:1], "v", self.start_axes[:1]))
 
     def decode(self, w: Array) -> Tensor:
         """D w, of shape (..., states)."""
-        return self._choice.value(operand(w, self.start.shape, "w"))
+        return self._choice.value(self._w_operand(w))
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂, the mean of `batch` draws for each state and choice. It is unbiased."""
-        return UnbiasedOracle(self._problem(), batch, stratified)
+        return with_start_axes(UnbiasedOracle(self._problem(), batch, stratified), self.start_axes)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """Ŝ, the best of the choices' means of `batch` draws. It is biased upward."""
-        return BiasedOracle(UnbiasedOracle(self._problem(), batch, stratified), self.S)
+        oracle = BiasedOracle(UnbiasedOracle(self._problem(), batch, stratified), self.S)
+        return with_start_axes(oracle, self.start_axes[:1])
 
     def as_equation(self) -> Equation:
         if self._episodes is not None:
@@ -96,6 +100,13 @@ class ChoiceModel(System):
             jacobian=jacobian,
             policy=partial(Policy, moves, parts.rows.numpy(), 1.0) if swept else None,
         )
+
+    def _w_operand(self, w: Array) -> Tensor:
+        return operand(w, self.start.shape, "w", self.start_axes)
+
+    def _w_of(self, result: Solution | Estimate) -> Tensor:
+        biased = result.w.shape == result.v.shape  # its iterate is v itself
+        return self.encode(result.v) if biased else result.w
 
     def _best(self, w: Tensor) -> Tensor:
         return self._choice.best(w) if self._episodes is None else self._episodes.policy(w)

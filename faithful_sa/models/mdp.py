@@ -20,16 +20,16 @@ from faithful_sa.markov.controlled import controlled_kernel
 from faithful_sa.markov.kernel import matrix_of
 from faithful_sa.markov.repeated import repeated
 from faithful_sa.markov.stored import SparseKernel
+from faithful_sa.models.choice_model import ChoiceModel
 from faithful_sa.models.fixed import fixes
 from faithful_sa.models.mdp_inputs import rewards_and_transitions
 from faithful_sa.models.moves import ByAction, Moves
-from faithful_sa.models.named_choices import NamedChoices
 from faithful_sa.models.primitives import Primitives
 from faithful_sa.models.rewards import reward_table
 from faithful_sa.models.toy_text import outcomes_of
 
 
-class MDP(NamedChoices):
+class MDP(ChoiceModel):
     """v has shape (S,), and w has shape (S, A), with −∞ at infeasible actions.
 
     Args:
