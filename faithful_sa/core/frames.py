@@ -29,20 +29,22 @@ def result_frame(
             "Is it the result of another model?"
         )
     require_memory(8 * v.numel(), f"A table with {v.numel():,} rows", "Use result.v")
-    columns: dict[str, Any] = {"v": _flat(v)}
+    # A list, since a user's choice may be called v or lower too.
+    columns: list[tuple[str, Any]] = [("v", _flat(v))]
     if isinstance(result, Estimate) and result.lower is not None and result.upper is not None:
-        columns |= {"lower": _flat(result.lower), "upper": _flat(result.upper)}
+        columns += [("lower", _flat(result.lower)), ("upper", _flat(result.upper))]
     for name, decision in outline.decide(w_of(result)).items():
         if decision.shape == v.shape and name not in outline.elsewhere:
             chosen, options = _flat(decision), outline.options.get(name)
-            columns[name] = chosen if options is None else _level(options, name)[chosen].to_numpy()
+            labelled = chosen if options is None else index_of(options, name)[chosen].to_numpy()
+            columns.append((name, labelled))
     levels = [
-        _level(outline.labels.get(name) or range(size), name)
+        index_of(outline.labels.get(name) or range(size), name)
         for name, size in zip(axis_names(outline, v.ndim), v.shape, strict=True)
     ]
-    if len(levels) > 1:
-        return pandas.DataFrame(columns, pandas.MultiIndex.from_product(levels))
-    return pandas.DataFrame(columns, levels[0] if levels else None)
+    index = pandas.MultiIndex.from_product(levels) if len(levels) > 1 else next(iter(levels), None)
+    names, cells = zip(*columns, strict=True)
+    return pandas.DataFrame(dict(enumerate(cells)), index).set_axis(names, axis=1)
 
 
 def axis_names(outline: Outline, count: int) -> list[str]:
@@ -54,7 +56,8 @@ def _flat(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy().flatten()
 
 
-def _level(labels: Sequence[Label], name: str) -> Any:
+def index_of(labels: Sequence[Label], name: str) -> Any:
+    """A pandas Index with one level, in which a tuple stays one label."""
     import pandas
 
     listed = labels if isinstance(labels, range) else list(labels)

@@ -195,33 +195,6 @@ class Program(FixedParameters, System):
         start = {} if start is None else start
         return simulate(self._on_grid(), self._flat(w).detach(), start, periods, paths, seed)
 
-    def table(self, result: Solution | Estimate) -> "pd.DataFrame":
-        """A row for each entry of v, with its interval if there is one, and the choices."""
-        import pandas as pd
-
-        if not isinstance(result, Solution | Estimate):
-            raise ValueError("table takes the result of solve or approximate, not its w or v.")
-        grid, v = self._on_grid().grid, result.v.detach()
-        if v.shape != self._shape:
-            raise ValueError(
-                f"This result is another model's: its v is not of shape {self._shape}."
-            )
-        # The iterate of the biased oracle is v itself.
-        w = self.encode(v) if isinstance(result, Estimate) and v.equal(result.w) else result.w
-        columns = [("v", v)]
-        if isinstance(result, Estimate) and result.lower is not None and result.upper is not None:
-            columns += [("lower", result.lower), ("upper", result.upper)]
-        columns += self.policy(w).items()
-        levels = [grid.tables[name].detach().numpy() for name in grid.axes]
-        if self._model.horizon is not None:
-            levels[0] = levels[0].astype(int)
-        index = pd.MultiIndex.from_product(levels, names=list(grid.axes)) if levels else None
-        return pd.DataFrame(
-            torch.stack([x.double().reshape(-1) for _, x in columns], 1).numpy(),
-            index=index.get_level_values(0) if index is not None and len(levels) == 1 else index,
-            columns=[name for name, _ in columns],
-        )
-
     def as_declaration(self) -> Declaration:
         """Its variables and functions, checked, for methods that need no grid."""
         return self._model
@@ -250,7 +223,11 @@ class Program(FixedParameters, System):
         facts += [] if model.scale is None else [f"taste shocks of scale {model.scale.item():g}"]
         facts += ["it can end"] * (model.ends is not None)
         axes = {} if self._decoder is None else self._decoder.grid.axes
-        return Outline(axes=axes, facts=tuple(facts), decide=self.policy)
+        labels = {
+            name: range(n) if name == "t" and model.horizon else model.values[name].tolist()
+            for name, n in axes.items()
+        }
+        return Outline(axes=axes, facts=tuple(facts), decide=self.policy, labels=labels)
 
     def __repr__(self) -> str:
         model, D = self._model, self._decoder
@@ -284,6 +261,10 @@ class Program(FixedParameters, System):
     def _encoder(self) -> Encoder:
         D = self._on_grid()
         return Encoder(D.grid, D.split)
+
+    def _w_of(self, result: Solution | Estimate) -> Tensor:
+        biased = isinstance(result, Estimate) and result.v.equal(result.w)  # it iterates on v
+        return self.encode(result.v) if biased else result.w
 
     def _keep(self, w: Tensor, v: Tensor) -> None:
         """A solver hands over D w from its last pass, which the next `decode` alone may use."""

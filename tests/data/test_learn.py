@@ -74,7 +74,7 @@ def test_labels_of_any_type_are_sorted():
     states = [2, 10, "b", "c", (1, "x"), (1, (2, 3)), (2, None)]
     rows = [(s, ("go", 1), float(i), s) for i, s in enumerate(states)][::-1]
     run = fsa.learn(log_of(rows), beta=0.5)
-    assert run.states == states == run.table().state.tolist()
+    assert run.states == states == run.table().index.tolist()
     assert run.v.tolist() == [2.0 * i for i in range(7)]
     assert run.policy == [("go", 1)] * 7
     assert "(1, (2, 3))" in repr(run)

@@ -80,4 +80,4 @@ def test_blackjack():
     table = run.table()
     assert table.lower.le(v).mul(table.upper.ge(v)).mean() > 0.92  # 280 states: 95% ± 1.3%
     assert (table.upper - table.lower).median() < 0.7
-    assert table.set_index("state").policy[[(20, 10, 0), (11, 10, 0)]].tolist() == [0, 1]
+    assert table.policy[[(20, 10, 0), (11, 10, 0)]].tolist() == [0, 1]

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from faithful_sa.core.frames import index_of
 from faithful_sa.core.labels import Label
 from faithful_sa.core.outline import counted
 from faithful_sa.data.learning.needs import Need
@@ -36,18 +37,20 @@ class Learned:
     message: str
 
     def table(self) -> Any:
-        """A DataFrame with a row for each state."""
+        """A DataFrame indexed by `state`, with `v`, `lower`, `upper`, `policy` and `visits`."""
         import pandas
 
         # With a None among them, pandas would turn whole numbers into floats.
         policy = pandas.Series(self.policy, dtype=object if None in self.policy else None)
         numbers = {name: getattr(self, name).numpy() for name in ("v", "lower", "upper")}
-        columns = {"state": pandas.Series(self.states), **numbers, "policy": policy}
-        return pandas.DataFrame(columns | {"visits": self.visits.numpy()})
+        table = pandas.DataFrame({**numbers, "policy": policy, "visits": self.visits.numpy()})
+        return table.set_axis(index_of(self.states, "state"))
 
     def __repr__(self) -> str:
-        table = self.table().to_string(
-            index=False, max_rows=_STATES_SHOWN, float_format="{:.5g}".format
+        table = (
+            self.table()
+            .reset_index()
+            .to_string(index=False, max_rows=_STATES_SHOWN, float_format="{:.5g}".format)
         )
         lines = [f"Learned values of {counted(len(self.states), 'state')}", table, self.message]
         wanted = [
