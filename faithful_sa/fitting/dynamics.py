@@ -14,6 +14,7 @@ from torch import Tensor
 from faithful_sa.core.memory import require_memory
 from faithful_sa.program.declaration import Declaration
 from faithful_sa.program.functions import Function
+from faithful_sa.program.grid import locate
 from faithful_sa.program.variables import Finite, Markov
 
 Points = dict[str, Tensor]
@@ -130,8 +131,8 @@ class Dynamics:
                 after |= self.at_position(name, index.clamp(0, size - 1))
             elif name in self.grids:
                 aim = self.aim(name, points)
-                below, share = between(self.grids[name], aim)
-                if (share > 0).any():
+                below, share = locate(self.grids[name], aim.nan_to_num())
+                if share is not None:
                     below = below + (points[f"lot of {name}"] < share)
                 after |= self.at_position(name, below)
                 after[name] = torch.where(aim.isnan(), aim, after[name])
@@ -174,14 +175,6 @@ class Dynamics:
         names = [name for name in self.model.variables if name in points]
         one = {n: points[n].expand(*shape, *self.own_shape(n))[where] for n in names}
         return self.model.described(one, names)
-
-
-def between(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The grid point at or below x, and the share of x that goes to the next one."""
-    x = x.nan_to_num().clamp(grid[0], grid[-1]).contiguous()
-    below = torch.searchsorted(grid, x, right=True) - 1
-    gaps = torch.cat([grid.diff(), grid.new_ones(1)])
-    return below, (x - grid[below]) / gaps[below]
 
 
 def _ladder(chain: Markov) -> Tensor:

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.noise import generator
-from faithful_sa.fitting.dynamics import Dynamics, Points, between
+from faithful_sa.fitting.dynamics import Dynamics, Points
 from faithful_sa.fitting.uniforms import balanced
 from faithful_sa.program.functions import Function
+from faithful_sa.program.grid import locate
 
 _FEW = 8  # a variable with no more values gets a column for each, so their order need not matter
 
@@ -81,8 +82,10 @@ class Inputs:
 
 def _hats(values: Tensor, x: Tensor) -> Tensor:
     """For each value but the first, the share of x that it gets."""
-    below, share = between(values, x)
-    distance = (below + share)[..., None] - torch.arange(1, len(values))
+    below, share = locate(values, x.nan_to_num())
+    distance = (below.double() if share is None else below + share)[..., None] - torch.arange(
+        1, len(values)
+    )
     return (1 - distance.abs()).clamp(min=0)
 
 

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.errors import warn
-from faithful_sa.core.inputs import Array, as_count
-from faithful_sa.core.memory import require_memory
+from faithful_sa.core.inputs import Array
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting import storage
 from faithful_sa.fitting.dynamics import Points, rows_of
 from faithful_sa.fitting.problem import Problem
 from faithful_sa.fitting.simulation import simulate
 from faithful_sa.fitting.states import as_points, with_shocks
+from faithful_sa.program.paths import Paths
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,19 +89,13 @@ class Fit:
             start: for each state, one value or one a path. The fit's own start by default.
             periods: the horizon by default. A path stops sooner where the process ends.
         """
-        dynamics, model = self._bellman.dynamics, self._bellman.model
-        if periods is None and model.horizon is None:
-            raise ValueError("Give periods, since the model has no horizon.")
-        periods = as_count(model.horizon if periods is None else periods, "periods")
-        paths, seed = as_count(paths, "paths"), as_count(seed, "seed", 0)
-        width = sum(math.prod(x.shape) for x in model.variables.values()) + 3
-        require_memory(3 * min(periods, model.horizon or periods) * paths * width, "The paths")
+        dynamics, wanted = self._bellman.dynamics, Paths(self._bellman.model, periods, paths, seed)
         points = self._origin if start is None else as_points(dynamics, start, "start")[0]
-        if len(points[dynamics.clock]) not in (1, paths):
+        if len(points[dynamics.clock]) not in (1, wanted.count):
             raise ValueError("start must be one state, or one for each of the paths.")
         if len(list(self._by_period(points))) > 1:
             raise ValueError("All paths must start at the same t.")
-        return simulate(self._bellman, self._w, points, periods, paths, seed)
+        return simulate(self._bellman, self._w, points, wanted)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one .npz file, which `load_fit` reads."""

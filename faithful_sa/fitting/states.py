@@ -11,6 +11,7 @@ from torch import Tensor
 from faithful_sa.core.inputs import as_tensor
 from faithful_sa.fitting.dynamics import Dynamics, Points
 from faithful_sa.program.functions import nearest
+from faithful_sa.program.grid import closest
 
 
 def as_points(dynamics: Dynamics, given: Any, label: str) -> tuple[Points, tuple[int, ...]]:
@@ -71,12 +72,7 @@ def _checked(dynamics: Dynamics, name: str, x: Tensor, what: str) -> Points:
                 f"{what} must be a whole number from 0 to {len(model.values['t']) - 1}."
             )
     elif name in model.states and name in model.values:
-        values, order = model.values[name].detach().sort()
-        slack = 1e-6 * values.abs().max()
-        if x.min() < values[0] - slack or x.max() > values[-1] + slack:
-            raise ValueError(f"{what} must lie in [{values[0]:.6g}, {values[-1]:.6g}].")
-        closest = torch.searchsorted((values[1:] + values[:-1]) / 2, x.contiguous())
-        return dynamics.at_position(name, order[closest])
+        return dynamics.at_position(name, closest(model.values[name], x, what))
     elif own == (1,) and x.shape[-1:] != (1,):
         x = x[..., None]
     elif own and x.shape[-len(own) :] != own:

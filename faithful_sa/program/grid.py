@@ -212,6 +212,15 @@ def locate(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
     return low, share + rounding * on_grid
 
 
+def closest(values: Tensor, x: Tensor, what: str) -> Tensor:
+    """The position of the value nearest to each x. `what` names x, should it lie beyond them."""
+    values, order = values.detach().sort()
+    slack = 1e-6 * values.abs().max()
+    if x.min() < values[0] - slack or x.max() > values[-1] + slack:
+        raise ValueError(f"{what} must lie in [{values[0]:.6g}, {values[-1]:.6g}].")
+    return order[torch.searchsorted((values[1:] + values[:-1]) / 2, x.contiguous())]
+
+
 def _sobol(
     laws: Mapping[str, Finite | Distribution], names: list[str], count: int, seed: int
 ) -> dict[str, Tensor]:

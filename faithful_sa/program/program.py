@@ -24,6 +24,7 @@ from faithful_sa.program.encoder import Encoder
 from faithful_sa.program.factorisation import explained, factorise
 from faithful_sa.program.grid import Grid, size, unravelled
 from faithful_sa.program.likelihood import log_probabilities
+from faithful_sa.program.paths import Paths
 from faithful_sa.program.search import is_wide
 from faithful_sa.program.simulation import simulate
 
@@ -193,7 +194,9 @@ class Program(FixedParameters, System):
             periods: the horizon by default. A path stops sooner where the process ends.
         """
         start = {} if start is None else start
-        return simulate(self._on_grid(), self._flat(w).detach(), start, periods, paths, seed)
+        return simulate(
+            self._on_grid(), self._flat(w).detach(), start, Paths(self._model, periods, paths, seed)
+        )
 
     def as_declaration(self) -> Declaration:
         """Its variables and functions, checked, for methods that need no grid."""
