@@ -69,6 +69,15 @@ class Choice(Rule):
         w = self.bar(w)
         return self._logits(w - w.detach().amax(-1, keepdim=True), self.scale.to(w)).softmax(-1)
 
+    def log_probabilities(self, w: Tensor) -> Tensor:
+        """Under taste shocks. It is exact where a probability would underflow to 0."""
+        assert self.scale is not None
+        w = self.bar(w)
+        # An infeasible choice stays out of the arithmetic, where its slope in σ would be NaN.
+        barred = w == -math.inf
+        gaps = (w - w.detach().amax(-1, keepdim=True)).masked_fill(barred, 0)
+        return (gaps / self.scale).masked_fill(barred, -math.inf).log_softmax(-1)
+
     def slopes(self, w: Tensor) -> scipy.sparse.csr_array:
         shares = self.probabilities(w).cpu().numpy().ravel()
         starts = np.arange(0, len(shares) + 1, w.shape[-1])

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from faithful_sa.core.choice import Choice
 from faithful_sa.core.inputs import Array, as_tensor, refuse_entries
 from faithful_sa.program.decoder import Decoder
 from faithful_sa.program.functions import nearest
@@ -28,11 +29,7 @@ def log_probabilities(D: Decoder, w: Tensor, given: Mapping[str, Array]) -> Tens
         some = states[first : first + step]
         points = grid.points(unravelled(some[None], seen) | unseen, (size(hidden), len(some)))
         menu = D.menu(points)
-        q = menu.values(w).movedim(D.dim(menu), -1)
-        # An infeasible choice stays out of the arithmetic, where its slope in σ would be NaN.
-        barred = q == -torch.inf
-        gaps = (q - q.detach().amax(-1, keepdim=True)).masked_fill(barred, 0)
-        logs = (gaps / sigma).masked_fill(barred, -torch.inf).log_softmax(-1)
+        logs = Choice(scale=sigma).log_probabilities(menu.values(w).movedim(D.dim(menu), -1))
         rows = ((row >= first) & (row < first + step)).nonzero()[:, 0]
         logs = logs[:, row[rows] - first, choice[rows]]
         if hidden:

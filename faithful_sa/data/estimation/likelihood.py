@@ -12,6 +12,7 @@ from torch import Tensor
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.data.estimation.panel import Panel, as_logit
 from faithful_sa.data.estimation.parameters import Parameters
+from faithful_sa.solvers.derivatives.products import pull
 from faithful_sa.solvers.exact.solve import solve
 
 
@@ -25,7 +26,7 @@ class Point:
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        return _pull(self._terms, self._theta, torch.from_numpy(self._counts)).numpy()
+        return pull(self._terms, self._theta, torch.from_numpy(self._counts)).numpy()
 
     @cached_property
     def scores(self) -> np.ndarray:
@@ -33,7 +34,7 @@ class Point:
         # The gradient is linear in the counts, so its own gradient in them costs a pass for each
         # parameter, where the direct way would cost one for each pair.
         counts, gradient = self._weighted
-        return np.stack([_pull(entry, counts).numpy() for entry in gradient], 1)
+        return np.stack([pull(entry, counts).numpy() for entry in gradient], 1)
 
     @cached_property
     def outer_product(self) -> np.ndarray:
@@ -42,23 +43,13 @@ class Point:
     @cached_property
     def curvature(self) -> np.ndarray:
         """Minus the Hessian."""
-        H = np.stack([_pull(entry, self._theta).numpy() for entry in self._weighted[1]])
+        H = np.stack([pull(entry, self._theta).numpy() for entry in self._weighted[1]])
         return -(H + H.T) / 2
 
     @cached_property
     def _weighted(self) -> tuple[Tensor, Tensor]:
         counts = torch.tensor(self._counts, requires_grad=True)
-        return counts, _pull(self._terms, self._theta, counts, graph=True)
-
-
-def _pull(
-    output: Tensor, source: Tensor, weights: Tensor | None = None, graph: bool = False
-) -> Tensor:
-    if not output.requires_grad:
-        return torch.zeros_like(source)
-    return torch.autograd.grad(
-        output, source, weights, retain_graph=True, create_graph=graph, materialize_grads=True
-    )[0]
+        return counts, pull(self._terms, self._theta, counts, graph=True)
 
 
 class Likelihood:

@@ -10,6 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.core.choice import Choice
 from faithful_sa.core.labels import Label, key, shown
 from faithful_sa.files.records import Records
 from faithful_sa.models.mdp import MDP
@@ -43,9 +44,7 @@ def as_logit(model: Any, seen: Callable[[str], bool]) -> Logit:
 
 def _of_mdp(model: MDP, scale: Tensor) -> Logit:
     def log_probabilities(w: Tensor, states: Tensor, choices: Tensor) -> Tensor:
-        feasible = w.isfinite()
-        gaps = (w - w.detach().amax(-1, True)).where(feasible, 0) / scale
-        return gaps.where(feasible, -torch.inf).log_softmax(-1)[states, choices]
+        return Choice(scale=scale).log_probabilities(w)[states, choices]
 
     outline = model.outline()
     states = outline.labels.get("state") or range(len(model.start))

@@ -18,11 +18,12 @@ def derivative(equation: Equation, x: Tensor, *, transposed: bool) -> Callable[[
             return torch.zeros_like
         seed = torch.zeros_like(image, requires_grad=True)
         # u ↦ Jᵀu is linear, so its own backward pass is the product with J.
-        output, source = (image, x) if transposed else (_pull(image, x, seed, graph=True), seed)
-    return lambda d: _pull(output, source, d)
+        output, source = (image, x) if transposed else (pull(image, x, seed, graph=True), seed)
+    return lambda d: pull(output, source, d)
 
 
-def _pull(output: Tensor, source: Tensor, d: Tensor, *, graph: bool = False) -> Tensor:
+def pull(output: Tensor, source: Tensor, d: Tensor | None = None, *, graph: bool = False) -> Tensor:
+    """dᵀ · ∂output/∂source, which is 0 where autograd knows of no link."""
     if not output.requires_grad:
         return torch.zeros_like(source)
     return torch.autograd.grad(
