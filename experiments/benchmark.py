@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from experiments.speed import references
-from faithful_sa.runs.output import plotting
+from faithful_sa import plotting
 from faithful_sa.runs.output.terminal import print_table
 
 ONE_THREAD = dict.fromkeys(

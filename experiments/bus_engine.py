@@ -16,8 +16,8 @@ import pandas as pd
 import torch
 
 import faithful_sa as fsa
+from faithful_sa import plotting
 from faithful_sa.models.examples import bus_engine
-from faithful_sa.runs.output import plotting
 from faithful_sa.runs.output.terminal import print_table
 
 TRUE_COSTS, START = {"rc": 10.0, "theta": 2.3}, {"rc": 5.0, "theta": 1.0}

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.stats
 
 import faithful_sa as fsa
+from faithful_sa import plotting
 from faithful_sa.program.examples import entry
-from faithful_sa.runs.output import plotting
 from faithful_sa.runs.output.terminal import print_table
 
 SHOCKS, POINTS, COST, BETA = 20, 15, 1.0, 0.95

@@ -20,7 +20,7 @@ def events(folder, run):
 
 def skip_figures(monkeypatch):
     """Drawing a report's figure takes longer than a small sweep does."""
-    monkeypatch.setattr("faithful_sa.runs.output.plotting.save", lambda *_: b"")
+    monkeypatch.setattr("faithful_sa.plotting.save", lambda *_: b"")
 
 
 def command(*arguments, **options):

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from faithful_sa.data.estimation.panel import Logit, Panel
-from faithful_sa.runs.output.plotting import COLOURS, legend, literal, panels
+from faithful_sa.plotting import COLOURS, legend, literal, panels
 
 _MOST_PANELS, _BINS = 4, 15
 

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 
 from faithful_sa.core.outline import outline_of
 from faithful_sa.models import HeterogeneousBeliefs
+from faithful_sa.plotting import legend, literal, panels, style
 from faithful_sa.program.program import Program
 from faithful_sa.runs.config.building import Built
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.method import Outcome
-from faithful_sa.runs.output.plotting import legend, literal, panels, style
 
 _TRUTH: dict[str, Any] = {"color": "black", "linewidth": 1.2, "zorder": 1.9}
 _MOST_POINTS = 500

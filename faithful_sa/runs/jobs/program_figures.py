@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from faithful_sa.core.results import Estimate, Solution
+from faithful_sa.plotting import legend, literal, panels, style
 from faithful_sa.program.program import Program
-from faithful_sa.runs.output.plotting import legend, literal, panels, style
 
 _LINES = 3  # for the lowest, the middle and the highest value of a second axis
 _MOST_PANELS, _MOST_ROWS = 4, 5_000_000

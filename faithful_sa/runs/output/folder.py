@@ -11,11 +11,11 @@ from typing import Any
 from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
-from faithful_sa import __version__
+from faithful_sa import __version__, plotting
 from faithful_sa.core.atomic import write_text
 from faithful_sa.files import results
 from faithful_sa.runs.config.schema import FREE_KEYS, Config, flatten
-from faithful_sa.runs.output import board, plotting
+from faithful_sa.runs.output import board
 from faithful_sa.runs.output.lock import locked
 from faithful_sa.runs.output.recorder import FIRST
 from faithful_sa.solvers.sampled.checkpoint import differences

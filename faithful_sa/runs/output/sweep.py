@@ -9,9 +9,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from faithful_sa import plotting
 from faithful_sa.files import results
 from faithful_sa.runs.config.schema import FREE_KEYS, Config, flatten
-from faithful_sa.runs.output import plotting, terminal
+from faithful_sa.runs.output import terminal
 from faithful_sa.runs.output.folder import GROUPS, override_values
 
 _MEASURES = {

@@ -8,10 +8,10 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from faithful_sa.plotting import legend, panels, style
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.studies.common import column, family, tabulate, timed
 from faithful_sa.runs.output.folder import Folder
-from faithful_sa.runs.output.plotting import legend, panels, style
 from faithful_sa.solvers.exact.solve import solve
 
 

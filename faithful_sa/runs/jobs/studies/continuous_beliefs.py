@@ -21,11 +21,11 @@ from faithful_sa.core.noise import generator
 from faithful_sa.fitting.inputs import Columns
 from faithful_sa.fitting.regression import Regression
 from faithful_sa.models.beliefs import HeterogeneousBeliefs
+from faithful_sa.plotting import legend, panels, style
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.studies.common import tabulate
 from faithful_sa.runs.output.board import Writer
 from faithful_sa.runs.output.folder import Folder
-from faithful_sa.runs.output.plotting import legend, panels, style
 from faithful_sa.solvers.exact.solve import solve
 
 _RHO, _NU = 0.1, (0.015, 0.01)

@@ -16,11 +16,11 @@ from faithful_sa.fitting.result import Fit
 from faithful_sa.markov.discretise import lognormal_quadrature, tauchen
 from faithful_sa.markov.kronecker import KroneckerKernel
 from faithful_sa.models.real_option import RealOption
+from faithful_sa.plotting import COLOURS, legend, panels, style
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.studies.common import column, tabulate
 from faithful_sa.runs.output.board import Writer
 from faithful_sa.runs.output.folder import Folder
-from faithful_sa.runs.output.plotting import COLOURS, legend, panels, style
 from faithful_sa.solvers.exact.solve import solve
 
 # In stationary standard deviations. The start is patient and unprofitable, so waiting matters.

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from faithful_sa.models import TurnBasedGame
+from faithful_sa.plotting import legend, panels, style
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.studies.common import column, family, iterate, tabulate, timed
 from faithful_sa.runs.output.folder import Folder
-from faithful_sa.runs.output.plotting import legend, panels, style
 
 
 @dataclass

@@ -17,10 +17,10 @@ from faithful_sa.data.learning.learn import learn
 from faithful_sa.data.learning.result import Learned
 from faithful_sa.files import results
 from faithful_sa.files.records import Records, read_records
+from faithful_sa.plotting import COLOURS, legend, literal, panels, style
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.output.board import Writer
 from faithful_sa.runs.output.folder import Folder
-from faithful_sa.runs.output.plotting import COLOURS, legend, literal, panels, style
 
 _HALVINGS, _FEWEST_ROWS = 5, 50  # of the curve's shorter logs
 _MOST_PRINTED, _MOST_NAMED, _MOST_DRAWN = 20, 20, 500  # states

@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from faithful_sa.analysis.factorisation import check_factorisation
 from faithful_sa.core.inputs import as_real
 from faithful_sa.core.system import System
+from faithful_sa.plotting import legend, panels, style
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.studies.common import column, tabulate
 from faithful_sa.runs.output.folder import Folder
-from faithful_sa.runs.output.plotting import legend, panels, style
 from faithful_sa.solvers.exact.solve import solve
 
 _STARTS = (-1.0, 1.0)

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from faithful_sa.analysis.monotonicity import check_monotonicity
 from faithful_sa.core.results import Solution
 from faithful_sa.models import RealOption
+from faithful_sa.plotting import legend, panels, style
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.studies.common import family, tabulate
 from faithful_sa.runs.output.folder import Folder
-from faithful_sa.runs.output.plotting import legend, panels, style
 
 
 @dataclass

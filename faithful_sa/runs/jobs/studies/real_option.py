@@ -11,10 +11,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from faithful_sa.models import RealOption
+from faithful_sa.plotting import legend, panels, style
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.studies.common import column, family, iterate, tabulate, timed
 from faithful_sa.runs.output.folder import Folder
-from faithful_sa.runs.output.plotting import legend, panels, style
 
 _PAPER_GAIN = {1: 4.6, 2: 128, 3: 719, 4: 2641, 5: 6898, 6: 13201, 7: 25267, 8: 44656, 9: 69632}
 _BLOCK = 512

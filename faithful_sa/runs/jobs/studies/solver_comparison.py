@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from faithful_sa.plotting import legend, literal, panels
 from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.comparison import ground_truth, make_methods, store_outcomes
@@ -12,7 +13,6 @@ from faithful_sa.runs.jobs.method import Method
 from faithful_sa.runs.jobs.method_figures import error_panel
 from faithful_sa.runs.jobs.studies.common import tabulate
 from faithful_sa.runs.output.folder import Folder
-from faithful_sa.runs.output.plotting import legend, literal, panels
 
 
 @dataclass
