@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from pathlib import Path
 
 import torch
 
@@ -12,6 +11,7 @@ from faithful_sa.approximation.identity import as_begun, describe, probe
 from faithful_sa.approximation.observer import Callbacks
 from faithful_sa.approximation.plan import Plan
 from faithful_sa.approximation.stages import Stages
+from faithful_sa.core.archive import as_path
 from faithful_sa.core.errors import ConvergenceError, warn
 from faithful_sa.core.inputs import Array, as_dtype, as_real, as_start, require_finite
 from faithful_sa.core.oracle import Oracle
@@ -81,7 +81,7 @@ def approximate(
     seconds = as_real(checkpoint_seconds, "checkpoint_seconds", 0, math.inf, "[]")
     store = None
     if checkpoint is not None:
-        store = Checkpoint(Path(checkpoint), seconds)
+        store = Checkpoint(as_path(checkpoint, "checkpoint"), seconds)
         plan = as_begun(plan, store.settings) if store.settings else plan
         store.claim(describe(plan, dtype), probe(oracle, w))
     callbacks = Callbacks(

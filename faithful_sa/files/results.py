@@ -6,16 +6,15 @@ import json
 import math
 import os
 import re
-import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
-from faithful_sa.core.atomic import replacing, write_text
+from faithful_sa.core import archive
+from faithful_sa.core.atomic import write_text
 
 FORMAT_VERSION = 1
 SUMMARY, SOLUTION, CURVES = "summary.json", "solution.npz", "curves.csv"
@@ -46,18 +45,17 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
     columns: dict[str, dict[str, list[float]]] = {}
     path = folder / SOLUTION
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            solution = {
-                name: array.tolist() if array.dtype.kind == "U" else torch.from_numpy(array)
-                for name, array in stored.items()
-            }
+        solution = {
+            name: array.tolist() if array.dtype.kind == "U" else torch.from_numpy(array)
+            for name, array in archive.read_arrays(path).items()
+        }
         if summary["methods"]:
             path = folder / CURVES
             for row in csv.DictReader(path.read_text("utf-8-sig").splitlines()):
                 curve = columns.setdefault(row.pop("method"), {})
                 for name in filter(row.__getitem__, row):
                     curve.setdefault(name, []).append(float(row[name]))
-    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile) as error:
+    except (OSError, *archive.DAMAGE) as error:
         raise ValueError(f"{path} is missing or damaged ({error}).") from None
     curves = {
         method: {name: torch.tensor(values, dtype=torch.float64) for name, values in curve.items()}
@@ -93,12 +91,6 @@ def strict_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [strict_json(item) for item in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def write_solution(folder: Path, arrays: Mapping[str, Any]) -> None:
-    plain: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
-    with replacing(folder / SOLUTION) as file:
-        np.savez(file, **plain)
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

@@ -10,6 +10,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from faithful_sa.core.archive import as_path
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_count, as_real
 from faithful_sa.core.progress import Meter
@@ -55,7 +56,7 @@ def fit(
     effort, seed = as_real(effort, "effort", 0, 1000, "(]"), as_count(seed, "seed", 0)
     confidence = as_real(confidence, "confidence", 0, 1)
     settings = {"effort": effort, "confidence": confidence, "seed": seed}
-    path = None if checkpoint is None else storage.as_path(checkpoint, "checkpoint")
+    path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
     with torch.inference_mode(False), torch.no_grad(), Meter(progress, "fit") as meter:
         problem = Problem(model, start, features, network, seed)
         if path is not None and path.exists():
@@ -75,7 +76,7 @@ def load_fit(
     network: torch.nn.Module | None = None,
 ) -> Fit:
     """Read a finished fit. A file holds no code, so give its model, features and Module again."""
-    path = storage.as_path(path, "path")
+    path = as_path(path, "path")
     header, arrays = storage.read(path)
     if header["bracket"] is None:
         raise ValueError(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from faithful_sa.core.archive import as_path
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array
 from faithful_sa.core.noise import generator
@@ -99,7 +100,7 @@ class Fit:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one .npz file, which `load_fit` reads."""
-        storage.write(storage.as_path(path, "path"), self._record)
+        storage.write(as_path(path, "path"), self._record)
 
     def _q(self, state: Mapping[str, Array]) -> Tensor:
         dynamics = self._bellman.dynamics

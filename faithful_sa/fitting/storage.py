@@ -1,16 +1,13 @@
 """A fit on disk, finished or not: one .npz file with a JSON header, and no pickles."""
 
-import json
-import zipfile
 from dataclasses import asdict, dataclass
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from faithful_sa.core.atomic import replacing
+from faithful_sa.core import archive
 from faithful_sa.fitting.bracket import Bracket
 from faithful_sa.fitting.problem import Problem
 from faithful_sa.fitting.training import Stage
@@ -27,14 +24,6 @@ class Record:
     settings: dict[str, Any]
     stage: Stage
     bracket: Bracket | None = None
-
-
-def as_path(value: Any, name: str) -> Path:
-    if not isinstance(value, str | PathLike):
-        raise ValueError(f"{name} must be a path, not {value!r}.")
-    if (path := Path(value).expanduser()).is_dir():
-        raise ValueError(f"{name} must name a file, but {path} is a folder.")
-    return path
 
 
 def write(path: Path, record: Record) -> None:
@@ -55,19 +44,16 @@ def write(path: Path, record: Record) -> None:
         for t, fit in enumerate(fits)
         for key, x in fit.arrays().items()
     }
-    with replacing(path) as file:
-        np.savez(file, header=np.array(json.dumps(header)), **arrays)
+    archive.write(path, header, arrays)
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays."""
     try:
-        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
-            arrays = dict(file)
-        header = json.loads(str(arrays.pop("header")))
+        header, arrays = archive.read(path)
         if header["format"] != FORMAT:
             raise KeyError("format")
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+    except archive.DAMAGE:
         raise ValueError(f"{path} is not a saved fit, or it is damaged.") from None
     if header["format_version"] != FORMAT_VERSION:
         raise ValueError(

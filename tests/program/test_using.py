@@ -156,3 +156,18 @@ def test_a_parameter_cannot_be_assigned():
     model = fsa.Program(reward=lambda a: a, choices={"a": [1.0]}, beta=0.9)
     with pytest.raises(AttributeError, match="Build a new model"):
         model.beta = 0.5
+
+
+def bankruptcy():
+    return fsa.Program(
+        choices={"file": [0, 1]},
+        states={"z": fsa.Markov([1, 2], np.eye(2))},
+        reward=lambda z, file: file * (z - 1.5),
+        beta=0.5,
+    )
+
+
+def test_a_run_stores_a_choice_of_any_name(train):
+    target = f"+model._target_={__name__}.bankruptcy"
+    assert train("~model", target, "solver=newton", "figures=false", "hydra.run.dir=run") == 0
+    assert fsa.load_run("run").solution["file"].tolist() == [0, 1]

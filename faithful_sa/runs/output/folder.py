@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
 from faithful_sa import __version__, plotting
+from faithful_sa.core.archive import write_arrays
 from faithful_sa.core.atomic import write_text
 from faithful_sa.files import results
 from faithful_sa.runs.config.schema import FREE_KEYS, Config, flatten
@@ -125,7 +126,7 @@ class Folder:
                 small = self.thumbnail and plotting.png(self.thumbnail, dpi=96)
                 first = small or next(iter(self._figures.values()))
                 writer.image(f"{FIRST}/figure", first)
-        results.write_solution(self.path, self.arrays)
+        write_arrays(self.path / results.SOLUTION, self.arrays)
         self.save(status="completed", objective=objective)
         checkpoints = self.path / "checkpoints"
         if checkpoints.is_dir():

@@ -4,7 +4,6 @@ import json
 import signal
 import threading
 import time
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from faithful_sa.core.atomic import replacing
+from faithful_sa.core import archive
 from faithful_sa.solvers.base import State
 
 FORMAT_VERSION = 2
@@ -109,24 +108,20 @@ class Checkpoint:
             "phases": phases,
             "history": self.history,
         }
-        with replacing(self._path) as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        archive.write(self._path, header, arrays)
         self._saved_at = time.monotonic()
         self._deliver()
 
     def _read(self) -> None:
         try:
-            with self._path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                header = json.loads(stored["header"].tobytes())
-                version = header["format_version"]
-                if version in _READABLE:
-                    self._phases = {
-                        name: _snapshot(name, phase, stored)
-                        for name, phase in header["phases"].items()
-                    }
-                    self.history, self.settings = header["history"], dict(header["settings"])
-                    self._identity = {"probe": header["probe"]}
-        except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError, NotImplementedError):
+            header, arrays = archive.read(self._path)
+            version = header["format_version"]
+            if version in _READABLE:
+                phases = header["phases"].items()
+                self._phases = {name: _snapshot(name, phase, arrays) for name, phase in phases}
+                self.history, self.settings = header["history"], dict(header["settings"])
+                self._identity = {"probe": header["probe"]}
+        except archive.DAMAGE:
             raise ValueError(
                 f"The checkpoint {self._path} is truncated or damaged, or is no checkpoint. It was "
                 "left as it is. Restore it from a copy, or delete it to start that run again."
