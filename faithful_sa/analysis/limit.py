@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from faithful_sa.core.equation import Scaled
 from faithful_sa.core.inputs import as_count
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
@@ -28,12 +29,13 @@ def statistical_limit(model: System, *, draws: int = 1, samples: int = 10_000) -
     variance = (parts.expect(g**2) - parts.expect(g) ** 2).clamp(min=0)
     deviation = (parts.choice.probabilities(point.w) ** 2 * variance).sum(-1).sqrt()
     require_memory(4 * len(v) * max(len(v), samples), f"The limit for {len(v):,} states")
-    if equation.jacobian is None:
+    stored = None if equation.jacobian is None else equation.jacobian(point)
+    if isinstance(stored, Scaled):
+        J = stored.dense()
+    else:
         eye = torch.eye(len(v), dtype=v.dtype)
         moved = parts.expect(parts.continuation(eye) - parts.continuation(0 * v))
         J = (moved * parts.choice.probabilities(point.w)).sum(-1).T
-    else:
-        J = equation.jacobian(point).dense()
     G = deviation * torch.from_numpy(generator(0).standard_normal((samples, len(v))))
     errors = torch.linalg.solve(torch.eye(len(v), dtype=v.dtype) - J, G.T).T
     return errors.abs().amax(-1).mean().item() / math.sqrt(draws)

@@ -11,8 +11,6 @@ from torch import Tensor
 
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.solvers.sampled.loop import Ended, Phase
-from faithful_sa.solvers.sampled.root_sa import RootSA
-from faithful_sa.solvers.sampled.sample_average import SampleAverage
 from faithful_sa.solvers.sampled.stepwise import Stepwise
 
 _DEVIATIONS = 5  # fewer would raise false alarms among many states
@@ -25,8 +23,6 @@ _LONG = 10  # horizons, after which the usual step sizes have forgotten the star
 def doubt(run: Phase, end: Ended, replicas: Tensor) -> str | None:
     """What to tell the user, if the start still shows in the estimates `replicas`."""
     T, solver = as_operator(run.oracle), run.solver
-    if isinstance(solver, SampleAverage):  # it iterates until nothing is left of the start
-        return None
     w = T.replicate(replicas.mean(0), len(replicas))
     g, root = T.prepare(w), math.sqrt(end.steps)
     # Each sample's defect is shrunk to the size of the run's error, and seen through the max.
@@ -42,9 +38,10 @@ def doubt(run: Phase, end: Ended, replicas: Tensor) -> str | None:
     else:
         defect, horizon, count = defects, None, min(end.steps, len(defects))
     horizon = horizon or min(T.worst_horizon, end.steps)
-    harmless = (solver if isinstance(solver, Stepwise) else Stepwise).harmless
-    # ROOT-SA keeps out of traps. Other steps overshoot into one, where only discounting acts.
-    if not isinstance(solver, RootSA) and 3 * horizon < T.worst_horizon and T.pace.traps:
+    traits = solver if isinstance(solver, Stepwise) else Stepwise  # a user's solver has none
+    harmless = traits.harmless
+    # Once a step has overshot into a trap, only discounting acts.
+    if traits.overshoots and 3 * horizon < T.worst_horizon and T.pace.traps:
         horizon, harmless = T.worst_horizon, _HARMLESS_IN_A_TRAP
     elif end.steps >= _LONG * horizon:  # then a quiet state's defect is an echo of noise elsewhere
         scatter = scatter.max()

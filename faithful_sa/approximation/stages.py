@@ -50,9 +50,9 @@ class Stages:
             ):
                 return result("non_finite", self._failure(pooling))
             if plan.tol is None:
-                self.doubts += filter(
-                    None, [settling.doubt(phase, end, replicas), plan.no_interval]
-                )
+                # Pooled draws are solved until nothing is left of the start.
+                unsettled = None if pooling else settling.doubt(phase, end, replicas)
+                self.doubts += filter(None, [unsettled, plan.no_interval])
             if plan.confidence is None or plan.no_interval:
                 return result("completed", "")
             look += 1

@@ -13,7 +13,7 @@ slowest mode, and keeps rounding errors at the size of the differences between s
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import scipy.sparse
 import torch
@@ -52,6 +52,14 @@ class Scaled(NamedTuple):
         )
 
 
+class Unformed(Protocol):
+    """A derivative that is known by its products alone."""
+
+    def __call__(self, d: Tensor) -> Tensor: ...
+
+    def transposed(self) -> "Unformed": ...
+
+
 @dataclass(frozen=True)
 class Point:
     """An iterate, and all that one application of F tells about it."""
@@ -85,7 +93,7 @@ class Equation:
     convex: bool = False  # then Newton's method converges from anywhere
     gain: float = 1.0  # ‖v − v̄‖ ≤ gain · ‖Fx − x̄‖
     enter: Callable[[Tensor], Tensor] = torch.clone  # from W to the space of x
-    jacobian: Callable[[Point], Scaled] | None = None  # acts on the last axis of x
+    jacobian: Callable[[Point], Scaled | Unformed] | None = None  # a matrix acts on x's last axis
     policy: Callable[[], Policy] | None = None  # the same, where F is a max over sparse rows
     verify: Callable[[Tensor], None] | None = None  # tests a user's promises at the solution w
     eager: bool = False  # whether to decode at once, since a user's parameters may change later

@@ -4,12 +4,11 @@ They iterate on u, which has one entry for each state, whatever the shocks and t
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from faithful_sa.core.equation import Equation, Point
+from faithful_sa.core.equation import Equation, Point, Scaled, Unformed
 from faithful_sa.program.decoder import Decided, Decoder
 from faithful_sa.program.discounting import discounting
 from faithful_sa.program.encoder import Encoder
@@ -77,7 +76,7 @@ class Stationary:
             return w.new_zeros(size(self._D.grid.nodes))
         return self._E.ahead(self._D.decide(w.double().reshape(-1)).v)
 
-    def _jacobian(self, point: Point) -> Any:
+    def _jacobian(self, point: Point) -> Scaled | Unformed:
         w, decided = self._full(point.x.double())
         return jacobian(self._E, moves(self._D, self._D.split.whole, w, decided.policy))
 

@@ -55,6 +55,7 @@ class RootSA(Stepwise):
     restarts: int | None = None
     restart_steps: int | None = None
     restart_step_size: float | None = None
+    overshoots = False  # `tuned` shortens its steps where there are traps
 
     def __post_init__(self) -> None:
         super().__post_init__()

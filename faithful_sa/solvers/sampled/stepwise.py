@@ -29,6 +29,7 @@ class Stepwise(StochasticSolver):
     level: bool | None = None
     horizon: float | None = None
     harmless: ClassVar[float] = 1e-4  # an error of this share of v is not worth a warning
+    overshoots: ClassVar[bool] = True  # whether its steps can lift w into a trap: see `Pace`
 
     def __post_init__(self) -> None:
         if self.level is not None and not isinstance(self.level, bool):
