@@ -11,7 +11,7 @@ import scipy.stats
 import torch
 
 import faithful_sa as fsa
-from faithful_sa.fitting.examples import max_call, normal, put
+from faithful_sa.fitting.result import Fit
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,41 @@ class Case:
     truth: Callable[[], tuple[float, float]]  # an interval that holds the value
     options: dict = field(default_factory=dict)
 
-    def fit(self, **changes) -> fsa.Fit:
+    def fit(self, **changes) -> Fit:
         return fsa.fit(self.model(), start=self.start, **(self.options | changes))
+
+
+def normal(*shape: int) -> torch.distributions.Normal:
+    return torch.distributions.Normal(torch.zeros(shape, dtype=torch.float64), 1.0)
+
+
+def put(dates: int = 50) -> fsa.Program:
+    """Longstaff and Schwartz's put: strike 40, r = 0.06, σ = 0.2, one year."""
+    dt = 1 / dates
+    return fsa.Program(
+        states={"price": fsa.Continuous(1)},
+        noise={"e": normal(1)},
+        choices={"exercise": [0, 1]},
+        reward=lambda price, exercise: exercise * (40 - price[..., 0]).clamp(min=0),
+        transitions={"price": lambda price, e: price * (0.04 * dt + 0.2 * dt**0.5 * e).exp()},
+        ends=lambda exercise: exercise == 1,
+        beta=math.exp(-0.06 * dt),
+        horizon=dates + 1,
+    )
+
+
+def max_call(assets: int) -> fsa.Program:
+    """The Bermudan max-call: strike 100, r = 0.05, dividend 0.1, σ = 0.2, 3 years, 9 dates."""
+    return fsa.Program(
+        states={"price": fsa.Continuous(assets)},
+        noise={"e": normal(assets)},
+        choices={"exercise": [0, 1]},
+        reward=lambda price, exercise: exercise * (price.amax(-1) - 100).clamp(min=0),
+        transitions={"price": lambda price, e: price * (-0.07 / 3 + 0.2 / 3**0.5 * e).exp()},
+        ends=lambda exercise: exercise == 1,
+        beta=math.exp(-0.05 / 3),
+        horizon=10,
+    )
 
 
 def sorted_prices(price):

@@ -2,21 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
+from torch.distributions import LogNormal, Normal
 
 from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.core.memory import require_memory
-from faithful_sa.fitting import examples
 from faithful_sa.fitting.fit import fit
 from faithful_sa.fitting.result import Fit
 from faithful_sa.markov.discretise import lognormal_quadrature, tauchen
 from faithful_sa.markov.kronecker import KroneckerKernel
 from faithful_sa.models.real_option import RealOption
 from faithful_sa.plotting import COLOURS, legend, panels, style
+from faithful_sa.program.program import Program
+from faithful_sa.program.variables import Continuous
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.studies.common import column, tabulate
 from faithful_sa.runs.output.board import Writer
@@ -25,6 +28,7 @@ from faithful_sa.solvers.exact.solve import solve
 
 # In stationary standard deviations. The start is patient and unprofitable, so waiting matters.
 _WIDTH, _START = 4.5, (3.0, -3.0, 3.0, -3.0)
+_NU = (0.1, 0.1, 0.2, 0.2)
 _DEVIATION = (1 - 0.9**2) ** -0.5
 
 
@@ -46,10 +50,8 @@ class ContinuousOption:
 
     def _run(self, config: Config, folder: Folder) -> float:
         run = fit(
-            examples.real_option(),
-            start={
-                "y": [k * _DEVIATION * nu for k, nu in zip(_START, examples.OPTION_NU, strict=True)]
-            },
+            _without_a_grid(),
+            start={"y": [k * _DEVIATION * nu for k, nu in zip(_START, _NU, strict=True)]},
             effort=self.effort,
             confidence=config.confidence or 0.95,
             seed=config.seed,
@@ -73,21 +75,59 @@ class ContinuousOption:
         return run.upper - run.lower
 
 
+@cache
+def _levels() -> tuple[float, float]:
+    """The ends of z₀ + ξ₀ on the grid of `models.examples.real_option` at its defaults."""
+    z = (_NU[0] * tauchen(4, rho=0.9, nu=1.0)[0]).exp()
+    xi = lognormal_quadrature(3, sigma=0.1)[0]
+    return float(z.min() + xi.min()), float(z.max() + xi.max())
+
+
+def _discount(level: Tensor) -> Tensor:
+    """From 0.05 to 0.95 between `_levels`, as on the grid, and constant beyond them."""
+    low, high = _levels()
+    return 0.05 + 0.9 * ((level - low) / (high - low)).clamp(0, 1)
+
+
+def _payoff(p: Tensor, wage: Tensor, a: Tensor) -> Tensor:
+    """π = max over n of p·a·√n − wage·n."""
+    return (p * a) ** 2 / (4 * wage)
+
+
+def _without_a_grid() -> Program:
+    """The paper's market entry: discount, price, wage and productivity are each exp(yᵢ) + ξᵢ."""
+    nu = torch.tensor(_NU, dtype=torch.float64)
+
+    def reward(y: Tensor, xi: Tensor, enter: Tensor) -> Tensor:
+        return enter * _payoff(*(y.exp() + xi)[..., 1:].unbind(-1))
+
+    return Program(
+        states={"y": Continuous(4)},
+        shocks={"xi": LogNormal(torch.zeros(4, dtype=torch.float64), 0.1)},
+        noise={"e": Normal(torch.zeros(4, dtype=torch.float64), 1.0)},
+        choices={"enter": [0, 1]},
+        reward=reward,
+        transitions={"y": lambda y, e: 0.9 * y + nu * e},
+        beta=lambda y, xi: _discount(y[..., 0].exp() + xi[..., 0]),
+        ends=lambda enter: enter == 1,
+    )
+
+
 def _on_grid(n: int, m: int) -> float:
     """The value at the start, before ξ is seen, with n points for each yᵢ and m for each ξᵢ."""
     xi, phi = lognormal_quadrature(m, sigma=0.1)
     unit, Q = tauchen(n, rho=0.9, nu=1.0, width=_WIDTH)
 
-    def component(i: int) -> torch.Tensor:
+    def component(i: int) -> Tensor:
         shape = [1] * 8
         shape[i], shape[4 + i] = n, m
-        return ((examples.OPTION_NU[i] * unit).exp()[:, None] + xi).view(shape)
+        return ((_NU[i] * unit).exp()[:, None] + xi).view(shape)
 
     model = RealOption(
         kernel=KroneckerKernel([Q] * 4),
         shock_weights=[phi] * 4,
-        payoff=examples.option_payoff(component(1), component(2), component(3)),
-        discount=examples.option_discount(component(0)),
+        payoff=_payoff(component(1), component(2), component(3)),
+        discount=_discount(component(0)),
     )
     start = tuple(int((unit - k * _DEVIATION).abs().argmin()) for k in _START)
     return solve(model).w.view(n, n, n, n)[start].item()
