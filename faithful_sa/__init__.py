@@ -15,7 +15,6 @@ from faithful_sa.data.learning.learn import learn
 from faithful_sa.files.arrays import read_array
 from faithful_sa.files.results import load_run
 from faithful_sa.fitting.fit import fit, load_fit
-from faithful_sa.fitting.result import Fit
 from faithful_sa.markov.discretise import (
     lognormal_quadrature,
     normal_quadrature,
@@ -36,7 +35,7 @@ from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
 from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Anderson",
@@ -44,7 +43,6 @@ __all__ = [
     "ConvergenceError",
     "DenseKernel",
     "Estimate",
-    "Fit",
     "Iteration",
     "KroneckerKernel",
     "Markov",

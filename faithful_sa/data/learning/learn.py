@@ -28,6 +28,7 @@ def learn(
     confidence: float = 0.95,
     reward_range: tuple[float, float] | None = None,
     feasible: Feasible = None,
+    progress: bool | None = None,
 ) -> Learned:
     """The best values, a policy and an interval, from transitions logged under any behaviour.
 
@@ -41,6 +42,7 @@ def learn(
         feasible: the actions that exist: a list, or a dict or a function from a state to its
             list, or "logged" for just those tried in each state. By default, every action of the
             log is feasible in every state.
+        progress: whether to show it. By default, long work does.
 
     >>> import pandas
     >>> rows = [("in", "stay", 1.0, "in"), ("in", "rest", 0.0, "in")] * 50
@@ -55,7 +57,7 @@ def learn(
     log = read_log(read_records(data), stated)
     untried = untried_actions(log, feasible)
     fitted = estimate(log, beta, untried.counts > 0)
-    with Meter(None, "learn") as meter:
+    with Meter(progress, "learn") as meter:
         bracket = Bracket(log, fitted.v, beta, (1 - confidence) / 2, stated, meter)
         # Widened to hold the estimate, and by its rounding.
         rounding = 1e-10 * np.abs(fitted.v)
