@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import pandas
+import pytest
 import torch
 
 import faithful_sa as fsa
@@ -36,3 +37,12 @@ def test_a_faulty_log_is_refused_before_a_folder_is_made(train, capsys):
     assert train(*START, "study.beta=0.9") == 1
     assert "row 3: 'reward' is missing" in capsys.readouterr().err
     assert not Path("run").exists()
+
+
+def test_a_sweep_reports_widths_under_their_own_name(train):
+    (log := plain(3, rows=400).trajectory(0)).to_csv("log.csv", index=False)
+    sweep = ("study.beta=0.5,0.9", "figures=false", "hydra.sweep.dir=sweep")
+    assert train("-m", *START[:2], *sweep) == 0
+    table, direct = pandas.read_csv("sweep/sweep.csv"), fsa.learn(log, beta=0.9)
+    assert table.sup_error.isna().all()
+    assert table.interval_width[1] == pytest.approx((direct.upper - direct.lower).max().item())

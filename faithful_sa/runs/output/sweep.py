@@ -21,6 +21,9 @@ _MEASURES = {
     "bias": "bias",
     "seconds": "seconds",
 }
+# These get a column only where a run has them.
+_OCCASIONAL = {"interval_width": "widest interval", "negative_log_likelihood": "−log-likelihood"}
+_MEASURES |= _OCCASIONAL
 _IGNORED = {"seed", *FREE_KEYS} - {"engine"}
 
 
@@ -35,9 +38,8 @@ def report(folders: Sequence[Path], out: Path) -> int:
     groups = defaultdict(list)
     for run in done:
         setting = tuple(_value(run, key) for key in swept)
-        for method, record in (
-            run["methods"] or {"study": {"sup_error": run["objective"]}}
-        ).items():
+        of_study = {"study": {run.get("objective_name", "sup_error"): run["objective"]}}
+        for method, record in (run["methods"] or of_study).items():
             groups[setting, method].append(record)
     rows = [
         dict(zip(swept, setting, strict=True))
@@ -106,7 +108,8 @@ def _spread(records: list[dict[str, Any]]) -> dict[str, float | None]:
     row: dict[str, float | None] = {}
     for key in _MEASURES:
         values = [float(record[key]) for record in records if record.get(key) is not None]
-        if key == "defect" and records[0].get("sup_error") is not None:
+        superseded = key == "defect" and records[0].get("sup_error") is not None
+        if superseded or (key in _OCCASIONAL and not values):
             continue
         row[key] = statistics.fmean(values) if values else None
         row[f"{key}_sd"] = statistics.stdev(values) if len(values) > 1 else None

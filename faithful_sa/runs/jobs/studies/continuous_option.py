@@ -65,7 +65,9 @@ class ContinuousOption:
         ]
         note = f"With nothing discretised, the value is in [{run.lower:.6f}, {run.upper:.6f}]."
         tabulate(folder, config, rows, [note])
-        folder.summary.update(value=run.value, lower=run.lower, upper=run.upper)
+        folder.summary.update(
+            value=run.value, lower=run.lower, upper=run.upper, objective_name="interval_width"
+        )
         if config.tensorboard:
             with Writer(folder.path / "tensorboard" / "fit") as writer:
                 for row in run.history:

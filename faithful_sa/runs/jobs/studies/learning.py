@@ -63,7 +63,7 @@ def _run(
             curve.append({"rows": rows, **point})
             if board is not None:
                 board.scalars(rows, {f"learn/{k}": x for k, x in point.items() if math.isfinite(x)})
-    folder.summary["curve"] = curve
+    folder.summary.update(curve=curve, objective_name="interval_width")
     if config.figures:
         folder.add_figure("values", _figure(run, curve))
     return (run.upper - run.lower).max().item()

@@ -58,6 +58,7 @@ class MaximumLikelihood:
         folder.summary.update(
             table=rows, log_likelihood=fit.log_likelihood, notes=[note, fit.message]
         )
+        folder.summary["objective_name"] = "negative_log_likelihood"
         folder.arrays.update(v=fit.solution.v, w=fit.solution.w, covariance=fit.covariance)
         if config.figures:
             folder.add_figure("fit", fit.figure())
