@@ -93,6 +93,7 @@ class Equation:
     convex: bool = False  # then Newton's method converges from anywhere
     gain: float = 1.0  # ‖v − v̄‖ ≤ gain · ‖Fx − x̄‖
     enter: Callable[[Tensor], Tensor] = torch.clone  # from W to the space of x
+    export: Callable[[Tensor], Tensor] = lambda w: w  # if `apply` stands in another table for w
     jacobian: Callable[[Point], Scaled | Unformed] | None = None  # a matrix acts on x's last axis
     policy: Callable[[], Policy] | None = None  # the same, where F is a max over sparse rows
     verify: Callable[[Tensor], None] | None = None  # tests a user's promises at the solution w

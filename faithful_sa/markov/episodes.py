@@ -7,7 +7,9 @@ That leaves one solution, which iteration finds from any start.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -15,9 +17,12 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.choice import Choice, Rule
+from faithful_sa.core.equation import Equation, Point, Scaled
+from faithful_sa.core.policy import Policy
 from faithful_sa.markov.cycles import distances, end_components
 
 _REMEDY = "Use a beta below 1"
+_FIRST_GUESS = 100.0  # of the length of an episode
 _MOST_SWEEPS = 50_000  # to tell the sign of a cycle's mean reward
 
 
@@ -28,6 +33,7 @@ class Episodes:
         P: row s·A + a has the chances of going on to each state.
         ending: for each state and action, whether the process can end there.
         paid: for each, whether any reward can be other than 0.
+        named: a state in the user's words, for messages.
     """
 
     def __init__(
@@ -37,8 +43,9 @@ class Episodes:
         reward: Tensor,
         paid: np.ndarray,
         choice: Choice,
+        named: Callable[[int], str] = "state {}".format,
     ) -> None:
-        self._P, self._choice = P.copy(), choice
+        self._P, self._choice, self._named = P.copy(), choice, named
         self._P.eliminate_zeros()
         feasible = choice.bar(torch.zeros_like(reward)).isfinite().numpy()
         lasting = feasible & ~ending
@@ -53,8 +60,9 @@ class Episodes:
         stuck = np.isinf(distances(self._P, feasible, ends))
         if stuck.any():
             raise ValueError(
-                f"With beta = 1 the process must be able to end, but from state {stuck.argmax()} "
-                f"it never can, so its value is not finite. {_REMEDY}, or let it end."
+                "With beta = 1 the process must be able to end, but from "
+                f"{named(int(stuck.argmax()))} it never can, so its value is not finite. "
+                f"{_REMEDY}, or let it end."
             )
         self.roams = bool((self._free.any(1) & has_exit).any())
         self.rule: Rule = self._roaming(feasible, 0.0) if self.roams else choice
@@ -91,16 +99,49 @@ class Episodes:
             if gaining.any():
                 counting = "" if scale is None else ", taste shocks included,"
                 raise ValueError(
-                    f"With beta = 1 the value is not finite: from state {gaining.argmax()} the "
-                    f"process can go on for ever, and gain{counting} as it goes. {_REMEDY}."
+                    f"With beta = 1 the value is not finite: from {self._named(gaining.argmax())} "
+                    f"the process can go on for ever, and gain{counting} as it goes. {_REMEDY}."
                 )
             if np.abs(change[doubt]).max() <= margin and np.abs(change[judged]).max() <= margin:
                 break
             v += change / 2  # by halves, so that a periodic cycle settles too
         raise ValueError(
-            f"With beta = 1 the value is not defined: from state {doubt.argmax()} the process can "
-            f"go on for ever with rewards that cancel, or nearly so. {_REMEDY}."
+            f"With beta = 1 the value is not defined: from {self._named(doubt.argmax())} the "
+            f"process can go on for ever with rewards that cancel, or nearly so. {_REMEDY}."
         )
+
+    def equation(
+        self, encode: Callable[[Tensor], Tensor], enter: Callable[[Tensor], Tensor]
+    ) -> Equation:
+        """v = the best of `encode(v)`, which is the table of action values."""
+        rule, (states, choices) = self.rule, self._free.shape
+        going_on = scipy.sparse.diags_array(1.0 - self.final.repeat(choices))
+        moves = (going_on @ self._P).sorted_indices()
+
+        def apply(v: Tensor) -> tuple[Tensor, Tensor]:
+            w = encode(v)
+            return rule.value(w), w
+
+        def jacobian(point: Point) -> Scaled:
+            return Scaled(1, (rule.slopes(point.w.detach().double()) @ moves).sorted_indices())
+
+        rows = np.arange(states * choices).reshape(states, choices)
+        swept = not self.roams and self._choice.scale is None
+        return Equation(
+            apply=apply,
+            horizon=_FIRST_GUESS,
+            guessed=True,
+            convex=True,
+            enter=enter,
+            jacobian=jacobian,
+            policy=partial(Policy, moves, rows, 1.0) if swept else None,
+        )
+
+    def probabilities(self, w: Tensor) -> Tensor:
+        """Like `Choice.probabilities`, with ties broken as `policy` breaks them."""
+        if self._choice.scale is not None:
+            return self._choice.probabilities(w)
+        return torch.nn.functional.one_hot(self.policy(w), w.shape[-1]).to(w)
 
     def policy(self, w: Tensor) -> Tensor:
         """The best choices. Where moves are free, those that lead on to the best way out."""

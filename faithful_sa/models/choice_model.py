@@ -1,19 +1,16 @@
 """The operators and oracles of a model whose w(x, a) is the value of choice a in state x."""
 
 from dataclasses import replace
-from functools import partial
 
 import scipy.sparse
 from torch import Tensor
 
 from faithful_sa.core.axes import Axis
-from faithful_sa.core.equation import Equation, Point, Scaled
+from faithful_sa.core.equation import Equation
 from faithful_sa.core.inputs import Array, operand, with_start_axes
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.core.policy import Policy
 from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.core.system import System
-from faithful_sa.markov.episodes import Episodes
 from faithful_sa.models.fixed import FixedParameters
 from faithful_sa.models.primitives import Primitives
 from faithful_sa.sampling.best import Best, Table
@@ -21,7 +18,6 @@ from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
 from faithful_sa.sampling.problem import KernelRows, Problem
 
 _SMALL = 150  # states up to which every Newton step is cheap to solve exactly
-_FIRST_GUESS = 100.0  # of the length of an episode
 
 
 class ChoiceModel(FixedParameters, System):
@@ -32,7 +28,7 @@ class ChoiceModel(FixedParameters, System):
         super().__init__(
             start=payout.new_zeros(primitives.shape), modulus=beta if beta < 1 else None
         )
-        self._episodes = primitives.episodes() if beta == 1 else None
+        self._episodes = primitives.episodes(states) if beta == 1 else None
         self.beta, self.start_axes = primitives.beta, (states, choices)
         self._parts, self._choice = primitives, primitives.choice
 
@@ -59,7 +55,7 @@ class ChoiceModel(FixedParameters, System):
 
     def as_equation(self) -> Equation:
         if self._episodes is not None:
-            return self._undiscounted(self._episodes)
+            return self._episodes.equation(self.encode, self.decode)
         # Sⁿ D = D Tⁿ, so iterating S on D w is iterating T, with fewer numbers to carry.
         parts, unbarred = self._parts, replace(self._choice, barrier=None)  # w has it already
 
@@ -76,29 +72,6 @@ class ChoiceModel(FixedParameters, System):
             enter=self.decode,
             jacobian=None if self._parts.moves is None else parts.jacobian,
             policy=parts.policy if swept and parts.states > _SMALL else None,
-        )
-
-    def _undiscounted(self, episodes: Episodes) -> Equation:
-        parts, rule = self._parts, episodes.rule
-        going_on = scipy.sparse.diags_array(1.0 - episodes.final.repeat(parts.shape[1]))
-        moves = (going_on @ parts.sparse_moves()).sorted_indices()
-
-        def apply(v: Tensor) -> tuple[Tensor, Tensor]:
-            w = self.encode(v)
-            return rule.value(w), w
-
-        def jacobian(point: Point) -> Scaled:
-            return Scaled(1, (rule.slopes(point.w.detach().double()) @ moves).sorted_indices())
-
-        swept = not episodes.roams and self._choice.scale is None
-        return Equation(
-            apply=apply,
-            horizon=_FIRST_GUESS,
-            guessed=True,
-            convex=True,
-            enter=self.decode,
-            jacobian=jacobian,
-            policy=partial(Policy, moves, parts.rows.numpy(), 1.0) if swept else None,
         )
 
     def _w_operand(self, w: Array) -> Tensor:

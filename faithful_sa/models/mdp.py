@@ -157,4 +157,4 @@ class MDP(ChoiceModel):
 
     def choice_probabilities(self, w: Array) -> Tensor:
         """softmax(w/σ), of shape (S, A). Without taste shocks, all mass is on `policy`."""
-        return self._choice.probabilities(self._w_operand(w))
+        return (self._episodes or self._choice).probabilities(self._w_operand(w))

@@ -4,13 +4,14 @@
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.core.axes import Axis
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.equation import Matrix, Point, Scaled
 from faithful_sa.core.policy import Policy
@@ -92,7 +93,7 @@ class Primitives:
         return scipy.sparse.csr_array(P.cpu().numpy() if isinstance(P, Tensor) else P)
 
     @torch.no_grad()
-    def episodes(self) -> Episodes:
+    def episodes(self, states: Axis) -> Episodes:
         """For β = 1, and a kernel with row s·A + a. It refuses a problem with no finite value."""
         assert self.reward is not None
         reward = self.reward.detach().cpu().contiguous()
@@ -100,7 +101,8 @@ class Primitives:
             reward.new_zeros(self.states), (0, int(self.ends)), value=1
         )
         ending = (self.expect(at_end) > 0).numpy()
-        return Episodes(self.sparse_moves(), ending, reward, (reward != 0).numpy(), self.choice)
+        moves, paid = self.sparse_moves(), (reward != 0).numpy()
+        return Episodes(moves, ending, reward, paid, self.choice, partial(_named, states))
 
     def policy(self) -> Policy:
         assert not isinstance(self.moves, Tensor | None)
@@ -124,3 +126,7 @@ class Primitives:
         mixed = scipy.sparse.csr_array(mixing, shape=(self.states, P.shape[0])) @ P
         mixed.sort_indices()
         return mixed
+
+
+def _named(states: Axis, state: int) -> str:
+    return f"state {states[int(state)]!r}"

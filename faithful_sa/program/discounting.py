@@ -26,7 +26,7 @@ _LONGEST = 1e12  # a longer life cannot be told from an endless one
 
 
 class Discounting(NamedTuple):
-    horizon: float
+    horizon: float  # infinite at β = 1 if some policy never ends: see `episodic`
     most: float  # the largest β
     radius: float | None = None  # of β·P, where the spectral test was needed
 
@@ -50,6 +50,8 @@ def discounting(D: Decoder, E: Encoder) -> Discounting:
     exogenous = all(isinstance(model.states.get(name), Markov) for name in names)
     if (model.ends is not None or not exogenous) and (horizon := _longest_life(D, E)) is not None:
         return Discounting(horizon, most)
+    if not names and most == 1 and not model.only_drawn:
+        return Discounting(math.inf, most)
     if not names:
         raise ValueError(
             f"beta is {most:g}. It must be below 1, unless there is a horizon, or the process "

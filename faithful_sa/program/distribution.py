@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import reduce
 
 import scipy.sparse
 import torch
@@ -11,11 +10,10 @@ from torch import Tensor
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.markov import stationary
-from faithful_sa.markov.kernel import matrix_of
 from faithful_sa.program.decoder import Decoder
 from faithful_sa.program.encoder import Encoder
-from faithful_sa.program.moves import Product, moves
-from faithful_sa.program.variables import Finite, Markov
+from faithful_sa.program.moves import Product, chain_matrix, moves
+from faithful_sa.program.variables import Finite
 from faithful_sa.solvers.algebra.krylov import krylov
 
 _FORMED = 2**16  # entries up to which the chain is formed, and solved by elimination
@@ -57,13 +55,7 @@ def _iterated(chain: Product, shape: tuple[int, ...]) -> Tensor | None:
 
 def _eliminated(D: Decoder, M: scipy.sparse.csr_array, entries: int) -> Tensor:
     require_memory(6 * entries, "The chain under this policy, which mixes slowly,", "Use simulate")
-    factors = [
-        scipy.sparse.csr_array(matrix_of(state.P))
-        if isinstance(state, Markov)
-        else scipy.sparse.eye_array(D.grid.nodes[name])
-        for name, state in D.model.states.items()
-    ]
-    chain = M @ reduce(scipy.sparse.kron, factors, scipy.sparse.eye_array(1)).tocsr()
+    chain = M @ chain_matrix(D.grid)
     try:
         return stationary.distribution(chain)
     except ValueError as error:

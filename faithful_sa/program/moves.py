@@ -6,7 +6,7 @@ The derivative of u ↦ u′ is J = P·M, where P moves the Markov states and is
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,9 @@ from faithful_sa.core.equation import Scaled
 from faithful_sa.markov.kernel import matrix_of
 from faithful_sa.program.decoder import Decoder
 from faithful_sa.program.encoder import Encoder
-from faithful_sa.program.grid import Points, ravelled, size
+from faithful_sa.program.grid import Grid, Points, ravelled, size
 from faithful_sa.program.step import Step, summed
+from faithful_sa.program.variables import Markov
 
 _RARE = 1e-6  # a smaller chance of leaving the grid is not worth a warning
 _BEYOND = 1e-6  # of the grid's spacing, so that rounding is not taken for leaving
@@ -84,6 +85,17 @@ class Product:
             moved = rows.reshape(-1, P.shape[0]) @ (P if transposed else P.T)
             f = moved.reshape(rows.shape).swapaxes(1, 2)
         return f.reshape(-1)
+
+
+def chain_matrix(grid: Grid) -> scipy.sparse.csr_array:
+    """P, formed after all, for the work that needs its entries."""
+    factors = [
+        scipy.sparse.csr_array(matrix_of(state.P))
+        if isinstance(state, Markov)
+        else scipy.sparse.eye_array(grid.nodes[name])
+        for name, state in grid.model.states.items()
+    ]
+    return reduce(scipy.sparse.kron, factors, scipy.sparse.eye_array(1)).tocsr()
 
 
 def jacobian(E: Encoder, M: scipy.sparse.csr_array) -> Scaled | Product:

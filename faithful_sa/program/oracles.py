@@ -7,6 +7,7 @@ Where v is large or its shocks are continuous, q is computed at the drawn points
 costs the same however finely, or in how many dimensions, the shocks vary.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import repeat
@@ -20,7 +21,7 @@ from faithful_sa.core.inputs import operand
 from faithful_sa.core.noise import Noise
 from faithful_sa.program.checks import require_passable
 from faithful_sa.program.decoder import Decoder, Options
-from faithful_sa.program.discounting import discounting
+from faithful_sa.program.discounting import Discounting, discounting
 from faithful_sa.program.draws import Arrival, Arrivals, reach, with_draws
 from faithful_sa.program.encoder import Encoder
 from faithful_sa.program.grid import Points, size, unravelled
@@ -44,7 +45,7 @@ def unbiased(
     grid = D.grid
     if grid.drawn or size(grid.axes) > max(_LARGER * size(D.split.axes), 256):
         return AtDraws(D, E, shifts, exact, batch, stratified)
-    horizon, most, _ = discounting(D, E)
+    horizon, most, _ = _discounting(D, E)
     problem = Problem(
         start=torch.zeros(D.split.shape, dtype=torch.float64),
         beta=most if shifts else 1 - 1 / max(horizon, 1),
@@ -57,6 +58,15 @@ def unbiased(
         size_of_v=size(grid.axes),
     )
     return AtNodes(problem, batch, stratified)
+
+
+def _discounting(D: Decoder, E: Encoder) -> Discounting:
+    if math.isinf((found := discounting(D, E)).horizon):
+        raise ValueError(
+            "With beta = 1, a Program can be sampled only if every policy ends. Use solve, a beta "
+            "below 1, or a Simulator."
+        )
+    return found
 
 
 @torch.no_grad()
@@ -85,7 +95,7 @@ class _Drawing(Operator):
     def __init__(
         self, D: Decoder, E: Encoder, shifts: bool, exact: Exact, batch: int, stratified: bool
     ) -> None:
-        horizon, most, _ = discounting(D, E)
+        horizon, most, _ = _discounting(D, E)
         biased = isinstance(self, Biased)
         super().__init__(
             start=torch.zeros(tuple(D.grid.axes.values()) if biased else D.split.shape),

@@ -1,5 +1,6 @@
 """A dynamic program, declared by its variables and functions."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,7 @@ from faithful_sa.program.decoder import Decoder
 from faithful_sa.program.discounting import Discounting, discounting
 from faithful_sa.program.distribution import distribution
 from faithful_sa.program.encoder import Encoder
+from faithful_sa.program.episodic import Episodic
 from faithful_sa.program.factorisation import explained, factorise
 from faithful_sa.program.grid import Grid, size, unravelled
 from faithful_sa.program.likelihood import log_probabilities
@@ -112,6 +114,7 @@ class Program(FixedParameters, System):
         # Solvers centre an iterate that shifts, which would let a huge value drown the others.
         self._wide = is_wide(checks.best_rewards(D))
         self._discounting = discounting(D, self._encoder())
+        self._deciding(D)  # which refuses cycles that leave no finite value
         most = self._discounting.most
         super().__init__(
             start=torch.zeros(split.shape, dtype=torch.float64),
@@ -152,7 +155,7 @@ class Program(FixedParameters, System):
 
     def policy(self, w: Array) -> dict[str, Tensor]:
         """Each choice's best value, shaped like v: its mean, if there are continuous shocks."""
-        D = self._passable()
+        D = self._deciding(self._passable())
         index = unravelled(D.decide(self._flat(w)).policy, D.grid.choices)
         mean = self._encoder().without_draws
         return {
@@ -161,7 +164,7 @@ class Program(FixedParameters, System):
 
     def choice_probabilities(self, w: Array) -> Tensor:
         """The axes are those of v, and then one for each choice."""
-        D = self._passable()
+        D = self._deciding(self._passable())
         table = self._encoder().without_draws(D.probabilities(self._flat(w)), trailing=1)
         return table.view((*self._shape, *D.grid.choices.values()))
 
@@ -195,7 +198,10 @@ class Program(FixedParameters, System):
         """
         start = {} if start is None else start
         return simulate(
-            self._on_grid(), self._flat(w).detach(), start, Paths(self._model, periods, paths, seed)
+            self._deciding(self._on_grid()),
+            self._flat(w).detach(),
+            start,
+            Paths(self._model, periods, paths, seed),
         )
 
     def as_declaration(self) -> Declaration:
@@ -211,6 +217,8 @@ class Program(FixedParameters, System):
                 "normal_quadrature makes."
             )
         D, E = self._passable(), self._encoder()
+        if isinstance(episodic := self._deciding(D), Episodic):
+            return episodic.equation()
         if self._model.horizon is not None:
             return backward(D, E, self._keep)
         return equations.Stationary(D, E, self._shifts and not self._wide, self._keep).equation()
@@ -260,6 +268,11 @@ class Program(FixedParameters, System):
     def _passable(self) -> Decoder:
         checks.require_passable(D := self._on_grid())
         return D
+
+    def _deciding(self, D: Decoder) -> Decoder:
+        """The decoder whose choices are to be followed."""
+        endless = self._discounting is not None and math.isinf(self._discounting.horizon)
+        return Episodic(D, self._encoder()) if endless and self._model.horizon is None else D
 
     def _encoder(self) -> Encoder:
         D = self._on_grid()

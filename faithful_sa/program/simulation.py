@@ -10,6 +10,7 @@ from faithful_sa.core.inputs import as_tensor
 from faithful_sa.core.noise import Noise
 from faithful_sa.program.decoder import Decoder, best
 from faithful_sa.program.draws import with_draws
+from faithful_sa.program.episodic import Episodic
 from faithful_sa.program.functions import nearest
 from faithful_sa.program.grid import PIECE, Grid, Points, closest, ravelled, size
 from faithful_sa.program.paths import Paths
@@ -23,7 +24,8 @@ if TYPE_CHECKING:
 def simulate(D: Decoder, w: Tensor, start: Any, paths: Paths) -> "pd.DataFrame":
     grid, model, step, noise = D.grid, D.model, D.split.whole, Noise(paths.rng, 1)
     index, path = _start(grid, start, paths.count), torch.arange(paths.count)
-    cheap = size(grid.axes) <= paths.periods * paths.count
+    # An episodic policy depends on the whole table.
+    cheap = size(grid.axes) <= paths.periods * paths.count or isinstance(D, Episodic)
     by_table = cheap and not grid.drawn and model.scale is None
     policy = D.decide(w).policy.view(-1) if by_table else None
     for _ in range(paths.periods):

@@ -93,7 +93,7 @@ def solve(
         # Optimisers difference the result, which magnifies its error.
         goal = (1e-12 if tracked else 1e-8) * min(1, scale)
     with Meter(progress, "solve") as meter:
-        run = Run(solver, tol is not None, max_iterations, callback, meter)
+        run = Run(solver, tol is not None, max_iterations, _exporting(callback, equation), meter)
         each_entry = tol is None and dtype == torch.float64
         outcome, equation, bound, doubt = _converge(run, equation, first, goal, each_entry)
     point, status = outcome.point, outcome.status
@@ -103,7 +103,8 @@ def solve(
             doubt = _message("precision_limit", bound, point.residual, dtype)
     if equation.horizon is None:  # the residual is that of x, and may be far larger at its image
         point = replace(point, w=point.x)
-    w = point.answer.contiguous()
+    with torch.no_grad():
+        w = equation.export(point.answer).contiguous()
     if status == "converged" and not outline_of(system).axes:  # a user's, of a modest size
         with torch.no_grad():
             status = "non_finite" if system.decode(w).isnan().any() else status
@@ -111,7 +112,7 @@ def solve(
         if equation.verify is not None:
             with torch.no_grad():
                 equation.verify(w)
-        w = with_gradient(equation, point) if tracked else w
+        w = equation.export(with_gradient(equation, point)) if tracked else w
     notes: list[str] = []
     doubts = [doubt] if doubt else []
     if equation.remarks is not None and status == "converged":
@@ -144,6 +145,14 @@ def solve(
             f"After {outcome.iterations:,} iterations: {solution.message}", solution
         )
     return solution
+
+
+def _exporting(
+    callback: Callable[[Progress], object] | None, equation: Equation
+) -> Callable[[Progress], object] | None:
+    if callback is None:
+        return None
+    return lambda progress: callback(replace(progress, w=equation.export(progress.w)))
 
 
 def _converge(
