@@ -16,9 +16,11 @@ from faithful_sa.core.inputs import as_count, as_scalar
 from faithful_sa.core.noise import Noise, generator
 from faithful_sa.markov.validation import one_warning
 from faithful_sa.program.functions import Function, Values, Variable, nearest
-from faithful_sa.program.variables import Continuous, Finite, Markov, as_law, as_values
+from faithful_sa.program.variables import Continuous, Finite, Markov, as_laws, as_values, type_of
 
 _TRIED = 12  # points at which each function is tried
+# Joint outcomes up to which discrete distributions are summed over. Shocks multiply the size of v.
+_MOST_SHOCKS, _MOST_NOISE = 2**12, 2**20
 
 
 class Declaration:
@@ -55,8 +57,8 @@ class Declaration:
         self.states = {name: _state(x, name) for name, x in given["state"].items()}
         self.choices = {n: as_values(x, f"choices[{n!r}]") for n, x in given["choice"].items()}
         with one_warning():
-            self.shocks = {n: as_law(x, f"shocks[{n!r}]") for n, x in given["shock"].items()}
-            self.noise = {n: as_law(x, f"noise[{n!r}]") for n, x in given["noise"].items()}
+            self.shocks = as_laws(given["shock"], "shocks", _MOST_SHOCKS)
+            self.noise = as_laws(given["noise"], "noise", _MOST_NOISE)
         self.variables: dict[str, Variable] = {}
         self.values: dict[str, Tensor] = {}
         self._register(given)
@@ -92,6 +94,10 @@ class Declaration:
         taken = {name for function in self.functions for name in function.names}
         return self.continuous("shock") + [n for n in self.continuous("noise") if n in taken]
 
+    def shown(self, name: str, x: Tensor) -> Tensor:
+        """Values of a variable, in the type that the user gave them in."""
+        return x.to(self.variables[name].shown)
+
     def continuous(self, kind: str) -> list[str]:
         """The variables of this kind that have no list of values."""
         return [n for n, x in self.variables.items() if x.kind == kind and n not in self.values]
@@ -103,9 +109,11 @@ class Declaration:
 
     @torch.no_grad()
     def example(self, count: int) -> dict[str, Tensor]:
-        """Some values of every variable, with `count` on the first axis."""
+        """Some values of every variable, with `count` on the first axis. Two corners come first."""
         rng = generator(0)
         values = {n: x[rng.integers(len(x), size=count)] for n, x in self.values.items()}
+        for name, x in self.values.items():
+            values[name][:2] = torch.stack([x.min(), x.max()])
         for name, law in (self.shocks | self.noise).items():
             if name not in values:
                 values[name] = law.draw(Noise(rng, count), 1)[:, 0]
@@ -128,7 +136,7 @@ class Declaration:
 
     def _register(self, given: dict[str, dict[str, Any]]) -> None:
         if self.horizon is not None:
-            self.variables["t"] = Variable("period", whole=torch.int64)
+            self.variables["t"] = Variable("period", whole=True, shown=torch.int64)
             self.values["t"] = torch.arange(self.horizon, dtype=torch.float64)
         checked: list[Mapping[str, Any]] = [self.states, self.shocks, self.choices, self.noise]
         for kind, group in zip(given, checked, strict=True):
@@ -138,8 +146,9 @@ class Declaration:
                     raise ValueError(f"{name!r} names both a {other} and a {kind}. Rename one.")
                 if isinstance(x, Tensor | Markov | Finite):
                     self.values[name] = x if isinstance(x, Tensor) else x.values
-                    whole = _whole(given[kind][name], self.values[name])
-                    self.variables[name] = Variable(kind, whole=whole)
+                    whole = not self.values[name].frac().any()
+                    shown = type_of(given[kind][name]) if isinstance(x, Tensor) else x.shown
+                    self.variables[name] = Variable(kind, whole=whole, shown=shown)
                 else:
                     shape = (x.size,) if isinstance(x, Continuous) else x.shape
                     self.variables[name] = Variable(kind, shape)
@@ -177,8 +186,8 @@ class Declaration:
                     f"{function.label} changes {changed[0]!r} in place, which other functions "
                     "would see. Write x = x + y in place of x += y."
                 )
-            for part in (slice(0, 2), slice(-2, None)):
-                alone = function({name: values[name][part].clone() for name in function.names})
+            for part in ([0, 0], [1, 1], [-2, -1]):
+                alone = function({name: values[name][part] for name in function.names})
                 if not alone.double().allclose(whole[part].double(), 1e-4, 1e-9, equal_nan=True):
                     raise ValueError(
                         f"{function.label} must work entry by entry, but its result at a point "
@@ -215,13 +224,3 @@ def _state(value: Any, name: str) -> Tensor | Markov | Continuous:
 
 def _amount(value: Any, name: str) -> Tensor:
     return as_scalar(value, name, 0, math.inf, "[)")
-
-
-def _whole(given: Any, values: Tensor) -> torch.dtype | None:
-    if (values != values.round()).any():
-        return None
-    if isinstance(given, tuple | list) and hasattr(given[0], "__len__"):
-        given = given[0]
-    first = given[0] if isinstance(given, list | tuple | np.ndarray | Tensor) else None
-    is_bool = isinstance(first, bool | np.bool_) or getattr(first, "dtype", None) is torch.bool
-    return torch.bool if is_bool else torch.int64

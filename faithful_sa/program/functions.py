@@ -2,15 +2,37 @@
 
 import difflib
 import inspect
+import re
 import threading
 from collections.abc import Callable, Collection, Mapping
+from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from faithful_sa.program.lenient import BY_PLACE, Lenient, Misuse
+
 _DEFAULT_DTYPE = threading.RLock()
+# By what the text of an error shows.
+_REMEDIES = (
+    (
+        "Boolean value|truth value",
+        "It gets tensors of many values at once. Write torch.where for `if`, & and | for `and` "
+        "and `or`, x.clamp(min=0) for max(x, 0), and torch.maximum(x, y) for max(x, y).",
+    ),
+    (
+        r"(max|min)imum\(\)",
+        "Both must be tensors. Against a number, write x.clamp(min=0) or x.clamp(max=1).",
+    ),
+    ("indices|index", BY_PLACE),
+    (
+        "(?i)numpy|scalar|one element",
+        "It gets tensors. Use torch's functions, not those of NumPy or math, and turn your own "
+        "arrays into tensors with torch.as_tensor.",
+    ),
+)
 
 
 class Values(Protocol):
@@ -20,7 +42,16 @@ class Values(Protocol):
 class Variable(NamedTuple):
     kind: str  # "period", "state", "shock", "choice" or "noise"
     shape: tuple[int, ...] = ()  # of one value, on the last axes of its tensors
-    whole: torch.dtype | None = None  # int64 or bool, if its values were given as such
+    whole: bool = False  # whether all its values are whole numbers
+    shown: torch.dtype = torch.float64  # in tables: int64 or bool, if they were given as such
+
+
+class _Manner(IntEnum):
+    """How a function is called. Each is tried where the one before it fails."""
+
+    PLAIN = 0
+    LENIENT = 1
+    WHOLE = 2  # with integers too, since a NumPy table takes no other index
 
 
 class Function:
@@ -45,7 +76,7 @@ class Function:
         self._function, self.label, self.truth, self.shape = function, label, truth, shape
         self.names = _arguments(function, label, variables)
         self._variables = {name: variables[name] for name in self.names}
-        self._wants_whole = False
+        self._manner = _Manner.PLAIN
         for name, variable in self._variables.items():
             if variable.kind in barred:
                 raise ValueError(
@@ -96,51 +127,54 @@ class Function:
         if not fits or (result.ndim > len(full) and result.numel() > 1):
             raise ValueError(
                 f"{self.label} returned shape {tuple(result.shape)} where its arguments call for "
-                f"{full}. It must work entry by entry."
+                f"{full}. It must work entry by entry.{self._of_vectors()}"
             )
         if result.ndim > len(full):
             result = result.reshape(())
         return result.to(torch.bool if self.truth else torch.float64)
 
     def _attempted(self, arguments: dict[str, Tensor]) -> Any:
-        """Arguments are float64, unless only whole numbers will do, as to index a table."""
-        try:
-            return self._run(arguments, self._wants_whole)
-        except Exception as error:
-            if any(variable.whole for variable in self._variables.values()):
-                try:
-                    result = self._run(arguments, not self._wants_whole)
-                except Exception:
+        while True:
+            try:
+                return self._run(arguments)
+            except Misuse as error:
+                raise ValueError(f"In {self.label}: {error}") from None
+            except Exception as error:
+                indexing = isinstance(error, IndexError) and "integer" in str(error)
+                if self._manner >= (_Manner.WHOLE if indexing else _Manner.LENIENT):
                     raise self._explained(error) from error
-                self._wants_whole = not self._wants_whole
-                return result
-            raise self._explained(error) from error
+                self._manner = _Manner(self._manner + 1)
 
-    def _run(self, arguments: dict[str, Tensor], whole: bool) -> Any:
-        if whole:
-            arguments = {n: x.to(self._variables[n].whole or x.dtype) for n, x in arguments.items()}
+    def _run(self, arguments: dict[str, Tensor]) -> Any:
+        if self._manner is _Manner.WHOLE:
+            whole = {name: x.long() for name, x in arguments.items() if self._variables[name].whole}
+            arguments = arguments | whole
         # Otherwise 0.8 * (order > 0) would be rounded to float32, unseen by the error bound.
         with _DEFAULT_DTYPE:
             before = torch.get_default_dtype()
             torch.set_default_dtype(torch.float64)
             try:
-                return self._function(**arguments)
+                if self._manner is _Manner.PLAIN:
+                    return self._function(**arguments)
+                with Lenient(arguments):
+                    return self._function(**arguments)
             finally:
                 torch.set_default_dtype(before)
 
     def _explained(self, error: Exception) -> ValueError:
-        text, remedy = str(error), "Its arguments are tensors that broadcast."
-        if "Boolean value" in text or "truth value" in text:
-            remedy = (
-                "It gets tensors of many values at once. Write torch.where for `if`, & and | for "
-                "`and` and `or`, and torch.maximum, torch.minimum or clamp for max and min."
-            )
-        elif "numpy" in text.lower() or "scalar" in text or "one element" in text:
-            remedy = "It gets tensors. Use torch's functions, not those of NumPy or math."
-        elif "indices" in text:
-            remedy = "To index a table, use a tensor and x.long()."
+        remedies = (remedy for sign, remedy in _REMEDIES if re.search(sign, str(error)))
+        remedy = next(remedies, "Its arguments are tensors that broadcast.") + self._of_vectors()
         call = f"{self.label}({', '.join(self.names)})"
-        return ValueError(f"{call} failed with {type(error).__name__}: {text}\n{remedy}")
+        return ValueError(f"{call} failed with {type(error).__name__}: {error}\n{remedy}")
+
+    def _of_vectors(self) -> str:
+        vectors = [name for name, variable in self._variables.items() if variable.shape]
+        if not vectors:
+            return ""
+        return (
+            f" The last axis of {vectors[0]} holds its components, even if there is one: write "
+            f"{vectors[0]}[..., 0] to take one, and x[..., None] to give x that axis."
+        )
 
 
 def nearest(name: str, known: Collection[str]) -> str:

@@ -41,8 +41,7 @@ class Paths:
         if model.horizon is None:
             row[free("t")] = torch.full((count,), len(self._rows))
         for name, variable in model.variables.items():
-            x = points[name].long() if variable.kind == "period" else points[name]
-            x = x.expand(1, count, *variable.shape).reshape(count, -1)
+            x = model.shown(name, points[name]).expand(1, count, *variable.shape).reshape(count, -1)
             names = [f"{name}_{k}" for k in range(x.shape[1])] if x.shape[1] > 1 else [name]
             row |= dict(zip(names, x.unbind(1), strict=True))
         self._rows.append(row | {free("reward"): model.reward(points).expand(1, count)[0]})

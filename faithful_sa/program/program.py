@@ -212,9 +212,9 @@ class Program(FixedParameters, System):
         self._on_grid()
         if names := self._model.only_drawn:
             raise ValueError(
-                f"solve cannot sum over the continuous {', '.join(names)}. Either draw them, with "
-                "approximate(model.oracle(), ...), or give each as (values, weights), such as "
-                "normal_quadrature makes."
+                f"solve cannot sum over {', '.join(names)}: the outcomes are too many to list. "
+                "Either draw them, with approximate(model.oracle(), ...), or give each as "
+                "(values, weights), such as normal_quadrature makes."
             )
         D, E = self._passable(), self._encoder()
         if isinstance(episodic := self._deciding(D), Episodic):
@@ -234,11 +234,8 @@ class Program(FixedParameters, System):
         facts += [] if model.scale is None else [f"taste shocks of scale {model.scale.item():g}"]
         facts += ["it can end"] * (model.ends is not None)
         axes = {} if self._decoder is None else self._decoder.grid.axes
-        labels = {
-            name: range(n) if name == "t" and model.horizon else model.values[name].tolist()
-            for name, n in axes.items()
-        }
-        return Outline(axes=axes, facts=tuple(facts), decide=self.policy, labels=labels)
+        labels = {name: model.shown(name, model.values[name]).tolist() for name in axes}
+        return Outline(axes=axes, facts=tuple(facts), decide=self._decisions, labels=labels)
 
     def __repr__(self) -> str:
         model, D = self._model, self._decoder
@@ -277,6 +274,10 @@ class Program(FixedParameters, System):
     def _encoder(self) -> Encoder:
         D = self._on_grid()
         return Encoder(D.grid, D.split)
+
+    def _decisions(self, w: Tensor) -> dict[str, Tensor]:
+        means = bool(self._model.continuous("shock"))
+        return {n: x if means else self._model.shown(n, x) for n, x in self.policy(w).items()}
 
     def _w_of(self, result: Solution | Estimate) -> Tensor:
         biased = isinstance(result, Estimate) and result.v.equal(result.w)  # it iterates on v

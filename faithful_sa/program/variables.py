@@ -15,6 +15,13 @@ from faithful_sa.markov.convert import as_square_kernel, as_weights
 from faithful_sa.markov.stored import DenseKernel
 
 _EDGE = 2**-52  # uniforms keep this far from 0 and 1, where a quantile is infinite
+_TAIL = 1e-15  # the mass that is left out at each end of a discrete law, about that of rounding
+_REACH = 1000  # of its values from its middle, beyond which it is drawn and not summed over
+_COUNTS = (
+    torch.distributions.Poisson
+    | torch.distributions.Geometric
+    | torch.distributions.NegativeBinomial
+)
 
 
 class Markov:
@@ -23,6 +30,7 @@ class Markov:
     def __init__(self, values: Array, P: Array) -> None:
         self.P = as_square_kernel(P, "P", states := Axis())
         self.values = as_values(aligned(values, "values", [states]), "values")
+        self.shown = type_of(values)
         if self.P.shape[0] != len(self.values):
             raise ValueError(f"Markov has {len(self.values)} values, but P is {self.P.shape}.")
 
@@ -40,11 +48,30 @@ class Continuous:
         return f"Continuous({self.size})"
 
 
+def type_of(values: Array) -> torch.dtype:
+    """bool, int64 or float64: what tables show these values as."""
+    parts = values if isinstance(values, list | tuple) else [values]
+    plain = [x.detach().cpu() if isinstance(x, Tensor) else x for x in parts]
+    kinds = {"b": torch.bool, "i": torch.int64, "u": torch.int64}
+    return kinds.get(np.asarray(plain).dtype.kind, torch.float64)
+
+
 def as_values(value: Array, name: str) -> Tensor:
+    if isinstance(value, list | tuple | np.ndarray) and _holds_text(value):
+        raise ValueError(
+            f"{name} must be numbers, since functions get them as tensors. Number the names, as in "
+            "STAY, EXIT = 0, 1, and compare with those."
+        )
     values = as_tensor(list(value) if isinstance(value, range) else value, name).cpu()
     if values.ndim != 1:
         raise ValueError(f"{name} must be a list of numbers, not of shape {tuple(values.shape)}.")
     return values
+
+
+def _holds_text(values: Any) -> bool:
+    return any(
+        isinstance(x, str) for x in (values.flat if isinstance(values, np.ndarray) else values)
+    )
 
 
 class Finite:
@@ -56,6 +83,7 @@ class Finite:
         self.weights = as_weights(weights, f"The weights of {name}", outcomes := Axis())
         label = f"The values of {name}"
         self.values = as_values(aligned(values, label, [outcomes]), label)
+        self.shown = type_of(values)
         if len(self.values) != len(self.weights):
             raise ValueError(f"{name} has {len(values)} values, but {len(weights)} weights.")
         self._row = DenseKernel(self.weights.detach()[None])
@@ -99,6 +127,23 @@ class Distribution:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def outcomes(self) -> tuple[Tensor, Tensor] | None:
+        """The values and weights of a discrete law, without its far tails. None if too many."""
+        law = self._law
+        if self.shape or (found := _masses(law)) is None:
+            return None
+        values, weights = found
+        below, above = weights.cumsum(0), weights.flip(0).cumsum(0).flip(0)
+        kept = (below > _TAIL) & (above > _TAIL) & (weights > 0)
+        if not kept.any() or (
+            not getattr(law, "has_enumerate_support", False) and kept[[0, -1]].any()
+        ):
+            return None
+        values = values[kept]
+        return values if values.double().frac().any() else values.long(), weights[kept] / weights[
+            kept
+        ].sum()
+
     def from_uniforms(self, u: Tensor) -> Tensor:
         """Draws in the shape of u, (count, *shape). Without an inverse CDF, u is only a seed."""
         draws = self._quantile(self._law, u.clamp(_EDGE, 1 - _EDGE))
@@ -116,12 +161,41 @@ class Distribution:
 Law = Finite | Distribution
 
 
-def as_law(value: Any, name: str) -> Law:
+def as_laws(given: dict[str, Any], group: str, most: int) -> dict[str, Law]:
+    """Discrete distributions become lists, if all lists then have at `most` so many outcomes."""
+    laws = {name: _as_law(value, f"{group}[{name!r}]") for name, value in given.items()}
+    listed = laws | {
+        name: Finite(*found, f"{group}[{name!r}]")
+        for name, law in laws.items()
+        if isinstance(law, Distribution) and (found := law.outcomes())
+    }
+    joint = math.prod(len(law.values) for law in listed.values() if isinstance(law, Finite))
+    return listed if joint <= most else laws
+
+
+def _as_law(value: Any, name: str) -> Law:
     if isinstance(value, tuple | list):
         if len(value) != 2 or not hasattr(value[0], "__len__"):
             raise ValueError(f"{name} must be a pair (values, weights), or a distribution.")
         return Finite(value[0], value[1], name)
     return Distribution(value, name)
+
+
+def _masses(law: Any) -> tuple[Tensor, Tensor] | None:
+    """A discrete law on its whole support, or on the whole numbers around its middle."""
+    steps = torch.arange(-_REACH, _REACH + 1, dtype=torch.float64)
+    if not isinstance(law, torch.distributions.Distribution):
+        if not hasattr(law, "pmf"):
+            return None
+        values = steps + float(_scipy_quantile(law, torch.tensor(0.5)))
+        weights = torch.from_numpy(law.pmf(values.numpy()))
+        return (values, weights) if weights.sum() > 1 - 1e-10 else None
+    if law.has_enumerate_support:
+        return (values := law.enumerate_support()), law.log_prob(values).double().exp()
+    if not isinstance(law, _COUNTS):
+        return None
+    values = steps + law.mean.detach().round()
+    return values, torch.where(values < 0, 0, law.log_prob(values.clamp(min=0)).exp())
 
 
 def _torch_quantile(law: Any, shape: tuple[int, ...]) -> Callable[[Any, Tensor], Tensor]:
