@@ -13,8 +13,9 @@ from faithful_sa.program.encoder import Encoder
 from faithful_sa.program.equations import Keep, is_modest
 from faithful_sa.program.functions import Function
 from faithful_sa.program.grid import Points, size
+from faithful_sa.program.links import Links
 from faithful_sa.program.moves import remarks
-from faithful_sa.program.step import Links, Step
+from faithful_sa.program.step import Step
 
 _KEPT = 2**22  # links in a period, up to which they are kept for the next
 

@@ -17,7 +17,7 @@ from faithful_sa.core.choice import Choice
 from faithful_sa.core.memory import require_memory
 from faithful_sa.program.factorisation import Factorisation
 from faithful_sa.program.grid import PIECE, Grid, Points, size, unravelled
-from faithful_sa.program.step import Links
+from faithful_sa.program.links import Links
 
 _MANY = 16  # choices from which they lie on the last axis: a max over a short last axis is slow
 

@@ -17,7 +17,7 @@ from faithful_sa.markov.kernel import Kernel
 from faithful_sa.program.factorisation import Factorisation
 from faithful_sa.program.functions import Function
 from faithful_sa.program.grid import Grid, Points, ravelled, size
-from faithful_sa.program.step import Links
+from faithful_sa.program.links import Links
 from faithful_sa.program.variables import Finite, Markov
 
 _KEPT = 2**21  # links up to which they are kept from one use to the next

@@ -18,8 +18,8 @@ from faithful_sa.markov.episodes import Episodes
 from faithful_sa.program.decoder import Decided, Decoder
 from faithful_sa.program.encoder import Encoder
 from faithful_sa.program.grid import ravelled, size, unravelled
+from faithful_sa.program.links import summed
 from faithful_sa.program.moves import chain_matrix, remarks
-from faithful_sa.program.step import summed
 from faithful_sa.program.variables import Finite
 
 

@@ -21,6 +21,7 @@ from faithful_sa.program.grid import Axes, Grid, size
 from faithful_sa.program.step import Step, next_of
 
 _SMALL = 2**20  # entries of w beyond which finite noise is summed on the first leg, to save memory
+_MANY_OUTCOMES = 100  # of one choice, from which `print` tells of them
 _MOST_SEARCHED = 10  # transitions for which every split between the legs is tried
 
 
@@ -150,7 +151,15 @@ def explained(grid: Grid, split: Factorisation) -> list[str]:
     lines += [f"{f.label} is averaged in w too." for f in late if isinstance(f, Function)]
     if split.first.noise:
         lines.append(f"The mean over {', '.join(split.first.noise)} is taken choice by choice.")
+    if (outcomes := split.whole.cost(grid)) > _MANY_OUTCOMES and not model.only_drawn:
+        lines.append(f"Each choice has up to {outcomes:,} outcomes to sum over.")
+    early = [f for f in (split.first.beta, split.first.ends) if isinstance(f, Function)]
+    if split.first.ends is not None:
+        lines.append("w counts only where the process goes on.")
+    if isinstance(split.first.beta, Function):
+        lines.append("w is not yet discounted.")
     seen = (*model.states, *model.shocks, *model.choices)
-    if left := [n for n in seen if n not in split.axes and next_of(n) not in split.axes]:
+    kept = {*split.axes, *(name for f in early for name in f.names)}
+    if left := [n for n in seen if n not in kept and next_of(n) not in kept]:
         lines.append(f"Given that, the future does not depend on {', '.join(left)}.")
     return lines

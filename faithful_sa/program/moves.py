@@ -18,8 +18,10 @@ from faithful_sa.core.equation import Scaled
 from faithful_sa.markov.kernel import matrix_of
 from faithful_sa.program.decoder import Decoder
 from faithful_sa.program.encoder import Encoder
+from faithful_sa.program.functions import Function
 from faithful_sa.program.grid import Grid, Points, ravelled, size
-from faithful_sa.program.step import Step, summed
+from faithful_sa.program.links import summed
+from faithful_sa.program.step import Step
 from faithful_sa.program.variables import Markov
 
 _RARE = 1e-6  # a smaller chance of leaving the grid is not worth a warning
@@ -123,8 +125,10 @@ def remarks(D: Decoder, w: Tensor, policy: Tensor) -> tuple[list[str], list[str]
         if model.values[name].frac().any() or not _whole_results(D, name):
             between.append(name)
         leaving, example = torch.zeros(size(grid.nodes), dtype=torch.float64), ""
+        parts = [f for f in (function, step.beta, step.ends) if isinstance(f, Function)]
+        noise = [n for n in step.noise if any(n in f.names for f in parts)]
         for points, share, rows in taken(D, w, policy):
-            noisy, chance = grid.with_noise(points, step.noise)
+            noisy, chance = grid.with_noise(points, noise)
             x = function(noisy)
             if not (out := beyond(x)).any():
                 continue

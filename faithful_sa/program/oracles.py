@@ -25,9 +25,9 @@ from faithful_sa.program.discounting import Discounting, discounting
 from faithful_sa.program.draws import Arrival, Arrivals, reach, with_draws
 from faithful_sa.program.encoder import Encoder
 from faithful_sa.program.grid import Points, size, unravelled
+from faithful_sa.program.links import Links
 from faithful_sa.program.moves import remarks
 from faithful_sa.program.pooled import NextNodes, Nodes, Values
-from faithful_sa.program.step import Links
 from faithful_sa.sampling import trial
 from faithful_sa.sampling.operator import Linearised, Operator, Pointwise
 from faithful_sa.sampling.oracles import UnbiasedOracle

@@ -1,54 +1,17 @@
 """A move from some points to the entries of an array, with its discount: a leg of a period."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
-import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import Noise
 from faithful_sa.program.functions import Function
-from faithful_sa.program.grid import Axes, Grid, Points, locate, ravelled
-
-
-class Links(NamedTuple):
-    """f ↦ Σₖ weight[k] · f[index[k]], where k runs over outcomes of noise and grid neighbours."""
-
-    place: Tensor
-    weight: Tensor | None = None
-
-    def __call__(self, f: Tensor) -> Tensor:
-        """f is flat, after any batch dimensions."""
-        terms = f.index_select(-1, self.place.reshape(-1)).view(f.shape[:-1] + self.place.shape)
-        if self.weight is not None:
-            terms = terms * self.weight
-        k = f.ndim - 1
-        return terms.squeeze(k) if terms.shape[k] == 1 else terms.sum(k)
-
-    def matrix(self, rows: Tensor, share: Tensor, shape: tuple[int, int]) -> scipy.sparse.csr_array:
-        """The sum of `share` times each point's links, in that point's row."""
-        weight = share if self.weight is None else torch.where(share > 0, share * self.weight, 0)
-        data, i, j = (x.numpy().ravel() for x in torch.broadcast_tensors(weight, rows, self.place))
-        kept = data != 0
-        if len(i) == shape[0] and kept.all() and (np.diff(i) == 1).all():  # no sorting is needed
-            return scipy.sparse.csr_array((data.copy(), j.copy(), np.arange(len(i) + 1)), shape)
-        return scipy.sparse.csr_array((data[kept], (i[kept], j[kept])), shape=shape)
-
-
-def summed(parts: Iterable[scipy.sparse.csr_array]) -> scipy.sparse.csr_array:
-    """Parts of like size are added first, so that no entry is copied once for each part."""
-    pile: list[scipy.sparse.csr_array] = []
-    for part in parts:
-        while pile and pile[-1].nnz <= 2 * part.nnz:
-            part = part + pile.pop()
-        pile.append(part)
-        entries = sum(matrix.nnz for matrix in pile)
-        require_memory(4 * entries, "The moves under the best choices", "Use coarser grids")
-    return sum(pile[1:], pile[0])
+from faithful_sa.program.grid import Axes, Grid, Points, locate, ravelled, size, unravelled
+from faithful_sa.program.links import Links
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -79,11 +42,77 @@ class Step:
         return kept.union(*(part.names for part in parts if isinstance(part, Function)))
 
     def cost(self, grid: Grid) -> int:
-        """The most links that a point can have."""
-        return grid.noise_size(self.noise) * 2 ** len(self.moved)
+        """The most links that a point can have, or that it takes to make them."""
+        if not self.strands:
+            return grid.noise_size(self.noise) * 2 ** len(self.moved)
+        costs = [strand.cost(grid) for strand in self.strands]
+        return max(*costs, math.prod(strand.kept(grid) for strand in self.strands))
+
+    def kept(self, grid: Grid) -> int:
+        """The links of a strand, once those that lead to one place are added up."""
+        return min(self.cost(grid), size(self.target)) if self.noise else self.cost(grid)
+
+    @cached_property
+    def strands(self) -> list["Step"]:
+        """Its parts that share no noise, if two of them have some. The last has none.
+
+        Two shops with 20 demands each then cost 2 × 20 outcomes, and not 20 × 20.
+        """
+        parts = [*self.sources.values(), self.beta, self.ends]
+        groups: list[set[str]] = []
+        for part in parts:
+            if own := self._noise_of(part):
+                groups = [g for g in groups if not g & own] + [
+                    own.union(*(g for g in groups if g & own))
+                ]
+        return [self._strand(group) for group in [*groups, set()]] if len(groups) > 1 else []
+
+    def _noise_of(self, part: object) -> set[str]:
+        return set(self.noise) & set(part.names) if isinstance(part, Function) else set()
+
+    def _strand(self, noise: set[str]) -> "Step":
+        def belongs(part: object) -> bool:
+            own = self._noise_of(part)
+            return bool(own & noise) or own == noise
+
+        sources = {axis: self.sources[axis] for axis in self.target if belongs(self.sources[axis])}
+        return Step(
+            target={axis: self.target[axis] for axis in sources},
+            sources=sources,
+            beta=self.beta if belongs(self.beta) else None,
+            ends=self.ends if belongs(self.ends) else None,
+            noise=tuple(name for name in self.noise if name in noise),
+        )
+
+    def _braided(self, grid: Grid, points: Points, used: Tensor | None) -> Links:
+        """Each link of each strand with each link of the others."""
+        target, nowhere = grid.live(self.target), torch.zeros((), dtype=torch.int64)
+        ones = (1,) * (len(points.shape) + 1)
+        place, weight = nowhere.view(ones), torch.ones(ones, dtype=torch.float64)
+        broken = torch.zeros(ones, dtype=torch.bool)
+        for strand in self.strands:
+            links, own = strand.links(grid, points, used), grid.live(strand.target)
+            if strand.kept(grid) < strand.cost(grid):
+                links = links.added_up(size(own))
+            index = dict.fromkeys(target, nowhere) | unravelled(links.place, own)
+            place = _paired(torch.add, place, ravelled(index, target) + 0 * links.place)
+            share = (
+                torch.ones((len(links.place), *ones[1:])).double()
+                if links.weight is None
+                else links.weight
+            )
+            # A NaN is kept out of the product, since an ending in another strand overrules it.
+            broken = _paired(torch.logical_or, broken, share.isnan())
+            weight = _paired(torch.mul, weight, share.nan_to_num(1.0))
+        return Links(
+            place,
+            torch.where(broken & (weight != 0), torch.nan, weight) if broken.any() else weight,
+        )
 
     def links(self, grid: Grid, points: Points, used: Tensor | None = None) -> Links:
         """The weight is NaN where a next state is, unless the process ends there."""
+        if self.strands:
+            return self._braided(grid, points, used)
         ndim, chance = len(points.shape) + 1, None
         if self.noise:
             points, chance = grid.with_noise(points, self.noise)
@@ -165,6 +194,11 @@ def _picked(x: Tensor, function: Function, points: Points, axis: str) -> Tensor 
         if x is points[name] and points.tables[name].equal(points.tables[state_of(axis)]):
             return points.index[name]
     return None
+
+
+def _paired(combine: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:
+    """Each entry on a's first axis with each on b's."""
+    return combine(a[:, None], b[None]).flatten(0, 1)
 
 
 def _times(a: Tensor | None, b: Tensor | None) -> Tensor | None:
