@@ -12,6 +12,7 @@ from torch import Tensor
 
 from faithful_sa.core.axes import Axis, in_order
 from faithful_sa.core.memory import require_memory
+from faithful_sa.core.results import Estimate, Solution
 
 # A number, nested lists, a NumPy array, a SciPy sparse matrix, a tensor or (if it fits) a kernel.
 Array: TypeAlias = Any
@@ -103,10 +104,11 @@ def with_start_axes(oracle: Any, axes: Sequence[Axis]) -> Any:
 
 
 def as_start(value: Array, like: Tensor, owner: object = None) -> Tensor:
-    """A starting point, from a number or an array shaped as `like`. It may hold infinities.
+    """A starting point, from a number, a result or an array like `like`. It may hold infinities.
 
     A labelled one is put in the order of `owner`, the model or the oracle that starts from it.
     """
+    value = value.w if isinstance(value, Solution | Estimate) else value
     value = in_order(value, "start", getattr(owner, "start_axes", ()))
     start = unchecked_tensor(value, "start").detach().to(like.device)
     if start.ndim and start.shape != like.shape:

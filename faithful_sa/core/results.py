@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
+from weakref import WeakValueDictionary
 
 from torch import Tensor
 
@@ -15,6 +16,12 @@ Status: TypeAlias = Literal[
 
 
 _MOST_DECODED = 10**6  # entries of a v that is computed just to be printed
+_VALUES: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
+
+
+def is_a_results_v(value: object) -> bool:
+    """Where v and w have one shape, nothing else shows that one was passed for the other."""
+    return id(value) in _VALUES
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -29,7 +36,9 @@ class _Result:
     @cached_property
     def v(self) -> Tensor:
         """D w. It is computed when first read, since it can be far larger than w."""
-        return self._decode(self.w)
+        v = self._decode(self.w)
+        _VALUES[id(v)] = v
+        return v
 
     def __getstate__(self) -> dict[str, Any]:
         # A result crosses processes with its numbers, and without its model.

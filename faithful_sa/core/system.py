@@ -88,6 +88,10 @@ class System:
         """
         return result_frame(self.outline(), result, self._w_of)
 
+    def _given_w(self, w: Array) -> Array:
+        """What the methods that give decisions take: w, or a result."""
+        return self._w_of(w) if isinstance(w, Solution | Estimate) else w
+
     def _w_of(self, result: Solution | Estimate) -> Tensor:
         """The w that a result stands for. An oracle may iterate on something else."""
         own = isinstance(result, Solution) or type(self).oracle is System.oracle

@@ -75,7 +75,7 @@ class ChoiceModel(FixedParameters, System):
         )
 
     def _w_operand(self, w: Array) -> Tensor:
-        return operand(w, self.start.shape, "w", self.start_axes)
+        return operand(self._given_w(w), self.start.shape, "w", self.start_axes)
 
     def _w_of(self, result: Solution | Estimate) -> Tensor:
         biased = result.w.shape == result.v.shape  # its iterate is v itself

@@ -111,7 +111,7 @@ class TurnBasedGame(FixedParameters, System):
     def strategies(self, w: Array) -> tuple[Tensor, Tensor]:
         """The best action of player 1, and that of player 2, in each of their states."""
         first, second = self._turns
-        q2 = second.action_values(operand(w, self.start.shape, "w", self.start_axes))
+        q2 = second.action_values(operand(self._given_w(w), self.start.shape, "w", self.start_axes))
         q1 = first.action_values(second.choice.value(q2))
         return first.choice.best(q1), second.choice.best(q2)
 

@@ -121,7 +121,9 @@ class RealOption(FixedParameters, System):
 
     def should_enter(self, w: Array, *, states: Array | None = None) -> Tensor:
         """Where entering is at least as good as waiting, in the shape of `decode`."""
-        return self._grid.flat(torch.ge(*self._options(self._continuation(w), states)))
+        return self._grid.flat(
+            torch.ge(*self._options(self._continuation(self._given_w(w)), states))
+        )
 
     def T(self, w: Array) -> Tensor:
         """E(D w), a few states at a time."""

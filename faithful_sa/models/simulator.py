@@ -110,6 +110,7 @@ class Simulator(FixedParameters):
 
     def policy(self, w: Array) -> Tensor:
         """The best choice in each state."""
+        w = self._w_of(w) if isinstance(w, Estimate) else w
         w = unchecked_tensor(in_order(w, "w", self._axes), "w")
         episodes = UnbiasedOracle(self._problem(), 1, False).episodes if self.beta == 1 else None
         return self._choice.best(w) if episodes is None else episodes.policy(w)

@@ -12,7 +12,7 @@ from faithful_sa.core.inputs import Array, operand, require_finite
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline, counted
-from faithful_sa.core.results import Estimate, Solution
+from faithful_sa.core.results import Estimate, Solution, is_a_results_v
 from faithful_sa.core.system import System
 from faithful_sa.models.fixed import FixedParameters, fixes
 from faithful_sa.program import checks, equations, oracles
@@ -289,9 +289,9 @@ class Program(FixedParameters, System):
 
     def _flat(self, w: Array) -> Tensor:
         self._on_grid()
-        if isinstance(w, Solution | Estimate):
-            raise ValueError("Pass the result's w, as in model.policy(result.w).")
-        w = operand(w, self.start.shape, "w")
+        if is_a_results_v(w):
+            raise ValueError("This is a result's v. Pass the result itself, or its w.")
+        w = operand(self._given_w(w), self.start.shape, "w")
         if w.shape != self.start.shape:
             raise ValueError(f"w must have shape {tuple(self.start.shape)}, not {tuple(w.shape)}.")
         require_finite(w, "w")

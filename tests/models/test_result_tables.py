@@ -69,3 +69,19 @@ def test_a_plain_system(shape, levels):
     table = system.table(fsa.solve(system))
     assert (list(table), list(table.index.names)) == (["v"], levels)
     close(np.array(table["v"]), np.full(shape, 2.0).ravel())
+
+
+def test_decisions_and_starts_take_a_result():
+    option, game = fsa.models.examples.real_option(points=2), fsa.models.examples.sparse_game()
+    mdp = fsa.models.MDP(rewards=[[0, 1], [2, 0]], transitions=np.full((2, 2, 2), 0.5), beta=0.5)
+    for model, decide in (
+        (option, option.should_enter),
+        (game, lambda w: game.strategies(w)[1]),
+        (mdp, mdp.policy),
+    ):
+        exact = fsa.solve(model)
+        assert decide(exact).equal(decide(exact.w))
+        assert fsa.solve(model, start=exact).iterations <= 2
+        # The oracles of options and games iterate on something other than w.
+        run = fsa.approximate(model.oracle(batch=64), steps=300)
+        assert decide(run).equal(decide(model.encode(run.v)))

@@ -172,3 +172,11 @@ def test_a_run_stores_a_choice_of_any_name(train):
     target = f"+model._target_={__name__}.bankruptcy"
     assert train("~model", target, "solver=newton", "figures=false", "hydra.run.dir=run") == 0
     assert fsa.load_run("run").solution["file"].tolist() == [0, 1]
+
+
+def test_a_result_stands_for_its_w_and_its_v_does_not():
+    best = fsa.solve(model := cake())
+    assert best.v.shape == best.w.shape
+    assert model.policy(best)["saved"].equal(model.policy(best.w)["saved"])
+    with pytest.raises(ValueError, match="result's v"):
+        model.policy(best.v)
