@@ -177,9 +177,15 @@ class Program(FixedParameters, System):
         """
         return log_probabilities(self._on_grid(), self._flat(w), index)
 
-    def distribution(self, w: Array) -> Tensor:
-        """The stationary distribution under the best choices, shaped like v."""
-        return distribution(self._passable(), self._encoder(), self._flat(w).detach())
+    def distribution(self, w: Array, *, entrants: Array | None = None) -> Tensor:
+        """The stationary distribution under the best choices, shaped like v.
+
+        Args:
+            entrants: needed if the process can end, or has a horizon. Whoever leaves is replaced
+                by a newcomer, whose states have these weights: an array with an axis for each.
+        """
+        D = self._deciding(self._passable())
+        return distribution(D, self._encoder(), self._flat(w).detach(), entrants)
 
     def simulate(
         self,

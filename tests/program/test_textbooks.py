@@ -119,3 +119,101 @@ def test_independent_noises_agree_with_their_joint_law(shock):
         beta=lambda k: 0.8 + 0.1 * (k % 2),
     )
     close(fsa.solve(apart).v, fsa.solve(joint).v, 1e-7)
+
+
+@pytest.mark.parametrize("points", [41, 301])  # eliminated, and iterated
+def test_hopenhayns_firms_with_entry_and_exit(points):
+    log_z, P = fsa.tauchen(points, rho=0.9, nu=0.2, mu=0.14, width=4)
+    model = fsa.Program(
+        states={"z": fsa.Markov(log_z.exp(), P)},
+        choices={"exit": [0, 1]},
+        reward=lambda z: 0.05 * z**3 - 20,
+        ends=lambda exit: exit == 1,
+        beta=0.8,
+    )
+    best, P, entrants = fsa.solve(model), P.numpy(), np.exp(-((log_z.numpy() - 1.4) ** 2))
+    v = np.zeros(points)
+    for _ in range(200):
+        v = 0.05 * np.exp(3 * log_z.numpy()) - 20 + 0.8 * np.maximum(P @ v, 0)
+    close(best.v, v, 1e-7)
+    firms = np.linalg.solve(np.eye(points) - ((P @ v > 0)[:, None] * P).T, entrants)
+    assert 0 < (P @ v > 0).mean() < 1
+    close(model.distribution(best, entrants=entrants), firms / firms.sum(), 1e-9)
+    with pytest.raises(ValueError, match="Give entrants"):
+        model.distribution(best)
+
+
+def test_entrants_who_never_reach_a_closed_class_leave_it_empty():
+    z = fsa.Markov([0, 1, 2], [[0.5, 0.5, 0], [0, 1, 0], [0, 0, 1]])
+    model = fsa.Program(states={"z": z}, reward=lambda z: z, ends=lambda z: z == 1, beta=0.5)
+    close(model.distribution(fsa.solve(model), entrants=[7, 0, 0]), [2 / 3, 1 / 3, 0])
+    with pytest.raises(ValueError, match=r"shape \(3,\)"):
+        model.distribution(fsa.solve(model), entrants=[1, 0])
+
+
+def test_cohorts_of_a_life_cycle_with_mortality():
+    model = fsa.Program(
+        states={"assets": range(4), "z": fsa.Markov([0, 1], [[0.9, 0.1], [0.3, 0.7]])},
+        noise={"dies": ([0, 1], [0.8, 0.2])},
+        reward=lambda assets: assets,
+        transitions={"assets": lambda assets, z: (assets + z).clamp(max=3)},
+        ends=lambda dies: dies == 1,
+        beta=0.9,
+        horizon=3,
+    )
+    born = np.zeros((4, 2))
+    born[0, 1] = 1
+    expected = np.zeros((3, 4, 2))
+    expected[0], expected[1, 1] = born, 0.8 * np.array([0.3, 0.7])
+    expected[2, 1], expected[2, 2] = (
+        0.64 * 0.3 * np.array([0.9, 0.1]),
+        0.64 * 0.7 * np.array([0.3, 0.7]),
+    )
+    close(model.distribution(fsa.solve(model), entrants=born), expected / expected.sum())
+
+
+def test_arellanos_sovereign_default():
+    beta, r, theta, count = 0.953, 0.017, 0.282, 31
+    log_y, P = fsa.tauchen(11, rho=0.945, nu=0.025)
+    income, bonds = log_y.exp(), torch.arange(-15, 16, dtype=torch.float64) * 0.02
+    autarky = income.clamp(max=0.969 * income.mean())
+
+    def country(price):
+        def c(b, y, out, default, issue):
+            j = torch.searchsorted(income, y)
+            repaying = y + b - price[torch.searchsorted(bonds, issue), j] * issue
+            return torch.where(out | default, autarky[j], repaying)
+
+        def feasible(b, y, out, default, issue):
+            allowed = ~(out & default) & (~(out | default) | (issue == 0))
+            return allowed & (c(b, y, out, default, issue) > 0)
+
+        return fsa.Program(
+            states={"b": bonds, "y": fsa.Markov(income, P), "out": [0, 1]},
+            choices={"default": [0, 1], "issue": bonds},
+            noise={"back": scipy.stats.bernoulli(theta)},
+            reward=lambda b, y, out, default, issue: -1 / c(b, y, out, default, issue),
+            feasible=feasible,
+            transitions={
+                "b": lambda issue: issue,
+                "out": lambda out, default, back: (out | default) & ~back,
+            },
+            beta=beta,
+        )
+
+    price, best = torch.full((count, 11), 1 / (1 + r), dtype=torch.float64), None
+    for _ in range(50):
+        best = fsa.solve(model := country(price), start=best)
+        price, before = (1 - model.policy(best)["default"][:, :, 0] @ P.T) / (1 + r), price
+        if price.equal(before):
+            break
+    P, y, b = P.numpy(), income.numpy(), bonds.numpy()
+    repay, default = np.zeros((count, 11)), np.zeros(11)
+    for _ in range(600):
+        q, v = (1 - (repay < default) @ P.T) / (1 + r), np.maximum(repay, default)
+        c = y + b[:, None, None] - q * b[:, None]
+        repay = (np.where(c > 0, -1 / c, -np.inf) + beta * v @ P.T).max(1)
+        default = -1 / autarky.numpy() + beta * P @ (theta * v[15] + (1 - theta) * default)
+    assert (repay < default).any()
+    close(price, q)
+    close(best.v[:, :, 0], np.maximum(repay, default), 1e-7)
