@@ -3,11 +3,21 @@
 import sys
 import time
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any, Self
 
 _BAR_AFTER = 2.0  # seconds; shorter work shows nothing
 _FIRST_LINE, _MOST_BETWEEN_LINES = 10.0, 600.0
 _REDRAW = 0.1
+
+
+_innermost: ContextVar["Meter | None"] = ContextVar("meter", default=None)
+
+
+def working(text: str, share: float) -> None:
+    """Show this on the meter of the call that is under way, from deep inside a model."""
+    if (meter := _innermost.get()) is not None:
+        meter.show(text, share)
 
 
 class Meter:
@@ -23,9 +33,11 @@ class Meter:
         self._bar: Any = None
 
     def __enter__(self) -> Self:
+        self._outer = _innermost.set(self)
         return self
 
     def __exit__(self, *_: object) -> None:
+        _innermost.reset(self._outer)
         if self._bar is not None:
             self._bar.close()
 

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.memory import require_memory
+from faithful_sa.core.progress import working
 from faithful_sa.program.factorisation import Factorisation
 from faithful_sa.program.grid import PIECE, Grid, Points, size, unravelled
 from faithful_sa.program.links import Links
@@ -150,7 +151,13 @@ class Decoder:
     @torch.no_grad()
     def _decide(self, w: Tensor) -> Decided:
         v, policy = self.empty(), self.empty(dtype=torch.int64)
+        done, task = (
+            0,
+            "".join(f"t = {t}, " for t in self.grid.fixed.values()) + "trying all choices",
+        )
         for piece, points, menu in self.menus():
+            working(task, done / v.numel())
+            done += math.prod(points.shape)
             q, dim = menu.values(w), self.dim(menu)
             top, policy[piece] = best(q, dim)
             self.require_finite(top, points, w)

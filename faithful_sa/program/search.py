@@ -10,6 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from faithful_sa.core.progress import working
 from faithful_sa.program.decoder import Decided, Decoder
 from faithful_sa.program.encoder import Encoder
 from faithful_sa.program.grid import size
@@ -106,6 +107,7 @@ class Search:
     def _newton(self, u: Tensor, r: Tensor, policy: Tensor, *, settled: bool) -> Tensor:
         """The value of `policy`: roughly, while that is still changing."""
         D, E = self._D, self._E
+        working("valuing a policy", 0.0)
         J = jacobian(E, moves(D, D.split.whole, E.after(u), policy))
         if self._wide and D.model.scale is None:
             for _ in range(10):  # each round gains ten digits on the largest error that is left

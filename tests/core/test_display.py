@@ -57,3 +57,16 @@ def test_a_terminal_gets_a_bar_and_a_log_gets_lines(monkeypatch, capsys):
     monkeypatch.setattr("sys.stderr", screen := Terminal())
     work(progress=True)
     assert "\rRootSA: 1,000 steps  26%|" in screen.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("horizon", "text"), [(None, "valuing a policy"), (3, "t = 2, trying all")]
+)
+def test_a_declared_model_shows_its_passes(horizon, text, monkeypatch, capsys):
+    monkeypatch.setattr("faithful_sa.core.progress._MOST_BETWEEN_LINES", 0)
+    z = fsa.Markov([0, 1], [[0.9, 0.1], [0.2, 0.8]])
+    model = fsa.Program(states={"z": z}, reward=lambda z: z, beta=0.9, horizon=horizon)
+    fsa.solve(model, progress=False)
+    assert capsys.readouterr().err == ""
+    fsa.solve(model, progress=True)
+    assert f"solve: {text}" in capsys.readouterr().err

@@ -133,6 +133,8 @@ def _notes(log: Log, untried: Untried, visits: np.ndarray, stated: Range | None)
         f"They take unseen rewards to lie in [{min(rewards):.4g}, {max(rewards):.4g}], "
         + ("as stated." if stated else "like those in the log.")
     ]
+    if (log.outcomes.tried > 1).any():
+        notes.append("They allow for the luck that a max picks out. v does not, and errs upward.")
     if never := int(untried.counts.sum()):
         notes.append(f"Never tried: {counted(never, 'pair')} of a state and an action.")
     if (rare := (visits > 0) & (visits < _FEW_VISITS)).any():

@@ -65,34 +65,29 @@ def solve(
             f"solve takes a model or a System, not {type(system).__name__}. "
             "For a simulator or an oracle, use approximate."
         )
-    equation = system.as_equation()
-    search = equation.search if solver is None else None
-    solver = choose(equation) if solver is None else solver
-    if not isinstance(solver, DeterministicSolver):
+    if solver is not None and not isinstance(solver, DeterministicSolver):
         raise ValueError(
             f"solver must be Iteration(), Anderson() or Newton(), not {solver!r}. "
             "Stochastic solvers go with approximate(model.oracle(), ...)."
         )
-    tol = None if tol is None else as_real(tol, "tol", 0)
+    tol, dtype = None if tol is None else as_real(tol, "tol", 0), as_dtype(dtype)
     require_callback(callback)
     if max_iterations is not None:
         max_iterations = as_count(max_iterations, "max_iterations")
-    x = equation.enter(
-        system.start if start is None else as_start(start, system.start, system)
-    ).detach()
-    require_finite(x, "start")
-    x = x.to(as_dtype(dtype))
-    if search is not None and max_iterations is None:
-        with torch.no_grad():
-            x = search(x, tol or 1e-8)
-    first = equation.evaluate(x)
-    tracked = first.w.requires_grad
-    goal = tol
-    if goal is None:
-        scale = first.estimate.abs().max().item() + sum(equation.error(first))
-        # Optimisers difference the result, which magnifies its error.
-        goal = (1e-12 if tracked else 1e-8) * min(1, scale)
     with Meter(progress, "solve") as meter:
+        equation = system.as_equation()
+        w = system.start if start is None else as_start(start, system.start, system)
+        require_finite(x := equation.enter(w).detach(), "start")
+        x = x.to(dtype)
+        if equation.search is not None and solver is None and max_iterations is None:
+            with torch.no_grad():
+                x = equation.search(x, tol or 1e-8)
+        solver, first = choose(equation) if solver is None else solver, equation.evaluate(x)
+        tracked, goal = first.w.requires_grad, tol
+        if goal is None:
+            scale = first.estimate.abs().max().item() + sum(equation.error(first))
+            # Optimisers difference the result, which magnifies its error.
+            goal = (1e-12 if tracked else 1e-8) * min(1, scale)
         run = Run(solver, tol is not None, max_iterations, _exporting(callback, equation), meter)
         each_entry = tol is None and dtype == torch.float64
         outcome, equation, bound, doubt = _converge(run, equation, first, goal, each_entry)
