@@ -41,7 +41,7 @@ def backward(D: Decoder, E: Encoder, keep: Keep) -> Equation:
     image = torch.cat([w.reshape(-1), v.abs().max()[None]]).detach()
 
     def remarked(solution: Tensor) -> tuple[list[str], list[str]]:
-        keep(solution, v.detach())
+        keep(solution, Decided(v.detach(), policy))
         return remarks(D, solution.double().reshape(-1), policy)
 
     return Equation(

@@ -25,9 +25,11 @@ _AGREEMENT = 1e-9  # in total mass, between two starts
 
 
 @torch.no_grad()
-def distribution(D: Decoder, E: Encoder, w: Tensor, entrants: Array | None) -> Tensor:
+def distribution(
+    D: Decoder, E: Encoder, w: Tensor, policy: Tensor, entrants: Array | None
+) -> Tensor:
     model, shape = D.model, tuple(D.grid.nodes.values())
-    M = moves(D, replace(D.split.whole, beta=None), w, D.decide(w).policy)
+    M = moves(D, replace(D.split.whole, beta=None), w, policy)
     leaving = 1 - torch.from_numpy(M.sum(1))
     leaving *= leaving > _ROUNDING
     if entrants is None and (model.horizon is not None or leaving.any()):

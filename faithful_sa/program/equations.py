@@ -19,7 +19,7 @@ from faithful_sa.program.search import Search
 _MOST_SMOOTH = 2**25  # entries up to which the derivative under taste shocks is stored
 _EAGER = 2**24  # entries up to which v is decoded at once, before any parameter can change
 
-Keep = Callable[[Tensor, Tensor], None]  # is given the solution w, and D w
+Keep = Callable[[Tensor, Decided], None]  # is given the solution w, and the pass at it
 
 
 class Stationary:
@@ -96,7 +96,7 @@ class Stationary:
             decided = Decided(decided.v + level, decided.policy)
         else:
             decided = self._D.decide(w)
-        self._keep(solution, decided.v)
+        self._keep(solution, decided)
         return remarks(self._D, w, decided.policy)
 
 

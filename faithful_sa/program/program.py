@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Equation
+from faithful_sa.core.frames import result_frame
 from faithful_sa.core.inputs import Array, operand, require_finite
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.oracle import Oracle
@@ -18,7 +19,7 @@ from faithful_sa.models.fixed import FixedParameters, fixes
 from faithful_sa.program import checks, equations, oracles
 from faithful_sa.program.backward import backward
 from faithful_sa.program.declaration import Declaration
-from faithful_sa.program.decoder import Decoder
+from faithful_sa.program.decoder import Decided, Decoder
 from faithful_sa.program.discounting import Discounting, discounting
 from faithful_sa.program.distribution import distribution
 from faithful_sa.program.encoder import Encoder
@@ -102,7 +103,8 @@ class Program(FixedParameters, System):
         )
         self._decoder: Decoder | None = None
         self._discounting: Discounting | None = None
-        self._solved: tuple[Tensor, Tensor] | None = None
+        self._solved: tuple[Tensor, Decided] | None = None
+        self._fresh = False
         if model.continuous("state"):
             super().__init__(start=[0.0])
             return
@@ -130,10 +132,10 @@ class Program(FixedParameters, System):
     def decode(self, w: Array) -> Tensor:
         """D w. Continuous shocks are averaged out over fixed Sobol points."""
         D, E, tracked = self._passable(), self._encoder(), self._model.tracked()
-        solved, self._solved = self._solved, None
+        fresh, self._fresh = self._fresh, False
         plain = isinstance(w, Tensor) and not w.requires_grad and not tracked
-        if solved is not None and plain and w.equal(solved[0]):
-            return solved[1].to(w)
+        if self._solved is not None and fresh and plain and w.equal(self._solved[0]):
+            return self._solved[1].v.to(w)
 
         def value(w: Tensor) -> Tensor:
             attached = tracked or (w.requires_grad and torch.is_grad_enabled())
@@ -156,7 +158,7 @@ class Program(FixedParameters, System):
     def policy(self, w: Array) -> dict[str, Tensor]:
         """Each choice's best value, shaped like v: its mean, if there are continuous shocks."""
         D = self._deciding(self._passable())
-        index = unravelled(D.decide(self._flat(w)).policy, D.grid.choices)
+        index = unravelled(self._chosen(D, w), D.grid.choices)
         mean = self._encoder().without_draws
         return {
             name: mean(values.detach()[index[name]]) for name, values in D.model.choices.items()
@@ -185,7 +187,9 @@ class Program(FixedParameters, System):
                 by a newcomer, whose states have these weights: an array with an axis for each.
         """
         D = self._deciding(self._passable())
-        return distribution(D, self._encoder(), self._flat(w).detach(), entrants)
+        return distribution(
+            D, self._encoder(), self._flat(w).detach(), self._chosen(D, w), entrants
+        )
 
     def simulate(
         self,
@@ -209,6 +213,11 @@ class Program(FixedParameters, System):
             start,
             Paths(self._model, periods, paths, seed),
         )
+
+    def table(self, result: Solution | Estimate) -> "pd.DataFrame":
+        """A DataFrame by the axes of v, with `v`, any `lower` and `upper`, and each choice."""
+        self._on_grid()
+        return result_frame(self.outline(), result, lambda result: result)
 
     def as_declaration(self) -> Declaration:
         """Its variables and functions, checked, for methods that need no grid."""
@@ -289,9 +298,18 @@ class Program(FixedParameters, System):
         biased = isinstance(result, Estimate) and result.v.equal(result.w)  # it iterates on v
         return self.encode(result.v) if biased else result.w
 
-    def _keep(self, w: Tensor, v: Tensor) -> None:
-        """A solver hands over D w from its last pass, which the next `decode` alone may use."""
-        self._solved = w.clone(), v
+    def _keep(self, w: Tensor, decided: Decided) -> None:
+        """A solver hands over its last pass, for the next `decode` and for its own result alone.
+
+        A bare w gets a new pass, since the user's functions may read values that have changed.
+        """
+        self._solved, self._fresh = (w.clone(), decided), True
+
+    def _chosen(self, D: Decoder, w: Array) -> Tensor:
+        """The flat index of the best choice at each cell."""
+        if self._solved is not None and isinstance(w, Solution) and w.w.equal(self._solved[0]):
+            return self._solved[1].policy
+        return D.decide(self._flat(w)).policy
 
     def _flat(self, w: Array) -> Tensor:
         self._on_grid()

@@ -180,3 +180,14 @@ def test_a_result_stands_for_its_w_and_its_v_does_not():
     assert model.policy(best)["saved"].equal(model.policy(best.w)["saved"])
     with pytest.raises(ValueError, match="result's v"):
         model.policy(best.v)
+
+
+@pytest.mark.parametrize("horizon", [None, 4])
+def test_a_result_keeps_its_policy_and_a_bare_w_follows_the_functions(horizon):
+    weight = torch.tensor(1.0, dtype=torch.float64)
+    model = cake(9, horizon=horizon, reward=lambda wealth, saved: weight * (wealth - saved).sqrt())
+    best = fsa.solve(model)
+    saved = model.policy(best.w)["saved"]
+    weight *= 100
+    assert model.table(best).saved.tolist() == saved.flatten().tolist()
+    assert model.policy(best.w)["saved"].sum() == 0 < saved.sum()
