@@ -37,7 +37,7 @@ def distribution(r):
         transitions={"a": lambda saved: saved},
         beta=beta,
     )
-    return model.distribution(fsa.solve(model).w).sum(1)
+    return model.distribution(fsa.solve(model)).sum(1)
 
 
 def supply(r):

@@ -29,7 +29,7 @@ for _ in range(hands):
 log = pd.DataFrame(rows, columns=["state", "action", "reward", "next_state", "terminated"])
 
 run = fsa.learn(log, beta=1, confidence=0.95)
-table = run.table()
+table = run.table().reset_index()
 table[["total", "dealer", "ace"]] = table.state.tolist()
 table["width"] = table.upper - table.lower
 print(f"{hands:,} hands, {len(log):,} moves, {len(table)} states")

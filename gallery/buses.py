@@ -50,7 +50,7 @@ print(fit)
 print(f"Replacements a year for 100 buses: {now:.1f}, or {halved:.1f} at half the cost")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-fitted = fit.model.choice_probabilities(fit.solution.w)[:, 1]
+fitted = fit.model.choice_probabilities(fit.solution)[:, 1]
 left.plot(5 * np.arange(90), 100 * fitted, color="#0072B2", label="Fitted")
 for _, rows in records.groupby(records.state // 10):  # pooled, with Wilson's intervals
     x, seen = 5 * rows.state.mean(), binomtest(int(rows.decision.sum()), len(rows))

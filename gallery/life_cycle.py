@@ -38,7 +38,7 @@ model = fsa.Program(
 best = fsa.solve(model)  # best.v has the axes t, assets and p
 
 start = {"assets": 0.0, "p": np.resize([0.5, 1.5], households)}  # half begin at each productivity
-panel = model.simulate(best.w, start=start, paths=households, seed=0)
+panel = model.simulate(best, start=start, paths=households, seed=0)
 panel["age"] = 20 + panel.t
 panel["income"] = income(panel.t, panel.p)
 panel["consumption"] = consumption(panel.t, panel.assets, panel.p, panel.saved)

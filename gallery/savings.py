@@ -25,8 +25,8 @@ model = fsa.Program(
     beta=beta,
 )
 best = fsa.solve(model)
-policy = model.policy(best.w)["savings"]  # its axes are the states: wealth, then z
-mass = model.distribution(best.w).sum(1)
+policy = model.policy(best)["savings"]  # its axes are the states: wealth, then z
+mass = model.distribution(best).sum(1)
 
 mean, below = mass @ grid, mass.cumsum(0)
 gini = (below * (1 - below))[:-1] @ grid.diff() / mean
