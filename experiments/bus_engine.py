@@ -46,13 +46,6 @@ def from_records(path: Path) -> tuple[partial, pd.DataFrame]:
     return partial(bus_engine, usage=usage), records
 
 
-def replacements_a_year(model: fsa.models.MDP) -> float:
-    """For one bus, in the long run."""
-    shares, moves = controlled(model)
-    law = fsa.DenseKernel(torch.einsum("sa,say->sy", shares, moves)).stationary_distribution()
-    return 12 * (law @ shares[:, 1]).item()
-
-
 def coverage(panels: int, buses: int = 200) -> list[dict[str, object]]:
     """How often each kind of 95% interval holds the true costs."""
     rows = []
@@ -85,20 +78,7 @@ def main() -> None:
     fit = fsa.maximum_likelihood(make, data, start=START)
     print(fit, f"It took {time.perf_counter() - began:.2f} s.\n")
     plotting.save(fit.figure(), settings.out / "fit")
-
-    costs = fit.parameters["rc"] * np.linspace(0.25, 1.5, 26)
-    demand = [replacements_a_year(make(rc=rc, theta=fit.parameters["theta"])) for rc in costs]
-    rows = [
-        {"rc": float(rc), "replacements_a_year": n} for rc, n in zip(costs, demand, strict=True)
-    ]
-    print_table(rows[::5])
-    figure, (ax,) = plotting.panels(("replacement cost RC", "replacements a year for each bus"))
-    ax.plot(costs, demand, **plotting.style(0))
-    ax.axvline(fit.parameters["rc"], color="black", linewidth=0.8, label="Estimated cost")
-    ax.set_ylim(bottom=0)
-    plotting.legend(figure)
-    plotting.save(figure, settings.out / "counterfactual")
-    print(f"\nResults: {settings.out}")
+    print(f"Results: {settings.out}")
 
 
 if __name__ == "__main__":

@@ -1,18 +1,15 @@
 """`fsa.learn` on random play of Gymnasium's FrozenLake and Blackjack, against exact values.
 
-python -m experiments.learning_games [--episodes 500000] [--figure docs/figures/blackjack.png]
+python -m experiments.learning_games [--episodes 500000]
 """
 
 import argparse
 from collections import Counter
 from functools import cache
-from pathlib import Path
 
 import gymnasium
 import numpy as np
 import pandas
-from matplotlib.colors import ListedColormap
-from matplotlib.figure import Figure
 
 import faithful_sa as fsa
 
@@ -68,27 +65,6 @@ def blackjack_log(episodes: int, seed: int = 0) -> pandas.DataFrame:
     return random_play("Blackjack-v1", episodes, seed, sab=False, natural=False)
 
 
-def strategy_figure(run, exact: np.ndarray) -> Figure:
-    figure = Figure(figsize=(8, 4.8), layout="constrained")
-    for soft, ax in enumerate(figure.subplots(1, 2)):
-        totals = range(12, 22) if soft else range(4, 22)
-        grid = np.full((len(totals), 10), np.nan)
-        for (total, shown, usable), action, q in zip(run.states, run.policy, exact, strict=True):
-            if usable == soft:
-                grid[total - totals[0], shown - 1] = action
-                wrong = action != q.argmax()
-                box = {"boxstyle": "circle,pad=0.15", "fc": "white"} if wrong else None
-                ax.text(shown, total, "SH"[action], ha="center", va="center", size=8, bbox=box)
-        extent = (0.5, 10.5, totals[0] - 0.5, 21.5)
-        colours = ListedColormap(["#9CCBEA", "#F3C178"])
-        ax.imshow(grid, colours, origin="lower", extent=extent, aspect="auto", vmin=0, vmax=1)
-        ax.set(title=("No usable ace", "Usable ace")[soft], yticks=totals)
-        ax.set(xlabel="dealer's card", ylabel="player's total")
-        ax.set_xticks(range(1, 11), ["A", *range(2, 11)])
-    figure.supxlabel("S: stick.  H: hit.  Circled: the exact strategy differs.", size=10)
-    return figure
-
-
 def report(name: str, run, exact: np.ndarray) -> None:
     """`exact` has the true value of each action, in each of the run's states."""
     v, table = exact.max(1), run.table()
@@ -104,7 +80,6 @@ def report(name: str, run, exact: np.ndarray) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--episodes", type=int, default=500_000, help="a tenth for FrozenLake")
-    parser.add_argument("--figure", type=Path)
     options = parser.parse_args()
 
     log = random_play("FrozenLake-v1", options.episodes // 10)
@@ -116,8 +91,6 @@ def main() -> None:
     run = fsa.learn(blackjack_log(options.episodes), beta=1)
     exact = np.array([blackjack_values(*state) for state in run.states])
     report("Blackjack", run, exact)
-    if options.figure:
-        strategy_figure(run, exact).savefig(options.figure, dpi=110)
 
 
 if __name__ == "__main__":

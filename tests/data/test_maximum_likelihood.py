@@ -156,11 +156,6 @@ def test_mistakes_are_named(make, row, options, message):
         fitted(make, data, **options)
 
 
-def test_cheaper_engines_are_replaced_more_often():
-    """With no upkeep to save, each month's choice is a plain logit."""
-    close(buses.replacements_a_year(bus_engine(rc=3, theta=0)), 12 * scipy.special.expit(-3), 1e-7)
-
-
 def test_under_the_train_command(train, capsys):
     data = buses.simulate(100, 120, 0)
     Path("buses.csv").write_text("Fleet records\n" + data.to_csv(sep=";", index=False))
