@@ -22,7 +22,11 @@ from faithful_sa.solvers.exact.loop import iterate
 
 @torch.no_grad()
 def biased_fixed_point(model: System) -> Tensor:
-    """The v at which any solver ends on `model.biased_oracle()`, with one draw a step."""
+    """The v at which any solver ends on `model.biased_oracle()`, with one draw a step.
+
+    Args:
+        model: a `HeterogeneousBeliefs`, or an `MDP` without taste shocks.
+    """
     model = as_choice_model(model, "biased_fixed_point")
     parts = model.as_primitives()
     if parts.choice.scale is not None:

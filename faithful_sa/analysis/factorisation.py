@@ -25,13 +25,15 @@ def check_factorisation(
     tol: float = 1e-8,
     seed: int = 0,
 ) -> Report:
-    """Test your own S and T against the encoder and decoder of `system`, on sampled points.
-
-    From each of `starts` (the system's own by default) T is solved. Its fixed point w̄ must decode
-    to a fixed point of S that encodes back to w̄, and if T pulls nearby points in, so must S.
+    """Test your own S and T against a system's encoder and decoder, and return a `Report`.
 
     Args:
+        system: a model or a `System`.
         S, T: written out independently. One that is left out is the system's own.
+        starts: first guesses of w; the system's own by default. From each, T is solved. Its fixed
+            point must decode to a fixed point of S that encodes back to it, and if T pulls nearby
+            points in, so must S.
+        samples, seed: how many points are tried, and their seed.
         nonnegative: sample only points ≥ 0, for maps that are defined only there.
         tol: the relative difference that still counts as equal.
     """

@@ -15,10 +15,15 @@ from faithful_sa.solvers.exact.solve import solve
 
 @torch.no_grad()
 def statistical_limit(model: System, *, draws: int = 1, samples: int = 10_000) -> float:
-    """E‖(I − βP*)⁻¹G‖∞ / √draws, for heterogeneous beliefs or an MDP.
+    """The least sup error of v that independent draws allow in the long run.
 
-    P* is the kernel of the best choices, and G is Gaussian with the oracle's variance at the fixed
-    point. The mean is over `samples` seeded draws of G: 10,000 give it to under 1%.
+    It is E‖(I − βP⋆)⁻¹G‖∞ / √draws. P⋆ is the kernel of the best choices, and G is Gaussian with
+    the oracle's variance at the fixed point.
+
+    Args:
+        model: a `HeterogeneousBeliefs` or an `MDP`.
+        draws: for each entry of w.
+        samples: seeded draws of G: 10,000 give its mean to under 1%.
     """
     model = as_choice_model(model, "statistical_limit")
     draws, samples = as_count(draws, "draws"), as_count(samples, "samples")

@@ -24,7 +24,13 @@ _ROUNDING = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class MonotonicityReport(Report):
-    """A `Report` that keeps the theorem's hypotheses apart from its conclusion."""
+    """A `Report` that keeps the theorem's hypotheses apart from its conclusion.
+
+    Attributes:
+        hypotheses_hold: whether the theorem's conditions held at all points.
+        ordered: whether w and v rose.
+        solutions: one for each system.
+    """
 
     hypotheses_hold: bool
     ordered: bool
@@ -35,10 +41,14 @@ class MonotonicityReport(Report):
 def check_monotonicity(
     systems: Sequence[System], *, samples: int = 50, nonnegative: bool = False, seed: int = 0
 ) -> MonotonicityReport:
-    """Test the theorem's hypotheses on sampled points, solve, and see whether w and v rise.
+    """Test whether w and v rise along a family of models, and return a `MonotonicityReport`.
+
+    The paper's Theorem 5.1 says that they do, if E and D preserve order and each system's dominate
+    those of the one before. That is tested on sampled points, and then the systems are solved.
 
     Args:
         systems: the family, from the lowest to the highest.
+        samples, seed: how many points are tried, and their seed.
         nonnegative: sample only points ≥ 0. A higher discount factor dominates only there.
     """
     if len(systems) < 2 or len({system.start.shape for system in systems}) > 1:

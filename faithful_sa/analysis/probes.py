@@ -12,7 +12,13 @@ _EVIDENCE = "Passing on sampled points is evidence, and no proof."
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """One claim. If it fails, `counterexample` has the points, and the sides that disagree."""
+    """One claim of a `Report`.
+
+    Attributes:
+        claim: in words.
+        counterexample: if it fails, the points and the two sides that disagree.
+        detail: where they disagree most.
+    """
 
     claim: str
     counterexample: dict[str, Tensor] | None = field(default=None, repr=False)
@@ -20,6 +26,7 @@ class Finding:
 
     @property
     def holds(self) -> bool:
+        """Whether no counterexample was found."""
         return self.counterexample is None
 
     def __str__(self) -> str:
@@ -28,12 +35,17 @@ class Finding:
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """What a check found. It is true if every claim held, and it prints as a list of them."""
+    """What a check found. It is true if every claim held, and it prints as a list of them.
+
+    Attributes:
+        findings: a `Finding` for each claim.
+    """
 
     findings: tuple[Finding, ...]
 
     @property
     def failures(self) -> tuple[Finding, ...]:
+        """The findings that did not hold."""
         return tuple(finding for finding in self.findings if not finding.holds)
 
     def __bool__(self) -> bool:

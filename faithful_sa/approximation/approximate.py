@@ -45,24 +45,32 @@ def approximate(
     engine: str = "auto",
     progress: bool | None = None,
 ) -> Estimate:
-    """Estimate the fixed point of an oracle from its samples. One seed gives one result.
+    """Solve a model from random draws, and return an `Estimate`, with intervals on request.
 
     Args:
+        oracle: the source of the draws: `model.oracle(...)`, or an `Oracle` of your own.
         solver: `RootSA()` by default. A deterministic solver stands for `SampleAverage` with it.
-        steps: the samples for each of `replicas` independent runs.
-        confidence: asks for `lower` and `upper`, which double the draws. Where no honest interval
-            exists, both are None and a warning says why.
+        steps: how many the solver takes. Each uses the oracle's `batch` of draws for every entry of
+            w.
+        replicas: independent runs, side by side. The estimate is their mean.
+        seed: one seed gives one result, bit for bit.
+        confidence: such as 0.95: asks for `lower` and `upper`, which double the draws. Where no
+            honest interval exists, both are None and a warning says why.
         simultaneous: makes the interval a band that holds for all entries of v at once.
-        tol: in place of `steps`: go on until the band is this narrow, or until `max_steps`.
-        start: a first guess of the oracle's iterate.
-        callback: called with a `Progress`, often at first and then a hundred times, or each
-            `callback_every` steps. The numbers that it returns are kept in `history`.
-        checkpoint: a file to save to, each `checkpoint_seconds` and on Ctrl-C or SIGTERM. If it
-            exists, the same call goes on from it, and ends exactly as an unbroken run would.
-        raise_on_failure: if false, a failure comes back as `status` and raises nothing.
+        tol: in place of `steps`, and with `confidence`: go on until the band is this narrow.
+        max_steps: the most that a run with `tol` may take; a million by default.
+        start: a first guess of the oracle's iterate, or an earlier result.
+        dtype: `torch.float64` or `torch.float32`.
+        callback: called with a `Progress`. A dict of numbers that it returns is kept in `history`.
+        callback_every: the steps between its calls. By default it is called often at first, and
+            then a hundred times.
+        checkpoint: a file to save to, also on Ctrl-C or SIGTERM. If it exists, the same call goes
+            on from it, and ends exactly as an unbroken run would.
+        checkpoint_seconds: the time between saves.
+        raise_on_failure: as in `solve`.
         engine: "torch", or "fused" for its compiled twin, which needs the extra `fast`. "auto"
             takes that where it is installed, fits, and saves more time than it takes to load.
-        progress: whether to show it. By default, long work does.
+        progress: as in `solve`.
 
     >>> import faithful_sa as fsa
     >>> model = fsa.models.HeterogeneousBeliefs.from_ar1(rho=[0.9, 0.5], nu=[0.1, 0.2], beta=0.9)

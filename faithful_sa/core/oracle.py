@@ -29,7 +29,7 @@ class Oracle(ABC):
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, replicas: int) -> Any:
-        """One independent sample for each replica, with all randomness taken from `rng`."""
+        """One independent sample for each of the `replicas`, with all randomness from `rng`."""
 
     @abstractmethod
     def apply(self, sample: Any, w: Tensor) -> Tensor:

@@ -65,11 +65,12 @@ def _glimpse(array: Tensor) -> str:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution(_Result):
-    """The result of `solve`.
+    """The result of `solve`. It can be pickled, without its model.
 
     Attributes:
         w, v: the fixed points of T and of S.
-        error_bound: a bound on the sup error of v, or None if no contraction bound is known.
+        error_bound: a bound on the error of every entry of v, or None if no contraction bound is
+            known.
         residual: the last ‖Tw − w‖, up to a constant where the model allows one to be added.
         iterations: the solver's steps.
         status, message: how it ended, and what to do about it.
@@ -86,7 +87,7 @@ class Solution(_Result):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Estimate(_Result):
-    """The result of `approximate`.
+    """The result of `approximate`. It can be pickled, without its model.
 
     Attributes:
         w, v: the estimate from all replicas, and its decoding.
@@ -114,6 +115,7 @@ class Estimate(_Result):
 
     @cached_property
     def v_replicas(self) -> Tensor:
+        """Each replica's own estimate of v."""
         return self._decode(self.w_replicas)
 
 

@@ -20,7 +20,11 @@ from faithful_sa.core.results import Estimate, Solution
 
 
 class System:
-    """An encoder E: V → W and a decoder D: W → V.
+    """A fixed-point problem as an encoder E: V → W and a decoder D: W → V.
+
+    `Program` and the built-in models are `System`s too. They have these methods, and the attributes
+    `start`, `modulus` and `decoder_modulus`. Their operators take batch dimensions, and their
+    methods that give decisions take w or a result.
 
     Args:
         encode, decode: the two functions, on tensors. A subclass may override the methods instead.
@@ -72,7 +76,13 @@ class System:
         return self.decode(self.encode(v))
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """T as an oracle without noise, so that stochastic solvers run on any system."""
+        """The source of draws for `approximate`. That of a plain `System` is T itself.
+
+        Args:
+            batch: the draws that are averaged in one step, for each entry of w.
+            stratified: whether a batch's draws are spread evenly over their distribution. They stay
+                unbiased.
+        """
         if self.modulus is None:
             raise ValueError(
                 "Stochastic solvers tune themselves from modulus. Give it to System, "

@@ -41,13 +41,14 @@ def read_array(
     options settle what the file leaves ambiguous.
 
     Args:
+        path: the file.
         name: the array, variable or sheet, if the file has several.
         header, labels: whether the first row, or the first column, is names rather than data.
         decimal: "." or ",".
         delimiter: one character; a space stands for any white space.
         encoding: of a text file.
-        cells: the table's range with its header and labels, such as "A3:D6". No row or column in
-            it is taken for a footnote or a total.
+        cells: the table's range with its header and labels, such as "A3:D6". No row or column in it
+            is taken for a footnote or a total.
         percent: whether to divide by 100. With True or False, a dash is 0.
     """
     table = read_table(

@@ -36,7 +36,11 @@ class Run:
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:
-    """Load what `python -m faithful_sa.train` left in `folder`."""
+    """Read what `python -m faithful_sa.train` left, as a `Run`.
+
+    Args:
+        folder: that of one completed run.
+    """
     folder = Path(folder)
     summary = read_summary(folder)
     if summary["status"] != "completed":

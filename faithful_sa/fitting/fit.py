@@ -39,19 +39,22 @@ def fit(
     checkpoint: str | PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit w by regression on T̂, and bracket the optimal value at `start` on fresh draws.
+    """Solve a `Program` that has continuous states, and return a `Fit`.
+
+    w is fitted by regression, and the optimal value at `start` is then bracketed on fresh draws. It
+    raises `ConvergenceError` if the fit diverges, or the value seems infinite.
 
     Args:
+        model: the `Program`.
         start: a value for each state. A shock that is left out is averaged out.
         features: a function of some states, whose result replaces them as the inputs of w.
         network: None for a small network, "linear" for least squares on the features (or on
             polynomials, without any), or a Module from (rows, inputs) to (rows, 1). It is copied.
         effort: multiplies the work, of both the fit and the bracket.
+        confidence: of the bracket. Each end may miss with half of the rest.
+        seed: work is counted and not timed, so one seed gives one result on one machine.
         checkpoint: a file to save to as it goes. If it exists, the fit goes on from it.
-        progress: None shows long work alone, True any, and False none.
-
-    Raises:
-        ConvergenceError: if the fit diverges, or the value seems infinite.
+        progress: as in `solve`.
     """
     effort, seed = as_real(effort, "effort", 0, 1000, "(]"), as_count(seed, "seed", 0)
     confidence = as_real(confidence, "confidence", 0, 1)
@@ -75,7 +78,13 @@ def load_fit(
     features: Callable[..., Tensor] | None = None,
     network: torch.nn.Module | None = None,
 ) -> Fit:
-    """Read a finished fit. A file holds no code, so give its model, features and Module again."""
+    """Read a `Fit` that was saved, or a finished checkpoint of one.
+
+    Args:
+        path: its file.
+        model, features, network: as they were given to `fit`, since a file holds no code. `network`
+            is needed only if it was a Module. Another model is refused.
+    """
     path = as_path(path, "path")
     header, arrays = storage.read(path)
     if header["bracket"] is None:

@@ -65,7 +65,7 @@ class Fit:
 
     @torch.no_grad()
     def policy(self, state: Mapping[str, Array]) -> dict[str, Tensor]:
-        """Each choice's best value, or with taste shocks its likeliest. Give the shocks too."""
+        """Each choice's best value in `state`, or its likeliest. Give the shocks too."""
         q, menu = self._q(state), self._bellman.dynamics.menu
         return {name: values[q.max(0).indices] for name, values in menu.items()}
 
@@ -89,6 +89,7 @@ class Fit:
         Args:
             start: for each state, one value or one a path. The fit's own start by default.
             periods: the horizon by default. A path stops sooner where the process ends.
+            paths, seed: how many, and their seed.
         """
         dynamics, wanted = self._bellman.dynamics, Paths(self._bellman.model, periods, paths, seed)
         points = self._origin if start is None else as_points(dynamics, start, "start")[0]
@@ -99,7 +100,7 @@ class Fit:
         return simulate(self._bellman, self._w, points, wanted)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one .npz file, which `load_fit` reads."""
+        """Write one .npz file at `path`, which `load_fit` reads."""
         storage.write(as_path(path, "path"), self._record)
 
     def _q(self, state: Mapping[str, Array]) -> Tensor:

@@ -42,12 +42,16 @@ def tauchen(
     width: float = 3.0,
     grid: Array | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Tauchen's (1986) grid and transition matrix.
+    """Tauchen's (1986) grid and transition matrix for z′ = μ + ρz + νε, with ε standard normal.
 
-    Give `points`, for an even grid over ±`width` stationary standard deviations, or a `grid` of
-    your own. Each state takes the normal mass between the midpoints beside it, and the end states
-    take the tails. On its own grid the matrix does not depend on ν: beliefs that differ in ν need
-    one shared grid.
+    Each state takes the normal mass between the midpoints beside it, and the end states take the
+    tails. On its own grid the matrix does not depend on ν: beliefs that differ in ν need one shared
+    grid.
+
+    Args:
+        points, width: for an even grid over ±`width` stationary standard deviations.
+        rho, nu, mu: ρ, ν and μ.
+        grid: your own, in place of `points`.
 
     >>> grid, P = tauchen(3, rho=0.0, nu=1.0, width=2.0)
     >>> grid.tolist(), round(P[0, 1].item(), 4)
@@ -82,15 +86,20 @@ def even_grid(points: int, rho: Tensor, nu: Tensor, mu: Tensor | float, width: f
 def rouwenhorst(
     points: int, *, rho: float | Tensor, nu: float | Tensor, mu: float | Tensor = 0.0
 ) -> tuple[Tensor, Tensor]:
-    """Rouwenhorst's (1995) grid and matrix, exact in mean, variance and autocorrelation.
+    """Rouwenhorst's (1995) grid and matrix, which are better than Tauchen's at a high ρ.
 
-    The state counts how many of `points` − 1 switches are on, and each switch keeps its position
-    with probability (1 + ρ)/2. So a row is the convolution of two binomial distributions.
+    They are exact in mean, variance and autocorrelation.
+
+    Args:
+        points: of the grid.
+        rho, nu, mu: as in `tauchen`.
     """
     n = as_count(points, "points")
     require_memory(3 * n**2, f"A transition matrix on {n:,} points")
     rho, nu = as_scalar(rho, "rho", -1, 1), as_scalar(nu, "nu", 0, math.inf)
     grid = even_grid(n, rho, nu, as_scalar(mu, "mu", -math.inf, math.inf), math.sqrt(n - 1))
+    # The state counts how many of n − 1 switches are on, and each switch keeps its position with
+    # probability (1 + ρ)/2. So a row is the convolution of two binomial distributions.
     keep, pad = (1 + rho) / 2, torch.nn.functional.pad
     kept = [grid.new_ones(1)]
     for _ in range(n - 1):
@@ -108,7 +117,12 @@ def _convolve(a: Tensor, b: Tensor) -> Tensor:
 def normal_quadrature(
     points: int, *, mu: float | Tensor = 0.0, sigma: float | Tensor = 1.0
 ) -> tuple[Tensor, Tensor]:
-    """Gauss–Hermite nodes and weights for N(μ, σ²), exact up to degree 2·points − 1."""
+    """Gauss–Hermite nodes and weights for N(μ, σ²), as a `Program`'s shocks and noise take them.
+
+    Args:
+        points: how many. They integrate polynomials exactly up to degree 2·points − 1.
+        mu, sigma: μ and σ.
+    """
     nodes, weights = map(torch.tensor, scipy.special.roots_hermitenorm(as_count(points, "points")))
     mu = as_scalar(mu, "mu", -math.inf, math.inf)
     return mu + as_scalar(sigma, "sigma", 0, math.inf, "[)") * nodes, weights / weights.sum()
@@ -117,6 +131,10 @@ def normal_quadrature(
 def lognormal_quadrature(
     points: int, *, mu: float | Tensor = 0.0, sigma: float | Tensor = 1.0
 ) -> tuple[Tensor, Tensor]:
-    """Nodes and weights for exp(X), where X is N(μ, σ²)."""
+    """Nodes and weights for exp(X), where X is N(μ, σ²).
+
+    Args:
+        points, mu, sigma: as in `normal_quadrature`.
+    """
     nodes, weights = normal_quadrature(points, mu=mu, sigma=sigma)
     return nodes.exp(), weights

@@ -50,7 +50,7 @@ class Kernel(ABC):
         return self._expect(operand(f, self.shape[1:], "f"))
 
     def sample(self, rows: Array, rng: np.random.Generator) -> Tensor:
-        """One independent next state for each of `rows`."""
+        """One independent next state for each of `rows`, from the NumPy generator `rng`."""
         return self.sampler(as_rows(rows, self))(Noise(rng, 1))[0].long()
 
     def to_dense(self) -> Tensor:

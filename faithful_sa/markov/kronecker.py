@@ -17,7 +17,10 @@ from faithful_sa.markov.validation import one_warning
 
 
 class KroneckerKernel(Kernel):
-    """The product of `factors`, never formed. The last factor's state varies fastest.
+    """The `Kernel` of independent components. Their product is never formed.
+
+    Args:
+        factors: a matrix or a kernel for each. The last one's state varies fastest.
 
     >>> flip, stay = [[0, 1], [1, 0]], [[1, 0], [0, 1]]
     >>> KroneckerKernel([flip, stay]).expect([0.0, 1.0, 2.0, 3.0]).tolist()

@@ -47,7 +47,10 @@ class StoredKernel(Kernel):
 
 
 class DenseKernel(StoredKernel):
-    """A kernel from a matrix whose rows sum to 1. Rows that are off by rounding are rescaled.
+    """A `Kernel` that stores all its entries.
+
+    Args:
+        matrix: its rows sum to 1. Those that are off by rounding are rescaled.
 
     >>> DenseKernel([[0.5, 0.5], [0.0, 1.0]]).expect([0.0, 2.0]).tolist()
     [1.0, 2.0]
@@ -76,11 +79,16 @@ class DenseKernel(StoredKernel):
         return torch.cat(tops, -1)
 
     def to_dense(self) -> Tensor:
+        """A copy of the matrix."""
         return self._P.clone()
 
 
 class SparseKernel(StoredKernel):
-    """A kernel from a SciPy or torch sparse matrix. It is never made dense."""
+    """A `Kernel` that is never made dense.
+
+    Args:
+        matrix: a SciPy or torch sparse matrix.
+    """
 
     def __init__(self, matrix: Array) -> None:
         if not isinstance(matrix, Stored):

@@ -41,14 +41,16 @@ from faithful_sa.sampling.problem import Decoder, Drawn, Problem, Source
 
 
 class AssetPricing(FixedParameters, System):
-    """v has shape (K, Z, E): the price with today's dividend. w has shape (K, Z): without it.
+    """Prices of K assets, in Z persistent states and under E passing shocks.
+
+    v has shape (K, Z, E): the price with today's dividend. w has shape (K, Z): without it.
 
     Args:
         kernel: Q, on Z states.
         sdf: m(z, z′) ≥ 0: a number, or of shape (Z, Z), (Z, 1) or (1, Z).
-        dividends: of shape (K, Z, E), where an axis may have size 1. For one asset without
-            shocks, a number or shape (Z,) will do. A DataFrame has a row for each state, and a
-            column for each shock or, without shocks, each asset. A dict has one for each asset.
+        dividends: of shape (K, Z, E), where an axis may have size 1. For one asset without shocks,
+            a number or shape (Z,) will do. A DataFrame has a row for each state, and a column for
+            each shock or, without shocks, each asset. A dict has one for each asset.
         shock_weights: φ, of shape (E,), or (K, E) if the assets' shocks differ.
     """
 

@@ -35,7 +35,9 @@ from faithful_sa.models.primitives import Primitives
 
 
 class HeterogeneousBeliefs(ChoiceModel):
-    """v has shape (states,), and w has shape (states, agents).
+    """An asset whose holders disagree, and may resell it.
+
+    v is its price, of shape (states,). w is the agents' bids, of shape (states, agents).
 
     Args:
         beliefs: one transition matrix or kernel for each agent, all on the same states, in a list
@@ -114,10 +116,15 @@ class HeterogeneousBeliefs(ChoiceModel):
         width: float = 3.0,
         dividend: Callable[[Tensor], Array] | Array = torch.exp,
     ) -> Self:
-        """Agent i believes z′ = ρᵢz + νᵢε, and `dividend` is a function of z, or its values.
+        """Agent i believes z′ = ρᵢz + νᵢε. The model's `grid` has the values of z.
 
-        All agents share one grid, over ±`width` stationary standard deviations of the widest
-        belief. Discretised one by one, they would lose their disagreement about ν.
+        Args:
+            rho, nu: one for each agent, or one for all.
+            beta: the discount factor.
+            points, width: all agents share one grid, over ±`width` stationary standard deviations
+                of the widest belief. Discretised one by one, they would lose their disagreement
+                about ν.
+            dividend: a function of z, or its values.
         """
         rho, nu = torch.atleast_1d(as_tensor(rho, "rho"), as_tensor(nu, "nu"))
         if rho.ndim > 1 or nu.ndim > 1 or len({len(rho), len(nu)} - {1}) > 1:

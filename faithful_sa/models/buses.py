@@ -19,10 +19,15 @@ def bus_engine(
     states: int = 90,
     beta: float | Tensor = 0.9999,
 ) -> MDP:
-    """Action 0 keeps the engine for 0.001·`theta`·state, and action 1 replaces it for `rc`.
+    """Rust's buses, as an `MDP` with taste shocks. Action 0 keeps the engine, and 1 replaces it.
 
-    `usage` has the chances of moving up 0, 1, 2, … states in a month: by default, those of Rust's
-    group 4.
+    Args:
+        rc: the cost of replacing.
+        theta: keeping costs 0.001 · `theta` · state.
+        usage: the chances of moving up 0, 1, 2, … states in a month: by default, those of Rust's
+            group 4.
+        states: bins of mileage.
+        beta: the discount factor.
     """
     mileage, chances = torch.arange(as_count(states, "states")), as_weights(usage, "usage", Axis())
     reached = (mileage[:, None] + torch.arange(len(chances))).clamp(max=states - 1)

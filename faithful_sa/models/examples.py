@@ -29,7 +29,14 @@ def real_option(
     beta_min: float = 0.05,
     beta_max: float = 0.95,
 ) -> RealOption:
-    """The paper's market entry: discount, price, wage and productivity are each zᵢ + ξᵢ."""
+    """The paper's market entry: discount, price, wage and productivity are each zᵢ + ξᵢ.
+
+    Args:
+        shock_points, points: of each passing and of each persistent component. There are four of
+            each.
+        theta: output is productivity times labour to this power.
+        beta_min, beta_max: the range of the discount factor.
+    """
     m, n = as_count(shock_points, "shock_points"), as_count(points, "points", 2)
     theta, beta_min = as_real(theta, "theta", 0, 1), as_real(beta_min, "beta_min", 0, ends="[)")
     beta_max = as_real(beta_max, "beta_max", beta_min, ends="[)")
@@ -63,7 +70,14 @@ def sparse_game(
     beta: float = 0.9,
     seed: int = 0,
 ) -> TurnBasedGame:
-    """A random game in which each action leads to a few states: R₂ is of the order of n₁."""
+    """A random game in which each action leads to a few states.
+
+    Args:
+        first_states, second_states: those in which player 1 moves, and player 2.
+        actions, successors: of each state, and of each action.
+        beta: the discount factor.
+        seed: of the rewards and the transitions.
+    """
     n1, n2 = as_count(first_states, "first_states"), as_count(second_states, "second_states")
     actions, successors = as_count(actions, "actions"), as_count(successors, "successors")
     require_memory(10 * (n1 + n2) * actions * successors, f"A game with {n1 + n2:,} states")
@@ -87,7 +101,13 @@ def asset_panel(
     beta: float = 0.96,
     risk_aversion: float = 4.0,
 ) -> AssetPricing:
-    """Consumption is exp(z), m = β(c′/c)^−γ, and asset k pays exp(bₖz)·ξ for bₖ from 0 to 3."""
+    """Consumption is exp(z), m = β(c′/c)^−γ, and asset k pays exp(bₖz)·ξ for bₖ from 0 to 3.
+
+    Args:
+        assets: how many.
+        points, shock_points: of z, and of ξ.
+        beta, risk_aversion: β and γ.
+    """
     assets = as_count(assets, "assets")
     z, Q = tauchen(points, rho=0.9, nu=0.02)
     xi, phi = lognormal_quadrature(as_count(shock_points, "shock_points"), mu=-0.005, sigma=0.1)
@@ -107,7 +127,12 @@ def factor_beliefs(
     nu: Sequence[float] = (0.1, 0.2),
     beta: float = 0.95,
 ) -> HeterogeneousBeliefs:
-    """Beliefs about independent AR(1) factors, with the dividend exp(mean of the factors)."""
+    """Beliefs about independent AR(1) factors, with the dividend exp(mean of the factors).
+
+    Args:
+        factors, points: how many, and the grid points of each.
+        rho, nu, beta: as in `HeterogeneousBeliefs.from_ar1`.
+    """
     factors = as_count(factors, "factors")
     one = HeterogeneousBeliefs.from_ar1(rho=rho, nu=nu, beta=beta, points=points)
     require_memory(16 * len(one.dividend) ** factors, f"A model with {factors} factors")

@@ -54,13 +54,15 @@ class Turn:
 
 
 class TurnBasedGame(FixedParameters, System):
-    """w is v₁, the value where player 1 moves; v is v₂, the value where player 2 does.
+    """A zero-sum game in which player 1 maximises and player 2 minimises, in turns.
+
+    w is v₁, the value where player 1 moves. v is v₂, the value where player 2 does.
 
     Args:
-        rewards: (r₁, r₂), of shapes (n₁, A) and (n₂, B). An infeasible action has the worst
-            reward for its player: −∞ in r₁, +∞ in r₂.
-        transitions: (P₁, P₂), of shapes (n₁, A, n₂) and (n₂, B, n₁), or as dense or sparse
-            matrices of shapes (n₁·A, n₂) and (n₂·B, n₁). Each may be a dict of matrices by action.
+        rewards: (r₁, r₂), of shapes (n₁, A) and (n₂, B). An infeasible action has the worst reward
+            for its player: −∞ in r₁, +∞ in r₂.
+        transitions: (P₁, P₂), of shapes (n₁, A, n₂) and (n₂, B, n₁), or as dense or sparse matrices
+            of shapes (n₁·A, n₂) and (n₂·B, n₁). Each may be a dict of matrices by action.
         beta: the discount factor for one move.
     """
 

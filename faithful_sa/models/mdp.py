@@ -30,18 +30,20 @@ from faithful_sa.models.toy_text import outcomes_of
 
 
 class MDP(ChoiceModel):
-    """v has shape (S,), and w has shape (S, A), with −∞ at infeasible actions.
+    """A finite Markov decision problem, with S states and A actions.
+
+    v has shape (S,), and w has shape (S, A), with −∞ at infeasible actions.
 
     Args:
-        rewards: shape (S, A). −∞ marks an infeasible action, whose transitions are ignored.
-            Shape (S,) is a reward by state, and (S, A, S) one by next state too.
+        rewards: shape (S, A). −∞ marks an infeasible action, whose transitions are ignored. Shape
+            (S,) is a reward by state, and (S, A, S) one by next state too.
         transitions: shape (S, A, S), or a dense or sparse matrix or kernel of shape (S·A, S).
         transitions_by_action: in place of `transitions`, one (S, S) matrix for each action, dense
             or sparse, in a list or in a dict by the action's name.
         beta: the discount factor. It may be 1 if the process ends.
         taste_shock_scale: σ ≥ 0. The shocks have mean zero.
-        termination: shape (S, A), the probability that the process ends after the reward.
-            Each row of `transitions` then sums to the rest.
+        termination: shape (S, A), the probability that the process ends after the reward. Each row
+            of `transitions` then sums to the rest.
 
     DataFrames and Series are aligned by their labels, in the order that `rewards` has them.
     """
@@ -98,7 +100,12 @@ class MDP(ChoiceModel):
 
     @classmethod
     def from_quantecon(cls, problem: Any, *, taste_shock_scale: float | Tensor = 0.0) -> Self:
-        """From a QuantEcon `DiscreteDP`, in its product or its state–action-pair form."""
+        """From a QuantEcon `DiscreteDP`.
+
+        Args:
+            problem: in its product or its state–action-pair form.
+            taste_shock_scale: as in `MDP`.
+        """
         if not all(hasattr(problem, name) for name in ("R", "Q", "beta", "s_indices")):
             raise ValueError(f"problem must be a DiscreteDP, not {type(problem).__name__}.")
         R, Q = problem.R, problem.Q
@@ -116,7 +123,10 @@ class MDP(ChoiceModel):
     ) -> Self:
         """From the table `P` of a Gymnasium toy-text environment. Termination ends the rewards.
 
-        A wrapper that transforms rewards is applied. One that changes anything else is refused.
+        Args:
+            env: a wrapper of it that transforms rewards is applied. One that changes anything else
+                is refused.
+            beta, taste_shock_scale: as in `MDP`.
         """
         table = outcomes_of(env)
         states, actions = len(table), 1 + max(max(moves) for moves in table.values())

@@ -45,14 +45,16 @@ class OptionPrimitives(NamedTuple):
 
 
 class RealOption(FixedParameters, System):
-    """v has shape (Z, E), and w has shape (Z,). Solving for w never forms the (Z, E) grid.
+    """When to enter a market, with Z persistent states and E passing shocks.
+
+    v has shape (Z, E), and w has shape (Z,). Solving for w never forms the (Z, E) grid.
 
     Args:
         kernel: Q. Several persistent components make a `KroneckerKernel`.
         shock_weights: φ, or a list with the weights of each transient component.
-        payoff, discount, cost: π, β ≥ 0 and c. Each is a number; an array of shape (Z, E), or
-            with one axis for each persistent and then each transient component, where an axis
-            that it does not depend on has size 1; or a function of flat indices `(z, xi)`.
+        payoff, discount, cost: π, β ≥ 0 and c. Each is a number; an array of shape (Z, E), or with
+            one axis for each persistent and then each transient component, where an axis that it
+            does not depend on has size 1; or a function of flat indices `(z, xi)`.
 
     It is fastest where `payoff` shares no shock with `discount` and `cost`.
     """
@@ -120,7 +122,7 @@ class RealOption(FixedParameters, System):
         return self._grid.flat(torch.maximum(*self._options(self._continuation(w), states)))
 
     def should_enter(self, w: Array, *, states: Array | None = None) -> Tensor:
-        """Where entering is at least as good as waiting, in the shape of `decode`."""
+        """Where entering is at least as good as waiting. `states` is as in `decode`."""
         return self._grid.flat(
             torch.ge(*self._options(self._continuation(self._given_w(w)), states))
         )

@@ -41,14 +41,15 @@ class Simulator(FixedParameters):
 
     Args:
         step: `step(states, choices, u)` returns `(next_states, rewards)`, or these and
-            `terminated`. States and choices are integer tensors of shape (n,). `u` has shape
-            (n, `uniforms`), lies in (0, 1), and must be the only source of randomness.
+            `terminated`. States and choices are integer tensors of shape (n,). `u` has shape (n,
+            `uniforms`), lies in (0, 1), and must be the only source of randomness.
         states, choices: how many there are. They are numbered from 0.
         beta: the discount factor. It may be 1 if episodes end.
-        feasible: booleans of shape (states, choices). `step` sees feasible pairs only.
-            A DataFrame's labels name the states and the choices, in the order of their numbers.
-        decode: "max", "min", or your own function from (..., states, choices) to (..., states)
-            that does not stretch sup distances. Your own gets no confidence intervals.
+        uniforms: how many random numbers one transition needs.
+        feasible: booleans of shape (states, choices). `step` sees feasible pairs only. A
+            DataFrame's labels name the states and the choices, in the order of their numbers.
+        decode: "max", "min", or your own function from (..., states, choices) to (..., states) that
+            does not stretch sup distances. Your own gets no confidence intervals.
         taste_shock_scale: a σ > 0 turns "max" into σ·logsumexp(w/σ).
 
     >>> import faithful_sa as fsa
@@ -100,7 +101,7 @@ class Simulator(FixedParameters):
         self._source = Steps(step, uniforms, self._feasible)
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """T̂. If `stratified`, each step's `batch` rows of u form a Latin hypercube."""
+        """T̂, for `approximate`. If `stratified`, a batch's rows of u form a Latin hypercube."""
         return with_start_axes(UnbiasedOracle(self._problem(), batch, stratified), self._axes)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:

@@ -38,25 +38,28 @@ Formula = Callable[..., Array]
 
 
 class Program(FixedParameters, System):
-    """A model whose factorisation is found from the names that its functions take.
+    """A dynamic program, declared by its variables and by functions of their names.
 
-    Their arguments are tensors that broadcast. The axes of v are `t` if there is a horizon, then
-    the states, then the finite shocks. w is the expected value after the choice; `print` shows it.
+    The functions get tensors that broadcast. The axes of v are `t` if there is a horizon, then the
+    states, then the finite shocks. w is the expected value after the choice; `print` shows its
+    axes. The methods that take w also take a result.
 
     Args:
         states: for each name, a sorted grid, a `Markov` or a `Continuous`.
-        choices: for each name, its values.
+        choices: for each name, its values, which are numbers.
         shocks: drawn afresh each period, and seen before the choice. Each is `(values, weights)`,
             or a distribution from torch or SciPy.
         noise: the same, but drawn after the choice.
-        reward, feasible: functions. What `reward` gives at an infeasible choice is ignored.
-        transitions: for each state that is not `Markov`, a function for its next value. One
-            between grid points is shared between its neighbours.
+        reward: a function. What it gives at an infeasible choice is ignored.
+        feasible: a function that is true where a choice is allowed. It cannot take noise.
+        transitions: for each state that is not `Markov`, a function for its next value. One between
+            grid points is shared between its neighbours.
         beta: the discount, a number or a function.
         ends: a function that is true where nothing follows.
         horizon, terminal: the number of periods, and the value after the last: a number or a
             function. With a horizon, functions may take `t`, from 0.
-        taste_shock_scale: as in `MDP`.
+        taste_shock_scale: a σ > 0 adds a Gumbel shock of that scale to each choice's value, which
+            makes the choice a logit.
 
     >>> import faithful_sa as fsa
     >>> search = fsa.Program(
@@ -200,11 +203,12 @@ class Program(FixedParameters, System):
         paths: int = 1,
         seed: int = 0,
     ) -> "pd.DataFrame":
-        """A row for each `path` and period `t`, with every variable and the `reward`.
+        """Paths under the best choices: a row for each `path` and `t`, with the `reward`.
 
         Args:
             start: for each state, one value or one a path. The nearest grid point is taken.
             periods: the horizon by default. A path stops sooner where the process ends.
+            paths, seed: how many, and their seed.
         """
         start = {} if start is None else start
         return simulate(

@@ -25,7 +25,12 @@ _COUNTS = (
 
 
 class Markov:
-    """A state that moves by itself: from `values[i]` to `values[j]` with probability `P[i, j]`."""
+    """A state of a `Program` that moves by itself, as in `Markov(*tauchen(...))`.
+
+    Args:
+        values: the numbers that it can be.
+        P: `P[i, j]` is the probability of a move from `values[i]` to `values[j]`.
+    """
 
     def __init__(self, values: Array, P: Array) -> None:
         self.P = as_square_kernel(P, "P", states := Axis())
@@ -39,7 +44,12 @@ class Markov:
 
 
 class Continuous:
-    """A state without a grid: `size` real numbers, on the last axis of its tensors."""
+    """A state of a `Program` that has no grid, for `fit`.
+
+    Args:
+        size: how many real numbers it holds. They lie on the last axis of its tensors, even if
+            there is one.
+    """
 
     def __init__(self, size: int = 1) -> None:
         self.size = as_count(size, "size")

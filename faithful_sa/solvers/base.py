@@ -16,13 +16,18 @@ State: TypeAlias = dict[str, Any]
 
 
 class DeterministicSolver(ABC):
+    """Subclass it, as a frozen dataclass, for a method of your own in `solve`.
+
+    A `point` has the iterate `x` and its `image` under the map. `equation.evaluate(x)` makes one.
+    """
+
     def init(self, equation: Equation, point: Point, goal: float) -> Any:
-        """The state before the first step. A residual of `goal` would end the run."""
+        """The state for `equation`, at the first `point`. A residual of `goal` would end the run."""
         return None
 
     @abstractmethod
     def step(self, equation: Equation, point: Point, state: Any) -> Point:
-        """The next iterate. It may update `state` in place."""
+        """The next point of `equation` after `point`. It may update `state` in place."""
 
 
 @dataclass(frozen=True)
@@ -34,18 +39,23 @@ class Past:
 
 
 class StochasticSolver(ABC):
+    """Subclass it, as a frozen dataclass, for a method of your own in `approximate`.
+
+    Its state is a dict of tensors, with the iterate under "w", so that it can be checkpointed.
+    """
+
     def tuned(self, oracle: Oracle, steps: int) -> Self:
-        """This solver with each open setting filled in, from the oracle's β and the budget."""
+        """This solver with each open setting filled in, for `steps` steps on this `oracle`."""
         return self
 
     @abstractmethod
     def init(self, oracle: Oracle, w: Tensor) -> State:
-        """The state before the first step. `w` has a copy for each replica, and may be kept."""
+        """The first state on `oracle`. `w` has a copy for each replica, and may be kept."""
 
     @abstractmethod
     def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
-        """Take step t = 1, 2, … in place."""
+        """Take step `t` = 1, 2, … on `state` in place, with `oracle.apply(sample, w)`."""
 
     def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
-        """Each replica's estimate of w. It must leave `state` as it is."""
+        """Each replica's estimate of w on `oracle`, after `past.steps`. It must leave `state` be."""
         return state["w"]

@@ -36,7 +36,9 @@ def maximum_likelihood(
     callback: Callable[[dict[str, float]], object] | None = None,
     progress: bool | None = None,
 ) -> Estimation:
-    """Maximise Σ log P(choice | state), solving the model anew at each value of its parameters.
+    """Estimate a model's parameters from observed choices, and return an `Estimation`.
+
+    It maximises Σ log P(choice | state), and solves the model anew at each trial.
 
     Args:
         make: from the parameters, by name and as tensors, to an `MDP` or a `Program` with taste
@@ -48,8 +50,9 @@ def maximum_likelihood(
         covariance: "opg" (the outer product of the scores), "hessian" or "sandwich". By default
             "opg", or "sandwich" if there are clusters.
         cluster: the column whose rows may depend on each other, such as a firm's number.
+        max_iterations: of the search.
         callback: called with each new row of `history`.
-        progress: whether to show it. By default, long work does.
+        progress: as in `solve`.
     """
     kind = covariance or ("opg" if cluster is None else "sandwich")
     if kind not in inference.KINDS or (cluster is not None and kind != "sandwich"):

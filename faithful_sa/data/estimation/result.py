@@ -14,7 +14,8 @@ from faithful_sa.data.estimation.panel import Panel, as_logit
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Estimation:
-    """
+    """The result of `maximum_likelihood`. It prints as a regression table.
+
     Attributes:
         parameters, standard_errors: by name. A standard error is infinite if the data do not
             identify the parameter, and NaN if it lies at a bound.

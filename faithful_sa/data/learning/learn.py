@@ -30,19 +30,21 @@ def learn(
     feasible: Feasible = None,
     progress: bool | None = None,
 ) -> Learned:
-    """The best values, a policy and an interval, from transitions logged under any behaviour.
+    """Learn the best values and a policy from logged transitions, and return a `Learned`.
+
+    The log may come from any behaviour. Each state gets a confidence interval.
 
     Args:
-        data: a DataFrame or a path, with the columns state, action, reward, next_state, and
-            perhaps terminated. The order of the rows does not matter.
+        data: a DataFrame or a path, with the columns state, action, reward, next_state, and perhaps
+            terminated. The order of the rows does not matter.
         beta: the discount factor. It may be 1 if episodes end.
         confidence: the probability that a state's interval holds its value.
-        reward_range: the least and the most that one step can pay. Without it, an end that
-            depends on an untried action is infinite.
-        feasible: the actions that exist: a list, or a dict or a function from a state to its
-            list, or "logged" for just those tried in each state. By default, every action of the
-            log is feasible in every state.
-        progress: whether to show it. By default, long work does.
+        reward_range: the least and the most that one step can pay. Without it, an end that depends
+            on an untried action is infinite.
+        feasible: the actions that exist: a list, or a dict or a function from a state to its list,
+            or "logged" for just those tried in each state. By default, every action of the log is
+            feasible in every state.
+        progress: as in `solve`.
 
     >>> import pandas
     >>> rows = [("in", "stay", 1.0, "in"), ("in", "rest", 0.0, "in")] * 50

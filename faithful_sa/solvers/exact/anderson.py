@@ -25,7 +25,11 @@ class History:
 
 @dataclass(frozen=True, kw_only=True)
 class Anderson(Safeguarded):
-    """Safeguarded Anderson acceleration over the last `depth` steps. It needs no derivatives."""
+    """Anderson acceleration, which falls back to plain steps when it stops gaining.
+
+    Args:
+        depth: the past steps that it extrapolates from.
+    """
 
     depth: int = 12
 

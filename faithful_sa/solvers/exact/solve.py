@@ -41,19 +41,24 @@ def solve(
     raise_on_failure: bool = True,
     progress: bool | None = None,
 ) -> Solution:
-    """Solve w = Tw, and so v = Sv. If parameters require gradients, so do w and v.
+    """Solve a model from its probabilities, and return a `Solution` with a bound on its error.
+
+    It solves w = Tw, and so v = Sv. If parameters require gradients, so do w and v.
 
     Args:
+        system: a `Program`, a built-in model or a `System`.
         solver: by default `Newton` if the model stores its matrices; else `Anderson`, and then
             `Newton` if that is slow; and `Iteration` if no contraction bound is known.
-        tol: the sup error allowed in v; the residual allowed, if no contraction bound is known.
-            By default 1e-8, and each entry to about 1e-8 of its own size, or as close to that as
-            rounding allows.
+        tol: the error allowed in any entry of v; the residual allowed, if no contraction bound is
+            known. By default 1e-8, and each entry to about 1e-8 of its own size, or as close to
+            that as rounding allows.
         max_iterations: by default, more than plain iteration can need.
-        start: a first guess of w.
+        start: a first guess of w, or an earlier result.
+        dtype: `torch.float64` or `torch.float32`.
         callback: called with a `Progress` after each iteration.
-        raise_on_failure: if false, a failure comes back as `status` and raises nothing.
-        progress: whether to show it. By default, long work does.
+        raise_on_failure: if false, a failure comes back as the result's `status`, and no
+            `ConvergenceError` is raised.
+        progress: whether to show it. By default, work that takes over two seconds does.
 
     >>> import faithful_sa as fsa
     >>> model = fsa.models.MDP(rewards=[[1.0]], transitions=[[[1.0]]], beta=0.75)

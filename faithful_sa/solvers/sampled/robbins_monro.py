@@ -19,18 +19,19 @@ _SCHEDULES = ("rescaled_linear", "polynomial", "constant")
 
 @dataclass(frozen=True, kw_only=True)
 class RobbinsMonro(Stepwise):
-    """Robbins–Monro, by default with a warm-up and Polyak–Ruppert averaging.
+    """Robbins–Monro, which on an MDP is synchronous Q-learning: w ← w + αₜ(T̂w − w).
 
     Args:
-        schedule: αₜ as a function of t = 1, 2, …, or by name: "rescaled_linear",
-            c/(1 + t/H); "polynomial", c/t^`exponent`; "constant", c. These are capped at 1.
-        step_size: c. By default 2 for "rescaled_linear", which forgets the start like 1/t² where
-            1 gives only 1/t; 1 for "polynomial"; and tuned to the budget for "constant".
-        warm_up: steps at α = 1 before t starts to count. By default 3H for
-            "rescaled_linear", and 0 for other schedules.
-        average: whether to return the mean of the iterates after step `average_after`, which is
-            by default halfway through the rest.
-        level, horizon: whether to compute the constant in w, and H. See `Stepwise`.
+        schedule: αₜ as a function of t = 1, 2, …, or by name: "rescaled_linear", c/(1 + t/H);
+            "polynomial", c/t^`exponent`; "constant", c. These are capped at 1.
+        step_size: c. By default 2 for "rescaled_linear", which forgets the start like 1/t² where 1
+            gives only 1/t; 1 for "polynomial"; and tuned to the budget for "constant".
+        exponent: of the "polynomial" schedule.
+        warm_up: steps at α = 1 before t starts to count. By default 3H for "rescaled_linear", and 0
+            for other schedules.
+        average: whether to return a mean of the iterates, as Polyak and Ruppert do.
+        average_after: the step after which that mean begins; by default, halfway from the warm-up
+            to the end.
     """
 
     schedule: str | Callable[[int], float] = "rescaled_linear"

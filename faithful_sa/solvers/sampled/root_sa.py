@@ -46,7 +46,6 @@ class RootSA(Stepwise):
         a0: sets α = a₀/√(M − B₀) instead, where M is the length of the last epoch. At most 1.
         burn_in: B₀, in every epoch.
         restarts, restart_steps, restart_step_size: the number, length and α of the short epochs.
-        level, horizon: whether to compute the constant in w, and H. See `Stepwise`.
     """
 
     step_size: float | None = None

@@ -1,7 +1,7 @@
 """Sample-average approximation: fix the draws, and solve w = (1/M) Σ T̂ₜw deterministically."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,15 +19,17 @@ from faithful_sa.solvers.sampled.empirical import fixed_point, pooled
 
 @dataclass(frozen=True, kw_only=True)
 class SampleAverage(StochasticSolver):
-    """Solves each replica's empirical problem with the deterministic `solver`.
+    """Keeps all draws, and solves the model that their frequencies make.
 
-    `v` is the solution for all replicas' draws together.
+    `v` is the solution for all replicas' draws together. The unbiased oracles of models and
+    simulators pool their draws into a sparse matrix. Any other oracle draws the same samples again
+    for each iteration, which is slower.
 
-    The unbiased oracles of models and simulators pool their draws into a sparse matrix. Any other
-    oracle draws the same samples again for each iteration, which is slower.
+    Args:
+        solver: what solves that model.
     """
 
-    solver: DeterministicSolver = field(default_factory=Anderson)
+    solver: DeterministicSolver = Anderson()  # noqa: RUF009, since it is frozen
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, DeterministicSolver):

@@ -16,14 +16,15 @@ from faithful_sa.solvers.base import State, StochasticSolver
 
 @dataclass(frozen=True, kw_only=True)
 class Stepwise(StochasticSolver):
-    """
+    """The settings that they share.
+
     Args:
-        level: whether to compute the constant in w at the end, and not wait for it. It needs
-            T(w + c) = Tw + βc. By default it is on where that is known to hold and the chain mixes,
+        level: whether to compute the constant in w at the end, and not wait for it. It needs T(w +
+            c) = Tw + βc. By default it is on where that is known to hold and the chain mixes,
             unless you set the step sizes yourself. On an oracle of your own, True is your promise.
-        horizon: the H from which the other settings are tuned. By default it is measured: the
-            mixing time with `level`, and the length of an episode where they end. If you set the
-            step sizes yourself, it is 1/(1 − β).
+        horizon: H, the steps in which a start fades by a factor e. The other settings are tuned
+            from it. By default it is measured: the mixing time with `level`, and the length of an
+            episode where they end. If you set the step sizes yourself, it is 1/(1 − β).
     """
 
     level: bool | None = None

@@ -33,9 +33,8 @@ class VarianceReduced(Stepwise):
 
     Args:
         inner_steps: the steps that move w, in each epoch.
-        recentring: the samples averaged at the anchor, one number for each epoch. The last
-            epoch's inner steps go on to the end of the budget.
-        level, horizon: whether to compute the constant in w, and H. See `Stepwise`.
+        recentring: the samples averaged at the anchor, one number for each epoch. The last epoch's
+            inner steps go on to the end of the budget.
     """
 
     inner_steps: int | None = None
