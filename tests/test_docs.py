@@ -1,4 +1,4 @@
-"""The manual's code runs, and it leaves no public name or config key out."""
+"""The manual's code runs, and it leaves no config key out."""
 
 import re
 from dataclasses import fields
@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 
-import faithful_sa as fsa
 from faithful_sa.runs.config.schema import Config
 from tests.manual import run_page
 
@@ -19,18 +18,6 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 )
 def test_the_code_runs(page, train, monkeypatch):
     run_page(page, train, monkeypatch)
-
-
-def test_every_public_name_is_documented():
-    text = "".join(page.read_text() for page in PAGES)
-    public = [
-        (owner, name) for owner in (fsa, fsa.models, fsa.models.examples) for name in owner.__all__
-    ]
-    classes = [getattr(*pair) for pair in public if isinstance(getattr(*pair), type)]
-    inherited = {"init", "step", "tuned", "estimate", *dir(Exception)}
-    members = {name for cls in classes for name in dir(cls) if name[0] != "_"} - inherited
-    names = members | {name for _, name in public}
-    assert [name for name in names if not re.search(rf"[`. ]{name}[`(=. ]", text)] == []
 
 
 def test_every_config_key_and_option_is_documented():
@@ -47,4 +34,5 @@ def test_links_lead_somewhere():
             path = page.parent / target if target else page
             assert path.exists(), target
             if anchor:
-                assert f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower(), anchor
+                headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]

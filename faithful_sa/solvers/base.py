@@ -22,7 +22,7 @@ class DeterministicSolver(ABC):
     """
 
     def init(self, equation: Equation, point: Point, goal: float) -> Any:
-        """The state for `equation`, at the first `point`. A residual of `goal` would end the run."""
+        """The state for `equation` at its first `point`. A residual of `goal` ends the run."""
         return None
 
     @abstractmethod
@@ -57,5 +57,5 @@ class StochasticSolver(ABC):
         """Take step `t` = 1, 2, … on `state` in place, with `oracle.apply(sample, w)`."""
 
     def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
-        """Each replica's estimate of w on `oracle`, after `past.steps`. It must leave `state` be."""
+        """Each replica's w on `oracle`, after `past.steps`. It must leave `state` as it is."""
         return state["w"]
