@@ -1,0 +1,39 @@
+model:
+  _target_: faithful_sa.program.examples.savings
+  points: 4
+  incomes: 2
+  gross_rate: 1.01
+  most_wealth: 5.0
+  beta: 0.98
+solver:
+  _target_: faithful_sa.RootSA
+  step_size: null
+  a0: null
+  burn_in: null
+  restarts: null
+  restart_steps: null
+  restart_step_size: null
+  level: null
+  horizon: null
+oracle:
+  biased: false
+  batch: 1
+  stratified: false
+methods: {}
+study: null
+seed: 0
+steps: 1000
+replicas: 2
+confidence: null
+simultaneous: false
+tol: null
+max_steps: null
+dtype: float64
+engine: auto
+threads: 1
+memory_limit_gb: null
+log_every: null
+tensorboard: false
+figures: false
+checkpoint_seconds: 60.0
+resume: null
