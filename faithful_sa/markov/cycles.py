@@ -16,12 +16,16 @@ def end_components(P: scipy.sparse.csr_array, allowed: np.ndarray) -> tuple[np.n
     """
     inside, actions, entering = allowed.copy(), allowed.shape[1], P.tocsc()
     row, target = P.nonzero()
+    # Staying put is always inside. Left in, it would hide the dead ends, and cost a round for each.
+    still = allowed.copy()
+    still.ravel()[row[target != row // actions]] = False
+    inside &= ~still
     while True:
         _drop_dead_ends(entering, inside)
         label = csgraph.connected_components(_graph(P, inside), connection="strong")[1]
         leaving = row[(label[row // actions] != label[target]) & inside.ravel()[row]]
         if not len(leaving):
-            return label, inside
+            return label, inside | still
         inside.ravel()[leaving] = False
 
 
