@@ -1,7 +1,9 @@
 """Runs the code on a page of the manual."""
 
+import io
 import re
 import shlex
+from contextlib import redirect_stdout
 from pathlib import Path
 
 from faithful_sa import report
@@ -11,13 +13,18 @@ BLOCK = re.compile(r"(?:^`([\w./]+)`:\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE |
 
 
 def run_page(page, train, monkeypatch):
-    names = {}
+    """Returns each text block that follows Python code, with what that code printed."""
+    names, outputs, printed = {}, [], None
     for file, language, code in BLOCK.findall(page.read_text()):
         if file:
             Path(file).parent.mkdir(parents=True, exist_ok=True)
             Path(file).write_text(code)
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
+        if language == "text" and printed is not None:
+            outputs.append((code, printed.getvalue()))
+        printed = io.StringIO() if language == "python" else None
+        if printed is not None:
+            with redirect_stdout(printed):
+                exec(compile(code, page.name, "exec"), names)
         for line in code.splitlines() if language == "bash" else ():
             _, _, module, *arguments = shlex.split(line)
             if module == "faithful_sa.train":
@@ -25,3 +32,4 @@ def run_page(page, train, monkeypatch):
             else:
                 monkeypatch.setattr("sys.argv", [module, *arguments])
                 report.main()
+    return outputs

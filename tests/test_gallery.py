@@ -15,15 +15,18 @@ import scipy.special
 import scipy.stats
 
 import faithful_sa as fsa
+from tests.printed import same_output
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(ROOT.glob("gallery/*.py"))
 RECORDS = os.environ.get("FAITHFUL_SA_RUST_RECORDS")
 LIBRARIES = {"faithful_sa", "gymnasium", "matplotlib", "numpy", "pandas", "scipy", "torch"}
+# A network trains in float32, so another processor ends with a slightly different policy.
+ROUGHLY = {"american_option": 0.03}
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
+def run(tmp_path, monkeypatch, capsys):
     """Runs a script from an empty folder, with warnings as errors, and returns its variables."""
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("Agg")
@@ -36,6 +39,9 @@ def run(tmp_path, monkeypatch):
             names = runpy.run_path(path, run_name="__main__")
         assert [file.name for file in tmp_path.iterdir()] == [f"{name}.png"]
         assert plt.imread(f"{name}.png").std() > 0
+        page = (ROOT / "docs/gallery.md").read_text().partition(f"](../gallery/{name}.py)")[2]
+        shown, printed = page.partition("```text")[2].partition("```")[0], capsys.readouterr().out
+        assert arguments or same_output(shown, printed, ROUGHLY.get(name, 2e-3)), printed
         return SimpleNamespace(**names)
 
     yield script
