@@ -9,6 +9,7 @@ import torch
 
 import faithful_sa as fsa
 from faithful_sa.program import examples
+from faithful_sa.runs.jobs.program_figures import Section
 from tests.program import standard
 
 
@@ -151,6 +152,23 @@ def test_the_command_runs_a_declared_model(train, tmp_path, arguments):
     assert (tmp_path / "run/solution.csv").exists()
     for name in ("value", "policy"):
         assert (tmp_path / f"run/figures/{name}.png").exists() == ("figures=true" in arguments)
+
+
+def test_figures_run_along_the_longest_axis_in_its_order():
+    model = fsa.Program(
+        states={"a": [10.0, 20.0, 30.0], "b": fsa.Markov([4.0, 1.0, 3.0, 2.0], np.eye(4))},
+        choices={"c": [0]},
+        reward=lambda a, b: a + b,
+        transitions={"a": lambda a: a},
+        beta=0.5,
+    )
+    section = Section(model)
+    held = section.middle(section.others)
+    assert (section.across, section.said(held)) == ("b", "a = 20")
+    assert section.x.tolist() == [1, 2, 3, 4]
+    np.testing.assert_allclose(
+        fsa.solve(model).v.flatten()[section.entries(held)], [42, 44, 46, 48]
+    )
 
 
 def test_a_parameter_cannot_be_assigned():

@@ -14,6 +14,7 @@ from faithful_sa.program.program import Program
 from faithful_sa.runs.config.building import Built
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.method import Outcome
+from faithful_sa.runs.jobs.program_figures import Section
 
 _TRUTH: dict[str, Any] = {"color": "black", "linewidth": 1.2, "zorder": 1.9}
 _MOST_POINTS = 500
@@ -48,20 +49,25 @@ def draw(
     yield "error", figure
 
 
+def _thinned(size: int) -> np.ndarray:
+    return np.unique(np.linspace(0, size - 1, _MOST_POINTS).round().astype(int))
+
+
 class _States:
     """The horizontal axis for v, thinned if there are many entries."""
 
     def __init__(self, built: Built, size: int, dimensions: int) -> None:
-        self._shown = np.unique(np.linspace(0, size - 1, _MOST_POINTS).round().astype(int))
+        self._shown = _thinned(size)
         self.quantity = outline_of(built.value).quantity
         self.x, self.name = self._shown, "state" if dimensions == 1 else "entry of $v$"
         self.ticks = (built.states or range(size)) if size <= 12 and dimensions == 1 else None
-        if isinstance(built.value, Program) and dimensions == 1:
-            (self.name,) = outline_of(built.value).axes
-            self.x, self.ticks = (
-                self.of(built.value.as_declaration().values[self.name].detach()),
-                None,
-            )
+        self.caption = ""
+        if isinstance(built.value, Program) and dimensions:
+            section = Section(built.value)
+            held, kept = section.middle(section.others), _thinned(len(section.x))
+            self._shown, self.x = section.entries(held)[kept], section.x[kept]
+            self.name, self.ticks = literal(section.across), None
+            self.caption = f"at {section.said(held)}" if held else ""
         if isinstance(built.value, HeterogeneousBeliefs) and built.value.grid is not None:
             self.x, self.name, self.ticks = (
                 np.exp(self.of(built.value.grid)),
@@ -77,6 +83,12 @@ class _States:
         if self.ticks is not None:
             ax.set_xticks(self.x, list(map(literal, self.ticks)))
 
+    def panels(self, *labels: str) -> tuple[Figure, list[Axes]]:
+        figure, axes = panels(*((self.name, label) for label in labels))
+        if self.caption:
+            figure.suptitle(self.caption, fontsize="medium")
+        return figure, axes
+
     def look(self, i: int) -> dict[str, Any]:
         return style(i, marked=self.ticks is not None)
 
@@ -85,8 +97,8 @@ def _solution(
     states: _States, outcomes: list[tuple[int, Outcome]], arrays: Mapping[str, Any], config: Config
 ) -> Figure:
     truth: Any = arrays.get("v_true")
-    labels = [(states.name, f"{states.quantity} $v$"), (states.name, "estimate − truth")]
-    figure, axes = panels(*labels[: 1 if truth is None else 2])
+    labels = [f"{states.quantity} $v$", "estimate − truth"]
+    figure, axes = states.panels(*labels[: 1 if truth is None else 2])
     for ax, base in zip(axes, (0, truth), strict=False):
         if truth is not None:
             states.plot(ax, truth - base, label="Ground truth", **_TRUTH)
@@ -109,7 +121,7 @@ def _solution(
 def _biased(
     states: _States, outcomes: list[tuple[int, Outcome]], arrays: Mapping[str, Any]
 ) -> Figure:
-    figure, (ax,) = panels((states.name, f"{states.quantity} $v$"))
+    figure, (ax,) = states.panels(f"{states.quantity} $v$")
     wide: dict[str, Any] = {"linewidth": 6, "alpha": 0.3, "zorder": 1.9}
     if "v_true" in arrays:
         states.plot(ax, arrays["v_true"], label="Ground truth", color="black", **wide)
@@ -143,8 +155,10 @@ def thumbnail(outcomes: list[Outcome], arrays: Mapping[str, Any]) -> Figure | No
 def _paths(
     outcomes: list[tuple[int, Outcome]], truth: float, facts: Mapping[str, Any], quantity: str
 ) -> Figure:
-    figure, (whole, close) = panels(*[("step", f"mean {quantity} over states")] * 2)
-    for ax in (whole, close):
+    # Exact solvers all end on the truth, which leaves nothing to see from close by.
+    sampled = any("draws" in outcome.curve[-1] for _, outcome in outcomes)
+    figure, axes = panels(*[("step", f"mean {quantity} over states")] * (1 + sampled))
+    for ax in axes:
         ax.axhline(truth, label="Ground truth", **_TRUTH)
         for i, outcome in outcomes:
             steps, bias = (_column(outcome, key) for key in ("step", "bias"))
@@ -153,12 +167,13 @@ def _paths(
             else:
                 look = style(i, marked=True, linestyle="-", markevery=(0.04 * i, 0.2))
             ax.plot(steps, truth + bias, label=outcome.method.title, **look)
-    whole.set(xscale="log", title="From the start")
-    ends = [0, *(outcome.curve[-1]["bias"] for _, outcome in outcomes)]
-    room = 0.5 * (max(ends) - min(ends)) + 1e-9 * (1 + abs(truth))
-    close.set(
-        ylim=(truth + min(ends) - room, truth + max(ends) + room), title="Where the paths end"
-    )
+    if sampled:
+        whole, close = axes
+        whole.set(xscale="log", title="From the start")
+        ends = [0, *(outcome.curve[-1]["bias"] for _, outcome in outcomes)]
+        room = 0.5 * (max(ends) - min(ends)) + 1e-9 * (1 + abs(truth))
+        limits = truth + min(ends) - room, truth + max(ends) + room
+        close.set(ylim=limits, title="Where the paths end")
     legend(figure, 3)
     return figure
 

@@ -13,41 +13,55 @@ _LINES = 3  # for the lowest, the middle and the highest value of a second axis
 _MOST_PANELS, _MOST_ROWS = 4, 5_000_000
 
 
+class Section:
+    """The axis of v to draw along, and the others, of which the first is worth several lines."""
+
+    def __init__(self, model: Program) -> None:
+        self.axes, declared = dict(model.outline().axes), model.as_declaration()
+        self._values = {name: declared.values[name].detach().numpy() for name in self.axes}
+        self.across, *self.others = sorted(self.axes, key=lambda n: (n == "t", -self.axes[n]))
+        if declared.horizon is not None and self.across != "t":  # a life cycle is best shown by age
+            self.others = ["t", *self.others[:-1]]
+        self._order = self._values[self.across].argsort()
+        self.x = self._values[self.across][self._order]
+
+    def middle(self, names: list[str]) -> dict[str, int]:
+        return {name: self.axes[name] // 2 for name in names}
+
+    def entries(self, place: dict[str, int]) -> np.ndarray:
+        """Where the line through `place` lies in a flat v."""
+        index = tuple(place.get(name, self._order) for name in self.axes)
+        return np.asarray(np.ravel_multi_index(index, tuple(self.axes.values())))
+
+    def said(self, place: dict[str, int]) -> str:
+        return literal(", ".join(f"{n} = {self._values[n][i]:.3g}" for n, i in place.items()))
+
+
 def draw(model: Program, result: Solution | Estimate) -> Iterator[tuple[str, Figure]]:
     """Any further axes are held at their middle values."""
-    axes, declared = dict(model.outline().axes), model.as_declaration()
-    if not axes or result.v.numel() > _MOST_ROWS:
+    if not model.outline().axes or result.v.numel() > _MOST_ROWS:
         return
-    table = model.table(result)
-    values = {name: declared.values[name].detach().numpy() for name in axes}
-    across, *others = sorted(axes, key=lambda name: (name == "t", -axes[name]))
-    if declared.horizon is not None and across != "t":  # a life cycle is best shown by age
-        others = ["t", *others[:-1]]
-    held = {name: axes[name] // 2 for name in others[1:]}
+    table, declared, section = model.table(result), model.as_declaration(), Section(model)
+    others, held = section.others, section.middle(section.others[1:])
     lines: list[dict[str, int]] = [{}]
     if others:
-        picks = np.unique(np.linspace(0, axes[others[0]] - 1, _LINES).round().astype(int))
+        picks = np.unique(np.linspace(0, section.axes[others[0]] - 1, _LINES).round().astype(int))
         lines = [{others[0]: i} for i in picks]
-    order = values[across].argsort()
-
-    def said(place: dict[str, int]) -> str:
-        return literal(", ".join(f"{name} = {values[name][i]:.3g}" for name, i in place.items()))
 
     def along(column: int, line: dict[str, int]) -> np.ndarray:
-        array = table.iloc[:, column].to_numpy().reshape(result.v.shape)
-        return array[tuple((held | line).get(name, order) for name in axes)]
+        return table.iloc[:, column].to_numpy()[section.entries(held | line)]
 
     def figure_of(columns: dict[int, str]) -> Figure:
-        figure, drawn = panels(*((literal(across), label) for label in columns.values()))
+        figure, drawn = panels(*((literal(section.across), label) for label in columns.values()))
         for ax, column in zip(drawn, columns, strict=True):
             for i, line in enumerate(lines):
-                x, look = values[across][order], style(i, marked=len(order) <= 25)
-                ax.plot(x, along(column, line), label=said(line), **look)
+                x, look = section.x, style(i, marked=len(section.x) <= 25)
+                ax.plot(x, along(column, line), label=section.said(line), **look)
                 if column == 0 and first_choice > 1:
                     ends = along(1, line), along(2, line)
                     ax.fill_between(x, *ends, color=look["color"], alpha=0.2, lw=0)
         if held:
-            figure.suptitle(f"at {said(held)}", fontsize="medium")
+            figure.suptitle(f"at {section.said(held)}", fontsize="medium")
         legend(figure)
         return figure
 
