@@ -127,7 +127,7 @@ def _misfit(oracle: Oracle, solver: StochasticSolver, dtype: torch.dtype) -> str
 
 
 def _missing() -> str | None:
-    remedy = 'install the extra, with pip install ".[fast]"'
+    remedy = "install faithful-sa with its extra [fast], or pip install numba"
     try:
         if find_spec("numba") is None:
             return f"Numba is missing: {remedy}"
