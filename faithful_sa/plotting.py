@@ -17,6 +17,13 @@ _LINES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "osD^vPX<"
 
 
+class _Shown(Figure):
+    """A notebook draws a plain Figure only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self, dpi=100)
+
+
 def style(i: int, *, marked: bool = False, **changes: Any) -> dict[str, Any]:
     """The look of series i."""
     look: dict[str, Any] = {
@@ -36,7 +43,7 @@ def literal(text: object) -> str:
 def panels(*labels: tuple[str, str]) -> tuple[Figure, list[Axes]]:
     """A row of panels, from each one's x and y label."""
     width = 6.8 if len(labels) == 1 else 4.6 * len(labels)
-    figure = Figure(figsize=(width, 4.4), layout="constrained")
+    figure = _Shown(figsize=(width, 4.4), layout="constrained")
     axes = [figure.add_subplot(1, len(labels), i + 1) for i in range(len(labels))]
     for ax, (x, y) in zip(axes, labels, strict=True):
         ax.set(xlabel=x, ylabel=y)

@@ -51,7 +51,7 @@ class Report:
     def __bool__(self) -> bool:
         return not self.failures
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return "\n".join([*map(str, self.findings), _EVIDENCE])
 
 

@@ -7,7 +7,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +30,13 @@ class Run:
         curves: for each method, the logged columns as tensors: `step`, `sup`, `bias` and so on.
     """
 
-    summary: dict[str, Any] = field(repr=False)
-    solution: dict[str, Any] = field(repr=False)
-    curves: dict[str, dict[str, torch.Tensor]] = field(repr=False)
+    summary: dict[str, Any]
+    solution: dict[str, Any]
+    curves: dict[str, dict[str, torch.Tensor]]
+
+    def __repr__(self) -> str:
+        parts = (f"  {name}: {', '.join(keys) or 'none'}" for name, keys in vars(self).items())
+        return "\n".join(["Run, with these keys", *parts])
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:

@@ -11,7 +11,7 @@ def test_every_model_passes_against_the_papers_S():
         case = make(np.random.default_rng(1))
         report = fsa.check_factorisation(case.model, S=lambda v, S=case.S: S(v.numpy()), samples=10)
         assert report, str(report)
-        assert "evidence, and no proof" in str(report)
+        assert "evidence, and no proof" in repr(report)
 
 
 def test_a_slightly_wrong_T_fails():

@@ -216,3 +216,4 @@ def test_a_life_cycle_with_a_shock_that_is_seen_or_not(dropped):
     assert ((table.estimate - [2, 0.8]).abs() < 3.5 * table.standard_error).all()
     assert (table.standard_error < 0.1).all()
     assert fit.figure().axes[0].get_xlabel() == "fitted probability"
+    assert fit.figure()._repr_png_().startswith(b"\x89PNG")  # what a notebook shows

@@ -58,6 +58,7 @@ def test_a_run_of_maximum_likelihood_opens():
     assert run.summary["log_likelihood"] == pytest.approx(saturated)
     assert [row["parameter"] for row in run.summary["table"]] == ["rc", "theta"]
     assert run.solution["covariance"].shape == (2, 2)
+    assert "covariance" in repr(run)
 
 
 def test_an_interrupted_run_of_a_declared_model_goes_on(train, tmp_path):
