@@ -25,6 +25,7 @@ class Problem:
         if not isinstance(model, Program):
             raise ValueError(f"model must be a Program, not {type(model).__name__}.")
         declared = model.as_declaration()
+        declared.warn_if_changed()
         endless = declared.horizon is None and declared.ends is None
         if endless and isinstance(declared.beta, Tensor) and declared.beta >= 1:
             raise ValueError("beta must be below 1, unless the model has a horizon or ends.")

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import as_count, as_scalar
 from faithful_sa.core.noise import Noise, generator
 from faithful_sa.markov.validation import one_warning
@@ -134,6 +135,18 @@ class Declaration:
         tensors += [f.attached(self._example) for f in self.functions if not f.truth]
         return any(isinstance(x, Tensor) and x.requires_grad for x in tensors)
 
+    @torch.no_grad()
+    def warn_if_changed(self) -> None:
+        """A lambda reads the variables around it when it is called, so a loop can change it."""
+        for function, first in zip(self.functions, self._first, strict=True):
+            now = function(self._example).double()
+            if not now.allclose(first.double(), 1e-7, 0, equal_nan=True):
+                warn(
+                    f"{function.label} gives other results than when the Program was made, since "
+                    "a variable that it reads has changed, as in a loop. The new ones are used, "
+                    "unchecked. Build each Program in a function of its parameters."
+                )
+
     def _register(self, given: dict[str, dict[str, Any]]) -> None:
         if self.horizon is not None:
             self.variables["t"] = Variable("period", whole=True, shown=torch.int64)
@@ -178,9 +191,11 @@ class Declaration:
     def _try_functions(self) -> None:
         """A sum or a max over all entries would make the answer depend on how work is split."""
         self._example = values = self.example(_TRIED)
+        self._first: list[Tensor] = []
         for function in self.functions:
             copies = {name: values[name].clone() for name in function.names}
             whole = function(copies).expand(_TRIED, *function.shape)
+            self._first.append(whole.clone())
             if changed := [name for name, x in copies.items() if not x.equal(values[name])]:
                 raise ValueError(
                     f"{function.label} changes {changed[0]!r} in place, which other functions "

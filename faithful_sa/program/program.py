@@ -148,12 +148,14 @@ class Program(FixedParameters, System):
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂, the mean of `batch` draws for each entry of w. It is unbiased."""
+        self._model.warn_if_changed()
         exact = None if self._model.only_drawn else self.T
         D, E = self._on_grid(), self._encoder()
         return oracles.unbiased(D, E, self._shifts, exact, batch, stratified)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """Ŝ, which iterates on v and has its draws inside the max. It is biased upward."""
+        self._model.warn_if_changed()
         exact = None if self._model.only_drawn else self.S
         D, E = self._passable(), self._encoder()
         return oracles.Biased(D, E, self._shifts, exact, batch, stratified)
@@ -169,6 +171,7 @@ class Program(FixedParameters, System):
 
     def choice_probabilities(self, w: Array) -> Tensor:
         """The axes are those of v, and then one for each choice."""
+        self._model.warn_if_changed()
         D = self._deciding(self._passable())
         table = self._encoder().without_draws(D.probabilities(self._flat(w)), trailing=1)
         return table.view((*self._shape, *D.grid.choices.values()))
@@ -189,6 +192,7 @@ class Program(FixedParameters, System):
             entrants: needed if the process can end, or has a horizon. Whoever leaves is replaced
                 by a newcomer, whose states have these weights: an array with an axis for each.
         """
+        self._model.warn_if_changed()
         D = self._deciding(self._passable())
         return distribution(
             D, self._encoder(), self._flat(w).detach(), self._chosen(D, w), entrants
@@ -210,6 +214,7 @@ class Program(FixedParameters, System):
             periods: the horizon by default. A path stops sooner where the process ends.
             paths, seed: how many, and their seed.
         """
+        self._model.warn_if_changed()
         start = {} if start is None else start
         return simulate(
             self._deciding(self._on_grid()),
@@ -229,6 +234,7 @@ class Program(FixedParameters, System):
 
     def as_equation(self) -> Equation:
         self._on_grid()
+        self._model.warn_if_changed()
         if names := self._model.only_drawn:
             raise ValueError(
                 f"solve cannot sum over {', '.join(names)}: the outcomes are too many to list. "
@@ -313,6 +319,7 @@ class Program(FixedParameters, System):
         """The flat index of the best choice at each cell."""
         if self._solved is not None and isinstance(w, Solution) and w.w.equal(self._solved[0]):
             return self._solved[1].policy
+        self._model.warn_if_changed()
         return D.decide(self._flat(w)).policy
 
     def _flat(self, w: Array) -> Tensor:

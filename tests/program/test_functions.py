@@ -119,3 +119,25 @@ def test_tables_keep_whole_numbers_and_truth_values():
     paths = model.simulate(best.w, start={"stock": 0, "z": 1}, periods=3)
     for frame in (model.table(best).reset_index(), paths):
         assert [frame[name].dtype.kind for name in ("stock", "z", "sell")] == ["i", "f", "b"]
+
+
+ONE_STATE = {"states": {"s": [0]}, "transitions": {"s": lambda s: s}, "beta": 0.9}
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        fsa.solve,
+        lambda model: model.oracle(),
+        lambda model: model.policy(model.start),
+        lambda model: model.simulate(model.start, start={"s": 0}, periods=2),
+    ],
+)
+def test_a_variable_that_a_loop_has_changed_warns(use):
+    first, last = [
+        fsa.Program(**ONE_STATE, choices={"a": [0, 1]}, reward=lambda a: pay * a)  # noqa: B023
+        for pay in (1.0, 2.0)
+    ]
+    with pytest.warns(UserWarning, match="reward gives other results"):
+        use(first)
+    use(last)

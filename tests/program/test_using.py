@@ -208,4 +208,5 @@ def test_a_result_keeps_its_policy_and_a_bare_w_follows_the_functions(horizon):
     saved = model.policy(best.w)["saved"]
     weight *= 100
     assert model.table(best).saved.tolist() == saved.flatten().tolist()
-    assert model.policy(best.w)["saved"].sum() == 0 < saved.sum()
+    with pytest.warns(UserWarning, match="has changed"):
+        assert model.policy(best.w)["saved"].sum() == 0 < saved.sum()
