@@ -1,15 +1,48 @@
-"""Mistakes that only the grid shows, looked for before any long work."""
+"""Mistakes that only the variables' values show, looked for before any long work."""
+
+import copy
 
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import warn
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
+from faithful_sa.program.declaration import Declaration
 from faithful_sa.program.decoder import Decoder, require_numbers
+from faithful_sa.program.functions import Function
 from faithful_sa.program.grid import PIECE, Grid, Points, size
+from faithful_sa.program.variables import Finite
 
 _SAMPLED = 2**14  # action values that are looked at in a large model; every full pass checks all
 _MOST_WORK = 1e12  # action values in one pass, which would take about an hour
+_NEGLIGIBLE = 1e-9  # the share of a function's mean that a law's tails may hold
+
+
+@torch.no_grad()
+def warn_of_tails(model: Declaration) -> None:
+    """An outcome too rare to list still counts if a function is large enough there."""
+    for name, law in (model.shocks | model.noise).items():
+        if not isinstance(law, Finite) or law.tails is None:
+            continue
+        others = {other: x[:, None] for other, x in model.example(8).items()}
+        for function in (model.reward, model.beta, model.terminal):
+            if not isinstance(function, Function) or name not in function.names:
+                continue
+            trial = copy.copy(function)  # a failure must not change how the original is called
+            try:
+                kept, cut = (
+                    (trial(others | {name: x[None]}).nan_to_num(0, 0, 0).abs() * weights).sum(-1)
+                    for x, weights in ((law.values, law.weights), law.tails)
+                )
+            except ValueError:  # as with a table that ends where the list does
+                continue
+            if (cut > _NEGLIGIBLE * (kept + kept.mean())).any():
+                warn(
+                    f"{function.label} is so large in the far tail of {name} that outcomes too "
+                    "rare to be listed matter, and no error bound allows for them. If its mean "
+                    f"is finite, give {name} as (values, weights), with a longer list."
+                )
 
 
 def require_room(grid: Grid) -> None:

@@ -104,6 +104,7 @@ class Program(FixedParameters, System):
             terminal=terminal,
             taste_shock_scale=taste_shock_scale,
         )
+        checks.warn_of_tails(model)
         self._decoder: Decoder | None = None
         self._discounting: Discounting | None = None
         self._solved: tuple[Tensor, Decided] | None = None

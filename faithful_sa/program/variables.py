@@ -85,11 +85,14 @@ def _holds_text(values: Any) -> bool:
 
 
 class Finite:
-    """A law with `weights` on `values`."""
+    """A law with `weights` on `values`. `tails` are the values and weights that were left out."""
 
     shape: tuple[int, ...] = ()
 
-    def __init__(self, values: Array, weights: Array, name: str) -> None:
+    def __init__(
+        self, values: Array, weights: Array, name: str, tails: tuple[Tensor, Tensor] | None = None
+    ) -> None:
+        self.tails = tails
         self.weights = as_weights(weights, f"The weights of {name}", outcomes := Axis())
         label = f"The values of {name}"
         self.values = as_values(aligned(values, label, [outcomes]), label)
@@ -137,8 +140,8 @@ class Distribution:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def outcomes(self) -> tuple[Tensor, Tensor] | None:
-        """The values and weights of a discrete law, without its far tails. None if too many."""
+    def listed(self, name: str) -> Finite | None:
+        """A discrete law without its far tails. None if its outcomes are too many."""
         law = self._law
         if self.shape or (found := _masses(law)) is None:
             return None
@@ -149,10 +152,11 @@ class Distribution:
             not getattr(law, "has_enumerate_support", False) and kept[[0, -1]].any()
         ):
             return None
-        values = values[kept]
-        return values if values.double().frac().any() else values.long(), weights[kept] / weights[
-            kept
-        ].sum()
+        cut = ~kept & (weights > 0)
+        tails = (values[cut].double(), weights[cut].double()) if cut.any() else None
+        values, weights = values[kept], weights[kept]
+        values = values if values.double().frac().any() else values.long()
+        return Finite(values, weights / weights.sum(), name, tails)
 
     def from_uniforms(self, u: Tensor) -> Tensor:
         """Draws in the shape of u, (count, *shape). Without an inverse CDF, u is only a seed."""
@@ -175,9 +179,9 @@ def as_laws(given: dict[str, Any], group: str, most: int) -> dict[str, Law]:
     """Discrete distributions become lists, if all lists then have at `most` so many outcomes."""
     laws = {name: _as_law(value, f"{group}[{name!r}]") for name, value in given.items()}
     listed = laws | {
-        name: Finite(*found, f"{group}[{name!r}]")
+        name: found
         for name, law in laws.items()
-        if isinstance(law, Distribution) and (found := law.outcomes())
+        if isinstance(law, Distribution) and (found := law.listed(f"{group}[{name!r}]"))
     }
     joint = math.prod(len(law.values) for law in listed.values() if isinstance(law, Finite))
     return listed if joint <= most else laws

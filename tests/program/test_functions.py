@@ -141,3 +141,19 @@ def test_a_variable_that_a_loop_has_changed_warns(use):
     with pytest.warns(UserWarning, match="reward gives other results"):
         use(first)
     use(last)
+
+
+@pytest.mark.parametrize("kind", ["noise", "shocks"])
+def test_tails_that_are_cut_warn_where_they_matter(kind):
+    def paying(reward, law):
+        return fsa.Program(**ONE_STATE, **{kind: {"e": law}}, reward=reward)
+
+    flips = scipy.stats.geom(0.5)
+    with pytest.warns(UserWarning, match="far tail of e"):
+        paying(lambda e: 1.9**e, flips)
+    paying(lambda e: e**4, flips)
+    paying(lambda e: torch.arange(60.0)[e], flips)
+    longer = np.arange(1, 700)
+    model = paying(lambda e: 1.9**e, (longer, flips.pmf(longer)))
+    if kind == "noise":
+        close(fsa.solve(model).v, [0.95 / 0.05 / 0.1])
