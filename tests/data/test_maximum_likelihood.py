@@ -128,6 +128,12 @@ def test_a_search_that_is_cut_short_says_so():
         assert fitted(max_iterations=1).status == "max_iterations"
 
 
+def test_a_parameter_whose_gradient_is_partly_hidden_warns():
+    with pytest.warns(UserWarning, match="gradient in b disagrees|did not converge") as caught:
+        fitted(lambda a, b: static(a + 0.5 * b.item(), b))
+    assert any("gradient in b disagrees" in str(warning.message) for warning in caught)
+
+
 def _barred(a, b):
     return static(a, b, torch.tensor([[0, -np.inf]] + [[0, 0]] * 8))
 

@@ -66,3 +66,23 @@ def _without_maximum(
             if further is not None and further.value > point.value - _FALL:
                 found[free] |= abs(direction) > 0.05
     return found
+
+
+def wrong_slopes(likelihood: Likelihood, parameters: Parameters, point: Point) -> np.ndarray:
+    """Those whose scores disagree with a finite difference, as if a `float()` hid a part."""
+    size = 1 + abs(point.theta)
+    steps = 1e-3 / np.maximum(np.sqrt((point.scores**2).mean(0)), 1 / size)
+    steps *= np.where(point.theta + steps <= parameters.high, 1, -1)
+    steps *= np.linspace(0.6, 1, len(steps))  # so that two mistakes do not cancel
+
+    def disagrees(step: np.ndarray) -> bool:
+        theta = np.clip(point.theta + step, parameters.low, parameters.high)
+        if (beside := likelihood.tried(theta)) is None:
+            return False
+        change = beside.terms - point.terms
+        gap = change - point.scores @ (theta - point.theta)
+        return bool(abs(gap).max() > 0.02 * abs(change).max() + 1e-6)
+
+    # One step in all of them clears most models. Shorter ones tell a mistake from curvature.
+    suspect = disagrees(steps)
+    return np.array([suspect and disagrees(step / 10) for step in np.diag(steps)])

@@ -91,6 +91,12 @@ def maximum_likelihood(
     doubts = [*records.notes, *_search_doubts(status, iterations, likelihood.refusal)]
     found = inference.infer(likelihood, parameters, panel, best, kind)
     doubts += _inference_doubts(found, parameters, best, groups)
+    if (wrong := inference.wrong_slopes(likelihood, parameters, best)).any():
+        doubts.append(
+            f"The gradient in {', '.join(np.array(parameters.names)[wrong])} disagrees with a "
+            "finite difference, so the standard errors are doubtful. Either the model has a kink "
+            "here, or make uses float(), .item() or NumPy on a parameter."
+        )
     for doubt in doubts:
         warn(doubt)
     model = make(**parameters.named(torch.tensor(best.theta)))
