@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -33,6 +34,11 @@ def style(i: int, *, marked: bool = False, **changes: Any) -> dict[str, Any]:
     if marked:
         look |= {"marker": _MARKERS[i % len(_MARKERS)], "markersize": 4.5}
     return look | changes
+
+
+def spread(size: int, most: int) -> np.ndarray:
+    """At `most` so many of `size` positions, evenly apart, with both ends."""
+    return np.unique(np.linspace(0, size - 1, most).round().astype(int))
 
 
 def literal(text: object) -> str:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from faithful_sa.core.outline import outline_of
 from faithful_sa.models import HeterogeneousBeliefs
-from faithful_sa.plotting import legend, literal, panels, style
+from faithful_sa.plotting import legend, literal, panels, spread, style
 from faithful_sa.program.program import Program
 from faithful_sa.runs.config.building import Built
 from faithful_sa.runs.config.schema import Config
@@ -49,22 +49,18 @@ def draw(
     yield "error", figure
 
 
-def _thinned(size: int) -> np.ndarray:
-    return np.unique(np.linspace(0, size - 1, _MOST_POINTS).round().astype(int))
-
-
 class _States:
     """The horizontal axis for v, thinned if there are many entries."""
 
     def __init__(self, built: Built, size: int, dimensions: int) -> None:
-        self._shown = _thinned(size)
+        self._shown = spread(size, _MOST_POINTS)
         self.quantity = outline_of(built.value).quantity
         self.x, self.name = self._shown, "state" if dimensions == 1 else "entry of $v$"
         self.ticks = (built.states or range(size)) if size <= 12 and dimensions == 1 else None
         self.caption = ""
         if isinstance(built.value, Program) and dimensions:
             section = Section(built.value)
-            held, kept = section.middle(section.others), _thinned(len(section.x))
+            held, kept = section.middle(section.others), spread(len(section.x), _MOST_POINTS)
             self._shown, self.x = section.entries(held)[kept], section.x[kept]
             self.name, self.ticks = literal(section.across), None
             self.caption = f"at {section.said(held)}" if held else ""

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from faithful_sa.core.results import Estimate, Solution
-from faithful_sa.plotting import legend, literal, panels, style
+from faithful_sa.plotting import legend, literal, panels, spread, style
 from faithful_sa.program.program import Program
 
 _LINES = 3  # for the lowest, the middle and the highest value of a second axis
@@ -45,8 +45,7 @@ def draw(model: Program, result: Solution | Estimate) -> Iterator[tuple[str, Fig
     others, held = section.others, section.middle(section.others[1:])
     lines: list[dict[str, int]] = [{}]
     if others:
-        picks = np.unique(np.linspace(0, section.axes[others[0]] - 1, _LINES).round().astype(int))
-        lines = [{others[0]: i} for i in picks]
+        lines = [{others[0]: i} for i in spread(section.axes[others[0]], _LINES)]
 
     def along(column: int, line: dict[str, int]) -> np.ndarray:
         return table.iloc[:, column].to_numpy()[section.entries(held | line)]
