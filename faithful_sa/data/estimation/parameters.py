@@ -44,6 +44,13 @@ class Parameters:
             for (name, shape), part in zip(self._shapes.items(), parts, strict=True)
         }
 
+    def beside(self, vector: np.ndarray, entries: Any, share: float) -> np.ndarray:
+        """`vector` with these entries moved by a share of their size, within the bounds."""
+        step = np.minimum(share * (1 + abs(vector)), (self.high - self.low) / 2)
+        moved = vector.copy()
+        moved[entries] += np.where(vector + step <= self.high, step, -step)[entries]
+        return moved
+
     def shown(self, vector: np.ndarray) -> dict[str, Any]:
         """As users get them: a float for a number, and otherwise a tensor."""
         named = self.named(torch.tensor(vector))

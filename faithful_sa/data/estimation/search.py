@@ -9,6 +9,7 @@ from faithful_sa.data.estimation.parameters import Parameters
 
 _ROUNDS = 12  # each measures the units afresh
 _CLOSE = 1e-3  # standard errors from the maximum, within which the search has converged
+_ASIDE = 1e-2  # of a parameter's size: clear of a special case, and of the rounding near it
 
 
 def maximise(
@@ -51,9 +52,26 @@ def maximise(
             callback=count,
             options={"maxiter": most - iterations, "ftol": 1e-13, "gtol": 1e-6, "maxcor": 30},
         )
+        # A bound may be a special value too, where the search sees no slope to lead it back.
+        best = max(best, off_special_values(likelihood, parameters, best), key=lambda p: p.value)
         if best.value - first.value < 1e-10 or iterations >= most or converged(best, parameters):
             break
     return best, iterations
+
+
+def off_special_values(likelihood: Likelihood, parameters: Parameters, point: Point) -> Point:
+    """A point nearby, if some parameter has a gradient there and none at this one.
+
+    That is so where `make` treats one value apart, as in `log(c) if gamma == 1 else ...`.
+    """
+
+    def stuck(point: Point) -> np.ndarray:
+        return ~np.isfinite(point.gradient) | ~(np.abs(point.scores) > 1e-12).any(0)
+
+    if not (moving := stuck(point)).any():
+        return point
+    beside = likelihood.tried(parameters.beside(point.theta, moving, _ASIDE))
+    return beside if beside is not None and (moving & ~stuck(beside)).any() else point
 
 
 def held(point: Point, parameters: Parameters) -> np.ndarray:
