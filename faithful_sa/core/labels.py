@@ -122,16 +122,20 @@ def as_text(label: Label) -> str:
     return " ".join(map(as_text, label)) if isinstance(label, tuple) else str(label)
 
 
-def meanings(left: Collection[Label], entered: Collection[Label]) -> dict[Label, Label]:
+def meanings(
+    left: Collection[Label], entered: Collection[Label], apart: Collection[Label] = ()
+) -> dict[Label, Label]:
     """The state that each spelling stands for, among those that moves leave and enter.
 
-    "a" and "A" are two states if each is both left and entered. Otherwise one is a slip.
+    "a" and "A" are two states if each is both left and entered, or if they are to be kept `apart`.
+    Otherwise one is a slip.
     """
     spellings = dict.fromkeys([*left, *entered])
     if all(type(label) in (int, float) for label in spellings):
         return {label: label for label in spellings}
     also_entered = set(entered)
     meant = {label: label for label in left if label in also_entered}
+    meant |= {label: label for label in apart}
     alike: dict[Hashable, list[Label]] = {}
     for label in meant if len(meant) < len(spellings) else ():
         alike.setdefault(key(label), []).append(label)

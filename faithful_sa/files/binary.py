@@ -104,13 +104,16 @@ def read_matrix_market(path: Path) -> Any:
     return scipy.io.mmread(path, spmatrix=False)
 
 
-def read_frame(path: Path, kind: str) -> Any:
+def read_frame(path: Path, kind: str, *, value_labels: bool = True) -> Any:
     """A Stata or Parquet file as a DataFrame, with any labels in its index as columns."""
     import pandas  # slow to import, and not needed for other formats
 
     require_memory(path.stat().st_size / 2, "its table")
     try:
-        frame = pandas.read_stata(path) if kind == "stata" else pandas.read_parquet(path)
+        if kind == "stata":
+            frame = pandas.read_stata(path, convert_categoricals=value_labels)
+        else:
+            frame = pandas.read_parquet(path)
     except ImportError:
         raise ValueError("Parquet needs an engine. Install one: pip install pyarrow.") from None
     except (ValueError, struct.error) as error:

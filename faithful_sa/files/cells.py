@@ -25,6 +25,8 @@ _TO_PYTHON = {
 }
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d\d?)?", re.ASCII)
 _MISSING = re.compile(r"(?i)[-+]?nan|na|n/a|null|missing|tbd|#[a-z/0]+[!?]|#n/a|#+|[-–.?]+|=.*")
+# What else R, Stata, Excel and pandas write in a record that lacks a value.
+_ABSENT = re.compile(r"(?i)none|nat|<na>|na_\w+_|\.[a-z]|\\n|#[^\W\d]\S*")
 _DASH = re.compile(r"[$€£¥]? ?[-‐‑‒–—―−－]{1,3} ?[%€]?")
 _CURRENCY = re.compile(
     r"(?:US|[ACR])?[$€£¥₹₩]|(?<![A-Za-z])(?:USD|EUR|GBP|JPY|CHF|CNY|RMB|CAD|AUD|NZD|INR|KRW|SEK|NOK"
@@ -95,6 +97,12 @@ def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(_MISSING.fullmatch(cell) or is_dash(cell))
 
 
+def is_absent(cell: object) -> bool:
+    """Whether a record's cell would be a missing value, if it stood among numbers."""
+    text = cell.strip() if isinstance(cell, str) else None
+    return text is not None and (not text or is_missing(text) or bool(_ABSENT.fullmatch(text)))
+
+
 @lru_cache(maxsize=_REMEMBERED)
 def is_word(cell: Cell) -> bool:
     """Whether the cell can be a name: not empty, not a number, and not a missing value."""
@@ -119,7 +127,11 @@ def proves_mark(cell: Cell) -> str | None:
     return "," if point is None else "."
 
 
-def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str | None) -> str:
+def decimal_mark(
+    cells: Iterable[tuple[str, str]],
+    delimiter: str | None,
+    remedy: str = 'Pass decimal="." or decimal=",".',
+) -> str:
     """The mark that a table uses, from its cells that hold one, each with its place."""
     proof: dict[str, str] = {}
     doubtful: dict[str, str] = {}
@@ -138,7 +150,6 @@ def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str | None) -> str
     for mark, place in doubtful.items():
         if mark != usual:
             raise ValueError(
-                f"{place} is ambiguous: {mark!r} may mark decimals or thousands. "
-                'Pass decimal="." or decimal=",".'
+                f"{place} is ambiguous: {mark!r} may mark decimals or thousands. {remedy}"
             )
     return usual

@@ -1,23 +1,29 @@
 """Panels and logs: a row a record, with columns of text and of numbers, and perhaps gaps."""
 
 import os
+import re
 import warnings
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from faithful_sa.core.labels import Label, find, shown
+from faithful_sa.core.labels import Label, find, key, shown
 from faithful_sa.core.memory import require_memory
 from faithful_sa.files import binary, decoding, delimiters, formats, text, totals, workbook
-from faithful_sa.files.cells import decimal_mark, is_missing, is_word, number, proves_mark
+from faithful_sa.files.cells import decimal_mark, is_absent, is_word, number, proves_mark
 from faithful_sa.files.layout import Layout
 from faithful_sa.files.rows import Row
 
 _SAMPLE = 200  # the lines from which a text file's form is judged
+# Those who have records cannot pass the options of `read_array`.
+_ONE_SHEET = "To settle it, save the sheet of records as a file of its own."
+_ONE_READING = "Save the numbers with a decimal point, and with no mark for thousands."
 
 
 @dataclass(frozen=True)
@@ -29,32 +35,48 @@ class Records:
         source: the file's path, or the argument's name.
         decimal: the decimal mark, if it is known.
         notes: what the user should be told of how it was read.
+        delimiter: that of a text file, and otherwise None.
+        stata_codes: by heading, the number that Stata stores for each value label.
     """
 
     frame: Any
     source: str
     decimal: str | None = None
     notes: tuple[str, ...] = ()
+    delimiter: str | None = None
+    stata_codes: Mapping[Label, Mapping[Label, Any]] = field(default_factory=dict)
 
     def place(self, position: int) -> str:
         """The record at this position, counted from 0, as the user sees it."""
         return f"{self.source}, row {self.frame.index[position]}"
 
+    def refuse(self, heading: Label, rows: Sequence[Label], fault: str) -> None:
+        """Raise if there are any `rows`, which are entries of the frame's index."""
+        if len(rows):
+            where = f"row {rows[0]}" if len(rows) == 1 else f"rows {shown(list(rows))}"
+            raise ValueError(
+                f"{self.source}, {where}: {heading!r} {fault}. Mend or remove such rows."
+            )
+
     def find(self, *names: Label) -> Any:
         """The column under the first of these names that is there, as a Series, or None."""
-        headings = list(self.frame.columns)
+        headings, source = list(self.frame.columns), f"the columns of {self.source}"
+        letters = [*map(_letters, headings)]
         for name in names:
-            if (j := find(name, headings, f"the columns of {self.source}")) is not None:
+            if letters.count(_letters(name)) == 1:
+                return self.frame.iloc[:, letters.index(_letters(name))]
+            if _letters(name) in letters and (j := find(name, headings, source)) is not None:
                 return self.frame.iloc[:, j]
-        return None
+        found = (find(name, headings, source) for name in names)  # as "from_state" is "state"
+        return next((self.frame.iloc[:, j] for j in found if j is not None), None)
 
     def column(self, *names: Label) -> Any:
         """Like `find`, for a column that must be there."""
         found = self.find(*names)
         if found is None:
             raise ValueError(
-                f"{self.source} has no column {' or '.join(map(repr, names))}. "
-                f"Its columns are {shown(list(self.frame.columns))}."
+                f"{self.source} has no column {names[0]!r}. Its columns are "
+                f"{shown(list(self.frame.columns))}. Rename the one that is meant."
             )
         return found
 
@@ -64,27 +86,32 @@ class Records:
         if column.dtype.kind in "biuf":
             return column.to_numpy(np.float64, na_value=np.nan)
         codes, distinct = column.factorize()
-        cells = [c if isinstance(c, int | float) else str(c).strip() for c in distinct.tolist()]
+        stored = self.stata_codes.get(column.name, {})
+        cells = [c if number(str(c)) is not None else stored.get(c, c) for c in distinct.tolist()]
+        cells = [c if isinstance(c, int | float) else str(c).strip() for c in cells]
         where = f"{self.source}, column {column.name!r}"
         written = ((cell, where) for cell in cells if isinstance(cell, str))
-        mark = self.decimal or decimal_mark(written, None)
+        mark = self.decimal or decimal_mark(written, self.delimiter, _ONE_READING)
         values = np.full(len(cells) + 1, np.nan)  # the last is for the code -1, of an empty cell
         for code, cell in enumerate(cells):
-            value = number(cell, mark)
-            absent = cell in ("", "None") or (is_missing(cell) and not str(cell).startswith("="))
-            if value is not None:
+            if (value := number(cell, mark)) is not None:
                 values[code] = value
-            elif not absent:
+            elif not is_absent(cell) or str(cell).startswith("="):
                 place = self.place(int((codes == code).argmax()))
                 raise ValueError(f"{place}, column {column.name!r}: {cell!r} is not a number.")
         return values[codes]
+
+
+def _letters(heading: Label) -> str:
+    """What counts in a heading. R writes next_state as next.state."""
+    return re.sub(r"[\s_.-]", "", str(heading)).casefold()
 
 
 def read_records(
     data: Any,
     argument: str = "data",
     *,
-    name: str | None = None,
+    labels: Collection[Label] = (),
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
@@ -92,7 +119,8 @@ def read_records(
     """A DataFrame as it is, or the table in a text, .xlsx, .dta or .parquet file.
 
     Titles above the header and wholly empty rows are skipped, and no other row. "NA" and "None"
-    stay text. The options are those of `read_array`.
+    stay text. In a text file, so does all that stands under the headings `labels`, which is for
+    `Column` to judge. The other options are those of `read_array`.
     """
     import pandas  # slow to import, so only those who have records wait for it
 
@@ -106,22 +134,37 @@ def read_records(
     if not isinstance(data, str | os.PathLike):
         raise ValueError(f"{argument} must be a DataFrame or a path, not {type(data).__name__}.")
     layout = Layout(decimal=decimal, delimiter=delimiter)
+    stata_codes: dict[Label, dict[Label, Any]] = {}
     with formats.opened(data) as (file, kind):
         if kind == "text":
-            frame = _from_text(file, encoding, layout)
+            frame = _from_text(file, encoding, layout, labels)
         elif kind == "xlsx":
-            frame = _from_rows(workbook.read(file, name, layout.notes), layout)
+            frame = _from_rows(workbook.read(file, None, layout.notes, _ONE_SHEET), layout)
         elif kind in ("stata", "parquet"):
-            frame = binary.read_frame(file, kind)
+            frame = binary.read_frame(file, kind, value_labels=False)
+            if kind == "stata":
+                frame, stata_codes = _with_value_labels(file, frame)
             frame.index = pandas.RangeIndex(1, len(frame) + 1)
         else:
             raise ValueError("it has no named columns. Save it as .csv, .xlsx, .dta or .parquet.")
+        frame = frame.dropna(how="all")
         if frame.empty:
             raise ValueError("it holds no records below its header.")
     if totals.is_total(frame.iloc[-1, 0]):
         layout.notes.append(f"row {frame.index[-1]} may be a total, and was read as a record.")
     notes = tuple(f"{file}: {note}" for note in layout.notes)
-    return Records(frame, str(file), layout.decimal, notes)
+    return Records(frame, str(file), layout.decimal, notes, layout.delimiter, stata_codes)
+
+
+def _with_value_labels(file: Path, stored: Any) -> tuple[Any, dict[Label, dict[Label, Any]]]:
+    """A Stata file as Stata shows it, and the numbers behind its value labels."""
+    frame, codes = stored, {}
+    with suppress(ValueError):  # two numbers share a label, so only the numbers tell them apart
+        frame = binary.read_frame(file, "stata")
+    for heading in frame.select_dtypes("category"):
+        first = frame[heading].dropna().drop_duplicates()
+        codes[heading] = dict(zip(first, stored[heading][first.index].tolist(), strict=True))
+    return frame.mask(frame.isin([""])), codes  # Stata's missing text is empty
 
 
 def _header(rows: list[Row], layout: Layout) -> Row:
@@ -182,7 +225,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     return next(d for d, score in scores.items() if score >= 0.75 * best)
 
 
-def _from_text(file: Path, encoding: str | None, layout: Layout) -> Any:
+def _from_text(file: Path, encoding: str | None, layout: Layout, labels: Collection[Label]) -> Any:
     import pandas
 
     require_memory(file.stat().st_size / 2, "its table")
@@ -194,7 +237,7 @@ def _from_text(file: Path, encoding: str | None, layout: Layout) -> Any:
         if line.strip() and not text.COMMENT.match(line):
             break
         lines[i] = ""
-    delimiter = layout.delimiter or _delimiter(lines, layout.decimal)
+    layout.delimiter = delimiter = layout.delimiter or _delimiter(lines, layout.decimal)
     rows = delimiters.split(lines, delimiter)
     header = _header(rows, layout)
     body = [row for row in rows if row.number > header.number]
@@ -204,7 +247,10 @@ def _from_text(file: Path, encoding: str | None, layout: Layout) -> Any:
     if body and all(row.stop == len(names) + 1 for row in body if row.filled):
         names.insert(0, "")  # R leaves out the corner above its row labels
 
-    source = _Lines(islice(decoding.lines(file, encoding), header.number, None))
+    below = islice(decoding.lines(file, encoding), header.number, None)
+    source = _Lines(below, delimiter if _quotes_its_text(lines, header, body) else None)
+    wanted = {*map(_letters, labels), *map(key, labels)}
+    as_written = [j for j, name in enumerate(names) if {_letters(name), key(name)} & wanted]
     with warnings.catch_warnings():
         warnings.simplefilter("error", pandas.errors.ParserWarning)  # it would drop cells
         try:
@@ -213,6 +259,7 @@ def _from_text(file: Path, encoding: str | None, layout: Layout) -> Any:
                 sep=r"\s+" if delimiter == " " else delimiter,
                 decimal=layout.decimal or ".",
                 names=range(len(names)),
+                dtype=dict.fromkeys(as_written, object),
                 index_col=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,  # so that rows keep their numbers
@@ -230,7 +277,17 @@ def _from_text(file: Path, encoding: str | None, layout: Layout) -> Any:
         distinct = frame[j].dropna().unique()
         if any(isinstance(cell, str) and cell != cell.strip() for cell in distinct):
             frame[j] = frame[j].str.strip()
-    return frame.dropna(how="all").set_axis(names, axis=1)
+    return frame.set_axis(names, axis=1)
+
+
+def _quotes_its_text(lines: list[str], header: Row, body: list[Row]) -> bool:
+    """Whether names stand in quotes, as R writes them. Then an NA without quotes is missing."""
+    return all(
+        f'"{cell}"' in lines[row.number - 1] or '"' in str(cell)
+        for row in (header, *body)
+        for cell in row.cells
+        if is_word(cell) and cell not in ("TRUE", "FALSE")
+    )
 
 
 def _decimal(body: list[Row], delimiter: str) -> str | None:
@@ -243,18 +300,30 @@ def _decimal(body: list[Row], delimiter: str) -> str | None:
     ]
     if delimiter == "," or not any(proves_mark(cell) or delimiter == ";" for cell, _ in marked):
         return None
-    return decimal_mark(marked, delimiter)
+    try:
+        return decimal_mark(marked, delimiter)
+    except ValueError:  # a label such as 1.10 may stand beside a reward of 0,5
+        return None
 
 
 class _Lines:
-    """Our decoded lines as a file for pandas, so that both count and clean them alike."""
+    """Our decoded lines as a file for pandas, so that both count and clean them alike.
 
-    def __init__(self, lines: Any) -> None:
-        self._lines = lines
+    With a `delimiter`, a cell that is NA without quotes is emptied.
+    """
+
+    def __init__(self, lines: Any, delimiter: str | None) -> None:
+        self._lines, self._bare = lines, None
+        if delimiter is not None:
+            inside = rf"[^\n{re.escape(delimiter)}]"
+            self._bare = re.compile(rf'("[^"]*")|(?<!{inside})NA(?!{inside})')
 
     def __iter__(self) -> Any:
         return self._lines
 
     def read(self, size: int = -1) -> str:
         batch = list(islice(self._lines, 4096))
-        return "\n".join(batch) + "\n" if batch else ""
+        lines = "\n".join(batch) + "\n" if batch else ""
+        if self._bare is not None and "NA" in lines:
+            return self._bare.sub(lambda found: found[1] or '""', lines)
+        return lines

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from faithful_sa.core.labels import shown
 from faithful_sa.core.memory import require_memory
 from faithful_sa.files.binary import choose
 from faithful_sa.files.cells import Cell, Merged, is_number
@@ -18,8 +19,11 @@ from faithful_sa.files.rows import Row
 Cells = dict[int, dict[int, Cell]]
 
 
-def read(path: Path, name: str | None, notes: list[str]) -> list[Row]:
-    """The rows of the sheet `name`, or of the only sheet that has numbers."""
+def read(path: Path, name: str | None, notes: list[str], remedy: str | None = None) -> list[Row]:
+    """The rows of the sheet `name`, or of the only sheet that has numbers.
+
+    `remedy` says how to settle which sheet is meant, for a caller whose users cannot name one.
+    """
     import openpyxl  # slow to import, and rarely needed
 
     with zipfile.ZipFile(path) as archive, path.open("rb") as file:
@@ -36,7 +40,7 @@ def read(path: Path, name: str | None, notes: list[str]) -> list[Row]:
             stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
             for title in calculated:
                 doubtful[title] = _mark_uncalculated(sheets[title], formulas[title], bool(stale))
-    name = _choose_sheet(sheets, name, notes)
+    name = _choose_sheet(sheets, name, notes, remedy)
     if zeros := doubtful.get(name):
         notes.append(
             f"{zeros[0]} is a formula that gives 0, and may never have been calculated. "
@@ -103,16 +107,20 @@ def _mark_uncalculated(cells: Cells, sheet: Any, stale: bool) -> list[str]:
     return zeros
 
 
-def _choose_sheet(sheets: dict[str, Cells], name: str | None, notes: list[str]) -> str:
+def _choose_sheet(
+    sheets: dict[str, Cells], name: str | None, notes: list[str], remedy: str | None
+) -> str:
     used = [title for title, cells in sheets.items() if cells]
     if name is None and len(used) > 1:
         numeric = [title for title in used if _has_values(sheets[title])]
         if len(numeric) == 1:
             notes.append(
                 f"only the sheet {numeric[0]!r} has numbers, and the others were left out. "
-                f"Pass name={numeric[0]!r} to settle it."
+                + (remedy or f"Pass name={numeric[0]!r} to settle it.")
             )
             return numeric[0]
+        if remedy:
+            raise ValueError(f"it has {len(used)} sheets, {shown(used)}. {remedy}")
     return choose(used, name, "sheet")
 
 

@@ -134,6 +134,26 @@ def test_a_parameter_whose_gradient_is_partly_hidden_warns():
     assert any("gradient in b disagrees" in str(warning.message) for warning in caught)
 
 
+def _branching(c, g):
+    return c.log() if g == 1 else c ** (1 - g) / (1 - g)
+
+
+def _masked(c, g):
+    return torch.where(g == 1, c.log(), (c ** (1 - g) - 1) / (1 - g))
+
+
+@pytest.mark.parametrize("bounds", [{}, {"g": (None, 1)}])
+@pytest.mark.parametrize("utility", [_branching, _masked])
+def test_a_start_that_make_treats_apart_is_left(utility, bounds):
+    def make(a, g):
+        c = torch.tensor(X + 3)
+        return static(a, 0, torch.stack([utility(c, g), utility(c.new_ones(9), g)], 1))
+
+    ours, theirs = (fitted(make, start={"a": 0, "g": g}, bounds=bounds) for g in (1, 0.5))
+    close([*ours.parameters.values()], [*theirs.parameters.values()], 1e-3)
+    assert ours.standard_errors["g"] < 0.2
+
+
 def _barred(a, b):
     return static(a, b, torch.tensor([[0, -np.inf]] + [[0, 0]] * 8))
 
@@ -142,7 +162,7 @@ def _barred(a, b):
     ("make", "row", "options", "message"),
     [
         (static, (9, 0), {}, r"row 7: state is 9, which the model does not have"),
-        (static, (0, np.nan), {}, "row 7: action is missing"),
+        (static, (0, np.nan), {}, "row 7: 'action' is missing"),
         (_barred, (0, 1), {}, "row 7: that choice is infeasible"),
         (lambda a, b: static(a, b.item()), (1, 0), {}, "depends on b, but no gradient"),
         (lambda a: None, (1, 0), {}, "make cannot be called with"),

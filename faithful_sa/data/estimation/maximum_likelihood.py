@@ -14,10 +14,10 @@ from faithful_sa.core.labels import Label
 from faithful_sa.core.progress import Meter
 from faithful_sa.data.estimation import inference, search
 from faithful_sa.data.estimation.likelihood import Likelihood, Point
-from faithful_sa.data.estimation.panel import Panel, as_logit
+from faithful_sa.data.estimation.panel import Panel, read_panel
 from faithful_sa.data.estimation.parameters import Parameters
 from faithful_sa.data.estimation.result import Estimation
-from faithful_sa.files.records import Records, read_records
+from faithful_sa.files.records import Records
 from faithful_sa.solvers.exact.solve import solve
 
 _FEW_CLUSTERS = 20  # below which the sandwich is known to be too small
@@ -63,11 +63,9 @@ def maximum_likelihood(
     most, parameters = as_count(max_iterations, "max_iterations"), Parameters(start, bounds)
     require_callback(callback)
     _require_signature(make, start)
-    records = data if isinstance(data, Records) else read_records(data)
     with warnings.catch_warnings(action="ignore"):
         model = make(**parameters.named(torch.tensor(parameters.start)))
-    logit = as_logit(model, lambda name: records.find(name) is not None)
-    panel = Panel.of(records, logit, cluster)
+    panel, records, doubts = read_panel(data, model, cluster)
     groups = 0 if panel.clusters is None else panel.clusters.shape[0]
     if groups == 1:
         raise ValueError(f"All rows have one value of {cluster!r}. Clusters must be many.")
@@ -88,7 +86,7 @@ def maximum_likelihood(
     status: Literal["converged", "max_iterations", "stalled"] = "converged"
     if not search.converged(best, parameters):
         status = "max_iterations" if iterations >= most else "stalled"
-    doubts = [*records.notes, *_search_doubts(status, iterations, likelihood.refusal)]
+    doubts += _search_doubts(status, iterations, likelihood.refusal)
     found = inference.infer(likelihood, parameters, panel, best, kind)
     doubts += _inference_doubts(found, parameters, best, groups)
     if (wrong := inference.wrong_slopes(likelihood, parameters, best)).any():
@@ -140,13 +138,12 @@ def _first_point(
             f"{records.place(int(panel.first_rows[impossible].min()))}: that choice is "
             f"infeasible in that state.{f' {rows:,} rows are like that.' * (rows > 1)}"
         )
+    first = search.off_special_values(likelihood, parameters, first)
     if not np.isfinite(first.gradient).all():
         names = np.array(parameters.names)[~np.isfinite(first.gradient)]
         raise ValueError(f"At the start, the gradient in {', '.join(names)} is NaN or infinite.")
     for j in np.flatnonzero(~first.scores.any(0)):
-        moved = parameters.start.copy()
-        moved[j] += 1e-6 * (1 + abs(moved[j])) * (1 if moved[j] < parameters.high[j] else -1)
-        beside = likelihood.tried(moved)
+        beside = likelihood.tried(parameters.beside(first.theta, [j], 1e-6))
         if (
             beside is not None
             and not beside.scores[:, j].any()

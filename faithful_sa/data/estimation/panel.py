@@ -1,6 +1,5 @@
 """A panel of observed choices, reduced to the distinct (state, choice) pairs and their counts."""
 
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,13 +10,19 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.choice import Choice
-from faithful_sa.core.labels import Label, key, shown
-from faithful_sa.files.records import Records
+from faithful_sa.core.labels import Label, shown
+from faithful_sa.core.lookup import REPEATED, UNKNOWN, look_up
+from faithful_sa.files.cells import number
+from faithful_sa.files.columns import Column, labels_of
+from faithful_sa.files.records import Records, read_records
 from faithful_sa.models.mdp import MDP
 from faithful_sa.program.program import Program
 
-_SYNONYMS = {"action": ("choice", "decision")}
-_OFF_GRID = 1e-3  # of the gap between grid points, which allows for numbers that were printed
+_SYNONYMS = {
+    "state": ("states",),
+    "action": ("choice", "decision", "actions", "choices", "decisions"),
+}
+_OFF_GRID = 1e-3  # of the step at a grid point, which allows for numbers that were printed
 
 
 class Logit(NamedTuple):
@@ -53,11 +58,11 @@ def _of_mdp(model: MDP, scale: Tensor) -> Logit:
 
 
 def _of_program(model: Program, seen: Callable[[str], bool]) -> Logit:
-    declared = model.as_declaration()
-    names = [name for name in model.outline().axes if name not in declared.shocks or seen(name)]
+    declared, outline = model.as_declaration(), model.outline()
+    names = [name for name in outline.axes if name not in declared.shocks or seen(name)]
     axes, options = (
-        {name: declared.values[name].tolist() for name in group}
-        for group in (names, declared.choices)
+        {name: labels.get(name) or declared.values[name].tolist() for name in group}
+        for group, labels in ((names, outline.labels), (declared.choices, outline.options))
     )
 
     def log_probabilities(w: Tensor, states: Tensor, choices: Tensor) -> Tensor:
@@ -80,64 +85,81 @@ class Panel:
     first_rows: np.ndarray  # where each pair is first seen
     clusters: scipy.sparse.csr_array | None  # the counts within each cluster
 
-    @classmethod
-    def of(cls, records: Records, logit: Logit, cluster: Label | None) -> "Panel":
-        if not len(records.frame):
-            raise ValueError(f"{records.source} has no rows.")
-        state, choice = (_flat(records, axes) for axes in (logit.states, logit.choices))
-        width = int(choice.max()) + 1
-        pairs, first, pair, counts = np.unique(state * width + choice, True, True, True)
-        clusters = None
-        if cluster is not None:
-            group = _codes(records, records.column(cluster))[0]
-            clusters = scipy.sparse.csr_array((np.ones(len(pair)), (group, pair)))
-        states, choices = map(torch.from_numpy, np.divmod(pairs, width))
-        return cls(frozenset(logit.states), states, choices, counts.astype(float), first, clusters)
+
+def read_panel(data: Any, model: Any, cluster: Label | None) -> tuple[Panel, Records, list[str]]:
+    """The panel, the records behind it, and what the user must be warned of."""
+    whole = as_logit(model, lambda name: True)
+    headings = [x for name in (*whole.states, *whole.choices) for x in _headings(name)]
+    records = read_records(data, labels=[*headings, cluster])
+    if not len(records.frame):
+        raise ValueError(f"{records.source} has no rows.")
+    logit, doubts = as_logit(model, lambda name: records.find(name) is not None), [*records.notes]
+    state, choice = (_flat(records, axes, doubts) for axes in (logit.states, logit.choices))
+    width = int(choice.max()) + 1
+    pairs, first, pair, counts = np.unique(state * width + choice, True, True, True)
+    clusters = None
+    if cluster is not None:
+        column = Column(records, cluster)
+        codes, (labels,) = column.codes(), labels_of(column)
+        doubts += column.doubt_merging(labels, "cluster")
+        numbers: dict[Label, int] = {}
+        group = np.array([numbers.setdefault(label, len(numbers)) for label in labels])[codes]
+        clusters = scipy.sparse.csr_array((np.ones(len(pair)), (group, pair)))
+    states, choices = map(torch.from_numpy, np.divmod(pairs, width))
+    panel = Panel(frozenset(logit.states), states, choices, counts.astype(float), first, clusters)
+    return panel, records, doubts
 
 
-def _flat(records: Records, axes: Mapping[str, Sequence[Label]]) -> np.ndarray:
+def _headings(name: str) -> tuple[str, ...]:
+    return name, *_SYNONYMS.get(name, ())
+
+
+def _flat(records: Records, axes: Mapping[str, Sequence[Label]], doubts: list[str]) -> np.ndarray:
     flat = np.zeros(len(records.frame), np.int64)
     for name, labels in axes.items():
-        column = records.column(name, *_SYNONYMS.get(name, ()))
-        codes, seen = _codes(records, column)
-        places = _places(seen, labels)[codes]
-        if (unknown := places < 0).any():
-            row = int(unknown.argmax())
-            raise ValueError(
-                f"{records.place(row)}: {column.name} is {seen[codes[row]]!r}, which the model "
-                f"does not have. Its values are {shown(list(labels))}.{_others(unknown)}"
-            )
-        flat = flat * len(labels) + places
+        column = Column(records, *_headings(name))
+        codes, places = column.codes(), _places(column, labels)
+        if (places < 0).any():
+            _refuse_unmatched(column, codes, places, labels)
+        # Numbers are meant to be matched to the nearest point, however they were rounded.
+        written = zip(column.written, places.tolist(), strict=True)
+        meanings = [place if isinstance(cell, str) else (cell,) for cell, place in written]
+        doubts += column.doubt_merging(meanings, "value")
+        flat = flat * len(labels) + places[codes]
     return flat
 
 
-def _codes(records: Records, column: Any) -> tuple[np.ndarray, list[Label]]:
-    codes, seen = column.factorize()
-    if (missing := codes < 0).any():
-        raise ValueError(
-            f"{records.place(int(missing.argmax()))}: {column.name} is missing.{_others(missing)} "
-            "Fill such rows in, or drop them yourself."
-        )
-    return codes, seen.tolist()
+def _places(column: Column, labels: Sequence[Label]) -> np.ndarray:
+    """Where each distinct cell is among the model's labels, by the first reading that fits all."""
+    written = list(column.written)
+    places = look_up(written, labels, _OFF_GRID)
+    if (places != UNKNOWN).all():
+        return places
+    (typed,) = labels_of(column)
+    stored = [column.stata_codes.get(cell, cell) for cell in written]
+    spelt = [_spelt_number(cell) for cell in typed]
+    readings = (spelt, stored, [*map(str, written)])  # the model may have tuples as text
+    others = (look_up(reading, labels, _OFF_GRID) for reading in readings)
+    return min([places, *others], key=lambda found: np.count_nonzero(found == UNKNOWN))
 
 
-def _others(bad: np.ndarray) -> str:
-    return f" {bad.sum():,} rows are like that." * bool(bad.sum() > 1)
+def _spelt_number(cell: Label) -> Label:
+    """Text such as "0,5" or "25%" as a number, unless it has two readings."""
+    values = {number(cell, mark) for mark in ".,"} - {None} if isinstance(cell, str) else set()
+    return values.pop() if len(values) == 1 else cell
 
 
-def _places(seen: list[Label], labels: Sequence[Label]) -> np.ndarray:
-    """Where each of `seen` is among `labels`, or −1."""
-    exact = {label: i for i, label in enumerate(labels)}
-    loose = {key(label): i for i, label in enumerate(labels)}
-    loose = loose if len(loose) == len(exact) else {}
-    places = np.array([exact[x] if x in exact else loose.get(key(x), -1) for x in seen])
-    if all(isinstance(label, numbers.Real) for label in labels) and len(labels) > 1:
-        grid = np.array(labels, float)
-        gap = np.diff(np.sort(grid)).min()
-        for i in np.flatnonzero(places < 0):
-            if isinstance(value := seen[i], numbers.Real):
-                distances = np.abs(grid - float(value))
-                places[i] = distances.argmin() if distances.min() <= _OFF_GRID * gap else -1
-                if places[i] < 0:
-                    break  # one is enough to refuse
-    return places
+def _refuse_unmatched(
+    column: Column, codes: np.ndarray, places: np.ndarray, labels: Sequence[Label]
+) -> None:
+    bad = places[codes] < 0
+    row, (cells,) = int(bad.argmax()), labels_of(column)
+    fault = "which the model does not have"
+    if places[codes[row]] == REPEATED:
+        fault = "which the model has more than once, so give it distinct values"
+    raise ValueError(
+        f"{column.records.place(row)}: {column.cells.name} is {cells[codes[row]]!r}, {fault}. "
+        f"Its values are {shown(list(labels))}."
+        + f" {bad.sum():,} rows are like that."
+        * bool(bad.sum() > 1)
+    )

@@ -13,10 +13,9 @@ from faithful_sa.core.progress import Meter
 from faithful_sa.data.learning.bracket import Bracket
 from faithful_sa.data.learning.estimate import estimate
 from faithful_sa.data.learning.feasible import Feasible, Untried, untried_actions
-from faithful_sa.data.learning.log import Log, Range, read_log
+from faithful_sa.data.learning.log import Log, Range, log_records, read_log
 from faithful_sa.data.learning.needs import needs
 from faithful_sa.data.learning.result import Learned
-from faithful_sa.files.records import read_records
 
 _FEW_VISITS = 5  # below this, a choice may well be luck
 
@@ -56,7 +55,7 @@ def learn(
     beta = as_real(beta, "beta", 0, 1, "[]")
     confidence = as_real(confidence, "confidence", 0, 1)
     stated = _as_range(reward_range)
-    log = read_log(read_records(data), stated)
+    log = read_log(log_records(data), stated)
     untried = untried_actions(log, feasible)
     fitted = estimate(log, beta, untried.counts > 0)
     with Meter(progress, "learn") as meter:

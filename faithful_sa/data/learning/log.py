@@ -9,14 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from faithful_sa.core.labels import Label, shown
-from faithful_sa.data.learning.naming import MISSING, Spellings, named_actions, named_states
+from faithful_sa.core.labels import Label
+from faithful_sa.data.learning.endings import Endings
+from faithful_sa.data.learning.naming import named_actions, named_states
 from faithful_sa.data.learning.outcomes import END, Outcomes
-from faithful_sa.files.records import Records
+from faithful_sa.files.columns import Column
+from faithful_sa.files.records import Records, read_records
 
 _PIECE = 500_000  # rows counted at a time: more take more memory, and fewer take more merging
-_NEXT = ("next_state", "next_observation", "next_obs", "state_next", "new_state", "to")
-_FLAGS = {"true": 1, "yes": 1, "1": 1, "1.0": 1, "false": 0, "no": 0, "0": 0, "0.0": 0}
+_STATE = ("state", "from_state", "observation", "obs", "from", "states", "observations", "s")
+_ACTION = ("action", "choice", "actions", "choices", "decision", "act", "a")
+_REWARD = ("reward", "rewards", "rew", "r")
+_NEXT = (
+    *("next_state", "next_observation", "next_obs", "state_next", "new_state", "to", "to_state"),
+    *("next_states", "next_observations", "new_obs", "obs_next", "next_s", "s_next", "s'"),
+)
 
 Range = tuple[float, float]
 
@@ -68,19 +75,23 @@ class _Counts:
         return _Counts(state, action, target + END, count, mean, scatter)
 
 
+def log_records(data: Any, argument: str = "data") -> Records:
+    return read_records(data, argument, labels=(*_STATE, *_ACTION, *_NEXT))
+
+
 def read_log(records: Records, reward_range: Range | None) -> Log:
     if not len(records.frame):
         raise ValueError(f"{records.source} has no rows.")
-    left, entered, taken = Spellings(), Spellings(), Spellings()
+    left, taken, entered = (Column(records, *names) for names in (_STATE, _ACTION, _NEXT))
+    endings = Endings(records)
     extremes: dict[bool, list[float]] = {False: [], True: []}
     pieces: list[_Counts] = []
     for first in range(0, len(records.frame), _PIECE):
-        piece = replace(records, frame=records.frame.iloc[first : first + _PIECE])
-        ended = _ended(piece)
-        state = _labels(piece, piece.column("state", "observation", "obs", "from"), left)
-        action = _labels(piece, piece.column("action", "choice"), taken)
+        span = slice(first, first + _PIECE)
+        piece = replace(records, frame=records.frame.iloc[span])
+        ended, state, action = endings.read(piece), left.codes(span), taken.codes(span)
         target = np.full(len(ended), END)  # what follows an ending is no state, and may be empty
-        target[~ended] = _labels(piece, piece.column(*_NEXT)[~ended], entered)
+        target[~ended] = entered.codes(first + np.flatnonzero(~ended))
         reward = _rewards(piece, reward_range)
         for ends, found in extremes.items():
             if len(some := reward[ended == ends]):
@@ -91,8 +102,8 @@ def read_log(records: Records, reward_range: Range | None) -> Log:
         if sum(len(p.count) for p in pieces[1:]) > max(len(pieces[0].count), _PIECE):
             pieces = [sum(pieces[1:], pieces[0]).merged()]
 
-    states, from_place, to_place, state_doubt = named_states(left, entered)
-    actions, action_place, action_doubt = named_actions(taken)
+    states, from_place, to_place, state_doubts = named_states(left, entered)
+    actions, action_place, action_doubts = named_actions(taken)
     counts = sum(pieces[1:], pieces[0])
     counts = replace(
         counts,
@@ -100,10 +111,10 @@ def read_log(records: Records, reward_range: Range | None) -> Log:
         action=action_place[counts.action],
         target=np.append(to_place, END)[counts.target],
     ).merged()
-    doubts = [*records.notes, state_doubt, action_doubt, _doubt_of_done(records)]
+    doubts = [*records.notes, *state_doubts, *action_doubts, *endings.doubts()]
     going_on, ending = ((min(x), max(x)) if x else None for x in extremes.values())
     outcomes = _by_pair(counts, len(states))
-    return Log(states, actions, outcomes, going_on, ending, [*filter(None, doubts)])
+    return Log(states, actions, outcomes, going_on, ending, doubts)
 
 
 def _by_pair(counts: _Counts, states: int) -> Outcomes:
@@ -121,55 +132,13 @@ def _by_pair(counts: _Counts, states: int) -> Outcomes:
     )
 
 
-def _refuse(records: Records, cells: Any, bad: np.ndarray, fault: str) -> None:
-    if bad.any():
-        rows = cells.index[bad].tolist()
-        where = f"row {rows[0]}" if len(rows) == 1 else f"rows {shown(rows)}"
-        raise ValueError(
-            f"{records.source}, {where}: {cells.name!r} {fault}. Mend or remove such rows."
-        )
-
-
-def _labels(records: Records, cells: Any, spellings: Spellings) -> np.ndarray:
-    codes = spellings.codes(cells)
-    _refuse(records, cells, codes == MISSING, "is missing")
-    return codes
-
-
 def _rewards(records: Records, stated: Range | None) -> np.ndarray:
-    cells, reward = records.column("reward", "rewards"), records.numbers("reward", "rewards")
-    _refuse(records, cells, np.isnan(reward), "is missing")
-    _refuse(records, cells, np.isinf(reward), "is infinite")
+    cells, reward = records.column(*_REWARD), records.numbers(*_REWARD)
+    faults = {"is missing": np.isnan(reward), "is infinite": np.isinf(reward)}
     if stated is not None:
         slack = 1e-6 * max(map(abs, stated))  # rewards may have been stored as float32
         outside = (reward < stated[0] - slack) | (reward > stated[1] + slack)
-        _refuse(records, cells, outside, f"is outside reward_range, {stated}")
+        faults[f"is outside reward_range, {stated}"] = outside
+    for fault, bad in faults.items():
+        records.refuse(cells.name, cells.index[bad], fault)
     return reward
-
-
-def _ended(records: Records) -> np.ndarray:
-    """Where nothing follows. A row that a time limit cut short goes on to its next state."""
-    if (terminated := records.find("terminated", "terminal", "terminals")) is not None:
-        return _flags(records, terminated)
-    if (done := records.find("done", "dones")) is None:
-        return np.zeros(len(records.frame), bool)
-    truncated = records.find("truncated")
-    return _flags(records, done) & (True if truncated is None else ~_flags(records, truncated))
-
-
-def _doubt_of_done(records: Records) -> str:
-    clearer = records.find("terminated", "terminal", "terminals", "truncated")
-    if clearer is not None or records.find("done", "dones") is None:
-        return ""
-    return (
-        "The column 'done' was read as 'terminated'. If it also marks time limits, the values are "
-        "wrong: add a column 'truncated'. If not, rename it."
-    )
-
-
-def _flags(records: Records, cells: Any) -> np.ndarray:
-    codes, distinct = cells.factorize()
-    _refuse(records, cells, codes == MISSING, "is missing")
-    flags = np.array([_FLAGS.get(str(cell).strip().lower(), -1) for cell in distinct])[codes]
-    _refuse(records, cells, flags < 0, "must be true or false, or 1 or 0")
-    return flags == 1

@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 from omegaconf import MISSING
 
 from faithful_sa.data.learning.learn import learn
+from faithful_sa.data.learning.log import log_records
 from faithful_sa.data.learning.result import Learned
 from faithful_sa.files import results
-from faithful_sa.files.records import Records, read_records
+from faithful_sa.files.records import Records
 from faithful_sa.plotting import COLOURS, legend, literal, panels, style
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.output.board import Writer
@@ -34,7 +35,7 @@ class Learning:
     feasible: Any = None
 
     def prepare(self, config: Config) -> Callable[[Folder], float]:
-        records = read_records(Path(self.data).expanduser(), "study.data")
+        records = log_records(Path(self.data).expanduser(), "study.data")
         fit = partial(
             learn,
             beta=self.beta,

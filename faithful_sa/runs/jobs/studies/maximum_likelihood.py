@@ -32,11 +32,10 @@ class MaximumLikelihood:
         # A null takes a parameter out of the search, since Hydra merges mappings.
         start = {name: value for name, value in self.start.items() if value is not None}
         make = build(config.model, "model", **start).remake
-        return partial(self._run, config, make, read_records(self.data, "study.data"), start)
+        read_records(self.data, "study.data")  # a faulty file must leave no folder behind
+        return partial(self._run, config, make, start)
 
-    def _run(
-        self, config: Config, make: Any, records: Any, start: dict[str, Any], folder: Folder
-    ) -> float:
+    def _run(self, config: Config, make: Any, start: dict[str, Any], folder: Folder) -> float:
         with ExitStack() as stack:
             log = None
             if config.tensorboard:
@@ -44,7 +43,7 @@ class MaximumLikelihood:
                 log = partial(_log, writer)
             fit = maximum_likelihood(
                 make,
-                records,
+                self.data,
                 start=start,
                 bounds=self.bounds,
                 covariance=self.covariance,

@@ -1,0 +1,129 @@
+"""Which rows of a log end an episode. A row that a time limit cut short goes on."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from faithful_sa.core.labels import Label
+from faithful_sa.core.lookup import truth
+from faithful_sa.files.cells import is_absent
+from faithful_sa.files.records import Records
+
+# Under the first names of each kind, a column must hold flags. Under the second it may be something
+# else, such as the reason for a termination or a timeout in seconds.
+_TERMINATED = (
+    ("terminated", "terminal", "terminals"),
+    ("terminateds", "termination", "terminations", "is_terminal", "is_terminated", "absorbing"),
+)
+_DONE = (("done", "dones"), ("is_done",))
+_TRUNCATED = (
+    ("truncated",),
+    (
+        *("truncateds", "truncation", "truncations", "is_truncated", "TimeLimit.truncated"),
+        *("timeout", "timeouts", "is_timeout", "timed_out", "time_limit"),
+    ),
+)
+_LIKE_AN_ENDING = re.compile(
+    r"term(?:in|s?\b)|done|absorb|finish|gameover|\b(?:end(?:s|ed|ings?)?|last|final|over|stop(?:ped)?"
+    r"|dead|died|death|exit(?:ed)?|completed?|reset|eoe|masks?|continues?)\b"
+)
+_MISSING, _OTHER = -1, -2
+
+
+class Endings:
+    """Reads a log's flags a piece at a time, and keeps note of what is doubtful."""
+
+    def __init__(self, records: Records) -> None:
+        self._terminated, done, self._truncated = (
+            _heading(records, *names) for names in (_TERMINATED, _DONE, _TRUNCATED)
+        )
+        self._done = done if self._terminated is None else None
+        known = (self._terminated, done, self._truncated)
+        self._alike = [
+            heading
+            for heading in records.frame.columns.drop_duplicates(keep=False)
+            if heading not in known
+            and _LIKE_AN_ENDING.search(_words(heading))
+            and _holds_flags(records, records.frame[heading])
+        ]
+        self._unheeded: dict[Label, None] = {}  # those of them that mark a row which goes on
+        self._endings = self._endings_in_time = 0
+
+    def read(self, piece: Records) -> np.ndarray:
+        """Whether each of these rows ends."""
+        if self._done is not None:
+            truncated = _flags(piece, self._truncated)
+            ended = _flags(piece, self._done) & ~truncated
+        else:  # time limits change nothing then, so they need not be complete
+            truncated = _flags(piece, self._truncated, strictly=False)
+            ended = _flags(piece, self._terminated)
+        self._endings += ended.sum()
+        self._endings_in_time += (ended & ~truncated).sum()
+        for heading in self._alike:
+            if (_flags(piece, heading, strictly=False) & ~ended & ~truncated).any():
+                self._unheeded[heading] = None
+        return ended
+
+    def doubts(self) -> list[str]:
+        doubts = [
+            f"The column {heading!r} looks as if it marks endings, and was not used. If it is true "
+            "where nothing follows, call it 'terminated', and if at time limits, 'truncated'. "
+            "Otherwise drop it."
+            for heading in self._unheeded
+        ]
+        if self._done is not None and self._truncated is None:
+            doubts.append(
+                f"The column {self._done!r} was read as 'terminated'. If it also marks time "
+                "limits, the values are wrong: add a column 'truncated'. If not, rename it."
+            )
+        if self._endings and not self._endings_in_time:
+            doubts.append(
+                f"Every ending in {self._terminated!r} is also a time limit in "
+                f"{self._truncated!r}. If they are time limits alone, call the first column "
+                "'done'. If not, drop the second."
+            )
+        return doubts
+
+
+def _heading(records: Records, sure: tuple[str, ...], likely: tuple[str, ...]) -> Label | None:
+    if (cells := records.find(*sure)) is not None:
+        return cells.name
+    found = (cells for cells in map(records.find, likely) if cells is not None)
+    return next((cells.name for cells in found if _holds_flags(records, cells)), None)
+
+
+def _words(heading: Label) -> str:
+    """A heading such as isLast or episode_end, as words in lower case."""
+    return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", str(heading)).lower()
+
+
+def _holds_flags(records: Records, cells: Any) -> bool:
+    truths = _truths(records, cells.iloc[:100_000])
+    return bool((truths != _OTHER).all() and (truths != _MISSING).any())
+
+
+def _flags(records: Records, heading: Label | None, *, strictly: bool = True) -> np.ndarray:
+    if heading is None:
+        return np.zeros(len(records.frame), bool)
+    cells = records.frame[heading]
+    truths = _truths(records, cells)
+    if strictly:
+        records.refuse(heading, cells.index[truths == _MISSING], "is missing")
+        records.refuse(heading, cells.index[truths == _OTHER], "must be true or false, or 1 or 0")
+    return truths == 1
+
+
+def _truths(records: Records, cells: Any) -> np.ndarray:
+    """1, 0, _MISSING or _OTHER for each cell."""
+    try:
+        codes, distinct = cells.factorize()
+    except (TypeError, NotImplementedError):  # lists or arrays
+        return np.full(len(cells), _OTHER)
+    stored = records.stata_codes.get(cells.name, {})
+
+    def read(cell: Any) -> int:
+        said = truth(cell if truth(cell) is not None else stored.get(cell))
+        return int(said) if said is not None else _MISSING if is_absent(cell) else _OTHER
+
+    return np.array([*map(read, distinct.tolist()), _MISSING])[codes]
