@@ -32,6 +32,7 @@ class _Result:
     w: Tensor
     _decode: Callable[[Tensor], Tensor]
     _size: int = 0  # of v, if it may be large
+    _policy: Any = None  # the choices, where the model's solver kept them
 
     @cached_property
     def v(self) -> Tensor:
@@ -43,7 +44,7 @@ class _Result:
     def __getstate__(self) -> dict[str, Any]:
         # A result crosses processes with its numbers, and without its model.
         values = {name: getattr(self, name) for name in ("v", "v_replicas") if hasattr(self, name)}
-        return {**self.__dict__, **values, "_decode": None}
+        return {**self.__dict__, **values, "_decode": None, "_policy": None}
 
     def _described(self, work: str, *ends: tuple[str, Tensor | None]) -> str:
         at_hand = "v" in self.__dict__ or self._size <= _MOST_DECODED
@@ -53,6 +54,10 @@ class _Result:
             f"{type(self).__name__} by {type(self.solver).__name__}, status {self.status}: {work}"
         )
         return "\n  ".join([head, *lines, *[self.message] * (self.message != "Completed.")])
+
+
+def policy_of(result: _Result) -> Any:
+    return result._policy  # noqa: SLF001
 
 
 def _glimpse(array: Tensor) -> str:
