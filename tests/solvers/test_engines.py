@@ -1,5 +1,6 @@
 """The fused engine against the torch code that defines it."""
 
+import errno
 import os
 import shutil
 import subprocess
@@ -166,3 +167,13 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     )
     assert done.stdout.split() == [b"2.0", b"fused"], done.stderr
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_it_runs_when_the_disk_is_full(monkeypatch):
+    from faithful_sa.solvers.fused.compiling import compiled
+
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", full)
+    assert compiled(lambda x: x + 1)(1) == 2

@@ -20,6 +20,14 @@ inlined = numba.njit(inline="always")  # the same, for a few lines on numbers
 
 def compiled(function: Callable[..., Any]) -> Any:
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        dispatcher: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         return numba.njit(nogil=True, **_OPTIONS)(function)
+
+    def call(*arguments: Any) -> Any:
+        try:
+            return dispatcher(*arguments)
+        except OSError:  # as on a full disk. Numba keeps the code before it tries to save it.
+            return dispatcher(*arguments)
+
+    return call
