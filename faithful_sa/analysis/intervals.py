@@ -112,8 +112,8 @@ def interval(
         side.value(solved(side, _POOLS, sign * allowance).mean(0) + sign * margin)
         for sign, side in zip((-1, 1), sides, strict=True)
     )
-    if (lower + upper).isnan().any():
+    v = T.decode(w)  # which is NaN at a state that cannot occur
+    if ((lower + upper).isnan() & ~v.isnan()).any():
         return None
     # Widened to hold the estimate, the width also bounds the estimate's own error.
-    v = T.decode(w)
     return torch.minimum(lower, v), torch.maximum(upper, v)

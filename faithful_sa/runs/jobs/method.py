@@ -190,7 +190,7 @@ class Method:
                 "error_bound": result.error_bound,
             }
         if result.lower is not None and result.upper is not None:
-            record["interval_width"] = (result.upper - result.lower).max().item()
+            record["interval_width"] = (result.upper - result.lower).nan_to_num(0).max().item()
         return record | {"draws": result.draws, "steps": result.steps, "engine": result.engine}
 
 

@@ -41,7 +41,7 @@ def draw(
     if "v_true" in arrays:
         yield (
             "convergence",
-            _paths(numbered, arrays["v_true"].mean().item(), facts, states.quantity),
+            _paths(numbered, arrays["v_true"].nanmean().item(), facts, states.quantity),
         )
     figure, (ax,) = panels(("", ""))
     error_panel(ax, leading, facts.get("limit"))

@@ -18,7 +18,7 @@ _KEPT_DRAWS = 2**22  # up to which they are kept instead, where they cannot be c
 def errors(v: Tensor, truth: Tensor | None) -> dict[str, float]:
     if truth is None:
         return {}
-    gap = v - truth
+    gap = (v - truth)[~truth.isnan()]  # v is NaN at a state that cannot occur
     return {"sup": gap.abs().max().item(), "bias": gap.mean().item()}
 
 
@@ -43,6 +43,7 @@ def sampled_metrics(
         row = {"defect": defect(T.bar(w), T.bar(image))}
         if truth is not None:
             gaps = (T.decode(w_replicas) - truth).reshape(len(w_replicas), -1)
+            gaps = gaps[:, ~truth.isnan().reshape(-1)]
             row |= errors(T.decode(w), truth) | {"replica_sup": gaps.abs().amax(1).mean().item()}
         return row
 
