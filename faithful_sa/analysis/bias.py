@@ -9,13 +9,14 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.analysis.limit import as_choice_model
+from faithful_sa.analysis.limit import as_choice_model, source_of
 from faithful_sa.core.equation import Equation
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.system import System
 from faithful_sa.markov.kernel import matrix_of
-from faithful_sa.models.primitives import Primitives
+from faithful_sa.sampling.outcomes import Outcomes
+from faithful_sa.sampling.problem import KernelRows
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.loop import iterate
 
@@ -31,11 +32,11 @@ def biased_fixed_point(model: System) -> Tensor:
     parts = model.as_primitives()
     if parts.choice.scale is not None:
         raise ValueError("biased_fixed_point needs a plain max: set taste_shock_scale to 0.")
-    targets, masses = _outcomes(parts)
+    targets, masses, surprises = _outcomes(source_of(model))
     choices, width = targets.shape[1:]
     reward = parts.choice.bar(model.start if parts.reward is None else parts.reward)
     feasible = reward.isfinite()
-    reward = parts.choice.unbar(reward)[..., None]
+    reward = parts.choice.unbar(reward)[..., None] + surprises
 
     def mean_max(v: Tensor) -> tuple[Tensor, Tensor]:
         values, order = (reward + parts.continuation(v)[targets]).flatten(1).sort()
@@ -53,14 +54,18 @@ def biased_fixed_point(model: System) -> Tensor:
     return outcome.point.answer
 
 
-def _outcomes(parts: Primitives) -> tuple[Tensor, Tensor]:
-    """Next states and their probabilities, padded to the shape (states, choices, outcomes)."""
-    matrix = matrix_of(parts.kernel)
-    P = scipy.sparse.csr_array(matrix.numpy() if isinstance(matrix, Tensor) else matrix)
+def _outcomes(source: KernelRows) -> list[Tensor]:
+    """Next states, chances and rewards less their mean, padded to (states, choices, outcomes)."""
+    if isinstance(source, Outcomes):
+        P, surprises = source.chances, source.surprises
+    else:
+        matrix = matrix_of(source.kernel)
+        P = scipy.sparse.csr_array(matrix.numpy() if isinstance(matrix, Tensor) else matrix)
+        surprises = np.zeros(P.nnz)
     lengths = np.diff(P.indptr)
-    require_memory(10 * P.shape[0] * int(lengths.max()), "The exact bias")
+    require_memory(12 * P.shape[0] * int(lengths.max()), "The exact bias")
     filled = np.arange(lengths.max()) < lengths[:, None]
-    targets, masses = np.zeros(filled.shape, np.int64), np.zeros(filled.shape)
-    targets[filled], masses[filled] = P.indices, P.data
-    rows = parts.rows
-    return torch.from_numpy(targets)[rows], torch.from_numpy(masses)[rows]
+    padded = [np.zeros(filled.shape, kind) for kind in (np.int64, float, float)]
+    for table, values in zip(padded, (P.indices, P.data, surprises), strict=True):
+        table[filled] = values
+    return [torch.from_numpy(table)[source.rows] for table in padded]

@@ -10,6 +10,8 @@ from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.core.system import System
 from faithful_sa.models.choice_model import ChoiceModel
+from faithful_sa.sampling.oracles import UnbiasedOracle
+from faithful_sa.sampling.problem import KernelRows
 from faithful_sa.solvers.exact.solve import solve
 
 
@@ -29,9 +31,7 @@ def statistical_limit(model: System, *, draws: int = 1, samples: int = 10_000) -
     draws, samples = as_count(draws, "draws"), as_count(samples, "samples")
     equation, parts, v = model.as_equation(), model.as_primitives(), solve(model).v
     point = equation.evaluate(v)
-    g = parts.continuation(v)
-    g = g - g.mean()
-    variance = (parts.expect(g**2) - parts.expect(g) ** 2).clamp(min=0)
+    variance = source_of(model).variance(parts.continuation(v))
     deviation = (parts.choice.probabilities(point.w) ** 2 * variance).sum(-1).sqrt()
     require_memory(4 * len(v) * max(len(v), samples), f"The limit for {len(v):,} states")
     stored = None if equation.jacobian is None else equation.jacobian(point)
@@ -52,3 +52,10 @@ def as_choice_model(model: System, caller: str) -> ChoiceModel:
             f"{caller} takes a HeterogeneousBeliefs or an MDP, not {type(model).__name__}."
         )
     return model
+
+
+def source_of(model: ChoiceModel) -> KernelRows:
+    oracle = ChoiceModel.oracle(model)  # a subclass may have replaced it
+    assert isinstance(oracle, UnbiasedOracle)
+    assert isinstance(oracle.problem.source, KernelRows)
+    return oracle.problem.source

@@ -91,7 +91,7 @@ def approximate(
     if checkpoint is not None:
         store = Checkpoint(as_path(checkpoint, "checkpoint"), seconds)
         plan = as_begun(plan, store.settings) if store.settings else plan
-        store.claim(describe(plan, dtype), probe(oracle, w))
+        store.claim(describe(plan, dtype), probe(plan.oracle, w))
     callbacks = Callbacks(
         callback,
         callback_every,

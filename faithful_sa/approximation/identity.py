@@ -11,6 +11,7 @@ from faithful_sa.approximation.plan import Plan
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.oracles import with_mean_rewards
 from faithful_sa.solvers.sampled.stepwise import Stepwise
 
 
@@ -29,6 +30,7 @@ def describe(plan: Plan, dtype: torch.dtype) -> dict[str, Any]:
         "shape": list(oracle.start.shape),
         "batch": oracle.batch,
         "stratified": getattr(oracle, "stratified", False),
+        "drawn_rewards": with_mean_rewards(oracle) is not oracle,
     }
 
 
@@ -36,9 +38,11 @@ def as_begun(plan: Plan, stored: dict[str, Any]) -> Plan:
     """`plan`, with what it leaves open as a checkpoint's settings have it.
 
     Those of format version 1 are brought up to date in place. Its runs had no level, and were
-    tuned from 1/(1 − β).
+    tuned from 1/(1 − β). Runs of versions 1 and 2 paid an MDP's mean rewards, and go on doing so.
     """
     oracle, solver = plan.oracle, plan.solver
+    if not stored.get("drawn_rewards"):
+        oracle = with_mean_rewards(oracle)
     if "first_steps" not in stored:
         stored["first_steps"] = plan.first_steps
         if oracle.beta < 1 and plan.tol is not None:
@@ -52,7 +56,7 @@ def as_begun(plan: Plan, stored: dict[str, Any]) -> Plan:
         left_open = (name for name in ("level", "horizon") if getattr(solver, name) is None)
         solver = replace(solver, **{name: stored["solver"].get(name) for name in left_open})
     first_steps = plan.first_steps if plan.tol is None else stored["first_steps"]
-    return replace(plan, solver=solver, first_steps=first_steps)
+    return replace(plan, oracle=oracle, solver=solver, first_steps=first_steps)
 
 
 def solver_settings(value: Any) -> Any:

@@ -102,7 +102,9 @@ class Stages:
             groups, w, miss=(1 - plan.confidence) * share, simultaneous=plan.simultaneous
         )
         self._interval_steps += groups.replicas * groups.steps
-        return math.inf if self._ends is None else (self._ends[1] - self._ends[0]).max().item()
+        if self._ends is None:
+            return math.inf
+        return (self._ends[1] - self._ends[0]).nan_to_num(0, math.inf).max().item()
 
     def _result(
         self, phase: Phase, w: Tensor, replicas: Tensor, status: Status, message: str
@@ -111,6 +113,7 @@ class Stages:
         lower, upper = self._ends if self._ends and status != "non_finite" else (None, None)
         if status != "non_finite":
             self.doubts += T.doubts(w)
+            w, replicas = T.capped(w), T.capped(replicas)
         if status != "non_finite" and (
             count := int(replicas.isnan().reshape(len(replicas), -1).any(1).sum())
         ):

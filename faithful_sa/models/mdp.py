@@ -6,6 +6,8 @@ With Gumbel taste shocks of scale σ, the decoder is σ·logsumexp(w/σ).
 """
 
 import math
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,8 +27,10 @@ from faithful_sa.models.fixed import fixes
 from faithful_sa.models.mdp_inputs import rewards_and_transitions
 from faithful_sa.models.moves import ByAction, Moves
 from faithful_sa.models.primitives import Primitives
-from faithful_sa.models.rewards import reward_table
+from faithful_sa.models.rewards import ByOutcome, reward_table
 from faithful_sa.models.toy_text import outcomes_of
+from faithful_sa.sampling.outcomes import Outcomes
+from faithful_sa.sampling.problem import Problem
 
 
 class MDP(ChoiceModel):
@@ -36,7 +40,8 @@ class MDP(ChoiceModel):
 
     Args:
         rewards: shape (S, A). −∞ marks an infeasible action, whose transitions are ignored. Shape
-            (S,) is a reward by state, and (S, A, S) one by next state too.
+            (S,) is a reward by state, and (S, A, S) one by next state too, which the oracles draw
+            with that state.
         transitions: shape (S, A, S), or a dense or sparse matrix or kernel of shape (S·A, S).
         transitions_by_action: in place of `transitions`, one (S, S) matrix for each action, dense
             or sparse, in a list or in a dict by the action's name.
@@ -70,6 +75,8 @@ class MDP(ChoiceModel):
         rewards, transitions = rewards_and_transitions(
             rewards, transitions, Moves(name, states, actions), ends=termination is not None
         )
+        self._by_outcome = rewards if isinstance(rewards, ByOutcome) else None
+        rewards = rewards.mean if isinstance(rewards, ByOutcome) else rewards
         reward, feasible, choice = reward_table(rewards, "rewards", states, scale=scale)
         if termination is not None:
             termination = by_state_and_action(termination, "termination", states, actions, absent=0)
@@ -130,19 +137,23 @@ class MDP(ChoiceModel):
         """
         table = outcomes_of(env)
         states, actions = len(table), 1 + max(max(moves) for moves in table.values())
-        R, ending = np.full((states, actions), -np.inf), np.zeros((states, actions))
-        P = scipy.sparse.dok_array((states * actions, states))
+        R, listed = np.full((states, actions), -np.inf), []
         for s, moves in table.items():
             for a, outcomes in moves.items():
                 R[s, a] = sum(p * reward for p, _, reward, _ in outcomes)
-                for p, target, _, terminated in outcomes:
-                    if terminated:
-                        ending[s, a] += p
-                    else:
-                        P[s * actions + a, target] += p
+                for p, target, reward, terminated in outcomes:
+                    listed.append((s * actions + a, states if terminated else target, p, reward))
+        row, column, chances, rewards = map(np.array, zip(*listed, strict=True))
+        P, paid = (
+            scipy.sparse.csr_array((x, (row, column)), (R.size, states + 1), np.float64)
+            for x in (chances, chances * rewards)
+        )
+        # Outcomes that lead to one place are merged, and pay their mean.
+        paid.data /= np.where(P.data > 0, P.data, 1)
+        ending = P[:, [states]].toarray().reshape(R.shape)
         return cls(
-            rewards=R,
-            transitions=P,
+            rewards=ByOutcome(R, paid),
+            transitions=P[:, :states],
             beta=beta,
             taste_shock_scale=taste_shock_scale,
             termination=ending if ending.any() else None,
@@ -168,3 +179,19 @@ class MDP(ChoiceModel):
     def choice_probabilities(self, w: Array) -> Tensor:
         """softmax(w/σ), of shape (S, A). Without taste shocks, all mass is on `policy`."""
         return (self._episodes or self._choice).probabilities(self._w_operand(w))
+
+    @cached_property
+    def _outcomes(self) -> Outcomes | None:
+        if self._by_outcome is None:
+            return None
+        return self._by_outcome.outcomes(self._parts.kernel, self._parts.rows)
+
+    def _problem(self) -> Problem:
+        problem, source = super()._problem(), self._outcomes
+        if source is None:
+            return problem
+        assert problem.reward is not None
+        reward = self._choice.bar(problem.reward.detach())
+        cap = partial(source.within_reach, reward=reward, beta=problem.beta)
+        shocks_add_value = self._choice.scale is not None
+        return replace(problem, source=source, within_reach=None if shocks_add_value else cap)

@@ -18,6 +18,7 @@ from faithful_sa.core.tables import Table, as_table, role
 from faithful_sa.markov.kernel import Kernel
 from faithful_sa.markov.stored import SparseKernel, as_sparse, coordinates, is_sparse
 from faithful_sa.models.moves import ByAction, Moves, names_actions
+from faithful_sa.models.rewards import ByOutcome
 
 
 def rewards_and_transitions(
@@ -25,6 +26,9 @@ def rewards_and_transitions(
 ) -> tuple[Array, Array]:
     """The rewards are read first, so their labels fix the order of the states and the actions."""
     states, actions = moves.states, moves.actions
+    if isinstance(rewards, ByOutcome):
+        mean, P = rewards_and_transitions(rewards.mean, transitions, moves, ends=ends)
+        return replace(rewards, mean=mean), P
     table = labelled(rewards, "rewards")
     form, rewards = _array_form(rewards) if table is None else _table_form(table, transitions)
     if form == "by state":
@@ -153,7 +157,7 @@ def _entries(P: Array, moves: Moves) -> tuple[Tensor, Tensor, Tensor] | None:
     return rows[positive], columns[positive], values[positive]
 
 
-def _expected(R: Array, P: Array, moves: Moves, *, pairs_may_be_absent: bool) -> Tensor:
+def _expected(R: Array, P: Array, moves: Moves, *, pairs_may_be_absent: bool) -> Array:
     """Σ R(s, a, s′) P(s, a, s′). An action is infeasible if it risks −∞, or has nothing else."""
     S, A = moves.states.size or 0, moves.actions.size or 0
     if (entries := _entries(P, moves)) is None:  # which the kernel will put into words
@@ -173,7 +177,10 @@ def _expected(R: Array, P: Array, moves: Moves, *, pairs_may_be_absent: bool) ->
     if pairs_may_be_absent:
         barred |= (mass == 0) & torch.as_tensor(np.asarray(abs(R).sum(1)).ravel() == 0)
     mean = total / mass.masked_fill(mass == 0, 1)
-    return mean.masked_fill(barred, -math.inf).view(S, A)
+    each = (r.detach().cpu().numpy(), (rows.cpu().numpy(), columns.cpu().numpy()))
+    return ByOutcome(
+        mean.masked_fill(barred, -math.inf).view(S, A), scipy.sparse.coo_array(each, (S * A, S))
+    )
 
 
 def _doubt_absent_pairs(table: Table, P: Array, moves: Moves) -> None:

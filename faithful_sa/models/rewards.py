@@ -1,13 +1,43 @@
 """Tables of rewards, in which an infinity marks an infeasible action."""
 
 import math
+from dataclasses import dataclass
 
+import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from faithful_sa.core.axes import Axis
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.inputs import Array, as_tensor
+from faithful_sa.markov.kernel import Kernel, matrix_of
+from faithful_sa.sampling.outcomes import Outcomes
+
+
+@dataclass(frozen=True, eq=False)
+class ByOutcome:
+    """Rewards that depend on what comes next. `MDP` takes this as its `rewards` too.
+
+    Attributes:
+        mean: shape (S, A), with −∞ at infeasible actions.
+        each: row s·A + a has the reward for each next state, and then for any ending.
+    """
+
+    mean: Array
+    each: scipy.sparse.sparray
+
+    def outcomes(self, kernel: Kernel, rows: Tensor) -> Outcomes | None:
+        """The source that draws them. None if no reward depends on the next state after all."""
+        P = matrix_of(kernel)
+        P = scipy.sparse.csr_array(P.cpu().numpy() if isinstance(P, Tensor) else P, copy=True)
+        P.eliminate_zeros()
+        row = np.arange(P.shape[0]).repeat(np.diff(P.indptr))
+        mean = torch.as_tensor(self.mean).detach().cpu().reshape(-1).numpy()[row]
+        each = np.where(np.isfinite(mean), scipy.sparse.csr_array(self.each)[row, P.indices], 0)
+        if np.allclose(each, each[P.indptr[row]], rtol=1e-14, atol=0):
+            return None
+        return Outcomes(kernel, rows, P, np.where(np.isfinite(mean), each - mean, 0))
 
 
 def reward_table(

@@ -83,6 +83,10 @@ class Operator(Oracle):
     def draw(self, rng: np.random.Generator, replicas: int) -> Any:
         return self.block(rng, 1, replicas)[0]
 
+    def capped(self, w: Tensor) -> Tensor:
+        """An estimate, with any entry that is known to be too high cut down."""
+        return w
+
     def doubts(self, w: Tensor) -> list[str]:
         """What the user should be warned of, given the estimate w."""
         return []

@@ -17,13 +17,17 @@ from torch import Tensor
 
 from faithful_sa.core.inputs import operand
 from faithful_sa.core.noise import Noise, generator
+from faithful_sa.core.oracle import Oracle
 from faithful_sa.markov.episodes import Episodes
 from faithful_sa.sampling import episodic, pilot, tally
 from faithful_sa.sampling.best import Best
 from faithful_sa.sampling.level import Level
 from faithful_sa.sampling.operator import Operator
 from faithful_sa.sampling.order import Order, Sample
-from faithful_sa.sampling.problem import Drawn, Problem
+from faithful_sa.sampling.outcomes import Outcomes
+from faithful_sa.sampling.problem import Drawn, KernelRows, Problem
+
+_HARMLESS_EXCESS = 0.03  # of v, over what can be earned: the noise of an ordinary run
 
 
 class UnbiasedOracle(Operator):
@@ -135,6 +139,22 @@ class UnbiasedOracle(Operator):
     def unbar(self, w: Tensor) -> Tensor:
         return w if self.problem.choice is None else self.problem.choice.unbar(w)
 
+    def capped(self, w: Tensor) -> Tensor:
+        cap = self.problem.within_reach
+        return w if cap is None else w.clamp(max=cap(self.bar(w).max().item()))
+
+    def doubts(self, w: Tensor) -> list[str]:
+        if self.problem.within_reach is None:
+            return []
+        reached, most = self.bar(w).max(), self.bar(self.capped(w)).max()
+        if reached - most <= _HARMLESS_EXCESS * self.decode(w).abs().max():
+            return []
+        return [
+            f"v reached {reached:.4g}, and was cut to {most:.4g}, since no path can earn more. "
+            "Lower values may be too high as well. Raise steps or the oracle's batch, or use "
+            "SampleAverage(), which stays within what its draws earned."
+        ]
+
 
 @torch.no_grad()
 def _pilot(problem: Problem, stratified: bool) -> tally.Empirical:
@@ -147,7 +167,7 @@ def _pilot(problem: Problem, stratified: bool) -> tally.Empirical:
 class BiasedOracle(Operator):
     """Ŝ, for a problem whose w is one table. Its iterate is v, and its draws are those of T̂."""
 
-    def __init__(self, unbiased: UnbiasedOracle, exact: Callable[[Tensor], Tensor] | None) -> None:
+    def __init__(self, unbiased: UnbiasedOracle, exact: Callable[[Tensor], Any] | None) -> None:
         start = unbiased.start[:, 0]
         super().__init__(start=start, beta=0, batch=unbiased.batch, biased=True)
         self.beta = unbiased.beta
@@ -188,3 +208,15 @@ class BiasedOracle(Operator):
     @property
     def pace(self) -> pilot.Pace:
         return self.unbiased.pace
+
+
+def with_mean_rewards(oracle: Oracle) -> Oracle:
+    """The same oracle, but paying an MDP's mean reward whichever state comes next."""
+    if isinstance(oracle, BiasedOracle):
+        unbiased = with_mean_rewards(oracle.unbiased)
+        assert isinstance(unbiased, UnbiasedOracle)
+        return oracle if unbiased is oracle.unbiased else BiasedOracle(unbiased, oracle.exact)
+    if not (isinstance(oracle, UnbiasedOracle) and isinstance(oracle.problem.source, Outcomes)):
+        return oracle
+    source = KernelRows(oracle.problem.source.kernel, oracle.problem.source.rows)
+    return UnbiasedOracle(replace(oracle.problem, source=source), oracle.batch, oracle.stratified)

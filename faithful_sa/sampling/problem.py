@@ -93,6 +93,7 @@ class Problem:
         parts: how many separate problems lie end to end in w, and in the nodes.
         contracts: whether every sample is a contraction, and not their mean alone.
         size_of_v: its number of entries, if that is more than w has.
+        within_reach: lowers a value to the most that any path can earn, if that is known.
     """
 
     start: Tensor
@@ -107,6 +108,7 @@ class Problem:
     parts: int = 1
     contracts: bool = True
     size_of_v: int = 0
+    within_reach: Callable[[float], float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,3 +129,8 @@ class KernelRows(Source):
 
     def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
         return reach(self.kernel, g)[self.rows]
+
+    def variance(self, g: Tensor) -> Tensor:
+        """That of one draw for each entry of w, given the values g of the nodes."""
+        g = g - g.mean()
+        return (self.kernel.expect(g**2) - self.kernel.expect(g) ** 2).clamp(min=0)[self.rows]

@@ -44,6 +44,13 @@ def add(tally: Tally, sample: Sample) -> None:
         torch.maximum(tally["highest"], rewards.amax(0), out=tally["highest"])
 
 
+def add_rewards(tally: Tally, places: Tensor, rewards: Tensor, counts: Tensor) -> None:
+    """Each of `rewards` was drawn so many times, at its place in the order."""
+    tally["rewards"].index_add_(0, places, counts * rewards)
+    tally["lowest"].scatter_reduce_(0, places, rewards, "amin")
+    tally["highest"].scatter_reduce_(0, places, rewards, "amax")
+
+
 def add_masses(tally: Tally, keys: Tensor, masses: Tensor) -> None:
     """A key is place in the order · nodes + next node."""
     if len(tally["table"]):

@@ -10,6 +10,7 @@ import pytest
 import faithful_sa as fsa
 from faithful_sa.core import archive
 from tests.problems import close
+from tests.release_2 import sampled
 from tests.release_2.runs import RUNS, STORED, call, fit, put, shop
 
 
@@ -27,9 +28,9 @@ def test_a_checkpoint_ends_where_it_would_have(name, tmp_path):
 
 
 def test_pickled_results_open():
-    exact, sampled = pickle.loads((STORED / "results.pickle").read_bytes())
+    exact, estimate = pickle.loads((STORED / "results.pickle").read_bytes())
     close(exact.v, fsa.solve(shop()).v)
-    assert list(shop().table(sampled)) == ["v", "order"]
+    assert list(shop().table(estimate)) == ["v", "order"]
 
 
 def test_an_unfinished_fit_goes_on(tmp_path):
@@ -68,3 +69,11 @@ def test_an_interrupted_run_of_a_declared_model_goes_on(train, tmp_path):
     assert stored.solution["savings"].shape == (4, 2)
     for name, value in stored.solution.items():
         close(resumed.solution[name], value)
+
+
+@pytest.mark.parametrize("name", sampled.RUNS)
+def test_a_run_goes_on_in_the_way_that_it_began(name, tmp_path):
+    path = shutil.copy(STORED / f"{name}.npz", tmp_path)
+    with np.load(STORED / "sampled_answers.npz") as answers:
+        for _ in range(2):  # the second time from the file as it was saved again
+            close(sampled.call(name, checkpoint=path).v_replicas, answers[name], 1e-9)

@@ -92,6 +92,15 @@ def to_columns(places: Array, first: Array, columns: Array) -> None:
 
 
 @compiled
+def to_rewards(places: Array, first: Array, rewards: Array) -> Array:
+    paid = np.empty(places.shape)
+    for k in range(len(places)):
+        for e in range(U(len(first))):
+            paid[k, e] = rewards[U(first[e]) + U(places[k, e])]
+    return paid
+
+
+@compiled
 def count_places(places: Array, first: Array, counts: Array) -> None:
     for k in range(len(places)):
         for e in range(U(len(first))):

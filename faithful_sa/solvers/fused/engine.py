@@ -1,7 +1,7 @@
 """Feeds a sampled problem, and a solver's state as it lies in memory, to the compiled loops."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from faithful_sa.sampling import tally
 from faithful_sa.sampling.best import Best
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
 from faithful_sa.sampling.order import Order, Sample
+from faithful_sa.sampling.outcomes import Outcomes
 from faithful_sa.sampling.problem import KernelRows, Problem
 from faithful_sa.solvers.base import State, StochasticSolver
 from faithful_sa.solvers.fused import draws, kernels
@@ -20,6 +21,9 @@ from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
 from faithful_sa.solvers.sampled.root_sa import RootSA
 
 _MOST_COUNTS = 2**26  # cells of the table in which alias draws are counted
+
+# The next nodes, and the rewards that were drawn with them, which may have no rows.
+Block: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
 class _Draws:
@@ -30,12 +34,16 @@ class _Draws:
         self._size = replicas * oracle.start.numel()
         self._buffer = np.empty(0, np.uint32)
         self.alias, source = None, oracle.problem.source
+        self.surprises = source.surprises if isinstance(source, Outcomes) else None
         if isinstance(source, KernelRows) and not oracle.stratified:
             self.rows = self.order.flatten(source.rows)
-            sampler = source.kernel.sampler(self.rows)
+            make = source.places if isinstance(source, Outcomes) else source.kernel.sampler
+            sampler = make(self.rows)
             if isinstance(sampler, RowSampler) and sampler.alias is not None:
                 self.alias, first, self._first_entry = sampler.alias
                 self._first_cell = np.tile(first, 1 + len(first) % 2).astype(np.uint32)
+                if isinstance(source, Outcomes):
+                    self.alias = self.alias._replace(columns=source.chances.indices)
 
     def places(self, rng: np.random.Generator, steps: int) -> np.ndarray:
         """Alias draws, each as its place in its row. The next call overwrites them."""
@@ -51,14 +59,18 @@ class _Draws:
         rng.bit_generator.state = state
         return self._buffer[:count].reshape(-1, self._size)
 
-    def nodes(self, rng: np.random.Generator, steps: int) -> np.ndarray:
+    def outcomes(self, rng: np.random.Generator, steps: int) -> Block:
+        paid = np.empty((0, self._size))
         if self.alias is None:
-            drawn = self._oracle.transitions(rng, steps, self.order.replicas)
-            return drawn.node.int().contiguous().numpy().view(np.uint32)
+            node, reward, _ = self._oracle.transitions(rng, steps, self.order.replicas)
+            nodes = node.int().contiguous().numpy().view(np.uint32)
+            return nodes, paid if reward is None else reward.contiguous().numpy()
         places = self.places(rng, steps)
+        if self.surprises is not None:
+            paid = draws.to_rewards(places, self._first_entry, self.surprises)
         if self.alias.columns is not None:
             draws.to_columns(places, self._first_entry, self.alias.columns)
-        return places
+        return places, paid
 
 
 class Stepping:
@@ -86,20 +98,22 @@ class Stepping:
 
         self._arrays = {name: shared(name) for name in state}
 
-    def draw(self, rng: np.random.Generator, steps: int) -> np.ndarray:
-        nodes = self._draws.nodes(rng, steps)
-        return nodes.reshape(len(nodes), len(self._model.reward), -1)
+    def draw(self, rng: np.random.Generator, steps: int) -> Block:
+        nodes, paid = self._draws.outcomes(rng, steps)
+        nodes = nodes.reshape(len(nodes), len(self._model.reward), -1)
+        return nodes, paid.reshape(len(paid), *nodes.shape[1:])
 
-    def advance(self, block: np.ndarray, first: int, done: int, until: int) -> None:
+    def advance(self, block: Block, first: int, done: int, until: int) -> None:
         solver, model, arrays = self._solver, self._model, self._arrays
 
-        def nodes(done: int, until: int) -> np.ndarray:
-            return block[(done - first) * model.batch : (until - first) * model.batch]
+        def drawn(done: int, until: int) -> Block:
+            steps = slice((done - first) * model.batch, (until - first) * model.batch)
+            return block[0][steps], block[1][steps]
 
         if isinstance(solver, RobbinsMonro):
             rates = np.array([solver.rates(t, self._beta) for t in range(done + 1, until + 1)])
             state = (arrays[name] for name in ("w", "mean", "image", "before"))
-            kernels.robbins_monro(model, nodes(done, until), *state, rates)
+            kernels.robbins_monro(model, *drawn(done, until), *state, rates)
             return
         assert isinstance(solver, RootSA)
         w, y, before = arrays["w"], arrays["y"], arrays["before"]
@@ -109,7 +123,7 @@ class Stepping:
             if done < (moving := after + (solver.burn_in or 0)):
                 end, alpha = moving, 0.0
             end = int(min(end, until))
-            steps(model, nodes(done, end), w, y, before, done - after, float(alpha))
+            steps(model, *drawn(done, end), w, y, before, done - after, float(alpha))
             done = end
 
     def settle(self) -> None:
@@ -134,15 +148,19 @@ class Pooling:
                 self._first = lengths.cumsum() - lengths
                 self._counts = np.zeros(lengths.sum(), np.uint32)
 
-    def draw(self, rng: np.random.Generator, steps: int) -> np.ndarray:
-        return (self._draws.nodes if self._counts is None else self._draws.places)(rng, steps)
+    def draw(self, rng: np.random.Generator, steps: int) -> Block:
+        if self._counts is None:
+            return self._draws.outcomes(rng, steps)
+        return self._draws.places(rng, steps), np.empty(0)
 
-    def advance(self, block: np.ndarray, first: int, done: int, until: int) -> None:
-        drawn = block[(done - first) * self._batch : (until - first) * self._batch]
+    def advance(self, block: Block, first: int, done: int, until: int) -> None:
+        steps = slice((done - first) * self._batch, (until - first) * self._batch)
+        drawn, paid = block[0][steps], block[1][steps]
         if self._counts is None:
             order = self._draws.order
             node = torch.from_numpy(drawn.view(np.int32)) + order.first_node
-            tally.add(self._state, Sample(order, node, None, None))
+            reward = torch.from_numpy(paid) if len(paid) else None
+            tally.add(self._state, Sample(order, node, reward, None))
             return
         draws.count_places(drawn, self._first, self._counts)
         self._waiting += len(drawn)
@@ -157,10 +175,13 @@ class Pooling:
         entry = np.arange(len(self._first)).repeat(
             np.diff(cells.searchsorted(self._first), append=len(cells))
         )
-        node, columns = cells - self._first[entry], self._draws.alias.columns
-        node = node if columns is None else columns[self._starts[entry] + node]
+        place, columns = cells - self._first[entry], self._draws.alias.columns
+        node = place if columns is None else columns[self._starts[entry] + place]
         keys, masses = entry * self._draws.order.nodes + node, self._counts[cells].astype(float)
         tally.add_masses(self._state, torch.from_numpy(keys), torch.from_numpy(masses))
+        if self._draws.surprises is not None:
+            rewards = self._draws.surprises[self._starts[entry] + place]
+            tally.add_rewards(self._state, *map(torch.from_numpy, (entry, rewards, masses)))
         self._counts[cells], self._waiting = 0, 0
 
 

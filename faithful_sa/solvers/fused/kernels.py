@@ -65,9 +65,25 @@ def _gather(g: Array, nodes: Array, k: int, at: Any, batch: int, q: Array) -> No
                 q[a, x] /= batch
 
 
+@helper
+def _pay(paid: Array, k: int, at: Any, batch: int, q: Array) -> None:
+    """Add the mean of the rewards that were drawn with step k's nodes."""
+    for a in range(len(q)):
+        for draw in range(k * batch, (k + 1) * batch):
+            for x in range(U(q.shape[1])):
+                q[a, x] += paid[draw, a, at + x] / batch
+
+
 @compiled
 def root_sa(
-    model: Model, nodes: Array, w: Array, y: Array, before: Array, done: int, alpha: float
+    model: Model,
+    nodes: Array,
+    paid: Array,
+    w: Array,
+    y: Array,
+    before: Array,
+    done: int,
+    alpha: float,
 ) -> None:
     """Steps t = `done` + 1, … of one epoch, all with this α."""
     q, reward = np.empty_like(model.reward), model.reward
@@ -91,6 +107,8 @@ def root_sa(
                     now = payout[x] + discount * v[x]
                     g[x], before[r, x] = now + older * (now - before[r, x]), now
             _gather(g, nodes, k, at, model.batch, q)
+            if len(paid):
+                _pay(paid, k, at, model.batch, q)
             for a in range(len(q)):
                 for x in range(U(q.shape[1])):
                     new = y[a, at + x] + rate * (q[a, x] + reward[a, x] - y[a, at + x])
@@ -100,7 +118,14 @@ def root_sa(
 
 @compiled
 def biased_root_sa(
-    model: Model, nodes: Array, w: Array, y: Array, before: Array, done: int, alpha: float
+    model: Model,
+    nodes: Array,
+    paid: Array,
+    w: Array,
+    y: Array,
+    before: Array,
+    done: int,
+    alpha: float,
 ) -> None:
     """The same on Ŝ, whose max needs both points gathered."""
     q, now = np.empty_like(model.reward), np.zeros(len(model.payout))
@@ -113,8 +138,12 @@ def biased_root_sa(
             for x in range(U(len(v))):
                 now[x] = model.payout[x] + model.discount * w[0, at + x]
             _gather(old, nodes, k, at, model.batch, q)
+            if len(paid):
+                _pay(paid, k, at, model.batch, q)
             _best(q, U(0), model.barred, model, earlier)
             _gather(now, nodes, k, at, model.batch, q)
+            if len(paid):
+                _pay(paid, k, at, model.batch, q)
             _best(q, U(0), model.barred, model, v)
             for x in range(U(len(v))):
                 old[x] = now[x]
@@ -125,7 +154,14 @@ def biased_root_sa(
 
 @compiled
 def robbins_monro(
-    model: Model, nodes: Array, w: Array, mean: Array, image: Array, before: Array, rates: Array
+    model: Model,
+    nodes: Array,
+    paid: Array,
+    w: Array,
+    mean: Array,
+    image: Array,
+    before: Array,
+    rates: Array,
 ) -> None:
     """A step for each row of `rates`, which are those of `RobbinsMonro.rates`."""
     q, v, g = np.empty_like(model.reward), np.empty(len(model.signs)), np.zeros(len(model.payout))
@@ -141,6 +177,8 @@ def robbins_monro(
             for x in range(U(len(v))):
                 g[x] = model.payout[x] + model.discount * v[x]
             _gather(g, nodes, k, at, model.batch, q)
+            if len(paid):
+                _pay(paid, k, at, model.batch, q)
             if model.biased:
                 _best(q, U(0), model.barred, model, v)
                 for x in range(U(len(v))):

@@ -16,8 +16,8 @@ import torch
 from faithful_sa.core import archive
 from faithful_sa.solvers.base import State
 
-FORMAT_VERSION = 2
-_READABLE = (1, 2)  # version 1 differs in its settings alone, which `identity.as_begun` fills in
+FORMAT_VERSION = 3
+_READABLE = (1, 2, 3)  # older ones lack some settings, which `identity.as_begun` fills in
 
 
 @dataclass
