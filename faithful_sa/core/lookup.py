@@ -48,6 +48,20 @@ def look_up(values: Sequence[Label], labels: Sequence[Label], off_grid: float = 
     return places
 
 
+def pair_off(values: Sequence[Label], labels: Sequence[Label], name: str) -> np.ndarray:
+    """Like `look_up`, where no two values share a label: one that is equal to it comes first.
+
+    `name` is the argument that is refused if that does not settle it.
+    """
+    places = look_up(values, labels)
+    unequal = np.array([i < 0 or labels[i] != x for x, i in zip(values, places, strict=True)], bool)
+    places[unequal & np.isin(places, places[~unequal])] = UNKNOWN
+    repeated = np.bincount(places - REPEATED)[places - REPEATED] > 1
+    if (unclear := (places == REPEATED) | (repeated & (places >= 0))).any():
+        raise ValueError(f"In {name}, {values[unclear.argmax()]!r} has more than one match.")
+    return places
+
+
 def _numbers(labels: Sequence[Label]) -> np.ndarray:
     return np.array([float(x) if isinstance(x, Decimal) else np.nan for x in map(key, labels)])
 

@@ -26,6 +26,7 @@ from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.pairs import by_state_and_action
 from faithful_sa.core.results import Estimate
 from faithful_sa.models.fixed import FixedParameters, fixes
+from faithful_sa.models.following import Mixture, mixture
 from faithful_sa.models.rewards import require_an_action
 from faithful_sa.models.steps import Steps
 from faithful_sa.sampling.best import Best, Table
@@ -98,7 +99,7 @@ class Simulator(FixedParameters):
             self._feasible, minimise=decode == "min", scale=as_tensor(scale, "taste_shock_scale")
         )
         self._rule = _OwnRule(decode, self._choice) if callable(decode) else self._choice
-        self._source = Steps(step, uniforms, self._feasible)
+        self._source, self._uniforms = Steps(step, uniforms, self._feasible), uniforms
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂, for `approximate`. If `stratified`, a batch's rows of u form a Latin hypercube."""
@@ -108,6 +109,16 @@ class Simulator(FixedParameters):
         """Ŝ, which takes the best of the sampled values, and so is biased."""
         oracle = BiasedOracle(UnbiasedOracle(self._problem(), batch, stratified), None)
         return with_start_axes(oracle, self._axes[:1])
+
+    def following(self, policy: Any) -> "Simulator":
+        """This simulator with its choice made, so that v is the value of `policy`.
+
+        Args:
+            policy: as in `MDP.following`. It takes the place of `decode`.
+        """
+        given = mixture(policy, self._axes, self._feasible, self._feasible.sum(1) == 1)
+        step = _StepUnder(given, self._source, self._uniforms, self._choice.scale)
+        return FollowedSimulator(step, self.beta, self._axes[0])
 
     def policy(self, w: Array) -> Tensor:
         """The best choice in each state."""
@@ -163,6 +174,43 @@ class Simulator(FixedParameters):
         w *= torch.tensor([1e-2, 1, 1e2]).view(3, 1, 1)
         moves = ((c, self._rule.value(w + c) - self._rule.value(w)) for c in (-1e6, -1, 1, 1e6))
         return all(bool(((moved - c).abs() < 1e-9 * abs(c)).all()) for c, moved in moves)
+
+
+class _StepUnder:
+    """A step with one choice, which is to follow a policy. A random one takes a further uniform."""
+
+    def __init__(self, given: Mixture, source: Steps, uniforms: int, scale: Tensor | None) -> None:
+        self.given, self._source, self._own_uniforms = given, source, uniforms
+        chance, state = given.chance.detach(), torch.from_numpy(given.state)
+        self._pairs = torch.from_numpy(given.pairs)[chance > 0]
+        self._last = state[chance > 0].bincount().cumsum(0) - 1  # each state's last entry
+        self._cumulative = chance[chance > 0].cumsum(0)  # state s has the part from s to s + 1
+        self._from_shocks = given.from_shocks(scale).detach()
+        self.uniforms = uniforms + (len(self._pairs) > len(self._last))
+
+    def __call__(self, states: Tensor, choices: Tensor, u: Tensor) -> list[Tensor]:
+        entry = self._last[states]
+        if self.uniforms > self._own_uniforms:
+            first = torch.where(states > 0, self._last[states - 1] + 1, 0)
+            entry = torch.searchsorted(self._cumulative, states + u[:, -1]).clamp(first, entry)
+        own = u[None, :, : self._own_uniforms].contiguous()
+        target, reward, *ended = (x[0] for x in self._source.outcomes(self._pairs[entry], own))
+        return [target, reward + self._from_shocks[states], *ended]
+
+
+class FollowedSimulator(Simulator):
+    """What `Simulator.following` returns. Its `policy` repeats the given one."""
+
+    def __init__(self, step: _StepUnder, beta: float, states: Axis) -> None:
+        self._given, count = step.given, step.given.shape[0]
+        super().__init__(step=step, states=count, choices=1, beta=beta, uniforms=step.uniforms)
+        self._axes = (states, self._axes[1])
+
+    def policy(self, w: Array) -> Tensor:
+        return self._given.table().argmax(1)
+
+    def outline(self) -> Outline:
+        return self._given.outline(super().outline())
 
 
 @dataclass(frozen=True, eq=False)

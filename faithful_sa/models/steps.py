@@ -43,7 +43,7 @@ class Steps(Source):
 
         def draw(noise: Noise) -> Drawn:
             u = torch.stack([noise.uniforms(pairs.shape) for _ in range(self._uniforms)], -1)
-            target, reward, *ended = self._outcomes(pairs, u)
+            target, reward, *ended = self.outcomes(pairs, u)
             if ended and self._taken_as_endless and ended[0].any():
                 warn(
                     "An episode ended, though none did when the simulator was probed. The solver "
@@ -72,7 +72,7 @@ class Steps(Source):
     def _probed(self) -> _Probed:
         """What `step` does far out in the tails of u, where rare outcomes are coded."""
         pairs, rng = self._feasible.reshape(-1).nonzero()[:, 0], generator(0, 2**31, 2)
-        first = self._outcomes(pairs, torch.from_numpy(rng.random((1, len(pairs), self._uniforms))))
+        first = self.outcomes(pairs, torch.from_numpy(rng.random((1, len(pairs), self._uniforms))))
         differs, ends = torch.zeros(len(pairs), dtype=torch.bool), any(e.any() for e in first[2:])
         # Each axis is at an edge, anywhere in a tail, or anywhere at all.
         kind, side, depth = rng.random((3, _PROBES, 1, self._uniforms))
@@ -81,7 +81,7 @@ class Steps(Source):
         try:
             with warnings.catch_warnings(action="ignore"):
                 for u in probes.split(math.ceil(2**18 / len(pairs))):
-                    outcomes = self._outcomes(pairs, u.repeat(1, len(pairs), 1))
+                    outcomes = self.outcomes(pairs, u.repeat(1, len(pairs), 1))
                     for outcome, usual in zip(outcomes, first, strict=True):
                         differs |= (outcome != usual).any(0)
                     ends = ends or any(ended.any() for ended in outcomes[2:])
@@ -90,7 +90,7 @@ class Steps(Source):
         sure = (~self._feasible).reshape(-1).index_put((pairs,), ~differs)
         return _Probed(sure.view(self._shape), bool(ends))
 
-    def _outcomes(self, pairs: Tensor, u: Tensor) -> list[Tensor]:
+    def outcomes(self, pairs: Tensor, u: Tensor) -> list[Tensor]:
         """Next states, rewards and perhaps endings, for u of shape (draws, pairs, uniforms)."""
         states, choices, draws = pairs // self._shape[1], pairs % self._shape[1], len(u)
         u = u.clamp_(_EDGE, 1 - _EDGE).flatten(0, 1)
