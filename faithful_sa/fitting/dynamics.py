@@ -122,7 +122,8 @@ class Dynamics:
     def moved(self, points: Points, chance: Points, names: Iterable[str]) -> Points:
         """The next values of these states."""
         after: Points = {}
-        points = points | chance
+        # A state that no choice moves may still take a choice that has one value.
+        points = {name: x[0] for name, x in self.menu.items()} | points | chance
         for name in names:
             if name in self.chains:
                 row, size = points[position(name)], len(self.model.values[name])
