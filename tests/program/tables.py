@@ -3,6 +3,7 @@
 import inspect
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -85,15 +86,28 @@ def outcomes(laws):
         yield {n: x for n, (x, _) in zip(laws, picks, strict=True)}, math.prod(p for _, p in picks)
 
 
+class Period(NamedTuple):
+    """One period, by loops. A state is an entry of v, and an action is one value of each choice."""
+
+    states: list[dict]
+    actions: list[dict]
+    R: np.ndarray  # (s, a), and −∞ where a is infeasible
+    P: np.ndarray  # (s, a, s′), with the discount
+    moves: np.ndarray  # the same without it. What a row lacks of 1 is the chance of ending
+
+
+def points(lists):
+    return [dict(zip(lists, x, strict=True)) for x in itertools.product(*lists.values())]
+
+
 def written_out(d, t=None):
-    """R(s, a), and the discounted P(s, a, s′), by loops."""
     grids = {n: np.asarray(getattr(x, "values", x)) for n, x in d["states"].items()}
     grids |= {name: law[0] for name, law in d["shocks"].items()}
-    states = [dict(zip(grids, x, strict=True)) for x in itertools.product(*grids.values())]
-    actions = list(itertools.product(*d["choices"].values()))
-    R, P = np.zeros((len(states), len(actions))), np.zeros((len(states), len(actions), len(states)))
+    states, actions = points(grids), points(d["choices"])
+    R = np.zeros((len(states), len(actions)))
+    P, moves = np.zeros((2, *R.shape, len(states)))
     for (s, state), (a, action) in itertools.product(enumerate(states), enumerate(actions)):
-        point = state | dict(zip(d["choices"], action, strict=True), t=t)
+        point = state | action | {"t": t}
         if not at(d.get("feasible", True), point):
             R[s, a] = -np.inf
             continue
@@ -109,27 +123,60 @@ def written_out(d, t=None):
                 row = np.kron(row, part)
             for _, weights in d["shocks"].values():
                 row = np.kron(row, weights)
-            if not at(d.get("ends", False), now):
-                P[s, a] += chance * float(at(d["beta"], now)) * row
-    return states, R, P
+            row = row * chance * (1 - float(at(d.get("ends", False), now)))
+            moves[s, a] += row
+            P[s, a] += float(at(d["beta"], now)) * row
+    return Period(states, actions, R, P, moves)
+
+
+class Solved(NamedTuple):
+    """Flat, with the periods end to end."""
+
+    v: np.ndarray
+    q: np.ndarray
+    shares: np.ndarray  # of each action
+    periods: list[Period]
+    has_horizon: bool
+
+    def chain(self, shares):
+        """The chance of going on from each entry of v to each other."""
+        size, chain = len(self.periods[0].R), np.zeros((len(self.v),) * 2)
+        for t, period in enumerate(self.periods):
+            now, last = slice(t * size, (t + 1) * size), t + 1 == len(self.periods)
+            block = np.einsum("sa,sat->st", shares[now], period.moves)
+            if not self.has_horizon:
+                return block
+            if not last:
+                chain[now, now.stop : now.stop + size] = block
+        return chain
 
 
 def solved(d):
-    """v, flat, and the action values."""
     sigma = d.get("taste_shock_scale")
 
     def best(q):
         return sigma * scipy.special.logsumexp(q / sigma, 1) if sigma else q.max(1)
 
-    if "horizon" not in d:
-        _, R, P = written_out(d)
-        v = np.zeros(len(R))
+    periods = [written_out(d, t) for t in range(d.get("horizon", 1))]
+    if "horizon" in d:
+        v, qs = np.array([float(at(d["terminal"], s)) for s in periods[0].states]), []
+        for period in reversed(periods):
+            qs.insert(0, period.R + period.P @ v)
+            v = best(qs[0])
+        q = np.concatenate(qs)
+    else:
+        v = np.zeros(len(periods[0].R))
         for _ in range(320):
-            v = best(q := R + P @ v)
-        return v, q
-    qs = []
-    for t in reversed(range(d["horizon"])):
-        states, R, P = written_out(d, t)
-        v = best(qs[0]) if qs else np.array([float(at(d["terminal"], s)) for s in states])
-        qs.insert(0, R + P @ v)
-    return best(np.concatenate(qs)), np.concatenate(qs)
+            v = best(q := periods[0].R + periods[0].P @ v)
+    shares = scipy.special.softmax(q / sigma, 1) if sigma else np.eye(q.shape[1])[q.argmax(1)]
+    return Solved(best(q), q, shares, periods, "horizon" in d)
+
+
+def shock_count(d):
+    return math.prod(len(values) for values, _ in d["shocks"].values())
+
+
+def first_period(d, law, size):
+    """From a law of the states to one of the `size` entries of v."""
+    law = np.kron(law.reshape(-1), [chance for _, chance in outcomes(d["shocks"])])
+    return np.pad(law, (0, size - len(law)))

@@ -16,7 +16,7 @@ def test_random_declarations(seed, monkeypatch):
     if seed % 2:
         monkeypatch.setattr(grid, "PIECE", 40)
     declared = tables.declaration(seed)
-    model, (v, q) = fsa.Program(**declared), tables.solved(declared)
+    model, (v, q, *_) = fsa.Program(**declared), tables.solved(declared)
     solver = [None, None, fsa.Newton(), fsa.Anderson(), fsa.Iteration()][seed // 2 % 5]
     best = fsa.solve(model, solver, tol=1e-7)
     assert np.abs(best.v.reshape(-1).numpy() - v).max() <= best.error_bound + 1e-13
@@ -28,15 +28,101 @@ def test_random_declarations(seed, monkeypatch):
         assert np.allclose(q[np.arange(len(q)), shares.argmax(1)], v, atol=1e-6)
 
 
+def actions_of(frame, truth):
+    """The number of the action in each row."""
+    actions = truth.periods[0].actions
+    numbers = {tuple(action.values()): a for a, action in enumerate(actions)}
+    return np.array([numbers[tuple(row)] for row in frame[list(actions[0])].to_numpy()])
+
+
+def shares_of(model, best, declared, truth):
+    """The logit; or else the table's own actions, since the best may tie."""
+    if "taste_shock_scale" in declared:
+        return truth.shares
+    return np.eye(truth.q.shape[1])[actions_of(model.table(best), truth)]
+
+
+@pytest.mark.parametrize("seed", range(100, 130))
+def test_the_table_and_the_distribution(seed):
+    declared = tables.declaration(seed)
+    model, truth = fsa.Program(**declared), tables.solved(declared)
+    best = fsa.solve(model)
+    table = model.table(best)
+    assert np.allclose(table.v, truth.v, atol=1e-7)
+    chosen = truth.q[np.arange(len(table)), actions_of(table, truth)]
+    assert np.allclose(chosen, truth.q.max(1), atol=1e-7)
+
+    states = best.v.shape[truth.has_horizon :][: len(declared["states"])]
+    entrants = np.random.default_rng(seed).random(states)
+    first = tables.first_period(declared, entrants / entrants.sum(), len(truth.v))
+    chain = truth.chain(shares_of(model, best, declared, truth))
+    chain += np.outer(1 - chain.sum(1), first)
+    # A chain that may stay put has the same long run, and no cycles.
+    limit = (chain + np.eye(len(chain))) / 2
+    for _ in range(40):
+        limit = limit @ limit
+        limit /= limit.sum(1, keepdims=True)
+    try:
+        found = model.distribution(best, entrants=entrants)
+    except ValueError:
+        assert np.linalg.matrix_rank(limit, 1e-6) > 1
+    else:
+        assert np.allclose(found.reshape(-1), first @ limit, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(130, 154))
+def test_simulated_paths(seed):
+    declared, paths = tables.declaration(seed), 4000
+    model, truth = fsa.Program(**declared), tables.solved(declared)
+    best = fsa.solve(model)
+    start = {name: truth.periods[0].states[-1][name] for name in declared["states"]}
+    frame = model.simulate(best, start=start, periods=3, paths=paths, seed=seed)
+
+    cells = {tuple(state.values()): s for s, state in enumerate(truth.periods[0].states)}
+    names = list(truth.periods[0].states[0])
+    cell = np.array([cells[tuple(row)] for row in frame[names].to_numpy()])
+    cell += len(cells) * frame.t.to_numpy() * truth.has_horizon
+    shares = shares_of(model, best, declared, truth)
+    law = np.eye(len(cells) // tables.shock_count(declared))[-1]
+    law = tables.first_period(declared, law, len(truth.v))
+    R = np.nan_to_num(np.concatenate([period.R for period in truth.periods]), neginf=0)
+    for t in range(3):
+        now, counts = (frame.t == t).to_numpy(), np.zeros(shares.shape)
+        np.add.at(counts, (cell[now], actions_of(frame, truth)[now]), 1)
+        p = law[:, None] * shares
+        assert (abs(counts - paths * p) <= 5 * np.sqrt(paths * p * abs(1 - p)) + 4 * (p > 0)).all()
+        # Rewards lie in [−1, 1].
+        assert abs(frame.reward[now].sum() / paths - (p * R).sum()) < 5 / paths**0.5
+        law = law @ truth.chain(shares)
+
+
 @pytest.mark.parametrize("seed", range(40, 64))
 def test_the_oracle_is_unbiased(seed):
-    model, rng = fsa.Program(**tables.declaration(seed)), np.random.default_rng(seed)
-    oracle, w = (
-        model.oracle(batch=2, stratified=seed % 2),
-        torch.tensor(rng.normal(size=model.start.shape)),
+    declared, rng = tables.declaration(seed), np.random.default_rng(seed)
+    model, truth = fsa.Program(**declared), tables.solved(declared)
+    oracle = model.oracle(batch=2, stratified=seed % 2)
+    fixed = model.encode(truth.v.reshape(model.decode(model.start).shape))
+    assert np.allclose(oracle.decode(fixed).reshape(-1), truth.v, atol=1e-9)
+    w = torch.tensor(rng.normal(size=model.start.shape))
+    for point, image in ((fixed, fixed), (w, model.T(w))):
+        images = oracle.apply(oracle.draw(rng, 1500), point)
+        assert ((images.mean(0) - image).abs() <= 5 * images.std(0) / 1500**0.5 + 0.004).all()
+
+
+@pytest.mark.filterwarnings("ignore:The fit is poor")
+@pytest.mark.parametrize("seed", range(160, 170))
+def test_a_fit_brackets_the_value(seed):
+    declared = tables.declaration(seed)
+    truth = tables.solved(declared)
+    run = fsa.fit(
+        fsa.Program(**declared),
+        start=truth.periods[0].states[0],
+        network="linear",
+        effort=0.002,
+        confidence=0.9999,
     )
-    images = oracle.apply(oracle.draw(rng, 1500), w)
-    assert ((images.mean(0) - model.T(w)).abs() <= 5 * images.std(0) / 1500**0.5 + 0.004).all()
+    assert run.lower - 1e-9 <= truth.v[0] <= run.upper + 1e-9
+    assert run.upper - run.lower < 0.25
 
 
 def test_a_rough_policy_is_found_where_the_search_misses():
