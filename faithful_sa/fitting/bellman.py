@@ -18,8 +18,8 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting.dynamics import Dynamics, Points, product, rows_of, weighted
 from faithful_sa.fitting.inputs import Inputs
-from faithful_sa.fitting.regression import Regression
 from faithful_sa.fitting.states import with_shocks
+from faithful_sa.fitting.train.regression import Regression
 from faithful_sa.fitting.uniforms import balanced
 from faithful_sa.program.variables import Finite
 

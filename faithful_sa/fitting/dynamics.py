@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
-from faithful_sa.program.declaration import Declaration
-from faithful_sa.program.functions import Function
-from faithful_sa.program.grid import locate
+from faithful_sa.program.grid.grid import locate
+from faithful_sa.program.model.declaration import Declaration
+from faithful_sa.program.model.functions import Function
 from faithful_sa.program.variables import Finite, Markov
 
 Points = dict[str, Tensor]

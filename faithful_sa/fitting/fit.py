@@ -14,13 +14,14 @@ from faithful_sa.core.archive import as_path
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_count, as_real
 from faithful_sa.core.progress import Meter
-from faithful_sa.fitting import storage, tail
-from faithful_sa.fitting.bracket import bracket
-from faithful_sa.fitting.budget import for_training
+from faithful_sa.fitting import storage
+from faithful_sa.fitting.bounds import tail
+from faithful_sa.fitting.bounds.bracket import bracket
 from faithful_sa.fitting.problem import Problem
 from faithful_sa.fitting.result import Fit
 from faithful_sa.fitting.storage import Record
-from faithful_sa.fitting.training import Stage, train
+from faithful_sa.fitting.train.budget import for_training
+from faithful_sa.fitting.train.training import Stage, train
 from faithful_sa.program.program import Program
 
 _SAVE_EVERY = 2.0  # seconds

@@ -13,8 +13,8 @@ from torch import Tensor
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting.dynamics import Dynamics, Points
 from faithful_sa.fitting.uniforms import balanced
-from faithful_sa.program.functions import Function
-from faithful_sa.program.grid import locate
+from faithful_sa.program.grid.grid import locate
+from faithful_sa.program.model.functions import Function
 
 _FEW = 8  # a variable with no more values gets a column for each, so their order need not matter
 

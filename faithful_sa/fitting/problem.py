@@ -10,10 +10,10 @@ from torch import Tensor
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting.bellman import Bellman
 from faithful_sa.fitting.dynamics import Dynamics
-from faithful_sa.fitting.exploration import explore
 from faithful_sa.fitting.inputs import Inputs
-from faithful_sa.fitting.regression import Regression
 from faithful_sa.fitting.states import as_origin, begun
+from faithful_sa.fitting.train.exploration import explore
+from faithful_sa.fitting.train.regression import Regression
 from faithful_sa.fitting.uniforms import independent
 from faithful_sa.program.program import Program
 

@@ -17,7 +17,7 @@ from faithful_sa.fitting.dynamics import Points, rows_of
 from faithful_sa.fitting.problem import Problem
 from faithful_sa.fitting.simulation import simulate
 from faithful_sa.fitting.states import as_points, with_shocks
-from faithful_sa.program.paths import Paths
+from faithful_sa.program.model.paths import Paths
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,7 @@ from faithful_sa.fitting.bellman import Bellman, Fits
 from faithful_sa.fitting.dynamics import Points, rows_of
 from faithful_sa.fitting.states import begun
 from faithful_sa.fitting.uniforms import independent
-from faithful_sa.program.paths import Paths
+from faithful_sa.program.model.paths import Paths
 
 if TYPE_CHECKING:
     import pandas as pd

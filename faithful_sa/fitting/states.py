@@ -10,8 +10,8 @@ from torch import Tensor
 
 from faithful_sa.core.inputs import as_tensor
 from faithful_sa.fitting.dynamics import Dynamics, Points
-from faithful_sa.program.functions import nearest
-from faithful_sa.program.grid import closest
+from faithful_sa.program.grid.grid import closest
+from faithful_sa.program.model.functions import nearest
 
 
 def as_points(dynamics: Dynamics, given: Any, label: str) -> tuple[Points, tuple[int, ...]]:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from faithful_sa.core import archive
-from faithful_sa.fitting.bracket import Bracket
+from faithful_sa.fitting.bounds.bracket import Bracket
 from faithful_sa.fitting.problem import Problem
-from faithful_sa.fitting.training import Stage
+from faithful_sa.fitting.train.training import Stage
 
 FORMAT, FORMAT_VERSION = "faithful_sa.fit", 1
 

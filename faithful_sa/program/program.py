@@ -16,20 +16,22 @@ from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.results import Estimate, Solution, is_a_results_v
 from faithful_sa.core.system import System
 from faithful_sa.models.fixed import FixedParameters, fixes
-from faithful_sa.program import checks, equations, oracles
-from faithful_sa.program.backward import backward
-from faithful_sa.program.declaration import Declaration
-from faithful_sa.program.decoder import Decided, Decoder
-from faithful_sa.program.discounting import Discounting, discounting
-from faithful_sa.program.distribution import distribution
-from faithful_sa.program.encoder import Encoder
-from faithful_sa.program.episodic import Episodic
-from faithful_sa.program.factorisation import explained, factorise
-from faithful_sa.program.grid import Grid, size, unravelled
-from faithful_sa.program.likelihood import log_probabilities
-from faithful_sa.program.paths import Paths
-from faithful_sa.program.search import is_wide
-from faithful_sa.program.simulation import simulate
+from faithful_sa.program.grid import checks
+from faithful_sa.program.grid.decoder import Decided, Decoder
+from faithful_sa.program.grid.encoder import Encoder
+from faithful_sa.program.grid.factorisation import explained, factorise
+from faithful_sa.program.grid.grid import Grid, size, unravelled
+from faithful_sa.program.model.declaration import Declaration
+from faithful_sa.program.model.paths import Paths
+from faithful_sa.program.results.distribution import distribution
+from faithful_sa.program.results.likelihood import log_probabilities
+from faithful_sa.program.results.simulation import simulate
+from faithful_sa.program.sample import oracles
+from faithful_sa.program.solve import equations
+from faithful_sa.program.solve.backward import backward
+from faithful_sa.program.solve.discounting import Discounting, discounting
+from faithful_sa.program.solve.episodic import Episodic
+from faithful_sa.program.solve.search import is_wide
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -102,8 +102,8 @@ def test_a_state_between_grid_points_is_shared_as_in_solve():
 
 def test_without_a_discount_only_the_policy_is_valued(monkeypatch):
     """Search at a cost of 0.02 a draw: (1 − v + 0.02)²/2 = 0.02, so v = 0.82."""
-    monkeypatch.setattr("faithful_sa.fitting.tail._UNDISCOUNTED", 8.0)
-    monkeypatch.setattr("faithful_sa.fitting.bracket.most_periods", lambda _: 200)
+    monkeypatch.setattr("faithful_sa.fitting.bounds.tail._UNDISCOUNTED", 8.0)
+    monkeypatch.setattr("faithful_sa.fitting.bounds.bracket.most_periods", lambda _: 200)
     model = fsa.Program(
         states={"wage": fsa.Continuous(1)},
         noise={"offer": scipy.stats.uniform([0.0])},

@@ -139,7 +139,7 @@ def test_an_infinite_value_is_a_failure():
 
 
 def test_a_fit_that_runs_away_is_a_failure(monkeypatch):
-    monkeypatch.setattr("faithful_sa.fitting.training._floored", lambda y: y + 1e5)
+    monkeypatch.setattr("faithful_sa.fitting.train.training._floored", lambda y: y + 1e5)
     with pytest.raises(fsa.ConvergenceError, match="w reached"):
         fsa.fit(option(horizon=None, beta=0.5), network="linear", **SMALL)
 

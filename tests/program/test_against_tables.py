@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import faithful_sa as fsa
-from faithful_sa.program import grid
+from faithful_sa.program.grid import grid
 from tests.program import tables
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen policy leaves")

@@ -7,7 +7,7 @@ import torch
 
 import faithful_sa as fsa
 from faithful_sa.program import examples
-from faithful_sa.program.decoder import Decoder
+from faithful_sa.program.grid.decoder import Decoder
 from tests.program import standard
 
 

@@ -1,0 +1,121 @@
+"""A confidence interval for the optimal value at the start, from draws that the fit never saw."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import scipy.special
+import torch
+from torch import Tensor
+
+from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.noise import generator
+from faithful_sa.fitting.bellman import Bellman, Fits
+from faithful_sa.fitting.bounds import primal
+from faithful_sa.fitting.bounds.dual import Hindsight
+from faithful_sa.fitting.bounds.tail import most_periods, require_finite_value
+from faithful_sa.fitting.dynamics import Points
+from faithful_sa.fitting.states import begun, repeated
+from faithful_sa.fitting.train.budget import for_bracket
+
+_STREAM = 3
+_MOST_COST = 5e6  # of one inner draw along one path of the dual: more would take many minutes
+_MOST_ENTRIES = 2**21  # in a table over choices, finite states and paths
+_POOR = 0.05  # a doubt of this share of the value earns a warning
+
+
+@dataclass(frozen=True)
+class Bracket:
+    value: float
+    lower: float
+    upper: float | None
+    message: str
+    doubtful: bool
+
+
+def bracket(
+    bellman: Bellman,
+    w: Fits,
+    origin: Points,
+    *,
+    lifetime: float,
+    effort: float,
+    confidence: float,
+    seed: int,
+    show: Callable[[float], None],
+) -> Bracket:
+    """`show` is told the share of the work that is done."""
+    dynamics, horizon = bellman.dynamics, bellman.model.horizon
+    if horizon is None:
+        require_finite_value(bellman, w, origin, lifetime)
+    periods = horizon or most_periods(lifetime)
+    length = horizon or 3 * lifetime
+    cost = length * bellman.cost
+
+    def sample(dual: Hindsight | None) -> Tensor | None:
+        """For each path, a column: D w at the start, the policy's value, and any dual bound."""
+        size = 1 if dual is None else dual.size
+        paths, draws = for_bracket(bellman, cost * size, effort, dual is not None)
+        batches = math.ceil(paths * max(size * dynamics.count, length) / _MOST_ENTRIES)
+        rows, parts, ticks = math.ceil(paths / batches), [], 0
+
+        def tick() -> None:
+            nonlocal ticks
+            ticks += 1
+            show(min(ticks / (batches * (horizon or lifetime * (2 + math.log(rows)))), 1))
+
+        for batch in range(batches):
+            rng = generator(seed, _STREAM, batch)
+            first = bellman.v_averaged(w, 0, repeated(origin, rows), draws, rng)
+            points = begun(dynamics, origin, rows, rng)
+            if dual is None:
+                found = [primal.corrections(bellman, w, points, draws, periods, rng, tick)]
+            elif not (found := list(dual.corrections(w, points, draws, periods, rng, tick) or ())):
+                return None
+            parts.append(first + torch.stack([torch.zeros_like(first), *found]))
+        return torch.cat(parts, 1)
+
+    reason = _why_no_dual(bellman, cost)
+    samples = None if reason else sample(Hindsight(bellman))
+    if samples is None:
+        reason = reason or "some choices neither end the process nor are discounted"
+        samples = sample(None)
+    assert samples is not None
+    return _summary(samples, confidence, max(fit.spread for fit in w), reason)
+
+
+def _why_no_dual(bellman: Bellman, cost: float) -> str:
+    dynamics = bellman.dynamics
+    if moved := [repr(name) for name in dynamics.steered if name not in dynamics.grids]:
+        return f"choices move the continuous state {' and '.join(moved)}"
+    if (size := Hindsight(bellman).size) > 1 and size * cost > _MOST_COST:
+        return f"choices move finite states with {size:,} values, too many to search in hindsight"
+    return ""
+
+
+def _summary(samples: Tensor, confidence: float, spread: float, reason: str) -> Bracket:
+    if not samples.square().sum().isfinite():
+        raise ConvergenceError(
+            "The fit has no finite value: on fresh paths, a state had no feasible choice, or a "
+            "reward, a transition or the network gave NaN or an infinity."
+        )
+    paths, means = samples.shape[1], samples.mean(1).tolist()
+    quantile = float(scipy.special.stdtrit(paths - 1, (1 + confidence) / 2))
+    # Networks work in float32, so the telescoping sum cancels only to that precision.
+    rounding = 1e-6 * spread + 1e-12 * abs(means[1])
+    margins = (quantile * samples.std(1) / math.sqrt(paths) + rounding).tolist()
+    fitted, value = means[:2]
+    lower, upper = value - margins[1], None if reason else means[2] + margins[2]
+    doubt = abs(fitted - value) + margins[1] if upper is None else upper - lower
+    doubtful = doubt > _POOR * max(abs(value), 0.1 * spread)
+    notes = []
+    if doubtful:
+        sign = "the bracket is wide"
+        if upper is None:
+            sign = f"it expects {fitted:.6g}, and its policy earns {value:.6g} ± {margins[1]:.2g}"
+        notes.append(f"The fit is poor: {sign}. Raise effort, or give features.")
+    if reason:
+        notes.append(
+            f"There is no upper end, since {reason}. lower is from the policy's own value."
+        )
+    return Bracket(value, lower, upper, " ".join(notes) or "Completed.", doubtful)

@@ -1,0 +1,58 @@
+"""The value of the fitted policy, with the martingale of D w as a control.
+
+Take off the rewards the increments (reward + b·Dw′) − E[reward + b·Dw′], whose mean is 0. Then the
+sum telescopes, and with B for the discount so far, what remains is
+
+    (D w)(start) + Σ B · (q̂ − q)  at the choices made.
+
+q̂ is unbiased for E[reward + b·Dw′] whatever w is, so this is unbiased for the policy's value.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.fitting.bellman import Bellman, Fits
+from faithful_sa.fitting.bounds.tail import roulette
+from faithful_sa.fitting.dynamics import Points, rows_of
+from faithful_sa.fitting.train.exploration import require_discount
+from faithful_sa.fitting.uniforms import independent
+
+
+def corrections(
+    bellman: Bellman,
+    w: Fits,
+    points: Points,
+    draws: int,
+    periods: int,
+    rng: np.random.Generator,
+    tick: Callable[[], None],
+) -> Tensor:
+    """Σ B · (q̂ − q) for a path from each of the points."""
+    dynamics, endless = bellman.dynamics, bellman.model.horizon is None
+    path = torch.arange(len(points[dynamics.clock]))
+    total = torch.zeros(len(path), dtype=torch.float64)
+    B = torch.ones_like(total)
+    for t in range(periods):
+        tick()
+        q = bellman.checked_q(w, t, points)
+        choice = bellman.choose(q, rng)
+        chosen = dynamics.with_choice(points, choice)
+        total[path] += B * (bellman.q_hat(w, t, chosen, draws, rng) - q.gather(0, choice[None])[0])
+        chance = dynamics.chance(independent(rng, len(path), dynamics.dimension))
+        b = dynamics.discount(chosen | chance)
+        require_discount(bellman, chosen | chance, b)
+        B = B * b * roulette(B * b, rng) if endless else B * b
+        going = B > 0
+        if not going.any():
+            return total
+        points, path, B = rows_of(dynamics.stepped(chosen, chance), going), path[going], B[going]
+    if endless:
+        raise ConvergenceError(
+            f"The fit diverged: after {periods:,} periods of its policy, the process had not ended "
+            "and the discount had not fallen. Lower beta, or give a horizon."
+        )
+    return total

@@ -1,0 +1,70 @@
+"""An infinite horizon: how many periods matter, whether the value is finite, and where to stop."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.noise import generator
+from faithful_sa.fitting.bellman import Bellman, Fits
+from faithful_sa.fitting.dynamics import Points
+from faithful_sa.fitting.states import begun
+from faithful_sa.fitting.train.exploration import explore
+
+_LIGHT = 0.15  # the weight at which paths begin to be cut: lower gives longer, steadier paths
+_UNDISCOUNTED = 100.0  # periods that are taken to matter if only a choice ends the process
+
+
+def lifetime(bellman: Bellman, w: Fits, origin: Points) -> float:
+    """About 1/(1 − β), or the horizon. It sizes budgets, and no bound rests on it."""
+    if bellman.model.horizon is not None:
+        return bellman.model.horizon
+    rng = generator(0)
+    start = begun(bellman.dynamics, origin, 128, rng)
+    visits = explore(bellman, w, start, 48, torch.ones(128), rng)
+    decay = torch.stack([visit.discount for visit in visits]).mean().item()
+    return 1 / (1 - decay) if decay < 1 - 1e-9 else _UNDISCOUNTED
+
+
+def most_periods(lifetime: float) -> int:
+    """A path that lasts longer is taken never to end."""
+    return int(2000 + 40 * lifetime)
+
+
+def roulette(weight: Tensor, rng: np.random.Generator) -> Tensor:
+    """1/p with the probability p, and else 0. Its mean is 1, so a cut by it adds no bias."""
+    p = (weight / _LIGHT).clamp(max=1)
+    return torch.where(torch.from_numpy(rng.random(len(p))) < p, 1 / p, 0.0)
+
+
+def require_finite_value(bellman: Bellman, w: Fits, origin: Points, lifetime: float) -> None:
+    """Refuse rewards that grow as fast as the discount falls, and a w that no rewards could pay."""
+    dynamics, rng, rows = bellman.dynamics, generator(0), 128
+    start, periods = begun(dynamics, origin, rows, rng), int(min(max(10 * lifetime, 40), 3000))
+    weight, sizes, largest_reward, largest_w = 1.0, [], 0.0, 0.0
+    for visit in explore(bellman, w, start, periods, torch.zeros(rows), rng):
+        states = {n: x for n, x in visit.points.items() if n not in dynamics.menu}
+        rewards = bellman.rewards(dynamics.with_menu(states)).expand(dynamics.count, rows)
+        offered = rewards.amax(0).nan_to_num(neginf=0)
+        # These paths go on where a policy might stop, and so escape a growing cost.
+        escapable = visit.policy_discount == 0
+        offered = torch.where(escapable, offered.clamp(min=0), offered.abs())
+        sizes.append(weight * offered.mean().item())
+        weight *= visit.discount.mean().item()
+        largest_reward = max(largest_reward, rewards.nan_to_num(neginf=0).abs().max().item())
+        largest_w = max(largest_w, w[0](bellman.inputs(visit.points)).abs().median().item())
+    if weight > math.exp(-4):  # too little was discounted to tell
+        return
+    if sum(sizes[-periods // 4 :]) > 0.2 * sum(sizes):
+        raise ConvergenceError(
+            f"The fit diverged: over {periods:,} periods, rewards grew as fast as the discount "
+            "fell, so the value seems infinite. Lower beta, or give a horizon."
+        )
+    taste = float(bellman.model.scale or 0) * math.log(dynamics.count)
+    if largest_w > 10 * lifetime * (largest_reward + taste) > 0:
+        raise ConvergenceError(
+            f"The fit diverged: w reached {largest_w:.3g}, though no reward was larger than "
+            f"{largest_reward:.3g}. Raise effort, or change the network or the features."
+        )

@@ -1,0 +1,165 @@
+"""Finds the smallest value after the choice, w, from the names that the functions take.
+
+The way from a choice to the next period's v has two legs, with w between them:
+
+    (D w)(x, ξ) = best over a of  reward + [first leg of the way] w
+    (E v)(p)    = [second leg of the way] Σ P(z, z′) φ(ξ′) v(x′, z′, ξ′)
+
+A function on the second leg makes its arguments axes of w. A transition on the first leg makes the
+state's next value an axis. Noise belongs on the second leg, where its draw is outside the max.
+"""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from faithful_sa.program.grid.grid import Axes, Grid, size
+from faithful_sa.program.grid.step import Step, next_of
+from faithful_sa.program.model.declaration import Declaration
+from faithful_sa.program.model.functions import Function
+
+_SMALL = 2**20  # entries of w beyond which finite noise is summed on the first leg, to save memory
+_MANY_OUTCOMES = 100  # of one choice, from which `print` tells of them
+_MOST_SEARCHED = 10  # transitions for which every split between the legs is tried
+
+
+@dataclass(frozen=True, eq=False)
+class Factorisation:
+    """
+    Attributes:
+        axes: those of w.
+        first, second: the legs, from a choice to w and from w to the nodes.
+        whole: both in one.
+        late_reward: whether the reward is on the second leg, as it is with continuous noise.
+    """
+
+    axes: Axes
+    first: Step
+    second: Step
+    whole: Step
+    late_reward: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.axes.values()) or (1,)
+
+
+def factorise(grid: Grid) -> Factorisation:
+    model = grid.model
+    discounts = [f for f in (model.beta, model.ends) if isinstance(f, Function)]
+    moves = list(model.transitions.values())
+    drawn = set(model.continuous("noise"))
+    late = [f for f in (*moves, *discounts) if _noise(model, [f])]
+    if drawn & set(model.reward.names):
+        late += [f for f in (model.reward, model.feasible, *discounts) if f is not None]
+    if any(drawn & set(f.names) for f in late):
+        _refuse_nested_means(grid, late)
+        return _split(grid, _smallest(grid, late))
+    shocks, early = set(model.shocks), _smallest(grid, [])
+    if not any(shocks & set(f.names) for f in late):
+        late = _smallest(grid, late)
+        if size(_axes(grid, late)) <= max(_SMALL, size(grid.axes), size(_axes(grid, early))):
+            return _split(grid, late)
+    return _split(grid, early)
+
+
+def _smallest(grid: Grid, late: list[Function]) -> list[Function]:
+    """`late`, and those transitions with which w is smallest. At a tie, D is spared the work."""
+    model = grid.model
+    passing = {*model.shocks, *model.noise}
+    free = [f for f in model.transitions.values() if f not in late and not passing & set(f.names)]
+    counts = range(len(free), -1, -1) if len(free) <= _MOST_SEARCHED else (len(free), 0)
+    splits = ([*late, *more] for n in counts for more in itertools.combinations(free, n))
+    return min(splits, key=lambda split: size(_axes(grid, split)))
+
+
+def _axes(grid: Grid, late: list[Function]) -> Axes:
+    model, axes = grid.model, {}
+    taken = {name for f in late for name in f.names}
+    for name, length in (grid.axes | grid.choices).items():
+        if name in taken or (name in grid.nodes and name not in model.transitions):
+            axes[name] = length
+        if name in model.transitions and model.transitions[name] not in late:
+            axes[next_of(name)] = length
+    return axes
+
+
+def _split(grid: Grid, late: list[Function]) -> Factorisation:
+    model, axes = grid.model, _axes(grid, late)
+
+    def step(target: Axes, moved: dict[str, Function | str], beta: bool, ends: bool) -> Step:
+        sources = {axis: moved.get(axis, axis) for axis in target}
+        parts = (model.beta if beta else None, model.ends if ends else None)
+        noise = _noise(model, [*sources.values(), *parts])
+        return Step(target=target, sources=sources, beta=parts[0], ends=parts[1], noise=noise)
+
+    moves = model.transitions
+    late_beta, late_ends = isinstance(model.beta, Tensor) or model.beta in late, model.ends in late
+    first: dict[str, Function | str] = {next_of(n): f for n, f in moves.items() if f not in late}
+    second: dict[str, Function | str] = {
+        n: f if f in late else next_of(n) for n, f in moves.items()
+    }
+    return Factorisation(
+        axes=axes,
+        first=step(axes, first, not late_beta, not late_ends),
+        second=step(grid.nodes, second, late_beta, late_ends),
+        whole=step(grid.nodes, dict(moves), True, True),
+        late_reward=model.reward in late,
+    )
+
+
+def _noise(model: Declaration, parts: Iterable[object]) -> tuple[str, ...]:
+    taken = {name for f in parts if isinstance(f, Function) for name in f.names}
+    return tuple(name for name in model.noise if name in taken)
+
+
+def _refuse_nested_means(grid: Grid, late: list[Function]) -> None:
+    for function in late:
+        for name in set(function.names) & set(grid.drawn):
+            raise ValueError(
+                f"{function.label} takes the continuous shock {name!r}, and is averaged over "
+                f"continuous noise before the choice. So w would need a grid for {name!r}. Give "
+                "the shock or the noise as (values, weights), such as normal_quadrature makes."
+            )
+
+
+def explained(grid: Grid, split: Factorisation) -> list[str]:
+    """The factorisation in words."""
+    model = grid.model
+
+    def listed(axes: Axes) -> str:
+        over = " × ".join(f"{name} ({length:,})" for name, length in axes.items())
+        return f"{size(axes):,} entries, over {over}" if axes else "1 entry"
+
+    lines = [
+        f"v: {listed(grid.axes)}" + f", averaged over {', '.join(grid.drawn)}" * bool(grid.drawn),
+        f"w: {listed(split.axes)}. It is the expected value after the choice.",
+        f"action values: {size(grid.axes) * size(grid.choices):,} entries, computed in pieces",
+    ]
+    if markov := [name for name in model.states if name not in model.transitions]:
+        lines.append(f"w keeps {', '.join(markov)}, since a Markov state foretells its next value.")
+    for name, function in model.transitions.items():
+        if function in split.first.sources.values():
+            lines.append(f"w is read at the next {name}, however that was reached.")
+        else:
+            lines.append(
+                f"The next {name} depends on {', '.join(function.names) or 'nothing'} alone."
+            )
+    late = [split.second.beta, split.second.ends, model.reward if split.late_reward else None]
+    lines += [f"{f.label} is averaged in w too." for f in late if isinstance(f, Function)]
+    if split.first.noise:
+        lines.append(f"The mean over {', '.join(split.first.noise)} is taken choice by choice.")
+    if (outcomes := split.whole.cost(grid)) > _MANY_OUTCOMES and not model.only_drawn:
+        lines.append(f"Each choice has up to {outcomes:,} outcomes to sum over.")
+    early = [f for f in (split.first.beta, split.first.ends) if isinstance(f, Function)]
+    if split.first.ends is not None:
+        lines.append("w counts only where the process goes on.")
+    if isinstance(split.first.beta, Function):
+        lines.append("w is not yet discounted.")
+    seen = (*model.states, *model.shocks, *model.choices)
+    kept = {*split.axes, *(name for f in early for name in f.names)}
+    if left := [n for n in seen if n not in kept and next_of(n) not in kept]:
+        lines.append(f"Given that, the future does not depend on {', '.join(left)}.")
+    return lines

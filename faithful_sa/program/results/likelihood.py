@@ -1,0 +1,54 @@
+"""log P(choice | state) at observed points, for estimation. It visits only the states seen."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.choice import Choice
+from faithful_sa.core.inputs import Array, as_tensor, refuse_entries
+from faithful_sa.program.grid.decoder import Decoder
+from faithful_sa.program.grid.grid import PIECE, ravelled, size, unravelled
+from faithful_sa.program.model.functions import nearest
+
+
+def log_probabilities(D: Decoder, w: Tensor, given: Mapping[str, Array]) -> Tensor:
+    grid, sigma = D.grid, D.model.scale
+    if sigma is None:
+        raise ValueError("Choices have a likelihood only if taste_shock_scale is above 0.")
+    index = _checked(given, grid.axes | grid.choices, grid.nodes | grid.choices)
+    seen = {name: n for name, n in grid.cells.items() if name in index}
+    hidden = {name: n for name, n in grid.cells.items() if name not in index}
+    shape = torch.broadcast_shapes(*(i.shape for i in index.values()))
+    states, row = ravelled(index, seen).expand(shape).reshape(-1).unique(return_inverse=True)
+    choice = ravelled(index, grid.choices).expand(shape).reshape(-1)
+    result = w.new_empty(len(row))
+    unseen = unravelled(torch.arange(size(hidden))[:, None], hidden)
+    step = max(8 * PIECE // (size(hidden) * D.count * D.cost), 1)
+    for first in range(0, len(states), step):
+        some = states[first : first + step]
+        points = grid.points(unravelled(some[None], seen) | unseen, (size(hidden), len(some)))
+        menu = D.menu(points)
+        logs = Choice(scale=sigma).log_probabilities(menu.values(w).movedim(D.dim(menu), -1))
+        rows = ((row >= first) & (row < first + step)).nonzero()[:, 0]
+        logs = logs[:, row[rows] - first, choice[rows]]
+        if hidden:
+            logs = (logs + grid.chance(points, hidden).log()).logsumexp(0, True)
+        result[rows] = logs[0]
+    return result.view(shape)
+
+
+def _checked(
+    given: Mapping[str, Array], allowed: dict[str, int], needed: dict[str, int]
+) -> dict[str, Tensor]:
+    if missing := [name for name in needed if name not in given]:
+        raise ValueError(f"index has nothing for {', '.join(missing)}.")
+    index = {}
+    for name, value in given.items():
+        if name not in allowed:
+            raise ValueError(f"index has {name!r}, which is no axis. {nearest(name, allowed)}")
+        i = as_tensor(value, f"index[{name!r}]")
+        bad = (i < 0) | (i >= allowed[name]) | (i % 1 != 0)
+        refuse_entries(bad, i, f"index[{name!r}]", f"They run from 0 to {allowed[name] - 1}.")
+        index[name] = i.long()
+    return index

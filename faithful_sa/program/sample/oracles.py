@@ -1,0 +1,280 @@
+"""The oracles of a program. T̂ draws the next states and shocks, and only then takes the max:
+
+    (T̂ w)(p) = weight · max over a of q(x′, ξ′, a; w)       unbiased
+    (Ŝ v)(x) = max over a of q(x, ξ, a; Ê v)                biased upward
+
+Where v is large or its shocks are continuous, q is computed at the drawn points alone. A step then
+costs the same however finely, or in how many dimensions, the shocks vary.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.inputs import operand
+from faithful_sa.core.noise import Noise
+from faithful_sa.program.grid.checks import require_passable
+from faithful_sa.program.grid.decoder import Decoder, Options
+from faithful_sa.program.grid.encoder import Encoder
+from faithful_sa.program.grid.grid import Points, size, unravelled
+from faithful_sa.program.grid.links import Links
+from faithful_sa.program.grid.moves import remarks
+from faithful_sa.program.sample.draws import Arrival, Arrivals, reach, with_draws
+from faithful_sa.program.sample.pooled import NextNodes, Nodes, Values
+from faithful_sa.program.solve.discounting import Discounting, discounting
+from faithful_sa.sampling import trial
+from faithful_sa.sampling.operator import Linearised, Operator, Pointwise
+from faithful_sa.sampling.oracles import UnbiasedOracle
+from faithful_sa.sampling.pilot import Pace
+from faithful_sa.sampling.problem import Problem
+
+_LARGER = 4  # times the size of w, up to which decoding all of v beats decoding the drawn points
+_CHEAP = 2**27  # action values up to which a pass is spent on checking the policy
+Exact = Callable[[Tensor], Tensor] | None
+
+
+def unbiased(
+    D: Decoder, E: Encoder, shifts: bool, exact: Exact, batch: int, stratified: bool
+) -> Operator:
+    grid = D.grid
+    if grid.drawn or size(grid.axes) > max(_LARGER * size(D.split.axes), 256):
+        return AtDraws(D, E, shifts, exact, batch, stratified)
+    horizon, most, _ = _discounting(D, E)
+    problem = Problem(
+        start=torch.zeros(D.split.shape, dtype=torch.float64),
+        beta=most if shifts else 1 - 1 / max(horizon, 1),
+        nodes=size(grid.axes),
+        source=NextNodes(E),
+        decoder=Nodes(Values(D)),
+        exact=exact,
+        shifts=shifts,
+        contracts=most < 1 or D.model.horizon is not None,
+        size_of_v=size(grid.axes),
+    )
+    return AtNodes(problem, batch, stratified)
+
+
+def _discounting(D: Decoder, E: Encoder) -> Discounting:
+    if math.isinf((found := discounting(D, E)).horizon):
+        raise ValueError(
+            "With beta = 1, a Program can be sampled only if every policy ends. Use solve, a beta "
+            "below 1, or a Simulator."
+        )
+    return found
+
+
+@torch.no_grad()
+def _doubts(D: Decoder, w: Tensor) -> list[str]:
+    if not D.model.transitions:
+        return []
+    if D.grid.drawn:
+        D = Decoder(D.grid.with_draws(256, seed=0), D.split)
+    if size(D.grid.cells) * max(D.count * D.cost, D.split.whole.cost(D.grid)) > _CHEAP:
+        return []
+    w = w.double().reshape(-1)
+    return remarks(D, w, D.decide(w).policy)[1]
+
+
+class AtNodes(UnbiasedOracle):
+    def doubts(self, w: Tensor) -> list[str]:
+        assert isinstance(self.problem.decoder, Nodes)
+        return _doubts(self.problem.decoder.values.D, w)
+
+
+class _Drawing(Operator):
+    """What the two oracles that call the user's functions at each draw have in common."""
+
+    dear = True
+
+    def __init__(
+        self, D: Decoder, E: Encoder, shifts: bool, exact: Exact, batch: int, stratified: bool
+    ) -> None:
+        horizon, most, _ = _discounting(D, E)
+        biased = isinstance(self, Biased)
+        super().__init__(
+            start=torch.zeros(tuple(D.grid.axes.values()) if biased else D.split.shape),
+            beta=most if shifts else 1 - 1 / max(horizon, 1),
+            batch=batch,
+            biased=biased,
+        )
+        self._D, self._E, self._values = D, E, Values(D)
+        self._shifts, self._exact, self.stratified = shifts, exact, bool(stratified)
+        self.contracts = most < 1 or D.model.horizon is not None
+        self.size_of_v, self._entries = size(D.grid.axes), size(D.split.axes)
+        self._samplers: dict[int, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_samplers": {}}  # they hold closures, and are made again
+
+    def __repr__(self) -> str:
+        return super().__repr__() + ", stratified" * self.stratified
+
+    @property
+    def shifts(self) -> bool:
+        return self._shifts
+
+    @cached_property
+    def pace(self) -> Pace:
+        return trial.pace(self)
+
+    def exact(self, w: Tensor) -> Tensor | None:
+        return None if self._exact is None else self._exact(w)
+
+    def prepare(self, w: Tensor) -> Tensor:
+        return w.clone(memory_format=torch.contiguous_format)
+
+    def apply(self, sample: Any, w: Tensor) -> Tensor:
+        w = operand(w, self.start.shape, "w")
+        if w.shape[: w.ndim - self.start.ndim] not in ((), (1,), (sample.replicas,)):
+            raise ValueError(
+                f"w has shape {tuple(w.shape)}, but the sample is for {sample.replicas} replicas."
+            )
+        return self.image(sample, w.expand(sample.replicas, *self.start.shape))
+
+    def _menu(self, points: Points, replicas: int) -> Options:
+        """Every choice at points of shape (draws, replicas · some), each in its replica's w."""
+        D = self._D
+        menu = D.checked(D.menu(points), points)
+        first = self._entries * torch.arange(replicas).repeat_interleave(
+            points.shape[1] // replicas
+        )
+        return menu._replace(links=Links(menu.links.place + D.spread(first), menu.links.weight))
+
+    def _by_step(self, menu: Options, steps: int) -> list[Options]:
+        dim, shape = -3 if self._D.last else -2, list(menu.points.shape)
+        shape[dim] = self.batch
+        points = Points({}, {}, tuple(shape))
+
+        def split(x: Tensor | None) -> Any:
+            shared = x is None or x.ndim < -dim or x.shape[dim] == 1
+            return repeat(x, steps) if x is None or shared else x.split(self.batch, dim)
+
+        parts = zip(*map(split, (menu.reward, menu.feasible, *menu.links)), strict=True)
+        return [Options(points, reward, ok, Links(*links)) for reward, ok, *links in parts]
+
+
+class Sample(NamedTuple):
+    """One step's draws. `weight`, `reward` and `node` have shape (batch, replicas · entries)."""
+
+    replicas: int
+    weight: Tensor
+    reward: Tensor | None
+    menu: Any
+    node: Tensor | None = None
+
+    def mean(self, values: Tensor) -> Tensor:
+        values = values * self.weight
+        if self.reward is not None:
+            values += self.reward
+        return values[0] if len(values) == 1 else values.mean(0)
+
+
+class AtDraws(_Drawing, Pointwise):
+    """T̂, with q computed at the drawn points alone."""
+
+    @property
+    def width(self) -> int:
+        return self._entries * self.batch * max(self._D.count * self._D.cost // 2, 1)
+
+    def decode(self, w: Tensor) -> Tensor:
+        require_passable(self._D)
+        return self._values(operand(w, self.start.shape, "w"))
+
+    def doubts(self, w: Tensor) -> list[str]:
+        return _doubts(self._D, w)
+
+    @torch.no_grad()
+    def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Sample]:
+        points, weight, reward = self._arrivals(rng, steps, replicas)
+        menus = self._by_step(self._menu(points, replicas), steps)
+        rewards = repeat(None) if reward is None else reward.split(self.batch)
+        return list(map(Sample, repeat(replicas), weight.split(self.batch), rewards, menus))
+
+    @torch.no_grad()
+    def image(self, sample: Sample, prepared: Tensor) -> Tensor:
+        q = sample.menu.values(prepared.double().reshape(-1))
+        values = self._D.value(q, self._D.dim(sample.menu))
+        return sample.mean(values).view(prepared.shape).to(prepared)
+
+    @torch.no_grad()
+    def linearised(self, rng: np.random.Generator, steps: int, at: Tensor) -> Linearised:
+        D, w = self._D, at.reshape(-1)
+        points, weight, reward = self._arrivals(rng, steps, len(at))
+        menu = self._menu(points, len(at))
+        q, dim = menu.values(w), D.dim(menu)
+        values, shares = D.value(q, dim), D.shares(q, dim)
+        ahead = torch.where(shares > 0, shares * menu.links(w), 0).sum(dim)
+        paid = 0 if reward is None else reward
+        rows, drawn = D.spread(torch.arange(len(w))), paid + weight * values
+        return Linearised(
+            matrix=menu.links.matrix(rows, shares * D.spread(weight), (len(w), len(w))),
+            constant=(paid + weight * (values - ahead)).sum(0),
+            lowest=drawn.amin(0),
+            highest=drawn.amax(0),
+        )
+
+    def spread(self, w: Tensor) -> Tensor:
+        require_passable(self._D)
+        return reach(self._E, self._values.at_cells(w))
+
+    @property
+    def decodes_by_drawing(self) -> bool:
+        return bool(self._D.grid.drawn)
+
+    def decode_afresh(self, w: Tensor, decided_at: Tensor | None, draws: int, seed: int) -> Tensor:
+        D = self._D
+        if D.grid.drawn:
+            D = Decoder(D.grid.with_draws(draws, seed), D.split)
+        return Values(D)(w, decided_at)
+
+    def _arrivals(self, rng: np.random.Generator, steps: int, replicas: int) -> Arrival:
+        if replicas not in self._samplers:
+            entries = torch.arange(self._entries).repeat(replicas)
+            self._samplers = {
+                replicas: Arrivals(self._E, entries, self._D.model.shocks, common=True)
+            }
+        return self._samplers[replicas](Noise(rng, steps, self.batch, self.stratified))
+
+
+class Biased(_Drawing):
+    """Ŝ. Its iterate is v, so continuous shocks are averaged out of it, by draws of their own."""
+
+    @property
+    def width(self) -> int:
+        cells = self.size_of_v * (self._D.count * self._D.cost if self._D.grid.drawn else 1)
+        return max(self._entries, cells // 2) * self.batch
+
+    def decode(self, w: Tensor) -> Tensor:
+        return w
+
+    @torch.no_grad()
+    def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Sample]:
+        grid, noise = self._D.grid, Noise(rng, steps, self.batch, self.stratified)
+        if replicas not in self._samplers:
+            entries = torch.arange(self._entries).repeat(replicas)
+            self._samplers = {replicas: NextNodes(self._E, common=False).sampler(entries)}
+        node, reward, weight = self._samplers[replicas](noise)
+        node += self.size_of_v * torch.arange(replicas).repeat_interleave(self._entries)
+        menus: Any = repeat(None)
+        if grid.drawn:
+            cells = torch.arange(self.size_of_v).repeat(replicas)[None]
+            points = grid.points(unravelled(cells, grid.axes), (len(node), cells.shape[1]))
+            points = with_draws(grid, points, grid.drawn, noise)
+            menus = self._by_step(self._menu(points, replicas), steps)
+        weights, nodes = weight.split(self.batch), node.split(self.batch)
+        rewards = repeat(None) if reward is None else reward.split(self.batch)
+        return list(map(Sample, repeat(replicas), weights, rewards, menus, nodes))
+
+    @torch.no_grad()
+    def image(self, sample: Sample, prepared: Tensor) -> Tensor:
+        D, w = self._D, sample.mean(prepared.double().reshape(-1)[sample.node])
+        if sample.menu is None:
+            return self._values(w.view(-1, *D.split.shape)).to(prepared)
+        values = D.value(sample.menu.values(w), D.dim(sample.menu))
+        return values.mean(0).view(prepared.shape).to(prepared)

@@ -1,0 +1,110 @@
+"""A program as a sampled `Problem`, whose nodes are the entries of v.
+
+Each step then decodes all of v once, which is the cheap way where v is not much larger than w.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from faithful_sa.core.noise import Noise
+from faithful_sa.program.grid.decoder import Decoder, Options
+from faithful_sa.program.grid.encoder import Encoder
+from faithful_sa.program.grid.grid import ravelled, size
+from faithful_sa.program.grid.moves import taken
+from faithful_sa.program.sample.draws import Arrivals, reach
+from faithful_sa.sampling import problem
+
+_KEPT = 2**22  # action values up to which the user's functions are called only once
+
+
+class Values:
+    """D w for a batch of w, without gradients."""
+
+    def __init__(self, D: Decoder) -> None:
+        self.D = D
+        self._kept: dict[int, list[tuple[tuple[slice, ...], Options]]] = {}
+
+    @torch.no_grad()
+    def at_cells(self, w: Tensor, decided_at: Tensor | None = None) -> Tensor:
+        """With `decided_at`, the choices are those that are best there."""
+        D = self.D
+        batch = w.shape[: w.ndim - len(D.split.shape)]
+        flat = w.double().reshape(batch.numel(), -1)
+        v = flat.new_empty(len(flat), *D.grid.cells.values())
+        for piece, menu in self._menus(len(flat)):
+            v[:, *piece] = (
+                D.value(menu.values(flat), D.dim(menu))
+                if decided_at is None
+                else D.tangent(menu, flat, decided_at.double().reshape(-1))
+            )
+        return v.view(batch + v.shape[1:]).to(w)
+
+    def __call__(self, w: Tensor, decided_at: Tensor | None = None) -> Tensor:
+        if not self.D.grid.drawn:
+            return self.at_cells(w, decided_at)
+        if w.ndim > len(self.D.split.shape):  # one at a time, since each has all the draws
+            return torch.stack([self(part, decided_at) for part in w])
+        return self.at_cells(w, decided_at).mean(-1)
+
+    def _menus(self, batch: int) -> Iterable[tuple[tuple[slice, ...], Options]]:
+        D = self.D
+        if batch in self._kept:
+            return self._kept[batch]
+        menus = ((piece, D.checked(D.menu(p), p)) for piece, p in D.pieces(D.count * batch))
+        if size(D.grid.cells) * D.count * D.cost > _KEPT:
+            return menus
+        self._kept = {batch: list(menus)}
+        return self._kept[batch]
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes(problem.Decoder):
+    values: Values
+    decided_at: Tensor | None = None
+
+    def prepare(self, w: Tensor) -> Tensor:
+        v = self.value(w)
+        return v.reshape(*v.shape[: v.ndim - len(self.values.D.grid.axes)], -1)
+
+    def value(self, w: Tensor) -> Tensor:
+        return self.values(w, self.decided_at)
+
+    @torch.no_grad()
+    def slopes(self, w: Tensor) -> scipy.sparse.csr_array:
+        D, flat = self.values.D, w.double().reshape(-1)
+        shape = size(D.grid.axes), len(flat)
+        total = scipy.sparse.csr_array(shape)
+        for points, share, _ in taken(D, flat, D.decide(flat).policy):
+            rows = ravelled(points.index, D.grid.axes)
+            total = total + D.split.first.links(D.grid, points).matrix(rows, share, shape)
+        return total
+
+    def bounding(self, w: Tensor, *, upper: bool) -> "Nodes":
+        return replace(self, decided_at=None if upper else w)
+
+
+@dataclass(frozen=True, eq=False)
+class NextNodes(problem.Source):
+    E: Encoder
+    common: bool = True  # as in `Arrivals`
+
+    def sampler(self, entries: Tensor) -> Callable[[Noise], problem.Drawn]:
+        grid = self.E.grid
+        shocks = [name for name in grid.axes if name not in grid.nodes]
+        arrivals = Arrivals(self.E, entries, shocks, self.common)
+
+        def draw(noise: Noise) -> problem.Drawn:
+            points, weight, reward = arrivals(noise)
+            node = ravelled(points.index, grid.axes).expand(points.shape).clone()
+            return problem.Drawn(node, None if reward is None else reward.contiguous(), weight)
+
+        return draw
+
+    def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
+        # A reward with continuous noise is never sure, even before any has been drawn.
+        unsure = torch.finfo(g.dtype).tiny * self.E.split.late_reward
+        return reach(self.E, g.double()).to(g) + rewards + unsure

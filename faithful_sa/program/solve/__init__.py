@@ -1,0 +1,1 @@
+"""The equation of a declared model, as the deterministic solvers take it."""

@@ -1,0 +1,104 @@
+"""A program with β = 1 in which some policy never ends, such as a walk through a maze.
+
+Whether it has a value turns on its cycles, and only the whole table of moves shows those. So the
+table is formed, and is then judged and solved as an `MDP`'s is.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from faithful_sa.core.choice import Choice
+from faithful_sa.core.equation import Equation
+from faithful_sa.core.memory import require_memory
+from faithful_sa.markov.episodes import Episodes
+from faithful_sa.program.grid.decoder import Decided, Decoder
+from faithful_sa.program.grid.encoder import Encoder
+from faithful_sa.program.grid.grid import ravelled, size, unravelled
+from faithful_sa.program.grid.links import summed
+from faithful_sa.program.grid.moves import chain_matrix, remarks
+from faithful_sa.program.variables import Finite
+
+
+class Episodic(Decoder):
+    """A decoder whose policy finds the way out, where the first of tied choices might never.
+
+    It keeps what the user's functions gave, so each task makes a new one.
+    """
+
+    def __init__(self, D: Decoder, E: Encoder) -> None:
+        super().__init__(D.grid, D.split)
+        self._E, self._shape = E, (size(D.grid.cells), D.count)
+        with torch.no_grad():
+            self._reward, self._moves = self._tables()
+        feasible = self._reward > -torch.inf
+        self._choice = Choice.among(feasible, scale=self.model.scale)
+        reward = self._choice.unbar(self._reward)
+        ending = feasible.numpy() & (self._moves.sum(1).reshape(self._shape) < 1 - 1e-12)
+        paid = (reward != 0).numpy()
+        self._episodes = Episodes(self._moves, ending, reward, paid, self._choice, self._named)
+
+    def equation(self) -> Equation:
+        tracked = self.model.tracked()
+
+        def action_values(v: Tensor) -> Tensor:
+            if torch.is_grad_enabled() and (tracked or v.requires_grad):
+                return self._table(self._encoded(v)).to(v)
+            ahead = torch.from_numpy(self._moves @ v.double().numpy())
+            return (self._reward + ahead.view(self._shape)).to(v)
+
+        def export(q: Tensor) -> Tensor:
+            return self._encoded(self._episodes.rule.value(q)).view(self.split.shape).to(q)
+
+        def remarked(w: Tensor) -> tuple[list[str], list[str]]:
+            flat = w.double().reshape(-1)
+            return remarks(self, flat, self.decide(flat).policy)
+
+        equation = self._episodes.equation(
+            action_values, lambda w: self._choice.value(self._table(w.reshape(-1)))
+        )
+        return replace(equation, export=export, remarks=remarked, eager=True)
+
+    def decide(self, w: Tensor, tracked: bool = False) -> Decided:
+        q, cells = self._table(w), tuple(self.grid.cells.values())
+        return Decided(self._choice.value(q).view(cells), self._episodes.policy(q).view(cells))
+
+    def probabilities(self, w: Tensor) -> Tensor:
+        return self._episodes.probabilities(self._table(w)).view(*self.grid.cells.values(), -1)
+
+    def _encoded(self, v: Tensor) -> Tensor:
+        return self._E.after(self._E.ahead(v.double().view(tuple(self.grid.cells.values()))))
+
+    def _table(self, w: Tensor) -> Tensor:
+        q = self.empty(self.count)
+        for piece, _, menu in self.menus():
+            q[piece] = menu.values(w).movedim(self.dim(menu), -1)
+        return q.view(self._shape)
+
+    def _tables(self) -> tuple[Tensor, scipy.sparse.csr_array]:
+        """The rewards, and the chances of going on to each cell, in row cell · choices + choice."""
+        grid, (cells, count) = self.grid, self._shape
+        what = "With beta = 1 and a policy that never ends, the table of moves"
+        require_memory(8 * cells * count, what, "Use a beta below 1")
+        whole = Decoder(grid, replace(self.split, first=self.split.whole))
+        reward, parts = self.empty(count), []
+        for piece, points in whole.pieces():
+            menu = whole.checked(whole.menu(points), points)
+            own = menu.values(torch.zeros(size(grid.nodes), dtype=torch.float64))
+            reward[piece] = own.movedim(whole.dim(menu), -1)
+            rows = ravelled(menu.points.index, grid.cells | grid.choices)
+            shape = (cells * count, size(grid.nodes))
+            parts.append(menu.links.matrix(rows, own.isfinite().double(), shape))
+        to_nodes, onward = summed(parts), chain_matrix(grid)
+        for law in grid.model.shocks.values():
+            assert isinstance(law, Finite)
+            onward = scipy.sparse.kron(onward, law.weights.detach().numpy()[None], format="csr")
+        require_memory(8 * to_nodes.nnz * np.diff(onward.indptr).max(), what, "Use a beta below 1")
+        return reward.view(self._shape), (to_nodes @ onward).sorted_indices()
+
+    def _named(self, cell: int) -> str:
+        index = unravelled(torch.tensor([int(cell)]), self.grid.cells)
+        return self.model.described(self.grid.points(index, (1,)), self.grid.cells)
