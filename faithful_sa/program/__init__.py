@@ -1,5 +1,5 @@
 """`Program`: a model that is declared, and whose factorisation is found from its names.
 
-`declaration` is what the user said, checked, and knows of no grid. `factorisation` splits the step
-from one period to the next between `decoder` and `encoder`. The rest solves, samples and reports.
+`model` has what the user said, and one period of it. `grid` factorises that period into D and E.
+`solve` and `sample` hand those to the solvers, and `results` reports on a policy.
 """

@@ -1,11 +1,8 @@
-"""What the user declared, checked. It knows of no grid machinery, and of no solver.
-
-A period runs: the states and the shocks are seen, a choice is made, the noise is drawn, the reward
-is paid, and unless the process ends, the states move.
-"""
+"""What the user declared, checked: the variables, and the functions that take them."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,8 +13,10 @@ from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import as_count, as_scalar
 from faithful_sa.core.noise import Noise, generator
 from faithful_sa.markov.validation import one_warning
-from faithful_sa.program.model.functions import Function, Values, Variable, nearest
-from faithful_sa.program.variables import Continuous, Finite, Markov, as_laws, as_values, type_of
+from faithful_sa.program.model.distributions import Finite, as_laws
+from faithful_sa.program.model.functions import Function, Variable, names_of, nearest
+from faithful_sa.program.model.points import Points
+from faithful_sa.program.variables import Continuous, Markov, as_values, type_of
 
 _TRIED = 12  # points at which each function is tried
 # Joint outcomes up to which discrete distributions are summed over. Shocks multiply the size of v.
@@ -36,24 +35,12 @@ class Declaration:
         scale: that of the taste shocks, or None.
     """
 
-    def __init__(
-        self,
-        *,
-        states: Any,
-        choices: Any,
-        shocks: Any,
-        noise: Any,
-        reward: Any,
-        feasible: Any,
-        transitions: Any,
-        beta: Any,
-        ends: Any,
-        horizon: Any,
-        terminal: Any,
-        taste_shock_scale: Any,
-    ) -> None:
-        given = {"state": states, "shock": shocks, "choice": choices, "noise": noise}
-        given = {kind: _named(group, kind) for kind, group in given.items()}
+    def __init__(self, declared: SimpleNamespace) -> None:
+        """`declared` has the arguments of `Program`."""
+        groups = (declared.states, declared.shocks, declared.choices, declared.noise)
+        kinds = ("state", "shock", "choice", "noise")
+        given = {kind: _named(group, kind) for kind, group in zip(kinds, groups, strict=True)}
+        horizon, beta, terminal = declared.horizon, declared.beta, declared.terminal
         self.horizon = None if horizon is None else as_count(horizon, "horizon")
         self.states = {name: _state(x, name) for name, x in given["state"].items()}
         self.choices = {n: as_values(x, f"choices[{n!r}]") for n, x in given["choice"].items()}
@@ -65,13 +52,13 @@ class Declaration:
         self._register(given)
 
         known, later = self.variables, ("choice", "noise")
-        self.reward = Function(reward, "reward", known)
+        self.reward = Function(declared.reward, "reward", known)
         self.feasible = self.ends = None
-        if feasible is not None:
+        if (feasible := declared.feasible) is not None:
             self.feasible = Function(feasible, "feasible", known, barred=["noise"], truth=True)
-        if ends is not None:
+        if (ends := declared.ends) is not None:
             self.ends = Function(ends, "ends", known, truth=True)
-        self.transitions = self._transitions(_named(transitions, "transition"))
+        self.transitions = self._transitions(_named(declared.transitions, "transition"))
         self.beta = Function(beta, "beta", known) if callable(beta) else _amount(beta, "beta")
         if terminal is not None and horizon is None:
             raise ValueError("terminal is the value after the last period, so it needs a horizon.")
@@ -80,7 +67,7 @@ class Declaration:
             if callable(terminal)
             else as_scalar(0.0 if terminal is None else terminal, "terminal", -math.inf, math.inf)
         )
-        scale = _amount(taste_shock_scale, "taste_shock_scale")
+        scale = _amount(declared.taste_shock_scale, "taste_shock_scale")
         self.scale = scale if scale > 0 else None
         self._try_functions()
 
@@ -90,9 +77,14 @@ class Declaration:
         return [*(f for f in parts if isinstance(f, Function)), *self.transitions.values()]
 
     @property
+    def shifts(self) -> bool:
+        """Whether T(w + c) = T w + βc."""
+        return isinstance(self.beta, Tensor) and self.ends is None and self.horizon is None
+
+    @property
     def only_drawn(self) -> list[str]:
         """The shocks, and the noise in use, that can be drawn but not summed over."""
-        taken = {name for function in self.functions for name in function.names}
+        taken = names_of(*self.functions)
         return self.continuous("shock") + [n for n in self.continuous("noise") if n in taken]
 
     def shown(self, name: str, x: Tensor) -> Tensor:
@@ -103,24 +95,19 @@ class Declaration:
         """The variables of this kind that have no list of values."""
         return [n for n, x in self.variables.items() if x.kind == kind and n not in self.values]
 
-    def described(self, values: Values, names: Iterable[str]) -> str:
-        """One point, in the user's names."""
-        texts = {n: ", ".join(f"{x:.6g}" for x in values[n].reshape(-1).tolist()) for n in names}
-        return ", ".join(f"{name} = {text}" for name, text in texts.items()) or "the only state"
-
     @torch.no_grad()
-    def example(self, count: int) -> dict[str, Tensor]:
-        """Some values of every variable, with `count` on the first axis. Two corners come first."""
-        rng = generator(0)
-        values = {n: x[rng.integers(len(x), size=count)] for n, x in self.values.items()}
+    def example(self, count: int) -> Points:
+        """Rows with some values of every variable. Two corners come first."""
+        rng, index, values = generator(0), {}, {}
         for name, x in self.values.items():
-            values[name][:2] = torch.stack([x.min(), x.max()])
+            index[name] = torch.from_numpy(rng.integers(len(x), size=count))
+            index[name][:2] = torch.stack([x.argmin(), x.argmax()])
         for name, law in (self.shocks | self.noise).items():
-            if name not in values:
+            if name not in index:
                 values[name] = law.draw(Noise(rng, count), 1)[:, 0]
         for name in self.continuous("state"):
             values[name] = torch.from_numpy(1 + rng.random((count, *self.variables[name].shape)))
-        return values
+        return Points(self, index, values, (count,))
 
     def tracked(self) -> bool:
         """Whether autograd is recording, and any of its numbers requires a gradient."""
@@ -190,19 +177,19 @@ class Declaration:
     @torch.no_grad()
     def _try_functions(self) -> None:
         """A sum or a max over all entries would make the answer depend on how work is split."""
-        self._example = values = self.example(_TRIED)
+        self._example = points = self.example(_TRIED)
         self._first: list[Tensor] = []
         for function in self.functions:
-            copies = {name: values[name].clone() for name in function.names}
+            copies = points.plus(values={name: points[name].clone() for name in function.names})
             whole = function(copies).expand(_TRIED, *function.shape)
             self._first.append(whole.clone())
-            if changed := [name for name, x in copies.items() if not x.equal(values[name])]:
+            if changed := [name for name in function.names if not copies[name].equal(points[name])]:
                 raise ValueError(
                     f"{function.label} changes {changed[0]!r} in place, which other functions "
                     "would see. Write x = x + y in place of x += y."
                 )
             for part in ([0, 0], [1, 1], [-2, -1]):
-                alone = function({name: values[name][part] for name in function.names})
+                alone = function(points.take(part))
                 if not alone.double().allclose(whole[part].double(), 1e-4, 1e-9, equal_nan=True):
                     raise ValueError(
                         f"{function.label} must work entry by entry, but its result at a point "

@@ -5,14 +5,14 @@ import inspect
 import re
 import threading
 from collections.abc import Callable, Collection, Mapping
-from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from faithful_sa.program.model.lenient import BY_PLACE, Lenient, Misuse
+from faithful_sa.program.model.points import Points
 
 _DEFAULT_DTYPE = threading.RLock()
 # By what the text of an error shows.
@@ -35,10 +35,6 @@ _REMEDIES = (
 )
 
 
-class Values(Protocol):
-    def __getitem__(self, name: str, /) -> Tensor: ...
-
-
 class Variable(NamedTuple):
     kind: str  # "period", "state", "shock", "choice" or "noise"
     shape: tuple[int, ...] = ()  # of one value, on the last axes of its tensors
@@ -46,16 +42,25 @@ class Variable(NamedTuple):
     shown: torch.dtype = torch.float64  # in tables: int64 or bool, if they were given as such
 
 
-class _Manner(IntEnum):
-    """How a function is called. Each is tried where the one before it fails."""
+class _Manner(NamedTuple):
+    """How a function is called. Plain is fastest, and a failure shows what else it needs."""
 
-    PLAIN = 0
-    LENIENT = 1
-    WHOLE = 2  # with integers too, since a NumPy table takes no other index
+    broadcast: bool = False  # with arguments of one shape, so that it may stack them
+    lenient: bool = False
+    whole: bool = False  # with integers, since a NumPy table takes no other index
+
+    def after(self, error: Exception) -> "_Manner | None":
+        if not self.broadcast and re.search("equal size|must match|number of dim", str(error)):
+            return self._replace(broadcast=True)
+        if not self.lenient:
+            return self._replace(lenient=True)
+        if not self.whole and isinstance(error, IndexError) and "integer" in str(error):
+            return self._replace(whole=True)
+        return None if self.broadcast else self._replace(broadcast=True)
 
 
 class Function:
-    """Call it on a mapping from names to tensors that broadcast.
+    """Call it on points that have its variables.
 
     Attributes:
         label: what the user calls it.
@@ -76,7 +81,7 @@ class Function:
         self._function, self.label, self.truth, self.shape = function, label, truth, shape
         self.names = _arguments(function, label, variables)
         self._variables = {name: variables[name] for name in self.names}
-        self._manner = _Manner.PLAIN
+        self._manner = _Manner()
         for name, variable in self._variables.items():
             if variable.kind in barred:
                 raise ValueError(
@@ -85,10 +90,9 @@ class Function:
                     * (variable.kind == "noise")
                 )
 
-    def __call__(self, values: Values, used: Tensor | None = None) -> Tensor:
+    def __call__(self, points: Points, used: Tensor | None = None) -> Tensor:
         """Entries that are not finite, or not `used`, pass no gradient: not even a NaN."""
-        arguments = {name: values[name] for name in self.names}
-        result = self._checked(arguments)
+        result = self.attached(points)
         if not result.requires_grad:
             return result
         good = result.isfinite().all(-1) if self.shape else result.isfinite()
@@ -98,21 +102,16 @@ class Function:
         if not good.any():
             return result.detach()
         # Autograd would multiply their slopes by 0. So the call is made again without them.
-        shape = np.broadcast_shapes(good.shape, *self._places(arguments))
-        good = good.expand(shape)
-        result = result.detach().expand(*shape, *self.shape)
-        kept = {n: x.expand(*shape, *self._variables[n].shape)[good] for n, x in arguments.items()}
-        return result.index_put((good,), self._checked(kept))
+        own = points.only(self.names)
+        shape = np.broadcast_shapes(good.shape, own.shape)
+        good, result = good.expand(shape), result.detach().expand(*shape, *self.shape)
+        return result.index_put((good,), self.attached(own.expanded(shape).take(good)))
 
-    def attached(self, values: Values) -> Tensor:
+    def attached(self, points: Points) -> Tensor:
         """The result with its whole graph, even where it is not finite."""
-        return self._checked({name: values[name] for name in self.names})
-
-    def _places(self, arguments: dict[str, Tensor]) -> list[tuple[int, ...]]:
-        return [x.shape[: x.ndim - len(self._variables[n].shape)] for n, x in arguments.items()]
-
-    def _checked(self, arguments: dict[str, Tensor]) -> Tensor:
-        result = self._attempted(arguments)
+        arguments = {name: points[name] for name in self.names}
+        shape = points.only(self.names).shape
+        result = self._attempted(arguments, shape)
         if not isinstance(result, Tensor):
             if np.asarray(result).dtype.kind not in "biuf":
                 raise ValueError(f"{self.label} must return a tensor, not {result!r}.")
@@ -122,7 +121,7 @@ class Function:
                 f"{self.label} must be true or false. For an event that has a probability, "
                 "compare with a variable in noise."
             )
-        full = (*np.broadcast_shapes(*self._places(arguments)), *self.shape)
+        full = (*shape, *self.shape)
         fits = all(n in (1, m) for n, m in zip(result.shape[::-1], full[::-1], strict=False))
         if not fits or (result.ndim > len(full) and result.numel() > 1):
             raise ValueError(
@@ -133,28 +132,31 @@ class Function:
             result = result.reshape(())
         return result.to(torch.bool if self.truth else torch.float64)
 
-    def _attempted(self, arguments: dict[str, Tensor]) -> Any:
+    def _attempted(self, arguments: dict[str, Tensor], shape: tuple[int, ...]) -> Any:
+        manner = self._manner
         while True:
             try:
-                return self._run(arguments)
+                result, self._manner = self._run(manner, arguments, shape), manner
+                return result
             except Misuse as error:
                 raise ValueError(f"In {self.label}: {error}") from None
             except Exception as error:
-                indexing = isinstance(error, IndexError) and "integer" in str(error)
-                if self._manner >= (_Manner.WHOLE if indexing else _Manner.LENIENT):
+                if (other := manner.after(error)) is None:
                     raise self._explained(error) from error
-                self._manner = _Manner(self._manner + 1)
+                manner = other
 
-    def _run(self, arguments: dict[str, Tensor]) -> Any:
-        if self._manner is _Manner.WHOLE:
-            whole = {name: x.long() for name, x in arguments.items() if self._variables[name].whole}
-            arguments = arguments | whole
+    def _run(self, manner: _Manner, arguments: dict[str, Tensor], shape: tuple[int, ...]) -> Any:
+        own = self._variables
+        if manner.whole:
+            arguments = arguments | {n: x.long() for n, x in arguments.items() if own[n].whole}
+        if manner.broadcast:
+            arguments = {name: x.expand(shape + own[name].shape) for name, x in arguments.items()}
         # Otherwise 0.8 * (order > 0) would be rounded to float32, unseen by the error bound.
         with _DEFAULT_DTYPE:
             before = torch.get_default_dtype()
             torch.set_default_dtype(torch.float64)
             try:
-                if self._manner is _Manner.PLAIN:
+                if not manner.lenient:
                     return self._function(**arguments)
                 with Lenient(arguments):
                     return self._function(**arguments)
@@ -175,6 +177,11 @@ class Function:
             f" The last axis of {vectors[0]} holds its components, even if there is one: write "
             f"{vectors[0]}[..., 0] to take one, and x[..., None] to give x that axis."
         )
+
+
+def names_of(*parts: object) -> set[str]:
+    """The variables that the functions among `parts` take."""
+    return {name for part in parts if isinstance(part, Function) for name in part.names}
 
 
 def nearest(name: str, known: Collection[str]) -> str:

@@ -1,0 +1,90 @@
+"""A lottery over the entries of an array: how an expectation is taken, or made into a matrix."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from faithful_sa.core.memory import require_memory
+
+
+class Lottery(NamedTuple):
+    """f ↦ Σₖ weight[k] · f[place[k]]. The axes after the first are those of some points.
+
+    No `weight` stands for 1. A NaN marks a point where a user's function gave no valid number.
+    """
+
+    place: Tensor
+    weight: Tensor | None = None
+
+    def __call__(self, f: Tensor) -> Tensor:
+        """f is flat, after any batch dimensions."""
+        terms = f.index_select(-1, self.place.reshape(-1)).view(f.shape[:-1] + self.place.shape)
+        if self.weight is not None:
+            terms = terms * self.weight
+        k = f.ndim - 1
+        return terms.squeeze(k) if terms.shape[k] == 1 else terms.sum(k)
+
+    def lifted(self, ndim: int) -> "Lottery":
+        """For points of `ndim` axes, against which its own only broadcast."""
+
+        def lift(x: Tensor) -> Tensor:
+            return x.view(len(x), *[1] * (1 + ndim - x.ndim), *x.shape[1:])
+
+        return Lottery(lift(self.place), None if self.weight is None else lift(self.weight))
+
+    def scaled(self, factor: Tensor | None) -> "Lottery":
+        if factor is None:
+            return self
+        if self.weight is None:
+            return Lottery(self.place, factor[None]).lifted(self.place.ndim - 1)
+        return Lottery(self.place, weighted(self.weight, factor))
+
+    def times(self, other: "Lottery", stride: int = 1) -> "Lottery":
+        """Each outcome with each of an independent lottery's, at stride · place + its place."""
+        place = other.place[None].add(self.place[:, None], alpha=stride).flatten(0, 1)
+        if self.weight is None or other.weight is None:
+            return Lottery(place, other.weight if self.weight is None else self.weight)
+        return Lottery(place, weighted(self.weight[:, None], other.weight[None]).flatten(0, 1))
+
+    def added_up(self, places: int) -> "Lottery":
+        """The same, with one outcome for each of the `places`."""
+        assert self.weight is not None
+        place, weight = torch.broadcast_tensors(self.place, self.weight)
+        total = weight.new_zeros(places, *weight.shape[1:]).scatter_add(0, place, weight)
+        return Lottery(torch.arange(places), total).lifted(weight.ndim - 1)
+
+    def matrix(self, rows: Tensor, share: Tensor, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+        """The sum of `share` times each point's weights, in that point's row."""
+        weight = share if self.weight is None else weighted(share, self.weight)
+        data, i, j = (x.numpy().ravel() for x in torch.broadcast_tensors(weight, rows, self.place))
+        kept = data != 0
+        if len(i) == shape[0] and kept.all() and (np.diff(i) == 1).all():  # no sorting is needed
+            return scipy.sparse.csr_array((data.copy(), j.copy(), np.arange(len(i) + 1)), shape)
+        return scipy.sparse.csr_array((data[kept], (i[kept], j[kept])), shape=shape)
+
+
+def weighted(a: Tensor, b: Tensor) -> Tensor:
+    """a · b, where a 0 silences even a NaN or an infinity, and a NaN passes no gradient."""
+    product = a * b
+    if not math.isnan(product.detach().sum().item()):
+        return product
+    lost = product.isnan()
+    product = torch.where(lost, 0.0, a) * torch.where(lost, 0.0, b)
+    return product.masked_fill(lost & (a != 0) & (b != 0), math.nan)
+
+
+def summed(parts: Iterable[scipy.sparse.csr_array]) -> scipy.sparse.csr_array:
+    """Parts of like size are added first, so that no entry is copied once for each part."""
+    pile: list[scipy.sparse.csr_array] = []
+    for part in parts:
+        while pile and pile[-1].nnz <= 2 * part.nnz:
+            part = part + pile.pop()
+        pile.append(part)
+        entries = sum(matrix.nnz for matrix in pile)
+        require_memory(4 * entries, "The moves under the best choices", "Use coarser grids")
+    return sum(pile[1:], pile[0])

@@ -1,0 +1,52 @@
+"""The random numbers that carry points from one choice to the next."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from faithful_sa.program.model.declaration import Declaration
+
+# For each shock, noise and finite state: a position that was drawn, the value of a continuous
+# distribution, or a uniform number where the chances are not known beforehand.
+Luck = dict[str, Tensor]
+
+
+class Quadrature(NamedTuple):
+    """Draws that stand in for some shocks or noises in a mean, along one axis."""
+
+    luck: Luck
+    weights: Tensor
+
+
+class Inversion:
+    """From uniform numbers, `dimension` of them on the last axis, to luck for these variables."""
+
+    def __init__(self, model: Declaration, names: Iterable[str]) -> None:
+        self._laws, self._columns, self.dimension = model.shocks | model.noise, {}, 0
+        for name in names:
+            width = math.prod(self._laws[name].shape) if name in self._laws else 1
+            self._columns[name] = slice(self.dimension, self.dimension + width)
+            self.dimension += width
+
+    def __call__(self, u: Tensor, names: Iterable[str] | None = None) -> Luck:
+        luck = {}
+        for name in self._columns if names is None else names:
+            own = u[..., self._columns[name]]
+            if (law := self._laws.get(name)) is None:
+                luck[name] = own[..., 0]
+            else:
+                luck[name] = law.from_uniforms(own.reshape(u.shape[:-1] + law.shape))
+        return luck
+
+
+def sobol(model: Declaration, names: list[str], count: int, seed: int) -> Quadrature:
+    """Scrambled Sobol points of some continuous distributions. Each point has their joint law."""
+    inversion = Inversion(model, names)
+    if not names:
+        return Quadrature({}, torch.ones(1, dtype=torch.float64))
+    engine = torch.quasirandom.SobolEngine(inversion.dimension, scramble=True, seed=seed)
+    u = engine.draw(count, dtype=torch.float64) + 2**-31
+    return Quadrature(inversion(u), u.new_full((count,), 1 / count))

@@ -1,0 +1,107 @@
+"""The law of motion of one state: the values that may come next, and their chances."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.noise import generator
+from faithful_sa.markov.kernel import Kernel
+from faithful_sa.markov.stored import DenseKernel, StoredKernel
+from faithful_sa.program.model.functions import Function
+from faithful_sa.program.model.lottery import Lottery
+from faithful_sa.program.model.luck import Luck
+from faithful_sa.program.model.points import Points
+
+_SNAP = 1e-9  # of a grid's spacing: a next state this close to a point is on it, but for rounding
+_MOST_FORMED = 4096  # values of a chain up to which its matrix is formed, to be drawn from
+
+
+class LawOfMotion(ABC):
+    @abstractmethod
+    def draw(self, points: Points, luck: Luck) -> Points:
+        """The next value at each point."""
+
+
+@dataclass(frozen=True, eq=False)
+class Chain(LawOfMotion):
+    """A Markov matrix. It is applied to whole arrays at once, so it needs no lottery."""
+
+    state: str
+    P: Kernel
+
+    def draw(self, points: Points, luck: Luck) -> Points:
+        if not luck[self.state].is_floating_point():  # the position was drawn already
+            return Points(points.model, {self.state: luck[self.state]})
+        rows, u = torch.broadcast_tensors(points.index[self.state], luck[self.state])
+        if self._stored is None:
+            position = self.P.sample(rows, generator(int(u.reshape(-1)[0] * 2**53)))
+        else:
+            position = self._stored.quantile(rows, u)
+        return Points(points.model, {self.state: position})
+
+    @cached_property
+    def _stored(self) -> StoredKernel | None:
+        if isinstance(self.P, StoredKernel):
+            return self.P
+        return DenseKernel(self.P.to_dense().detach()) if self.P.shape[0] <= _MOST_FORMED else None
+
+
+@dataclass(frozen=True, eq=False)
+class Rule(LawOfMotion):
+    """A function that gives the next value. One between points of a `grid` is shared by them."""
+
+    state: str
+    function: Function
+    grid: Tensor | None
+
+    outcomes = 2
+
+    def aim(self, points: Points) -> Tensor:
+        """What the function gives, with an entry for each point of its arguments."""
+        shape = points.only(self.function.names).shape
+        return self.function(points).expand(shape + self.function.shape)
+
+    def lottery(self, points: Points, used: Tensor | None = None) -> Lottery:
+        assert self.grid is not None
+        x = self.function(points, used)
+        for name in self.function.names:  # as where a choice runs over the state's own grid
+            listed = x is points[name] and name not in points.values
+            if listed and points.model.values[name].equal(self.grid):
+                return Lottery(points.index[name][None])
+        lost = x.isnan()
+        broken = bool(lost.any())
+        low, share = locate(self.grid, x.masked_fill(lost, 0) if broken else x)
+        if share is not None:
+            lottery = Lottery(torch.stack([low, low + 1]), torch.stack([1 - share, share]))
+        else:
+            lottery = Lottery(low[None])
+        return lottery.scaled(torch.where(lost, math.nan, 1.0).double() if broken else None)
+
+    def draw(self, points: Points, luck: Luck) -> Points:
+        x = self.aim(points)
+        if self.grid is None:
+            return Points(points.model, {}, {self.state: x})
+        low, share = locate(self.grid, x.nan_to_num())
+        position = low if share is None else low + (luck[self.state] < share)
+        lost = {self.state: x.where(x.isnan(), self.grid[position])} if x.isnan().any() else {}
+        return Points(points.model, {self.state: position}, lost)
+
+
+def locate(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The grid point below x, and the share of the one above: None if all of x is on the grid.
+
+    Beyond an end of the grid, x counts as that end.
+    """
+    if len(grid) == 1:
+        return torch.zeros_like(x, dtype=torch.int64), None
+    low = torch.searchsorted(grid.detach()[1:-1], x.detach().contiguous(), right=True)
+    share = ((x - grid.take(low)) / grid.diff().take(low)).clamp(0, 1)
+    rounding = (share.round() - share).detach()
+    on_grid = rounding.abs() < _SNAP
+    if not share.requires_grad and on_grid.all():
+        return low + (share > 0.5), None
+    return low, share + rounding * on_grid

@@ -1,0 +1,143 @@
+"""Values of a model's variables at many points at once, on a grid or off it."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from faithful_sa.program.model.declaration import Declaration
+
+Axes = dict[str, int]
+Shape = tuple[int, ...]
+
+
+def size(axes: Mapping[str, int]) -> int:
+    return math.prod(axes.values())
+
+
+def unravelled(flat: Tensor, axes: Axes) -> dict[str, Tensor]:
+    if len(axes) == 1:
+        return dict.fromkeys(axes, flat)
+    index = {}
+    for name in reversed(axes):
+        index[name], flat = flat % axes[name], flat // axes[name]
+    return index
+
+
+def ravelled(index: Mapping[str, Tensor], axes: Axes) -> Tensor:
+    flat = None
+    for name, length in axes.items():
+        flat = index[name] if flat is None else index[name].add(flat, alpha=length)
+    return torch.zeros((), dtype=torch.int64) if flat is None else flat
+
+
+class Points:
+    """`points[name]` is a variable's values. They broadcast to `shape`, before a vector's own axes.
+
+    A variable is given by its `values`, or by its `index` in the model's list of them. If it has
+    both, the values count.
+    """
+
+    def __init__(
+        self,
+        model: "Declaration",
+        index: dict[str, Tensor],
+        values: dict[str, Tensor] | None = None,
+        shape: Shape | None = None,
+    ) -> None:
+        self.model, self.index, self.values = model, index, values or {}
+        self.shape = self._broadcast((), index, self.values) if shape is None else shape
+        self._known = dict(self.values)
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self._known:
+            self._known[name] = self._looked_up(name)
+        return self._known[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.index or name in self.values
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __or__(self, other: "Points") -> "Points":
+        return self.plus(other.index, other.values)
+
+    def plus(
+        self, index: dict[str, Tensor] | None = None, values: dict[str, Tensor] | None = None
+    ) -> "Points":
+        """With more variables, or with some of them anew. They may bring axes of their own."""
+        index, values = index or {}, values or {}
+
+        def kept(old: dict[str, Tensor]) -> dict[str, Tensor]:
+            return {name: x for name, x in old.items() if name not in index and name not in values}
+
+        shape = self._broadcast(self.shape, index, values)
+        more = Points(self.model, kept(self.index) | index, kept(self.values) | values, shape)
+        more._known |= kept(self._known)
+        return more
+
+    def only(self, names: Iterable[str]) -> "Points":
+        """These variables alone, in the smallest shape that holds them."""
+        index = {name: self.index[name] for name in names if name in self.index}
+        values = {name: self.values[name] for name in names if name in self.values}
+        return Points(self.model, index, values)
+
+    def expanded(self, shape: Shape) -> "Points":
+        """With an entry of each variable for every point of this shape."""
+        index = {name: i.expand(shape) for name, i in self.index.items()}
+        values = {name: x.expand(shape + self._own(name)) for name, x in self.values.items()}
+        return Points(self.model, index, values, shape)
+
+    def take(self, key: Any) -> "Points":
+        """The points that `key` would pick from a tensor of their shape."""
+        full = self.expanded(self.shape)
+        index, values = ({n: x[key] for n, x in old.items()} for old in (full.index, full.values))
+        shape = torch.empty((), dtype=torch.bool).expand(self.shape)[key].shape
+        return Points(self.model, index, values, tuple(shape))
+
+    def with_last_axis(self) -> "Points":
+        """With one more axis, of length 1, after the others."""
+        index = {name: i.unsqueeze(-1) for name, i in self.index.items()}
+        values = {name: x.unsqueeze(-1 - len(self._own(name))) for name, x in self.values.items()}
+        return Points(self.model, index, values, (*self.shape, 1))
+
+    def first(self, where: Tensor) -> "Points":
+        """The first point at which `where` holds."""
+        shape = np.broadcast_shapes(self.shape, where.shape, (1,))
+        return self.expanded(shape).take(where.expand(shape).nonzero()[:1].unbind(1))
+
+    def described(self, names: Iterable[str] | None = None) -> str:
+        """One point, in the user's names."""
+        names = [name for name in self.model.variables if name in self] if names is None else names
+        texts = {n: ", ".join(f"{x:.6g}" for x in self[n].reshape(-1).tolist()) for n in names}
+        return ", ".join(f"{name} = {text}" for name, text in texts.items()) or "the only state"
+
+    def _looked_up(self, name: str) -> Tensor:
+        index = self.index[name]
+        if self.model.variables[name].kind == "period":  # it passes its list after the last period
+            return index.double()
+        table = self.model.values[name]
+        return table.index_select(0, index.reshape(-1)).view(index.shape + table.shape[1:])
+
+    def _own(self, name: str) -> Shape:
+        return self.model.variables[name].shape
+
+    def _broadcast(
+        self, shape: Shape, index: dict[str, Tensor], values: dict[str, Tensor]
+    ) -> Shape:
+        places = {i.shape for i in index.values()}
+        places |= {x.shape[: x.ndim - len(self._own(name))] for name, x in values.items()}
+        return np.broadcast_shapes(shape, *places)
+
+
+def joined(parts: Sequence[Points]) -> Points:
+    """Rows of points end to end, with the variables that the first has."""
+    parts = [part.expanded(part.shape) for part in parts]
+    index = {name: torch.cat([part.index[name] for part in parts]) for name in parts[0].index}
+    values = {name: torch.cat([part[name] for part in parts]) for name in parts[0].values}
+    return Points(parts[0].model, index, values, (sum(map(len, parts)),))
