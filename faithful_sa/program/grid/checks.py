@@ -1,18 +1,17 @@
 """Mistakes that only the variables' values show, looked for before any long work."""
 
-import copy
-
 import torch
 from torch import Tensor
 
 from faithful_sa.core.errors import warn
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
-from faithful_sa.program.grid.decoder import Decoder, require_numbers
-from faithful_sa.program.grid.grid import PIECE, Grid, Points, size
+from faithful_sa.program.grid.decoder import Decoder
+from faithful_sa.program.grid.grid import PIECE, Grid
 from faithful_sa.program.model.declaration import Declaration
+from faithful_sa.program.model.distributions import Finite
 from faithful_sa.program.model.functions import Function
-from faithful_sa.program.variables import Finite
+from faithful_sa.program.model.points import Points, size
 
 _SAMPLED = 2**14  # action values that are looked at in a large model; every full pass checks all
 _MOST_WORK = 1e12  # action values in one pass, which would take about an hour
@@ -25,15 +24,14 @@ def warn_of_tails(model: Declaration) -> None:
     for name, law in (model.shocks | model.noise).items():
         if not isinstance(law, Finite) or law.tails is None:
             continue
-        others = {other: x[:, None] for other, x in model.example(8).items()}
+        others = model.example(8).with_last_axis()
         for function in (model.reward, model.beta, model.terminal):
             if not isinstance(function, Function) or name not in function.names:
                 continue
-            trial = copy.copy(function)  # a failure must not change how the original is called
             try:
                 kept, cut = (
-                    (trial(others | {name: x[None]}).nan_to_num(0, 0, 0).abs() * weights).sum(-1)
-                    for x, weights in ((law.values, law.weights), law.tails)
+                    (function(others.plus({}, {name: x})).nan_to_num(0, 0, 0).abs() * p).sum(-1)
+                    for x, p in ((law.values, law.weights), law.tails)
                 )
             except ValueError:  # as with a table that ends where the list does
                 continue
@@ -54,7 +52,7 @@ def require_room(grid: Grid) -> None:
     require_memory(16 * size(grid.choices), f"The problem is too large: {named(grid.choices)}")
 
 
-def require_passable(D: Decoder) -> None:
+def require_full_pass(D: Decoder) -> None:
     """For work that visits every entry of v, which an oracle need not."""
     grid, names = D.grid, " × ".join(D.grid.axes)
     remedy = "Use coarser grids, or approximate with oracle(), which draws the shocks"
@@ -74,15 +72,14 @@ def best_rewards(D: Decoder) -> Tensor:
     if size(grid.cells) * cost <= 16 * PIECE and size(grid.cells) * D.count <= PIECE:
         pieces = (points for _, points in grid.pieces(grid.cells, cost))
     elif _has_gaps(D):
-        require_passable(D)
+        require_full_pass(D)
         pieces = (points for _, points in grid.pieces(grid.cells, cost))
     else:
         pieces = (_sample(grid, max(_SAMPLED // cost, 4)) for _ in range(1))
     for points in pieces:
-        menu = D.menu(points)
-        require_numbers(grid, menu.points)
-        found.append((top := D.best_reward(menu)).reshape(-1))
-        D.require_finite(top, points)
+        options = D.choice_set(points)
+        grid.period.require_numbers(options.points)
+        found.append(D.best_reward(points, options).reshape(-1))
     return torch.cat(found)
 
 
@@ -98,15 +95,15 @@ def _sample(grid: Grid, count: int) -> Points:
 
 
 def _has_gaps(D: Decoder) -> bool:
-    """Whether β or the second leg is out of range anywhere. A pass would not notice that."""
+    """Whether β or the second move is out of range anywhere. A pass would not notice that."""
     grid, model = D.grid, D.model
-    for function in (model.beta, *D.split.second.moved.values()):
+    for function in (model.beta, *(law.function for law in D.split.second.laws)):
         if isinstance(function, Tensor) or set(function.names) & set(grid.drawn):
             continue
-        own = {n: k for n, k in (grid.axes | grid.choices).items() if n in function.names}
-        noise = [name for name in model.noise if name in function.names]
-        for _, points in grid.pieces(own, grid.noise_size(noise)):
-            x = function(grid.with_noise(points, noise)[0] if noise else points)
+        for _, points in grid.pieces(
+            grid.among(function.names), grid.period.outcomes(function.names)
+        ):
+            x = function(grid.period.with_noise(points, function.names)[0])
             if (~x.isfinite() | (x < 0) if function is model.beta else x.isnan()).any():
                 return True
     return False

@@ -1,6 +1,6 @@
 """D: from the value after the choice to the value before it, a piece of the states at a time.
 
-    q(x, ξ, a) = reward + [first leg] w,    (D w)(x, ξ) = max over a of q, or σ·logsumexp(q/σ).
+    q(x, ξ, a) = reward + [first move] w,    (D w)(x, ξ) = max over a of q, or σ·logsumexp(q/σ).
 
 No mean is subtracted and no infinity multiplied, so a huge entry cannot spoil the others.
 """
@@ -13,14 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from faithful_sa.core.choice import Choice
-from faithful_sa.core.memory import require_memory
 from faithful_sa.core.progress import working
 from faithful_sa.program.grid.factorisation import Factorisation
-from faithful_sa.program.grid.grid import PIECE, Grid, Points, size, unravelled
-from faithful_sa.program.grid.links import Links
-
-_MANY = 16  # choices from which they lie on the last axis: a max over a short last axis is slow
+from faithful_sa.program.grid.grid import PIECE, Grid, Piece
+from faithful_sa.program.model.lottery import Lottery, weighted
+from faithful_sa.program.model.maximiser import best, maximiser
+from faithful_sa.program.model.period import refuse_dead_end
+from faithful_sa.program.model.points import Points, size
 
 
 class Options(NamedTuple):
@@ -29,11 +28,11 @@ class Options(NamedTuple):
     points: Points
     reward: Tensor
     feasible: Tensor | None
-    links: Links
+    ahead: Lottery
 
     def values(self, w: Tensor) -> Tensor:
         """q, and −∞ where a choice is infeasible. w is flat, after any batch dimensions."""
-        ahead, shape = self.links(w), w.shape[:-1] + self.points.shape
+        ahead, shape = self.ahead(w), w.shape[:-1] + self.points.shape
         if ahead.requires_grad or self.reward.requires_grad:
             q = (self.reward + ahead).expand(shape)
             return q if self.feasible is None else torch.where(self.feasible, q, -math.inf)
@@ -44,134 +43,94 @@ class Options(NamedTuple):
 
 
 class Decided(NamedTuple):
-    """Both are shaped as the grid's cells. `policy` is the flat index of the best choice."""
+    """Both are shaped as the grid's cells. `best` is the number of the best choice."""
 
     v: Tensor
-    policy: Tensor
+    best: Tensor
 
 
 class Decoder:
     def __init__(self, grid: Grid, split: Factorisation) -> None:
-        self.grid, self.split, self.model = grid, split, grid.model
-        self.count = size(grid.choices)
-        self.last = self.count >= _MANY
-        self._noise = [name for name in self.model.noise if name in self.model.reward.names]
-        rewards = 1 if split.late_reward else grid.noise_size(self._noise)
+        self.grid, self.split, self.model, self.period = grid, split, grid.model, grid.period
+        self.maximiser = maximiser(self.model)
+        self.count = self.maximiser.count
+        rewards = 1 if split.late_reward else grid.period.outcomes(self.model.reward.names)
         self.cost = max(rewards, split.first.cost(grid))  # of one choice, in entries of memory
 
-    def options(self, points: Points, links: Links | None = None) -> Options:
-        """At points that have their choices, and whose `links` may be known already."""
-        model = self.model
-        feasible = None if model.feasible is None else model.feasible(points)
-        if self.split.late_reward:
-            reward = torch.zeros((), dtype=torch.float64)
-        elif self._noise:
-            noisy, chance = self.grid.with_noise(points, self._noise)
-            reward = (chance * model.reward(noisy, feasible)).sum(0)
-        else:
-            reward = model.reward(points, feasible)
-        if links is None:
-            links = self.split.first.links(self.grid, points, feasible)
-        if links.weight is not None and feasible is not None and links.weight.isnan().any():
-            links = Links(links.place, torch.where(feasible, links.weight, 0))
-        return Options(points, reward, feasible, links)
+    def options(self, points: Points, ahead: Lottery | None = None) -> Options:
+        """At points that have their choices, and whose lottery over w may be known already."""
+        feasible, reward = self.period.feasible(points), torch.zeros((), dtype=torch.float64)
+        if not self.split.late_reward:
+            reward = self.period.reward(points, feasible)
+        if ahead is None:
+            ahead = self.split.first.lottery(self.grid, points, feasible)
+        if ahead.weight is not None and feasible is not None and ahead.weight.isnan().any():
+            ahead = Lottery(ahead.place, torch.where(feasible, ahead.weight, 0))
+        return Options(points, reward, feasible, ahead)
 
-    def choosing(self, points: Points, choice: Tensor, before: tuple[int, ...] = ()) -> Points:
-        """With the choices whose flat indices are `choice`."""
-        return points.plus(unravelled(choice, self.grid.choices), before)
+    def choice_set(self, points: Points) -> Options:
+        """Every choice at these states, along the maximiser's new axis."""
+        return self.options(self.maximiser.with_every_choice(points))
 
-    def menu(self, points: Points) -> Options:
-        """Every choice at these states, along a new axis: the last or the first."""
-        return self.options(self.with_every_choice(points))
-
-    def menus(self) -> Iterator[tuple[tuple[slice, ...], Points, Options]]:
+    def choice_sets(self) -> Iterator[tuple[Piece, Points, Options]]:
         """Those of all cells, in pieces."""
-        return ((piece, points, self.menu(points)) for piece, points in self.pieces())
+        return ((piece, points, self.choice_set(points)) for piece, points in self.pieces())
 
-    def with_every_choice(self, points: Points) -> Points:
-        every = torch.arange(self.count)
-        if not self.last:
-            every = every.view(-1, *[1] * len(points.shape))
-            return self.choosing(points, every, (self.count,))
-        index = {name: i.unsqueeze(-1) for name, i in points.index.items()}
-        wider = Points(index, points.tables, (*points.shape, self.count))
-        return self.choosing(wider, every)
+    def best_reward(self, points: Points, options: Options) -> Tensor:
+        """In the choice set at `points`. Raises unless it is finite at each."""
+        reward = options.reward.expand(options.points.shape)
+        if options.feasible is not None:
+            reward = torch.where(options.feasible, reward, -math.inf)
+        self.require_finite(top := reward.amax(self.dim(options)), points)
+        return top
 
-    def best_reward(self, menu: Options) -> Tensor:
-        reward = menu.reward.expand(menu.points.shape)
-        if menu.feasible is not None:
-            reward = torch.where(menu.feasible, reward, -math.inf)
-        return reward.amax(self.dim(menu))
+    def checked(self, points: Points) -> Options:
+        """The choice set at `points`, once each is seen to have a choice with a finite reward."""
+        self.best_reward(points, options := self.choice_set(points))
+        return options
 
-    def checked(self, menu: Options, points: Points) -> Options:
-        """The menu at `points`, once each is seen to have a choice with a finite reward."""
-        self.require_finite(self.best_reward(menu), points)
-        return menu
+    def dim(self, options: Options) -> int:
+        return self.maximiser.dim(options.points)
 
-    def dim(self, menu: Options) -> int:
-        """The axis of the choices, counted from the end."""
-        return -1 if self.last else -len(menu.points.shape)
+    def value(self, options: Options, w: Tensor) -> Tensor:
+        return self.maximiser.value(options.values(w), self.dim(options))
 
-    def spread(self, x: Tensor) -> Tensor:
-        """Something of the states, made to broadcast against their menu."""
-        return x.unsqueeze(-1) if self.last else x
-
-    def value(self, q: Tensor, dim: int) -> Tensor:
-        if self.model.scale is None:
-            return q.amax(dim)
-        return Choice(scale=self.model.scale).value(q.movedim(dim, -1))
-
-    def shares(self, q: Tensor, dim: int) -> Tensor:
-        """The probability of each choice, shaped like q."""
-        if self.model.scale is None:
-            return torch.zeros_like(q).scatter_(dim, best(q.detach(), dim)[1].unsqueeze(dim), 1.0)
-        return Choice(scale=self.model.scale).probabilities(q.movedim(dim, -1)).movedim(-1, dim)
-
-    def tangent(self, menu: Options, w: Tensor, decided_at: Tensor) -> Tensor:
+    def tangent(self, options: Options, w: Tensor, decided_at: Tensor) -> Tensor:
         """The value under w of the choices that are best under `decided_at`. It is below D w."""
-        dim, q = self.dim(menu), menu.values(decided_at)
-        shares = self.shares(q, dim)
-        change = torch.where(shares > 0, shares * menu.links(w - decided_at), 0)
-        return self.value(q, dim) + change.sum(dim)
+        dim, q = self.dim(options), options.values(decided_at)
+        change = weighted(self.maximiser.shares(q, dim), options.ahead(w - decided_at))
+        return self.maximiser.value(q, dim) + change.sum(dim)
 
-    def pieces(self, choices: int | None = None) -> Iterator[tuple[tuple[slice, ...], Points]]:
+    def pieces(self, choices: int | None = None) -> Iterator[tuple[Piece, Points]]:
         """The cells, in pieces that leave room for so many choices: by default all."""
-        # What the first leg takes changes slowest, so that a piece reads little of w.
+        # What the first move takes changes slowest, so that a piece reads little of w.
         cost = self.cost * (choices or self.count)
         return self.grid.pieces(self.grid.cells, cost, self.split.first.names)
 
     def empty(self, *more: int, dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.empty((*self.grid.cells.values(), *more), dtype=dtype)
 
-    def decide(self, w: Tensor, tracked: bool = False) -> Decided:
-        """A full pass. If `tracked`, v has its gradient."""
-        decided = self._decide(w)
-        return self.attached(w, decided) if tracked else decided
-
     @torch.no_grad()
-    def _decide(self, w: Tensor) -> Decided:
-        v, policy = self.empty(), self.empty(dtype=torch.int64)
-        done, task = (
-            0,
-            "".join(f"t = {t}, " for t in self.grid.fixed.values()) + "trying all choices",
-        )
-        for piece, points, menu in self.menus():
+    def decide(self, w: Tensor) -> Decided:
+        """A full pass."""
+        v, chosen, done = self.empty(), self.empty(dtype=torch.int64), 0
+        task = "".join(f"t = {t}, " for t in self.grid.fixed.values()) + "trying all choices"
+        for piece, points, options in self.choice_sets():
             working(task, done / v.numel())
             done += math.prod(points.shape)
-            q, dim = menu.values(w), self.dim(menu)
-            top, policy[piece] = best(q, dim)
+            q, dim = options.values(w), self.dim(options)
+            top, chosen[piece] = best(q, dim)
             self.require_finite(top, points, w)
-            v[piece] = top if self.model.scale is None else self.value(q, dim)
-        return Decided(v, policy)
+            v[piece] = self.maximiser.value(q, dim) if self.maximiser.smooth else top
+        return Decided(v, chosen)
 
-    def attached(self, w: Tensor, decided: Decided) -> Decided:
-        """With the gradient of v. Under a max, only the chosen count: the envelope theorem."""
-        if self.model.scale is None:
-            return Decided(self.following(w, decided.policy), decided.policy)
+    def attached(self, w: Tensor, chosen: Tensor) -> Tensor:
+        """v with its gradient. Under a max, only the `chosen` count: the envelope theorem."""
+        if not self.maximiser.smooth:
+            return self.following(w, chosen)
 
         def smooth(points: Points, w: Tensor) -> Tensor:
-            menu = self.menu(points)
-            return self.value(menu.values(w), self.dim(menu))
+            return self.value(self.choice_set(points), w)
 
         v, large = self.empty(), size(self.grid.cells) * self.count * self.cost > 32 * PIECE
         for piece, points in self.pieces():
@@ -181,78 +140,28 @@ class Decoder:
                 v[piece] = checkpoint(smooth, points, w, use_reentrant=False)
             else:
                 v[piece] = smooth(points, w)
-        return Decided(v, decided.policy)
-
-    def following(self, w: Tensor, policy: Tensor) -> Tensor:
-        """q at the choices of `policy`."""
-        v = self.empty()
-        for piece, points in self.pieces(1):
-            v[piece] = self.options(self.choosing(points, policy[piece])).values(w)
         return v
 
-    def probabilities(self, w: Tensor) -> Tensor:
-        """Of each choice, on a last axis, at each cell."""
-        require_memory(2 * size(self.grid.cells) * self.count, "The table of choice probabilities")
-        table = self.empty(self.count)
-        for piece, points, menu in self.menus():
-            q, dim = menu.values(w), self.dim(menu)
-            self.require_finite(q.detach().amax(dim), points, w)
-            table[piece] = self.shares(q, dim).movedim(dim, -1)
-        return table
+    def following(self, w: Tensor, chosen: Tensor) -> Tensor:
+        """q at the `chosen`."""
+        v = self.empty()
+        for piece, points in self.pieces(1):
+            v[piece] = self.options(self.maximiser.choosing(points, chosen[piece])).values(w)
+        return v
+
+    def action_values(self, w: Tensor) -> Tensor:
+        """q at each cell, with the choices on a last axis."""
+        q = self.empty(self.count)
+        for piece, points, options in self.choice_sets():
+            q[piece] = own = options.values(w).movedim(self.dim(options), -1)
+            self.require_finite(own.detach().amax(-1), points, w)
+        return q
 
     def require_finite(self, top: Tensor, points: Points, w: Tensor | None = None) -> None:
         """Raise, in the user's names, if the model is why a state's best value is not finite."""
         if math.isfinite(top.sum().item()) or top.isfinite().all():
             return
-        if w is not None and not w.isfinite().all():
-            return
-        model, state = self.model, points.one(~top.isfinite())
-        seen = [name for name, x in model.variables.items() if x.kind not in ("choice", "noise")]
-        every = self.choosing(state, torch.arange(self.count)[:, None], (self.count,))
-        require_numbers(self.grid, every)
-        raise ValueError(
-            f"No choice is feasible at {model.described(state, seen)}. Each state needs one whose "
-            "reward is above −inf: check feasible, or narrow the grid of the states."
-        )
-
-
-@torch.no_grad()
-def require_numbers(grid: Grid, points: Points) -> None:
-    """Raise if a function gives NaN, or another value out of range, at a feasible choice."""
-    model = grid.model
-    feasible = torch.tensor(True) if model.feasible is None else model.feasible(points)
-    for function in (model.reward, model.beta, *model.transitions.values()):
-        if isinstance(function, Tensor):
-            continue
-        is_reward, ends = function is model.reward, model.ends
-        taken = function.names + (() if ends is None or is_reward else ends.names)
-        noisy, _ = grid.with_noise(points, [name for name in model.noise if name in taken])
-        x = function(noisy)
-        bad = x.isnan() if function.label.startswith("transitions") else ~(x < math.inf)
-        if function is model.beta:
-            bad = bad | (x < 0)
-        if not is_reward and bad.any():  # nothing follows an end, or a reward of −∞
-            bad = bad if ends is None else bad & ~ends(noisy)
-            if not set(model.noise) & set(model.reward.names):
-                bad = bad & (model.reward(points) > -math.inf)
-        if (bad := bad & feasible).any():
-            point = noisy.one(bad)
-            names = [name for name in model.variables if name in point.index]
-            raise ValueError(
-                f"{function.label} is {str(function(point).item()).replace('nan', 'NaN')} at "
-                f"{model.described(point, names)}, which is feasible. Mend it, or rule that "
-                "choice out with feasible."
-            )
-
-
-def best(q: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-    """The max and its first index. torch's own is several times slower than either way here."""
-    if dim == -1:
-        index = torch.as_tensor(q.numpy().argmax(-1))
-        return q.gather(-1, index.unsqueeze(-1)).squeeze(-1), index
-    top = q.amax(dim)
-    first, worse = np.zeros(top.shape, np.uint8), np.ones(top.shape, bool)
-    for values in q.unbind(dim)[:-1]:
-        worse &= values.numpy() < top.numpy()
-        first += worse
-    return top, torch.from_numpy(first).long()
+        if w is None or w.isfinite().all():
+            state = points.first(~top.isfinite())
+            self.period.require_numbers(self.maximiser.with_every_choice(state))
+            refuse_dead_end(state)

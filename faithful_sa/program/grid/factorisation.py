@@ -1,28 +1,28 @@
 """Finds the smallest value after the choice, w, from the names that the functions take.
 
-The way from a choice to the next period's v has two legs, with w between them:
+The way from a choice to the next period's v has two moves, with w between them:
 
-    (D w)(x, ξ) = best over a of  reward + [first leg of the way] w
-    (E v)(p)    = [second leg of the way] Σ P(z, z′) φ(ξ′) v(x′, z′, ξ′)
+    (D w)(x, ξ) = best over a of  reward + [first move] w
+    (E v)(p)    = [second move] Σ P(z, z′) φ(ξ′) v(x′, z′, ξ′)
 
-A function on the second leg makes its arguments axes of w. A transition on the first leg makes the
-state's next value an axis. Noise belongs on the second leg, where its draw is outside the max.
+A function in the second move makes its arguments axes of w. A transition in the first makes the
+state's next value an axis. Noise belongs in the second, where its draw is outside the max.
 """
 
 import itertools
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from faithful_sa.program.grid.grid import Axes, Grid, size
-from faithful_sa.program.grid.step import Step, next_of
-from faithful_sa.program.model.declaration import Declaration
-from faithful_sa.program.model.functions import Function
+from faithful_sa.program.grid.grid import Grid
+from faithful_sa.program.grid.move import Move, next_of
+from faithful_sa.program.model.functions import Function, names_of
+from faithful_sa.program.model.motion import Rule
+from faithful_sa.program.model.points import Axes, size
 
-_SMALL = 2**20  # entries of w beyond which finite noise is summed on the first leg, to save memory
+_SMALL = 2**20  # entries of w beyond which finite noise is summed in the first move, to save memory
 _MANY_OUTCOMES = 100  # of one choice, from which `print` tells of them
-_MOST_SEARCHED = 10  # transitions for which every split between the legs is tried
+_MOST_SEARCHED = 10  # transitions for which every split between the moves is tried
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +30,15 @@ class Factorisation:
     """
     Attributes:
         axes: those of w.
-        first, second: the legs, from a choice to w and from w to the nodes.
+        first, second: the moves, from a choice to w and from w to the nodes.
         whole: both in one.
-        late_reward: whether the reward is on the second leg, as it is with continuous noise.
+        late_reward: whether the reward is in the second move, as it is with continuous noise.
     """
 
     axes: Axes
-    first: Step
-    second: Step
-    whole: Step
+    first: Move
+    second: Move
+    whole: Move
     late_reward: bool
 
     @property
@@ -51,7 +51,7 @@ def factorise(grid: Grid) -> Factorisation:
     discounts = [f for f in (model.beta, model.ends) if isinstance(f, Function)]
     moves = list(model.transitions.values())
     drawn = set(model.continuous("noise"))
-    late = [f for f in (*moves, *discounts) if _noise(model, [f])]
+    late = [f for f in (*moves, *discounts) if set(model.noise) & set(f.names)]
     if drawn & set(model.reward.names):
         late += [f for f in (model.reward, model.feasible, *discounts) if f is not None]
     if any(drawn & set(f.names) for f in late):
@@ -77,7 +77,7 @@ def _smallest(grid: Grid, late: list[Function]) -> list[Function]:
 
 def _axes(grid: Grid, late: list[Function]) -> Axes:
     model, axes = grid.model, {}
-    taken = {name for f in late for name in f.names}
+    taken = names_of(*late)
     for name, length in (grid.axes | grid.choices).items():
         if name in taken or (name in grid.nodes and name not in model.transitions):
             axes[name] = length
@@ -87,32 +87,25 @@ def _axes(grid: Grid, late: list[Function]) -> Axes:
 
 
 def _split(grid: Grid, late: list[Function]) -> Factorisation:
-    model, axes = grid.model, _axes(grid, late)
+    model, axes, rules = grid.model, _axes(grid, late), grid.period.rules
+    discount, noises = grid.period.discount, tuple(model.noise)
 
-    def step(target: Axes, moved: dict[str, Function | str], beta: bool, ends: bool) -> Step:
-        sources = {axis: moved.get(axis, axis) for axis in target}
-        parts = (model.beta if beta else None, model.ends if ends else None)
-        noise = _noise(model, [*sources.values(), *parts])
-        return Step(target=target, sources=sources, beta=parts[0], ends=parts[1], noise=noise)
+    def is_late(part: object) -> bool:
+        return isinstance(part, Tensor) or part in late
 
-    moves = model.transitions
-    late_beta, late_ends = isinstance(model.beta, Tensor) or model.beta in late, model.ends in late
-    first: dict[str, Function | str] = {next_of(n): f for n, f in moves.items() if f not in late}
-    second: dict[str, Function | str] = {
-        n: f if f in late else next_of(n) for n, f in moves.items()
-    }
+    def sources(target: Axes, moved: dict[str, Rule | str]) -> dict[str, Rule | str]:
+        return {axis: moved.get(axis, axis) for axis in target}
+
+    first = sources(axes, {next_of(n): x for n, x in rules.items() if not is_late(x.function)})
+    moved: dict[str, Rule | str] = {name: next_of(name) for name in rules}
+    second = sources(grid.nodes, moved | {n: x for n, x in rules.items() if is_late(x.function)})
     return Factorisation(
         axes=axes,
-        first=step(axes, first, not late_beta, not late_ends),
-        second=step(grid.nodes, second, late_beta, late_ends),
-        whole=step(grid.nodes, dict(moves), True, True),
+        first=Move(axes, first, discount.only(lambda part: not is_late(part)), noises),
+        second=Move(grid.nodes, second, discount.only(is_late), noises),
+        whole=Move(grid.nodes, sources(grid.nodes, dict(rules)), discount, noises),
         late_reward=model.reward in late,
     )
-
-
-def _noise(model: Declaration, parts: Iterable[object]) -> tuple[str, ...]:
-    taken = {name for f in parts if isinstance(f, Function) for name in f.names}
-    return tuple(name for name in model.noise if name in taken)
 
 
 def _refuse_nested_means(grid: Grid, late: list[Function]) -> None:
@@ -141,25 +134,25 @@ def explained(grid: Grid, split: Factorisation) -> list[str]:
     if markov := [name for name in model.states if name not in model.transitions]:
         lines.append(f"w keeps {', '.join(markov)}, since a Markov state foretells its next value.")
     for name, function in model.transitions.items():
-        if function in split.first.sources.values():
+        if next_of(name) in split.axes:
             lines.append(f"w is read at the next {name}, however that was reached.")
         else:
             lines.append(
                 f"The next {name} depends on {', '.join(function.names) or 'nothing'} alone."
             )
-    late = [split.second.beta, split.second.ends, model.reward if split.late_reward else None]
+    first, second = split.first.discount, split.second.discount
+    late = [second.beta, second.ends, model.reward if split.late_reward else None]
     lines += [f"{f.label} is averaged in w too." for f in late if isinstance(f, Function)]
     if split.first.noise:
         lines.append(f"The mean over {', '.join(split.first.noise)} is taken choice by choice.")
     if (outcomes := split.whole.cost(grid)) > _MANY_OUTCOMES and not model.only_drawn:
         lines.append(f"Each choice has up to {outcomes:,} outcomes to sum over.")
-    early = [f for f in (split.first.beta, split.first.ends) if isinstance(f, Function)]
-    if split.first.ends is not None:
+    if first.ends is not None:
         lines.append("w counts only where the process goes on.")
-    if isinstance(split.first.beta, Function):
+    if isinstance(first.beta, Function):
         lines.append("w is not yet discounted.")
     seen = (*model.states, *model.shocks, *model.choices)
-    kept = {*split.axes, *(name for f in early for name in f.names)}
+    kept = {*split.axes, *first.names}
     if left := [n for n in seen if n not in kept and next_of(n) not in kept]:
         lines.append(f"Given that, the future does not depend on {', '.join(left)}.")
     return lines

@@ -14,11 +14,14 @@ from torch import Tensor
 
 from faithful_sa.markov import spectral
 from faithful_sa.markov.kronecker import KroneckerKernel
-from faithful_sa.program.grid.decoder import Decoder, best
+from faithful_sa.program.grid.decoder import Decided, Decoder
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.grid import DRAW, Grid, ravelled, size
-from faithful_sa.program.grid.moves import jacobian
-from faithful_sa.program.variables import Finite, Markov
+from faithful_sa.program.grid.grid import Grid
+from faithful_sa.program.grid.policy import Policy
+from faithful_sa.program.grid.transition import Transition
+from faithful_sa.program.model.distributions import Finite
+from faithful_sa.program.model.maximiser import Maximiser, best
+from faithful_sa.program.model.points import size
 from faithful_sa.solvers.algebra.linear import LinearSolver
 
 _ROUNDS = 100  # of policy iteration for the longest life
@@ -32,23 +35,23 @@ class Discounting(NamedTuple):
 
 
 @torch.no_grad()
-def discounting(D: Decoder, E: Encoder) -> Discounting:
+def discounting(D: Decoder) -> Discounting:
     """Raises if the value need not be finite."""
-    model = D.model
+    model, chains = D.model, D.period.chains
     most, mean = _by_markov_state(D.grid)
     if model.horizon is not None:
         powers = torch.tensor(most, dtype=torch.float64) ** torch.arange(model.horizon)
         return Discounting(powers.sum().item(), most)
     if most < 1:
         return Discounting(1 / (1 - most), most)
-    P = KroneckerKernel(list(E.chains.values()) or [[[1.0]]])
+    P = KroneckerKernel(list(chains.values()) or [[[1.0]]])
     radius = P.spectral_radius(mean) if len(mean) <= 1000 else None
     horizon = spectral.horizon(lambda f: P.expect(mean * f), len(mean))
     names = () if isinstance(model.beta, Tensor) else model.beta.names
     if horizon is not None:
         return Discounting(horizon, most, radius)
-    exogenous = all(isinstance(model.states.get(name), Markov) for name in names)
-    if (model.ends is not None or not exogenous) and (horizon := _longest_life(D, E)) is not None:
+    exogenous = all(name in chains for name in names)
+    if (model.ends is not None or not exogenous) and (horizon := _longest_life(D)) is not None:
         return Discounting(horizon, most)
     if not names and most == 1 and not model.only_drawn:
         return Discounting(math.inf, most)
@@ -67,22 +70,19 @@ def discounting(D: Decoder, E: Encoder) -> Discounting:
 def _by_markov_state(grid: Grid) -> tuple[float, Tensor]:
     """The largest β; and for each Markov state, the mean over shocks of the most it can be."""
     model, beta = grid.model, grid.model.beta
-    chains = {n: grid.nodes[n] for n, x in model.states.items() if isinstance(x, Markov)}
+    chains = {name: grid.nodes[name] for name in grid.period.chains}
     if isinstance(beta, Tensor):
         return beta.item(), beta.expand(size(chains))
-    taken = {*beta.names, *([DRAW] if set(beta.names) & set(grid.drawn) else [])}
-    kept = {
-        n: k for n, k in grid.cells.items() if n in taken and (n in chains or n not in grid.nodes)
-    }
-    others = {n: k for n, k in (grid.nodes | grid.choices).items() if n in taken and n not in kept}
-    noise = [name for name in model.noise if name in taken]
+    taken = grid.among(beta.names)
+    kept = {n: k for n, k in taken.items() if n in chains or n not in grid.nodes | grid.choices}
+    others = {name: length for name, length in taken.items() if name not in kept}
     top, most = torch.zeros(tuple(kept.values()), dtype=torch.float64), 0.0
-    for piece, points in grid.pieces(others | kept, grid.noise_size(noise)):
-        noisy, chance = grid.with_noise(points, noise)
+    for piece, points in grid.pieces(others | kept, grid.period.outcomes(beta.names)):
+        noisy, chance = grid.period.with_noise(points, beta.names)
         # Values out of range are refused where they are feasible, and ignored elsewhere.
         values = beta(noisy).nan_to_num(0, 0, 0).clamp(min=0)
         most = max(most, values.max().item())
-        mean = (chance * values).sum(0).expand(points.shape)
+        mean = (values if noisy is points else (chance * values).sum(0)).expand(points.shape)
         here = piece[len(others) :]
         top[here] = torch.maximum(top[here], mean.reshape(-1, *top[here].shape).amax(0))
     for name in reversed(kept):
@@ -93,26 +93,24 @@ def _by_markov_state(grid: Grid) -> tuple[float, Tensor]:
     return most, top.expand(tuple(chains.values())).reshape(-1)
 
 
-def _longest_life(D: Decoder, E: Encoder) -> float | None:
+def _longest_life(D: Decoder) -> float | None:
     """Any u > 0 with u − Lu ≥ c > 0 proves h ≤ max u / c. Policy iteration finds one."""
     grid, nodes = D.grid, size(D.grid.nodes)
-    D = Decoder(grid, replace(D.split, first=D.split.whole))
+    E, D = Encoder(grid, D.split), Decoder(grid, replace(D.split, first=D.split.whole))
+    D.maximiser = Maximiser(D.model)  # the longest, whatever any taste shocks would choose
     u = ones = torch.ones(nodes, dtype=torch.float64)
     for _ in range(_ROUNDS):
-        life, M = D.empty(), None
-        for piece, points in D.pieces():
-            menu = D.menu(points)
-            never = torch.where(menu.reward == -math.inf, menu.reward, 0)
-            life[piece], choice = best(menu._replace(reward=never).values(u), D.dim(menu))
-            chosen = D.choosing(points, choice)
-            rows, links = ravelled(points.index, grid.nodes), D.split.whole.links(grid, chosen)
-            part = links.matrix(rows, grid.chance(points), (nodes, nodes))
-            M = part if M is None else M + part
-        slack = (u - E.ahead(E.without_draws(life))).min().item()
+        life, chosen = D.empty(), D.empty(dtype=torch.int64)
+        for piece, _, options in D.choice_sets():
+            never = torch.where(options.reward == -math.inf, options.reward, 0)
+            lives = options._replace(reward=never).values(u)
+            life[piece], chosen[piece] = best(lives, D.dim(options))
+        slack = (u - E.ahead(grid.without_draws(life))).min().item()
         if slack > 0.5:
             return u.max().item() / slack
+        J = Transition(Policy(D, u, Decided(life, chosen)), D.split.whole).jacobian()
         try:
-            u = LinearSolver()(jacobian(E, M), ones, 1e-3 / math.sqrt(nodes)).d
+            u = LinearSolver()(J, ones, 1e-3 / math.sqrt(nodes)).d
         except (ArithmeticError, RuntimeError, ValueError):  # the system is singular
             return None
         if not (u.min() > 0 and u.max() < _LONGEST):

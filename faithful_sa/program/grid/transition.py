@@ -1,0 +1,107 @@
+"""Where a policy leads, from one node to the next, with the shocks averaged out.
+
+The matrix is M·P. M is sparse, and leaves the Markov states and the period still. P moves them,
+and is not formed unless its entries are needed.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from faithful_sa.core.equation import Scaled
+from faithful_sa.markov.kernel import matrix_of
+from faithful_sa.program.grid.grid import Grid
+from faithful_sa.program.grid.move import Move
+from faithful_sa.program.grid.policy import Policy
+from faithful_sa.program.model.lottery import summed
+from faithful_sa.program.model.points import Points, ravelled, size
+
+
+class Transition:
+    """Its products are in NumPy, as are the Krylov methods that call them."""
+
+    @torch.no_grad()
+    def __init__(self, policy: Policy, move: Move) -> None:
+        self._grid = grid = policy.grid
+
+        def part(points: Points, share: Tensor) -> scipy.sparse.csr_array:
+            rows, shape = ravelled(points.index, grid.nodes), (size(grid.nodes),) * 2
+            return move.lottery(grid, points).matrix(rows, share * grid.chance(points), shape)
+
+        self.M = summed(itertools.starmap(part, policy.taken()))
+
+    def expect(self, f: Tensor) -> Tensor:
+        """The mean of f at the next node: M P f."""
+        return torch.from_numpy(self.M @ self._moved(f.numpy()))
+
+    def forward(self, mass: Tensor) -> Tensor:
+        """The law of the next node: mass · M P."""
+        return torch.from_numpy(self._moved(self.M.T @ mass.numpy(), transposed=True))
+
+    def jacobian(self) -> "Scaled | Product":
+        """P M, the derivative of the map that solvers iterate."""
+        if not self._factors:
+            return Scaled(1, self.M)
+        return Product(
+            lambda f: self._moved(self.M @ f), lambda f: self.M.T @ self._moved(f, transposed=True)
+        )
+
+    @property
+    def entries(self) -> int:
+        """The most that `matrix` can have."""
+        return self.M.nnz * math.prod(P.shape[0] for P in self._grid.period.chains.values())
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        return self.M @ exogenous_matrix(self._grid)
+
+    @cached_property
+    def _factors(self) -> list[tuple[Any, int]]:
+        """Each factor of P, and the entries that lie between two values of its state."""
+        names, lengths = list(self._grid.nodes), list(self._grid.nodes.values())
+        strides = {name: math.prod(lengths[k + 1 :]) for k, name in enumerate(names)}
+        return [(P, strides[name]) for name, P in _factors(self._grid).items()]
+
+    def _moved(self, f: np.ndarray, transposed: bool = False) -> np.ndarray:
+        for P, stride in self._factors:
+            rows = f.reshape(-1, P.shape[0], stride).swapaxes(1, 2)
+            moved = rows.reshape(-1, P.shape[0]) @ (P if transposed else P.T)
+            f = moved.reshape(rows.shape).swapaxes(1, 2)
+        return f.reshape(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """A matrix that is known by its product with a NumPy vector, and by its transpose's."""
+
+    times: Callable[[np.ndarray], np.ndarray]
+    transposed_times: Callable[[np.ndarray], np.ndarray]
+
+    def __call__(self, d: Tensor) -> Tensor:
+        return torch.from_numpy(self.times(d.detach().double().numpy())).to(d)
+
+    def transposed(self) -> "Product":
+        return replace(self, times=self.transposed_times, transposed_times=self.times)
+
+
+def exogenous_matrix(grid: Grid) -> scipy.sparse.csr_array:
+    """P, formed after all."""
+    moving = _factors(grid)
+    factors = [moving.get(name, scipy.sparse.eye_array(n)) for name, n in grid.nodes.items()]
+    factors = [*map(scipy.sparse.csr_array, factors)]
+    return reduce(scipy.sparse.kron, factors, scipy.sparse.eye_array(1)).tocsr()
+
+
+def _factors(grid: Grid) -> dict[str, Any]:
+    matrices = {name: matrix_of(P) for name, P in grid.period.chains.items()}
+    factors = {name: P.numpy() if isinstance(P, Tensor) else P for name, P in matrices.items()}
+    if grid.model.horizon is not None:
+        factors["t"] = scipy.sparse.eye_array(grid.model.horizon, k=1, format="csr")
+    return factors
