@@ -11,9 +11,9 @@ slowest mode, and keeps rounding errors at the size of the differences between s
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import scipy.sparse
 import torch
@@ -60,6 +60,14 @@ class Unformed(Protocol):
     def transposed(self) -> "Unformed": ...
 
 
+class Remarks(NamedTuple):
+    """What a model adds to its solution."""
+
+    notes: Sequence[str] = ()  # for the message
+    doubts: Sequence[str] = ()  # to be warned of
+    policy: Any = None  # for the result to keep. Its `values` stands in for the decoder
+
+
 @dataclass(frozen=True)
 class Point:
     """An iterate, and all that one application of F tells about it."""
@@ -101,8 +109,7 @@ class Equation:
     sift: Callable[[Tensor, Tensor], Tensor] | None = None  # puts x in Fx where it is close enough
     # From x and the error allowed to a better x, by any shortcut. No bound rests on it.
     search: Callable[[Tensor, float], Tensor] | None = None
-    # From the solution w to what its message should add, and what the user should be warned of.
-    remarks: Callable[[Tensor], tuple[list[str], list[str]]] | None = None
+    remarks: Callable[[Tensor], Remarks] | None = None  # on the solution w
 
     @classmethod
     def of(cls, F: Callable[[Tensor], Tensor], horizon: float | None) -> "Equation":

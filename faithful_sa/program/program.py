@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -13,25 +14,27 @@ from faithful_sa.core.inputs import Array, operand, require_finite
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline, counted
-from faithful_sa.core.results import Estimate, Solution, is_a_results_v
+from faithful_sa.core.results import Estimate, Solution, is_a_results_v, policy_of
 from faithful_sa.core.system import System
 from faithful_sa.models.fixed import FixedParameters, fixes
 from faithful_sa.program.grid import checks
-from faithful_sa.program.grid.decoder import Decided, Decoder
+from faithful_sa.program.grid.decoder import Decoder
+from faithful_sa.program.grid.discounting import Discounting, discounting
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.factorisation import explained, factorise
-from faithful_sa.program.grid.grid import Grid, size, unravelled
+from faithful_sa.program.grid.grid import Grid
+from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.declaration import Declaration
-from faithful_sa.program.model.paths import Paths
+from faithful_sa.program.model.points import size
+from faithful_sa.program.model.simulation import simulate
+from faithful_sa.program.model.states import as_points
 from faithful_sa.program.results.distribution import distribution
 from faithful_sa.program.results.likelihood import log_probabilities
-from faithful_sa.program.results.simulation import simulate
 from faithful_sa.program.sample import oracles
-from faithful_sa.program.solve import equations
 from faithful_sa.program.solve.backward import backward
-from faithful_sa.program.solve.discounting import Discounting, discounting
 from faithful_sa.program.solve.episodic import Episodic
 from faithful_sa.program.solve.search import is_wide
+from faithful_sa.program.solve.stationary import Stationary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,25 +95,11 @@ class Program(FixedParameters, System):
         terminal: float | Tensor | Formula | None = None,
         taste_shock_scale: float | Tensor = 0.0,
     ) -> None:
-        self._model = model = Declaration(
-            states=states,
-            choices=choices,
-            shocks=shocks,
-            noise=noise,
-            reward=reward,
-            feasible=feasible,
-            transitions=transitions,
-            beta=beta,
-            ends=ends,
-            horizon=horizon,
-            terminal=terminal,
-            taste_shock_scale=taste_shock_scale,
-        )
+        arguments = {name: x for name, x in locals().items() if name not in ("self", "__class__")}
+        self._model = model = Declaration(SimpleNamespace(**arguments))
         checks.warn_of_tails(model)
         self._decoder: Decoder | None = None
         self._discounting: Discounting | None = None
-        self._solved: tuple[Tensor, Decided] | None = None
-        self._fresh = False
         if model.continuous("state"):
             super().__init__(start=[0.0])
             return
@@ -118,66 +107,48 @@ class Program(FixedParameters, System):
         split = factorise(grid)
         require_memory(8 * size(split.axes), f"w, over {' × '.join(split.axes)},")
         self._decoder = D = Decoder(grid, split)
-        self._shifts = isinstance(model.beta, Tensor) and model.ends is None and horizon is None
         # Solvers centre an iterate that shifts, which would let a huge value drown the others.
         self._wide = is_wide(checks.best_rewards(D))
-        self._discounting = discounting(D, self._encoder())
+        self._discounting = discounting(D)
         self._deciding(D)  # which refuses cycles that leave no finite value
         most = self._discounting.most
         super().__init__(
             start=torch.zeros(split.shape, dtype=torch.float64),
             modulus=most if most < 1 else None,
-            decoder_modulus=1.0 if split.first.beta is None else most,
+            decoder_modulus=1.0 if split.first.discount.beta is None else most,
         )
 
     def encode(self, v: Array) -> Tensor:
         """E v: the expected value after the choice."""
-        E = self._encoder()
+        D = self._on_grid()
+        E = Encoder(D.grid, D.split)
         return _each(lambda v: E.after(E.ahead(v)), v, self._shape, self.start.shape, "v")
 
     def decode(self, w: Array) -> Tensor:
         """D w. Continuous shocks are averaged out over fixed Sobol points."""
-        D, E, tracked = self._passable(), self._encoder(), self._model.tracked()
-        fresh, self._fresh = self._fresh, False
-        plain = isinstance(w, Tensor) and not w.requires_grad and not tracked
-        if self._solved is not None and fresh and plain and w.equal(self._solved[0]):
-            return self._solved[1].v.to(w)
-
-        def value(w: Tensor) -> Tensor:
-            attached = tracked or (w.requires_grad and torch.is_grad_enabled())
-            return E.without_draws(D.decide(w.reshape(-1), attached).v)
-
-        return _each(value, w, self.start.shape, self._shape, "w")
+        D = self._everywhere()
+        return _each(lambda w: Policy(D, w).values(w), w, self.start.shape, self._shape, "w")
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂, the mean of `batch` draws for each entry of w. It is unbiased."""
         self._model.warn_if_changed()
         exact = None if self._model.only_drawn else self.T
-        D, E = self._on_grid(), self._encoder()
-        return oracles.unbiased(D, E, self._shifts, exact, batch, stratified)
+        return oracles.unbiased(self._on_grid(), exact, batch, stratified)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """Ŝ, which iterates on v and has its draws inside the max. It is biased upward."""
         self._model.warn_if_changed()
         exact = None if self._model.only_drawn else self.S
-        D, E = self._passable(), self._encoder()
-        return oracles.Biased(D, E, self._shifts, exact, batch, stratified)
+        return oracles.Biased(self._everywhere(), exact, batch, stratified)
 
     def policy(self, w: Array) -> dict[str, Tensor]:
         """Each choice's best value, shaped like v: its mean, if there are continuous shocks."""
-        D = self._deciding(self._passable())
-        index = unravelled(self._chosen(D, w), D.grid.choices)
-        mean = self._encoder().without_draws
-        return {
-            name: mean(values.detach()[index[name]]) for name, values in D.model.choices.items()
-        }
+        return self._policy(w).choices()
 
     def choice_probabilities(self, w: Array) -> Tensor:
         """The axes are those of v, and then one for each choice."""
-        self._model.warn_if_changed()
-        D = self._deciding(self._passable())
-        table = self._encoder().without_draws(D.probabilities(self._flat(w)), trailing=1)
-        return table.view((*self._shape, *D.grid.choices.values()))
+        table = self._policy(w).probabilities()
+        return table.view((*self._shape, *self._on_grid().grid.choices.values()))
 
     def log_choice_probabilities(self, w: Array, index: Mapping[str, Array]) -> Tensor:
         """log P(choice | state) at some points, with its gradient, and without the full table.
@@ -186,7 +157,7 @@ class Program(FixedParameters, System):
             index: for `t`, each state and each choice, positions among its values, which are in
                 `as_declaration().values`. They broadcast. A shock that is left out is averaged out.
         """
-        return log_probabilities(self._on_grid(), self._flat(w), index)
+        return log_probabilities(self._on_grid(), self._checked(w).double().reshape(-1), index)
 
     def distribution(self, w: Array, *, entrants: Array | None = None) -> Tensor:
         """The stationary distribution under the best choices, shaped like v.
@@ -196,10 +167,7 @@ class Program(FixedParameters, System):
                 by a newcomer, whose states have these weights: an array with an axis for each.
         """
         self._model.warn_if_changed()
-        D = self._deciding(self._passable())
-        return distribution(
-            D, self._encoder(), self._flat(w).detach(), self._chosen(D, w), entrants
-        )
+        return distribution(self._policy(w), entrants)
 
     def simulate(
         self,
@@ -218,13 +186,9 @@ class Program(FixedParameters, System):
             paths, seed: how many, and their seed.
         """
         self._model.warn_if_changed()
-        start = {} if start is None else start
-        return simulate(
-            self._deciding(self._on_grid()),
-            self._flat(w).detach(),
-            start,
-            Paths(self._model, periods, paths, seed),
-        )
+        policy = self._policy(w, everywhere=False)
+        first, _ = as_points(self._model, {} if start is None else start, "start", on_grid=True)
+        return simulate(policy.grid.period, policy.choose, first, periods, paths, seed)
 
     def table(self, result: Solution | Estimate) -> "pd.DataFrame":
         """A DataFrame by the axes of v, with `v`, any `lower` and `upper`, and each choice."""
@@ -244,12 +208,12 @@ class Program(FixedParameters, System):
                 "Either draw them, with approximate(model.oracle(), ...), or give each as "
                 "(values, weights), such as normal_quadrature makes."
             )
-        D, E = self._passable(), self._encoder()
+        D = self._everywhere()
         if isinstance(episodic := self._deciding(D), Episodic):
             return episodic.equation()
         if self._model.horizon is not None:
-            return backward(D, E, self._keep)
-        return equations.Stationary(D, E, self._shifts and not self._wide, self._keep).equation()
+            return backward(D)
+        return Stationary(D, D.model.shifts and not self._wide).equation()
 
     def outline(self) -> Outline:
         model = self._model
@@ -290,18 +254,14 @@ class Program(FixedParameters, System):
             )
         return self._decoder
 
-    def _passable(self) -> Decoder:
-        checks.require_passable(D := self._on_grid())
+    def _everywhere(self) -> Decoder:
+        checks.require_full_pass(D := self._on_grid())
         return D
 
     def _deciding(self, D: Decoder) -> Decoder:
         """The decoder whose choices are to be followed."""
         endless = self._discounting is not None and math.isinf(self._discounting.horizon)
-        return Episodic(D, self._encoder()) if endless and self._model.horizon is None else D
-
-    def _encoder(self) -> Encoder:
-        D = self._on_grid()
-        return Encoder(D.grid, D.split)
+        return Episodic(D) if endless and self._model.horizon is None else D
 
     def _decisions(self, w: Tensor) -> dict[str, Tensor]:
         means = bool(self._model.continuous("shock"))
@@ -311,21 +271,16 @@ class Program(FixedParameters, System):
         biased = isinstance(result, Estimate) and result.v.equal(result.w)  # it iterates on v
         return self.encode(result.v) if biased else result.w
 
-    def _keep(self, w: Tensor, decided: Decided) -> None:
-        """A solver hands over its last pass, for the next `decode` and for its own result alone.
-
-        A bare w gets a new pass, since the user's functions may read values that have changed.
-        """
-        self._solved, self._fresh = (w.clone(), decided), True
-
-    def _chosen(self, D: Decoder, w: Array) -> Tensor:
-        """The flat index of the best choice at each cell."""
-        if self._solved is not None and isinstance(w, Solution) and w.w.equal(self._solved[0]):
-            return self._solved[1].policy
+    def _policy(self, w: Array, everywhere: bool = True) -> Policy:
+        """A result's own. A bare w gets a new one, from what the user's functions give now."""
+        own = policy_of(w) if isinstance(w, Solution) else None
+        if isinstance(own, Policy) and own.grid.model is self._model:
+            return Policy(own.D, self._checked(w), own.decided)
         self._model.warn_if_changed()
-        return D.decide(self._flat(w)).policy
+        D = self._deciding(self._everywhere() if everywhere else self._on_grid())
+        return Policy(D, self._checked(w))
 
-    def _flat(self, w: Array) -> Tensor:
+    def _checked(self, w: Array) -> Tensor:
         self._on_grid()
         if is_a_results_v(w):
             raise ValueError("This is a result's v. Pass the result itself, or its w.")
@@ -333,7 +288,7 @@ class Program(FixedParameters, System):
         if w.shape != self.start.shape:
             raise ValueError(f"w must have shape {tuple(self.start.shape)}, not {tuple(w.shape)}.")
         require_finite(w, "w")
-        return w.double().reshape(-1)
+        return w
 
 
 def _each(

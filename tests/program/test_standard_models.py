@@ -18,8 +18,8 @@ def ends(v):
 @pytest.fixture
 def passes(monkeypatch):
     """A list that grows with each full pass."""
-    seen, decide = [], Decoder._decide
-    monkeypatch.setattr(Decoder, "_decide", lambda D, w: seen.append(1) or decide(D, w))
+    seen, decide = [], Decoder.decide
+    monkeypatch.setattr(Decoder, "decide", lambda D, w: seen.append(1) or decide(D, w))
     return seen
 
 

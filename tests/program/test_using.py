@@ -9,6 +9,7 @@ import torch
 
 import faithful_sa as fsa
 from faithful_sa.program import examples
+from faithful_sa.program.model.points import Points
 from faithful_sa.runs.jobs.program_figures import Section
 from tests.program import standard
 
@@ -62,7 +63,8 @@ def test_a_continuous_state_is_declared_but_not_solved():
     )
     assert "price (5 continuous)" in str(option)
     values = {"price": torch.tensor([[90.0, 110, 0, 0, 0]]), "exercise": torch.tensor([[0.0], [1]])}
-    assert option.as_declaration().reward(values).tolist() == [[0], [10]]
+    declared = option.as_declaration()
+    assert declared.reward(Points(declared, {}, values)).tolist() == [[0], [10]]
     for call in (fsa.solve, fsa.Program.oracle):
         with pytest.raises(ValueError, match="Use fit"):
             call(option)

@@ -13,10 +13,10 @@ from faithful_sa.core.inputs import Array, as_tensor
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.markov import stationary
-from faithful_sa.program.grid.decoder import Decoder
-from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.moves import Product, chain_matrix, moves
-from faithful_sa.program.variables import Finite
+from faithful_sa.program.grid.policy import Policy
+from faithful_sa.program.grid.transition import Transition
+from faithful_sa.program.model.distributions import Finite
+from faithful_sa.program.model.period import Discount
 from faithful_sa.solvers.algebra.krylov import krylov
 
 _FORMED = 2**16  # entries up to which the chain is formed, and solved by elimination
@@ -25,30 +25,26 @@ _AGREEMENT = 1e-9  # in total mass, between two starts
 
 
 @torch.no_grad()
-def distribution(
-    D: Decoder, E: Encoder, w: Tensor, policy: Tensor, entrants: Array | None
-) -> Tensor:
-    model, shape = D.model, tuple(D.grid.nodes.values())
-    M = moves(D, replace(D.split.whole, beta=None), w, policy)
-    leaving = 1 - torch.from_numpy(M.sum(1))
+def distribution(policy: Policy, entrants: Array | None) -> Tensor:
+    model, shape = policy.grid.model, tuple(policy.grid.nodes.values())
+    chain = Transition(policy, replace(policy.D.split.whole, discount=Discount(ends=model.ends)))
+    leaving = 1 - chain.expect(torch.ones(math.prod(shape), dtype=torch.float64))
     leaving *= leaving > _ROUNDING
-    if entrants is None and (model.horizon is not None or leaving.any()):
+    if entrants is None and leaving.any():
         raise ValueError(
             "The process can end under this policy, so it has no stationary distribution of its "
             "own. Give entrants, the law of the states of those who replace the ones that leave."
         )
     law = None if entrants is None else _as_law(entrants, shape[model.horizon is not None :])
-    chain = Product(E, M)
 
     def forward(psi: Tensor) -> Tensor:
-        return chain.spread(psi) + (0 if law is None else psi @ leaving * law)
+        return chain.forward(psi) + (0 if law is None else psi @ leaving * law)
 
-    entries = M.nnz * math.prod(P.shape[0] for P in E.chains.values())
     if law is not None and model.horizon is not None:
-        psi: Tensor | None = _by_age(E, M, law)
+        psi: Tensor | None = _by_age(chain, law, model.horizon)
     else:
-        psi = _iterated(forward, shape) if E.chains and entries > _FORMED else None
-    psi = (_eliminated(D, M, entries, leaving, law) if psi is None else psi).view(shape)
+        psi = _iterated(forward, shape) if chain.entries > max(_FORMED, chain.M.nnz) else None
+    psi = (_eliminated(chain, leaving, law) if psi is None else psi).view(shape)
     for shock in model.shocks.values():
         if isinstance(shock, Finite):
             psi = psi[..., None] * shock.weights
@@ -67,13 +63,12 @@ def _as_law(entrants: Array, shape: tuple[int, ...]) -> Tensor:
     return weights.reshape(-1) / weights.sum()
 
 
-def _by_age(E: Encoder, M: scipy.sparse.csr_array, entrants: Tensor) -> Tensor:
-    """One cohort through all periods. M has a block for each."""
-    count, ages = len(entrants), [entrants]
-    for first in range(0, M.shape[0] - count, count):
-        own = slice(first, first + count)
-        ages.append(Product(E, M[own, own]).spread(ages[-1]))
-    return (psi := torch.cat(ages)) / psi.sum()
+def _by_age(chain: Transition, entrants: Tensor, horizon: int) -> Tensor:
+    """One cohort through all periods."""
+    psi = cohort = torch.nn.functional.pad(entrants, (0, (horizon - 1) * len(entrants)))
+    for _ in range(horizon - 1):
+        psi = psi + (cohort := chain.forward(cohort))
+    return psi / psi.sum()
 
 
 def _iterated(forward: Callable[[Tensor], Tensor], shape: tuple[int, ...]) -> Tensor | None:
@@ -88,11 +83,10 @@ def _iterated(forward: Callable[[Tensor], Tensor], shape: tuple[int, ...]) -> Te
     return found[0] if all(gap.abs().sum() < _AGREEMENT for gap in gaps) else None
 
 
-def _eliminated(
-    D: Decoder, M: scipy.sparse.csr_array, entries: int, leaving: Tensor, entrants: Tensor | None
-) -> Tensor:
-    require_memory(6 * entries, "The chain under this policy, which mixes slowly,", "Use simulate")
-    chain = M @ chain_matrix(D.grid)
+def _eliminated(transition: Transition, leaving: Tensor, entrants: Tensor | None) -> Tensor:
+    what = "The chain under this policy, which mixes slowly,"
+    require_memory(6 * transition.entries, what, "Use simulate")
+    chain = transition.matrix()
     try:
         if entrants is None:
             return stationary.distribution(chain)

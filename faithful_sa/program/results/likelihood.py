@@ -8,8 +8,9 @@ from torch import Tensor
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.inputs import Array, as_tensor, refuse_entries
 from faithful_sa.program.grid.decoder import Decoder
-from faithful_sa.program.grid.grid import PIECE, ravelled, size, unravelled
+from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.model.functions import nearest
+from faithful_sa.program.model.points import ravelled, size, unravelled
 
 
 def log_probabilities(D: Decoder, w: Tensor, given: Mapping[str, Array]) -> Tensor:
@@ -28,8 +29,8 @@ def log_probabilities(D: Decoder, w: Tensor, given: Mapping[str, Array]) -> Tens
     for first in range(0, len(states), step):
         some = states[first : first + step]
         points = grid.points(unravelled(some[None], seen) | unseen, (size(hidden), len(some)))
-        menu = D.menu(points)
-        logs = Choice(scale=sigma).log_probabilities(menu.values(w).movedim(D.dim(menu), -1))
+        options = D.choice_set(points)
+        logs = Choice(scale=sigma).log_probabilities(options.values(w).movedim(D.dim(options), -1))
         rows = ((row >= first) & (row < first + step)).nonzero()[:, 0]
         logs = logs[:, row[rows] - first, choice[rows]]
         if hidden:

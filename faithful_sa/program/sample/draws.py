@@ -10,8 +10,9 @@ from torch import Tensor
 from faithful_sa.core.noise import Noise
 from faithful_sa.markov.kernel import Kernel
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.grid import Grid, Points, ravelled, size, unravelled
-from faithful_sa.program.variables import Finite, Markov
+from faithful_sa.program.grid.grid import Grid
+from faithful_sa.program.model.luck import Luck
+from faithful_sa.program.model.points import Points, ravelled, size, unravelled
 
 
 class Arrival(NamedTuple):
@@ -22,15 +23,10 @@ class Arrival(NamedTuple):
     reward: Tensor | None
 
 
-def with_draws(grid: Grid, points: Points, names: Collection[str], noise: Noise) -> Points:
-    """Points of shape (draws, count), with these shocks or noises drawn afresh at each."""
+def luck_of(grid: Grid, names: Collection[str], noise: Noise, count: int) -> Luck:
+    """For these shocks or noises, in the shape (draws, count)."""
     laws = grid.model.shocks | grid.model.noise
-    for name in names:
-        if isinstance(law := laws[name], Finite):
-            points = points.plus({name: law.draw_index(noise, points.shape[1])})
-        else:
-            points = points.with_drawn(name, law.draw(noise, points.shape[1]), points.shape)
-    return points
+    return {name: laws[name].draw(noise, count) for name in names}
 
 
 class _Common(Noise):
@@ -65,48 +61,42 @@ class Arrivals:
         if common and size(given) < size(E.split.axes):
             replica = torch.arange(len(entries)) // size(E.split.axes)
             self._owner = replica * size(given) + ravelled(index, given)
-        self._chains = {
-            name: state.P.sampler(index[name])
-            for name, state in model.states.items()
-            if isinstance(state, Markov)
-        }
+        self._chains = {name: P.sampler(index[name]) for name, P in E.grid.period.chains.items()}
         paid = model.reward.names if E.split.late_reward else ()
         self._noise = [name for name in model.noise if name in (*E.split.second.noise, *paid)]
 
     @torch.no_grad()
     def __call__(self, noise: Noise) -> Arrival:
-        E, shape = self._E, (noise.steps * noise.batch, self._count)
-        grid, step, model = E.grid, E.split.second, E.model
+        E, count, shape = self._E, self._count, (noise.steps * noise.batch, self._count)
+        grid, move, model, period = E.grid, E.split.second, E.model, E.grid.period
         noise = noise if self._owner is None else _Common(noise, self._owner)
-        here = with_draws(grid, grid.points(self._index, shape), self._noise, noise)
-        index = {name: draw(noise).long() for name, draw in self._chains.items()}
-        index = step.draw(grid, here, noise) | index
-        there = with_draws(grid, grid.points(index, shape), self._shocks, noise)
-        weight = step.discounted(torch.ones(shape, dtype=torch.float64), here)
-        assert weight is not None
-        weight = weight.nan_to_num(0, 0, 0)
+        # Checkpoints depend on the order in which these are drawn.
+        luck = luck_of(grid, self._noise, noise, count)
+        luck |= {name: draw(noise).long() for name, draw in self._chains.items()}
+        luck |= {law.state: noise.uniforms((count,)) for law in move.laws}
+        luck |= luck_of(grid, self._shocks, noise, count)
+
+        here = period.drawn(grid.points(self._index, shape), self._noise, luck)
+        kept = {n: here.index[axis] for n, axis in move.sources.items() if isinstance(axis, str)}
+        moved = period.moved(here, [name for name in model.states if name in luck], luck)
+        after = grid.points(kept | moved.index, shape)
+        weight = move.discount.factor(here).nan_to_num(0, 0, 0).expand(shape).contiguous()
         reward = E.late_reward(here).expand(shape) if E.split.late_reward else None
         if model.horizon is None:
-            return Arrival(there, weight, reward)
-        last = index["t"] == model.horizon - 1
-        legacy = weight * last * self._terminal(there, noise)
-        there = there.plus({"t": index["t"] + ~last})
+            return Arrival(period.arrived(here, after, luck), weight, reward)
+        if not isinstance(model.terminal, Tensor):
+            luck |= luck_of(grid, [name for name in model.shocks if name not in luck], noise, count)
+        there, end = period.arrived(here, after, luck), torch.tensor(model.horizon)
+        last = here.index["t"] == model.horizon - 1
+        legacy = weight * last * period.terminal(there.plus({"t": end}))
+        there = there.plus({"t": here.index["t"] + ~last})
         return Arrival(there, weight * ~last, legacy if reward is None else legacy + reward)
-
-    def _terminal(self, points: Points, noise: Noise) -> Tensor:
-        grid, model = self._E.grid, self._E.model
-        if isinstance(model.terminal, Tensor):
-            return model.terminal
-        missing = [name for name in model.shocks if name not in points.index]
-        points = with_draws(grid, points, missing, noise)
-        after = {"t": torch.tensor([model.horizon], dtype=torch.float64)}
-        return model.terminal(points.plus({"t": torch.tensor(0)}, tables=after))
 
 
 @torch.no_grad()
 def reach(E: Encoder, v: Tensor) -> Tensor:
     """How far one draw can move each entry of w, given v at the cells: 0 where it is sure."""
-    grid, step = E.grid, E.split.second
+    grid, move = E.grid, E.split.second
 
     def highest(f: Tensor, terminal: Tensor | None) -> Tensor:
         top = f.reshape(*grid.nodes.values(), -1).amax(-1)
@@ -116,7 +106,7 @@ def reach(E: Encoder, v: Tensor) -> Tensor:
 
     terminal = None if E.model.horizon is None else E.terminal()
     sides = highest(v, terminal), highest(-v, None if terminal is None else -terminal)
-    may_vanish = bool(step.noise) and (step.ends is not None or callable(step.beta))
+    may_vanish = bool(move.noise and move.discount.names)
     span = torch.empty(tuple(E.axes.values()), dtype=torch.float64)
     for piece, (place, weight), _ in E.pieces():
         weight = torch.ones((1,), dtype=torch.float64) if weight is None else weight

@@ -19,15 +19,16 @@ from torch import Tensor
 
 from faithful_sa.core.inputs import operand
 from faithful_sa.core.noise import Noise
-from faithful_sa.program.grid.checks import require_passable
+from faithful_sa.program.grid.checks import require_full_pass
 from faithful_sa.program.grid.decoder import Decoder, Options
+from faithful_sa.program.grid.discounting import discounting
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.grid import Points, size, unravelled
-from faithful_sa.program.grid.links import Links
-from faithful_sa.program.grid.moves import remarks
-from faithful_sa.program.sample.draws import Arrival, Arrivals, reach, with_draws
+from faithful_sa.program.grid.policy import Policy
+from faithful_sa.program.model.lottery import Lottery, weighted
+from faithful_sa.program.model.points import Points, size, unravelled
+from faithful_sa.program.results.edges import remarks
+from faithful_sa.program.sample.draws import Arrival, Arrivals, luck_of, reach
 from faithful_sa.program.sample.pooled import NextNodes, Nodes, Values
-from faithful_sa.program.solve.discounting import Discounting, discounting
 from faithful_sa.sampling import trial
 from faithful_sa.sampling.operator import Linearised, Operator, Pointwise
 from faithful_sa.sampling.oracles import UnbiasedOracle
@@ -39,46 +40,45 @@ _CHEAP = 2**27  # action values up to which a pass is spent on checking the poli
 Exact = Callable[[Tensor], Tensor] | None
 
 
-def unbiased(
-    D: Decoder, E: Encoder, shifts: bool, exact: Exact, batch: int, stratified: bool
-) -> Operator:
+def unbiased(D: Decoder, exact: Exact, batch: int, stratified: bool) -> Operator:
     grid = D.grid
     if grid.drawn or size(grid.axes) > max(_LARGER * size(D.split.axes), 256):
-        return AtDraws(D, E, shifts, exact, batch, stratified)
-    horizon, most, _ = _discounting(D, E)
+        return AtDraws(D, exact, batch, stratified)
+    beta, contracts = _contraction(D)
     problem = Problem(
         start=torch.zeros(D.split.shape, dtype=torch.float64),
-        beta=most if shifts else 1 - 1 / max(horizon, 1),
+        beta=beta,
         nodes=size(grid.axes),
-        source=NextNodes(E),
+        source=NextNodes(Encoder(grid, D.split)),
         decoder=Nodes(Values(D)),
         exact=exact,
-        shifts=shifts,
-        contracts=most < 1 or D.model.horizon is not None,
+        shifts=D.model.shifts,
+        contracts=contracts,
         size_of_v=size(grid.axes),
     )
     return AtNodes(problem, batch, stratified)
 
 
-def _discounting(D: Decoder, E: Encoder) -> Discounting:
-    if math.isinf((found := discounting(D, E)).horizon):
+def _contraction(D: Decoder) -> tuple[float, bool]:
+    """The β that solvers tune themselves from, and whether every sample contracts."""
+    horizon, most, _ = discounting(D)
+    if math.isinf(horizon):
         raise ValueError(
             "With beta = 1, a Program can be sampled only if every policy ends. Use solve, a beta "
             "below 1, or a Simulator."
         )
-    return found
+    beta = most if D.model.shifts else 1 - 1 / max(horizon, 1)
+    return beta, most < 1 or D.model.horizon is not None
 
 
 @torch.no_grad()
 def _doubts(D: Decoder, w: Tensor) -> list[str]:
     if not D.model.transitions:
         return []
-    if D.grid.drawn:
-        D = Decoder(D.grid.with_draws(256, seed=0), D.split)
+    D = Decoder(D.grid.with_draws(256, seed=0), D.split)
     if size(D.grid.cells) * max(D.count * D.cost, D.split.whole.cost(D.grid)) > _CHEAP:
         return []
-    w = w.double().reshape(-1)
-    return remarks(D, w, D.decide(w).policy)[1]
+    return list(remarks(Policy(D, w)).doubts)
 
 
 class AtNodes(UnbiasedOracle):
@@ -92,20 +92,12 @@ class _Drawing(Operator):
 
     dear = True
 
-    def __init__(
-        self, D: Decoder, E: Encoder, shifts: bool, exact: Exact, batch: int, stratified: bool
-    ) -> None:
-        horizon, most, _ = _discounting(D, E)
-        biased = isinstance(self, Biased)
-        super().__init__(
-            start=torch.zeros(tuple(D.grid.axes.values()) if biased else D.split.shape),
-            beta=most if shifts else 1 - 1 / max(horizon, 1),
-            batch=batch,
-            biased=biased,
-        )
-        self._D, self._E, self._values = D, E, Values(D)
-        self._shifts, self._exact, self.stratified = shifts, exact, bool(stratified)
-        self.contracts = most < 1 or D.model.horizon is not None
+    def __init__(self, D: Decoder, exact: Exact, batch: int, stratified: bool) -> None:
+        (beta, self.contracts), biased = _contraction(D), isinstance(self, Biased)
+        start = torch.zeros(tuple(D.grid.axes.values()) if biased else D.split.shape)
+        super().__init__(start=start, beta=beta, batch=batch, biased=biased)
+        self._D, self._E, self._values = D, Encoder(D.grid, D.split), Values(D)
+        self._exact, self.stratified = exact, bool(stratified)
         self.size_of_v, self._entries = size(D.grid.axes), size(D.split.axes)
         self._samplers: dict[int, Any] = {}
 
@@ -117,7 +109,7 @@ class _Drawing(Operator):
 
     @property
     def shifts(self) -> bool:
-        return self._shifts
+        return self._D.model.shifts
 
     @cached_property
     def pace(self) -> Pace:
@@ -137,26 +129,24 @@ class _Drawing(Operator):
             )
         return self.image(sample, w.expand(sample.replicas, *self.start.shape))
 
-    def _menu(self, points: Points, replicas: int) -> Options:
+    def _choice_set(self, points: Points, replicas: int) -> Options:
         """Every choice at points of shape (draws, replicas · some), each in its replica's w."""
-        D = self._D
-        menu = D.checked(D.menu(points), points)
-        first = self._entries * torch.arange(replicas).repeat_interleave(
-            points.shape[1] // replicas
-        )
-        return menu._replace(links=Links(menu.links.place + D.spread(first), menu.links.weight))
+        options, each = self._D.checked(points), points.shape[1] // replicas
+        first = self._entries * torch.arange(replicas).repeat_interleave(each)
+        place = options.ahead.place + self._D.maximiser.spread(first)
+        return options._replace(ahead=Lottery(place, options.ahead.weight))
 
-    def _by_step(self, menu: Options, steps: int) -> list[Options]:
-        dim, shape = -3 if self._D.last else -2, list(menu.points.shape)
+    def _by_step(self, options: Options, steps: int) -> list[Options]:
+        dim, shape = -3 if self._D.maximiser.last else -2, list(options.points.shape)
         shape[dim] = self.batch
-        points = Points({}, {}, tuple(shape))
+        points = Points(self._D.model, {}, {}, tuple(shape))
 
         def split(x: Tensor | None) -> Any:
             shared = x is None or x.ndim < -dim or x.shape[dim] == 1
             return repeat(x, steps) if x is None or shared else x.split(self.batch, dim)
 
-        parts = zip(*map(split, (menu.reward, menu.feasible, *menu.links)), strict=True)
-        return [Options(points, reward, ok, Links(*links)) for reward, ok, *links in parts]
+        parts = zip(*map(split, (options.reward, options.feasible, *options.ahead)), strict=True)
+        return [Options(points, reward, ok, Lottery(*ahead)) for reward, ok, *ahead in parts]
 
 
 class Sample(NamedTuple):
@@ -165,7 +155,7 @@ class Sample(NamedTuple):
     replicas: int
     weight: Tensor
     reward: Tensor | None
-    menu: Any
+    options: Any
     node: Tensor | None = None
 
     def mean(self, values: Tensor) -> Tensor:
@@ -183,7 +173,7 @@ class AtDraws(_Drawing, Pointwise):
         return self._entries * self.batch * max(self._D.count * self._D.cost // 2, 1)
 
     def decode(self, w: Tensor) -> Tensor:
-        require_passable(self._D)
+        require_full_pass(self._D)
         return self._values(operand(w, self.start.shape, "w"))
 
     def doubts(self, w: Tensor) -> list[str]:
@@ -192,35 +182,36 @@ class AtDraws(_Drawing, Pointwise):
     @torch.no_grad()
     def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Sample]:
         points, weight, reward = self._arrivals(rng, steps, replicas)
-        menus = self._by_step(self._menu(points, replicas), steps)
+        by_step = self._by_step(self._choice_set(points, replicas), steps)
         rewards = repeat(None) if reward is None else reward.split(self.batch)
-        return list(map(Sample, repeat(replicas), weight.split(self.batch), rewards, menus))
+        return list(map(Sample, repeat(replicas), weight.split(self.batch), rewards, by_step))
 
     @torch.no_grad()
     def image(self, sample: Sample, prepared: Tensor) -> Tensor:
-        q = sample.menu.values(prepared.double().reshape(-1))
-        values = self._D.value(q, self._D.dim(sample.menu))
+        values = self._D.value(sample.options, prepared.double().reshape(-1))
         return sample.mean(values).view(prepared.shape).to(prepared)
 
     @torch.no_grad()
     def linearised(self, rng: np.random.Generator, steps: int, at: Tensor) -> Linearised:
         D, w = self._D, at.reshape(-1)
         points, weight, reward = self._arrivals(rng, steps, len(at))
-        menu = self._menu(points, len(at))
-        q, dim = menu.values(w), D.dim(menu)
-        values, shares = D.value(q, dim), D.shares(q, dim)
-        ahead = torch.where(shares > 0, shares * menu.links(w), 0).sum(dim)
+        options = self._choice_set(points, len(at))
+        q, dim = options.values(w), D.dim(options)
+        values, shares = D.maximiser.value(q, dim), D.maximiser.shares(q, dim)
+        ahead = weighted(shares, options.ahead(w)).sum(dim)
         paid = 0 if reward is None else reward
-        rows, drawn = D.spread(torch.arange(len(w))), paid + weight * values
+        rows, drawn = D.maximiser.spread(torch.arange(len(w))), paid + weight * values
         return Linearised(
-            matrix=menu.links.matrix(rows, shares * D.spread(weight), (len(w), len(w))),
+            matrix=options.ahead.matrix(
+                rows, shares * D.maximiser.spread(weight), (len(w), len(w))
+            ),
             constant=(paid + weight * (values - ahead)).sum(0),
             lowest=drawn.amin(0),
             highest=drawn.amax(0),
         )
 
     def spread(self, w: Tensor) -> Tensor:
-        require_passable(self._D)
+        require_full_pass(self._D)
         return reach(self._E, self._values.at_cells(w))
 
     @property
@@ -228,9 +219,7 @@ class AtDraws(_Drawing, Pointwise):
         return bool(self._D.grid.drawn)
 
     def decode_afresh(self, w: Tensor, decided_at: Tensor | None, draws: int, seed: int) -> Tensor:
-        D = self._D
-        if D.grid.drawn:
-            D = Decoder(D.grid.with_draws(draws, seed), D.split)
+        D = Decoder(self._D.grid.with_draws(draws, seed), self._D.split)
         return Values(D)(w, decided_at)
 
     def _arrivals(self, rng: np.random.Generator, steps: int, replicas: int) -> Arrival:
@@ -261,20 +250,21 @@ class Biased(_Drawing):
             self._samplers = {replicas: NextNodes(self._E, common=False).sampler(entries)}
         node, reward, weight = self._samplers[replicas](noise)
         node += self.size_of_v * torch.arange(replicas).repeat_interleave(self._entries)
-        menus: Any = repeat(None)
+        by_step: Any = repeat(None)
         if grid.drawn:
             cells = torch.arange(self.size_of_v).repeat(replicas)[None]
             points = grid.points(unravelled(cells, grid.axes), (len(node), cells.shape[1]))
-            points = with_draws(grid, points, grid.drawn, noise)
-            menus = self._by_step(self._menu(points, replicas), steps)
+            luck = luck_of(grid, grid.drawn, noise, cells.shape[1])
+            points = grid.period.drawn(points, grid.drawn, luck)
+            by_step = self._by_step(self._choice_set(points, replicas), steps)
         weights, nodes = weight.split(self.batch), node.split(self.batch)
         rewards = repeat(None) if reward is None else reward.split(self.batch)
-        return list(map(Sample, repeat(replicas), weights, rewards, menus, nodes))
+        return list(map(Sample, repeat(replicas), weights, rewards, by_step, nodes))
 
     @torch.no_grad()
     def image(self, sample: Sample, prepared: Tensor) -> Tensor:
         D, w = self._D, sample.mean(prepared.double().reshape(-1)[sample.node])
-        if sample.menu is None:
+        if sample.options is None:
             return self._values(w.view(-1, *D.split.shape)).to(prepared)
-        values = D.value(sample.menu.values(w), D.dim(sample.menu))
+        values = D.value(sample.options, w)
         return values.mean(0).view(prepared.shape).to(prepared)

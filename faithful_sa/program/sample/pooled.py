@@ -13,8 +13,10 @@ from torch import Tensor
 from faithful_sa.core.noise import Noise
 from faithful_sa.program.grid.decoder import Decoder, Options
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.grid import ravelled, size
-from faithful_sa.program.grid.moves import taken
+from faithful_sa.program.grid.grid import Piece
+from faithful_sa.program.grid.policy import Policy
+from faithful_sa.program.model.lottery import summed
+from faithful_sa.program.model.points import ravelled, size
 from faithful_sa.program.sample.draws import Arrivals, reach
 from faithful_sa.sampling import problem
 
@@ -26,7 +28,7 @@ class Values:
 
     def __init__(self, D: Decoder) -> None:
         self.D = D
-        self._kept: dict[int, list[tuple[tuple[slice, ...], Options]]] = {}
+        self._kept: dict[int, list[tuple[Piece, Options]]] = {}
 
     @torch.no_grad()
     def at_cells(self, w: Tensor, decided_at: Tensor | None = None) -> Tensor:
@@ -35,11 +37,11 @@ class Values:
         batch = w.shape[: w.ndim - len(D.split.shape)]
         flat = w.double().reshape(batch.numel(), -1)
         v = flat.new_empty(len(flat), *D.grid.cells.values())
-        for piece, menu in self._menus(len(flat)):
+        for piece, options in self._choice_sets(len(flat)):
             v[:, *piece] = (
-                D.value(menu.values(flat), D.dim(menu))
+                D.value(options, flat)
                 if decided_at is None
-                else D.tangent(menu, flat, decided_at.double().reshape(-1))
+                else D.tangent(options, flat, decided_at.double().reshape(-1))
             )
         return v.view(batch + v.shape[1:]).to(w)
 
@@ -50,14 +52,14 @@ class Values:
             return torch.stack([self(part, decided_at) for part in w])
         return self.at_cells(w, decided_at).mean(-1)
 
-    def _menus(self, batch: int) -> Iterable[tuple[tuple[slice, ...], Options]]:
+    def _choice_sets(self, batch: int) -> Iterable[tuple[Piece, Options]]:
         D = self.D
         if batch in self._kept:
             return self._kept[batch]
-        menus = ((piece, D.checked(D.menu(p), p)) for piece, p in D.pieces(D.count * batch))
+        choice_sets = ((piece, D.checked(p)) for piece, p in D.pieces(D.count * batch))
         if size(D.grid.cells) * D.count * D.cost > _KEPT:
-            return menus
-        self._kept = {batch: list(menus)}
+            return choice_sets
+        self._kept = {batch: list(choice_sets)}
         return self._kept[batch]
 
 
@@ -75,13 +77,12 @@ class Nodes(problem.Decoder):
 
     @torch.no_grad()
     def slopes(self, w: Tensor) -> scipy.sparse.csr_array:
-        D, flat = self.values.D, w.double().reshape(-1)
-        shape = size(D.grid.axes), len(flat)
-        total = scipy.sparse.csr_array(shape)
-        for points, share, _ in taken(D, flat, D.decide(flat).policy):
-            rows = ravelled(points.index, D.grid.axes)
-            total = total + D.split.first.links(D.grid, points).matrix(rows, share, shape)
-        return total
+        D, grid = self.values.D, self.values.D.grid
+        move, shape = D.split.first, (size(grid.axes), w.numel())
+        return summed(
+            move.lottery(grid, points).matrix(ravelled(points.index, grid.axes), share, shape)
+            for points, share in Policy(D, w).taken()
+        )
 
     def bounding(self, w: Tensor, *, upper: bool) -> "Nodes":
         return replace(self, decided_at=None if upper else w)

@@ -12,15 +12,17 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.choice import Choice
-from faithful_sa.core.equation import Equation
+from faithful_sa.core.equation import Equation, Remarks
 from faithful_sa.core.memory import require_memory
 from faithful_sa.markov.episodes import Episodes
 from faithful_sa.program.grid.decoder import Decided, Decoder
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.grid import ravelled, size, unravelled
-from faithful_sa.program.grid.links import summed
-from faithful_sa.program.grid.moves import chain_matrix, remarks
-from faithful_sa.program.variables import Finite
+from faithful_sa.program.grid.policy import Policy
+from faithful_sa.program.grid.transition import exogenous_matrix
+from faithful_sa.program.model.distributions import Finite
+from faithful_sa.program.model.lottery import summed
+from faithful_sa.program.model.points import ravelled, size, unravelled
+from faithful_sa.program.results.edges import remarks
 
 
 class Episodic(Decoder):
@@ -29,9 +31,9 @@ class Episodic(Decoder):
     It keeps what the user's functions gave, so each task makes a new one.
     """
 
-    def __init__(self, D: Decoder, E: Encoder) -> None:
+    def __init__(self, D: Decoder) -> None:
         super().__init__(D.grid, D.split)
-        self._E, self._shape = E, (size(D.grid.cells), D.count)
+        self._E, self._shape = Encoder(D.grid, D.split), (size(D.grid.cells), D.count)
         with torch.no_grad():
             self._reward, self._moves = self._tables()
         feasible = self._reward > -torch.inf
@@ -53,30 +55,27 @@ class Episodic(Decoder):
         def export(q: Tensor) -> Tensor:
             return self._encoded(self._episodes.rule.value(q)).view(self.split.shape).to(q)
 
-        def remarked(w: Tensor) -> tuple[list[str], list[str]]:
-            flat = w.double().reshape(-1)
-            return remarks(self, flat, self.decide(flat).policy)
+        def remarked(w: Tensor) -> Remarks:
+            return remarks(Policy(self, w))
 
         equation = self._episodes.equation(
             action_values, lambda w: self._choice.value(self._table(w.reshape(-1)))
         )
-        return replace(equation, export=export, remarks=remarked, eager=True)
+        return replace(equation, export=export, remarks=remarked, eager=tracked)
 
-    def decide(self, w: Tensor, tracked: bool = False) -> Decided:
+    @torch.no_grad()
+    def decide(self, w: Tensor) -> Decided:
         q, cells = self._table(w), tuple(self.grid.cells.values())
         return Decided(self._choice.value(q).view(cells), self._episodes.policy(q).view(cells))
 
-    def probabilities(self, w: Tensor) -> Tensor:
-        return self._episodes.probabilities(self._table(w)).view(*self.grid.cells.values(), -1)
+    def attached(self, w: Tensor, chosen: Tensor) -> Tensor:
+        return self._choice.value(self._table(w)).view(chosen.shape)
 
     def _encoded(self, v: Tensor) -> Tensor:
         return self._E.after(self._E.ahead(v.double().view(tuple(self.grid.cells.values()))))
 
     def _table(self, w: Tensor) -> Tensor:
-        q = self.empty(self.count)
-        for piece, _, menu in self.menus():
-            q[piece] = menu.values(w).movedim(self.dim(menu), -1)
-        return q.view(self._shape)
+        return self.action_values(w).view(self._shape)
 
     def _tables(self) -> tuple[Tensor, scipy.sparse.csr_array]:
         """The rewards, and the chances of going on to each cell, in row cell · choices + choice."""
@@ -86,13 +85,13 @@ class Episodic(Decoder):
         whole = Decoder(grid, replace(self.split, first=self.split.whole))
         reward, parts = self.empty(count), []
         for piece, points in whole.pieces():
-            menu = whole.checked(whole.menu(points), points)
-            own = menu.values(torch.zeros(size(grid.nodes), dtype=torch.float64))
-            reward[piece] = own.movedim(whole.dim(menu), -1)
-            rows = ravelled(menu.points.index, grid.cells | grid.choices)
+            options = whole.checked(points)
+            own = options.values(torch.zeros(size(grid.nodes), dtype=torch.float64))
+            reward[piece] = own.movedim(whole.dim(options), -1)
+            rows = ravelled(options.points.index, grid.cells | grid.choices)
             shape = (cells * count, size(grid.nodes))
-            parts.append(menu.links.matrix(rows, own.isfinite().double(), shape))
-        to_nodes, onward = summed(parts), chain_matrix(grid)
+            parts.append(options.ahead.matrix(rows, own.isfinite().double(), shape))
+        to_nodes, onward = summed(parts), exogenous_matrix(grid)
         for law in grid.model.shocks.values():
             assert isinstance(law, Finite)
             onward = scipy.sparse.kron(onward, law.weights.detach().numpy()[None], format="csr")
@@ -101,4 +100,4 @@ class Episodic(Decoder):
 
     def _named(self, cell: int) -> str:
         index = unravelled(torch.tensor([int(cell)]), self.grid.cells)
-        return self.model.described(self.grid.points(index, (1,)), self.grid.cells)
+        return self.grid.points(index, (1,)).described()

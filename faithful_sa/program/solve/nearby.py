@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from faithful_sa.program.grid.decoder import Decided, Decoder, best
-from faithful_sa.program.grid.grid import size
+from faithful_sa.program.grid.decoder import Decided, Decoder
+from faithful_sa.program.model.maximiser import best
 
 _FINER = 3  # each step is this much shorter than the last, so two on either side fill the gap
 _AROUND = torch.tensor([-1, 1, -2, 2])
@@ -22,14 +22,14 @@ def improved(D: Decoder, w: Tensor, policy: Tensor, reach: int, window: int = 0)
     v, better = D.empty(), D.empty(dtype=torch.int64)
     for piece, points in D.pieces(len(_AROUND) + 1):
         choice, top = policy[piece], None
-        stride = size(D.grid.choices)
+        stride = D.count
         for length in D.grid.choices.values():
             stride //= length
             for offsets in _offsets(min(reach, length - 1), min(window, length - 1)):
                 # The present choice comes first, and so stays at a tie.
                 every = pad(offsets, (1, 0))
                 new = (every if top is None else offsets).view(-1, *[1] * choice.ndim)
-                tried = D.choosing(points, _moved(D, choice, new, stride, length), (len(new),))
+                tried = D.maximiser.choosing(points, _moved(D, choice, new, stride, length))
                 q = D.options(tried).values(w)
                 top, winner = best(q if top is None else torch.cat([top[None], q]), -q.ndim)
                 choice = _moved(D, choice, every.take(winner), stride, length)

@@ -13,8 +13,9 @@ from torch import Tensor
 from faithful_sa.core.progress import working
 from faithful_sa.program.grid.decoder import Decided, Decoder
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.grid import size
-from faithful_sa.program.grid.moves import jacobian, moves
+from faithful_sa.program.grid.policy import Policy
+from faithful_sa.program.grid.transition import Transition
+from faithful_sa.program.model.points import size
 from faithful_sa.program.solve.nearby import improved
 from faithful_sa.solvers.algebra.linear import LinearSolver
 
@@ -58,16 +59,16 @@ class Search:
         for _ in range(_ROUNDS):
             x = u - u.mean() if self._shifts else u
             decided = self._full(x)
-            same = policy is not None and torch.equal(policy, decided.policy)
+            same = policy is not None and torch.equal(policy, decided.best)
             if not (r := self._residual(x, decided.v)).any():
                 break
             if self._local:
                 ahead = self._nearby(x, decided, D.count // 8)
             else:
-                ahead = self._newton(x, r, decided.policy, settled=same)
+                ahead = self._newton(x, r, decided, settled=same)
             if not ahead.isfinite().all() or (same and self._tightening < 1e-6):
                 break
-            u, policy = ahead, decided.policy
+            u, policy = ahead, decided.best
         return u
 
     def _nearby(self, u: Tensor, decided: Decided, reach: int) -> Tensor:
@@ -77,23 +78,23 @@ class Search:
             r = self._residual(u, decided.v)
             if not r.any():
                 # A value function on a grid ripples, so a higher peak may lie a few points away.
-                policy, window = decided.policy, min(D.count // 150, 32)
+                policy, window = decided.best, min(D.count // 150, 32)
                 if window < 3:
                     break
                 decided, settled = improved(D, self._E.after(u), policy, 1, window), False
                 if not (r := self._residual(u, decided.v)).any():
                     break
-            ahead = self._newton(u, r, decided.policy, settled=settled)
-            better = improved(D, self._E.after(ahead), decided.policy, reach)
+            ahead = self._newton(u, r, decided, settled=settled)
+            better = improved(D, self._E.after(ahead), decided.best, reach)
             if not better.v.isfinite().all():
                 break
-            moved = int((better.policy - decided.policy).abs().max())
+            moved = int((better.best - decided.best).abs().max())
             u, decided, reach, settled = ahead, better, max(moved, 2), not moved
         return u
 
     def _residual(self, u: Tensor, v: Tensor) -> Tensor:
         """Fu − u; or zeros, where that is as small as is asked for or as rounding allows."""
-        image = self._E.ahead(self._E.without_draws(v))
+        image = self._E.ahead(v)
         r = image - u
         if self._shifts:
             r -= (r.max() + r.min()) / 2
@@ -104,15 +105,15 @@ class Search:
         self._goal = max(self._allowed * min(scale, 1), 4 * _EPS * scale)
         return r * (r.abs().max() > self._goal)
 
-    def _newton(self, u: Tensor, r: Tensor, policy: Tensor, *, settled: bool) -> Tensor:
-        """The value of `policy`: roughly, while that is still changing."""
+    def _newton(self, u: Tensor, r: Tensor, decided: Decided, *, settled: bool) -> Tensor:
+        """The value of what was `decided`: roughly, while that is still changing."""
         D, E = self._D, self._E
         working("valuing a policy", 0.0)
-        J = jacobian(E, moves(D, D.split.whole, E.after(u), policy))
+        J = Transition(Policy(D, E.after(u), decided), D.split.whole).jacobian()
         if self._wide and D.model.scale is None:
             for _ in range(10):  # each round gains ten digits on the largest error that is left
                 u = u + self._solve(J, r, 1e-10).d
-                if not (r := self._residual(u, D.following(E.after(u), policy))).any():
+                if not (r := self._residual(u, D.following(E.after(u), decided.best))).any():
                     break
             return u
         now = r.abs().max().item()

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from faithful_sa.core.equation import Equation, Point
+from faithful_sa.core.equation import Equation, Point, Remarks
 from faithful_sa.core.errors import ConvergenceError, warn
 from faithful_sa.core.inputs import (
     Array,
@@ -113,26 +113,26 @@ def solve(
             with torch.no_grad():
                 equation.verify(w)
         w = equation.export(with_gradient(equation, point)) if tracked else w
-    notes: list[str] = []
-    doubts = [doubt] if doubt else []
+    remarks = Remarks()
     if equation.remarks is not None and status == "converged":
         with torch.no_grad():
-            notes, more = equation.remarks(w.detach())
-        doubts += more
+            remarks = equation.remarks(w.detach())
+    doubts = [*filter(None, [doubt]), *remarks.doubts]
     for doubt in doubts:
         warn(doubt)
     grad_mode = torch.is_grad_enabled()
 
     def decode(w: Tensor) -> Tensor:
         with torch.set_grad_enabled(grad_mode):
-            return system.decode(w)
+            return system.decode(w) if remarks.policy is None else remarks.policy.values(w)
 
     solution = Solution(
         status=status,
-        message=" ".join([_message(status, bound, point.residual, dtype), *notes, *doubts]),
+        message=" ".join([_message(status, bound, point.residual, dtype), *remarks.notes, *doubts]),
         solver=solver,
         w=w,
         _decode=decode,
+        _policy=remarks.policy,
         _size=outline_of(system).size,
         error_bound=bound,
         residual=point.residual,
