@@ -15,65 +15,45 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.errors import ConvergenceError
-from faithful_sa.core.noise import generator
-from faithful_sa.fitting.dynamics import Dynamics, Points, product, rows_of, weighted
 from faithful_sa.fitting.inputs import Inputs
-from faithful_sa.fitting.states import with_shocks
+from faithful_sa.fitting.paths import Paths, balanced
 from faithful_sa.fitting.train.regression import Regression
-from faithful_sa.fitting.uniforms import balanced
-from faithful_sa.program.variables import Finite
+from faithful_sa.program.model.lottery import weighted
+from faithful_sa.program.model.luck import Luck
+from faithful_sa.program.model.period import refuse_dead_end
+from faithful_sa.program.model.points import Points
 
 Fits = Sequence[Regression]  # one for each period, or one for all
 _PIECE = 2**17  # entries of the largest table that is formed at once
-_MOST_SUMMED, _NODES = 128, 32  # values of noise that are summed over, and nodes used beyond that
 
 
 class Bellman:
     """`cost` is the work of one D w, in evaluations of the default network."""
 
-    def __init__(self, dynamics: Dynamics, inputs: Inputs) -> None:
-        self.dynamics, self.inputs, self.model = dynamics, inputs, dynamics.model
-        self._nodes, self._weights = _quadrature(dynamics)
-        entries = dynamics.count * len(self._weights)
-        self._breadth = max(entries, dynamics.count * inputs.chosen * sum(inputs.columns) // 4)
-        networks = dynamics.count if inputs.chosen else 1
-        self.cost = (
-            1.5 + 0.3 * dynamics.dimension + networks + 0.1 * dynamics.count + 0.03 * entries
-        )
+    def __init__(self, paths: Paths, inputs: Inputs) -> None:
+        self.paths, self.inputs, self.model, self.period = paths, inputs, paths.model, paths.period
+        self.maximiser, count = paths.maximiser, paths.maximiser.count
+        outcomes = self.period.outcomes(self.model.reward.names)
+        self._breadth = max(count * outcomes, count * inputs.chosen * sum(inputs.columns) // 4)
+        networks = count if inputs.chosen else 1
+        self.cost = 1.5 + 0.3 * paths.dimension + networks + 0.1 * count + 0.03 * (count * outcomes)
 
     def fit_at(self, w: Fits, t: int) -> Regression:
         return w[0 if self.model.horizon is None else t]
 
-    def rewards(self, menu: Points) -> Tensor:
-        """E[reward], and −∞ where a choice is infeasible."""
-        if self._nodes:
-            ones = [1] * len(self.dynamics.shape(menu))
-            nodes = {n: x.view(-1, *ones, *x.shape[1:]) for n, x in self._nodes.items()}
-            reward = weighted(self._weights.view(-1, *ones), self.model.reward(menu | nodes)).sum(0)
-        else:
-            reward = self.model.reward(menu)
-        if self.model.feasible is None:
-            return reward
-        return torch.where(self.model.feasible(menu), reward, -math.inf)
+    def rewards(self, points: Points) -> Tensor:
+        """E[reward] at points that have their choices, and −∞ where those are infeasible."""
+        reward, feasible = self.period.reward(points), self.period.feasible(points)
+        return reward if feasible is None else torch.where(feasible, reward, -math.inf)
 
     def q(self, w: Fits, t: int, points: Points) -> Tensor:
         """The choices are on a new first axis."""
-        menu = self.dynamics.with_menu(points)
-        reward, b = self.rewards(menu), self.dynamics.discount(menu, noisy=False)
-        q = reward + weighted(b, self.fit_at(w, t)(self.inputs(menu)))
+        every = self.maximiser.with_every_choice(points)
+        reward, b = self.rewards(every), self.paths.sure.factor(every)
+        q = reward + weighted(b, self.fit_at(w, t)(self.inputs(every)))
         if self.inputs.chosen or b.ndim:
             q = torch.where(reward == -math.inf, reward, q)
-        return q.expand(self.dynamics.count, *self.dynamics.shape(points))
-
-    def best(self, q: Tensor) -> Tensor:
-        sigma = self.model.scale
-        return q.amax(0) if sigma is None else sigma * (q / sigma).logsumexp(0)
-
-    def shares(self, q: Tensor) -> Tensor:
-        """The policy's probability of each choice."""
-        if self.model.scale is None:
-            return torch.zeros(q.shape, dtype=q.dtype).scatter_(0, q.max(0, True).indices, 1.0)
-        return (q / self.model.scale).softmax(0)
+        return q.expand(every.shape)
 
     def choose(self, q: Tensor, rng: np.random.Generator) -> Tensor:
         if self.model.scale is not None:
@@ -83,8 +63,8 @@ class Bellman:
     def v(self, w: Fits, t: int, points: Points) -> Tensor:
         """D w, or the terminal value after the last period."""
         if t == self.model.horizon:
-            return self.dynamics.terminal(points)
-        return self.best(self.q(w, t, points))
+            return self.period.terminal(points)
+        return self.maximiser.value(self.q(w, t, points), 0)
 
     def checked_q(self, w: Fits, t: int, points: Points) -> Tensor:
         """q at plain rows that a path has reached, where a NaN or a dead end is a mistake."""
@@ -99,7 +79,7 @@ class Bellman:
         """D w at plain rows, with an unbiased mean over the shocks that they lack."""
         draws = 1 if all(name in points for name in self.model.shocks) else draws
         return self._mean(
-            lambda part, u: self.v(w, t, with_shocks(self.dynamics, part, u)), points, draws, rng
+            lambda part, u: self.v(w, t, self.paths.with_shocks(part, u)), points, draws, rng
         )
 
     def T_hat(
@@ -108,9 +88,8 @@ class Bellman:
         """An unbiased draw of T w, at plain rows with their choices."""
 
         def target(part: Points, u: Tensor) -> Tensor:
-            chance = self.dynamics.chance(u)
-            b = self.dynamics.discount(part | chance, noisy=True)
-            return weighted(b, self._v_next(w, t, part, chance, b))
+            noisy = self.paths.with_noise(part, luck := self.paths.luck(u))
+            return self._ahead(w, t, noisy, luck, self.paths.noisy.factor(noisy))
 
         return self._mean(target, points, draws, rng)
 
@@ -120,53 +99,51 @@ class Bellman:
         """An unbiased draw of E[reward + b · D w], at plain rows with their choices."""
 
         def outcome(part: Points, u: Tensor) -> Tensor:
-            chance = self.dynamics.chance(u)
-            b, reward = self.dynamics.discount(part | chance), self.model.reward(part | chance)
-            return reward + weighted(b, self._v_next(w, t, part, chance, b))
+            noisy = self.paths.with_noise(part, luck := self.paths.luck(u))
+            b = self.period.discount.factor(noisy)
+            return self.period.reward(noisy) + self._ahead(w, t, noisy, luck, b)
 
         return self._mean(outcome, points, draws, rng)
 
     def pieces(self, points: Points, copies: int) -> list[Points]:
         """Plain rows, split so that `copies` of each, with all their choices, fit in the cache."""
-        rows = len(points[self.dynamics.clock])
-        size = max(_PIECE // (copies * max(self._breadth, self.dynamics.dimension)), 1)
-        return [rows_of(points, slice(i, i + size)) for i in range(0, rows, size)]
+        size = max(_PIECE // (copies * max(self._breadth, self.paths.dimension)), 1)
+        return [points.take(slice(i, i + size)) for i in range(0, len(points), size)]
 
     def explain(self, w: Fits, t: int, points: Points, used: Tensor | None = None) -> None:
         """Raise the cause of a value that is not finite. A reward of −∞ is no mistake."""
-        dynamics, model = self.dynamics, self.model
+        matters = torch.tensor(True) if used is None else used
 
         def refuse(bad: Tensor, where: Points, what: str, remedy: str = "") -> None:
-            if (bad := bad if used is None else bad & used).any():
-                raise ValueError(f"{what} at {dynamics.described(where, bad)}. {remedy}".strip())
+            if (bad := bad & matters).any():
+                raise ValueError(f"{what} at {where.first(bad).described()}. {remedy}".strip())
 
-        for name in model.states:
+        for name in self.model.states:
             bad = ~points[name].isfinite()
-            bad = bad.any(-1) if dynamics.own_shape(name) else bad
+            bad = bad.any(-1) if self.model.variables[name].shape else bad
             refuse(bad, points, f"transitions[{name!r}] led to a state that is not finite,")
-        if t == model.horizon:
-            refuse(~(dynamics.terminal(points) < math.inf), points, "terminal is NaN or +inf")
+        if t == self.model.horizon:
+            refuse(~(self.period.terminal(points) < math.inf), points, "terminal is NaN or +inf")
             return
-        menu = dynamics.with_menu(points)
-        shape = (dynamics.count, *dynamics.shape(points))
-        if model.feasible is not None:
-            refuse(~model.feasible(menu).expand(shape).any(0), points, "No choice is feasible")
-        reward, b = self.rewards(menu), dynamics.discount(menu, noisy=False)
+        every = self.maximiser.with_every_choice(points)
+        feasible = self.period.feasible(every)
+        if feasible is not None and (stuck := ~feasible.expand(every.shape).any(0) & matters).any():
+            refuse_dead_end(points.first(stuck))
+        self.period.require_numbers(every, used)
+        counts = (self.rewards(every) > -math.inf) & (self.paths.sure.factor(every) != 0)
+        bad = ~self.inputs(every).isfinite().all(-1)
         remedy = "If that choice is not allowed, say so in feasible."
-        refuse(~(reward < math.inf), menu, "reward is NaN or +inf", remedy)
-        refuse((reward > -math.inf) & ~b.isfinite(), menu, "beta is not finite")
-        matters = (reward > -math.inf) & (b != 0)
-        bad = matters & ~self.inputs(menu).isfinite().all(-1)
-        refuse(bad, menu, "A transition or a feature is not finite", remedy)
-        if (matters & ~self.fit_at(w, t)(self.inputs(menu)).isfinite()).any():
+        refuse(counts & bad, every, "A transition or a feature is not finite", remedy)
+        if (counts & ~self.fit_at(w, t)(self.inputs(every)).isfinite()).any():
             raise ConvergenceError("The fit diverged: the network's output is not finite.")
 
-    def _v_next(self, w: Fits, t: int, points: Points, chance: Points, b: Tensor) -> Tensor:
-        after = self.dynamics.following(points, chance)
+    def _ahead(self, w: Fits, t: int, points: Points, luck: Luck, b: Tensor) -> Tensor:
+        """b · D w in the next period."""
+        after = self.period.advance(points, luck)
         v = self.v(w, t + 1, after)
         if (bad := ~v.isfinite() & (b != 0)).any():
             self.explain(w, t + 1, after, bad)
-        return v
+        return weighted(b, v)
 
     def _mean(
         self,
@@ -177,24 +154,6 @@ class Bellman:
     ) -> Tensor:
         means = []
         for part in self.pieces(points, draws):
-            rows = len(part[self.dynamics.clock])
-            u = balanced(rng, draws, rows, self.dynamics.dimension)
-            means.append(f(part, u).expand(draws, rows).mean(0))
+            u = balanced(rng, draws, len(part), self.paths.dimension)
+            means.append(f(part, u).expand(draws, len(part)).mean(0))
         return torch.cat(means)
-
-
-def _quadrature(dynamics: Dynamics) -> tuple[Points, Tensor]:
-    """Fixed nodes for the noise in the reward. Their error can spoil the fit, not the bracket."""
-    model = dynamics.model
-    laws = {name: model.noise[name] for name in model.reward.names if name in model.noise}
-    if not laws:
-        return {}, torch.ones(1, dtype=torch.float64)
-    finite = {name: law for name, law in laws.items() if isinstance(law, Finite)}
-    if finite == laws and math.prod(len(law.values) for law in finite.values()) <= _MOST_SUMMED:
-        weights = product({name: law.weights.detach() for name, law in finite.items()})
-        nodes = product({name: law.values.detach() for name, law in finite.items()})
-        return nodes, torch.stack(list(weights.values())).prod(0)
-    # Each coordinate visits the middle of each of its strata once.
-    ranks = balanced(generator(0), _NODES, 1, dynamics.dimension)[:, 0].argsort(0).argsort(0)
-    u = (ranks.double() + 0.5) / _NODES
-    return {name: dynamics.drawn(name, u) for name in laws}, u.new_full((_NODES,), 1 / _NODES)

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.noise import generator
-from faithful_sa.fitting.dynamics import Dynamics, Points
-from faithful_sa.fitting.uniforms import balanced
-from faithful_sa.program.grid.grid import locate
-from faithful_sa.program.model.functions import Function
+from faithful_sa.fitting.paths import Paths, balanced
+from faithful_sa.program.model.functions import Function, names_of
+from faithful_sa.program.model.motion import locate
+from faithful_sa.program.model.points import Points
 
 _FEW = 8  # a variable with no more values gets a column for each, so their order need not matter
 
@@ -27,24 +27,23 @@ class Columns(NamedTuple):
 class Inputs:
     """Call it on points with their choices, for a tensor with the inputs of w on its last axis."""
 
-    def __init__(self, dynamics: Dynamics, features: Any, example: Points) -> None:
-        self._dynamics, model = dynamics, dynamics.model
-        noisy = [f for f in (*model.transitions.values(), model.beta, model.ends) if f is not None]
-        taken = {
-            n for f in noisy if isinstance(f, Function) and dynamics.is_noisy(f) for n in f.names
-        }
-        taken = (taken | set(dynamics.chains)) - {*dynamics.noise, dynamics.clock}
-        self._now = [name for name in model.variables if name in taken]
+    def __init__(self, paths: Paths, features: Any, example: Points) -> None:
+        self._paths, model = paths, paths.model
+        parts = (*model.transitions.values(), model.beta, model.ends)
+        taken = names_of(*filter(paths.is_noisy, parts))
+        taken = (taken | set(paths.period.chains)) - set(paths.noise)
+        self._now = [n for n, x in model.variables.items() if n in taken and x.kind != "period"]
         # Where choices steer a noisy state, its next value at typical noise tells most of w.
         self._next = [
             name
             for name, f in model.transitions.items()
-            if not dynamics.is_noisy(f) or name in dynamics.steered
+            if not paths.is_noisy(f) or name in paths.steered
         ]
-        u = balanced(generator(0), 64, 1, dynamics.dimension)[:, 0]
-        self._typical = {name: dynamics.drawn(name, u).median(0).values for name in dynamics.noise}
-        self._features = None if features is None else _as_features(features, dynamics, example)
-        arguments = {n for name in self._next for n in model.transitions[name].names}
+        u = balanced(generator(0), 64, 1, paths.dimension)[:, 0]
+        noisy = paths.with_noise(example.take(slice(1)), paths.luck(u))
+        self._typical = {name: noisy[name].median(0).values for name in paths.noise}
+        self._features = None if features is None else _as_features(features, example)
+        arguments = names_of(*(model.transitions[name] for name in self._next))
         self.chosen = any(name in model.choices for name in (*self._now, *arguments))
         numbers, indicators = self._parts(example)
         self.columns = Columns(*(sum(x.shape[-1] for x in xs) for xs in (numbers, indicators)))
@@ -56,26 +55,27 @@ class Inputs:
         return parts[0] if len(parts) == 1 else torch.cat([x.expand(*shape, -1) for x in parts], -1)
 
     def _parts(self, points: Points) -> tuple[list[Tensor], list[Tensor]]:
-        dynamics = self._dynamics
+        model, rules = self._paths.model, self._paths.period.rules
         now = {name: points[name] for name in self._now}
-        typical = points | self._typical
-        ahead = {name: dynamics.aim(name, typical) for name in self._next}
+        typical = points.plus(values=self._typical)
+        ahead = {name: rules[name].aim(typical) for name in self._next}
         numbers, indicators = [], []
         if self._features is not None:
-            seen = {dynamics.clock: points[dynamics.clock]}
+            seen = {}
             for name in self._features.names:
                 if name in now or name in ahead:
                     seen[name] = now.pop(name) if name in now else ahead.pop(name)
-                elif name != dynamics.clock:
-                    seen[name] = dynamics.aim(name, typical)
-            features = dynamics.shape_free(self._features, seen)
+                else:
+                    seen[name] = rules[name].aim(typical) if name in rules else points[name]
+            at = Points(model, {}, seen)
+            features = self._features(at).expand(at.shape + self._features.shape)
             numbers.append(features if self._features.shape else features[..., None])
         for name, x in (*now.items(), *ahead.items()):
-            values = dynamics.model.values.get(name)
+            values = model.values.get(name)
             if values is not None and len(values) <= _FEW:
                 indicators += [_hats(values.detach().unique(), x)] * (len(values.unique()) > 1)
             else:
-                own = len(dynamics.own_shape(name))
+                own = len(model.variables[name].shape)
                 numbers.append(x.flatten(-own) if own else x[..., None])
         return numbers or [torch.zeros(1, dtype=torch.float64)], indicators
 
@@ -83,23 +83,21 @@ class Inputs:
 def _hats(values: Tensor, x: Tensor) -> Tensor:
     """For each value but the first, the share of x that it gets."""
     below, share = locate(values, x.nan_to_num())
-    distance = (below.double() if share is None else below + share)[..., None] - torch.arange(
-        1, len(values)
-    )
+    place = below.double() if share is None else below + share
+    distance = place[..., None] - torch.arange(1, len(values))
     return (1 - distance.abs()).clamp(min=0)
 
 
-def _as_features(features: Callable[..., Any], dynamics: Dynamics, example: Points) -> Function:
-    model = dynamics.model
+def _as_features(features: Callable[..., Any], example: Points) -> Function:
+    model = example.model
     function = Function(features, "features", model.variables)
-    if others := [n for n in function.names if n not in model.states and n != dynamics.clock]:
+    if others := [n for n in function.names if model.variables[n].kind not in ("state", "period")]:
         raise ValueError(f"features is a function of states, but it takes {others[0]!r}.")
     try:
         result = features(**{name: example[name] for name in function.names})
     except Exception:
         result = function(example)  # which explains the failure
-    rows = len(example[dynamics.clock])
-    if not isinstance(result, Tensor) or result.shape[:1] != (rows,) or result.ndim > 2:
+    if not isinstance(result, Tensor) or result.shape[:1] != example.shape or result.ndim > 2:
         raise ValueError(
             "features must return one tensor, with the features on its last axis. Join several "
             "with torch.cat([...], -1) or torch.stack([...], -1)."

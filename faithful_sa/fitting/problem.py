@@ -9,12 +9,11 @@ from torch import Tensor
 
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting.bellman import Bellman
-from faithful_sa.fitting.dynamics import Dynamics
 from faithful_sa.fitting.inputs import Inputs
-from faithful_sa.fitting.states import as_origin, begun
+from faithful_sa.fitting.paths import Paths
 from faithful_sa.fitting.train.exploration import explore
 from faithful_sa.fitting.train.regression import Regression
-from faithful_sa.fitting.uniforms import independent
+from faithful_sa.program.model.states import as_points
 from faithful_sa.program.program import Program
 
 
@@ -29,12 +28,16 @@ class Problem:
         endless = declared.horizon is None and declared.ends is None
         if endless and isinstance(declared.beta, Tensor) and declared.beta >= 1:
             raise ValueError("beta must be below 1, unless the model has a horizon or ends.")
-        dynamics = Dynamics(declared)
-        self.origin = as_origin(dynamics, start)
-        example = begun(dynamics, self.origin, 7, generator(0))
-        example = dynamics.with_choice(example, torch.zeros(7, dtype=torch.int64))
-        inputs = Inputs(dynamics, features, example)
-        self.bellman = Bellman(dynamics, inputs)
+        paths = Paths(declared)
+        self.origin, shape = as_points(declared, start, "start", on_grid=False)
+        if len(self.origin) != 1:
+            raise ValueError(f"start must be one state, but its values make the shape {shape}.")
+        if declared.horizon is not None and self.origin["t"] != 0:
+            raise ValueError("A fit starts at t = 0. Leave t out of start.")
+        example = paths.begun(self.origin, 7, generator(0))
+        example = paths.maximiser.choosing(example, torch.zeros(7, dtype=torch.int64))
+        inputs = Inputs(paths, features, example)
+        self.bellman = Bellman(paths, inputs)
         with _seeded_apart(seed):
             blank = Regression.blank(network, inputs.columns, features is not None, seed)
         self.blank = [blank] * (declared.horizon or 1)
@@ -49,19 +52,15 @@ class Problem:
 
     def probe(self) -> list[float]:
         """Numbers that change with the model or the features."""
-        bellman, dynamics, rng, rows = self.bellman, self.bellman.dynamics, generator(0), 32
-        start, periods = begun(dynamics, self.origin, rows, rng), bellman.model.horizon or 16
+        bellman, paths, rng, rows = self.bellman, self.bellman.paths, generator(0), 32
+        start, periods = paths.begun(self.origin, rows, rng), bellman.model.horizon or 16
         sums = torch.zeros(4, dtype=torch.float64)
         for visit in explore(bellman, self.blank, start, periods, torch.ones(rows), rng):
-            states = {n: x for n, x in visit.points.items() if n not in dynamics.menu}
-            chance = dynamics.chance(independent(rng, rows, dynamics.dimension))
-            parts = (
-                bellman.rewards(dynamics.with_menu(states)),
-                visit.discount,
-                bellman.inputs(visit.points),
-                dynamics.terminal(dynamics.following(visit.points, chance)),
-            )
-            sums += torch.stack([_digest(x) for x in parts])
+            luck = paths.fresh_luck(rng, rows)
+            after = paths.period.advance(paths.with_noise(visit.points, luck), luck)
+            rewards = bellman.rewards(paths.maximiser.with_every_choice(visit.points))
+            inputs, terminal = bellman.inputs(visit.points), paths.period.terminal(after)
+            sums += torch.stack([_digest(x) for x in (rewards, visit.discount, inputs, terminal)])
         scale = bellman.model.scale
         return [*sums.tolist(), 0.0 if scale is None else float(scale)]
 

@@ -13,11 +13,10 @@ from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting import storage
-from faithful_sa.fitting.dynamics import Points, rows_of
 from faithful_sa.fitting.problem import Problem
-from faithful_sa.fitting.simulation import simulate
-from faithful_sa.fitting.states import as_points, with_shocks
-from faithful_sa.program.model.paths import Paths
+from faithful_sa.program.model.points import Points
+from faithful_sa.program.model.simulation import simulate
+from faithful_sa.program.model.states import as_points
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +56,7 @@ class Fit:
             state: values for each state, which broadcast. `t` is 0 by default. A shock that is
                 left out is averaged out.
         """
-        points, shape = as_points(self._bellman.dynamics, state, "state")
+        points, shape = as_points(self._bellman.model, state, "state", on_grid=False)
         v = torch.empty(math.prod(shape), dtype=torch.float64)
         for t, rows, part in self._by_period(points):
             v[rows] = self._bellman.v_averaged(self._w, t, part, _SHOCK_DRAWS, generator(0))
@@ -66,13 +65,14 @@ class Fit:
     @torch.no_grad()
     def policy(self, state: Mapping[str, Array]) -> dict[str, Tensor]:
         """Each choice's best value in `state`, or its likeliest. Give the shocks too."""
-        q, menu = self._q(state), self._bellman.dynamics.menu
-        return {name: values[q.max(0).indices] for name, values in menu.items()}
+        model = self._bellman.model
+        chosen = self._bellman.maximiser.choosing(Points(model, {}), self._q(state).max(0).indices)
+        return {name: chosen[name] for name in model.choices}
 
     @torch.no_grad()
     def choice_probabilities(self, state: Mapping[str, Array]) -> Tensor:
         """The axes are those of `state`, and then one for each choice."""
-        shares = self._bellman.shares(self._q(state)).movedim(0, -1)
+        shares = self._bellman.maximiser.shares(self._q(state), 0).movedim(0, -1)
         return shares.reshape((*shares.shape[:-1], *map(len, self._bellman.model.choices.values())))
 
     @torch.no_grad()
@@ -91,42 +91,43 @@ class Fit:
             periods: the horizon by default. A path stops sooner where the process ends.
             paths, seed: how many, and their seed.
         """
-        dynamics, wanted = self._bellman.dynamics, Paths(self._bellman.model, periods, paths, seed)
-        points = self._origin if start is None else as_points(dynamics, start, "start")[0]
-        if len(points[dynamics.clock]) not in (1, wanted.count):
-            raise ValueError("start must be one state, or one for each of the paths.")
-        if len(list(self._by_period(points))) > 1:
+        bellman, first = self._bellman, self._origin
+        if start is not None:
+            first, _ = as_points(bellman.model, start, "start", on_grid=False)
+        if len(list(self._by_period(first))) > 1:
             raise ValueError("All paths must start at the same t.")
-        return simulate(self._bellman, self._w, points, wanted)
+
+        def choose(rows: Points, u: Tensor) -> Points:
+            t = 0 if bellman.model.horizon is None else int(rows["t"][0])
+            chosen = bellman.maximiser.drawn(bellman.checked_q(self._w, t, rows), 0, u)
+            return bellman.maximiser.choosing(rows, chosen)
+
+        return simulate(bellman.period, choose, first, periods, paths, seed)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one .npz file at `path`, which `load_fit` reads."""
         storage.write(as_path(path, "path"), self._record)
 
     def _q(self, state: Mapping[str, Array]) -> Tensor:
-        dynamics = self._bellman.dynamics
-        points, shape = as_points(dynamics, state, "state")
-        if missing := [name for name in dynamics.model.shocks if name not in points]:
+        points, shape = as_points(self._bellman.model, state, "state", on_grid=False)
+        if missing := [name for name in points.model.shocks if name not in points]:
             raise ValueError(f"The choice follows the shocks, so state needs {', '.join(missing)}.")
-        q = torch.empty((dynamics.count, math.prod(shape)), dtype=torch.float64)
+        q = torch.empty((self._bellman.maximiser.count, math.prod(shape)), dtype=torch.float64)
         for t, rows, part in self._by_period(points):
             q[:, rows] = self._bellman.checked_q(self._w, t, part)
         return q.view(-1, *shape)
 
     def _by_period(self, points: Points) -> Iterator[tuple[int, Tensor, Points]]:
         """Warns of states at which w is extrapolated."""
-        bellman, dynamics, beyond = self._bellman, self._bellman.dynamics, 0
-        clock = points[dynamics.clock]
+        bellman, beyond = self._bellman, 0
+        clock = torch.zeros(len(points)) if bellman.model.horizon is None else points["t"]
         for t in clock.unique().long().tolist():
-            part = rows_of(points, clock == t)
-            rows = len(part[dynamics.clock])
-            middle = torch.full((rows, dynamics.dimension), 0.5, dtype=torch.float64)
-            for piece in bellman.pieces(with_shocks(dynamics, part, middle), 1):
-                x = bellman.inputs(dynamics.with_menu(piece))
-                outside = bellman.fit_at(self._w, t).outside(x)
-                beyond += int(
-                    outside.expand(dynamics.count, len(piece[dynamics.clock])).all(0).sum()
-                )
+            part = points.take(clock == t)
+            middle = torch.full((len(part), bellman.paths.dimension), 0.5, dtype=torch.float64)
+            for piece in bellman.pieces(bellman.paths.with_shocks(part, middle), 1):
+                every = bellman.maximiser.with_every_choice(piece)
+                outside = bellman.fit_at(self._w, t).outside(bellman.inputs(every))
+                beyond += int(outside.expand(every.shape).all(0).sum())
             yield t, clock == t, part
         if beyond:
             warn(

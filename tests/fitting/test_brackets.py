@@ -11,7 +11,7 @@ import faithful_sa as fsa
 from experiments.fitting.longstaff_schwartz import Option, lower_end
 from experiments.fitting.problems import CASES, entry_and_exit, on_demand, put_on_a_grid
 from faithful_sa.core.noise import generator
-from faithful_sa.fitting.uniforms import balanced
+from faithful_sa.fitting.paths import balanced
 
 SURE = {"confidence": 0.999, "progress": False}
 poor_fit = pytest.mark.filterwarnings("ignore:The fit is poor")

@@ -14,9 +14,8 @@ from faithful_sa.fitting.bellman import Bellman, Fits
 from faithful_sa.fitting.bounds import primal
 from faithful_sa.fitting.bounds.dual import Hindsight
 from faithful_sa.fitting.bounds.tail import most_periods, require_finite_value
-from faithful_sa.fitting.dynamics import Points
-from faithful_sa.fitting.states import begun, repeated
 from faithful_sa.fitting.train.budget import for_bracket
+from faithful_sa.program.model.points import Points
 
 _STREAM = 3
 _MOST_COST = 5e6  # of one inner draw along one path of the dual: more would take many minutes
@@ -45,7 +44,7 @@ def bracket(
     show: Callable[[float], None],
 ) -> Bracket:
     """`show` is told the share of the work that is done."""
-    dynamics, horizon = bellman.dynamics, bellman.model.horizon
+    horizon = bellman.model.horizon
     if horizon is None:
         require_finite_value(bellman, w, origin, lifetime)
     periods = horizon or most_periods(lifetime)
@@ -56,7 +55,7 @@ def bracket(
         """For each path, a column: D w at the start, the policy's value, and any dual bound."""
         size = 1 if dual is None else dual.size
         paths, draws = for_bracket(bellman, cost * size, effort, dual is not None)
-        batches = math.ceil(paths * max(size * dynamics.count, length) / _MOST_ENTRIES)
+        batches = math.ceil(paths * max(size * bellman.maximiser.count, length) / _MOST_ENTRIES)
         rows, parts, ticks = math.ceil(paths / batches), [], 0
 
         def tick() -> None:
@@ -66,8 +65,8 @@ def bracket(
 
         for batch in range(batches):
             rng = generator(seed, _STREAM, batch)
-            first = bellman.v_averaged(w, 0, repeated(origin, rows), draws, rng)
-            points = begun(dynamics, origin, rows, rng)
+            first = bellman.v_averaged(w, 0, origin.expanded((rows,)), draws, rng)
+            points = bellman.paths.begun(origin, rows, rng)
             if dual is None:
                 found = [primal.corrections(bellman, w, points, draws, periods, rng, tick)]
             elif not (found := list(dual.corrections(w, points, draws, periods, rng, tick) or ())):
@@ -85,8 +84,7 @@ def bracket(
 
 
 def _why_no_dual(bellman: Bellman, cost: float) -> str:
-    dynamics = bellman.dynamics
-    if moved := [repr(name) for name in dynamics.steered if name not in dynamics.grids]:
+    if moved := [repr(name) for name in bellman.paths.steered if name not in bellman.model.values]:
         return f"choices move the continuous state {' and '.join(moved)}"
     if (size := Hindsight(bellman).size) > 1 and size * cost > _MOST_COST:
         return f"choices move finite states with {size:,} values, too many to search in hindsight"

@@ -19,12 +19,13 @@ from torch import Tensor
 
 from faithful_sa.fitting.bellman import Bellman, Fits
 from faithful_sa.fitting.bounds.tail import roulette
-from faithful_sa.fitting.dynamics import Points, position, product, rows_of, weighted
-from faithful_sa.fitting.train.exploration import require_discount
-from faithful_sa.fitting.uniforms import balanced, independent
+from faithful_sa.fitting.paths import balanced
+from faithful_sa.program.model.lottery import weighted
+from faithful_sa.program.model.luck import Luck
+from faithful_sa.program.model.points import Points, ravelled, size, unravelled
 
 
-class _Period(NamedTuple):
+class _Tables(NamedTuple):
     """Tables over (choice, s, path)."""
 
     q: Tensor
@@ -38,9 +39,12 @@ class Hindsight:
     """For models whose choices move finite states alone. `size` is the number of values of s."""
 
     def __init__(self, bellman: Bellman) -> None:
-        self._bellman, self._dynamics = bellman, bellman.dynamics
-        self._steered = {name: len(self._dynamics.grids[name]) for name in self._dynamics.steered}
-        self.size = math.prod(self._steered.values())
+        self._bellman, self._paths, model = bellman, bellman.paths, bellman.model
+        self._steered = {name: len(model.values[name]) for name in bellman.paths.steered}
+        self.size = size(self._steered)
+        # Each value of s, on the axis before the rows.
+        every = torch.arange(self.size)[:, None]
+        self._every = Points(model, unravelled(every, self._steered) or {"no s": every})
 
     def corrections(
         self,
@@ -52,13 +56,13 @@ class Hindsight:
         tick: Callable[[], None],
     ) -> tuple[Tensor, Tensor] | None:
         """The policy's correction and G, for a path from each point. None if a path has no end."""
-        first = self._flat(points).expand(len(points[self._dynamics.clock]))
-        every = self._every_s()
-        free = {name: x for name, x in points.items() if name not in every}
+        first = ravelled(points.index, self._steered).expand(len(points))
+        free = points.only([n for n in points.model.variables if n not in self._steered])
+        free = free.expanded(points.shape)
         # A cheap walk comes first, so that nothing is spent on paths that turn out to be endless.
         if (walk := self._walk(free, first, periods, rng)) is None:
             return None
-        bellman = self._bellman
+        maximiser = self._bellman.maximiser
         own = G = torch.zeros((self.size, int(walk[-1][2].count_nonzero())), dtype=torch.float64)
         for t in reversed(range(len(walk))):
             tick()
@@ -66,37 +70,35 @@ class Hindsight:
             q, q_hat = period.q, period.q_hat
             barred = q == -math.inf
             seen = (q_hat + _later(G, period)).masked_fill(barred, -math.inf)
-            G = bellman.best(seen) - bellman.best(q)
-            own = weighted(bellman.shares(q), q_hat - q + _later(own, period)).sum(0)
+            G = maximiser.value(seen, 0) - maximiser.value(q, 0)
+            own = weighted(maximiser.shares(q, 0), q_hat - q + _later(own, period)).sum(0)
         return own.gather(0, first[None])[0], G.gather(0, first[None])[0]
 
     def _walk(
         self, free: Points, first: Tensor, periods: int, rng: np.random.Generator
-    ) -> list[tuple[Points, Points, Tensor]] | None:
+    ) -> list[tuple[Points, Luck, Tensor]] | None:
         """For each period: what no choice moves, what was drawn, and whether the path goes on."""
-        dynamics, model, walk = self._dynamics, self._bellman.model, []
+        paths, bellman, model, walk = self._paths, self._bellman, self._bellman.model, []
         # The largest discount with which any choices reach each s. No policy's can be larger.
-        reach = torch.zeros((self.size, len(first)), dtype=torch.float64).scatter_(
-            0, first[None], 1
-        )
+        reach = (torch.arange(self.size)[:, None] == first).double()
         for _ in range(periods):
-            rows = reach.shape[1]
-            chance = dynamics.chance(independent(rng, rows, dynamics.dimension))
-            menu = dynamics.with_menu(free | self._every_s())
-            b, successor = self._move(menu, chance, rows)
-            b = torch.where((self._bellman.rewards(menu) != -math.inf) & (reach > 0), b, 0.0)
-            require_discount(self._bellman, menu | chance, b)
+            luck = paths.fresh_luck(rng, len(free))
+            every = paths.maximiser.with_every_choice(free | self._every)
+            b, successor = self._move(every, luck)
+            b = torch.where((bellman.rewards(every) != -math.inf) & (reach > 0), b, 0.0)
+            if b.isnan().any():
+                paths.period.require_numbers(paths.with_noise(every, luck), reach > 0)
             arrivals = (b * reach).flatten(0, 1)
             reach = torch.zeros_like(reach).scatter_reduce_(
                 0, successor.flatten(0, 1), arrivals, "amax"
             )
             top = reach.amax(0)
             survival = roulette(top, rng) if model.horizon is None else (top > 0).double()
-            walk.append((free, chance, survival))
+            walk.append((free, luck, survival))
             going = survival > 0
             if not going.any():
                 return walk
-            free = rows_of(dynamics.stepped(free, chance, self._steered), going)
+            free = paths.unsteered(free, luck, self._steered).take(going)
             reach = (reach * survival)[:, going]
         return None if model.horizon is None else walk
 
@@ -105,56 +107,46 @@ class Hindsight:
         w: Fits,
         t: int,
         free: Points,
-        chance: Points,
+        luck: Luck,
         survival: Tensor,
         draws: int,
         rng: np.random.Generator,
-    ) -> _Period:
-        bellman, every = self._bellman, self._every_s()
+    ) -> _Tables:
+        bellman, every = self._bellman, self._every
         parts = bellman.pieces(free, self.size)
         q = torch.cat([bellman.q(w, t, part | every) for part in parts], -1)
         parts = bellman.pieces(free, draws * self.size)
         q_hat = torch.cat([self._q_hat(w, t, part, draws, rng) for part in parts], -1)
-        b, successor = self._move(self._dynamics.with_menu(free | every), chance, len(survival))
-        return _Period(q, q_hat, weighted(survival, b), successor, survival > 0)
+        b, successor = self._move(bellman.maximiser.with_every_choice(free | every), luck)
+        return _Tables(q, q_hat, weighted(survival, b), successor, survival > 0)
 
     def _q_hat(self, w: Fits, t: int, free: Points, draws: int, rng: np.random.Generator) -> Tensor:
         """All choices and all s share their draws, so D w is needed once for each next s."""
-        dynamics, every, rows = self._dynamics, self._every_s(), len(free[self._dynamics.clock])
-        chance = dynamics.chance(balanced(rng, draws, rows, dynamics.dimension)[:, None])
-        after = dynamics.following(free, chance, self._steered) | every
+        paths, period, rows = self._paths, self._paths.period, len(free)
+        luck = paths.luck(balanced(rng, draws, rows, paths.dimension)[:, None])
+        after = paths.unsteered(free, luck, self._steered) | self._every
         v = self._bellman.v(w, t + 1, after).expand(draws, self.size, rows)[:, None]
-        menu, chance = dynamics.with_menu(free | every), {n: x[:, None] for n, x in chance.items()}
-        shape = (draws, dynamics.count, self.size, rows)
+        luck = {name: x[:, None] for name, x in luck.items()}
+        noisy = paths.with_noise(paths.maximiser.with_every_choice(free | self._every), luck)
+        shape = (draws, paths.maximiser.count, self.size, rows)
         if self._steered:
-            successor = self._flat(dynamics.moved(menu, chance, self._steered))
-            v = v.expand(shape).gather(2, successor.expand(shape))
-        b, reward = dynamics.discount(menu | chance), dynamics.model.reward(menu | chance)
+            v = v.expand(shape).gather(2, self._successor(noisy, luck).expand(shape))
+        b = period.discount.factor(noisy)
         if b.ndim < len(shape):  # it has no axis of draws, so their mean can be taken first
             v = v.mean(0, True)
-        outcome = reward + weighted(b, v)
-        return outcome.mean(0).expand(shape[1:])
+        return (period.reward(noisy) + weighted(b, v)).mean(0).expand(shape[1:])
 
-    def _move(self, menu: Points, chance: Points, rows: int) -> tuple[Tensor, Tensor]:
-        dynamics, shape = self._dynamics, (self._dynamics.count, self.size, rows)
-        successor = self._flat(dynamics.moved(menu, chance, self._steered))
-        return dynamics.discount(menu | chance).expand(shape), successor.expand(shape)
+    def _move(self, every: Points, luck: Luck) -> tuple[Tensor, Tensor]:
+        """The discount and the next s."""
+        noisy = self._paths.with_noise(every, luck)
+        b = self._paths.period.discount.factor(noisy)
+        return b.expand(every.shape), self._successor(noisy, luck).expand(every.shape)
 
-    def _every_s(self) -> Points:
-        """Each value of s, on the axis before the rows."""
-        every = {"the axis of s": torch.arange(self.size)[:, None]}
-        for name, index in product({n: torch.arange(k) for n, k in self._steered.items()}).items():
-            every |= self._dynamics.at_position(name, index[:, None])
-        return every
-
-    def _flat(self, points: Points) -> Tensor:
-        index = torch.zeros((), dtype=torch.int64)
-        for name, size in self._steered.items():
-            index = index * size + points[position(name)]
-        return index
+    def _successor(self, points: Points, luck: Luck) -> Tensor:
+        return ravelled(self._paths.period.moved(points, self._steered, luck).index, self._steered)
 
 
-def _later(values: Tensor, period: _Period) -> Tensor:
+def _later(values: Tensor, period: _Tables) -> Tensor:
     """b · values(s′), where `values` has a column for each path that goes on."""
     full = values.new_zeros(period.q.shape[1:])
     full[:, period.going] = values

@@ -17,9 +17,7 @@ from torch import Tensor
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.fitting.bellman import Bellman, Fits
 from faithful_sa.fitting.bounds.tail import roulette
-from faithful_sa.fitting.dynamics import Points, rows_of
-from faithful_sa.fitting.train.exploration import require_discount
-from faithful_sa.fitting.uniforms import independent
+from faithful_sa.program.model.points import Points
 
 
 def corrections(
@@ -32,24 +30,24 @@ def corrections(
     tick: Callable[[], None],
 ) -> Tensor:
     """Σ B · (q̂ − q) for a path from each of the points."""
-    dynamics, endless = bellman.dynamics, bellman.model.horizon is None
-    path = torch.arange(len(points[dynamics.clock]))
+    paths, endless = bellman.paths, bellman.model.horizon is None
+    path = torch.arange(len(points))
     total = torch.zeros(len(path), dtype=torch.float64)
     B = torch.ones_like(total)
     for t in range(periods):
         tick()
         q = bellman.checked_q(w, t, points)
         choice = bellman.choose(q, rng)
-        chosen = dynamics.with_choice(points, choice)
+        chosen = bellman.maximiser.choosing(points, choice)
         total[path] += B * (bellman.q_hat(w, t, chosen, draws, rng) - q.gather(0, choice[None])[0])
-        chance = dynamics.chance(independent(rng, len(path), dynamics.dimension))
-        b = dynamics.discount(chosen | chance)
-        require_discount(bellman, chosen | chance, b)
+        noisy = paths.with_noise(chosen, luck := paths.fresh_luck(rng, len(path)))
+        if (b := paths.period.discount.factor(noisy)).isnan().any():
+            paths.period.require_numbers(noisy)
         B = B * b * roulette(B * b, rng) if endless else B * b
         going = B > 0
         if not going.any():
             return total
-        points, path, B = rows_of(dynamics.stepped(chosen, chance), going), path[going], B[going]
+        points, path, B = paths.period.advance(noisy, luck).take(going), path[going], B[going]
     if endless:
         raise ConvergenceError(
             f"The fit diverged: after {periods:,} periods of its policy, the process had not ended "

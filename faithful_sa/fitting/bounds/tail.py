@@ -9,9 +9,8 @@ from torch import Tensor
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting.bellman import Bellman, Fits
-from faithful_sa.fitting.dynamics import Points
-from faithful_sa.fitting.states import begun
 from faithful_sa.fitting.train.exploration import explore
+from faithful_sa.program.model.points import Points
 
 _LIGHT = 0.15  # the weight at which paths begin to be cut: lower gives longer, steadier paths
 _UNDISCOUNTED = 100.0  # periods that are taken to matter if only a choice ends the process
@@ -22,7 +21,7 @@ def lifetime(bellman: Bellman, w: Fits, origin: Points) -> float:
     if bellman.model.horizon is not None:
         return bellman.model.horizon
     rng = generator(0)
-    start = begun(bellman.dynamics, origin, 128, rng)
+    start = bellman.paths.begun(origin, 128, rng)
     visits = explore(bellman, w, start, 48, torch.ones(128), rng)
     decay = torch.stack([visit.discount for visit in visits]).mean().item()
     return 1 / (1 - decay) if decay < 1 - 1e-9 else _UNDISCOUNTED
@@ -41,12 +40,12 @@ def roulette(weight: Tensor, rng: np.random.Generator) -> Tensor:
 
 def require_finite_value(bellman: Bellman, w: Fits, origin: Points, lifetime: float) -> None:
     """Refuse rewards that grow as fast as the discount falls, and a w that no rewards could pay."""
-    dynamics, rng, rows = bellman.dynamics, generator(0), 128
-    start, periods = begun(dynamics, origin, rows, rng), int(min(max(10 * lifetime, 40), 3000))
+    maximiser, rng, rows = bellman.maximiser, generator(0), 128
+    start, periods = bellman.paths.begun(origin, rows, rng), int(min(max(10 * lifetime, 40), 3000))
     weight, sizes, largest_reward, largest_w = 1.0, [], 0.0, 0.0
     for visit in explore(bellman, w, start, periods, torch.zeros(rows), rng):
-        states = {n: x for n, x in visit.points.items() if n not in dynamics.menu}
-        rewards = bellman.rewards(dynamics.with_menu(states)).expand(dynamics.count, rows)
+        every = maximiser.with_every_choice(visit.points)
+        rewards = bellman.rewards(every).expand(every.shape)
         offered = rewards.amax(0).nan_to_num(neginf=0)
         # These paths go on where a policy might stop, and so escape a growing cost.
         escapable = visit.policy_discount == 0
@@ -62,7 +61,7 @@ def require_finite_value(bellman: Bellman, w: Fits, origin: Points, lifetime: fl
             f"The fit diverged: over {periods:,} periods, rewards grew as fast as the discount "
             "fell, so the value seems infinite. Lower beta, or give a horizon."
         )
-    taste = float(bellman.model.scale or 0) * math.log(dynamics.count)
+    taste = float(bellman.model.scale or 0) * math.log(maximiser.count)
     if largest_w > 10 * lifetime * (largest_reward + taste) > 0:
         raise ConvergenceError(
             f"The fit diverged: w reached {largest_w:.3g}, though no reward was larger than "

@@ -25,21 +25,21 @@ class Budget:
 
 def for_training(bellman: Bellman, lifetime: float, effort: float) -> Budget:
     """`lifetime` is the number of periods that matter, such as 1/(1 − β)."""
-    dynamics, horizon = bellman.dynamics, bellman.model.horizon
+    paths, horizon = bellman.paths, bellman.model.horizon
     if horizon is None:
-        sweeps = round((24 if dynamics.steered else 15) * min(max(effort**0.25, 0.4), 2))
+        sweeps = round((24 if paths.steered else 15) * min(max(effort**0.25, 0.4), 2))
         periods, fits = int(min(max(3 * lifetime, 12), _LONGEST_PATH)), sweeps
     else:
         # Where choices move the states, each pass shows the next where the policy goes.
-        continuous = any(name not in dynamics.grids for name in dynamics.steered)
-        sweeps = 1 + bool(dynamics.steered) + continuous
+        continuous = any(name not in bellman.model.values for name in paths.steered)
+        sweeps = 1 + bool(paths.steered) + continuous
         periods, fits = horizon, sweeps * horizon
     fits = min(fits, _MOST_SHARING)
     samples = effort * _TARGET_WORK / (max(fits, 8) * bellman.cost)
-    draws = _power_of_two(math.sqrt(samples) / 30, 4, 64) if dynamics.dimension else 1
+    draws = _power_of_two(math.sqrt(samples) / 30, 4, 64) if paths.dimension else 1
     width = sum(math.prod(x.shape) + 1 for x in bellman.model.variables.values())
     most = min(_MOST_STATES * min(math.sqrt(effort), 3), _MOST_STORED / (width * (horizon or 1)))
-    most = min(most, _MOST_STORED / (4 * dynamics.count))
+    most = min(most, _MOST_STORED / (4 * bellman.maximiser.count))
     states = int(max(min(samples / draws, most), _FEWEST_STATES))
     return Budget(
         sweeps, periods, states, draws, math.ceil(effort * _DESCENT_STEPS / max(fits, 10))
@@ -54,7 +54,7 @@ def for_bracket(bellman: Bellman, cost: float, effort: float, dual: bool) -> tup
     """
     samples = effort * _BRACKET_WORK / cost
     draws = _power_of_two(math.sqrt(samples) / (2 if dual else 16), 8, 4096)
-    draws = draws if bellman.dynamics.dimension else 1
+    draws = draws if bellman.paths.dimension else 1
     return int(min(max(samples / draws, _FEWEST_PATHS), 20_000 * max(effort, 0.1))), draws
 
 

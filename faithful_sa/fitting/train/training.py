@@ -11,11 +11,10 @@ from torch import Tensor
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting.bellman import Bellman, Fits
-from faithful_sa.fitting.dynamics import Points, joined, rows_of
-from faithful_sa.fitting.states import begun
 from faithful_sa.fitting.train.budget import Budget
 from faithful_sa.fitting.train.exploration import Visit, curiosities, explore, scattered
 from faithful_sa.fitting.train.regression import Regression
+from faithful_sa.program.model.points import Points, joined
 
 _PATHS, _TARGETS = 1, 2  # random streams
 # Periods over which a mean residual is carried in full. Beyond them, its errors set off swings.
@@ -52,7 +51,7 @@ def _backward(
         for t in reversed(range(horizon - done)):
             rng, points, w = generator(seed, _TARGETS, sweep, t), samples.pop(), list(stage.w)
             row = {"rmse": 0.0, "mean": 0.0}
-            if len(points[bellman.dynamics.clock]):
+            if len(points):
                 y = bellman.T_hat(w, t, points, budget.draws, rng)
                 warm = t + 1 < horizon and w[t + 1].spread
                 w[t], row = _regress(
@@ -66,7 +65,7 @@ def _backward(
 def _sample(visit: Visit) -> Points:
     """The live rows. Every third has a choice at random, since the max asks about them all."""
     trial = torch.arange(len(visit.live)) % 3 == 0
-    parts = rows_of(visit.points, visit.live & ~trial), rows_of(visit.trials, visit.live & trial)
+    parts = visit.points.take(visit.live & ~trial), visit.trials.take(visit.live & trial)
     return joined(parts)
 
 
@@ -76,7 +75,7 @@ def _iterate(
     paths = max(budget.states // budget.periods, 14)
     for sweep in range(len(stage.history), budget.sweeps):
         rng, w = generator(seed, _TARGETS, sweep), stage.w
-        start = begun(bellman.dynamics, origin, paths, rng)
+        start = bellman.paths.begun(origin, paths, rng)
         curiosity = curiosities(paths, sweep > 0)
         visits = list(explore(bellman, w, start, budget.periods, curiosity, rng))
         fit, row = w[0], {"rmse": 0.0, "mean": 0.0}
@@ -103,7 +102,7 @@ def _traced_targets(
     iterations need not grow with 1/(1 − β).
     """
     live = torch.stack([visit.live for visit in visits])
-    points = rows_of(joined([visit.points for visit in visits]), live.view(-1))
+    points = joined([visit.points for visit in visits]).take(live.view(-1))
     x, y = bellman.inputs(points), _floored(bellman.T_hat(w, 0, points, draws, rng))
     x = x.expand(len(y), -1)
     residual = torch.zeros(live.shape, dtype=torch.float64).masked_scatter(live, y - w[0](x))
@@ -123,7 +122,7 @@ def _traced_targets(
     if not bellman.inputs.chosen:
         return x, y
     some = live.view(-1) & torch.from_numpy(rng.random(live.numel()) < 0.5)
-    trials = rows_of(joined([visit.trials for visit in visits]), some)
+    trials = joined([visit.trials for visit in visits]).take(some)
     if not some.any():
         return x, y
     y_trials = bellman.T_hat(w, 0, trials, draws, rng) + later.view(-1)[some]

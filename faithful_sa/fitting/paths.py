@@ -1,0 +1,107 @@
+"""Rows of points that lie on no grid, and the uniform numbers that move them along their paths.
+
+The axes of choices and of draws are added in front of the rows, so nothing is copied along an axis
+that it ignores.
+"""
+
+import math
+from collections.abc import Collection
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.memory import require_memory
+from faithful_sa.core.noise import generator
+from faithful_sa.program.model.declaration import Declaration
+from faithful_sa.program.model.functions import names_of
+from faithful_sa.program.model.luck import Inversion, Luck, Quadrature
+from faithful_sa.program.model.maximiser import maximiser
+from faithful_sa.program.model.period import Period
+from faithful_sa.program.model.points import Points
+
+_BITS = 52
+_MOST_SUMMED, _NODES = 128, 32  # values of noise that are summed over, and nodes used beyond that
+
+
+class Paths:
+    """
+    Attributes:
+        noise: those that some function takes.
+        luck, dimension: from so many uniforms to all that is drawn between two choices.
+        sure, noisy: the factors of the discount without noise, and with it.
+        steered: the states that choices move, directly or through other states.
+    """
+
+    def __init__(self, model: Declaration) -> None:
+        self.model = model
+        self.maximiser = maximiser(model, first=True)
+        count = self.maximiser.count
+        require_memory(2000 * count, f"A fit with {count:,} combinations of choices")
+        self.noise = [name for name in model.noise if name in names_of(*model.functions)]
+        # Sobol's first coordinates are its best, and the lotteries between grid points need least.
+        chains = [name for name in model.states if name not in model.transitions]
+        grids = [name for name in model.transitions if name in model.values]
+        self.luck = Inversion(model, [*self.noise, *model.shocks, *chains, *grids])
+        self.dimension = self.luck.dimension
+        self.period = Period(model, self._stand_ins())
+        self.noisy = self.period.discount.only(self.is_noisy)
+        self.sure = self.period.discount.only(lambda part: not self.is_noisy(part))
+        moved = {name for name, values in model.choices.items() if len(values) > 1}
+        for _ in model.transitions:
+            moved |= {name for name, f in model.transitions.items() if moved.intersection(f.names)}
+        self.steered = [name for name in model.states if name in moved]
+
+    def _stand_ins(self) -> Quadrature:
+        """For the noise in a mean reward. Their error can spoil the fit, but not the bracket."""
+        lists, paid = self.model.values, [n for n in self.noise if n in self.model.reward.names]
+        outcomes = math.prod(len(lists[name]) if name in lists else math.inf for name in paid)
+        names = [n for n in self.noise if n not in lists or (n in paid and outcomes > _MOST_SUMMED)]
+        # Each coordinate visits the middle of each of its strata once.
+        ranks = balanced(generator(0), _NODES, 1, self.dimension)[:, 0].argsort(0).argsort(0)
+        u = (ranks.double() + 0.5) / _NODES
+        return Quadrature(self.luck(u, names), u.new_full((_NODES,), 1 / _NODES))
+
+    def is_noisy(self, function: object) -> bool:
+        return not names_of(function).isdisjoint(self.noise)
+
+    def fresh_luck(self, rng: np.random.Generator, rows: int) -> Luck:
+        return self.luck(torch.from_numpy(rng.random((rows, self.dimension))))
+
+    def with_noise(self, points: Points, luck: Luck) -> Points:
+        return self.period.drawn(points, self.noise, luck)
+
+    def with_shocks(self, points: Points, u: Tensor) -> Points:
+        """With the shocks that are missing drawn from the uniforms u."""
+        missing = [name for name in self.model.shocks if name not in points]
+        return self.period.drawn(points, missing, self.luck(u, missing))
+
+    def begun(self, origin: Points, rows: int, rng: np.random.Generator) -> Points:
+        u = torch.from_numpy(rng.random((rows, self.dimension)))
+        return self.with_shocks(origin.expanded((rows,)), u)
+
+    def unsteered(self, points: Points, luck: Luck, held: Collection[str]) -> Points:
+        """The next period without the states `held`. The others take only choices of one value."""
+        chosen = self.maximiser.choosing(points, torch.zeros((), dtype=torch.int64))
+        return self.period.advance(self.with_noise(chosen, luck), luck, held)
+
+
+def balanced(rng: np.random.Generator, count: int, rows: int, dimension: int) -> Tensor:
+    """Shape (count, rows, dimension): Sobol points and their mirror images. count is 1 or even.
+
+    Each row flips the points' binary digits at random. So every point is exactly uniform, a mean
+    over them is unbiased whatever the integrand, and rows are independent.
+    """
+    if count == 1 or dimension == 0:
+        return torch.from_numpy(rng.random((count, rows, dimension)))
+    flips = torch.from_numpy(rng.integers(2**_BITS, size=(rows, dimension)))
+    digits = _sobol(count // 2, dimension)[:, None] ^ flips
+    u = digits.double().add_(0.5).mul_(2.0**-_BITS)
+    return torch.cat([u, 1 - u])
+
+
+@lru_cache(maxsize=32)
+def _sobol(count: int, dimension: int) -> Tensor:
+    engine = torch.quasirandom.SobolEngine(dimension)
+    return (engine.draw(count, dtype=torch.float64) * 2.0**_BITS).long()
