@@ -1,9 +1,7 @@
 """A user's function, linked to the model's variables by the names of its arguments."""
 
-import difflib
 import inspect
-import re
-import threading
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -11,61 +9,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from faithful_sa.program.model.lenient import BY_PLACE, Lenient, Misuse
-from faithful_sa.program.model.points import Points
+from faithful_sa.program.model.calling import Caller, of_vectors
+from faithful_sa.program.model.points import Points, Shape, Variable
+from faithful_sa.program.model.text import nearest
 
-_DEFAULT_DTYPE = threading.RLock()
-# By what the text of an error shows.
-_REMEDIES = (
-    (
-        "Boolean value|truth value",
-        "It gets tensors of many values at once. Write torch.where for `if`, & and | for `and` "
-        "and `or`, x.clamp(min=0) for max(x, 0), and torch.maximum(x, y) for max(x, y).",
-    ),
-    (
-        r"(max|min)imum\(\)",
-        "Both must be tensors. Against a number, write x.clamp(min=0) or x.clamp(max=1).",
-    ),
-    ("indices|index", BY_PLACE),
-    (
-        "(?i)numpy|scalar|one element",
-        "It gets tensors. Use torch's functions, not those of NumPy or math, and turn your own "
-        "arrays into tensors with torch.as_tensor.",
-    ),
-)
+_ROUNDING, _FLOAT32 = 1e-12, 5e-6  # by which a chance may pass 0 or 1, and by which their sum may
 
 
-class Variable(NamedTuple):
-    kind: str  # "period", "state", "shock", "choice" or "noise"
-    shape: tuple[int, ...] = ()  # of one value, on the last axes of its tensors
-    whole: bool = False  # whether all its values are whole numbers
-    shown: torch.dtype = torch.float64  # in tables: int64 or bool, if they were given as such
+class Range(NamedTuple):
+    """What a function's results must be, wherever they count."""
+
+    holds: Callable[[Tensor], Tensor]
+    demand: str = "Mend it"
 
 
-class _Manner(NamedTuple):
-    """How a function is called. Plain is fastest, and a failure shows what else it needs."""
+def _are_chances(p: Tensor) -> Tensor:
+    return (p >= -_ROUNDING) & ((p.sum(-1, keepdim=True) - 1).abs() <= _FLOAT32)
 
-    broadcast: bool = False  # with arguments of one shape, so that it may stack them
-    lenient: bool = False
-    whole: bool = False  # with integers, since a NumPy table takes no other index
 
-    def after(self, error: Exception) -> "_Manner | None":
-        if not self.broadcast and re.search("equal size|must match|number of dim", str(error)):
-            return self._replace(broadcast=True)
-        if not self.lenient:
-            return self._replace(lenient=True)
-        if not self.whole and isinstance(error, IndexError) and "integer" in str(error):
-            return self._replace(whole=True)
-        return None if self.broadcast else self._replace(broadcast=True)
+NUMBER = Range(lambda x: ~x.isnan())
+VALUE = Range(lambda x: x < math.inf)
+DISCOUNT = Range(lambda x: (x >= 0) & (x < math.inf), "It must be finite and not negative")
+CHANCE = Range(lambda p: (p - 0.5).abs() <= 0.5 + _ROUNDING, "A chance must lie in [0, 1]")
+CHANCES = Range(_are_chances, "Chances must not be negative, and must sum to 1")
 
 
 class Function:
-    """Call it on points that have its variables.
+    """Call it on points that have its variables. It gives float64, or bool if it is a `truth`.
 
     Attributes:
         label: what the user calls it.
-        names: the variables that it takes.
-        shape: of one result. `truth` says whether that is a bool, and not a float64.
+        names: the variables that it depends on: through derived values, and through the weights of
+            its noise.
+        result: what it gives. If that is `unshaped`, the first call shows its shape and its type.
     """
 
     def __init__(
@@ -76,26 +52,35 @@ class Function:
         *,
         barred: Collection[str] = (),
         truth: bool = False,
-        shape: tuple[int, ...] = (),
+        result: Variable | None = None,
+        within: Range = NUMBER,
+        unshaped: bool = False,
     ) -> None:
-        self._function, self.label, self.truth, self.shape = function, label, truth, shape
-        self.names = _arguments(function, label, variables)
-        self._variables = {name: variables[name] for name in self.names}
-        self._manner = _Manner()
-        for name, variable in self._variables.items():
-            if variable.kind in barred:
+        self.label, self.truth, self.within, self.unshaped = label, truth, within, unshaped
+        self.arguments = {
+            name: variables[name] for name in arguments_of(function, label, variables)
+        }
+        self.names = tuple(dict.fromkeys(n for x in self.arguments.values() for n in x.names))
+        self.result = Variable("derived", self.names) if result is None else result
+        self.caller = Caller(function, label, self.arguments, self.result)
+        for name in self.names:
+            if (kind := variables[name].kind) in barred:
                 raise ValueError(
-                    f"{label} cannot depend on the {variable.kind} {name!r}, which comes later."
-                    + " What is seen before the choice belongs in shocks."
-                    * (variable.kind == "noise")
+                    f"{label} cannot depend on the {kind} {name!r}, which comes later."
+                    + " What is seen before the choice belongs in shocks." * (kind == "noise")
                 )
+
+    @property
+    def shape(self) -> Shape:
+        """Of one result."""
+        return self.result.shape
 
     def __call__(self, points: Points, used: Tensor | None = None) -> Tensor:
         """Entries that are not finite, or not `used`, pass no gradient: not even a NaN."""
         result = self.attached(points)
-        if not result.requires_grad:
+        if not result.requires_grad or not self.names:
             return result
-        good = result.isfinite().all(-1) if self.shape else result.isfinite()
+        good = self._throughout(result.isfinite())
         good = good if used is None else good & used
         if good.all():
             return result
@@ -107,90 +92,71 @@ class Function:
         good, result = good.expand(shape), result.detach().expand(*shape, *self.shape)
         return result.index_put((good,), self.attached(own.expanded(shape).take(good)))
 
+    def valid(self, points: Points, used: Tensor | None = None) -> Tensor:
+        """The result, and NaN where that is out of range. Rounding is taken out of chances."""
+        x = self(points, used)
+        broken = bool((bad := self.out_of_range(x)).any())
+        bad = bad.view(bad.shape + (1,) * len(self.shape))
+        if self.within is CHANCES:
+            x = x.masked_fill(bad, 1).clamp(min=0)
+            x = x / x.sum(-1, keepdim=True)
+        x = x.clamp(0, 1) if self.within is CHANCE else x
+        return x.masked_fill(bad, math.nan) if broken else x
+
+    def out_of_range(self, x: Tensor) -> Tensor:
+        return ~self._throughout(self.within.holds(x))
+
     def attached(self, points: Points) -> Tensor:
         """The result with its whole graph, even where it is not finite."""
-        arguments = {name: points[name] for name in self.names}
         shape = points.only(self.names).shape
-        result = self._attempted(arguments, shape)
+        result = self.caller({name: points[name] for name in self.arguments}, shape)
         if not isinstance(result, Tensor):
             if np.asarray(result).dtype.kind not in "biuf":
                 raise ValueError(f"{self.label} must return a tensor, not {result!r}.")
             result = torch.from_numpy(np.array(result))
-        if self.truth and result.dtype != torch.bool and ((result != 0) & (result != 1)).any():
-            raise ValueError(
-                f"{self.label} must be true or false. For an event that has a probability, "
-                "compare with a variable in noise."
+        if self.unshaped:
+            self.unshaped, self.result.shape = False, tuple(result.shape[len(shape) :])
+            self.result.shown = torch.float64 if result.is_floating_point() else result.dtype
+        if self.caller.counted and (self.truth or self.within is CHANCE):  # a sum for an "or"
+            result = (
+                result.where(result.frac() != 0, result != 0)
+                if result.is_floating_point()
+                else result
             )
-        full = (*shape, *self.shape)
+        if self.truth and result.dtype != torch.bool and ((result != 0) & (result != 1)).any():
+            raise ValueError(f"{self.label} must be true or false.")
+        return self._in_shape(result, shape).to(torch.bool if self.truth else torch.float64)
+
+    def _in_shape(self, result: Tensor, places: Shape) -> Tensor:
+        full = (*places, *self.shape)
         fits = all(n in (1, m) for n, m in zip(result.shape[::-1], full[::-1], strict=False))
+        fits = fits and (self.within is not CHANCES or result.shape[-1:] == self.shape)
         if not fits or (result.ndim > len(full) and result.numel() > 1):
+            advice = "It must work entry by entry."
+            if self.within is CHANCES:
+                advice = (
+                    f"It must give {self.shape[0]} chances at each point, on its last axis: as in "
+                    "[1 - p, p], or in P[t, state] for a table of matrices."
+                )
             raise ValueError(
                 f"{self.label} returned shape {tuple(result.shape)} where its arguments call for "
-                f"{full}. It must work entry by entry.{self._of_vectors()}"
+                f"{full}. {advice}{of_vectors(self.arguments)}"
             )
-        if result.ndim > len(full):
-            result = result.reshape(())
-        return result.to(torch.bool if self.truth else torch.float64)
+        if result.ndim > len(full) or result.ndim < len(self.shape):
+            result = result.reshape(()) if result.ndim > len(full) else result
+            return result.expand(self.shape)
+        return result
 
-    def _attempted(self, arguments: dict[str, Tensor], shape: tuple[int, ...]) -> Any:
-        manner = self._manner
-        while True:
-            try:
-                result, self._manner = self._run(manner, arguments, shape), manner
-                return result
-            except Misuse as error:
-                raise ValueError(f"In {self.label}: {error}") from None
-            except Exception as error:
-                if (other := manner.after(error)) is None:
-                    raise self._explained(error) from error
-                manner = other
-
-    def _run(self, manner: _Manner, arguments: dict[str, Tensor], shape: tuple[int, ...]) -> Any:
-        own = self._variables
-        if manner.whole:
-            arguments = arguments | {n: x.long() for n, x in arguments.items() if own[n].whole}
-        if manner.broadcast:
-            arguments = {name: x.expand(shape + own[name].shape) for name, x in arguments.items()}
-        # Otherwise 0.8 * (order > 0) would be rounded to float32, unseen by the error bound.
-        with _DEFAULT_DTYPE:
-            before = torch.get_default_dtype()
-            torch.set_default_dtype(torch.float64)
-            try:
-                if not manner.lenient:
-                    return self._function(**arguments)
-                with Lenient(arguments):
-                    return self._function(**arguments)
-            finally:
-                torch.set_default_dtype(before)
-
-    def _explained(self, error: Exception) -> ValueError:
-        remedies = (remedy for sign, remedy in _REMEDIES if re.search(sign, str(error)))
-        remedy = next(remedies, "Its arguments are tensors that broadcast.") + self._of_vectors()
-        call = f"{self.label}({', '.join(self.names)})"
-        return ValueError(f"{call} failed with {type(error).__name__}: {error}\n{remedy}")
-
-    def _of_vectors(self) -> str:
-        vectors = [name for name, variable in self._variables.items() if variable.shape]
-        if not vectors:
-            return ""
-        return (
-            f" The last axis of {vectors[0]} holds its components, even if there is one: write "
-            f"{vectors[0]}[..., 0] to take one, and x[..., None] to give x that axis."
-        )
+    def _throughout(self, holds: Tensor) -> Tensor:
+        return holds.flatten(-len(self.shape)).all(-1) if self.shape else holds
 
 
 def names_of(*parts: object) -> set[str]:
-    """The variables that the functions among `parts` take."""
+    """The variables that the functions among `parts` depend on."""
     return {name for part in parts if isinstance(part, Function) for name in part.names}
 
 
-def nearest(name: str, known: Collection[str]) -> str:
-    """What to say of a name that is not among the `known`."""
-    close = difflib.get_close_matches(str(name), list(known), 1, 0.5)
-    return (f"Did you mean {close[0]!r}? " if close else "") + f"There are: {', '.join(known)}."
-
-
-def _arguments(function: Any, label: str, known: Collection[str]) -> tuple[str, ...]:
+def arguments_of(function: Any, label: str, known: Collection[str]) -> tuple[str, ...]:
     if not callable(function):
         raise ValueError(f"{label} must be a function, not {type(function).__name__}.")
     try:
@@ -205,8 +171,7 @@ def _arguments(function: Any, label: str, known: Collection[str]) -> tuple[str, 
         if parameter.name in known:
             names.append(parameter.name)
         elif parameter.default is parameter.empty:
-            advice = (
-                "It needs a horizon." if parameter.name == "t" else nearest(parameter.name, known)
-            )
-            raise ValueError(f"{label} takes {parameter.name!r}, which is no variable. {advice}")
+            name = parameter.name
+            advice = "It needs a horizon." if name == "t" else nearest(name, known)
+            raise ValueError(f"{label} takes {name!r}, which is no variable. {advice}")
     return tuple(names)

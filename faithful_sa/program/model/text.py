@@ -1,0 +1,113 @@
+"""A variable whose values are text, as a function sees it: `health == "ill"`, `table[health]`."""
+
+import difflib
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
+_ARITHMETIC = {"add", "sub", "mul", "div", "truediv", "floordiv", "pow", "neg", "exp", "log"}
+
+
+class Misuse(ValueError):
+    """A mistake in a user's function that no other way of calling it would mend."""
+
+
+def nearest(name: str, known: Collection[str]) -> str:
+    """What to say of a name that is not among the `known`."""
+    close = difflib.get_close_matches(str(name), list(known), 1, 0.5)
+    return (f"Did you mean {close[0]!r}? " if close else "") + f"There are: {', '.join(known)}."
+
+
+class Text(Tensor):
+    """Positions among `labels`. It compares with text, in the order of its list."""
+
+    labels: tuple[str, ...]
+
+    @classmethod
+    def of(cls, positions: Tensor, labels: tuple[str, ...]) -> "Text":
+        text = positions.nan_to_num().long().as_subclass(cls)
+        text.labels = labels
+        return text
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "").strip("_")
+        own = next((x for x in args if isinstance(x, Text)), None)
+        with torch._C.DisableTorchFunctionSubclass():  # noqa: SLF001
+            if own is None:
+                return func(*args, **(kwargs or {}))
+            if name in _ARITHMETIC or name.removeprefix("r") in _ARITHMETIC:
+                raise Misuse(
+                    f"text has no arithmetic. Compare it, as in x == {own.labels[0]!r}, or look it "
+                    "up in a table with an entry for each of its values."
+                )
+            if func is torch.where:
+                this, that = (positions(x, own.labels) for x in args[1:])
+                return cls.of(torch.where(args[0], this, that), own.labels)
+            if name in _COMPARISONS:  # other text may have other labels, and then equals nothing
+                args = [positions(x, own.labels, strict=name not in ("eq", "ne")) for x in args]
+            return func(*args, **(kwargs or {}))
+
+    def __eq__(self, other: object) -> Any:
+        return self.eq(self._known(other))
+
+    def __ne__(self, other: object) -> Any:
+        return self.ne(self._known(other))
+
+    def __lt__(self, other: object) -> Any:
+        return self.lt(self._known(other))
+
+    def __le__(self, other: object) -> Any:
+        return self.le(self._known(other))
+
+    def __gt__(self, other: object) -> Any:
+        return self.gt(self._known(other))
+
+    def __ge__(self, other: object) -> Any:
+        return self.ge(self._known(other))
+
+    __hash__ = Tensor.__hash__
+
+    def _known(self, other: object) -> Any:
+        """torch turns a str away before it asks a subclass."""
+        return positions(other, self.labels) if isinstance(other, str) else other
+
+
+class Word(str):
+    """One value of such a variable, for a dict or a Series. It catches a misspelling too."""
+
+    labels: tuple[str, ...]
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is str and other not in self.labels:
+            positions(other, self.labels)
+        return str.__eq__(self, other) is True
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = str.__hash__
+
+
+def positions(x: Any, labels: Sequence[str], strict: bool = True) -> Any:
+    """Text of any form as positions among `labels`. Anything else is returned as it is.
+
+    Another variable's text that is not among them is refused if `strict`, and is otherwise −1.
+    """
+    if isinstance(x, Text):
+        place = torch.tensor([labels.index(k) if k in labels else -1 for k in x.labels])
+        found = place[x.as_subclass(Tensor)]
+        if strict and (found < 0).any():
+            positions(x.labels[int(x.as_subclass(Tensor)[found < 0][0])], labels)
+        return found
+    if isinstance(x, Tensor) or np.asarray(x).dtype.kind not in "UO":
+        return x
+    words, inverse = np.unique(np.asarray(x).astype(str), return_inverse=True)
+    for word in words.tolist():
+        if word not in labels:
+            raise Misuse(f"{word!r} is not among the values. {nearest(word, labels)}")
+    return torch.tensor([labels.index(word) for word in words.tolist()])[inverse].view(np.shape(x))
