@@ -1,7 +1,9 @@
 """What the user declared, checked: the variables, and the functions that take them."""
 
+import graphlib
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from copy import copy
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,220 +11,347 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from faithful_sa.core.errors import warn
-from faithful_sa.core.inputs import as_count, as_scalar
-from faithful_sa.core.noise import Noise, generator
+from faithful_sa.core.axes import Axis
+from faithful_sa.core.inputs import as_count, as_scalar, as_tensor
+from faithful_sa.markov.convert import as_square_kernel
+from faithful_sa.markov.kernel import Kernel
 from faithful_sa.markov.validation import one_warning
 from faithful_sa.program.model.distributions import Finite, as_laws
-from faithful_sa.program.model.functions import Function, Variable, names_of, nearest
-from faithful_sa.program.model.points import Points
-from faithful_sa.program.variables import Continuous, Markov, as_values, type_of
+from faithful_sa.program.model.following import Followed
+from faithful_sa.program.model.functions import (
+    CHANCE,
+    CHANCES,
+    DISCOUNT,
+    NUMBER,
+    VALUE,
+    Function,
+    Range,
+    arguments_of,
+    names_of,
+)
+from faithful_sa.program.model.points import Points, Variable
+from faithful_sa.program.model.text import nearest
+from faithful_sa.program.model.trial import Trial
+from faithful_sa.program.variables import Continuous, Listed, Markov, as_listed
 
-_TRIED = 12  # points at which each function is tried
 # Joint outcomes up to which discrete distributions are summed over. Shocks multiply the size of v.
 _MOST_SHOCKS, _MOST_NOISE = 2**12, 2**20
+_LATER = ("choice", "noise")  # than the states and the shocks
+_POSITION = Range(lambda x: x.frac() == 0, "It must be text, or a position in the state's list")
 
 
 class Declaration:
     """
     Attributes:
-        variables: the kind and shape of each, by name. "t" is one if there is a `horizon`.
+        declared: the arguments of `Program`.
+        variables: by name, with the derived values and the parameters. "t" needs a `horizon`.
         states: for each, a sorted grid, a `Markov` or a `Continuous`.
-        choices: their values. `shocks`, `noise`: their laws, each with a `draw`.
+        choices: their values. `shocks`, `noise`: their distributions.
         values: those of every variable that has finitely many.
-        reward, feasible, ends, transitions: `Function`s. `feasible` and `ends` may be None.
+        reward, feasible, possible, ends, derived: `Function`s. The middle three may be None.
+        transitions: the `Function` that moves each state. The `chains` have a matrix instead.
+        chances: the `Function` of each Markov state, shock or noise whose chances are not fixed.
         beta, terminal: a `Function`, or a tensor with one number.
         scale: that of the taste shocks, or None.
     """
 
     def __init__(self, declared: SimpleNamespace) -> None:
-        """`declared` has the arguments of `Program`."""
-        groups = (declared.states, declared.shocks, declared.choices, declared.noise)
-        kinds = ("state", "shock", "choice", "noise")
-        given = {kind: _named(group, kind) for kind, group in zip(kinds, groups, strict=True)}
-        horizon, beta, terminal = declared.horizon, declared.beta, declared.terminal
+        self.declared, horizon = declared, declared.horizon
         self.horizon = None if horizon is None else as_count(horizon, "horizon")
-        self.states = {name: _state(x, name) for name, x in given["state"].items()}
-        self.choices = {n: as_values(x, f"choices[{n!r}]") for n, x in given["choice"].items()}
-        with one_warning():
-            self.shocks = as_laws(given["shock"], "shocks", _MOST_SHOCKS)
-            self.noise = as_laws(given["noise"], "noise", _MOST_NOISE)
         self.variables: dict[str, Variable] = {}
         self.values: dict[str, Tensor] = {}
-        self._register(given)
+        self._declare_variables()
+        self._declare_derived()
+        self._declare_functions()
+        self._bind()
+        self.trial = Trial(self)
 
-        known, later = self.variables, ("choice", "noise")
-        self.reward = Function(declared.reward, "reward", known)
-        self.feasible = self.ends = None
-        if (feasible := declared.feasible) is not None:
-            self.feasible = Function(feasible, "feasible", known, barred=["noise"], truth=True)
-        if (ends := declared.ends) is not None:
-            self.ends = Function(ends, "ends", known, truth=True)
-        self.transitions = self._transitions(_named(declared.transitions, "transition"))
-        self.beta = Function(beta, "beta", known) if callable(beta) else _amount(beta, "beta")
-        if terminal is not None and horizon is None:
-            raise ValueError("terminal is the value after the last period, so it needs a horizon.")
-        self.terminal = (
-            Function(terminal, "terminal", known, barred=later)
-            if callable(terminal)
-            else as_scalar(0.0 if terminal is None else terminal, "terminal", -math.inf, math.inf)
-        )
-        scale = _amount(declared.taste_shock_scale, "taste_shock_scale")
-        self.scale = scale if scale > 0 else None
-        self._try_functions()
+    def given(self, changes: Mapping[str, Any]) -> "Declaration":
+        """A copy with other values of some parameters."""
+        other = copy(self)
+        other.parameters = dict(self.parameters)
+        for name, value in changes.items():
+            if name not in self.parameters:
+                known = nearest(name, self.parameters) if self.parameters else "None is declared."
+                raise ValueError(f"{name!r} is no parameter. {known}")
+            other.parameters[name] = x = as_tensor(value, name).cpu()
+            if x.shape != (shape := self.variables[name].shape):
+                raise ValueError(f"{name} must have the shape {shape}, not {tuple(x.shape)}.")
+        other._bind()  # noqa: SLF001
+        return other
 
     @property
     def functions(self) -> list[Function]:
-        parts = (self.reward, self.feasible, self.beta, self.ends, self.terminal)
-        return [*(f for f in parts if isinstance(f, Function)), *self.transitions.values()]
+        """Each once, and derived values before those that take them."""
+        parts = (self.reward, self.feasible, self.possible, self.beta, self.ends, self.terminal)
+        own = [part for part in parts if isinstance(part, Function)]
+        return [*self.derived.values(), *own, *(self.transitions | self.chances).values()]
+
+    @property
+    def followed(self) -> list[Function]:
+        """The derived values that a given policy chooses."""
+        return [function for function in self.derived.values() if function.within is not NUMBER]
+
+    @property
+    def used(self) -> set[str]:
+        """The variables on which the value depends."""
+        return names_of(*(f for f in self.functions if f not in self.derived.values()))
 
     @property
     def shifts(self) -> bool:
         """Whether T(w + c) = T w + βc."""
-        return isinstance(self.beta, Tensor) and self.ends is None and self.horizon is None
+        lasting = self.ends is None and self.horizon is None and self.possible is None
+        return isinstance(self.beta, Tensor) and lasting
 
     @property
     def only_drawn(self) -> list[str]:
         """The shocks, and the noise in use, that can be drawn but not summed over."""
-        taken = names_of(*self.functions)
-        return self.continuous("shock") + [n for n in self.continuous("noise") if n in taken]
+        return self.continuous("shock") + [n for n in self.continuous("noise") if n in self.used]
 
-    def shown(self, name: str, x: Tensor) -> Tensor:
-        """Values of a variable, in the type that the user gave them in."""
-        return x.to(self.variables[name].shown)
+    @property
+    def shown_variables(self) -> dict[str, Variable]:
+        """Those that have a value at each point, as tables show them."""
+        return {
+            n: x
+            for n, x in self.variables.items()
+            if x.names or (n in self.derived and not x.shape)
+        }
 
     def continuous(self, kind: str) -> list[str]:
         """The variables of this kind that have no list of values."""
         return [n for n, x in self.variables.items() if x.kind == kind and n not in self.values]
 
-    @torch.no_grad()
-    def example(self, count: int) -> Points:
-        """Rows with some values of every variable. Two corners come first."""
-        rng, index, values = generator(0), {}, {}
-        for name, x in self.values.items():
-            index[name] = torch.from_numpy(rng.integers(len(x), size=count))
-            index[name][:2] = torch.stack([x.argmin(), x.argmax()])
-        for name, law in (self.shocks | self.noise).items():
-            if name not in index:
-                values[name] = law.draw(Noise(rng, count), 1)[:, 0]
-        for name in self.continuous("state"):
-            values[name] = torch.from_numpy(1 + rng.random((count, *self.variables[name].shape)))
-        return Points(self, index, values, (count,))
+    def behind(self, names: Collection[str]) -> set[str]:
+        """These variables, and those that the weights of the shocks among them depend on."""
+        found = set(names)
+        for name in reversed(self.shocks):
+            found |= names_of(self.chances.get(name)) if name in found else set()
+        return found
+
+    def labels(self, name: str) -> list[Any]:
+        """What results call each of a variable's values. Vectors are numbered."""
+        values, variable = self.values[name], self.variables[name]
+        return list(range(len(values))) if variable.shape else variable.shows(values).tolist()
 
     def tracked(self) -> bool:
         """Whether autograd is recording, and any of its numbers requires a gradient."""
         if not torch.is_grad_enabled():
             return False
-        tensors = [self.beta, self.terminal, self.scale, *self.values.values()]
-        laws = (self.shocks | self.noise).values()
-        tensors += [law.weights for law in laws if isinstance(law, Finite)]
-        for state in self.states.values():
-            if isinstance(state, Markov):
-                tensors.append(state.P.expect(state.values.detach()))
-        tensors += [f.attached(self._example) for f in self.functions if not f.truth]
+        laws = [law for law in (self.shocks | self.noise).values() if isinstance(law, Finite)]
+        tensors = [self.beta, self.terminal, self.scale, *(law.weights for law in laws)]
+        tensors += [*self.values.values(), *self.parameters.values()]
+        tensors += [P.expect(self.values[name].detach()) for name, P in self.chains.items()]
+        points = self.trial.points(self)
+        tensors += [function.attached(points) for function in self.functions if not function.truth]
         return any(isinstance(x, Tensor) and x.requires_grad for x in tensors)
 
-    @torch.no_grad()
-    def warn_if_changed(self) -> None:
-        """A lambda reads the variables around it when it is called, so a loop can change it."""
-        for function, first in zip(self.functions, self._first, strict=True):
-            now = function(self._example).double()
-            if not now.allclose(first.double(), 1e-7, 0, equal_nan=True):
-                warn(
-                    f"{function.label} gives other results than when the Program was made, since "
-                    "a variable that it reads has changed, as in a loop. The new ones are used, "
-                    "unchecked. Build each Program in a function of its parameters."
-                )
-
-    def _register(self, given: dict[str, dict[str, Any]]) -> None:
+    def _declare_variables(self) -> None:
+        declared = self.declared
         if self.horizon is not None:
-            self.variables["t"] = Variable("period", whole=True, shown=torch.int64)
-            self.values["t"] = torch.arange(self.horizon, dtype=torch.float64)
-        checked: list[Mapping[str, Any]] = [self.states, self.shocks, self.choices, self.noise]
-        for kind, group in zip(given, checked, strict=True):
-            for name, x in group.items():
-                if name in self.variables:
-                    other = self.variables[name].kind
-                    raise ValueError(f"{name!r} names both a {other} and a {kind}. Rename one.")
-                if isinstance(x, Tensor | Markov | Finite):
-                    self.values[name] = x if isinstance(x, Tensor) else x.values
-                    whole = not self.values[name].frac().any()
-                    shown = type_of(given[kind][name]) if isinstance(x, Tensor) else x.shown
-                    self.variables[name] = Variable(kind, whole=whole, shown=shown)
-                else:
-                    shape = (x.size,) if isinstance(x, Continuous) else x.shape
-                    self.variables[name] = Variable(kind, shape)
+            self._add("t", "period", as_listed(range(self.horizon), "horizon"))
+        self.states: dict[str, Tensor | Markov | Continuous] = {}
+        for name, state in _named(declared.states, "states").items():
+            if isinstance(state, Markov | Continuous):
+                self._add(
+                    name, "state", state.listed if isinstance(state, Markov) else (state.size,)
+                )
+            else:
+                self._add(name, "state", _grid(state, name))
+            self.states[name] = (
+                state if isinstance(state, Markov | Continuous) else self.values[name]
+            )
+        with one_warning():
+            self.shocks = as_laws(_named(declared.shocks, "shocks"), "shocks", _MOST_SHOCKS)
+            self.noise = as_laws(_named(declared.noise, "noise"), "noise", _MOST_NOISE)
+        for name, law in self.shocks.items():
+            self._add(name, "shock", law.listed if isinstance(law, Finite) else law.shape)
+        for name, values in (choices := _named(declared.choices, "choices")).items():
+            self._add(name, "choice", as_listed(values, f"choices[{name!r}]"))
+        self.choices = {name: self.values[name] for name in choices}
+        for name, law in self.noise.items():
+            self._add(name, "noise", law.listed if isinstance(law, Finite) else law.shape)
+        self.parameters: dict[str, Tensor] = {}
+        for name, value in _named(declared.parameters, "parameters").items():
+            self.parameters[name] = as_tensor(value, f"parameters[{name!r}]").cpu()
+            self._add(name, "parameter", tuple(self.parameters[name].shape))
 
-    def _transitions(self, given: dict[str, Any]) -> dict[str, Function]:
+    def _add(self, name: str, kind: str, values: Listed | tuple[int, ...]) -> None:
+        """`values` are a list, or else the shape of one."""
+        if name in self.variables:
+            other = self.variables[name].kind
+            raise ValueError(f"{name!r} names both a {other} and a {kind}. Rename one.")
+        self.variables[name] = variable = Variable(kind, (name,) * (kind != "parameter"))
+        if isinstance(values, Listed):
+            self.values[name], variable.shown, variable.labels = values
+            variable.shape, variable.whole = (
+                tuple(values.values.shape[1:]),
+                not values.values.frac().any(),
+            )
+        else:
+            variable.shape = values
+
+    def _declare_derived(self) -> None:
+        """Derived values and the weights of noise, each after those that it takes."""
+        derived = _named(self.declared.derived, "derived")
+        for name in derived:
+            self._add(name, "derived value", ())
+        given = {name: (function, f"derived[{name!r}]") for name, function in derived.items()}
+        for name, law in (self.shocks | self.noise).items():
+            if isinstance(law, Finite) and law.function is not None:
+                given[name] = law.function, f"the weights of {name}"
+        takes = {name: arguments_of(*given[name], self.variables) for name in given}
+        try:
+            order = [
+                name for name in graphlib.TopologicalSorter(takes).static_order() if name in given
+            ]
+        except graphlib.CycleError as error:
+            raise ValueError(
+                f"These take each other in a circle: {', '.join(error.args[1])}."
+            ) from None
+        self.derived: dict[str, Function] = {}
+        self.chances: dict[str, Function] = {}
+        for name in order:
+            function, label = given[name]
+            if name not in derived:
+                self.chances[name] = self._weights(name, function, label)
+                continue
+            if isinstance(function, Followed):
+                self.derived[name] = function.linked(self.variables)
+            else:
+                self.derived[name] = Function(function, label, self.variables, unshaped=True)
+            self.variables[name] = self.derived[name].result
+
+    def _weights(self, name: str, function: Any, label: str) -> Function:
+        variable, order = self.variables[name], list(self.variables)
+        weights = self._chances(name, function, label)
+        for other in weights.names:
+            if order.index(other) > order.index(name):
+                raise ValueError(
+                    f"{label} cannot depend on {other!r}, which is not yet known then."
+                )
+            if variable.kind == "shock" and other in self.continuous("shock"):
+                raise ValueError(
+                    f"{label} cannot depend on {other!r}, since v is a mean over that continuous "
+                    "shock. Give it as (values, weights)."
+                )
+        if variable.kind == "noise":  # a mean over it depends on all that its weights do
+            variable.names = (*weights.names, name)
+        return weights
+
+    def _chances(self, name: str, function: Any, label: str) -> Function:
+        result = Variable("chances", (), shape=(len(self.values[name]),))
+        return Function(function, label, self.variables, result=result, within=CHANCES)
+
+    def _declare_functions(self) -> None:
+        declared, known = self.declared, self.variables
+
+        def optional(name: str, **options: Any) -> Function | None:
+            function = getattr(declared, name)
+            return None if function is None else Function(function, name, known, **options)
+
+        self.reward = Function(declared.reward, "reward", known, within=VALUE)
+        self.feasible = optional("feasible", barred=["noise"], truth=True)
+        self.possible = optional("possible", barred=["shock", *_LATER], truth=True)
+        self.ends = optional("ends", within=CHANCE)
+        self._declare_transitions(_named(declared.transitions, "transitions"))
+        if declared.terminal is not None and self.horizon is None:
+            raise ValueError("terminal is the value after the last period, so it needs a horizon.")
+        options: dict[str, dict[str, Any]] = {
+            "beta": {"within": DISCOUNT},
+            "terminal": {"within": VALUE, "barred": _LATER},
+            "taste_shock_scale": {},
+        }
+        self._amounts = {
+            name: optional(name, **options[name])
+            if callable(given := getattr(declared, name))
+            else given
+            for name in options
+        }
+        for name in self.behind(names_of(self._amounts["terminal"])) & self.shocks.keys():
+            if "t" in names_of(self.chances.get(name)) and self.horizon is not None:
+                raise ValueError(
+                    f"terminal cannot depend on {name!r}: its weights take t, and so have no value "
+                    "after the last period."
+                )
+        if names_of(self._amounts["taste_shock_scale"]):
+            raise ValueError(
+                "taste_shock_scale must be a number, or a function of parameters alone."
+            )
+
+    def _declare_transitions(self, given: dict[str, Any]) -> None:
         for name in given:
             if name not in self.states:
                 raise ValueError(
                     f"transitions has {name!r}, which is no state. {nearest(name, self.states)}"
                 )
-        transitions = {}
+        self.transitions: dict[str, Function] = {}
+        self._matrices: dict[str, Kernel | Function] = {}
         for name, state in self.states.items():
-            if isinstance(state, Markov):
-                if name in given:
-                    raise ValueError(f"{name!r} is Markov, and so takes no transition.")
+            if isinstance(state, Markov) and name in given:
+                raise ValueError(f"{name!r} is Markov, and so takes no transition.")
+            if isinstance(state, Markov) and isinstance(state.P, Kernel):
+                self._matrices[name] = state.P
+            elif isinstance(state, Markov) and not isinstance(state.P, Kernel):
+                if (P := self._chances(name, state.P, f"the P of {name}")).names:
+                    self.transitions[name] = self.chances[name] = P
+                else:
+                    self._matrices[name] = Function(state.P, P.label, self.variables, unshaped=True)
             elif name not in given:
                 raise ValueError(
                     f"The state {name!r} has no transition. Give transitions[{name!r}] a function "
                     "for its next value, or make it Markov(values, P)."
                 )
             else:
-                label, shape = f"transitions[{name!r}]", self.variables[name].shape
-                transitions[name] = Function(given[name], label, self.variables, shape=shape)
-        return transitions
-
-    @torch.no_grad()
-    def _try_functions(self) -> None:
-        """A sum or a max over all entries would make the answer depend on how work is split."""
-        self._example = points = self.example(_TRIED)
-        self._first: list[Tensor] = []
-        for function in self.functions:
-            copies = points.plus(values={name: points[name].clone() for name in function.names})
-            whole = function(copies).expand(_TRIED, *function.shape)
-            self._first.append(whole.clone())
-            if changed := [name for name in function.names if not copies[name].equal(points[name])]:
-                raise ValueError(
-                    f"{function.label} changes {changed[0]!r} in place, which other functions "
-                    "would see. Write x = x + y in place of x += y."
+                own, label = copy(self.variables[name]), f"transitions[{name!r}]"
+                within = _POSITION if own.labels else NUMBER
+                self.transitions[name] = Function(
+                    given[name], label, self.variables, result=own, within=within
                 )
-            for part in ([0, 0], [1, 1], [-2, -1]):
-                alone = function(points.take(part))
-                if not alone.double().allclose(whole[part].double(), 1e-4, 1e-9, equal_nan=True):
-                    raise ValueError(
-                        f"{function.label} must work entry by entry, but its result at a point "
-                        "changed with the other points. Use torch.maximum(a, b) in place of "
-                        "a.max(), and declare what is random in shocks or noise."
-                    )
+
+    def _bind(self) -> None:
+        """What depends on parameters alone is a constant, as if the user had written its value."""
+        nowhere = Points(self, {})
+
+        def amount(name: str, low: float, ends: str) -> Any:
+            given = self._amounts[name]
+            if isinstance(given, Function):
+                if given.names or not (given.arguments or name == "taste_shock_scale"):
+                    return given
+                given = given(nowhere)
+            return as_scalar(0.0 if given is None and low else given, name, low, math.inf, ends)
+
+        self.beta: Function | Tensor = amount("beta", 0, "[)")
+        self.terminal: Function | Tensor = amount("terminal", -math.inf, "()")
+        scale = amount("taste_shock_scale", 0, "[)")
+        self.scale: Tensor | None = scale if scale > 0 else None
+        self.chains: dict[str, Kernel] = {}
+        for name, P in self._matrices.items():
+            if isinstance(P, Function):
+                matrix, count = P(nowhere), len(self.values[name])
+                if matrix.shape not in ((count,), (count, count)):
+                    raise ValueError(f"{P.label} must have {count} columns, and 1 or {count} rows.")
+                P = as_square_kernel(matrix.expand(count, count), P.label, Axis())
+            self.chains[name] = P
 
 
-def _named(group: Any, kind: str) -> dict[str, Any]:
+def _named(group: Any, argument: str) -> dict[str, Any]:
     group = {} if group is None else group
     if not isinstance(group, Mapping):
-        plural = kind + "s" * (kind != "noise")
-        raise ValueError(f"{plural} must be a dict by name, not {type(group).__name__}.")
+        raise ValueError(f"{argument} must be a dict by name, not {type(group).__name__}.")
     for name in group:
         if not (isinstance(name, str) and name.isidentifier()):
-            raise ValueError(f"{name!r} cannot name a {kind}: no function could take it.")
+            raise ValueError(f"{name!r} cannot be a name in {argument}: no function could take it.")
     return dict(group)
 
 
-def _state(value: Any, name: str) -> Tensor | Markov | Continuous:
-    if isinstance(value, Markov | Continuous):
-        return value
+def _grid(value: Any, name: str) -> Listed:
     if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 2:
         raise ValueError(f"states[{name!r}] is a pair. For a chain, write Markov(values, P).")
-    grid = as_values(value, f"states[{name!r}]")
-    if len(falls := (grid.diff() <= 0).nonzero()):
+    listed = as_listed(value, f"states[{name!r}]")
+    if len(falls := ((grid := listed.values).diff() <= 0).nonzero()):
         i = int(falls[0])
         raise ValueError(
             f"The grid of {name!r} must be sorted and strictly increasing, but {grid[i]:g} is "
             f"followed by {grid[i + 1]:g}."
         )
-    return grid
-
-
-def _amount(value: Any, name: str) -> Tensor:
-    return as_scalar(value, name, 0, math.inf, "[)")
+    return listed

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from faithful_sa.core.axes import Axis, aligned
 from faithful_sa.core.inputs import Array
 from faithful_sa.core.noise import Noise
 from faithful_sa.markov.convert import as_weights
 from faithful_sa.markov.stored import DenseKernel
-from faithful_sa.program.variables import as_values, type_of
+from faithful_sa.program.variables import as_listed, axis_of
 
 _EDGE = 2**-52  # uniforms keep this far from 0 and 1, where a quantile is infinite
 _TAIL = 1e-15  # the mass that is left out at each end of a discrete law, about that of rounding
@@ -26,29 +25,38 @@ _COUNTS = (
 
 
 class Finite:
-    """A law with `weights` on `values`. `tails` are the values and weights that were left out."""
+    """A list of `values` with `weights`, or with a `function` for those.
 
-    shape: tuple[int, ...] = ()
+    `tails` are the values and the weights that were left out.
+    """
+
+    shape: tuple[int, ...] = ()  # of the uniform numbers for one draw
 
     def __init__(
         self, values: Array, weights: Array, name: str, tails: tuple[Tensor, Tensor] | None = None
     ) -> None:
-        self.tails = tails
-        self.weights = as_weights(weights, f"The weights of {name}", outcomes := Axis())
         label = f"The values of {name}"
-        self.values = as_values(aligned(values, label, [outcomes]), label)
-        self.shown = type_of(values)
+        self.tails, outcomes = tails, axis_of(values, label)
+        self.function = weights if callable(weights) else None
+        weights = np.full(len(values), 1 / max(len(values), 1)) if callable(weights) else weights
+        self.weights = as_weights(weights, f"The weights of {name}", outcomes)
+        self.listed = as_listed(values, label, outcomes, vectors=True)
+        self.values = self.listed.values
         if len(self.values) != len(self.weights):
-            raise ValueError(f"{name} has {len(values)} values, but {len(weights)} weights.")
+            raise ValueError(f"{name} has {len(values)} values, but {len(self.weights)} weights.")
         self._row = DenseKernel(self.weights.detach()[None])
 
     def from_uniforms(self, u: Tensor) -> Tensor:
-        """Positions among the values, in the shape of u."""
+        """Positions among the values, in the shape of u; or u itself, until a function is known."""
+        if self.function is not None:
+            return u
         steps = self.weights.detach().cumsum(0)
         return torch.searchsorted(steps[:-1], u * steps[-1], right=True)
 
     def draw(self, noise: Noise, count: int) -> Tensor:
-        """Positions among the values, of shape (draws, count)."""
+        """The same, of shape (draws, count)."""
+        if self.function is not None:
+            return noise.uniforms((count,))
         return self._row.sampler(torch.zeros(count, dtype=torch.int64))(noise).long()
 
 
@@ -70,7 +78,10 @@ class Distribution:
                 raise ValueError(f"{name} needs its parameters: {error}.") from None
             self.shape, self._quantile = np.shape(median), _scipy_quantile
         elif hasattr(law, "rvs"):
-            self.shape, self._quantile = np.shape(law.rvs(random_state=0)), _scipy_sample
+            self.shape, self._quantile = (
+                np.shape(law.rvs(size=2, random_state=0))[1:],
+                _scipy_sample,
+            )
         else:
             raise ValueError(
                 f"{name} must be (values, weights), a torch.distributions object or a frozen "
@@ -79,7 +90,7 @@ class Distribution:
         if not self.from_uniforms(torch.full((2, *self.shape), 0.5).double()).isfinite().all():
             raise ValueError(f"{name} gives draws that are not finite. Check its parameters.")
 
-    def listed(self, name: str) -> Finite | None:
+    def as_list(self, name: str) -> Finite | None:
         """A discrete law without its far tails. None if its outcomes are too many."""
         law = self._law
         if self.shape or (found := _masses(law)) is None:
@@ -91,6 +102,7 @@ class Distribution:
             not getattr(law, "has_enumerate_support", False) and kept[[0, -1]].any()
         ):
             return None
+        weights = _unclamped(law, values, weights)
         cut = ~kept & (weights > 0)
         tails = (values[cut].double(), weights[cut].double()) if cut.any() else None
         values, weights = values[kept], weights[kept]
@@ -119,7 +131,7 @@ def as_laws(given: dict[str, Any], group: str, most: int) -> dict[str, Law]:
     listed = laws | {
         name: found
         for name, law in laws.items()
-        if isinstance(law, Distribution) and (found := law.listed(f"{group}[{name!r}]"))
+        if isinstance(law, Distribution) and (found := law.as_list(f"{group}[{name!r}]"))
     }
     joint = math.prod(len(law.values) for law in listed.values() if isinstance(law, Finite))
     return listed if joint <= most else laws
@@ -137,7 +149,10 @@ def _masses(law: Any) -> tuple[Tensor, Tensor] | None:
     """A discrete law on its whole support, or on the whole numbers around its middle."""
     steps = torch.arange(-_REACH, _REACH + 1, dtype=torch.float64)
     if not isinstance(law, torch.distributions.Distribution):
-        if not hasattr(law, "pmf"):
+        # SciPy's newer continuous distributions have a pmf too, which may never return.
+        smooth = any(kind.__name__ == "ContinuousDistribution" for kind in type(law).__mro__)
+        parts = getattr(law, "components", ())
+        if smooth or len(parts) or not hasattr(law, "pmf"):
             return None
         values = steps + float(_scipy_quantile(law, torch.tensor(0.5)))
         weights = torch.from_numpy(law.pmf(values.numpy()))
@@ -148,6 +163,25 @@ def _masses(law: Any) -> tuple[Tensor, Tensor] | None:
         return None
     values = steps + law.mean.detach().round()
     return values, torch.where(values < 0, 0, law.log_prob(values.clamp(min=0)).exp())
+
+
+def _unclamped(law: Any, values: Tensor, weights: Tensor) -> Tensor:
+    """torch's `log_prob` moves a chance near 0 or 1 to its precision's limit, which is undone."""
+    kinds = torch.distributions
+    if not isinstance(
+        law, kinds.Categorical | kinds.Bernoulli | kinds.Binomial | kinds.NegativeBinomial
+    ):
+        return weights
+    limit, by_logits = 2 * torch.finfo(law.probs.dtype).eps, vars(law).get("_param") is law.logits
+    if by_logits or not ((law.probs < limit) | (law.probs > 1 - limit)).any():
+        return weights
+    p, k = law.probs.double(), values.double().clamp(min=0)
+    if isinstance(law, kinds.Categorical):
+        return p[values]
+    n = torch.as_tensor(getattr(law, "total_count", 1)).double()
+    failures, draws = (n, k + n - 1) if isinstance(law, kinds.NegativeBinomial) else (n - k, n)
+    ways = (draws + 1).lgamma() - (k + 1).lgamma() - (draws - k + 1).lgamma()
+    return ways.exp() * p**k * (1 - p) ** failures * (values >= 0)
 
 
 def _torch_quantile(law: Any, shape: tuple[int, ...]) -> Callable[[Any, Tensor], Tensor]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,11 +36,34 @@ def ravelled(index: Mapping[str, Tensor], axes: Axes) -> Tensor:
     return torch.zeros((), dtype=torch.int64) if flat is None else flat
 
 
+@dataclass
+class Variable:
+    kind: str  # "period", "state", "shock", "choice", "noise", "parameter" or "derived value"
+    names: tuple[str, ...]  # the variables that its value depends on: mostly itself alone
+    shape: Shape = ()  # of one value, on the last axes of its tensors
+    whole: bool = False  # whether all its values are known to be whole numbers
+    shown: torch.dtype = torch.float64  # in tables: int64 or bool, if they were given as such
+    labels: tuple[str, ...] | None = None  # if it is text, which tensors hold as positions
+
+    def shows(self, x: Tensor) -> np.ndarray:
+        """Its values as the user gave them. Text is None where x is NaN."""
+        x = x.detach()
+        if self.labels is not None:
+            return np.array([*self.labels, None], object)[x.nan_to_num(-1).long().numpy()]
+        typed = x.to(self.shown)  # unless x is NaN, or a mean
+        return (typed if typed.double().equal(x) else x).numpy()
+
+    def headings(self, name: str) -> list[str]:
+        """Of its columns in a table."""
+        width = math.prod(self.shape)
+        return [f"{name}_{k}" for k in range(width)] if width > 1 else [name]
+
+
 class Points:
     """`points[name]` is a variable's values. They broadcast to `shape`, before a vector's own axes.
 
     A variable is given by its `values`, or by its `index` in the model's list of them. If it has
-    both, the values count.
+    both, the values count. Parameters and derived values come from the model.
     """
 
     def __init__(
@@ -78,8 +102,15 @@ class Points:
 
         shape = self._broadcast(self.shape, index, values)
         more = Points(self.model, kept(self.index) | index, kept(self.values) | values, shape)
-        more._known |= kept(self._known)
+        new, variables = index.keys() | values.keys(), self.model.variables
+        more._known |= {n: x for n, x in self._known.items() if new.isdisjoint(variables[n].names)}
         return more
+
+    def with_known(self, values: dict[str, Tensor]) -> "Points":
+        """The same points, with other tensors for some of their values."""
+        same = Points(self.model, self.index, self.values, self.shape)
+        same._known |= values
+        return same
 
     def only(self, names: Iterable[str]) -> "Points":
         """These variables alone, in the smallest shape that holds them."""
@@ -114,10 +145,23 @@ class Points:
     def described(self, names: Iterable[str] | None = None) -> str:
         """One point, in the user's names."""
         names = [name for name in self.model.variables if name in self] if names is None else names
-        texts = {n: ", ".join(f"{x:.6g}" for x in self[n].reshape(-1).tolist()) for n in names}
+        texts = {name: self.text(self[name], self.model.variables[name]) for name in names}
         return ", ".join(f"{name} = {text}" for name, text in texts.items()) or "the only state"
 
+    @staticmethod
+    def text(x: Tensor, variable: Variable) -> str:
+        """One value, for a message."""
+        numbers = x.reshape(-1).tolist()
+        if variable.labels and numbers[0] in range(len(variable.labels)):
+            return repr(variable.labels[int(numbers[0])])
+        listed = ", ".join(f"{number:.6g}" for number in numbers).replace("nan", "NaN")
+        return f"[{listed}]" if len(numbers) > 1 else listed
+
     def _looked_up(self, name: str) -> Tensor:
+        if name in self.model.parameters:
+            return self.model.parameters[name]
+        if name in self.model.derived:
+            return self.model.derived[name](self)
         index = self.index[name]
         if self.model.variables[name].kind == "period":  # it passes its list after the last period
             return index.double()

@@ -1,0 +1,104 @@
+"""A choice that a given policy makes. It is then a derived value, and no longer a choice."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.program.model.functions import Function, Range
+from faithful_sa.program.model.points import Points, Variable
+from faithful_sa.program.model.states import by_label
+from faithful_sa.program.model.text import nearest
+
+if TYPE_CHECKING:
+    from faithful_sa.program.model.declaration import Declaration
+
+
+def following(model: "Declaration", policy: Any) -> SimpleNamespace:
+    """The arguments of the `Program` in which `policy` makes the choices that it names."""
+    if not isinstance(policy, Mapping) or not any(name in model.choices for name in policy):
+        names = ", ".join(model.choices) or "none"
+        raise ValueError(
+            f"policy must be a dict from choices to functions or arrays. There are: {names}."
+        )
+    rules = {}
+    for name, rule in policy.items():
+        if name in model.choices:
+            rules[name] = Followed.of(model, name, rule)
+        elif name not in model.derived:  # `policy` gives those too
+            raise ValueError(
+                f"policy has {name!r}, which is no choice. {nearest(name, model.choices)}"
+            )
+    declared = vars(model.declared)
+    left = {name: values for name, values in declared["choices"].items() if name not in rules}
+    changes: dict[str, Any] = {"choices": left, "derived": rules | dict(declared["derived"] or {})}
+    changes |= {"parameters": model.parameters} | ({} if left else {"taste_shock_scale": 0.0})
+    return SimpleNamespace(**declared | changes)
+
+
+@dataclass(frozen=True, eq=False)
+class Followed:
+    """It stands among the derived values. With a `table`, `rule` only names that table's axes."""
+
+    label: str
+    choice: Variable
+    values: Tensor
+    rule: Any
+    table: Tensor | None = None
+
+    @classmethod
+    def of(cls, model: "Declaration", name: str, rule: Any) -> "Followed":
+        found = cls(f"policy[{name!r}]", model.variables[name], model.choices[name].detach(), rule)
+        if callable(rule):
+            return found
+        axes = [n for n in model.values if model.variables[n].kind in ("period", "state", "shock")]
+        if model.continuous("state") and np.ndim(rule):
+            raise ValueError(f"{found.label} must be a function, since a state is Continuous.")
+        table = by_label(model, axes, rule, found.label, torch.nan, found.choice.labels)
+
+        def signed() -> None: ...
+
+        taken = [inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY) for n in axes[: table.ndim]]
+        signed.__signature__ = inspect.Signature(taken)  # type: ignore[attr-defined]
+        return replace(found, rule=signed, table=table)
+
+    def __call__(self) -> None:
+        """It is callable only to show its arguments."""
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(
+            self.rule.forward if isinstance(self.rule, torch.nn.Module) else self.rule
+        )
+
+    def linked(self, variables: Mapping[str, Variable]) -> Function:
+        result = replace(self.choice, kind="derived value")
+        kind = Function if self.table is None else _Lookup
+        function = kind(
+            self.rule, self.label, variables, barred=["noise"], result=result, within=self._range()
+        )
+        result.names = function.names
+        if isinstance(function, _Lookup):
+            function.table = self.table
+        return function
+
+    def _range(self) -> Range:
+        """Between the values of a grid a choice still has a meaning, but not between whole ones."""
+        values = self.values
+        if self.choice.shown != torch.float64:
+            return Range(lambda x: torch.isin(x, values), "It must be one of that choice's values")
+        slack = 1e-9 * values.abs().max()
+        low, high = values.min() - slack, values.max() + slack
+        return Range(lambda x: (x >= low) & (x <= high), f"It must lie in [{low:.6g}, {high:.6g}]")
+
+
+class _Lookup(Function):
+    table: Any
+
+    def attached(self, points: Points) -> Tensor:
+        return self.table[tuple(points.index[name] for name in self.names)]
