@@ -9,6 +9,8 @@ from torch import Tensor
 
 from faithful_sa.program.model.declaration import Declaration
 
+_TAIL = 36  # the log odds of the rarest event that stretched points reach
+
 # For each shock, noise and finite state: a position that was drawn, the value of a continuous
 # distribution, or a uniform number where the chances are not known beforehand.
 Luck = dict[str, Tensor]
@@ -42,11 +44,23 @@ class Inversion:
         return luck
 
 
-def sobol(model: Declaration, names: list[str], count: int, seed: int) -> Quadrature:
-    """Scrambled Sobol points of some continuous distributions. Each point has their joint law."""
+def sobol(
+    model: Declaration, names: list[str], count: int, seed: int, tails: bool = False
+) -> Quadrature:
+    """Scrambled Sobol points of some continuous distributions. Each point has their joint law.
+
+    With `tails`, half of them have one coordinate spread evenly in its log odds, and the weights
+    allow for that. An event at the end of a range is then found as closely however rare it is.
+    """
     inversion = Inversion(model, names)
     if not names:
         return Quadrature({}, torch.ones(1, dtype=torch.float64))
     engine = torch.quasirandom.SobolEngine(inversion.dimension, scramble=True, seed=seed)
     u = engine.draw(count, dtype=torch.float64) + 2**-31
-    return Quadrature(inversion(u), u.new_full((count,), 1 / count))
+    if not tails:
+        return Quadrature(inversion(u), u.new_full((count,), 1 / count))
+    rows = torch.arange(count // 2)  # either half of the points is balanced by itself
+    stretched = rows * inversion.dimension // len(rows)
+    u[rows, stretched] = (_TAIL * (2 * u[rows, stretched] - 1)).sigmoid()
+    weights = 1 / (1 + (1 / (2 * _TAIL * u * (1 - u))).mean(1))
+    return Quadrature(inversion(u), weights / weights.sum())

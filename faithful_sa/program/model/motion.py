@@ -14,9 +14,11 @@ from faithful_sa.markov.stored import DenseKernel, StoredKernel
 from faithful_sa.program.model.functions import Function
 from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.luck import Luck
+from faithful_sa.program.model.maximiser import at_quantile
 from faithful_sa.program.model.points import Points
 
 _SNAP = 1e-9  # of a grid's spacing: a next state this close to a point is on it, but for rounding
+_FAR = 1e6  # steps to which a grid is extended
 _MOST_FORMED = 4096  # values of a chain up to which its matrix is formed, to be drawn from
 
 
@@ -57,6 +59,7 @@ class Rule(LawOfMotion):
     state: str
     function: Function
     grid: Tensor | None
+    extended: bool = False  # whether the line through the last two points goes on beyond them
 
     outcomes = 2
 
@@ -68,13 +71,15 @@ class Rule(LawOfMotion):
     def lottery(self, points: Points, used: Tensor | None = None) -> Lottery:
         assert self.grid is not None
         x = self.function(points, used)
+        if self.function.result.labels:
+            x = self.function.valid(points)
         for name in self.function.names:  # as where a choice runs over the state's own grid
-            listed = x is points[name] and name not in points.values
+            listed = name in points.model.values and x is points[name] and name not in points.values
             if listed and points.model.values[name].equal(self.grid):
                 return Lottery(points.index[name][None])
         lost = x.isnan()
         broken = bool(lost.any())
-        low, share = locate(self.grid, x.masked_fill(lost, 0) if broken else x)
+        low, share = locate(self.grid, x.masked_fill(lost, 0) if broken else x, self.extended)
         if share is not None:
             lottery = Lottery(torch.stack([low, low + 1]), torch.stack([1 - share, share]))
         else:
@@ -91,16 +96,40 @@ class Rule(LawOfMotion):
         return Points(points.model, {self.state: position}, lost)
 
 
-def locate(grid: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
+@dataclass(frozen=True, eq=False)
+class Chances(LawOfMotion):
+    """A function that gives the chances of a Markov state's next values."""
+
+    state: str
+    function: Function
+
+    @property
+    def outcomes(self) -> int:
+        return self.function.shape[0]
+
+    def lottery(self, points: Points, used: Tensor | None = None) -> Lottery:
+        weight = self.function.valid(points, used).movedim(-1, 0)
+        return Lottery(torch.arange(self.outcomes), weight).lifted(weight.ndim - 1)
+
+    def draw(self, points: Points, luck: Luck) -> Points:
+        position = at_quantile(self.function.valid(points), luck[self.state])
+        return Points(points.model, {self.state: position})
+
+
+Moving = Rule | Chances  # the laws that have a lottery at each point
+
+
+def locate(grid: Tensor, x: Tensor, extended: bool = False) -> tuple[Tensor, Tensor | None]:
     """The grid point below x, and the share of the one above: None if all of x is on the grid.
 
-    Beyond an end of the grid, x counts as that end.
+    Beyond an end of the grid, x counts as that end, unless the grid is `extended`.
     """
     if len(grid) == 1:
         return torch.zeros_like(x, dtype=torch.int64), None
     low = torch.searchsorted(grid.detach()[1:-1], x.detach().contiguous(), right=True)
-    share = ((x - grid.take(low)) / grid.diff().take(low)).clamp(0, 1)
-    rounding = (share.round() - share).detach()
+    share = (x - grid.take(low)) / grid.diff().take(low)
+    share = share.clamp(-_FAR, _FAR) if extended else share.clamp(0, 1)
+    rounding = (share.round().clamp(0, 1) - share).detach()
     on_grid = rounding.abs() < _SNAP
     if not share.requires_grad and on_grid.all():
         return low + (share > 0.5), None

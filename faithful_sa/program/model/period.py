@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,9 +18,9 @@ from faithful_sa.program.model.distributions import Finite
 from faithful_sa.program.model.functions import Function, names_of
 from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.luck import Luck, Quadrature
-from faithful_sa.program.model.motion import Chain, LawOfMotion, Rule
+from faithful_sa.program.model.maximiser import at_quantile
+from faithful_sa.program.model.motion import Chain, Chances, LawOfMotion, Moving, Rule
 from faithful_sa.program.model.points import Points, size, unravelled
-from faithful_sa.program.variables import Markov
 
 _ONE = torch.ones((), dtype=torch.float64)
 _DRAWN = "draw of the noise"
@@ -41,14 +42,11 @@ class Discount:
         return Discount(self.beta if kept(self.beta) else None, ends)
 
     def __call__(self, points: Points, used: Tensor | None = None) -> Tensor | None:
-        """None stands for 1. It is NaN where β is out of range, unless the process ends there."""
-        beta = self.beta
-        if isinstance(beta, Function):
-            beta = beta(points, used)
-            beta = beta.where((beta >= 0) & (beta < math.inf), math.nan)
+        """None stands for 1. It is NaN where a factor is out of range, unless the other is 0."""
+        beta = self.beta.valid(points, used) if isinstance(self.beta, Function) else self.beta
         if self.ends is None:
             return beta
-        going = (~self.ends(points)).double()
+        going = 1 - self.ends.valid(points, used)
         return going if beta is None else weighted(going, beta)
 
     def factor(self, points: Points) -> Tensor:
@@ -58,31 +56,57 @@ class Discount:
 class Period:
     """
     Attributes:
-        laws: each state's law of motion. `chains` and `rules` have those of each kind.
+        laws: each state's law of motion. The `chains` have a matrix, and the others are `moving`.
         discount: β, and the endings.
         stand_ins: for the noises whose outcomes are too many to sum over.
     """
 
-    def __init__(self, model: Declaration, stand_ins: Quadrature) -> None:
-        self.stand_ins = stand_ins
+    def __init__(
+        self, model: Declaration, stand_ins: Quadrature, extended: Collection[str] = ()
+    ) -> None:
+        """The grids of the states that are `extended` go on beyond their ends, along a line."""
         self.model, self.discount = model, Discount(model.beta, model.ends)
-        self.laws: dict[str, LawOfMotion] = {
-            name: Chain(name, state.P)
-            if isinstance(state, Markov)
-            else Rule(name, model.transitions[name], model.values.get(name))
-            for name, state in model.states.items()
+        self.chains, self.stand_ins = model.chains, stand_ins
+        self.rules = {
+            name: Rule(name, function, model.values.get(name), name in extended)
+            for name, function in model.transitions.items()
+            if name not in model.chances
         }
-        self.chains = {n: law.P for n, law in self.laws.items() if isinstance(law, Chain)}
-        self.rules = {n: law for n, law in self.laws.items() if isinstance(law, Rule)}
+        self.moving: dict[str, Moving] = {
+            name: self.rules.get(name) or Chances(name, function)
+            for name, function in model.transitions.items()
+        }
+        self.laws: dict[str, LawOfMotion] = {
+            name: self.moving.get(name) or Chain(name, self.chains[name]) for name in model.states
+        }
 
     def feasible(self, points: Points) -> Tensor | None:
         return None if self.model.feasible is None else self.model.feasible(points)
 
     def reward(self, points: Points, used: Tensor | None = None) -> Tensor:
-        """Its mean over any noise that the points lack."""
-        noisy, chance = self.with_noise(points, self.model.reward.names)
-        reward = self.model.reward(noisy, used)
-        return reward if noisy is points else weighted(chance, reward).sum(0)
+        return self.mean(self.model.reward, points, used)
+
+    def mean(self, function: Function, points: Points, used: Tensor | None = None) -> Tensor:
+        """Over any noise that the points lack."""
+        noisy, chance = self.with_noise(points, function.names, used)
+        values = function(noisy, used)
+        if noisy is points:
+            return values
+        return weighted(chance.view(chance.shape + (1,) * len(function.shape)), values).sum(0)
+
+    def chance(self, points: Points, names: Iterable[str], used: Tensor | None = None) -> Tensor:
+        """That of the values which the points have of these finite shocks or noises."""
+        total, laws = _ONE, self.model.shocks | self.model.noise
+        for name in names:
+            index, law = points.index[name], laws[name]
+            if name in self.model.chances:
+                chances = self.model.chances[name].valid(points, used)
+                shape = np.broadcast_shapes(index.shape, chances.shape[:-1])
+                own = chances.expand(*shape, -1).gather(-1, index.expand(shape)[..., None])
+                total = weighted(total, own[..., 0])
+            elif isinstance(law, Finite):
+                total = weighted(total, law.weights[index])
+        return total
 
     def terminal(self, points: Points) -> Tensor:
         terminal = self.model.terminal
@@ -92,7 +116,9 @@ class Period:
         """How many the noises among `names` have together."""
         return math.prod(map(len, self._weights(names).values()))
 
-    def with_noise(self, points: Points, names: Collection[str]) -> tuple[Points, Tensor]:
+    def with_noise(
+        self, points: Points, names: Collection[str], used: Tensor | None = None
+    ) -> tuple[Points, Tensor]:
         """A new first axis for the outcomes of the noises among `names`, and their chances on it.
 
         Noises that the points have are left as they are. Without others, there is no new axis.
@@ -108,7 +134,10 @@ class Period:
         possible, shape = chance > 0, (-1, *[1] * len(points.shape))
         luck = {name: i[possible].view(shape) for name, i in index.items()}
         luck |= {n: x[luck[_DRAWN]] for n, x in self.stand_ins.luck.items() if n in noise}
-        return self.drawn(points, noise, luck), chance[possible].view(shape)
+        noisy, chance = self.drawn(points, noise, luck), chance[possible].view(shape)
+        if varying := [name for name in weights if name in self.model.chances]:
+            chance = weighted(chance, self.chance(noisy, varying, used))
+        return noisy, chance
 
     def _weights(self, names: Collection[str]) -> dict[str, Tensor]:
         weights = {}
@@ -116,13 +145,21 @@ class Period:
             if name in names and name in self.stand_ins.luck:
                 weights[_DRAWN] = self.stand_ins.weights
             elif name in names and isinstance(law, Finite):
-                weights[name] = law.weights
+                weights[name] = torch.ones_like(law.weights) if law.function else law.weights
         return weights
 
     def drawn(self, points: Points, names: Iterable[str], luck: Luck) -> Points:
         """With these shocks or noises."""
-        listed = {name: luck[name] for name in names if name in self.model.values}
-        return points.plus(listed, {name: luck[name] for name in names if name not in listed})
+        for name in names:  # in order, since the weights of one may take another
+            found = luck[name]
+            if name in self.model.chances and found.is_floating_point():
+                found = at_quantile(self.model.chances[name].valid(points), found)
+            points = (
+                points.plus({name: found})
+                if name in self.model.values
+                else points.plus({}, {name: found})
+            )
+        return points
 
     def moved(self, points: Points, names: Iterable[str], luck: Luck) -> Points:
         """The next values of these states, from points that have their choices and their noise."""
@@ -133,8 +170,14 @@ class Period:
 
     def arrived(self, points: Points, after: Points, luck: Luck) -> Points:
         """The next period, given its states: with its t, and with the shocks that `luck` has."""
-        clock = {} if self.model.horizon is None else {"t": points.index["t"] + 1}
-        return self.drawn(after.plus(clock), [n for n in self.model.shocks if n in luck], luck)
+        shocks = [name for name in self.model.shocks if name in luck]
+        if self.model.horizon is None:
+            return self.drawn(after, shocks, luck)
+        t = points.index["t"] + 1
+        # Weights have no value after the last period, and `terminal` takes none that need it.
+        return self.drawn(
+            after.plus({"t": t.clamp(max=self.model.horizon - 1)}), shocks, luck
+        ).plus({"t": t})
 
     def advance(self, points: Points, luck: Luck, held: Collection[str] = ()) -> Points:
         """From points with their choices and their noise to the next, without states `held`."""
@@ -145,32 +188,44 @@ class Period:
     def require_numbers(self, points: Points, used: Tensor | None = None) -> None:
         """Raise if a function gives NaN, or another value out of range, at a feasible choice."""
         model, feasible = self.model, self.feasible(points)
-        matters = torch.tensor(True) if feasible is None else feasible
-        matters = matters if used is None else matters & used
-        for function in (model.reward, model.beta, *model.transitions.values()):
-            if isinstance(function, Tensor):
-                continue
-            later = function is not model.reward
-            noisy, _ = self.with_noise(points, names_of(function, later and model.ends))
-            x = function(noisy)
-            bad = x.isnan() if function in model.transitions.values() else ~(x < math.inf)
-            bad = bad | (x < 0) if function is model.beta else bad
-            bad = bad.any(-1) if function.shape else bad
-            if later and bad.any():  # nothing follows an end, or a reward of −∞
+        counts = torch.tensor(True) if used is None else used
+        matters = counts if feasible is None else counts & feasible
+        policy = model.followed
+        weights = [function for name, function in model.chances.items() if name not in model.states]
+        later = [f for f in (model.beta, *model.transitions.values()) if isinstance(f, Function)]
+        for function in (*policy, *weights, model.reward, *filter(None, [model.ends]), *later):
+            noisy, chance = self.with_noise(
+                points, names_of(function, function in later and model.ends)
+            )
+            bad = function.out_of_range(function(noisy)) & (chance != 0)
+            if function in later and bad.any():  # nothing follows an end
                 bad = bad & (Discount(ends=model.ends).factor(noisy) != 0)
+            if function in (*later, model.ends) and bad.any():  # nor a reward of −∞
                 bad = bad & (self.reward(points) > -math.inf)
-            if (bad := bad & matters).any():
-                point = noisy.first(bad)
-                found = ", ".join(map(str, function(point).reshape(-1).tolist()))
-                mend = "It must be finite and not negative" if function is model.beta else "Mend it"
-                raise ValueError(
-                    f"{function.label} is {found.replace('nan', 'NaN')} at {point.described()}, "
-                    f"which is feasible. {mend}, or rule that choice out with feasible."
-                )
+            if (bad := bad & (matters if function not in policy else counts)).any():
+                refuse_result(function, noisy.first(bad))
+
+    def require_possible(self, points: Points, what: str) -> None:
+        """`what` says how the points were come to."""
+        if self.model.possible is not None and not (possible := self.model.possible(points)).all():
+            names = [n for n, x in self.model.variables.items() if x.kind in ("period", "state")]
+            raise ValueError(
+                f"{what} {points.first(~possible).described(names)}, where possible is false."
+            )
+
+
+def refuse_result(function: Function, point: Points) -> None:
+    chosen = any(name in point for name in point.model.choices)
+    raise ValueError(
+        f"{function.label} is {point.text(function(point), function.result)} at {point.described()}"
+        f"{', which is feasible' * chosen}. {function.within.demand}"
+        f"{', or rule that choice out with feasible' * chosen}."
+    )
 
 
 def refuse_dead_end(state: Points) -> None:
     raise ValueError(
         f"No choice is feasible at {state.described()}. Each state needs one whose reward is above "
-        "−inf: check feasible, or narrow the range of the states."
+        "−inf, and which avoids any terminal value of −inf. Check feasible, narrow the range of "
+        "the states, or leave this one out with possible."
     )

@@ -39,6 +39,7 @@ def simulate(
     periods, paths = min(periods, model.horizon or periods), as_count(paths, "paths")
     if len(start) not in (1, paths):
         raise ValueError("start must be one state, or one for each of the paths.")
+    period.require_possible(start, "start is")
     rows, rng = _Rows(model, periods * paths), generator(as_count(seed, "seed", 0))
     inversion = Inversion(model, [*model.shocks, *model.noise, *model.states, _CHOICE, _END])
 
@@ -69,12 +70,12 @@ class _Rows:
     """The table so far, as one array with a row for each of its columns."""
 
     def __init__(self, model: Declaration, most: int) -> None:
-        width = 3 + sum(math.prod(x.shape) for x in model.variables.values())
+        width = 3 + sum(math.prod(x.shape) for x in model.shown_variables.values())
         require_memory(3 * most * width, "The simulated paths")
         self._model, self._cells, self._count = model, np.empty((width, most)), 0
 
     def add(self, path: Tensor, step: int, points: Points, reward: Tensor) -> None:
-        count, variables = len(path), self._model.variables
+        count, variables = len(path), self._model.shown_variables
         parts = [
             points[name].expand(count, *x.shape).reshape(count, -1).T
             for name, x in variables.items()
@@ -96,8 +97,7 @@ class _Rows:
         columns, cells = {free("path"): path.astype(np.int64)}, iter(rest)
         if model.horizon is None:
             columns[free("t")] = step.astype(np.int64)
-        for name, variable in model.variables.items():
-            width = math.prod(variable.shape)
-            for heading in [f"{name}_{k}" for k in range(width)] if width > 1 else [name]:
-                columns[heading] = model.shown(name, torch.from_numpy(next(cells))).numpy()
+        for name, variable in model.shown_variables.items():
+            for heading in variable.headings(name):
+                columns[heading] = variable.shows(torch.from_numpy(next(cells)))
         return pd.DataFrame(columns | {free("reward"): reward}, copy=False)
