@@ -19,7 +19,7 @@ from faithful_sa.program.grid.grid import PIECE, Grid, Piece
 from faithful_sa.program.model.lottery import Lottery, weighted
 from faithful_sa.program.model.maximiser import best, maximiser
 from faithful_sa.program.model.period import refuse_dead_end
-from faithful_sa.program.model.points import Points, size
+from faithful_sa.program.model.points import Points, ravelled, size
 
 
 class Options(NamedTuple):
@@ -66,7 +66,21 @@ class Decoder:
             ahead = self.split.first.lottery(self.grid, points, feasible)
         if ahead.weight is not None and feasible is not None and ahead.weight.isnan().any():
             ahead = Lottery(ahead.place, torch.where(feasible, ahead.weight, 0))
+        if (doomed := self.split.doomed) is not None:
+            if self.grid.fixed:
+                doomed = doomed.view(self.split.axes["t"], -1)[self.grid.fixed["t"]]
+            reward = torch.where(ahead(doomed) > 0, -math.inf, reward)
+        if (counted := self.counted(points)) is not None:  # elsewhere any finite value will do
+            reward = reward.where(counted, 0)
+            feasible = None if feasible is None else feasible | ~counted
+            if ahead.weight is not None:
+                ahead = Lottery(ahead.place, ahead.weight.where(counted | ~ahead.weight.isnan(), 0))
         return Options(points, reward, feasible, ahead)
+
+    def counted(self, points: Points) -> Tensor | None:
+        """Which points are not void. None stands for all."""
+        void = self.grid.void
+        return None if void is None else ~void.take(ravelled(points.index, self.grid.axes))
 
     def choice_set(self, points: Points) -> Options:
         """Every choice at these states, along the maximiser's new axis."""
@@ -81,6 +95,8 @@ class Decoder:
         reward = options.reward.expand(options.points.shape)
         if options.feasible is not None:
             reward = torch.where(options.feasible, reward, -math.inf)
+        if options.ahead.weight is not None and options.ahead.weight.isnan().any():
+            reward = reward + 0 * options.ahead.weight.sum(0)
         self.require_finite(top := reward.amax(self.dim(options)), points)
         return top
 

@@ -74,7 +74,8 @@ def _by_markov_state(grid: Grid) -> tuple[float, Tensor]:
     if isinstance(beta, Tensor):
         return beta.item(), beta.expand(size(chains))
     taken = grid.among(beta.names)
-    kept = {n: k for n, k in taken.items() if n in chains or n not in grid.nodes | grid.choices}
+    steered = {*grid.nodes, *grid.choices, *model.chances}
+    kept = {name: n for name, n in taken.items() if name in chains or name not in steered}
     others = {name: length for name, length in taken.items() if name not in kept}
     top, most = torch.zeros(tuple(kept.values()), dtype=torch.float64), 0.0
     for piece, points in grid.pieces(others | kept, grid.period.outcomes(beta.names)):
@@ -82,7 +83,9 @@ def _by_markov_state(grid: Grid) -> tuple[float, Tensor]:
         # Values out of range are refused where they are feasible, and ignored elsewhere.
         values = beta(noisy).nan_to_num(0, 0, 0).clamp(min=0)
         most = max(most, values.max().item())
-        mean = (values if noisy is points else (chance * values).sum(0)).expand(points.shape)
+        mean = (values if noisy is points else (chance.nan_to_num() * values).sum(0)).expand(
+            points.shape
+        )
         here = piece[len(others) :]
         top[here] = torch.maximum(top[here], mean.reshape(-1, *top[here].shape).amax(0))
     for name in reversed(kept):

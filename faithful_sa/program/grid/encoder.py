@@ -5,6 +5,7 @@
 The Markov states are applied one at a time, so that their product is never formed.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -17,7 +18,9 @@ from faithful_sa.markov.kernel import Kernel
 from faithful_sa.program.grid.factorisation import Factorisation
 from faithful_sa.program.grid.grid import Grid, Piece
 from faithful_sa.program.model.distributions import Finite
+from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.lottery import Lottery
+from faithful_sa.program.model.period import refuse_result
 from faithful_sa.program.model.points import Points, ravelled, size
 
 _KEPT = 2**21  # outcomes up to which they are kept from one use to the next
@@ -33,11 +36,16 @@ class Encoder:
         self._kept: dict[bool, list[Part]] = {}
 
     def over_shocks(self, v: Tensor) -> Tensor:
-        """The mean over the finite shocks."""
-        for law in reversed(self.model.shocks.values()):
-            if isinstance(law, Finite):
-                v = v @ law.weights
-        return v
+        """From a packed v to its mean at each node, which is 0 at one that is impossible."""
+        grid = self.grid
+        if not any(name in self.model.chances for name in grid.shocks):
+            for law in reversed(self.model.shocks.values()):
+                v = v @ law.weights if isinstance(law, Finite) else v
+            return grid.unpacked(v)
+        terms = v.new_empty(v.shape)
+        for piece, points in grid.pieces(grid.packed_axes, max(grid.shocks.values())):
+            terms[piece] = v[piece] * grid.chance(points)
+        return grid.unpacked(terms.flatten(-len(grid.shocks)).sum(-1))
 
     def over_chains(
         self, f: Tensor, how: Callable[[Kernel, Tensor], Tensor] = Kernel.expect
@@ -48,25 +56,57 @@ class Encoder:
             f = how(P, f.movedim(axis, -1)).movedim(-1, axis)
         return f
 
-    def ahead(self, v: Tensor) -> Tensor:
-        """u, flat, from a v whose continuous shocks are averaged out."""
-        mean = self.over_shocks(v)
+    def onward(self, f: Tensor, after_last: Tensor | float) -> Tensor:
+        """From f at the nodes to its mean a period later, flat. Only the chains and t move."""
         if "t" in self.grid.nodes and self.model.horizon is not None:
-            mean = torch.cat([mean[1:], self.over_shocks(self.terminal())[None]])
-        return self.over_chains(mean).reshape(-1)
+            f = torch.cat([f[1:], (torch.zeros_like(f[0]) + after_last)[None]])
+        return self.over_chains(f).reshape(-1)
+
+    def ahead(self, v: Tensor) -> Tensor:
+        """u, flat, from a packed v whose continuous shocks are averaged out."""
+        whole = self.model.horizon is not None and not self.grid.fixed
+        return self.onward(self.over_shocks(v), self.terminal() if whole else 0.0)
 
     def terminal(self) -> Tensor:
-        """v after the last period."""
-        grid, terminal = self.grid.at(self.model.horizon or 0), self.model.terminal
-        if isinstance(terminal, Tensor):
-            return terminal.expand(tuple(grid.axes.values()))
-        v = torch.empty(tuple(grid.cells.values()), dtype=torch.float64)
-        for piece, points in grid.pieces(grid.cells):
-            v[piece] = values = terminal(points)
-            if not values.isfinite().all():
-                place = points.first(~values.isfinite()).described(terminal.names)
-                raise ValueError(f"terminal is not finite at {place}. Make it so at every state.")
-        return grid.without_draws(v)
+        """The mean of v after the last period, at each state. A −∞ counts as 0: see `doomed`."""
+        values, chances = self.terminal_outcomes()
+        return (values.nan_to_num(neginf=0) * chances).sum(-1)
+
+    def terminal_outcomes(self) -> tuple[Tensor, Tensor]:
+        """v after the last period and its chances, with its shocks on one last axis."""
+        grid, model = self.grid.at(self.model.horizon or 0), self.model
+        shape = tuple(grid.nodes.values())
+        if isinstance(terminal := model.terminal, Tensor):
+            return terminal.expand(*shape, 1), torch.ones(1, dtype=torch.float64)
+        axes = grid.nodes | grid.among(model.behind(terminal.names))
+        values, chances = (torch.empty(tuple(axes.values()), dtype=torch.float64) for _ in range(2))
+        for piece, points in grid.pieces(axes):
+            chance = grid.chance(points, axes)
+            found = terminal(points, chance > 0).where(chance > 0, 0)
+            if (bad := terminal.out_of_range(found)).any():
+                # Only now is `possible` asked about a period that it may know nothing of.
+                counts = bad if model.possible is None else bad & model.possible(points)
+                if counts.any():
+                    refuse_result(terminal, points.first(counts))
+            values[piece], chances[piece] = found.masked_fill(bad, 0), chance.nan_to_num()
+        return values.view(*shape, -1), chances.view(*shape, -1)
+
+    def doomed(self) -> Tensor | None:
+        """As in `Factorisation`. Choices that lead there are ruled out, so w can stay finite."""
+        ruin = (self.terminal_outcomes()[0] == -math.inf).any(-1)
+        if not ruin.any():
+            return None
+        if drawn := set(self.model.only_drawn) & (
+            self.split.whole.taken | names_of(self.model.terminal)
+        ):
+            raise ValueError(
+                f"terminal is −inf at some states, and draws of {', '.join(sorted(drawn))} cannot "
+                "show which choices avoid them. Use feasible, or a large finite penalty."
+            )
+        u = self.onward(
+            torch.zeros(tuple(self.grid.nodes.values()), dtype=torch.float64), ruin.double()
+        )
+        return (Encoder(self.grid, replace(self.split, late_reward=False)).after(u) > 0).double()
 
     def after(self, u: Tensor) -> Tensor:
         """w, flat."""
@@ -84,7 +124,7 @@ class Encoder:
         Many outcomes of noise reach the same few nodes, so their weights are added up once.
         """
         grid, move = self.grid, self.split.second
-        if not move.noise or self.split.late_reward:
+        if not (move.noise or any(law.outcomes > 2 for law in move.laws)) or self.split.late_reward:
             return None
         nodes = grid.live(move.target)
         kept = {name: axis for name in nodes if isinstance(axis := move.sources[name], str)}

@@ -10,14 +10,15 @@ state's next value an axis. Noise belongs in the second, where its draw is outsi
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from faithful_sa.program.grid.grid import Grid
+from faithful_sa.program.grid.grid import Grid, described
 from faithful_sa.program.grid.move import Move, next_of
 from faithful_sa.program.model.functions import Function, names_of
-from faithful_sa.program.model.motion import Rule
+from faithful_sa.program.model.motion import Moving
 from faithful_sa.program.model.points import Axes, size
 
 _SMALL = 2**20  # entries of w beyond which finite noise is summed in the first move, to save memory
@@ -33,6 +34,7 @@ class Factorisation:
         first, second: the moves, from a choice to w and from w to the nodes.
         whole: both in one.
         late_reward: whether the reward is in the second move, as it is with continuous noise.
+        doomed: 1 at the entries of the flat w that can lead to a terminal value of −∞, and else 0.
     """
 
     axes: Axes
@@ -40,6 +42,7 @@ class Factorisation:
     second: Move
     whole: Move
     late_reward: bool
+    doomed: Tensor | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,13 +69,26 @@ def factorise(grid: Grid) -> Factorisation:
 
 
 def _smallest(grid: Grid, late: list[Function]) -> list[Function]:
-    """`late`, and those transitions with which w is smallest. At a tie, D is spared the work."""
+    """`late`, and those transitions with which w is smallest. At a tie, D is spared the work.
+
+    A Markov state's function in the first move multiplies D's work by its outcomes, so it goes
+    there only if w shrinks by more than that.
+    """
     model = grid.model
     passing = {*model.shocks, *model.noise}
     free = [f for f in model.transitions.values() if f not in late and not passing & set(f.names)]
     counts = range(len(free), -1, -1) if len(free) <= _MOST_SEARCHED else (len(free), 0)
     splits = ([*late, *more] for n in counts for more in itertools.combinations(free, n))
-    return min(splits, key=lambda split: size(_axes(grid, split)))
+
+    def burden(split: list[Function]) -> int:
+        summed = [
+            grid.nodes[n]
+            for n, f in model.transitions.items()
+            if n in model.chances and f not in split
+        ]
+        return size(_axes(grid, split)) * math.prod(summed)
+
+    return min(splits, key=burden)
 
 
 def _axes(grid: Grid, late: list[Function]) -> Axes:
@@ -87,23 +103,23 @@ def _axes(grid: Grid, late: list[Function]) -> Axes:
 
 
 def _split(grid: Grid, late: list[Function]) -> Factorisation:
-    model, axes, rules = grid.model, _axes(grid, late), grid.period.rules
+    model, axes, laws = grid.model, _axes(grid, late), grid.period.moving
     discount, noises = grid.period.discount, tuple(model.noise)
 
     def is_late(part: object) -> bool:
         return isinstance(part, Tensor) or part in late
 
-    def sources(target: Axes, moved: dict[str, Rule | str]) -> dict[str, Rule | str]:
+    def sources(target: Axes, moved: dict[str, Moving | str]) -> dict[str, Moving | str]:
         return {axis: moved.get(axis, axis) for axis in target}
 
-    first = sources(axes, {next_of(n): x for n, x in rules.items() if not is_late(x.function)})
-    moved: dict[str, Rule | str] = {name: next_of(name) for name in rules}
-    second = sources(grid.nodes, moved | {n: x for n, x in rules.items() if is_late(x.function)})
+    first = sources(axes, {next_of(n): x for n, x in laws.items() if not is_late(x.function)})
+    moved: dict[str, Moving | str] = {name: next_of(name) for name in laws}
+    second = sources(grid.nodes, moved | {n: x for n, x in laws.items() if is_late(x.function)})
     return Factorisation(
         axes=axes,
         first=Move(axes, first, discount.only(lambda part: not is_late(part)), noises),
         second=Move(grid.nodes, second, discount.only(is_late), noises),
-        whole=Move(grid.nodes, sources(grid.nodes, dict(rules)), discount, noises),
+        whole=Move(grid.nodes, sources(grid.nodes, dict(laws)), discount, noises),
         late_reward=model.reward in late,
     )
 
@@ -123,23 +139,32 @@ def explained(grid: Grid, split: Factorisation) -> list[str]:
     model = grid.model
 
     def listed(axes: Axes) -> str:
-        over = " × ".join(f"{name} ({length:,})" for name, length in axes.items())
-        return f"{size(axes):,} entries, over {over}" if axes else "1 entry"
+        return f"{size(axes):,} entries, over {described(axes)}" if axes else "1 entry"
 
     lines = [
         f"v: {listed(grid.axes)}" + f", averaged over {', '.join(grid.drawn)}" * bool(grid.drawn),
         f"w: {listed(split.axes)}. It is the expected value after the choice.",
-        f"action values: {size(grid.axes) * size(grid.choices):,} entries, computed in pieces",
+        f"action values: {size(grid.packed_axes | grid.choices):,} entries, computed in pieces",
     ]
+    if grid.possible is not None:
+        lines.append(
+            f"Only {len(grid.possible):,} of the {size(grid.nodes):,} states are possible."
+        )
     if markov := [name for name in model.states if name not in model.transitions]:
         lines.append(f"w keeps {', '.join(markov)}, since a Markov state foretells its next value.")
     for name, function in model.transitions.items():
         if next_of(name) in split.axes:
             lines.append(f"w is read at the next {name}, however that was reached.")
+        elif name in model.chances:
+            taken = ", ".join(function.names)
+            lines.append(f"w keeps {taken}, which set the chances of the next {name}.")
         else:
             lines.append(
                 f"The next {name} depends on {', '.join(function.names) or 'nothing'} alone."
             )
+    for name, function in model.chances.items():
+        if name not in model.states and function.names:
+            lines.append(f"The weights of {name} depend on {', '.join(function.names)}.")
     first, second = split.first.discount, split.second.discount
     late = [second.beta, second.ends, model.reward if split.late_reward else None]
     lines += [f"{f.label} is averaged in w too." for f in late if isinstance(f, Function)]

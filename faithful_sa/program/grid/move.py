@@ -10,7 +10,7 @@ from torch import Tensor
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.lottery import Lottery
-from faithful_sa.program.model.motion import Rule
+from faithful_sa.program.model.motion import Moving
 from faithful_sa.program.model.period import Discount
 from faithful_sa.program.model.points import Axes, Points, ravelled, size, unravelled
 
@@ -28,12 +28,12 @@ class Move:
     """
 
     target: Axes
-    sources: dict[str, Rule | str]
+    sources: dict[str, Moving | str]
     discount: Discount
     noises: tuple[str, ...]
 
     @cached_property
-    def laws(self) -> list[Rule]:
+    def laws(self) -> list[Moving]:
         return [law for law in self.sources.values() if not isinstance(law, str)]
 
     @cached_property
@@ -79,7 +79,7 @@ class Move:
         if self.parts:
             lotteries = (self._of(part, grid, points, used) for part in self.parts)
             return reduce(Lottery.times, lotteries)
-        noisy, chance = grid.period.with_noise(points, self.noise)
+        noisy, chance = grid.period.with_noise(points, self.noise, used)
         lottery = Lottery(_NOWHERE[None]).lifted(ndim := len(noisy.shape))
         for axis, length in grid.live(self.target).items():
             if isinstance(source := self.sources[axis], str):

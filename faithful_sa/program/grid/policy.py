@@ -1,5 +1,6 @@
 """The choices of one result. Its table, its paths and its distribution all read this one object."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -8,8 +9,8 @@ from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
 from faithful_sa.program.grid.decoder import Decided, Decoder
-from faithful_sa.program.grid.grid import PIECE
-from faithful_sa.program.model.points import Points, ravelled, size, unravelled
+from faithful_sa.program.grid.grid import PIECE, described
+from faithful_sa.program.model.points import Points, size
 
 _TABULATED = 2**27  # action values up to which paths look their choices up, and do not make them
 
@@ -24,27 +25,64 @@ class Policy:
     def decided(self) -> Decided:
         return self.D.decide(self.w) if self._kept is None else self._kept
 
+    @cached_property
+    def tracked(self) -> bool:
+        """Whether what follows from it needs a gradient."""
+        return torch.is_grad_enabled() and (self.w.requires_grad or self.D.model.tracked())
+
     def values(self, w: Tensor) -> Tensor:
         """v, in the precision of the result's own w, and with its gradient if that has one."""
-        v = self.decided.v
-        if torch.is_grad_enabled() and (w.requires_grad or self.D.model.tracked()):
-            v = self.D.attached(w.double().reshape(-1), self.decided.best)
-        return self.grid.without_draws(v).to(w)
+        v, own = self.decided.v, Policy(self.D, w)
+        v = self.D.attached(own.w, self.decided.best) if own.tracked else v
+        require_memory(
+            size(self.grid.axes), f"v, over {described(self.grid.axes)},", "Use coarser grids"
+        )
+        return self.grid.shown(self.grid.without_draws(v)).to(w)
 
+    @torch.no_grad()
     def choices(self) -> dict[str, Tensor]:
-        """Each choice's best value, shaped like v: its mean, if there are continuous shocks."""
-        index, values = unravelled(self.decided.best, self.grid.choices), self.D.model.choices
-        return {n: self.grid.without_draws(x.detach()[index[n]]) for n, x in values.items()}
+        """Each choice and derived value at the best choice, packed. Text is by its position.
+
+        Over continuous shocks and over noise they are means, and text is the likeliest.
+        """
+        D, grid, model = self.D, self.grid, self.D.model
+        found = {}
+        for name, variable in model.shown_variables.items():
+            if name not in model.choices and name not in model.derived:
+                continue
+            cells, cost = D.empty(*variable.shape), grid.period.outcomes(variable.names)
+            for piece, points in grid.pieces(grid.cells, cost * math.prod(variable.shape)):
+                chosen = D.maximiser.choosing(points, self.decided.best[piece])
+                derived = model.derived.get(name)
+                cells[piece] = (
+                    chosen[name] if derived is None else grid.period.mean(derived, chosen)
+                )
+            likeliest = variable.labels and grid.drawn
+            found[name] = (
+                cells.mode(-1).values
+                if likeliest
+                else grid.without_draws(cells, len(variable.shape))
+            )
+        return found
+
+    def action_values(self) -> Tensor:
+        """q, with the choices on a last axis."""
+        self._require_table("action values")
+        return self.grid.shown(self.grid.without_draws(self.D.action_values(self.w), trailing=1))
 
     def probabilities(self) -> Tensor:
         """Of each choice, on a last axis."""
+        self._require_table("choice probabilities")
         D = self.D
-        require_memory(3 * size(self.grid.cells) * D.count, "The table of choice probabilities")
         if D.maximiser.smooth:
             table = D.maximiser.shares(D.action_values(self.w), -1)
         else:
             table = D.empty(D.count).zero_().scatter_(-1, self.decided.best[..., None], 1.0)
-        return self.grid.without_draws(table, trailing=1)
+        return self.grid.shown(self.grid.without_draws(table, trailing=1))
+
+    def _require_table(self, of: str) -> None:
+        entries = (2 * size(self.grid.cells) + size(self.grid.axes)) * self.D.count
+        require_memory(entries, f"The table of {of}")
 
     def taken(self) -> Iterator[tuple[Points, Tensor]]:
         """The choices that are made at all cells, in pieces, with their probabilities."""
@@ -63,7 +101,7 @@ class Policy:
         D, grid = self.D, self.grid
         at_hand = self._kept is not None or size(grid.cells) * D.count <= _TABULATED
         if at_hand and not (grid.drawn or D.maximiser.smooth):
-            cells = ravelled(rows.index, grid.axes)
+            cells = grid.cell_of(rows)
             return D.maximiser.choosing(rows, self.decided.best.take(cells))
         chosen = []
         for part in torch.arange(len(rows)).split(max(PIECE // (D.count * D.cost), 1)):

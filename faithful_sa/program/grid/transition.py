@@ -18,11 +18,13 @@ from torch import Tensor
 
 from faithful_sa.core.equation import Scaled
 from faithful_sa.markov.kernel import matrix_of
+from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.move import Move
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.lottery import summed
 from faithful_sa.program.model.points import Points, ravelled, size
+from faithful_sa.solvers.derivatives.products import pull
 
 
 class Transition:
@@ -30,7 +32,7 @@ class Transition:
 
     @torch.no_grad()
     def __init__(self, policy: Policy, move: Move) -> None:
-        self._grid = grid = policy.grid
+        self._policy, self._move, self._grid = policy, move, (grid := policy.grid)
 
         def part(points: Points, share: Tensor) -> scipy.sparse.csr_array:
             rows, shape = ravelled(points.index, grid.nodes), (size(grid.nodes),) * 2
@@ -38,13 +40,33 @@ class Transition:
 
         self.M = summed(itertools.starmap(part, policy.taken()))
 
-    def expect(self, f: Tensor) -> Tensor:
-        """The mean of f at the next node: M P f."""
-        return torch.from_numpy(self.M @ self._moved(f.numpy()))
+    def expect(self, f: Tensor, attached: bool = False) -> Tensor:
+        """The mean of f at the next node: M P f. If `attached`, it has its gradient."""
+        if not attached:
+            return torch.from_numpy(self.M @ self._moved(f.detach().numpy()))
+        grid, total = self._grid, torch.zeros_like(f)
+        later = Encoder(grid, self._policy.D.split).onward(f.view(tuple(grid.nodes.values())), 0.0)
+        for points, share in self._policy.taken():
+            share = share * grid.chance(points)
+            terms = self._move.lottery(grid, points, share > 0).scaled(share)(later)
+            terms, rows = torch.broadcast_tensors(terms, ravelled(points.index, grid.nodes))
+            total = total.index_add(0, rows.reshape(-1), terms.reshape(-1))
+        return total
 
-    def forward(self, mass: Tensor) -> Tensor:
-        """The law of the next node: mass · M P."""
-        return torch.from_numpy(self._moved(self.M.T @ mass.numpy(), transposed=True))
+    def forward(self, mass: Tensor, attached: bool = False) -> Tensor:
+        """The law of the next node, mass · M P, which is the transpose of `expect`."""
+        if not attached:
+            return torch.from_numpy(self._moved(self.M.T @ mass.detach().numpy(), transposed=True))
+        with torch.enable_grad():
+            f = torch.zeros_like(mass, requires_grad=True)
+            return pull(self.expect(f, attached=True), f, mass, graph=True)
+
+    def lifetime(self, first: Tensor) -> Tensor:
+        """The visits to each node of a cohort that is `first`, until the horizon."""
+        total = first = first.detach()
+        for _ in range((self._grid.model.horizon or 1) - 1):
+            total = total + (first := self.forward(first))
+        return total
 
     def jacobian(self) -> "Scaled | Product":
         """P M, the derivative of the map that solvers iterate."""

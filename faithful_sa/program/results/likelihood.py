@@ -1,5 +1,6 @@
 """log P(choice | state) at observed points, for estimation. It visits only the states seen."""
 
+import math
 from collections.abc import Mapping
 
 import torch
@@ -9,8 +10,8 @@ from faithful_sa.core.choice import Choice
 from faithful_sa.core.inputs import Array, as_tensor, refuse_entries
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.grid import PIECE
-from faithful_sa.program.model.functions import nearest
 from faithful_sa.program.model.points import ravelled, size, unravelled
+from faithful_sa.program.model.text import nearest
 
 
 def log_probabilities(D: Decoder, w: Tensor, given: Mapping[str, Array]) -> Tensor:
@@ -18,8 +19,8 @@ def log_probabilities(D: Decoder, w: Tensor, given: Mapping[str, Array]) -> Tens
     if sigma is None:
         raise ValueError("Choices have a likelihood only if taste_shock_scale is above 0.")
     index = _checked(given, grid.axes | grid.choices, grid.nodes | grid.choices)
-    seen = {name: n for name, n in grid.cells.items() if name in index}
-    hidden = {name: n for name, n in grid.cells.items() if name not in index}
+    seen = {name: n for name, n in grid.axes.items() if name in index}
+    hidden = grid.among([name for name in D.model.shocks if name not in index])
     shape = torch.broadcast_shapes(*(i.shape for i in index.values()))
     states, row = ravelled(index, seen).expand(shape).reshape(-1).unique(return_inverse=True)
     choice = ravelled(index, grid.choices).expand(shape).reshape(-1)
@@ -29,12 +30,17 @@ def log_probabilities(D: Decoder, w: Tensor, given: Mapping[str, Array]) -> Tens
     for first in range(0, len(states), step):
         some = states[first : first + step]
         points = grid.points(unravelled(some[None], seen) | unseen, (size(hidden), len(some)))
+        grid.period.require_possible(points, "A choice is observed at")
         options = D.choice_set(points)
         logs = Choice(scale=sigma).log_probabilities(options.values(w).movedim(D.dim(options), -1))
         rows = ((row >= first) & (row < first + step)).nonzero()[:, 0]
         logs = logs[:, row[rows] - first, choice[rows]]
         if hidden:
-            logs = (logs + grid.chance(points, hidden).log()).logsumexp(0, True)
+            # A shock that was seen tells of the hidden ones that its weights take.
+            chance = grid.chance(points, [*hidden, *D.model.chances]).expand(points.shape)
+            chance = (chance / chance.sum(0))[:, row[rows] - first]
+            terms = (logs + chance.where(chance > 0, 1).log()).where(chance > 0, -math.inf)
+            logs = terms.logsumexp(0, True)
         result[rows] = logs[0]
     return result.view(shape)
 

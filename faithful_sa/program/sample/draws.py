@@ -11,6 +11,7 @@ from faithful_sa.core.noise import Noise
 from faithful_sa.markov.kernel import Kernel
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.grid import Grid
+from faithful_sa.program.model.functions import Function
 from faithful_sa.program.model.luck import Luck
 from faithful_sa.program.model.points import Points, ravelled, size, unravelled
 
@@ -82,29 +83,32 @@ class Arrivals:
         after = grid.points(kept | moved.index, shape)
         weight = move.discount.factor(here).nan_to_num(0, 0, 0).expand(shape).contiguous()
         reward = E.late_reward(here).expand(shape) if E.split.late_reward else None
-        if model.horizon is None:
-            return Arrival(period.arrived(here, after, luck), weight, reward)
-        if not isinstance(model.terminal, Tensor):
+        if isinstance(model.terminal, Function):
             luck |= luck_of(grid, [name for name in model.shocks if name not in luck], noise, count)
-        there, end = period.arrived(here, after, luck), torch.tensor(model.horizon)
-        last = here.index["t"] == model.horizon - 1
-        legacy = weight * last * period.terminal(there.plus({"t": end}))
-        there = there.plus({"t": here.index["t"] + ~last})
-        return Arrival(there, weight * ~last, legacy if reward is None else legacy + reward)
+        there = period.arrived(here, after, luck)
+        if model.horizon is not None:
+            last, end = here.index["t"] == model.horizon - 1, torch.tensor(model.horizon)
+            # What is not finite there, no feasible choice can reach.
+            legacy = weight * last * period.terminal(there.plus({"t": end})).nan_to_num(0, 0, 0)
+            weight, reward = weight * ~last, legacy if reward is None else legacy + reward
+            there = there.plus({"t": here.index["t"] + ~last})
+        there, possible = grid.somewhere_possible(there)
+        return Arrival(there, weight if grid.possible is None else weight * possible, reward)
 
 
 @torch.no_grad()
 def reach(E: Encoder, v: Tensor) -> Tensor:
-    """How far one draw can move each entry of w, given v at the cells: 0 where it is sure."""
+    """How far one draw can move each entry of w, given a packed v: 0 where it is sure."""
     grid, move = E.grid, E.split.second
 
     def highest(f: Tensor, terminal: Tensor | None) -> Tensor:
-        top = f.reshape(*grid.nodes.values(), -1).amax(-1)
+        top = grid.unpacked(f.reshape(size(grid.packed_axes) // size(grid.shocks), -1).amax(-1))
+        top = top.view(tuple(grid.nodes.values()))
         if terminal is not None:
-            top = torch.cat([top[1:], terminal.reshape(1, *top.shape[1:], -1).amax(-1)])
+            top = torch.cat([top[1:], terminal.amax(-1)[None]])
         return E.over_chains(top, _highest).reshape(-1)
 
-    terminal = None if E.model.horizon is None else E.terminal()
+    terminal = None if E.model.horizon is None else E.terminal_outcomes()[0].nan_to_num(neginf=0)
     sides = highest(v, terminal), highest(-v, None if terminal is None else -terminal)
     may_vanish = bool(move.noise and move.discount.names)
     span = torch.empty(tuple(E.axes.values()), dtype=torch.float64)

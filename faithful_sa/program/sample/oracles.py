@@ -73,8 +73,6 @@ def _contraction(D: Decoder) -> tuple[float, bool]:
 
 @torch.no_grad()
 def _doubts(D: Decoder, w: Tensor) -> list[str]:
-    if not D.model.transitions:
-        return []
     D = Decoder(D.grid.with_draws(256, seed=0), D.split)
     if size(D.grid.cells) * max(D.count * D.cost, D.split.whole.cost(D.grid)) > _CHEAP:
         return []
@@ -240,7 +238,15 @@ class Biased(_Drawing):
         return max(self._entries, cells // 2) * self.batch
 
     def decode(self, w: Tensor) -> Tensor:
-        return w
+        grid = self._D.grid
+        if grid.possible is None and grid.void is None:
+            return w
+        return w + grid.shown(w.new_zeros(tuple(grid.packed_axes.values())))
+
+    def exact(self, w: Tensor) -> Tensor | None:
+        return (
+            None if (image := super().exact(w)) is None else image.where(~self.decode(w).isnan(), 0)
+        )
 
     @torch.no_grad()
     def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Sample]:
@@ -254,6 +260,7 @@ class Biased(_Drawing):
         if grid.drawn:
             cells = torch.arange(self.size_of_v).repeat(replicas)[None]
             points = grid.points(unravelled(cells, grid.axes), (len(node), cells.shape[1]))
+            points, _ = grid.somewhere_possible(points)
             luck = luck_of(grid, grid.drawn, noise, cells.shape[1])
             points = grid.period.drawn(points, grid.drawn, luck)
             by_step = self._by_step(self._choice_set(points, replicas), steps)
@@ -265,6 +272,6 @@ class Biased(_Drawing):
     def image(self, sample: Sample, prepared: Tensor) -> Tensor:
         D, w = self._D, sample.mean(prepared.double().reshape(-1)[sample.node])
         if sample.options is None:
-            return self._values(w.view(-1, *D.split.shape)).to(prepared)
+            return self._values(w.view(-1, *D.split.shape), shown=False).to(prepared)
         values = D.value(sample.options, w)
         return values.mean(0).view(prepared.shape).to(prepared)

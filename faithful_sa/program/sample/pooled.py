@@ -45,12 +45,13 @@ class Values:
             )
         return v.view(batch + v.shape[1:]).to(w)
 
-    def __call__(self, w: Tensor, decided_at: Tensor | None = None) -> Tensor:
-        if not self.D.grid.drawn:
-            return self.at_cells(w, decided_at)
-        if w.ndim > len(self.D.split.shape):  # one at a time, since each has all the draws
-            return torch.stack([self(part, decided_at) for part in w])
-        return self.at_cells(w, decided_at).mean(-1)
+    def __call__(self, w: Tensor, decided_at: Tensor | None = None, shown: bool = True) -> Tensor:
+        """With the axes of v. Where it has no value it is NaN if `shown`, and else finite."""
+        grid, batch = self.D.grid, w.ndim - len(self.D.split.shape)
+        if grid.drawn and batch:  # one at a time, since each has all the draws
+            return torch.stack([self(part, decided_at, shown) for part in w])
+        v = grid.without_draws(self.at_cells(w.double(), decided_at)).to(w)
+        return grid.shown(v, batch) if shown else grid.unpacked(v, 0.0, batch)
 
     def _choice_sets(self, batch: int) -> Iterable[tuple[Piece, Options]]:
         D = self.D
@@ -69,7 +70,7 @@ class Nodes(problem.Decoder):
     decided_at: Tensor | None = None
 
     def prepare(self, w: Tensor) -> Tensor:
-        v = self.value(w)
+        v = self.values(w, self.decided_at, shown=False)
         return v.reshape(*v.shape[: v.ndim - len(self.values.D.grid.axes)], -1)
 
     def value(self, w: Tensor) -> Tensor:
@@ -95,8 +96,7 @@ class NextNodes(problem.Source):
 
     def sampler(self, entries: Tensor) -> Callable[[Noise], problem.Drawn]:
         grid = self.E.grid
-        shocks = [name for name in grid.axes if name not in grid.nodes]
-        arrivals = Arrivals(self.E, entries, shocks, self.common)
+        arrivals = Arrivals(self.E, entries, grid.shocks, self.common)
 
         def draw(noise: Noise) -> problem.Drawn:
             points, weight, reward = arrivals(noise)
@@ -107,5 +107,10 @@ class NextNodes(problem.Source):
 
     def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
         # A reward with continuous noise is never sure, even before any has been drawn.
+        grid = self.E.grid
         unsure = torch.finfo(g.dtype).tiny * self.E.split.late_reward
-        return reach(self.E, g.double()).to(g) + rewards + unsure
+        return (
+            reach(self.E, grid.packed(g.double().view(tuple(grid.axes.values())))).to(g)
+            + rewards
+            + unsure
+        )

@@ -24,16 +24,21 @@ def backward(D: Decoder) -> Equation:
     assert model.horizon is not None
     tracked, timeless = model.tracked(), not split.late_reward and "t" not in split.second.taken
     periods = []
-    v, encoder, decoder = Encoder(grid, split).terminal(), None, _Periods(grid.at(0), split)
+    mean, encoder, decoder = Encoder(grid, split).terminal(), None, _Periods(grid.at(0), split)
     for t in reversed(range(model.horizon)):
         decoder.grid = now = grid.at(t)
         if encoder is None or not timeless:
             encoder = Encoder(now, split)
         with torch.set_grad_enabled(tracked):
-            w = encoder.after(encoder.ahead(v))
-            periods.append((w, *(decided := decoder.decide(w))))
-            v = decoder.attached(w, decided.best) if tracked else decided.v
-    w, v, chosen = (torch.stack(part[::-1]) for part in zip(*periods, strict=True))
+            w = encoder.after(encoder.onward(mean, 0.0))
+            v, chosen = decoder.decide(w)
+            periods.append((w, v.view(-1), chosen.view(-1)))
+            if t:
+                mean = Encoder(now, split).over_shocks(
+                    decoder.attached(w, chosen) if tracked else v
+                )
+    w, v, chosen = (torch.cat(part[::-1]) for part in zip(*periods, strict=True))
+    v, chosen = (x.view(tuple(grid.cells.values())) for x in (v, chosen))
     w = w.view(split.shape)
     # Rounding is judged by the largest entry of the image, which should be that of v too.
     image = torch.cat([w.reshape(-1), v.abs().max()[None]]).detach()
@@ -52,7 +57,7 @@ class _Periods(Decoder):
     """Its `grid` moves from period to period. What t does not enter is computed once."""
 
     def choice_sets(self) -> Iterator[tuple[Piece, Points, Options]]:
-        if size(self.grid.cells) * self.count * self.cost > _KEPT:
+        if self.grid.possible is not None or size(self.grid.cells) * self.count * self.cost > _KEPT:
             yield from super().choice_sets()
             return
         for piece, states, points, ahead in self._frames:

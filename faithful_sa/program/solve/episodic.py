@@ -19,8 +19,7 @@ from faithful_sa.program.grid.decoder import Decided, Decoder
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.transition import exogenous_matrix
-from faithful_sa.program.model.distributions import Finite
-from faithful_sa.program.model.lottery import summed
+from faithful_sa.program.model.lottery import Lottery, summed
 from faithful_sa.program.model.points import ravelled, size, unravelled
 from faithful_sa.program.results.edges import remarks
 
@@ -91,10 +90,14 @@ class Episodic(Decoder):
             rows = ravelled(options.points.index, grid.cells | grid.choices)
             shape = (cells * count, size(grid.nodes))
             parts.append(options.ahead.matrix(rows, own.isfinite().double(), shape))
-        to_nodes, onward = summed(parts), exogenous_matrix(grid)
-        for law in grid.model.shocks.values():
-            assert isinstance(law, Finite)
-            onward = scipy.sparse.kron(onward, law.weights.detach().numpy()[None], format="csr")
+        shape = (size(grid.nodes), cells)
+        to_cells = summed(
+            Lottery(grid.cell_of(x)[None]).matrix(
+                ravelled(x.index, grid.nodes), grid.chance(x), shape
+            )
+            for _, x in grid.pieces(grid.cells)
+        )
+        to_nodes, onward = summed(parts), exogenous_matrix(grid) @ to_cells
         require_memory(8 * to_nodes.nnz * np.diff(onward.indptr).max(), what, "Use a beta below 1")
         return reward.view(self._shape), (to_nodes @ onward).sorted_indices()
 

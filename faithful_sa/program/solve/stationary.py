@@ -34,7 +34,7 @@ class Stationary:
         self._horizon = horizon = horizon if self._shifts else max(horizon, 2)
         self._gain = 1.0 if self._shifts else max(most, 1e-3) * horizon / (horizon - 1)
         outcomes = size(D.grid.cells) * D.count * D.split.whole.cost(D.grid)
-        reachable = size(D.grid.nodes) * size({n: D.grid.nodes[n] for n in D.model.transitions})
+        reachable = size(D.grid.nodes) * size(D.grid.among(D.model.transitions))
         stored = D.model.scale is None or min(outcomes, reachable) <= _MOST_SMOOTH
         return Equation(
             apply=self._apply,
