@@ -72,6 +72,11 @@ def distributions(*factors: Matrix) -> Tensor:
     return _table(classes, math.prod(chain.shape[0] for chain in chains))
 
 
+def count_classes(P: Matrix) -> int:
+    """How many recurrent classes, and so stationary distributions, a chain has."""
+    return len(_recurrent_states(_as_sparse(P)))
+
+
 def _as_sparse(P: Matrix) -> scipy.sparse.csr_array:
     entries = P.detach().cpu().numpy() if isinstance(P, Tensor) else P
     chain = scipy.sparse.csr_array(entries, dtype=np.float64, copy=True)

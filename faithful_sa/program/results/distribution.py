@@ -1,107 +1,241 @@
-"""The stationary distribution under the best choices: ψ = ψ M P, and entrants for all who leave."""
+"""The long-run law under a policy: ψ = ψ M P, with entrants in place of all who leave.
+
+Its gradient is by the implicit function theorem, on the visits x = source + x M P to some nodes. If
+all leave in time, the source is the entrants. If not, it is one node of each recurrent class.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 import scipy.sparse
 import torch
 from scipy.sparse import csgraph
 from torch import Tensor
 
-from faithful_sa.core.inputs import Array, as_tensor
+from faithful_sa.core.equation import Equation, Scaled
+from faithful_sa.core.errors import warn
+from faithful_sa.core.inputs import Array, require_finite
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.markov import stationary
+from faithful_sa.program.grid.decoder import Decoder
+from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
-from faithful_sa.program.grid.transition import Transition
-from faithful_sa.program.model.distributions import Finite
-from faithful_sa.program.model.period import Discount
+from faithful_sa.program.grid.transition import Product, Transition
+from faithful_sa.program.model.lottery import weighted
+from faithful_sa.program.model.luck import sobol
+from faithful_sa.program.model.period import Discount, Period
+from faithful_sa.program.model.points import ravelled, size, unravelled
+from faithful_sa.program.model.states import by_label
 from faithful_sa.solvers.algebra.krylov import krylov
+from faithful_sa.solvers.algebra.linear import LinearSolver
+from faithful_sa.solvers.derivatives.implicit import with_gradient
 
-_FORMED = 2**16  # entries up to which the chain is formed, and solved by elimination
+_ELIMINATED, _FORMED = 2**16, 2**22  # entries up to which a chain is formed: for ψ, and for visits
 _ROUNDING = 1e-12  # a smaller chance of leaving is none
 _AGREEMENT = 1e-9  # in total mass, between two starts
+_WORK, _FEWEST, _MOST = 2**23, 2**9, 2**18  # for the draws that stand in for continuous variables
+_OF_ITSELF, _OF_ALL = 0.02, 1e-6  # the error allowed in a probability, from those draws
 
 
-@torch.no_grad()
 def distribution(policy: Policy, entrants: Array | None) -> Tensor:
-    model, shape = policy.grid.model, tuple(policy.grid.nodes.values())
-    chain = Transition(policy, replace(policy.D.split.whole, discount=Discount(ends=model.ends)))
-    leaving = 1 - chain.expect(torch.ones(math.prod(shape), dtype=torch.float64))
-    leaving *= leaving > _ROUNDING
-    if entrants is None and leaving.any():
-        raise ValueError(
-            "The process can end under this policy, so it has no stationary distribution of its "
-            "own. Give entrants, the law of the states of those who replace the ones that leave."
-        )
-    law = None if entrants is None else _as_law(entrants, shape[model.horizon is not None :])
-
-    def forward(psi: Tensor) -> Tensor:
-        return chain.forward(psi) + (0 if law is None else psi @ leaving * law)
-
-    if law is not None and model.horizon is not None:
-        psi: Tensor | None = _by_age(chain, law, model.horizon)
-    else:
-        psi = _iterated(forward, shape) if chain.entries > max(_FORMED, chain.M.nnz) else None
-    psi = (_eliminated(chain, leaving, law) if psi is None else psi).view(shape)
-    for shock in model.shocks.values():
-        if isinstance(shock, Finite):
-            psi = psi[..., None] * shock.weights
-    return psi
+    """Shaped like v."""
+    grid, parts = policy.grid, []
+    for own, psi in _laws(policy, entrants):
+        cells = psi.new_empty(tuple(grid.packed_axes.values()))
+        for piece, points in grid.pieces(grid.packed_axes):
+            cells[piece] = psi[ravelled(points.index, grid.nodes)] * own.grid.chance(points)
+        parts.append(grid.unpacked(cells))
+    return torch.stack(parts).mean(0)
 
 
-def _as_law(entrants: Array, shape: tuple[int, ...]) -> Tensor:
-    weights = as_tensor(entrants, "entrants").detach()
-    if weights.shape != shape:
-        raise ValueError(
-            f"entrants must have an axis for each state, and so the shape {shape}, "
-            f"not {tuple(weights.shape)}."
-        )
+def means(policy: Policy, entrants: Array | None) -> dict[str, Tensor]:
+    """Of every variable that is not text."""
+    model, laws = policy.grid.model, _laws(policy, entrants)
+    variables = {name: x for name, x in model.shown_variables.items() if not x.labels}
+    totals = {name: torch.zeros(x.shape, dtype=torch.float64) for name, x in variables.items()}
+    for own, psi in laws:
+        for points, share in own.taken():
+            mass = psi[ravelled(points.index, own.grid.nodes)] * own.grid.chance(points) * share
+            for name, variable in variables.items():
+                noisy, chance = own.grid.period.with_noise(points, variable.names, mass > 0)
+                weight = weighted(chance, mass / len(laws)).expand(noisy.shape)
+                x = model.derived[name](noisy, weight > 0) if name in model.derived else noisy[name]
+                terms = weighted(weight.view(noisy.shape + (1,) * len(variable.shape)), x)
+                totals[name] = totals[name] + terms.reshape(-1, *variable.shape).sum(0)
+    return totals
+
+
+def _laws(policy: Policy, entrants: Array | None) -> list[tuple[Policy, Tensor]]:
+    """ψ over the nodes. Where draws stand in for a distribution, two sets show their error."""
+    grid = policy.grid
+    first = None if entrants is None else _as_entrants(grid, entrants)
+    if not (grid.drawn or grid.model.continuous("noise")):
+        return [(policy, _LongRun(policy, first).law())]
+    laws = [(own := _refined(policy, seed), _LongRun(own, first).law()) for seed in (2, 3)]
+    one, other = (psi.detach().view(tuple(grid.nodes.values())) for _, psi in laws)
+    for axis, name in enumerate(grid.nodes):
+        p, q = (x.movedim(axis, 0).reshape(grid.nodes[name], -1).sum(1) for x in (one, other))
+        excess = (p - q).abs() / (_OF_ITSELF * (p + q) / 2 + _OF_ALL)
+        if excess.max() > 1:
+            k, drawn = int(excess.argmax()), [*grid.drawn, *grid.model.continuous("noise")]
+            warn(
+                f"Draws stand in for {', '.join(drawn)}, and leave an error in the distribution: "
+                f"the chance of {name} = {grid.model.labels(name)[k]!r} is {(p + q)[k] / 2:.3g}, "
+                f"give or take {(p - q)[k].abs():.1g}. Declare an event by its chance, in Markov, "
+                "ends or (values, weights), and it is exact."
+            )
+            break
+    return laws
+
+
+def _refined(policy: Policy, seed: int) -> Policy:
+    """With as many draws as about a second allows, and with more of them in the tails."""
+    D, grid, noise = policy.D, policy.grid, policy.grid.model.continuous("noise")
+    room = _WORK / (size(grid.packed_axes) * (D.count if grid.drawn or D.maximiser.smooth else 1))
+    room = math.sqrt(room) if grid.drawn and noise else room
+    count = 2 ** int(math.log2(min(max(room, _FEWEST), _MOST)))
+    period = Period(grid.model, sobol(grid.model, noise, count, seed + 2, tails=True))
+    finer = Decoder(grid.with_draws(count, seed, tails=True).with_period(period), D.split)
+    return Policy(finer, policy.w, None if grid.drawn else policy.decided)
+
+
+def _as_entrants(grid: Grid, entrants: Array) -> Tensor:
+    """Over the nodes. They enter in the first period."""
+    weights = by_label(grid.model, list(grid.model.states), entrants, "entrants", 0.0)
+    require_finite(weights, "entrants")
+    if grid.model.states and not weights.ndim:
+        raise ValueError(f"entrants must have an axis for each of {', '.join(grid.model.states)}.")
     if weights.min() < 0 or not weights.any():
         raise ValueError("entrants are weights: none may be negative, and some must be positive.")
-    return weights.reshape(-1) / weights.sum()
+    law = torch.nn.functional.pad(weights.reshape(-1), (0, size(grid.nodes) - weights.numel()))
+    entered = law.nonzero()[:, 0]
+    points = grid.points(unravelled(entered, grid.nodes), (len(entered),))
+    grid.period.require_possible(points, "entrants has weight at")
+    return law / law.sum()
 
 
-def _by_age(chain: Transition, entrants: Tensor, horizon: int) -> Tensor:
-    """One cohort through all periods."""
-    psi = cohort = torch.nn.functional.pad(entrants, (0, (horizon - 1) * len(entrants)))
-    for _ in range(horizon - 1):
-        psi = psi + (cohort := chain.forward(cohort))
-    return psi / psi.sum()
+class _Classes(NamedTuple):
+    laws: Tensor  # a row for each recurrent class, without gradient
+    reached: Tensor  # the nodes that count
+    renewed: bool  # whether all leave in time
 
 
-def _iterated(forward: Callable[[Tensor], Tensor], shape: tuple[int, ...]) -> Tensor | None:
+class _LongRun:
+    def __init__(self, policy: Policy, entrants: Tensor | None) -> None:
+        self._grid = grid = policy.grid
+        self._entrants, move = entrants, policy.D.split.whole
+        self._chain = Transition(policy, replace(move, discount=Discount(ends=grid.model.ends)))
+        self._tracked = policy.tracked or (
+            torch.is_grad_enabled() and getattr(entrants, "requires_grad", False)
+        )
+        ones = torch.ones(size(grid.packed_axes) // size(grid.shocks), dtype=torch.float64)
+        self._possible = grid.unpacked(ones).reshape(-1)
+        leaving = self._possible - self._chain.expect(self._possible)
+        self._leaving = leaving * (leaving > _ROUNDING)
+        if entrants is None and self._leaving.any():
+            raise ValueError(
+                "The process can end under this policy, so it has no stationary distribution of "
+                "its own. Give entrants, the law of the states of those who replace the leavers."
+            )
+
+    def law(self) -> Tensor:
+        with torch.no_grad():
+            laws, reached, renewed = self._classes()
+        if len(laws) == 1 and not self._tracked:
+            return laws[0]
+        if renewed:
+            assert self._entrants is not None
+            x = self._visits(self._entrants, reached, laws[0] / (laws[0] @ self._leaving))
+            return x / x.sum()
+        members = (laws > 0).double() if len(laws) > 1 else reached[None]
+        pinned = torch.zeros_like(reached).index_fill_(0, laws.argmax(1), 1)
+        x = self._visits(laws.sum(0) * pinned, members.sum(0) - pinned, laws.sum(0))
+        shares = torch.ones(1, dtype=torch.float64)
+        if self._entrants is not None and len(laws) > 1:  # who leaves is replaced, and tries again
+            passing = reached - members.sum(0)
+            before = self._visits(self._entrants * passing, passing)
+            shares = members @ (self._entrants + self._forward(before))
+        return x * ((shares / shares.sum() / (members @ x)) @ members)
+
+    def _forward(self, mass: Tensor) -> Tensor:
+        return self._chain.forward(mass, attached=self._tracked)
+
+    def _visits(self, source: Tensor, among: Tensor, known: Tensor | None = None) -> Tensor:
+        """x = source + among · (x M P), with its gradient."""
+        chain, mask = self._chain, among.numpy()
+        J: Scaled | Product = Product(
+            lambda x: mask * chain.forward(torch.from_numpy(x)).numpy(),
+            lambda f: chain.expect(torch.from_numpy(mask * f)).numpy(),
+        )
+        if chain.entries <= _FORMED or known is None:
+            J = Scaled(
+                1, (scipy.sparse.diags_array(mask) @ chain.matrix().T).tocsr().sorted_indices()
+            )
+        x = LinearSolver()(J, source.detach(), 1e-13).d if known is None else known
+        if not self._tracked:
+            return x
+        equation = Equation.of(lambda x: source + among * self._forward(x), horizon=1e3)
+        return with_gradient(replace(equation, jacobian=lambda point: J), equation.evaluate(x))
+
+    def _classes(self) -> _Classes:
+        chain, entrants = self._chain, self._entrants
+        if entrants is not None and self._grid.model.horizon is not None:
+            psi = chain.lifetime(entrants)
+            return _Classes(psi[None] / psi.sum(), self._possible, True)
+
+        def forward(psi: Tensor) -> Tensor:
+            return chain.forward(psi) + (0 if entrants is None else psi @ self._leaving * entrants)
+
+        large = chain.entries > max(_ELIMINATED, chain.M.nnz)
+        found = _iterated(forward, self._possible) if large else None
+        # A smaller flow out cannot be told from the iteration's error.
+        renewed = found is not None and bool(found @ self._leaving > 1e-6)
+        if found is not None and (renewed or not self._leaving.any()):
+            return _Classes(found[None], self._possible, renewed)
+        return self._eliminated()
+
+    def _eliminated(self) -> _Classes:
+        what = "The chain under this policy, which mixes slowly,"
+        require_memory(6 * self._chain.entries, what, "Use simulate")
+        matrix, count = self._chain.matrix(), len(self._leaving)
+        reached = self._possible.nonzero()[:, 0].numpy()
+        if self._entrants is not None:  # all who leave pass through one more node
+            blocks = [
+                [matrix, self._leaving.numpy()[:, None]],
+                [self._entrants.detach().numpy()[None], None],
+            ]
+            matrix = scipy.sparse.block_array(blocks, format="csr")
+            matrix.eliminate_zeros()
+            reached = np.sort(csgraph.breadth_first_order(matrix, count, return_predecessors=False))
+        matrix = matrix[reached][:, reached]
+        if self._entrants is None and stationary.count_classes(matrix) > 1:
+            raise ValueError(
+                "Under this policy some states never reach each other, so there is more than one "
+                "stationary distribution. Give entrants, the law of the states at the start."
+            )
+        found = stationary.distributions(matrix)
+        laws = found.new_zeros(len(found), count + 1).index_copy_(
+            1, torch.as_tensor(reached).long(), found
+        )
+        counted = torch.zeros(count + 1, dtype=torch.float64).index_fill_(
+            0, torch.as_tensor(reached).long(), 1
+        )
+        own = laws[:, :-1]
+        return _Classes(own / own.sum(1, keepdim=True), counted[:-1], bool(laws[:, -1].any()))
+
+
+def _iterated(forward: Callable[[Tensor], Tensor], possible: Tensor) -> Tensor | None:
     """From two starts, since a small residual alone proves nothing. None unless they agree."""
     found = []
-    for start in generator(0).exponential(size=(2, math.prod(shape))) ** 4:
-        psi = torch.from_numpy(start / start.sum())
+    for start in generator(0).exponential(size=(2, len(possible))) ** 4:
+        psi = torch.from_numpy(start) * possible
+        psi /= psi.sum()
         for _ in range(2):
             psi = (psi + krylov(forward, forward(psi) - psi, 1e-7).d).clamp(min=0)
         found.append(psi / psi.sum())
     gaps = (found[0] - found[1], forward(found[0]) - found[0])
     return found[0] if all(gap.abs().sum() < _AGREEMENT for gap in gaps) else None
-
-
-def _eliminated(transition: Transition, leaving: Tensor, entrants: Tensor | None) -> Tensor:
-    what = "The chain under this policy, which mixes slowly,"
-    require_memory(6 * transition.entries, what, "Use simulate")
-    chain = transition.matrix()
-    try:
-        if entrants is None:
-            return stationary.distribution(chain)
-        # All who leave pass through one more state, which is then left out of the count.
-        blocks = [[chain, leaving.numpy()[:, None]], [entrants.numpy()[None], None]]
-        chain = scipy.sparse.block_array(blocks, format="csr")
-        chain.eliminate_zeros()
-        reached = csgraph.breadth_first_order(chain, len(leaving), return_predecessors=False)
-        psi = torch.zeros(chain.shape[0], dtype=torch.float64)
-        psi[reached] = stationary.distribution(chain[reached][:, reached])
-        return psi[:-1] / psi[:-1].sum()
-    except ValueError as error:
-        if "recurrent classes" not in str(error):
-            raise
-        raise ValueError(
-            "Under this policy some states never reach each other, so there is more than one "
-            "stationary distribution. Use simulate, from the start that you have in mind."
-        ) from None
