@@ -25,7 +25,8 @@ def passes(monkeypatch):
 
 def test_savings_takes_one_full_pass(passes):
     model = examples.savings()
-    best = fsa.solve(model)
+    with pytest.warns(UserWarning, match="savings, .* binds"):
+        best = fsa.solve(model)
     assert ends(best.v) == pytest.approx([-57.73219026, -42.81299469], abs=2e-8)
     assert (best.v.shape, best.w.numel(), len(passes)) == ((150, 100), 15_000, 1)
     assert (model.decode(best.w) - best.v).abs().max() < 1e-12
@@ -55,7 +56,8 @@ def test_job_search():
 
 
 def test_life_cycle_takes_one_backward_pass(passes):
-    best = fsa.solve(standard.life_cycle())
+    with pytest.warns(UserWarning, match="saved, .* binds"):
+        best = fsa.solve(standard.life_cycle())
     assert best.v[0, 0].tolist() == pytest.approx([39.85774543, 43.52932896], abs=1e-8)
     assert (best.v.shape, len(passes)) == ((50, 200, 2), 50)
     assert 0 < best.error_bound < 1e-10

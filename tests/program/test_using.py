@@ -14,6 +14,7 @@ from faithful_sa.runs.jobs.program_figures import Section
 from tests.program import standard
 
 
+@pytest.mark.filterwarnings("ignore:The top of the grid")
 def test_the_distribution_is_stationary_under_the_written_out_chain():
     model = examples.savings(points=60, incomes=40)
     w, (_, P) = fsa.solve(model).w, fsa.tauchen(40, rho=0.9, nu=0.1)

@@ -1,30 +1,53 @@
-"""What the grid itself does to an answer: between its points, and at its edges."""
+"""What the grid itself does to an answer: between its points, and at its edges.
+
+An edge can decide in three ways. The policy may leave the grid, and be put back on it. A choice may
+lose only because it would leave. Or the best choice may lie beyond the top of its own list. The
+last two are judged with v extended along its last slope.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Remarks
+from faithful_sa.program.grid.decoder import Decoder
+from faithful_sa.program.grid.encoder import Encoder
+from faithful_sa.program.grid.factorisation import factorise
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
+from faithful_sa.program.grid.transition import Transition
+from faithful_sa.program.model.maximiser import Maximiser
 from faithful_sa.program.model.motion import Rule
-from faithful_sa.program.model.points import ravelled, size
+from faithful_sa.program.model.period import Discount, Period
+from faithful_sa.program.model.points import Points, ravelled, size
+from faithful_sa.solvers.algebra.krylov import krylov
 
 _RARE = 1e-6  # a smaller chance of leaving the grid is not worth a warning
 _BEYOND = 1e-6  # of the grid's spacing, so that rounding is not taken for leaving
+_GAIN = 1e-7  # of a value: less may be rounding, or the solver's error
+# Any grid's top binds for the richest. It matters from these shares of the time or of the states.
+_OF_TIME, _OF_STATES = 0.003, 0.15
+_LASTING = 0.995  # the chance that a path goes on, in counting its time: about 200 periods
+_FEWEST_STATES, _FEWEST_CHOICES = 5, 8  # in a list that is taken for a grid
 
 
 @torch.no_grad()
 def remarks(policy: Policy) -> Remarks:
-    """A note if next states are interpolated, and a warning for each grid the policy leaves."""
-    grid, _ = policy.grid, policy.decided  # now, before any function can change
-    astray = [rule for rule in grid.period.rules.values() if not _stays_on_points(grid, rule)]
+    """A note if next states are interpolated, and a warning for each edge that decides."""
+    grid, edges = policy.grid, _Edges(policy)
+    rules = [rule for rule in grid.period.rules.values() if not rule.function.result.labels]
+    astray = [rule for rule in rules if not _stays_on_points(grid, rule)]
     between = [rule.state for rule in astray if not _gives_whole_numbers(grid, rule)]
     note = (
         f"The bound is for the grid problem, in which the next {' and '.join(between)} is shared "
         "between its neighbours on the grid."
     )
-    doubts = [doubt for rule in astray if (doubt := _leaving(policy, rule))]
-    return Remarks([note] if between else [], doubts, policy)
+    doubts = [edges.leaving(rule) or edges.cut_off(rule) for rule in astray]
+    doubts += [] if any(doubts) else [edges.binding(name, rules) for name in grid.choices]
+    return Remarks([note] if between else [], [doubt for doubt in doubts if doubt], policy)
 
 
 def _stays_on_points(grid: Grid, rule: Rule) -> bool:
@@ -46,29 +69,169 @@ def _gives_whole_numbers(grid: Grid, rule: Rule) -> bool:
     return not any(function(points).nan_to_num().frac().any() for _, points in pieces)
 
 
-def _leaving(policy: Policy, rule: Rule) -> str | None:
-    grid, model, function = policy.grid, policy.grid.model, rule.function
-    values, discount = model.values[rule.state], grid.period.discount
-    slack = _BEYOND * (values.diff().min() if len(values) > 1 else 1)
-    leaving, example = torch.zeros(size(grid.nodes), dtype=torch.float64), ""
-    for points, share in policy.taken():
-        noisy, chance = grid.period.with_noise(points, {*function.names, *discount.names})
-        x = function(noisy)
-        if not (out := (x < values[0] - slack) | (x > values[-1] + slack)).any():
-            continue
-        chance = chance * share * grid.chance(points)
-        out = out & (chance * discount.factor(noisy) > 0)
-        if model.horizon is not None and isinstance(model.terminal, Tensor):
-            out = out & (points["t"] < model.horizon - 1)
-        mass, rows = torch.broadcast_tensors(out * chance, ravelled(points.index, grid.nodes))
-        leaving.index_add_(0, rows.reshape(-1), mass.reshape(-1))
-        if not example and out.any():
-            point = noisy.first(out)
-            example = f"{function(point).item():.6g} from {point.described(function.names)}"
-    if not (count := int((leaving > _RARE).sum())):
-        return None
-    return (
-        f"The chosen policy leaves the grid of {rule.state}, [{values[0]:g}, {values[-1]:g}], "
-        f"at {count:,} of {len(leaving):,} states: it reaches {example}. That counts as "
-        "the nearest end. Widen the grid, or clamp the transition if this is meant."
-    )
+def _outside(rule: Rule, x: Tensor) -> Tensor:
+    assert rule.grid is not None
+    slack = _BEYOND * (rule.grid.diff().min() if len(rule.grid) > 1 else 1)
+    return (x < rule.grid[0] - slack) | (x > rule.grid[-1] + slack)
+
+
+def _span(name: str, values: Tensor | None) -> str:
+    assert values is not None
+    return f"{name}, [{values.min():g}, {values.max():g}]"
+
+
+class _Edges:
+    def __init__(self, policy: Policy) -> None:
+        self._policy, self._grid, self._model = policy, policy.grid, policy.grid.model
+        self._decided = policy.decided  # now, before any of the user's functions can change
+
+    def leaving(self, rule: Rule) -> str | None:
+        grid, model, function, discount = (
+            self._grid,
+            self._model,
+            rule.function,
+            self._grid.period.discount,
+        )
+        leaving, example = torch.zeros(size(grid.nodes), dtype=torch.float64), ""
+        for points, share in self._policy.taken():
+            noisy, chance = grid.period.with_noise(points, {*function.names, *discount.names})
+            if not (out := _outside(rule, function(noisy))).any():
+                continue
+            chance = chance * share * grid.chance(points)
+            out = out & (chance * discount.factor(noisy) > 0)
+            if model.horizon is not None and isinstance(model.terminal, Tensor):
+                out = out & (points["t"] < model.horizon - 1)
+            self._add(leaving, points, chance.where(out, 0))
+            if not example and out.any():
+                point = noisy.first(out)
+                example = f"{function(point).item():.6g} from {point.described(function.names)}"
+        if not (count := int((leaving > _RARE).sum())):
+            return None
+        return (
+            f"The chosen policy leaves the grid of {_span(rule.state, rule.grid)}, at {count:,} of "
+            f"{len(leaving):,} states: it reaches {example}. That counts as the nearest end. Widen "
+            "the grid, or clamp the transition if this is meant."
+        )
+
+    def cut_off(self, rule: Rule) -> str | None:
+        grid, D, names = self._grid, self._policy.D, rule.function.names
+        pieces = grid.pieces(grid.among(names), grid.period.outcomes(names))
+        aims = (rule.function(grid.period.with_noise(points, names)[0]) for _, points in pieces)
+        if D.count == 1 or not any(_outside(rule, x).any() for x in aims):
+            return None
+        wider = self._extended([rule.state])
+        wider.maximiser = Maximiser(self._model)
+        change = Encoder(wider.grid, wider.split).after(self._u) - Encoder(grid, D.split).after(
+            self._u
+        )
+        w = self._policy.w + change
+        (top, chosen), kept = wider.decide(w), wider.following(w, self._decided.best)
+        better = top - kept > _GAIN * (kept.abs() + kept.abs().median())
+        affected, example = torch.zeros(size(grid.nodes), dtype=torch.float64), ""
+        for piece, points in wider.pieces(1) if better.any() else ():
+            self._add(affected, points, better[piece] * grid.chance(points))
+            if not example and better[piece].any():
+                example = (
+                    wider.maximiser.choosing(points, chosen[piece]).first(better[piece]).described()
+                )
+        if not (extent := self._extent(affected)):
+            return None
+        return (
+            f"A choice that leaves the grid of {_span(rule.state, rule.grid)}, counts as its "
+            f"nearest end, and might otherwise have won {extent}, as at {example}. Widen the grid, "
+            "or clamp the transition if this is meant."
+        )
+
+    def binding(self, name: str, rules: list[Rule]) -> str | None:
+        """Would one more step above the top of this choice's list be feasible, and better?"""
+        grid, values = self._grid, self._model.choices[name]
+        if len(values) < _FEWEST_STATES or self._model.variables[name].labels:
+            return None
+        top, below = values.topk(2).values
+        # Short lists, whole numbers and shares mostly end at a real limit, unless at a state's top.
+        is_grid = (
+            len(values) >= _FEWEST_CHOICES and values.frac().any() and (values.min(), top) != (0, 1)
+        )
+        moved = [
+            x for x in rules if name in x.function.names and grid.nodes[x.state] >= _FEWEST_STATES
+        ]
+        if not is_grid and not moved:
+            return None
+        wider = self._extended([rule.state for rule in rules], whole=True)
+        affected = torch.zeros(size(grid.nodes), dtype=torch.float64)
+        for points, share in self._policy.taken():
+            chance = (share * grid.chance(points) * (points[name] == top)).expand(points.shape)
+            if not (at_top := chance > _RARE).any():
+                continue
+            rows = points.take(at_top)
+            beyond = rows.plus({}, {name: (2 * top - below).expand(rows.shape)})
+            try:
+                now, then = (wider.options(x).values(self._u) for x in (rows, beyond))
+                counts = is_grid or sum(self._passes_top(rule, beyond) for rule in moved) > 0
+            except ValueError:  # a table ends there, so the limit is real
+                return None
+            better = (then - now > _GAIN * now.abs()) & counts
+            self._add(affected, rows, chance[at_top] * better)
+        if not (extent := self._extent(affected)):
+            return None
+        return (
+            f"The top of the grid of {_span(name, values)}, binds: more would be chosen {extent}. "
+            f"So the grid decides the answer. Widen it, or put {name} <= {top:g} in feasible if "
+            "that limit is real."
+        )
+
+    def _passes_top(self, rule: Rule, rows: Points) -> Tensor:
+        noisy, _ = self._grid.period.with_noise(rows, rule.function.names)
+        x = rule.function(noisy).expand(noisy.shape).reshape(-1, len(rows))
+        return (_outside(rule, x) & (x > self._model.values[rule.state][0])).any(0)
+
+    def _extended(self, states: Collection[str], whole: bool = False) -> Decoder:
+        """D on longer grids. If `whole`, it reads u and not w."""
+        grid = self._grid.with_period(Period(self._model, self._grid.period.stand_ins, states))
+        split = replace(factorise(grid), doomed=self._policy.D.split.doomed)
+        if whole:
+            split = replace(split, first=split.whole, late_reward=False, doomed=None)
+        return Decoder(grid, split)
+
+    @cached_property
+    def _u(self) -> Tensor:
+        return Encoder(self._grid, self._policy.D.split).ahead(
+            self._grid.without_draws(self._decided.v)
+        )
+
+    def _add(self, by_node: Tensor, points: Points, mass: Tensor) -> None:
+        mass, rows = torch.broadcast_tensors(mass, ravelled(points.index, self._grid.nodes))
+        by_node.index_add_(0, rows.reshape(-1), mass.reshape(-1))
+
+    def _extent(self, affected: Tensor) -> str | None:
+        """In words, from each node's chance that an edge decides. None if it hardly matters."""
+        if not affected.any():
+            return None
+        states = affected.sum() / (
+            len(affected) if self._grid.possible is None else len(self._grid.possible)
+        )
+        if states > _OF_STATES:
+            return f"at {states:.0%} of the states"
+        time = affected @ self._visits
+        return f"about {float(f'{100 * time:.1g}'):g}% of the time" if time > _OF_TIME else None
+
+    @cached_property
+    def _visits(self) -> Tensor:
+        """Roughly where paths spend their time, from a start in the lower half of each grid."""
+        grid, model = self._grid, self._model
+        start = grid.unpacked(torch.ones(size(grid.packed_axes) // size(grid.shocks)).double())
+        start = start.view(tuple(grid.nodes.values()))
+        for axis, (name, length) in enumerate(grid.nodes.items()):
+            first = name == "t" and model.horizon is not None
+            kept = 1 if first else (length + 1) // 2 if name in grid.period.rules else length
+            lower = start.index_fill(axis, torch.arange(kept, length), 0)
+            start = lower if lower.any() else start
+        move = replace(self._policy.D.split.whole, discount=Discount(ends=model.ends))
+        transition, start = Transition(self._policy, move), start.reshape(-1)
+        if model.horizon is not None:
+            visits = transition.lifetime(start)
+        else:
+            visits = krylov(
+                lambda x: _LASTING * transition.forward(x), start, 0.1, budget=40
+            ).d.clamp(min=0)
+        return visits / visits.sum()
