@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Mapping
+from copy import copy
+from functools import cached_property
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Equation
-from faithful_sa.core.frames import result_frame
 from faithful_sa.core.inputs import Array, operand, require_finite
-from faithful_sa.core.memory import require_memory
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.results import Estimate, Solution, is_a_results_v, policy_of
@@ -21,15 +21,15 @@ from faithful_sa.program.grid import checks
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.discounting import Discounting, discounting
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.factorisation import explained, factorise
-from faithful_sa.program.grid.grid import Grid
+from faithful_sa.program.grid.factorisation import explained
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.declaration import Declaration
-from faithful_sa.program.model.points import size
+from faithful_sa.program.model.following import following
 from faithful_sa.program.model.simulation import simulate
 from faithful_sa.program.model.states import as_points
-from faithful_sa.program.results.distribution import distribution
+from faithful_sa.program.results.distribution import distribution, means
 from faithful_sa.program.results.likelihood import log_probabilities
+from faithful_sa.program.results.table import table
 from faithful_sa.program.sample import oracles
 from faithful_sa.program.solve.backward import backward
 from faithful_sa.program.solve.episodic import Episodic
@@ -42,6 +42,12 @@ if TYPE_CHECKING:
 Formula = Callable[..., Array]
 
 
+class _OnGrid(NamedTuple):
+    D: Decoder
+    discounting: Discounting
+    wide: bool  # whether values have so many sizes that centring would drown the small ones
+
+
 class Program(FixedParameters, System):
     """A dynamic program, declared by its variables and by functions of their names.
 
@@ -50,21 +56,26 @@ class Program(FixedParameters, System):
     axes. The methods that take w also take a result.
 
     Args:
-        states: for each name, a sorted grid, a `Markov` or a `Continuous`.
-        choices: for each name, its values, which are numbers.
+        states: for each name, a sorted grid, a list of text, a `Markov` or a `Continuous`.
+        choices: for each name, its values: numbers or text.
         shocks: drawn afresh each period, and seen before the choice. Each is `(values, weights)`,
-            or a distribution from torch or SciPy.
+            or a distribution from torch or SciPy. The values may be rows of vectors, and the
+            weights a function of what is known by then.
         noise: the same, but drawn after the choice.
+        derived: functions by name, whose results other functions may take, such as consumption.
+        parameters: numbers or tensors by name, which functions may take and `given` may change.
         reward: a function. What it gives at an infeasible choice is ignored.
         feasible: a function that is true where a choice is allowed. It cannot take noise.
+        possible: a function of the states and `t`. Where it is false nothing is computed, and v is
+            NaN. It is an error if a feasible choice can lead there.
         transitions: for each state that is not `Markov`, a function for its next value. One between
             grid points is shared between its neighbours.
         beta: the discount, a number or a function.
-        ends: a function that is true where nothing follows.
+        ends: a function that is true where nothing follows, or gives the chance of that.
         horizon, terminal: the number of periods, and the value after the last: a number or a
             function. With a horizon, functions may take `t`, from 0.
         taste_shock_scale: a σ > 0 adds a Gumbel shock of that scale to each choice's value, which
-            makes the choice a logit.
+            makes the choice a logit. It may be a function of parameters.
 
     >>> import faithful_sa as fsa
     >>> search = fsa.Program(
@@ -86,43 +97,64 @@ class Program(FixedParameters, System):
         choices: Mapping[str, Array] | None = None,
         shocks: Mapping[str, Any] | None = None,
         noise: Mapping[str, Any] | None = None,
+        derived: Mapping[str, Formula] | None = None,
+        parameters: Mapping[str, Array] | None = None,
         reward: Formula,
         feasible: Formula | None = None,
+        possible: Formula | None = None,
         transitions: Mapping[str, Formula] | None = None,
         beta: float | Tensor | Formula,
         ends: Formula | None = None,
         horizon: int | None = None,
         terminal: float | Tensor | Formula | None = None,
-        taste_shock_scale: float | Tensor = 0.0,
+        taste_shock_scale: float | Tensor | Formula = 0.0,
     ) -> None:
         arguments = {name: x for name, x in locals().items() if name not in ("self", "__class__")}
-        self._model = model = Declaration(SimpleNamespace(**arguments))
-        checks.warn_of_tails(model)
-        self._decoder: Decoder | None = None
-        self._discounting: Discounting | None = None
-        if model.continuous("state"):
-            super().__init__(start=[0.0])
-            return
-        checks.require_room(grid := Grid(model))
-        split = factorise(grid)
-        require_memory(8 * size(split.axes), f"w, over {' × '.join(split.axes)},")
-        self._decoder = D = Decoder(grid, split)
-        # Solvers centre an iterate that shifts, which would let a huge value drown the others.
-        self._wide = is_wide(checks.best_rewards(D))
-        self._discounting = discounting(D)
-        self._deciding(D)  # which refuses cycles that leave no finite value
-        most = self._discounting.most
-        super().__init__(
-            start=torch.zeros(split.shape, dtype=torch.float64),
-            modulus=most if most < 1 else None,
-            decoder_modulus=1.0 if split.first.discount.beta is None else most,
-        )
+        self._model = Declaration(SimpleNamespace(**arguments))
+        shape = (1,) if self._model.continuous("state") else self._on_grid.D.split.shape
+        super().__init__(start=torch.zeros(shape, dtype=torch.float64))
+        del self.modulus, self.decoder_modulus  # they depend on the parameters: see below
+
+    @cached_property
+    def modulus(self) -> float | None:  # type: ignore[override]
+        """The largest β, if that is below 1."""
+        most = math.inf if self._model.continuous("state") else self._on_grid.discounting.most
+        return most if most < 1 else None
+
+    @cached_property
+    def decoder_modulus(self) -> float:  # type: ignore[override]
+        """The largest β if D discounts w, and else 1."""
+        if self._model.continuous("state") or self._on_grid.D.split.first.discount.beta is None:
+            return 1.0
+        return self._on_grid.discounting.most
+
+    def given(self, /, **parameters: Array) -> Self:
+        """A copy with other values of some `parameters`. It is checked when it is first used.
+
+        It serves `maximum_likelihood` as its `make`.
+        """
+        other = copy(self)
+        for name in ("_on_grid", "modulus", "decoder_modulus"):
+            vars(other).pop(name, None)
+        vars(other)["_model"] = self._model.given(parameters)
+        return other
+
+    def following(self, policy: Mapping[str, Any]) -> "Program":
+        """The model in which a given policy makes the choices. They become derived values.
+
+        Args:
+            policy: for each choice, a function, or an array shaped like v, or a Series with the
+                index of `table`. A choice that is left out is still made at its best.
+        """
+        return Program(**vars(following(self._model, policy)))
 
     def encode(self, v: Array) -> Tensor:
         """E v: the expected value after the choice."""
-        D = self._on_grid()
-        E = Encoder(D.grid, D.split)
-        return _each(lambda v: E.after(E.ahead(v)), v, self._shape, self.start.shape, "v")
+        grid = self._on_grid.D.grid
+        E = Encoder(grid, self._on_grid.D.split)
+        return _each(
+            lambda v: E.after(E.ahead(grid.packed(v))), v, self._shape, self.start.shape, "v"
+        )
 
     def decode(self, w: Array) -> Tensor:
         """D w. Continuous shocks are averaged out over fixed Sobol points."""
@@ -131,24 +163,32 @@ class Program(FixedParameters, System):
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂, the mean of `batch` draws for each entry of w. It is unbiased."""
-        self._model.warn_if_changed()
+        self._model.trial.warn_if_changed()
         exact = None if self._model.only_drawn else self.T
-        return oracles.unbiased(self._on_grid(), exact, batch, stratified)
+        return oracles.unbiased(self._on_grid.D, exact, batch, stratified)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """Ŝ, which iterates on v and has its draws inside the max. It is biased upward."""
-        self._model.warn_if_changed()
+        self._model.trial.warn_if_changed()
         exact = None if self._model.only_drawn else self.S
         return oracles.Biased(self._everywhere(), exact, batch, stratified)
 
-    def policy(self, w: Array) -> dict[str, Tensor]:
-        """Each choice's best value, shaped like v: its mean, if there are continuous shocks."""
-        return self._policy(w).choices()
+    def policy(self, w: Array) -> dict[str, Any]:
+        """Each choice's best value and each derived value, shaped like v.
+
+        Over continuous shocks and over noise they are means. Text comes as a NumPy array.
+        """
+        policy, variables = self._policy(w), self._model.variables
+        found = {name: policy.grid.shown(x) for name, x in policy.choices().items()}
+        return {n: variables[n].shows(x) if variables[n].labels else x for n, x in found.items()}
+
+    def action_values(self, w: Array) -> Tensor:
+        """The axes are those of v, and then one for each choice. An infeasible one has −∞."""
+        return self._by_choice(self._policy(w).action_values())
 
     def choice_probabilities(self, w: Array) -> Tensor:
         """The axes are those of v, and then one for each choice."""
-        table = self._policy(w).probabilities()
-        return table.view((*self._shape, *self._on_grid().grid.choices.values()))
+        return self._by_choice(self._policy(w).probabilities())
 
     def log_choice_probabilities(self, w: Array, index: Mapping[str, Array]) -> Tensor:
         """log P(choice | state) at some points, with its gradient, and without the full table.
@@ -157,17 +197,27 @@ class Program(FixedParameters, System):
             index: for `t`, each state and each choice, positions among its values, which are in
                 `as_declaration().values`. They broadcast. A shock that is left out is averaged out.
         """
-        return log_probabilities(self._on_grid(), self._checked(w).double().reshape(-1), index)
+        return log_probabilities(self._on_grid.D, self._checked(w).double().reshape(-1), index)
 
     def distribution(self, w: Array, *, entrants: Array | None = None) -> Tensor:
-        """The stationary distribution under the best choices, shaped like v.
+        """The stationary distribution under the best choices, shaped like v, with its gradient.
 
         Args:
-            entrants: needed if the process can end, or has a horizon. Whoever leaves is replaced
-                by a newcomer, whose states have these weights: an array with an axis for each.
+            entrants: the weights of the states in which paths start, and in which a newcomer
+                replaces whoever leaves: an array with an axis for each state, or a labelled Series.
+                It is needed if the process can end, has a horizon, or has permanent types.
         """
-        self._model.warn_if_changed()
+        self._model.trial.warn_if_changed()
         return distribution(self._policy(w), entrants)
+
+    def means(self, w: Array, *, entrants: Array | None = None) -> dict[str, Tensor]:
+        """The mean under `distribution` of each variable that is not text, with its gradient.
+
+        Args:
+            entrants: as in `distribution`.
+        """
+        self._model.trial.warn_if_changed()
+        return means(self._policy(w), entrants)
 
     def simulate(
         self,
@@ -185,23 +235,22 @@ class Program(FixedParameters, System):
             periods: the horizon by default. A path stops sooner where the process ends.
             paths, seed: how many, and their seed.
         """
-        self._model.warn_if_changed()
+        self._model.trial.warn_if_changed()
         policy = self._policy(w, everywhere=False)
         first, _ = as_points(self._model, {} if start is None else start, "start", on_grid=True)
         return simulate(policy.grid.period, policy.choose, first, periods, paths, seed)
 
     def table(self, result: Solution | Estimate) -> "pd.DataFrame":
-        """A DataFrame by the axes of v, with `v`, any `lower` and `upper`, and each choice."""
-        self._on_grid()
-        return result_frame(self.outline(), result, lambda result: result)
+        """A DataFrame by the axes of v, with `v`, any `lower` and `upper`, and all of `policy`."""
+        return table(self._on_grid.D.grid, result, self._policy)
 
     def as_declaration(self) -> Declaration:
         """Its variables and functions, checked, for methods that need no grid."""
         return self._model
 
     def as_equation(self) -> Equation:
-        self._on_grid()
-        self._model.warn_if_changed()
+        wide = self._on_grid.wide
+        self._model.trial.warn_if_changed()
         if names := self._model.only_drawn:
             raise ValueError(
                 f"solve cannot sum over {', '.join(names)}: the outcomes are too many to list. "
@@ -213,62 +262,90 @@ class Program(FixedParameters, System):
             return episodic.equation()
         if self._model.horizon is not None:
             return backward(D)
-        return Stationary(D, D.model.shifts and not self._wide).equation()
+        return Stationary(D, D.model.shifts and not wide).equation()
 
     def outline(self) -> Outline:
-        model = self._model
+        model, gridded = self._model, not self._model.continuous("state")
         facts = [f"β = {model.beta.item():.10g}"] if isinstance(model.beta, Tensor) else []
-        if not facts and self._discounting is not None:
-            _, most, radius = self._discounting
+        if not facts and gridded:
+            _, most, radius = self._on_grid.discounting
             facts += [f"β up to {most:.6g}"]
             facts += [] if radius is None else [f"spectral radius {radius:.6g}"]
         facts += [] if model.horizon is None else [counted(model.horizon, "period")]
         facts += [] if model.scale is None else [f"taste shocks of scale {model.scale.item():g}"]
         facts += ["it can end"] * (model.ends is not None)
-        axes = {} if self._decoder is None else self._decoder.grid.axes
-        labels = {name: model.shown(name, model.values[name]).tolist() for name in axes}
-        return Outline(axes=axes, facts=tuple(facts), decide=self._decisions, labels=labels)
+        axes = self._on_grid.D.grid.axes if gridded else {}
+        return Outline(
+            axes=axes,
+            facts=tuple(facts),
+            decide=self._decisions,
+            labels={name: model.labels(name) for name in axes},
+            options={n: x.labels for n, x in model.variables.items() if x.labels and n not in axes},
+        )
 
     def __repr__(self) -> str:
-        model, D = self._model, self._decoder
-        if D is None:
+        model = self._model
+        if model.continuous("state"):
             sizes = {
                 n: f" ({model.variables[n].shape[0]} continuous)" for n in model.continuous("state")
             }
             states = ", ".join(name + sizes.get(name, "") for name in model.states)
             lines = [f"states: {states}", "There is no grid, so w is a function. Use fit."]
         else:
-            lines = explained(D.grid, D.split)
+            lines = explained(self._on_grid.D.grid, self._on_grid.D.split)
+        if model.parameters:
+            texts = (
+                f"{n} of shape {tuple(x.shape)}" if x.ndim else f"{n} = {x.item():.6g}"
+                for n, x in model.parameters.items()
+            )
+            lines.insert(0, f"parameters: {', '.join(texts)}")
         chosen = f"choose {', '.join(model.choices)}" if model.choices else "no choice"
         return "\n  ".join([f"Program: {', '.join([chosen, *self.outline().facts])}", *lines])
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return tuple(self._on_grid().grid.axes.values())
+        return tuple(self._on_grid.D.grid.axes.values())
 
-    def _on_grid(self) -> Decoder:
-        if self._decoder is None:
+    @cached_property
+    def _on_grid(self) -> _OnGrid:
+        if continuous := self._model.continuous("state"):
             raise ValueError(
-                f"The state {self._model.continuous('state')[0]!r} is Continuous, and this needs "
-                "a grid. Use fit(model, start=...), or give the state a grid of values."
+                f"The state {continuous[0]!r} is Continuous, and this needs a grid. Use "
+                "fit(model, start=...), or give the state a grid of values."
             )
-        return self._decoder
+        D, rewards = checks.checked_decoder(self._model)
+        found = discounting(D)
+        if math.isinf(found.horizon) and self._model.horizon is None:
+            Episodic(D)  # which refuses cycles that leave no finite value
+        return _OnGrid(D, found, is_wide(rewards))
 
     def _everywhere(self) -> Decoder:
-        checks.require_full_pass(D := self._on_grid())
+        checks.require_full_pass(D := self._on_grid.D)
         return D
 
     def _deciding(self, D: Decoder) -> Decoder:
         """The decoder whose choices are to be followed."""
-        endless = self._discounting is not None and math.isinf(self._discounting.horizon)
-        return Episodic(D) if endless and self._model.horizon is None else D
+        endless = math.isinf(self._on_grid.discounting.horizon) and self._model.horizon is None
+        return Episodic(D) if endless else D
+
+    def _by_choice(self, table: Tensor) -> Tensor:
+        return table.view((*self._shape, *self._on_grid.D.grid.choices.values()))
 
     def _decisions(self, w: Tensor) -> dict[str, Tensor]:
-        means = bool(self._model.continuous("shock"))
-        return {n: x if means else self._model.shown(n, x) for n, x in self.policy(w).items()}
+        """`policy` in numbers, to be stored. Text is by its position, and −1 where v is NaN."""
+        policy, variables, found = self._policy(w), self._model.variables, {}
+        for name, x in policy.choices().items():
+            x, variable = policy.grid.shown(x), variables[name]
+            x = x.nan_to_num(-1) if variable.labels else x
+            found[name] = x.to(variable.shown) if x.to(variable.shown).double().equal(x) else x
+        return found
 
     def _w_of(self, result: Solution | Estimate) -> Tensor:
-        biased = isinstance(result, Estimate) and result.v.equal(result.w)  # it iterates on v
+        biased = (
+            isinstance(result, Estimate)
+            and result.v.shape == result.w.shape
+            and (result.v - result.w).nan_to_num().eq(0).all()
+        )  # it iterates on v
         return self.encode(result.v) if biased else result.w
 
     def _policy(self, w: Array, everywhere: bool = True) -> Policy:
@@ -276,12 +353,12 @@ class Program(FixedParameters, System):
         own = policy_of(w) if isinstance(w, Solution) else None
         if isinstance(own, Policy) and own.grid.model is self._model:
             return Policy(own.D, self._checked(w), own.decided)
-        self._model.warn_if_changed()
-        D = self._deciding(self._everywhere() if everywhere else self._on_grid())
+        self._model.trial.warn_if_changed()
+        D = self._deciding(self._everywhere() if everywhere else self._on_grid.D)
         return Policy(D, self._checked(w))
 
     def _checked(self, w: Array) -> Tensor:
-        self._on_grid()
+        self._on_grid  # noqa: B018
         if is_a_results_v(w):
             raise ValueError("This is a result's v. Pass the result itself, or its w.")
         w = operand(self._given_w(w), self.start.shape, "w")
