@@ -1,7 +1,7 @@
 """What w depends on, read from the names that the model's functions take.
 
 A transition without noise contributes its result, such as savings. One with noise contributes its
-other arguments. A Markov state contributes itself.
+other arguments. A Markov state contributes itself, or else what its chances depend on.
 """
 
 from collections.abc import Callable
@@ -31,13 +31,14 @@ class Inputs:
         self._paths, model = paths, paths.model
         parts = (*model.transitions.values(), model.beta, model.ends)
         taken = names_of(*filter(paths.is_noisy, parts))
+        taken |= names_of(*(f for name, f in model.chances.items() if name in model.states))
         taken = (taken | set(paths.period.chains)) - set(paths.noise)
         self._now = [n for n, x in model.variables.items() if n in taken and x.kind != "period"]
         # Where choices steer a noisy state, its next value at typical noise tells most of w.
         self._next = [
             name
-            for name, f in model.transitions.items()
-            if not paths.is_noisy(f) or name in paths.steered
+            for name, rule in paths.period.rules.items()
+            if not paths.is_noisy(rule.function) or name in paths.steered
         ]
         u = balanced(generator(0), 64, 1, paths.dimension)[:, 0]
         noisy = paths.with_noise(example.take(slice(1)), paths.luck(u))
@@ -72,7 +73,11 @@ class Inputs:
             numbers.append(features if self._features.shape else features[..., None])
         for name, x in (*now.items(), *ahead.items()):
             values = model.values.get(name)
-            if values is not None and len(values) <= _FEW:
+            if (
+                values is not None
+                and values.ndim == 1
+                and (len(values) <= _FEW or model.variables[name].labels)
+            ):
                 indicators += [_hats(values.detach().unique(), x)] * (len(values.unique()) > 1)
             else:
                 own = len(model.variables[name].shape)
@@ -90,16 +95,14 @@ def _hats(values: Tensor, x: Tensor) -> Tensor:
 
 def _as_features(features: Callable[..., Any], example: Points) -> Function:
     model = example.model
-    function = Function(features, "features", model.variables)
+    function = Function(features, "features", model.variables, unshaped=True)
     if others := [n for n in function.names if model.variables[n].kind not in ("state", "period")]:
         raise ValueError(f"features is a function of states, but it takes {others[0]!r}.")
-    try:
-        result = features(**{name: example[name] for name in function.names})
-    except Exception:
-        result = function(example)  # which explains the failure
+    result = function.caller({name: example[name] for name in function.arguments}, example.shape)
     if not isinstance(result, Tensor) or result.shape[:1] != example.shape or result.ndim > 2:
         raise ValueError(
             "features must return one tensor, with the features on its last axis. Join several "
             "with torch.cat([...], -1) or torch.stack([...], -1)."
         )
-    return Function(features, "features", model.variables, shape=tuple(result.shape[1:]))
+    function(example)  # which shows its shape
+    return function

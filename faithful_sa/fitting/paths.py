@@ -39,11 +39,10 @@ class Paths:
         self.maximiser = maximiser(model, first=True)
         count = self.maximiser.count
         require_memory(2000 * count, f"A fit with {count:,} combinations of choices")
-        self.noise = [name for name in model.noise if name in names_of(*model.functions)]
+        self.noise = [name for name in model.noise if name in model.used]
         # Sobol's first coordinates are its best, and the lotteries between grid points need least.
-        chains = [name for name in model.states if name not in model.transitions]
         grids = [name for name in model.transitions if name in model.values]
-        self.luck = Inversion(model, [*self.noise, *model.shocks, *chains, *grids])
+        self.luck = Inversion(model, [*self.noise, *model.shocks, *model.chains, *grids])
         self.dimension = self.luck.dimension
         self.period = Period(model, self._stand_ins())
         self.noisy = self.period.discount.only(self.is_noisy)
@@ -84,7 +83,9 @@ class Paths:
     def unsteered(self, points: Points, luck: Luck, held: Collection[str]) -> Points:
         """The next period without the states `held`. The others take only choices of one value."""
         chosen = self.maximiser.choosing(points, torch.zeros((), dtype=torch.int64))
-        return self.period.advance(self.with_noise(chosen, luck), luck, held)
+        taken = names_of(*(f for name, f in self.model.transitions.items() if name not in held))
+        noisy = self.period.drawn(chosen, [name for name in self.noise if name in taken], luck)
+        return self.period.advance(noisy, luck, held)
 
 
 def balanced(rng: np.random.Generator, count: int, rows: int, dimension: int) -> Tensor:

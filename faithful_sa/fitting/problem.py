@@ -24,7 +24,7 @@ class Problem:
         if not isinstance(model, Program):
             raise ValueError(f"model must be a Program, not {type(model).__name__}.")
         declared = model.as_declaration()
-        declared.warn_if_changed()
+        declared.trial.warn_if_changed()
         endless = declared.horizon is None and declared.ends is None
         if endless and isinstance(declared.beta, Tensor) and declared.beta >= 1:
             raise ValueError("beta must be below 1, unless the model has a horizon or ends.")
@@ -34,6 +34,7 @@ class Problem:
             raise ValueError(f"start must be one state, but its values make the shape {shape}.")
         if declared.horizon is not None and self.origin["t"] != 0:
             raise ValueError("A fit starts at t = 0. Leave t out of start.")
+        paths.period.require_possible(self.origin, "start is")
         example = paths.begun(self.origin, 7, generator(0))
         example = paths.maximiser.choosing(example, torch.zeros(7, dtype=torch.int64))
         inputs = Inputs(paths, features, example)

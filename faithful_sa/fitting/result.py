@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -63,11 +63,15 @@ class Fit:
         return v.view(shape)
 
     @torch.no_grad()
-    def policy(self, state: Mapping[str, Array]) -> dict[str, Tensor]:
+    def policy(self, state: Mapping[str, Array]) -> dict[str, Any]:
         """Each choice's best value in `state`, or its likeliest. Give the shocks too."""
         model = self._bellman.model
         chosen = self._bellman.maximiser.choosing(Points(model, {}), self._q(state).max(0).indices)
-        return {name: chosen[name] for name in model.choices}
+        variables = model.variables
+        return {
+            n: variables[n].shows(chosen[n]) if variables[n].labels else chosen[n]
+            for n in model.choices
+        }
 
     @torch.no_grad()
     def choice_probabilities(self, state: Mapping[str, Array]) -> Tensor:
@@ -123,6 +127,7 @@ class Fit:
         clock = torch.zeros(len(points)) if bellman.model.horizon is None else points["t"]
         for t in clock.unique().long().tolist():
             part = points.take(clock == t)
+            bellman.period.require_possible(part, "The state is")
             middle = torch.full((len(part), bellman.paths.dimension), 0.5, dtype=torch.float64)
             for piece in bellman.pieces(bellman.paths.with_shocks(part, middle), 1):
                 every = bellman.maximiser.with_every_choice(piece)

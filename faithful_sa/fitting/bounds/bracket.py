@@ -86,6 +86,10 @@ def bracket(
 def _why_no_dual(bellman: Bellman, cost: float) -> str:
     if moved := [repr(name) for name in bellman.paths.steered if name not in bellman.model.values]:
         return f"choices move the continuous state {' and '.join(moved)}"
+    steered = set(bellman.paths.steered)
+    for name in bellman.model.shocks:
+        if steered & bellman.model.behind([name]):
+            return f"choices move a state that the weights of {name!r} depend on"
     if (size := Hindsight(bellman).size) > 1 and size * cost > _MOST_COST:
         return f"choices move finite states with {size:,} values, too many to search in hindsight"
     return ""

@@ -37,7 +37,7 @@ def for_training(bellman: Bellman, lifetime: float, effort: float) -> Budget:
     fits = min(fits, _MOST_SHARING)
     samples = effort * _TARGET_WORK / (max(fits, 8) * bellman.cost)
     draws = _power_of_two(math.sqrt(samples) / 30, 4, 64) if paths.dimension else 1
-    width = sum(math.prod(x.shape) + 1 for x in bellman.model.variables.values())
+    width = sum(math.prod(x.shape) + 1 for x in bellman.model.shown_variables.values())
     most = min(_MOST_STATES * min(math.sqrt(effort), 3), _MOST_STORED / (width * (horizon or 1)))
     most = min(most, _MOST_STORED / (4 * bellman.maximiser.count))
     states = int(max(min(samples / draws, most), _FEWEST_STATES))

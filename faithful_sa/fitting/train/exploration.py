@@ -74,7 +74,8 @@ def scattered(
 ) -> Points:
     """Starts for a finite horizon. Half have wandered off, so that w is known near the start."""
     paths, horizon = bellman.paths, bellman.model.horizon or 1
-    steps = min(max(horizon // 4, 2), horizon - 1)
+    # Where a path has wandered to may not be possible at the start.
+    steps = min(max(horizon // 4, 2), horizon - 1) * (bellman.model.possible is None)
     share = rows // (2 * steps) if steps else 0
     parts = [paths.begun(origin, rows - share * steps, rng)]
     if share:

@@ -9,12 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting.inputs import Columns
 from faithful_sa.fitting.train.networks import Network, descend, least_squares
 
 _PIECE = 4096  # rows at a time, so that hidden layers stay in the cache
 _MOST_TERMS, _HIGHEST_DEGREE = 130, 9
+_MOST_ROWS = 65_536  # in a regression, at the default effort
 _COLD_RATE, _WARM_RATE = 2e-2, 6e-3
 
 
@@ -26,9 +28,15 @@ class Polynomial(nn.Module):
         self._numbers, copies = columns.numbers, 1 + columns.indicators
         degrees = range(2, most_degree + 1)
         fitting = [d for d in degrees if math.comb(self._numbers + d, d) * copies <= _MOST_TERMS]
+        highest = max(fitting, default=min(most_degree, 2))
+        count = math.comb(self._numbers + highest, highest) * copies
+        what = f'network="linear" on {sum(columns):,} inputs, with {count:,} terms,'
+        require_memory(
+            3 * count * (count + _MOST_ROWS), what, "Give features, or use the default network"
+        )
         self._terms = [
             term
-            for degree in range(1, max(fitting, default=min(most_degree, 2)) + 1)
+            for degree in range(1, highest + 1)
             for term in combinations_with_replacement(range(self._numbers), degree)
         ]
         self.weights = nn.Parameter(torch.zeros((1 + len(self._terms)) * copies).double())
