@@ -75,15 +75,90 @@ def declaration(seed):
     return d
 
 
+def richer(seed):
+    """With derived values, parameters, text, chances that are functions, vectors and `possible`."""
+    d, rng = declaration(seed), np.random.default_rng([seed, 1])
+    if (
+        len(d["states"]) + len(d["shocks"]) > 2 or len(points(d["choices"])) > 6
+    ):  # the loops below would take long
+        return richer(seed + 1000)
+    clock = ["t"] * ("horizon" in d)
+    d["states"] |= {"h": fsa.Markov(["well", "ill"], np.eye(2))}
+    d["parameters"] = {"p": rng.random(), "table": rng.random(2)}
+    d["derived"] = {"sick": lambda ill, p, table: ill * (p + table[1]), "ill": lambda h: h == "ill"}
+    states = [*(name for name in d["states"] if name != "h"), *clock, "sick"]
+    names = [*states, *d["shocks"], *d["choices"]]
+
+    def chances(count, among):
+        slopes = torch.tensor(rng.normal(size=count))
+        return formula(rng, among, lambda y, _: (y[..., None] * slopes).softmax(-1))
+
+    def extended(function, more, change):
+        taken = [*inspect.signature(function).parameters]
+        return signed(lambda **x: change(at(function, x), x), list(dict.fromkeys(taken + more)))
+
+    d["states"]["h"] = fsa.Markov(["well", "ill"], chances(2, [*names, *d["noise"]]))
+    for known, group in ((states, d["shocks"]), (names, d["noise"])):
+        for k, (name, (values, _)) in enumerate(group.items()):
+            earlier = [n for n in [*known, *list(group)[:k]] if n != "t" or group is d["noise"]]
+            if rng.random() < 0.6:
+                group[name] = values, chances(len(values), earlier)
+    d["noise"] |= {"pair": (rng.random((2, 2)), [0.4, 0.6])}
+    d["derived"]["gap"] = lambda pair: pair[..., 0] - pair[..., 1]
+    d["reward"] = extended(
+        d["reward"], ["sick", "gap"], lambda r, x: r / 2 - x["sick"] * x["gap"] / 4
+    )
+    if rng.random() < 0.5:
+        d["ends"] = formula(rng, [*names, "gap"], lambda y, _: y**2 / 2)
+    if clock:  # a count that rises by 1 at most, so that it never passes t
+        rises = formula(rng, [*names, "gap"], lambda y, _: y > 0)
+        d["states"]["k"], d["possible"] = np.arange(3.0), lambda k, t: k <= t
+        d["transitions"]["k"] = extended(rises, ["k"], lambda up, x: (x["k"] + up).clamp(max=2))
+        d["reward"] = extended(
+            d["reward"], ["k", "t"], lambda r, x: r * (x["t"] - x["k"] + 0.5) ** 0.5 / 2
+        )
+    return d
+
+
 def at(function, point):
     if not callable(function):
         return function
     return function(**{name: point[name] for name in inspect.signature(function).parameters})
 
 
-def outcomes(laws):
-    for picks in itertools.product(*(zip(*law, strict=True) for law in laws.values())):
-        yield {n: x for n, (x, _) in zip(laws, picks, strict=True)}, math.prod(p for _, p in picks)
+class Point(dict):
+    """Values by name, with the parameters and the derived values of a declaration."""
+
+    def __init__(self, d, values):
+        super().__init__(d.get("parameters", {}) | values)
+        self.d = d
+
+    def __missing__(self, name):
+        return at(self.d["derived"][name], self)
+
+
+def outcomes(d, laws, known):
+    """The values of some shocks or noises with their chance, given what is `known`."""
+    for picks in itertools.product(*(range(len(values)) for values, _ in laws.values())):
+        drawn = {name: laws[name][0][k] for name, k in zip(laws, picks, strict=True)}
+        point = Point(d, known | drawn)
+        chances = (
+            at(weights, point)[k] for (_, weights), k in zip(laws.values(), picks, strict=True)
+        )
+        yield drawn, math.prod(map(float, chances))
+
+
+def lists(d):
+    own = {
+        n: x.listed.labels or x.values if isinstance(x, fsa.Markov) else x
+        for n, x in d["states"].items()
+    }
+    return {name: np.asarray(x).tolist() for name, x in own.items()}
+
+
+def shock_chances(d):
+    """(states, shocks)."""
+    return np.array([[p for _, p in outcomes(d, d["shocks"], x)] for x in points(lists(d))])
 
 
 class Period(NamedTuple):
@@ -94,6 +169,7 @@ class Period(NamedTuple):
     R: np.ndarray  # (s, a), and −∞ where a is infeasible
     P: np.ndarray  # (s, a, s′), with the discount
     moves: np.ndarray  # the same without it. What a row lacks of 1 is the chance of ending
+    possible: np.ndarray
 
 
 def points(lists):
@@ -101,32 +177,35 @@ def points(lists):
 
 
 def written_out(d, t=None):
-    grids = {n: np.asarray(getattr(x, "values", x)) for n, x in d["states"].items()}
-    grids |= {name: law[0] for name, law in d["shocks"].items()}
-    states, actions = points(grids), points(d["choices"])
+    grids, shocks = lists(d), shock_chances(d)
+    states = points(grids | {name: law[0] for name, law in d["shocks"].items()})
+    actions = points(d["choices"])
     R = np.zeros((len(states), len(actions)))
     P, moves = np.zeros((2, *R.shape, len(states)))
+    possible = [bool(at(d.get("possible", True), state | {"t": t})) for state in states]
     for (s, state), (a, action) in itertools.product(enumerate(states), enumerate(actions)):
         point = state | action | {"t": t}
-        if not at(d.get("feasible", True), point):
+        if not possible[s]:
+            continue
+        if not at(d.get("feasible", True), Point(d, point)):
             R[s, a] = -np.inf
             continue
-        for drawn, chance in outcomes(d["noise"]):
-            now, row = point | drawn, np.ones(1)
+        for drawn, chance in outcomes(d, d["noise"], point):
+            now, row = Point(d, point | drawn), np.ones(1)
             R[s, a] += chance * float(at(d["reward"], now))
             for name, x in d["states"].items():
-                if isinstance(x, fsa.Markov):
-                    part = x.P.to_dense().numpy()[list(grids[name]).index(now[name])]
-                else:
+                if not isinstance(x, fsa.Markov):
                     ahead = float(at(d["transitions"][name], now))
                     part = [np.interp(ahead, x, unit) for unit in np.eye(len(x))]
-                row = np.kron(row, part)
-            for _, weights in d["shocks"].values():
-                row = np.kron(row, weights)
-            row = row * chance * (1 - float(at(d.get("ends", False), now)))
+                elif callable(x.P):
+                    part = at(x.P, now).numpy()
+                else:
+                    part = x.P.to_dense().numpy()[grids[name].index(now[name])]
+                row = np.outer(row, part).ravel()
+            row = (row[:, None] * shocks).ravel() * chance * (1 - float(at(d.get("ends", 0), now)))
             moves[s, a] += row
             P[s, a] += float(at(d["beta"], now)) * row
-    return Period(states, actions, R, P, moves)
+    return Period(states, actions, R, P, moves, np.array(possible))
 
 
 class Solved(NamedTuple):
@@ -137,6 +216,10 @@ class Solved(NamedTuple):
     shares: np.ndarray  # of each action
     periods: list[Period]
     has_horizon: bool
+
+    @property
+    def possible(self):
+        return np.concatenate([period.possible for period in self.periods])
 
     def chain(self, shares):
         """The chance of going on from each entry of v to each other."""
@@ -172,11 +255,12 @@ def solved(d):
     return Solved(best(q), q, shares, periods, "horizon" in d)
 
 
-def shock_count(d):
-    return math.prod(len(values) for values, _ in d["shocks"].values())
-
-
 def first_period(d, law, size):
     """From a law of the states to one of the `size` entries of v."""
-    law = np.kron(law.reshape(-1), [chance for _, chance in outcomes(d["shocks"])])
+    law = (law.reshape(-1, 1) * shock_chances(d)).ravel()
     return np.pad(law, (0, size - len(law)))
+
+
+def either(seed):
+    """Every other one has the richer features."""
+    return richer(seed) if seed // 2 % 2 else declaration(seed)

@@ -49,7 +49,7 @@ def test_zero_and_one_are_truth_values_and_indices(reward, values):
         (lambda z: torch.maximum(z, 0), (0, 1), r"x.clamp\(min=0\)"),
         (lambda z: np.ones(1) * z, (0, 1), "as_tensor"),
         (lambda z, exit: torch.max(z + exit), (0, 1), "entry by entry"),
-        (lambda z: z, ("stay", "exit"), "Number the names"),
+        (lambda z, exit: z * exit, ("stay", "exit"), "text has no arithmetic"),
     ],
 )
 def test_mistakes_come_with_a_remedy(reward, values, message):
