@@ -4,8 +4,8 @@
     firms:       r = αK^(α − 1) − δ,    w = (1 − α)K^α
     equilibrium: K is the mean of a under the stationary distribution
 
-Productivity z is 0.1 or 1, and stays with chance 0.9. The parameters and the grid are from
-QuantEcon's lectures. The firms' labour is fixed at 1.
+Productivity z is 0.1 or 1, and stays with chance 0.9. The parameters are from QuantEcon's
+lectures, with a wider grid, so that its top does not bind. The firms' labour is fixed at 1.
 """
 
 import matplotlib.pyplot as plt
@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 import faithful_sa as fsa
 
 alpha, delta, beta = 0.33, 0.05, 0.96
-grid = torch.linspace(1e-10, 20, 200, dtype=torch.float64)
+grid = torch.linspace(0, 50, 501, dtype=torch.float64)
 
 
 def demand(r):
@@ -27,32 +27,32 @@ def wage(r):
     return (1 - alpha) * demand(r) ** alpha
 
 
-def distribution(r):
-    """The share of households at each point of the grid, in the long run."""
-    model = fsa.Program(
-        states={"a": grid, "z": fsa.Markov([0.1, 1.0], [[0.9, 0.1], [0.1, 0.9]])},
-        choices={"saved": grid},
-        reward=lambda a, z, saved: (wage(r) * z + (1 + r) * a - saved).log(),
-        feasible=lambda a, z, saved: saved < wage(r) * z + (1 + r) * a,
-        transitions={"a": lambda saved: saved},
-        beta=beta,
-    )
-    return model.distribution(fsa.solve(model)).sum(1)
+household = fsa.Program(
+    states={"a": grid, "z": fsa.Markov([0.1, 1.0], [[0.9, 0.1], [0.1, 0.9]])},
+    choices={"saved": grid},
+    parameters={"r": 0.03, "w": 1.0},
+    derived={"c": lambda a, z, saved, r, w: w * z + (1 + r) * a - saved},
+    reward=lambda c: c.log(),
+    feasible=lambda c: c > 0,
+    transitions={"a": lambda saved: saved},
+    beta=beta,
+)
 
 
 def supply(r):
-    return float(distribution(r) @ grid)
+    """Households' mean assets, in the long run."""
+    model = household.given(r=r, w=wage(r))
+    return float(model.means(fsa.solve(model))["a"])
 
 
 # Choices lie on a grid, so supply has small jumps. A bracketing method is safe with those.
-rate = brentq(lambda r: supply(r) - demand(r), 0.005, 0.04, xtol=1e-6)
+rate = brentq(lambda r: supply(r) - demand(r), 0.005, 0.038, xtol=1e-6)
 capital = demand(rate)
 print(f"Capital: {capital:.3f}")
 print(f"Interest rate: {rate:.3%}, against {1 / beta - 1:.3%} with complete markets")
 print(f"Wage: {wage(rate):.3f}")
-print(f"Households at the top of the grid: {distribution(rate)[-1]:.1%}")
 
-rates = np.linspace(0.005, 0.04, 22)
+rates = np.linspace(0.005, 0.038, 12)
 figure, ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
 ax.plot([supply(r) for r in rates], 100 * rates, color="#0072B2", label="Households' supply")
 ax.plot(demand(rates), 100 * rates, "--", color="#D55E00", label="Firms' demand")

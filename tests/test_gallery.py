@@ -101,9 +101,20 @@ def test_savings(run):
     assert mass[grid > 0.9 * grid[-1]].sum() < 1e-4
 
 
+@pytest.mark.slow
 def test_aiyagari(run):
     ours = run("aiyagari")
-    assert ours.capital == pytest.approx(8.094, abs=1e-3)
+    grid, z, P = ours.grid.numpy(), np.array([0.1, 1.0]), np.array([[0.9, 0.1], [0.1, 0.9]])
+
+    def excess_supply(r):
+        capital = (0.33 / (r + 0.05)) ** (1 / 0.67)
+        c = (0.67 * capital**0.33 * z + (1 + r) * grid[:, None])[..., None] - grid
+        u, v = np.where(c > 0, np.log(abs(c)), -np.inf), np.zeros((len(grid), 2))
+        for _ in range(300):
+            v = (q := u + 0.96 * P @ v.T).max(-1)
+        return stationary(q.argmax(-1), P) @ grid - capital
+
+    assert excess_supply(ours.rate - 1e-5) < 0 < excess_supply(ours.rate + 1e-5)
     assert ours.rate == pytest.approx(0.33 * ours.capital**-0.67 - 0.05)
 
 

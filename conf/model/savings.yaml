@@ -3,5 +3,5 @@ _target_: faithful_sa.program.examples.savings
 points: 40
 incomes: 5
 gross_rate: 1.01
-most_wealth: 5.0
+most_wealth: 15.0
 beta: 0.98
