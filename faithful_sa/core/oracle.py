@@ -12,18 +12,22 @@ from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor
 
 
 class Oracle(ABC):
-    """Subclass it with `draw`, `apply` and `decode`, and every stochastic solver runs on it.
+    """A random operator T̂. Subclass it with `draw` and `apply`, and `approximate` finds w = E T̂w.
+
+    To solve E g(w, ξ) = 0, let `apply` return w + g.
 
     Args:
         start: a first guess of the iterate w, for one replica.
-        beta: the modulus of contraction of E T̂. Solvers tune themselves from it.
+        beta: the modulus of contraction of E T̂, if you know one.
         batch: the draws that one sample uses for each entry of w.
         biased: whether E T̂ differs from the operator whose fixed point is wanted.
     """
 
-    def __init__(self, *, start: Array, beta: float, batch: int = 1, biased: bool = False) -> None:
+    def __init__(
+        self, *, start: Array, beta: float | None = None, batch: int = 1, biased: bool = False
+    ) -> None:
         self.start = as_tensor(start, "start").detach()
-        self.beta = as_real(beta, "beta", 0, 1, "[)")
+        self.beta = None if beta is None else as_real(beta, "beta", 0, 1, "[)")
         self.batch = as_count(batch, "batch")
         self.biased = biased
 
@@ -31,13 +35,20 @@ class Oracle(ABC):
     def draw(self, rng: np.random.Generator, replicas: int) -> Any:
         """One independent sample for each of the `replicas`, with all randomness from `rng`."""
 
-    @abstractmethod
-    def apply(self, sample: Any, w: Tensor) -> Tensor:
-        """T̂ w under this sample, for w of shape (replicas, *start.shape)."""
+    def draw_after(self, previous: Any, rng: np.random.Generator, replicas: int) -> Any:
+        """Override it if the samples are a Markov chain: the one that follows `previous`.
+
+        `draw` then gives only the first.
+        """
+        return self.draw(rng, replicas)
 
     @abstractmethod
+    def apply(self, sample: Any, w: Tensor) -> Tensor:
+        """T̂ w under this sample, for w of shape (replicas, *start.shape). It changes neither."""
+
     def decode(self, w: Tensor) -> Tensor:
-        """The v that w stands for. w may have batch dimensions."""
+        """The v that w stands for; by default, w itself. w may have batch dimensions."""
+        return w
 
     def exact(self, w: Tensor) -> Tensor | None:
         """The operator that the samples stand for, at w; None if only samples are known."""
@@ -45,9 +56,10 @@ class Oracle(ABC):
 
     def __repr__(self) -> str:
         kind = "biased" if self.biased else "unbiased"
+        modulus = "no β" if self.beta is None else f"β = {self.beta:.10g}"
         return (
             f"{type(self).__name__}: {kind}, on w of shape {tuple(self.start.shape)}, "
-            f"β = {self.beta:.10g}, batch {self.batch:,}"
+            f"{modulus}, batch {self.batch:,}"
         )
 
 

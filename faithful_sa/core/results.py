@@ -11,7 +11,13 @@ from torch import Tensor
 from faithful_sa.core.outline import counted
 
 Status: TypeAlias = Literal[
-    "converged", "completed", "max_iterations", "max_steps", "precision_limit", "non_finite"
+    "converged",
+    "completed",
+    "max_iterations",
+    "max_steps",
+    "precision_limit",
+    "non_finite",
+    "no_root",
 ]
 
 

@@ -7,14 +7,14 @@ names, so that they cannot clash with those of a user's subclass.
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.oracle import ExactOracle, Oracle
 from faithful_sa.sampling.level import Level
 from faithful_sa.sampling.pilot import SHORT, Pace
 
@@ -22,6 +22,7 @@ from faithful_sa.sampling.pilot import SHORT, Pace
 class Operator(Oracle):
     """`contracts` and `size_of_v` are as in `Problem`, and `dear` as in `Source`."""
 
+    beta: float
     contracts, size_of_v, dear = True, 0, False
 
     @property
@@ -129,18 +130,24 @@ class Pointwise(Operator):
         """An unbiased estimate of D w; with the choices that are best at `decided_at`, if given."""
 
 
-def as_operator(oracle: Oracle) -> Operator:
-    return oracle if isinstance(oracle, Operator) else _Own(oracle)
+def is_own(oracle: object) -> TypeGuard[Oracle]:
+    """Whether it is an oracle that a user wrote."""
+    return isinstance(oracle, Oracle) and not isinstance(oracle, Operator | ExactOracle)
+
+
+def as_operator(oracle: Oracle, gain: float | None = None) -> Operator:
+    """With a `gain`, a user's T̂ is replaced by w + gain · (T̂w − w)."""
+    return oracle if isinstance(oracle, Operator) else _Own(oracle, gain)
 
 
 class _Own(Operator):
     """Any oracle, through its public methods."""
 
-    def __init__(self, oracle: Oracle) -> None:
+    def __init__(self, oracle: Oracle, gain: float | None) -> None:
         # Its settings were checked once. This wrapper is made at every step.
-        self.start, self.beta = oracle.start, oracle.beta
+        self.start, self.beta = oracle.start, 1.0 if oracle.beta is None else oracle.beta
         self.batch, self.biased = oracle.batch, oracle.biased
-        self._oracle = oracle
+        self._oracle, self._gain = oracle, gain
 
     def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Any]:
         return [self._oracle.draw(rng, replicas) for _ in range(steps)]
@@ -149,13 +156,16 @@ class _Own(Operator):
         return w.clone()
 
     def image(self, sample: Any, prepared: Tensor) -> Tensor:
-        image = self.apply(sample, prepared)
+        image = self.apply(sample, prepared.clone())  # which it might change at some points only
+        if not isinstance(image, Tensor):
+            raise ValueError(f"apply must return a tensor, not {type(image).__name__}.")
         if image.shape != prepared.shape:
             raise ValueError(
                 f"apply returned shape {tuple(image.shape)} for w of shape "
                 f"{tuple(prepared.shape)}. It must keep the shape, replicas first."
             )
-        return image.to(prepared)
+        image = image.to(prepared)
+        return image if self._gain is None else prepared.lerp(image, self._gain)
 
     def apply(self, sample: Any, w: Tensor) -> Tensor:
         return self._oracle.apply(sample, w)

@@ -1,0 +1,93 @@
+"""The samples of a user's oracle: drawn one after another, joined into one, and stored.
+
+A sample may be anything. We look inside tuples, lists, dicts and dataclasses alone, for the
+tensors, arrays and numbers that are their leaves.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.operator import as_operator
+
+
+def is_markov(oracle: Oracle) -> bool:
+    return getattr(oracle.draw_after, "__func__", None) is not Oracle.draw_after
+
+
+def trajectory(
+    oracle: Oracle, rng: np.random.Generator, steps: int, replicas: int, previous: Any = None
+) -> list[Any]:
+    """A sample for each step. A chain goes on from `previous`, or begins if that is None."""
+    if not is_markov(oracle):
+        return list(as_operator(oracle).block(rng, steps, replicas))
+    samples = []
+    for _ in range(steps):
+        if previous is None:
+            previous = oracle.draw(rng, replicas)
+        else:
+            previous = oracle.draw_after(previous, rng, replicas)
+        samples.append(previous)
+    return samples
+
+
+def mapped(function: Callable[[Sequence[Any]], Any], samples: Sequence[Any]) -> Any:
+    """A sample shaped like these. Each leaf is `function` of their leaves at that place."""
+    first = samples[0]
+    if isinstance(first, dict):
+        return {key: mapped(function, [sample[key] for sample in samples]) for key in first}
+    if isinstance(first, tuple | list):
+        parts = [mapped(function, part) for part in zip(*samples, strict=True)]
+        return getattr(first, "_make", type(first))(parts)
+    if is_dataclass(first):
+        result = copy.copy(first)
+        for field in fields(first):
+            part = mapped(function, [getattr(sample, field.name) for sample in samples])
+            object.__setattr__(result, field.name, part)
+        return result
+    return None if first is None else function(samples)
+
+
+def leaves(sample: Any) -> list[Any]:
+    found: list[Any] = []
+    mapped(found.extend, [sample])
+    return found
+
+
+def joined(samples: Sequence[Any], axis: int) -> Any:
+    """One sample for all their replicas, if those lie along `axis` of each leaf."""
+
+    def join(parts: Sequence[Any]) -> Any:
+        return (torch.cat if isinstance(parts[0], Tensor) else np.concatenate)(list(parts), axis)
+
+    return mapped(join, samples)
+
+
+def packed(sample: Any, like: Any) -> list[Tensor]:
+    """Its leaves, for a checkpoint. `unpacked` takes their nesting and types from `like`."""
+    try:
+        mapped(len, [like, sample])
+        return [x if isinstance(x, Tensor) else torch.tensor(np.array(x)) for x in leaves(sample)]
+    except (TypeError, ValueError, KeyError):
+        raise ValueError(
+            "A checkpoint must keep the last sample of draw_after. Make it of tensors, arrays and "
+            "numbers, in tuples, lists, dicts or dataclasses that are nested alike at every step."
+        ) from None
+
+
+def unpacked(tensors: Sequence[Tensor], like: Any) -> Any:
+    stored = iter(tensors)
+
+    def restored(parts: Sequence[Any]) -> Any:
+        tensor = next(stored)
+        if isinstance(parts[0], Tensor):
+            return tensor
+        return tensor.numpy() if isinstance(parts[0], np.ndarray) else type(parts[0])(tensor.item())
+
+    return mapped(restored, [like])

@@ -1,0 +1,155 @@
+"""What a user's oracle is like, measured on a few draws that serve for tuning alone."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from faithful_sa.core.noise import generator
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.minibatch import Minibatch
+from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.samples import is_markov, leaves, trajectory
+
+_ROWS, _NUMBERS = 256, 2**19  # of the survey: so many draws, unless they hold more numbers
+_DISTANCES = -3, 4  # the powers of ten, times the size of the start, at which it looks
+_CUTS, _LAST_CUTS = 24, 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Survey:
+    """
+    Attributes:
+        draws: those that it was made from.
+        size: the numbers in one replica's sample, or in its w if that has more.
+        meddling: what `apply` does that spoils a second use of its arguments, if anything.
+        dependent: whether a draw depends on those before it.
+        jumps: whether a sample's T̂ is discontinuous in w.
+        separable: whether each entry of T̂w depends on that entry of w alone.
+        contracts: whether samples stretch no distance, and their mean is in keeping with `beta`.
+    """
+
+    draws: Minibatch
+    size: int
+    meddling: str | None
+    dependent: bool
+    jumps: bool
+    separable: bool
+    contracts: bool
+
+
+@torch.no_grad()
+def survey(oracle: Oracle, start: Tensor, replicas: int) -> Survey:
+    rng = generator(0, 2**31, 1)  # the survey's own, so that all seeds are tuned alike
+    like = as_operator(oracle).replicate(start, replicas)
+    first = oracle.draw(rng, replicas)
+    numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in leaves(first))
+    size = max(numbers // replicas, start.numel())
+    meddling = _meddling(oracle, first, like, rng)
+    steps = math.ceil(min(max(_NUMBERS // size, 8), _ROWS) / replicas)
+    draws = Minibatch(oracle, trajectory(oracle, rng, steps, replicas), like)
+
+    w = start.reshape(-1).double()
+    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (draws.rows, len(w)))).to(w)
+    distances = (1 + w.abs().max()) * torch.logspace(*_DISTANCES, draws.rows).to(w)
+    moves = distances[rng.permutation(draws.rows), None] * signs
+    return Survey(
+        draws=draws,
+        size=size,
+        meddling=meddling,
+        dependent=is_markov(oracle) or _has_memory(oracle, like, rng, steps),
+        jumps=not meddling and _jumps(draws, w - moves, w + moves),
+        separable=len(w) == 1 or _separable(draws, w, moves),
+        contracts=oracle.beta is not None and _contracts(draws, w, moves, oracle.beta),
+    )
+
+
+def pull_and_stretch(draws: Minibatch, w: Tensor) -> tuple[float, float]:
+    """The means of −u·Ĵu and ‖Ĵu‖² over unit vectors u, for a sample's Jacobian Ĵ of T̂w − w.
+
+    A step of pull/stretch times the residual shrinks a small error most, in mean square.
+    """
+    signs = torch.from_numpy(generator(0).choice([-1.0, 1.0], (draws.rows, len(w)))).to(w)
+    step = draws.precision**0.25 * (1 + w.abs().max())
+    slopes = (draws.tried(w + step * signs) - draws.tried(w)) / step
+    return -(slopes * signs).mean().item(), slopes.square().mean().item()
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return torch.allclose(a, b, rtol=8 * torch.finfo(a.dtype).eps, atol=0, equal_nan=True)
+
+
+def _meddling(oracle: Oracle, sample: Any, w: Tensor, rng: np.random.Generator) -> str | None:
+    T, given = as_operator(oracle), w.clone()
+    image = T.image(sample, w).clone()
+    oracle.apply(sample, given)
+    if not _same(given, w):
+        return "apply changes its argument w in place. Return a new tensor: w + step, not w += step"
+    with suppress(Exception), np.errstate(all="ignore"):  # at w = 0, a change may not show
+        T.image(sample, w + 1e-3)
+    if not _same(T.image(sample, w), image):
+        return (
+            "apply gave two results for one sample and one w. It must not change the sample in "
+            "place, and all randomness belongs in draw"
+        )
+    trajectory(oracle, rng, 8, len(w), sample)
+    if not _same(T.image(sample, w), image):
+        name = "draw_after" if is_markov(oracle) else "draw"
+        raise ValueError(f"{name} changes an earlier sample in place. Return new arrays each time.")
+    return None
+
+
+def _has_memory(oracle: Oracle, w: Tensor, rng: np.random.Generator, steps: int) -> bool:
+    """Whether `draw` keeps a state of its own, so that one seed gives several samples."""
+    images = []
+    for _ in range(8):
+        images.append(as_operator(oracle).image(oracle.draw(generator(0), len(w)), w))
+        trajectory(oracle, rng, math.ceil(steps / 4), len(w))
+    return not all(_same(image, images[0]) for image in images)
+
+
+def _jumps(draws: Minibatch, a: Tensor, b: Tensor) -> bool:
+    """Cut each row's segment in three, and keep the third whose change is most unlike the others.
+
+    Each cut divides the change of a continuous T̂ by about three, and leaves a jump as it is.
+    """
+    row, changes = torch.arange(draws.rows, device=a.device), list[Tensor]()
+    at_a, at_b = draws.tried(a), draws.tried(b)
+    for _ in range(_CUTS if draws.precision < 1e-10 else _CUTS // 2):
+        points = torch.stack([a, a.lerp(b, 1 / 3), a.lerp(b, 2 / 3), b])
+        values = torch.stack([at_a, draws.tried(points[1]), draws.tried(points[2]), at_b])
+        thirds = values.diff(dim=0)
+        rounding = 1000 * draws.precision * (points.abs() + values.abs()).amax(0)
+        unlike = (thirds - thirds.median(0).values).abs() / (thirds.abs().sum(0) + rounding)
+        kept = unlike.nan_to_num(0).amax(2).argmax(0)
+        a, b, at_a, at_b = (x[kept + end, row] for x in (points, values) for end in (0, 1))
+        changes = [*changes[-_LAST_CUTS:], (at_b - at_a).abs()]
+    return bool(((changes[-1] > changes[0] / 2) & (changes[-1] > rounding)).any())
+
+
+def _separable(draws: Minibatch, w: Tensor, moves: Tensor) -> bool:
+    """Any two entries differ in some binary digit of their index, and so are moved apart."""
+    index, here = torch.arange(len(w), device=w.device), draws.tried(w)
+    far = draws.tried(w + moves)
+    for digit in range((len(w) - 1).bit_length()):
+        moved = (index >> digit) % 2 == 1
+        for chosen in (moved, ~moved):
+            if not _same(draws.tried(w + moves * chosen), torch.where(chosen, far, here)):
+                return False
+    return bool(far.isfinite().any())
+
+
+def _contracts(draws: Minibatch, w: Tensor, moves: Tensor, beta: float) -> bool:
+    if (near := draws.tried(w + moves)).isnan().all():
+        moves = 1e-8 * moves  # one far point has made `apply` refuse them all
+        near = draws.tried(w + moves)
+    # Each entry of a move has size 1 in these units.
+    stretched = (moves + near - draws.tried(w)) / moves
+    stretched = stretched[stretched.isfinite().all(1)]
+    slack = 1 + draws.precision**0.25
+    tame = (stretched.abs() <= slack).all() or stretched.square().mean() <= slack
+    return bool(tame and 1 - stretched.mean() >= (1 - beta) / 2)
