@@ -36,7 +36,13 @@ SECTIONS: dict[str, list[str | type]] = {
     "Built-in models": [f"models.{name}" for name in fsa.models.__all__ if name != "examples"],
     "Example models": [f"models.examples.{name}" for name in fsa.models.examples.__all__],
     "Exact solvers": ["Iteration", "Anderson", "Newton"],
-    "Sampling solvers": ["RootSA", "SampleAverage", "RobbinsMonro", "VarianceReduced"],
+    "Sampling solvers": [
+        "RootSA",
+        "StochasticNewton",
+        "SampleAverage",
+        "RobbinsMonro",
+        "VarianceReduced",
+    ],
     "Your own solver": ["solvers.base.DeterministicSolver", "solvers.base.StochasticSolver"],
     "Discretisers": ["tauchen", "rouwenhorst", "normal_quadrature", "lognormal_quadrature"],
     "Markov kernels": ["DenseKernel", "SparseKernel", "KroneckerKernel", Kernel],
@@ -50,7 +56,8 @@ SECTIONS: dict[str, list[str | type]] = {
 INTERNAL = {
     *("as_equation", "as_primitives", "as_declaration", "outline", "log_choice_probabilities"),
     *("sampler", "highest", "stored", "init", "step", "tuned", "estimate", "epoch", "rates"),
-    *("own_defect", "harmless", "overshoots", "from_all_draws"),
+    *("own_defect", "harmless", "overshoots", "from_all_draws", "leaves_gain_open"),
+    *("absorb", "blocks", "first_rows"),
 }
 
 

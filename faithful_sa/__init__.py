@@ -33,6 +33,7 @@ from faithful_sa.solvers.exact.solve import solve
 from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
+from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
 from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
 
 __version__ = "0.2.0"
@@ -55,6 +56,7 @@ __all__ = [
     "Simulator",
     "Solution",
     "SparseKernel",
+    "StochasticNewton",
     "System",
     "VarianceReduced",
     "approximate",

@@ -8,3 +8,4 @@ average: true
 average_after: null
 level: null
 horizon: null
+gain: null

@@ -8,3 +8,4 @@ restart_steps: null
 restart_step_size: null
 level: null
 horizon: null
+gain: null

@@ -4,3 +4,4 @@ inner_steps: null
 recentring: null
 level: null
 horizon: null
+gain: null

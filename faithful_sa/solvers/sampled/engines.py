@@ -11,9 +11,12 @@ import torch
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.best import Best
+from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
+from faithful_sa.sampling.samples import trajectory
 from faithful_sa.solvers.base import State, StochasticSolver
+from faithful_sa.solvers.sampled.blockwise import Blockwise
 from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
@@ -42,20 +45,26 @@ class Engine(Protocol):
 class _Torch:
     seamless = False
 
-    def __init__(self, oracle: Oracle, solver: StochasticSolver, state: State) -> None:
+    def __init__(
+        self, oracle: Oracle, solver: StochasticSolver, state: State, previous: Any
+    ) -> None:
         self._oracle, self._solver, self._state = oracle, solver, state
         self._replicas = len(state["w"])
         self._all_ours = type(solver) is RootSA and not _misfit(oracle, solver, torch.float64)
-        self.recent: Sequence[Any] = []
+        self.recent: Sequence[Any] = [] if previous is None else [previous]
 
     def draw(self, rng: np.random.Generator, steps: int) -> Sequence[Any]:
-        block = as_operator(self._oracle).block(rng, steps, self._replicas)
+        block = trajectory(self._oracle, rng, steps, self._replicas, *self.recent[-1:])
         kept = recent_steps(self._oracle, self._replicas)
         self.recent = [*self.recent, *block[-kept:]][-kept:]
         return block
 
     def advance(self, block: Sequence[Any], first: int, done: int, until: int) -> None:
         oracle, step, state = self._oracle, self._solver.step, self._state
+        if isinstance(self._solver, Blockwise):
+            if until == first + len(block):
+                self._solver.absorb(oracle, state, Minibatch(oracle, block, state["w"]), first)
+            return
         with torch.inference_mode() if self._all_ours else nullcontext():  # a sixth off each call
             for t in range(done, until):
                 step(oracle, state, block[t - first], t + 1)
@@ -70,9 +79,12 @@ def recent_steps(oracle: Oracle, replicas: int) -> int:
     return -(-samples // replicas)
 
 
-def start(name: str, oracle: Oracle, solver: StochasticSolver, state: State) -> Engine:
+def start(
+    name: str, oracle: Oracle, solver: StochasticSolver, state: State, previous: Any
+) -> Engine:
+    """`previous` is the sample that a chain goes on from, or None."""
     if name == "torch":
-        return _Torch(oracle, solver, state)
+        return _Torch(oracle, solver, state, previous)
     from faithful_sa.solvers.fused.engine import Pooling, Stepping  # loads Numba
 
     assert isinstance(oracle, UnbiasedOracle | BiasedOracle)

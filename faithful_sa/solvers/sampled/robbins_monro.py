@@ -98,8 +98,8 @@ class RobbinsMonro(Stepwise):
         return {"w": w, "mean": w.clone(), "image": w.clone(), "before": before}
 
     def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
-        T, w = as_operator(oracle), state["w"]
-        alpha, to_mean, to_image = self.rates(t, oracle.beta)
+        T, w = as_operator(oracle, self.gain), state["w"]
+        alpha, to_mean, to_image = self.rates(t, T.beta)
         now = T.prepare(w)
         image = T.image(sample, now)
         w.lerp_(image, alpha)

@@ -121,7 +121,7 @@ class RootSA(Stepwise):
         return {"w": w, "y": torch.zeros_like(w), "before": as_operator(oracle).prepare(w)}
 
     def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
-        T, w, y = as_operator(oracle), state["w"], state["y"]
+        T, w, y = as_operator(oracle, self.gain), state["w"], state["y"]
         after, _, alpha = self.epoch(t)
         t -= after
         before, now = state["before"], T.prepare(w)  # wₜ₋₂ and wₜ₋₁

@@ -12,6 +12,7 @@ from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.pilot import SHORT
 from faithful_sa.solvers.base import State, StochasticSolver
+from faithful_sa.solvers.sampled.settings import check_reals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,10 +26,14 @@ class Stepwise(StochasticSolver):
         horizon: H, the steps in which a start fades by a factor e. The other settings are tuned
             from it. By default it is measured: the mixing time with `level`, and the length of an
             episode where they end. If you set the step sizes yourself, it is 1/(1 − β).
+        gain: on an oracle of your own, the solver works on w + gain · (T̂w − w). By default it is
+            measured where the oracle has no `beta` or its samples stretch distances, unless you set
+            the step sizes yourself. H is then at least √steps.
     """
 
     level: bool | None = None
     horizon: float | None = None
+    gain: float | None = None
     harmless: ClassVar[float] = 1e-4  # an error of this share of v is not worth a warning
     overshoots: ClassVar[bool] = True  # whether its steps can lift w into a trap: see `Pace`
 
@@ -37,6 +42,10 @@ class Stepwise(StochasticSolver):
             raise ValueError(f"level must be True, False or None, not {self.level!r}.")
         if self.horizon is not None:
             object.__setattr__(self, "horizon", as_real(self.horizon, "horizon", 1, ends="[)"))
+        check_reals(self, gain=math.inf)
+
+    def leaves_gain_open(self) -> bool:
+        return self.gain is None and not self.level and self._steps_are_open()
 
     @abstractmethod
     def _steps_are_open(self) -> bool:
@@ -49,6 +58,14 @@ class Stepwise(StochasticSolver):
     def _paced(self, oracle: Oracle, steps: int) -> tuple[Self, float]:
         """This solver with `level` and `horizon` filled in, and that horizon."""
         T = as_operator(oracle)
+        if self.gain is not None and T is oracle:
+            raise ValueError("gain is for an Oracle of your own. Leave it out.")
+        if self.level and (self.gain is not None or oracle.beta is None):
+            raise ValueError("level=True needs an oracle with a beta, and no gain.")
+        if self.gain is not None or oracle.beta is None:
+            known = 0 if oracle.beta is None else T.worst_horizon / (self.gain or 1)
+            horizon = self.horizon or max(known, math.sqrt(steps))
+            return replace(self, level=False, horizon=horizon), horizon
         # A run of a hundred short horizons has little to gain from calling a simulator for a pilot.
         needless = T.dear and T.worst_horizon <= min(SHORT, steps / 100)
         by_default = self._steps_are_open() and not needless

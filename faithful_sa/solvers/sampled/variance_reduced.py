@@ -81,7 +81,7 @@ class VarianceReduced(Stepwise):
         return {"w": w, "anchor": anchor, "centre": torch.zeros_like(w), "before": anchor.clone()}
 
     def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
-        T, epoch = as_operator(oracle), bisect_left(self._starts, t) - 1
+        T, epoch = as_operator(oracle, self.gain), bisect_left(self._starts, t) - 1
         t -= self._starts[epoch]
         if t == 1:
             state["anchor"] = T.prepare(state["w"])
