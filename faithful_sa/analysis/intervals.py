@@ -21,8 +21,8 @@ from torch import Tensor
 
 from faithful_sa.analysis import replayed
 from faithful_sa.core.noise import generator
-from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.operator import Pointwise, as_operator
+from faithful_sa.core.oracle import ExactOracle, Oracle
+from faithful_sa.sampling.operator import Operator, Pointwise
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.sampling.problem import Decoder
 from faithful_sa.sampling.tally import Empirical
@@ -44,10 +44,10 @@ def objection(oracle: Oracle) -> str | None:
     """Why this oracle can have no interval at any budget, if so."""
     if oracle.biased:
         return "the oracle is biased, so it would surround the wrong value. Use oracle()"
-    if isinstance(oracle, Pointwise):
-        return None
+    if isinstance(oracle, ExactOracle):
+        return "this oracle draws nothing. Use solve, which bounds the error"
     if not isinstance(oracle, UnbiasedOracle):
-        return "we cannot tell which way your own oracle leans. Use a model or a Simulator"
+        return None
     if oracle.problem.decoder.bounding(oracle.start, upper=True) is None:
         return 'we cannot tell which way your own decoder leans. Use "max", "min" or taste shocks'
     return None
@@ -55,7 +55,9 @@ def objection(oracle: Oracle) -> str | None:
 
 def least_steps(oracle: Oracle, replicas: int) -> int:
     """The shortest run whose budget gives an honest interval."""
-    draws = round(_DRAWS_PER_HORIZON * as_operator(oracle).horizon)
+    if not isinstance(oracle, Operator):  # its groups are pooled before anything is solved
+        return math.ceil(_DRAWS_PER_HORIZON / replicas)
+    draws = round(_DRAWS_PER_HORIZON * oracle.horizon)
     return math.ceil(draws / (oracle.batch * replicas))
 
 

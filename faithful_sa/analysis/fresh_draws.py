@@ -1,0 +1,158 @@
+"""The residual T̂w − w of a user's oracle at an estimate, over draws that the run never saw.
+
+Its mean is 0 at the root, so it tests any run whatever the solver. The draws fall into groups,
+whose scatter gives its standard error. Along a chain, a group is a stretch of the trajectories.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.minibatch import Minibatch
+from faithful_sa.solvers.base import State
+from faithful_sa.solvers.sampled.blockwise import Blockwise, most_steps
+from faithful_sa.solvers.sampled.loop import Ended, Phase
+from faithful_sa.solvers.sampled.slope import MOST_ENTRIES, whitening
+
+GROUPS = 32
+_PIECES = 8  # of each group along a chain, to see whether a group outlasts the chain's memory
+# A group's variance over what independent pieces would give. At 3, intervals are a tenth too short.
+_MOST_PERSISTENCE = 3.0
+_FEWEST = 3  # draws, in effect, from which an entry's variance may come
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Summing(Blockwise):
+    """It stays at its start, and sums the residuals there."""
+
+    steps: int
+    dependent: bool
+
+    def init(self, oracle: Oracle, w: Tensor) -> State:
+        entries, cells = w[0].numel(), GROUPS * (_PIECES if self.dependent else 1)
+        pairs = (entries, entries) if entries <= MOST_ENTRIES else (0, 0)
+        shapes = {
+            "sums": (cells, entries),
+            "counts": (cells,),
+            "squares": (entries,),
+            "fourth_powers": (entries,),
+            "products": pairs,
+        }
+        return {"w": w} | {name: w.new_zeros(shape).double() for name, shape in shapes.items()}
+
+    def absorb(self, oracle: Oracle, state: State, draws: Minibatch, before: int) -> None:
+        replicas = len(state["w"])
+        residuals = draws.residuals(state["w"][0].reshape(-1).double())
+        row = before * replicas + torch.arange(draws.rows, device=residuals.device)
+        rows = self.steps * replicas
+        cell = row * GROUPS // rows
+        if self.dependent:
+            place = row % replicas * self.steps + row // replicas  # each replica's steps in turn
+            piece = place * max(GROUPS, replicas) * _PIECES // rows % _PIECES
+            cell = place * GROUPS // rows * _PIECES + piece
+        state["sums"].index_add_(0, cell, residuals)
+        state["counts"] += cell.bincount(minlength=len(state["counts"]))
+        state["squares"] += residuals.square().sum(0)
+        state["fourth_powers"] += residuals.square().square().sum(0)
+        if len(state["products"]):
+            state["products"] += residuals.T @ residuals
+
+
+@dataclass(frozen=True, eq=False)
+class FreshDraws:
+    phase: Phase
+    end: Ended
+    w: Tensor  # the estimate, flat and in float64
+
+    @classmethod
+    def after(cls, run: Phase, end: Ended, w: Tensor, share: float, dependent: bool) -> Self:
+        """That `share` of as many draws as the run took. A chain goes on from where it ended."""
+        steps = math.ceil(max(share * run.steps, GROUPS * _PIECES / run.replicas, _PIECES))
+        solver, stream = _Summing(steps=steps, dependent=dependent), (run.stream[0], 5)
+        phase = replace(run, solver=solver, steps=steps, stream=stream, previous=end.last_sample)
+        return cls(phase, phase.run(w), w.reshape(-1).double())
+
+    def moved(self, by: Tensor) -> Self:
+        """The same draws at another point."""
+        like, phase = self.end.state["w"][0], replace(self.phase, store=None)
+        w = (self.w + by).to(like)
+        return type(self)(phase, phase.run(w.view_as(like)), w.double())
+
+    @property
+    def rows(self) -> int:
+        return self.phase.steps * self.phase.replicas
+
+    @property
+    def precision(self) -> float:
+        return torch.finfo(self.end.state["w"].dtype).eps
+
+    @property
+    def mean(self) -> Tensor:
+        return self.end.state["sums"].sum(0) / self.rows
+
+    @property
+    def mean_square(self) -> Tensor:
+        return self.end.state["squares"] / self.rows
+
+    def deviations(self, groups: int = GROUPS) -> Tensor:
+        """Each group's from the mean, scaled so that their `scatter` is its standard error."""
+        sums = self.end.state["sums"].view(groups, -1, len(self.w)).sum(1)
+        counts = self.end.state["counts"].view(groups, -1).sum(1, True)
+        return (sums - counts * self.mean) / (counts * self.rows).sqrt()
+
+    def standard_error(self) -> Tensor:
+        # A few groups can miss a rare outcome that the scatter of single draws shows.
+        of_draws = (self.mean_square / self.rows).sqrt().clamp(min=1e-150)
+        return torch.maximum(scatter(self.deviations()), of_draws)
+
+    def scores(self, travelled: Tensor) -> Tensor:
+        """The mean in standard errors: by entry, and along axes where an error could hide."""
+        mean, deviations = self.mean, self.deviations()
+        axes = torch.stack([travelled, torch.ones_like(mean)])
+        if len(products := self.end.state["products"]):
+            white = whitening(products[None] / self.rows, torch.full_like(mean, 1e-150)[None])[0]
+            axes = torch.cat([axes, white])
+        along = axes @ mean / scatter(deviations @ axes.T).clamp(min=1e-150)
+        return torch.cat([mean / self.standard_error(), along]).abs()
+
+    def mixes_slowly(self) -> bool:
+        cells = len(self.end.state["sums"])
+        by_group, by_piece = scatter(self.deviations()), scatter(self.deviations(cells))
+        noisy = by_piece**2 > 1e-6 * self.mean_square / self.rows
+        return bool((noisy & (by_group**2 > _MOST_PERSISTENCE * by_piece**2)).any())
+
+    def rests_on_few(self) -> bool:
+        """Whether some entry's variance comes from just a few draws."""
+        squares, fourth_powers = (self.end.state[name] for name in ("squares", "fourth_powers"))
+        above_rounding = squares.sqrt() > 1000 * self.precision * self.w.abs()
+        return bool((above_rounding & (squares**2 < _FEWEST * fourth_powers)).any())
+
+    def means_at(self, points: Tensor) -> Tensor:
+        total = torch.zeros_like(points)
+        for draws in self._held or self.again(self.rows):
+            total += draws.rows * torch.stack([draws.mean(w) for w in points])
+        return total / self.rows
+
+    @cached_property
+    def _held(self) -> list[Minibatch]:
+        """All the draws, if one block has room for them."""
+        fit = self.phase.steps <= most_steps(self.phase.replicas, self.phase.sample_size)
+        return list(self.again(self.rows)) if fit else []
+
+    def again(self, rows: int) -> Iterator[Minibatch]:
+        """The first so many draws, or all if they are fewer, in as few blocks as memory allows."""
+        phase = self.phase
+        samples = phase.past(min(math.ceil(rows / phase.replicas), phase.steps)).samples()
+        while block := list(islice(samples, most_steps(phase.replicas, phase.sample_size))):
+            yield Minibatch(phase.oracle, block, self.end.state["w"])
+
+
+def scatter(deviations: Tensor) -> Tensor:
+    return (deviations.square().sum(0) / (len(deviations) - 1)).sqrt()

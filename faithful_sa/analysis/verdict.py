@@ -1,0 +1,201 @@
+"""Whether a run on a user's oracle came out right, and if it did not, why and what to do."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import scipy.special
+import torch
+from torch import Tensor
+
+from faithful_sa.analysis.correction import Correction, by_inversion, correction, decoded
+from faithful_sa.analysis.fresh_draws import GROUPS, FreshDraws
+from faithful_sa.sampling.survey import Survey
+from faithful_sa.solvers.sampled.loop import Ended, Phase
+from faithful_sa.solvers.sampled.root_finding import hair
+from faithful_sa.solvers.sampled.root_sa import RootSA
+from faithful_sa.solvers.sampled.slope import Slope, has_room, short_step, times
+from faithful_sa.solvers.sampled.stepwise import Stepwise
+from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton, slope_of
+from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
+
+# Each test's chance of a false alarm, for a run whose error is `_LEEWAY` times the efficient one.
+_SUSPECTING, _CONFIRMING, _LEEWAY = 2e-4, 1e-2, 1.25
+_HARMLESS, _HARMLESS_WITHOUT_NOISE = 1e-6, 1e-4  # of w: a smaller error is not worth a warning
+_CLEARLY = 4  # standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    run: Phase
+    end: Ended
+    start: Tensor  # flat and in float64, like `fresh.w`
+    survey: Survey
+    fresh: FreshDraws
+
+    def no_root(self) -> str | None:
+        """What to tell the user, if the search for a root failed and fresh draws agree."""
+        if not (self._search_failed and self._suspect):
+            return None
+        return (
+            "No root was found: the mean of T̂w − w could not be brought to 0, and is "
+            f"{self.fresh.mean.abs().max():.2g} where the search ended. Either it is never 0, or "
+            "start is too far from where it is, or the draws are too few. Check apply, give "
+            "another start, or raise steps."
+        )
+
+    def doubt(self) -> str | None:
+        """What to warn of, if anything."""
+        if self._search_failed:
+            return "The run's draws have no root, so v is only where the search ended. Raise steps."
+        if self.fresh.mixes_slowly():
+            return _SLOW_CHAIN
+        if self._slope is not None and self._levels_off(self._slope):
+            return _UNDETERMINED
+        if self._is_off:
+            cause, remedy = self._cause()
+            return f"The estimate fails a check on fresh draws{self._error()}. {cause}. {remedy}."
+        return _FEW_DRAWS_COUNT if self.fresh.rests_on_few() else None
+
+    def interval(self, miss: float, simultaneous: bool) -> tuple[Tensor, Tensor] | str:
+        """Ends for v that miss with probability `miss`, or why there are none."""
+        if self.fresh.mixes_slowly():
+            return "stretches of the trajectories are not independent enough for one"
+        if self._search_failed or (self.survey.jumps and self._is_off):
+            return "the estimate is too far from the root"
+        entries = decoded(self.fresh, 0 * self.start).numel() if simultaneous else 1
+        quantile = -float(scipy.special.stdtrit(GROUPS - 1, miss / 2 / entries))
+        found = by_inversion(self.fresh, quantile) if self._stairs else self._correction
+        if isinstance(found, str):
+            return found
+        return found.interval(quantile) or "decode is not finite near the estimate"
+
+    @property
+    def _stairs(self) -> bool:
+        """Whether each entry is on its own, with a residual that falls or rises in jumps."""
+        return self.survey.jumps and self.survey.separable
+
+    @cached_property
+    def _slope(self) -> Slope | None:
+        return slope_of(self.end.state) if isinstance(self.run.solver, StochasticNewton) else None
+
+    @property
+    def _search_failed(self) -> bool:
+        return self._slope is not None and not self.end.state["pooled"].all()
+
+    @cached_property
+    def _correction(self) -> Correction | str:
+        return correction(self.fresh, self.survey, self._slope)
+
+    def _threshold(self, false_alarm: float) -> float:
+        """In standard errors of the fresh draws. It allows for the run's own noise too."""
+        deviations = -scipy.special.ndtri(false_alarm / 2 / len(self.fresh.w))
+        return deviations * math.sqrt(1 + _LEEWAY**2 * self.fresh.phase.steps / self.end.steps)
+
+    @cached_property
+    def _suspect(self) -> bool:
+        return not self.fresh.scores(self.fresh.w - self.start).max() <= self._threshold(
+            _SUSPECTING
+        )
+
+    @cached_property
+    def _second_look(self) -> tuple[Tensor, Correction] | None:
+        """The error of w, and the last correction. Far from the root, noise may be larger."""
+        if isinstance(first := self._correction, str):
+            return None
+        second = correction(self.fresh.moved(first.free[0]), self.survey, self._slope)
+        return None if isinstance(second, str) else (first.free[0] + second.free[0], second)
+
+    @cached_property
+    def _is_off(self) -> bool:
+        """A quiet entry's residual echoes noise elsewhere, so the error in w itself decides."""
+        if self._suspect and self._stairs:  # the mean may jump over 0, as for a count's quantile
+            step = 2 * hair(self.fresh.w, self.fresh.precision)
+            sides = self.fresh.means_at(self.fresh.w + torch.stack([-step, step]))
+            gap = torch.maximum(sides.amin(0), -sides.amax(0))
+            return bool((gap > self._threshold(_SUSPECTING) * self.fresh.standard_error()).any())
+        if not self._suspect or self._second_look is None:
+            return self._suspect
+        error, noise = self._second_look[0].abs(), self._second_look[1].standard_error()
+        size = self.fresh.w.abs() + self.start.abs()
+        harmless = torch.where(noise > 1e-9 * size, _HARMLESS, _HARMLESS_WITHOUT_NOISE)
+        harmless = harmless.clamp(min=100 * self.fresh.precision) * size
+        return bool((error > self._threshold(_CONFIRMING) * noise + harmless).any())
+
+    def _levels_off(self, slope: Slope) -> bool:
+        """Whether the residual is flat in some direction, here or a few standard errors away."""
+        (parts, k, _), rows = slope.basis.shape, self.end.steps * self.run.replicas
+        at_jump = slope.basis[:, 0, 0] == 0
+        if (slope.is_flat() & ~at_jump).any() or rows < 2 * k:
+            return True
+        if self.survey.jumps:  # they are too sparse for this test
+            return False
+        draws, w = next(self.fresh.again(max(2 * k, 256))), self.fresh.w.view(parts, k)
+        here, far = draws.mean(w), _CLEARLY / math.sqrt(rows)
+        for axis in slope.axes().unbind(2):
+            steps = (short_step(draws.precision), far, -far)
+            changes = torch.stack([(draws.mean(w + step * axis) - here) / step for step in steps])
+            sizes = times(slope.white, changes).norm(dim=2)  # about 1, if the residual is linear
+            if (sizes.amin(0) < sizes[0].clamp(max=1) / 2 - 1e-2).any():
+                return True
+        return False
+
+    def _error(self) -> str:
+        # Across jumps, the correction is only linear, and may be far from the truth.
+        if self._second_look is None or self.survey.jumps:
+            return ""
+        x = self._second_look[0]
+        error = (decoded(self.fresh, x) - decoded(self.fresh, 0 * x)).abs().max()
+        return f", which put v off by about {error:.2g}" if error.isfinite() else ""
+
+    def _cause(self) -> tuple[str, str]:
+        solver, survey = self.run.solver, self.survey
+        name, stepwise = type(solver).__name__, isinstance(solver, Stepwise)
+        can_switch = not survey.meddling and has_room(len(self.start), survey.separable)
+        switch = f"Use {'StochasticNewton' if can_switch else 'RobbinsMonro'}()"
+        or_switch = ", or use StochasticNewton()" * can_switch
+        if self._slope is not None:
+            return "There were too few draws for so rough or noisy a T̂", "Raise steps"
+        if survey.jumps and isinstance(solver, RootSA | VarianceReduced):
+            return f"A sample's T̂ jumps, and {name} needs one that is Lipschitz in w", switch
+        if (
+            not self.fresh.mean.square().sum()
+            <= 4 * survey.draws.tried(self.start).square().sum(1).mean()
+        ):
+            cause = f"{name} moved away from the root: its steps are too long, or T repels"
+            return cause, switch if can_switch else "Give the solver a lower gain"
+        if survey.dependent and stepwise:
+            cause = f"Each draw depends on the last, which biases {name} unless its steps are short"
+            return cause, switch if can_switch else f"{switch} with more steps"
+        if self._leans():
+            cause = "T bends or has a max, so noise in w moves all replicas the same way"
+            return cause, f"Take more steps with fewer replicas{or_switch}"
+        if can_switch and isinstance(self._correction, str):
+            return "They have no root near it, and T may have none at all", f"{switch} to search"
+        if isinstance(solver, Stepwise) and not solver.level and survey.contracts:
+            or_switch += ", or if T(w + c) = Tw + βc, give the solver level=True"
+        cause = f"After {self.end.steps:,} steps, the start or the last steps' noise still shows"
+        return cause, f"Raise steps{or_switch}"
+
+    def _leans(self) -> bool:
+        """Whether the replicas' own estimates leave far less of a residual than their mean."""
+        draws, replicas = next(self.fresh.again(4096)), self.run.replicas
+        own = self.run.estimate(self.end.state, self.end.steps).reshape(replicas, -1).double()
+        bend = draws.tried(own.repeat(draws.rows // replicas, 1)).mean(0) - draws.mean(self.fresh.w)
+        return bool(bend @ self.fresh.mean < -0.5 * self.fresh.mean.square().sum())
+
+
+_SLOW_CHAIN = (
+    "The chain mixes too slowly for trajectories this short, so where they began may still show in "
+    "v. Raise steps, if need be at the cost of replicas."
+)
+_UNDETERMINED = (
+    "The draws do not determine w: in some direction, the mean of T̂w − w is flat or levels off. So "
+    "T may have many fixed points, or none. Take out any entry of w that is redundant or never "
+    "moves, or raise steps."
+)
+_FEW_DRAWS_COUNT = (
+    "Nearly all the noise in T̂w comes from one or two draws, so v and any interval may be far off. "
+    "If an outcome is that rare, raise steps. If more steps don't help, the noise has no finite "
+    "variance or T has no fixed point."
+)
