@@ -13,7 +13,7 @@ from faithful_sa.approximation.plan import Plan
 from faithful_sa.approximation.stages import Stages
 from faithful_sa.core.archive import as_path
 from faithful_sa.core.errors import ConvergenceError, warn
-from faithful_sa.core.inputs import Array, as_dtype, as_real, as_start, require_finite
+from faithful_sa.core.inputs import Array, as_real
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.progress import Meter
 from faithful_sa.core.results import Estimate, Progress
@@ -49,7 +49,8 @@ def approximate(
 
     Args:
         oracle: the source of the draws: `model.oracle(...)`, or an `Oracle` of your own.
-        solver: `RootSA()` by default. A deterministic solver stands for `SampleAverage` with it.
+        solver: by default `RootSA()`, or for an `Oracle` of your own, whichever fits it. A
+            deterministic solver stands for `SampleAverage` with it.
         steps: how many the solver takes. Each uses the oracle's `batch` of draws for every entry of
             w.
         replicas: independent runs, side by side. The estimate is their mean.
@@ -79,23 +80,29 @@ def approximate(
     True
     """
     plan = Plan.checked(
-        oracle, solver, steps, replicas, seed, confidence, simultaneous, tol, max_steps
+        oracle,
+        solver,
+        steps,
+        replicas,
+        seed,
+        confidence,
+        simultaneous,
+        tol,
+        max_steps,
+        start,
+        dtype,
     )
-    T, dtype = as_operator(oracle), as_dtype(dtype)
     engines.choose(engine, oracle, plan.solver, dtype, 0, plan.replicas)  # a misfit fails at once
-    w = oracle.start if start is None else T.unbar(as_start(start, oracle.start, oracle))
-    require_finite(w, "start")
-    w = w.to(dtype)
     seconds = as_real(checkpoint_seconds, "checkpoint_seconds", 0, math.inf, "[]")
     store = None
     if checkpoint is not None:
         store = Checkpoint(as_path(checkpoint, "checkpoint"), seconds)
-        plan = as_begun(plan, store.settings) if store.settings else plan
-        store.claim(describe(plan, dtype), probe(plan.oracle, w))
+        plan = as_begun(plan, store.settings, solver is None) if store.settings else plan
+        store.claim(describe(plan, dtype), probe(plan.oracle, plan.start))
     callbacks = Callbacks(
         callback,
         callback_every,
-        T.bar,
+        as_operator(oracle).bar,
         costly=isinstance(plan.solver, SampleAverage),
         history=[] if store is None else store.history,
     )
@@ -104,7 +111,7 @@ def approximate(
         nullcontext() if store is None else store.saving_on_signals(),
     ):
         stages = Stages(plan, engine, store, callbacks, meter)
-        estimate = stages.run(w)
+        estimate = stages.run()
     if estimate.status not in ("completed", "converged"):
         if raise_on_failure:
             raise ConvergenceError(estimate.message, estimate)

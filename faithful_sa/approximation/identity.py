@@ -12,6 +12,8 @@ from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.oracles import with_mean_rewards
+from faithful_sa.sampling.samples import trajectory
+from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.stepwise import Stepwise
 
 
@@ -34,27 +36,31 @@ def describe(plan: Plan, dtype: torch.dtype) -> dict[str, Any]:
     }
 
 
-def as_begun(plan: Plan, stored: dict[str, Any]) -> Plan:
+def as_begun(plan: Plan, stored: dict[str, Any], by_default: bool) -> Plan:
     """`plan`, with what it leaves open as a checkpoint's settings have it.
 
     Those of format version 1 are brought up to date in place. Its runs had no level, and were
     tuned from 1/(1 − β). Runs of versions 1 and 2 paid an MDP's mean rewards, and go on doing so.
+    They had no gain, and their solver `by_default` was ROOT-SA on any oracle.
     """
     oracle, solver = plan.oracle, plan.solver
     if not stored.get("drawn_rewards"):
         oracle = with_mean_rewards(oracle)
+    if by_default and stored["solver"].get("name") == "RootSA":
+        solver = solver if isinstance(solver, RootSA) else RootSA()
     if "first_steps" not in stored:
-        stored["first_steps"] = plan.first_steps
-        if oracle.beta < 1 and plan.tol is not None:
-            least = round(500 / (1 - oracle.beta)) / (oracle.batch * plan.replicas)
-            stored["first_steps"] = min(
-                math.ceil(max(least, 30 / (1 - oracle.beta))), plan.max_steps
-            )
-        if isinstance(solver, Stepwise) and oracle.beta < 1:
-            stored["solver"] |= {"level": False, "horizon": 1 / (1 - oracle.beta)}
+        stored["first_steps"], worst = plan.first_steps, as_operator(oracle).worst_horizon
+        if worst < math.inf and plan.tol is not None:
+            least = round(500 * worst) / (oracle.batch * plan.replicas)
+            stored["first_steps"] = min(math.ceil(max(least, 30 * worst)), plan.max_steps)
+        if isinstance(solver, Stepwise) and worst < math.inf:
+            stored["solver"] |= {"level": False, "horizon": worst}
     if isinstance(solver, Stepwise) and stored["solver"].get("name") == type(solver).__name__:
-        left_open = (name for name in ("level", "horizon") if getattr(solver, name) is None)
-        solver = replace(solver, **{name: stored["solver"].get(name) for name in left_open})
+        if stored["solver"].get("gain") is None:
+            solver = replace(solver, gain=None)
+        if solver.gain is None and oracle.beta is not None:  # or its horizon follows the steps
+            left_open = (name for name in ("level", "horizon") if getattr(solver, name) is None)
+            solver = replace(solver, **{name: stored["solver"].get(name) for name in left_open})
     first_steps = plan.first_steps if plan.tol is None else stored["first_steps"]
     return replace(plan, oracle=oracle, solver=solver, first_steps=first_steps)
 
@@ -77,5 +83,5 @@ def probe(oracle: Oracle, start: Tensor) -> list[float]:
     images = [start.double(), oracle.exact(point)]
     T = as_operator(oracle)
     count, prepared = min(max(2**16 // T.width, 1), 64), T.prepare(T.replicate(point, 1))
-    images += [T.image(sample, prepared) for sample in T.block(rng, count, 1)]
+    images += [T.image(sample, prepared) for sample in trajectory(oracle, rng, count, 1)]
     return [(image * direction).mean().item() for image in images if image is not None]

@@ -4,19 +4,34 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from faithful_sa.analysis import intervals
-from faithful_sa.core.inputs import as_count, as_real, as_steps
+from faithful_sa.approximation.choosing import default_solver, fitted
+from faithful_sa.core.inputs import (
+    Array,
+    as_count,
+    as_dtype,
+    as_real,
+    as_start,
+    as_steps,
+    require_finite,
+)
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.operator import as_operator, is_own
+from faithful_sa.sampling.survey import Survey, survey
 from faithful_sa.solvers.base import DeterministicSolver, StochasticSolver
 from faithful_sa.solvers.sampled.loop import require_room
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
+from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
 
 _DEFAULT_MAX_STEPS = 1_000_000
+_FIRST_DRAWS = 2000  # on the way to a tol, where no horizon is known
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
     oracle: Oracle
     solver: StochasticSolver
@@ -28,6 +43,8 @@ class Plan:
     first_steps: int
     max_steps: int
     no_interval: str | None  # why the interval that was asked for cannot be given
+    start: Tensor
+    survey: Survey | None  # of a user's oracle
 
     @classmethod
     def checked(
@@ -41,15 +58,16 @@ class Plan:
         simultaneous: bool,
         tol: float | None,
         max_steps: int | None,
+        start: Array | None,
+        dtype: torch.dtype,
     ) -> "Plan":
         if not isinstance(oracle, Oracle):
             raise ValueError(
                 f"approximate takes an oracle, not {type(oracle).__name__}. Pass model.oracle()."
             )
-        solver = RootSA() if solver is None else solver
         if isinstance(solver, DeterministicSolver):
             solver = SampleAverage(solver=solver)
-        if not isinstance(solver, StochasticSolver):
+        if not isinstance(solver, StochasticSolver | None):
             raise ValueError(f"solver must be a solver, such as RootSA(), not {solver!r}.")
         replicas, seed = as_count(replicas, "replicas"), as_count(seed, "seed", 0)
         if (steps is None) == (tol is None):
@@ -70,19 +88,27 @@ class Plan:
             tol, simultaneous = as_real(tol, "tol", 0), True
             most = _DEFAULT_MAX_STEPS if max_steps is None else as_count(max_steps, "max_steps")
             # The first run must also be long enough to forget its start.
-            first = min(max(least, math.ceil(30 * as_operator(oracle).horizon)), most)
+            enough = (
+                _FIRST_DRAWS / replicas if oracle.beta is None else 30 * as_operator(oracle).horizon
+            )
+            first = min(max(least, math.ceil(enough)), most)
         if reason is None and first < least:
             name = "steps" if tol is None else "max_steps"
             reason = f"the budget is too small for an honest one. Raise {name} to {least:,} or more"
         if reason and tol is not None:
             raise ValueError(f"tol needs an interval, but {reason}.")
-        solver.tuned(oracle, first)
         no_interval = f"No interval: {reason}." if reason and confidence is not None else None
         with_groups = confidence is not None and not no_interval
         require_room(oracle, max(replicas, intervals.GROUPS) if with_groups else replicas)
-        return cls(
-            oracle, solver, replicas, seed, confidence, simultaneous, tol, first, most, no_interval
-        )
+        w = _checked_start(oracle, start, dtype)
+        found = survey(oracle, w, replicas) if is_own(oracle) else None
+        if found is not None:
+            solver = fitted(solver or default_solver(oracle, found, first), oracle, found, w)
+        elif isinstance(solver := solver or RootSA(), StochasticNewton):
+            raise ValueError("StochasticNewton is for an Oracle of your own. Leave the solver out.")
+        solver.tuned(oracle, first)
+        budget = replicas, seed, confidence, simultaneous, tol, first, most
+        return cls(oracle, solver, *budget, no_interval, w, found)
 
     def next_steps(self, used: int, last: int, width: float) -> int:
         """The length of the next run towards `tol`; 0 if there is no room for a longer one."""
@@ -93,3 +119,11 @@ class Plan:
         if left <= last:
             return 0
         return left if left <= 2 * wanted else wanted
+
+
+def _checked_start(oracle: Oracle, start: Array | None, dtype: torch.dtype) -> Tensor:
+    w = oracle.start
+    if start is not None:
+        w = as_operator(oracle).unbar(as_start(start, oracle.start, oracle))
+    require_finite(w, "start")
+    return w.to(as_dtype(dtype))

@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from faithful_sa.analysis import intervals, settling
+from faithful_sa.analysis.fresh_draws import FreshDraws
+from faithful_sa.analysis.verdict import Verdict
 from faithful_sa.approximation.observer import Callbacks
 from faithful_sa.approximation.plan import Plan
 from faithful_sa.core.progress import Meter
@@ -15,9 +18,12 @@ from faithful_sa.core.results import Estimate, Status
 from faithful_sa.sampling.operator import Operator, as_operator
 from faithful_sa.solvers.sampled import engines
 from faithful_sa.solvers.sampled.checkpoint import Checkpoint
-from faithful_sa.solvers.sampled.loop import Phase
+from faithful_sa.solvers.sampled.loop import Ended, Phase
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
+from faithful_sa.solvers.sampled.stepwise import Stepwise
+from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
 
+_FEW_FRESH = 20_000  # draws: a check takes no fewer, unless the run did
 _UNSTABLE = "is not stable: its discounting is too weak for a finite value"
 
 
@@ -32,9 +38,10 @@ class Stages:
     _steps: int = 0
     _interval_steps: int = 0  # over all groups
     _ends: tuple[Tensor, Tensor] | None = None
+    _previous: Any = None  # the last sample so far, if they are a chain
 
-    def run(self, w: Tensor) -> Estimate:
-        plan, length, look = self.plan, self.plan.first_steps, 0
+    def run(self) -> Estimate:
+        plan, w, length, look = self.plan, self.plan.start, self.plan.first_steps, 0
         while True:
             phase = self._phase(w, length, look)
             end = phase.run(w, self.callbacks.for_stage(self._steps, length))
@@ -49,17 +56,27 @@ class Stages:
                 own and torch.as_tensor(plan.oracle.decode(w)).isnan().any()
             ):
                 return result("non_finite", self._failure(pooling))
-            if plan.tol is None:
-                # Pooled draws are solved until nothing is left of the start.
-                unsettled = None if pooling else settling.doubt(phase, end, replicas)
-                self.doubts += filter(None, [unsettled, plan.no_interval])
+            verdict = None if plan.survey is None else self._verdict(phase, end, w)
+            if verdict is not None:
+                if not verdict.fresh.mean.isfinite().all():
+                    return result("non_finite", "apply gave NaN or ∞ at the estimate. Check it.")
+                if failure := verdict.no_root():
+                    return result("no_root", failure)
+                self.doubts = [*filter(None, [verdict.doubt()])]  # of the last look alone
+            elif plan.tol is None and not pooling:  # pooled draws leave nothing of the start
+                self.doubts += filter(None, [settling.doubt(phase, end, replicas)])
             if plan.confidence is None or plan.no_interval:
+                self.doubts += filter(None, [plan.no_interval])
                 return result("completed", "")
             look += 1
-            width = self._measure(phase, w, look)
-            message = f"The widest {100 * plan.confidence:g}% interval is {width:.3g} wide."
-            if plan.tol is None and self._ends is None:
-                self.doubts.append(f"No interval: a group of its draws {_UNSTABLE}. Raise steps.")
+            if lacking := self._measure(phase, w, look, verdict):
+                width, message = math.inf, f"No interval: {lacking}."
+            else:
+                assert self._ends is not None
+                width = (self._ends[1] - self._ends[0]).nan_to_num(0, math.inf).max().item()
+                message = f"The widest {100 * plan.confidence:g}% interval is {width:.3g} wide."
+            if plan.tol is None and lacking:
+                self.doubts.append(message)
                 return result("completed", "")
             if plan.tol is None or width <= plan.tol:
                 return result("converged" if plan.tol else "completed", message)
@@ -80,6 +97,8 @@ class Stages:
             engine=engines.choose(self.engine, plan.oracle, solver, w.dtype, length, plan.replicas),
             store=self.store,
             report=partial(self._report, f"{length:,} steps"),
+            previous=self._previous,
+            sample_size=0 if plan.survey is None else plan.survey.size,
         )
 
     def _report(self, work: str, share: float) -> None:
@@ -88,23 +107,42 @@ class Stages:
     def _failure(self, pooling: bool) -> str:
         if pooling and not as_operator(self.plan.oracle).contracts:
             return f"The problem that the draws make {_UNSTABLE}. Raise steps."
-        return f"An iterate or v is NaN or infinite by step {self._steps:,}. Check the oracle."
+        text = f"An iterate or v is NaN or infinite by step {self._steps:,}. Check the oracle."
+        survey = self.plan.survey
+        if survey and not survey.contracts and isinstance(self.plan.solver, Stepwise):
+            text += " If it is sound, the steps were too long: try another solver or a lower gain."
+        return text
 
-    def _measure(self, run: Phase, w: Tensor, look: int) -> float:
-        """Make the interval, and return its greatest width."""
+    def _verdict(self, run: Phase, end: Ended, w: Tensor) -> Verdict:
+        plan = self.plan
+        assert plan.survey is not None
+        wants_interval = plan.confidence is not None and not plan.no_interval
+        # Each of Newton's blocks has already checked those before it.
+        share = 1.0
+        if isinstance(run.solver, StochasticNewton) and not wants_interval:
+            share = min(max(1 / 4, _FEW_FRESH / (run.steps * run.replicas)), 1)
+        checking = replace(run, report=partial(self._report, "fresh draws"))
+        fresh = FreshDraws.after(checking, end, w, share, plan.survey.dependent)
+        self._previous = fresh.end.last_sample
+        return Verdict(run, end, plan.start.reshape(-1).double(), plan.survey, fresh)
+
+    def _measure(self, run: Phase, w: Tensor, look: int, verdict: Verdict | None) -> str | None:
+        """Make the interval, or return why there is none."""
         plan = self.plan
         assert plan.confidence is not None
         # Each look draws afresh, and the shares 1/(k(k + 1)) of the chance to miss add up to 1.
-        share = 1 if plan.tol is None else 1 / (look * (look + 1))
-        groups = intervals.groups(run, self.engine)
-        groups = replace(groups, report=partial(self._report, "draws for the interval"))
-        self._ends = intervals.interval(
-            groups, w, miss=(1 - plan.confidence) * share, simultaneous=plan.simultaneous
-        )
+        miss = (1 - plan.confidence) * (1 if plan.tol is None else 1 / (look * (look + 1)))
+        if verdict is None:
+            groups = intervals.groups(run, self.engine)
+            groups = replace(groups, report=partial(self._report, "draws for the interval"))
+            ends: tuple[Tensor, Tensor] | str | None
+            ends = intervals.interval(groups, w, miss=miss, simultaneous=plan.simultaneous)
+            ends = ends or f"a group of its draws {_UNSTABLE}. Raise steps"
+        else:
+            groups, ends = verdict.fresh.phase, verdict.interval(miss, plan.simultaneous)
         self._interval_steps += groups.replicas * groups.steps
-        if self._ends is None:
-            return math.inf
-        return (self._ends[1] - self._ends[0]).nan_to_num(0, math.inf).max().item()
+        self._ends, lacking = (None, ends) if isinstance(ends, str) else (ends, None)
+        return lacking
 
     def _result(
         self, phase: Phase, w: Tensor, replicas: Tensor, status: Status, message: str

@@ -107,7 +107,7 @@ def test_level_is_a_promise_on_an_oracle_of_ones_own():
 
     oracle = Averaging(start=[0.0, 0.0], beta=0.9999)
     with pytest.warns(UserWarning, match="level=True"):
-        fsa.approximate(oracle, steps=2000)
+        fsa.approximate(oracle, fsa.RootSA(), steps=2000)
     run = fsa.approximate(oracle, fsa.RootSA(level=True), steps=2000, replicas=16)
     close(run.v, 10_000, 4 * 10_000 / (2 * 2000 * 16) ** 0.5)
     with pytest.raises(ValueError, match="level=True needs"):
