@@ -1,0 +1,2 @@
+_target_: faithful_sa.models.textbook.LeastSquares
+entries: 20

@@ -1,0 +1,2 @@
+_target_: faithful_sa.models.textbook.Logit
+entries: 5

@@ -1,0 +1,3 @@
+_target_: faithful_sa.models.textbook.TemporalDifference
+stay: 0.95
+discount: 0.9

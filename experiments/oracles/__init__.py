@@ -1,0 +1,1 @@
+"""Oracles of a user's own: error, coverage and width against the efficient ones."""

@@ -1,0 +1,91 @@
+"""The default solver's error and intervals on oracles with no `beta`, beside the efficient ones.
+
+python -m experiments.oracles.study [--seeds 200] [--replicas 8] [name …]
+"""
+
+import argparse
+import warnings
+
+import torch
+
+import faithful_sa as fsa
+from experiments.oracles.problems import (
+    Instruments,
+    LinearTD,
+    MedianRegression,
+    Rescaled,
+    Shortfall,
+    Ties,
+)
+from faithful_sa.models.textbook import LeastSquares, Logit, Poisson, Quantile, TemporalDifference
+
+DRAWS = 40_000
+PROBLEMS = {
+    "median": lambda: Quantile(0.5),
+    "90% quantile": Quantile,
+    "99% quantile": lambda: Quantile(0.99),
+    "90% quantile of N(1000, 0.001²)": lambda: Quantile(0.9, 1e3, 1e-3),
+    "least squares, 20 entries": lambda: LeastSquares(20),
+    "least squares, condition 1e6": lambda: Rescaled(LeastSquares(5), 1e-3, 1e3, 1e6),
+    "logit": Logit,
+    "logit, root 1e3, slope 1e-3": lambda: Rescaled(Logit(), 1e3, 1e-3),
+    "Poisson regression": Poisson,
+    "TD(0), two states": TemporalDifference,
+    "linear TD(0) on a ring": LinearTD,
+    "median regression, Cauchy errors": MedianRegression,
+    "value at risk and shortfall": Shortfall,
+    "instrumental variables": Instruments,
+    "Q-learning, 8 tied actions": Ties,
+    "Q-learning, gaps of 0.01": lambda: Ties(gap=0.01),
+}
+# These take seconds for each seed, and their entries make up for fewer seeds.
+LARGE = {
+    "least squares, 300 entries": lambda: LeastSquares(300),
+    "logit, 200 entries": lambda: Logit(200),
+    "Q-learning, 800 entries": lambda: Ties(200, 4, gap=0.2),
+}
+
+
+def measured(oracle, seeds, replicas=8, draws=DRAWS, **options):
+    """Errors are root mean squares over the entries and the seeds. A missing interval is a miss."""
+    efficient = (oracle.covariance.diagonal() / draws).sqrt()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        options |= {"steps": draws // replicas, "replicas": replicas, "confidence": 0.95}
+        runs = [fsa.approximate(oracle, seed=seed, progress=False, **options) for seed in seeds]
+    errors = torch.stack([(run.v - oracle.root) / efficient for run in runs])
+    lower, upper = torch.stack(
+        [torch.stack([run.lower, run.upper]) for run in runs if run.lower is not None], 1
+    )
+    covered = ((lower <= oracle.root) & (oracle.root <= upper)).double() * len(lower) / len(runs)
+    return {
+        "error": errors.square().mean().sqrt().item(),
+        "coverage": covered.mean().item(),
+        "least coverage": covered.mean(0).min().item(),
+        "all at once": covered.amin(1).mean().item(),
+        "width": ((upper - lower) / (2 * 1.96 * efficient)).mean().item(),
+        "warnings": len(caught),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="parts of the problems' names; by default all")
+    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--replicas", type=int, default=8)
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    print("| problem | error | coverage | at the worst entry | width | warnings |")
+    for name, make in (PROBLEMS | LARGE).items():
+        if not arguments.names or any(part in name for part in arguments.names):
+            seeds = range(1000, 1000 + arguments.seeds // (20 if name in LARGE else 1))
+            row = measured(make(), seeds, arguments.replicas)
+            print(
+                f"| {name} | {row['error']:.2f} | {row['coverage']:.1%} | "
+                f"{row['least coverage']:.1%} | {row['width']:.2f} | {row['warnings']} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
