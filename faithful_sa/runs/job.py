@@ -110,7 +110,7 @@ def _run(folder: Folder, sweeping: bool) -> float:
         with _environment(config, folder.summary["origin"]):
             typed_keys = override_values(folder.summary["origin"]["overrides"])
             task = (
-                Comparison(config).run
+                Comparison(config, typed_keys).run
                 if config.study is None
                 else studies.prepare(config, typed_keys)
             )

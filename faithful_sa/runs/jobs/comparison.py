@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections.abc import Container
 from typing import Any
 
 import torch
@@ -18,7 +19,9 @@ from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config, MethodConfig
 from faithful_sa.runs.jobs import method_figures, program_figures, state_table
 from faithful_sa.runs.jobs.method import Method, Outcome
+from faithful_sa.runs.jobs.own_oracle import exact_fixed_point
 from faithful_sa.runs.output.folder import Folder
+from faithful_sa.sampling.operator import is_own
 from faithful_sa.solvers.exact.iteration import Iteration
 from faithful_sa.solvers.exact.solve import solve
 
@@ -27,10 +30,10 @@ _ANALYSED_STATES = 2000  # the limit and the exact bias need dense matrices of t
 
 
 class Comparison:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, overridden: Container[str]) -> None:
         self._config = config
         self._built = build(config.model, "model")
-        self._methods = make_methods(config, self._built.value)
+        self._methods = make_methods(config, self._built.value, default="solver" not in overridden)
 
     def run(self, folder: Folder) -> float:
         model = self._built.value
@@ -45,6 +48,8 @@ class Comparison:
         store_outcomes(folder, outcomes)
         main = outcomes[0]
         record = folder.summary["methods"][main.method.name]
+        if main.method.name == "root_sa" and (ran := record["solver"]["name"]) != "RootSA":
+            notes.append(f"root_sa does not suit this oracle, so {ran} ran under its name.")
         if record["status"] == "completed" and (width := record.get("interval_width")) is not None:
             kind = (
                 "band for all states"
@@ -70,9 +75,12 @@ class Comparison:
         return record["defect"] if truth is None else record["sup_error"]
 
 
-def make_methods(config: Config, model: Any, prefix: str = "") -> list[Method]:
+def make_methods(
+    config: Config, model: Any, prefix: str = "", default: bool = False
+) -> list[Method]:
     """The main method first. It takes the place of any other method of its name."""
-    main = Method(None, MethodConfig(config.solver, config.oracle), model, config, main=True)
+    chosen = MethodConfig(config.solver, config.oracle)
+    main = Method(None, chosen, model, config, main=True, default=default)
     methods = [main] + [
         Method(name, spec, model, config, main=False)
         for name, spec in config.methods.items()
@@ -90,6 +98,11 @@ def make_methods(config: Config, model: Any, prefix: str = "") -> list[Method]:
 
 def ground_truth(model: Any, arrays: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """Facts for the summary and notes for the terminal. The solution goes into `arrays`."""
+    if is_own(model) and model.exact(model.start.clone()) is not None:
+        if (w := exact_fixed_point(model)) is None:
+            return {}, ["There is no ground truth, since no single fixed point of exact was found."]
+        arrays.update(v_true=model.decode(w), w_true=w)
+        return {}, ["Ground truth: the fixed point of the oracle's exact."]
     declared = isinstance(model, Program)
     only_drawn = declared and model.as_declaration().only_drawn
     if only_drawn or not isinstance(model, System):

@@ -21,20 +21,28 @@ from faithful_sa.core.system import System
 from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config, MethodConfig, OracleConfig, flatten
 from faithful_sa.runs.jobs import metrics
+from faithful_sa.runs.jobs.own_oracle import batched
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.runs.output.recorder import Recorder
+from faithful_sa.sampling.operator import is_own
 from faithful_sa.solvers.base import DeterministicSolver
 from faithful_sa.solvers.exact.solve import solve
 from faithful_sa.solvers.sampled import engines
+from faithful_sa.solvers.sampled.root_sa import RootSA
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _HPARAMS = ("seed", "steps", "replicas", "confidence", "tol", "dtype", "threads")
 _TITLES = {
     "RootSA": "ROOT-SA",
+    "StochasticNewton": "Stochastic Newton",
     "RobbinsMonro": "Robbins–Monro",
     "VarianceReduced": "Variance-reduced",
     "SampleAverage": "Sample average",
 }
+
+
+def solver_title(solver: object) -> str:
+    return _TITLES.get(type(solver).__name__, type(solver).__name__)
 
 
 @dataclass(frozen=True)
@@ -45,16 +53,25 @@ class Outcome:
 
 
 class Method:
-    """The `main` method takes the config's confidence and tol. Others run for a number of steps."""
+    """The `main` method takes the config's confidence and tol. Others run for a number of steps.
+
+    If the solver is only the config's `default`, a user's oracle gets the one that fits it.
+    """
 
     def __init__(
-        self, name: str | None, spec: MethodConfig, model: Any, config: Config, *, main: bool
+        self,
+        name: str | None,
+        spec: MethodConfig,
+        model: Any,
+        config: Config,
+        *,
+        main: bool,
+        default: bool = False,
     ) -> None:
         self._model, self._config, self.spec, self._main = model, config, spec, main
         self.solver = build(spec.solver, "solver" if main else f"methods.{name}.solver").value
         kind = type(self.solver).__name__
-        snake_case = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind).lower()
-        self.name = name or snake_case + "_biased" * spec.oracle.biased
+        self.name = name or _snake_case(self.solver) + "_biased" * spec.oracle.biased
         if config.dtype not in _DTYPES:
             raise ValueError(f"dtype must be float64 or float32, not {config.dtype!r}.")
         as_real(config.checkpoint_seconds, "checkpoint_seconds", 0, math.inf, "[]")
@@ -78,13 +95,20 @@ class Method:
             "tol": self._tol,
             "max_steps": config.max_steps if main else None,
         }
-        self._plan = Plan.checked(self.oracle, self.solver, **self._budget)
+        self._asked = None if default and self.solver == RootSA() else self.solver
+        self._plan = Plan.checked(
+            self.oracle, self._asked, **self._budget, start=None, dtype=_DTYPES[config.dtype]
+        )
+        if self._asked is None:
+            self.solver = self._plan.solver
+            if self.oracle.beta is None:  # with a beta, users' scripts know it as root_sa
+                self.name = _snake_case(self.solver)
         engines.choose(config.engine, self.oracle, self._plan.solver, _DTYPES[config.dtype], 0, 1)
 
     @property
     def title(self) -> str:
-        kind, oracle = type(self.solver).__name__, self.spec.oracle
-        parts = [_TITLES.get(kind, kind) + (" on Ŝ (biased)" if oracle.biased else "")]
+        oracle = self.spec.oracle
+        parts = [solver_title(self.solver) + (" on Ŝ (biased)" if oracle.biased else "")]
         if (a0 := getattr(self.solver, "a0", None)) is not None:
             parts.append(f"a₀ = {a0:g}")
         if oracle.batch > 1:
@@ -134,7 +158,7 @@ class Method:
 
         result = approximate(
             oracle,
-            self.solver,
+            self._asked,
             **self._budget,
             dtype=_DTYPES[config.dtype],
             callback=callback,
@@ -144,7 +168,7 @@ class Method:
             raise_on_failure=False,  # at max_steps, the estimate is still worth keeping
             engine=config.engine,
         )
-        if result.status == "non_finite":
+        if result.status in ("non_finite", "no_root"):
             raise ConvergenceError(f"{self.name}: {result.message}")
         result.history[-1] |= measure(result.w_replicas, result.w)  # which need not be their mean
         return result, result.history
@@ -194,7 +218,17 @@ class Method:
         return record | {"draws": result.draws, "steps": result.steps, "engine": result.engine}
 
 
+def _snake_case(solver: object) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(solver).__name__).lower()
+
+
 def _oracle(model: Any, spec: OracleConfig, remedy: str) -> Oracle:
+    if is_own(model):
+        if spec.biased or spec.stratified:
+            raise ValueError(
+                "An Oracle of your own takes oracle.batch, and no other oracle setting."
+            )
+        return batched(model, spec.batch)
     if isinstance(model, Oracle):
         if spec != OracleConfig():
             raise ValueError("The model is an Oracle already, so it takes no oracle settings.")

@@ -60,6 +60,9 @@ def report(folders: Sequence[Path], out: Path) -> int:
     for records in filter(None, (rows, failures)):
         print()
         terminal.print_table(records)
+    for path, run in runs.items():
+        if warned := [name for name, of in run.get("methods", {}).items() if of.get("warnings")]:
+            print(f"Warnings for {', '.join(warned)} are in {path / results.SUMMARY}")
     for folder in folders:
         for sweep in (path.parent for path in folder.rglob("multirun.yaml")):
             if not (sweep / "sweep.csv").exists():

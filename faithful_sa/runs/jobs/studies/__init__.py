@@ -10,6 +10,7 @@ from faithful_sa.runs.config.schema import Config, typed
 from faithful_sa.runs.jobs.studies.asset_pricing import AssetScaling
 from faithful_sa.runs.jobs.studies.continuous_beliefs import ContinuousBeliefs
 from faithful_sa.runs.jobs.studies.continuous_option import ContinuousOption
+from faithful_sa.runs.jobs.studies.efficiency import Efficiency
 from faithful_sa.runs.jobs.studies.game import GameGain
 from faithful_sa.runs.jobs.studies.learning import Learning
 from faithful_sa.runs.jobs.studies.local_stability import LocalStability
@@ -30,6 +31,7 @@ _STUDIES = {
     "monotonicity": Monotonicity,
     "real_option": RealOptionGain,
     "solver_comparison": SolverComparison,
+    "textbook": Efficiency,
 }
 
 
@@ -38,6 +40,7 @@ _UNUSED = {
     "continuous_beliefs": ("model", *_METHOD_KEYS),
     "continuous_option": ("model", *(k for k in _METHOD_KEYS if k != "confidence")),
     "solver_comparison": ("model",),
+    "textbook": ("model", *(k for k in _METHOD_KEYS if k not in ("steps", "replicas"))),
     "local_stability": ("model", *_METHOD_KEYS),
     "learn": ("model", "seed", "simultaneous", *(k for k in _METHOD_KEYS if k != "confidence")),
 }

@@ -1,0 +1,80 @@
+"""The command on an oracle of one's own."""
+
+import numpy as np
+import pytest
+
+import faithful_sa as fsa
+from faithful_sa.runs.jobs.own_oracle import exact_fixed_point
+from tests.approximation.oracles import Given
+from tests.problems import close
+from tests.runs.reading import QUICK, events, summary
+
+
+def run(train, *arguments, code=0):
+    assert train(*QUICK, *arguments, "hydra.run.dir=run") == code
+    return summary("run")
+
+
+def model(name):
+    return "~model", f"+model={{_target_: {name}}}"
+
+
+@pytest.mark.parametrize(
+    ("name", "root"), [("quantile", 1.2815516), ("temporal_difference", 1 / 0.19)]
+)
+def test_it_takes_a_batch_and_its_exact_gives_the_truth(train, name, root):
+    record = run(train, f"model={name}", "oracle.batch=4", "confidence=0.99")["methods"]
+    solution = fsa.load_run("run").solution
+    close(solution["v_true"][0], root, 1e-7)
+    assert solution["lower_stochastic_newton"][0] < root < solution["upper_stochastic_newton"][0]
+    efficient = 2 * 2.58 * (1.71 if name == "quantile" else 21) / (600 * 4 * 4) ** 0.5
+    assert record["stochastic_newton"]["interval_width"] == pytest.approx(efficient, rel=0.5)
+    assert record["stochastic_newton"]["draws"] == 2 * 600 * 4
+
+
+def test_the_default_solver_fits_the_oracle_and_keeps_its_name(train, capsys):
+    record = run(train, *model("tests.approximation.oracles.least_squares"))["methods"]["root_sa"]
+    close(fsa.load_run("run").solution["v_root_sa"], 1, 4 / 2400**0.5)
+    assert record["solver"]["name"] == "StochasticNewton"
+    assert "StochasticNewton ran under its name" in capsys.readouterr().out
+
+
+def test_a_failed_check_is_reported(train, capsys):
+    record = run(train, "model=quantile", "solver=root_sa")["methods"]["root_sa"]
+    assert "T̂ jumps" in record["warnings"][0]
+    assert "Warning for root_sa: The estimate fails a check" in capsys.readouterr().out
+
+
+def rootless():
+    return Given(lambda x, w: w + 1 + x)
+
+
+def test_no_root_fails_the_run(train):
+    assert "No root" in run(train, *model("tests.runs.test_own_oracle.rootless"), code=1)["error"]
+
+
+def test_other_oracle_settings_are_refused(train, capsys):
+    assert train("model=logit", "oracle=stratified") == 1
+    assert "takes oracle.batch, and no other" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("entries", [3, 700])
+def test_the_ground_truth_at_any_size(entries):
+    oracle = Given(None, np.zeros(entries))
+    oracle.exact = lambda w: 1 + w.roll(1) * 0.9
+    close(exact_fixed_point(oracle), 10, 1e-9)
+    oracle.exact = lambda w: 1 + w
+    assert exact_fixed_point(oracle) is None
+
+
+def test_the_textbook_experiment(train):
+    dropped = [f"~study.models.{name}" for name in ("logit", "poisson", "temporal_difference")]
+    dropped += ["~study.solvers.variance_reduced", "~study.solvers.robbins_monro"]
+    found = run(train, "+experiment=textbook", "study.seeds=2", "figures=true", *dropped)
+    newton, root_sa = found["table"]
+    assert newton["least_squares"] == pytest.approx(1, abs=0.35)  # a root mean square of 40
+    assert root_sa["quantile"] > 10 * newton["quantile"]
+    assert "root_sa warned or failed on quantile in 2 of the runs." in found["notes"]
+    last = events("run", "solver_root_sa").Scalars("error_over_efficient/quantile")[-1]
+    assert (last.step, last.value) == (2400, pytest.approx(root_sa["quantile"]))
+    assert events("run", "figures").Tags()["images"] == ["figures/efficiency"]
