@@ -149,4 +149,4 @@ def test_an_overshoot_onto_a_free_cycle_is_warned_of(solver):
     lake = fsa.models.MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"), beta=0.999)
     with pytest.warns(UserWarning, match="steps are too long"):
         run = fsa.approximate(lake.oracle(), solver, steps=8000)
-    assert run.v.max() > 1  # which is all that there is to win
+    assert run.v[0] > fsa.solve(lake).v[0] + 0.01
