@@ -17,6 +17,7 @@ from faithful_sa.data.learning.result import Learned
 from faithful_sa.files.results import Run
 from faithful_sa.fitting.result import Fit
 from faithful_sa.markov.kernel import Kernel
+from faithful_sa.solvers.sampled.blockwise import Blockwise
 
 PAGE = Path(__file__).with_name("reference.md")
 INTRODUCTION = """# Reference
@@ -56,8 +57,7 @@ SECTIONS: dict[str, list[str | type]] = {
 INTERNAL = {
     *("as_equation", "as_primitives", "as_declaration", "outline", "log_choice_probabilities"),
     *("sampler", "highest", "stored", "init", "step", "tuned", "estimate", "epoch", "rates"),
-    *("own_defect", "harmless", "overshoots", "from_all_draws", "leaves_gain_open"),
-    *("absorb", "blocks", "first_rows"),
+    *("own_defect", "harmless", "overshoots", "from_all_draws"),
 }
 
 
@@ -98,7 +98,8 @@ def members(cls: object) -> Iterator[tuple[str, object]]:
         return
     elsewhere = {thing for _, _, thing in entries() if thing is not cls}
     hidden = () if cls.__module__ == fsa.solvers.base.__name__ else INTERNAL
-    found: dict[str, object] = {}
+    # What a solver does with a block of samples is its loop's concern.
+    found: dict[str, object] = dict.fromkeys(vars(Blockwise) if issubclass(cls, Blockwise) else ())
     for owner in cls.__mro__:
         ours = owner.__module__.startswith("faithful_sa") and owner not in elsewhere
         for name, member in vars(owner).items():

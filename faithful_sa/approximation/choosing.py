@@ -13,7 +13,7 @@ from faithful_sa.solvers.sampled.root_finding import line_search
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
 from faithful_sa.solvers.sampled.slope import MOST_ENTRIES, has_room
-from faithful_sa.solvers.sampled.stepwise import Stepwise
+from faithful_sa.solvers.sampled.stepwise import Stepwise, leaves_gain_open
 from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
 from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
 
@@ -51,7 +51,7 @@ def fitted(
                 f"StochasticNewton takes up to {MOST_ENTRIES} entries that act on each other, and "
                 f"w has {start.numel():,}. Leave the solver out."
             )
-    if isinstance(solver, Stepwise) and solver.leaves_gain_open() and not survey.contracts:
+    if isinstance(solver, Stepwise) and leaves_gain_open(solver) and not survey.contracts:
         return replace(solver, gain=_gain(oracle, survey, start.reshape(-1).double()))
     return solver
 

@@ -38,7 +38,7 @@ class Oracle(ABC):
     def draw_after(self, previous: Any, rng: np.random.Generator, replicas: int) -> Any:
         """Override it if the samples are a Markov chain: the one that follows `previous`.
 
-        `draw` then gives only the first.
+        `rng` and `replicas` are as in `draw`, which then gives only the first.
         """
         return self.draw(rng, replicas)
 

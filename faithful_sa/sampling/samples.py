@@ -64,6 +64,8 @@ def joined(samples: Sequence[Any], axis: int) -> Any:
     """One sample for all their replicas, if those lie along `axis` of each leaf."""
 
     def join(parts: Sequence[Any]) -> Any:
+        if np.isscalar(parts[0]) and len(set(parts)) == 1:  # a constant
+            return parts[0]
         return (torch.cat if isinstance(parts[0], Tensor) else np.concatenate)(list(parts), axis)
 
     return mapped(join, samples)

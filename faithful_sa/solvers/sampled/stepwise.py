@@ -44,9 +44,6 @@ class Stepwise(StochasticSolver):
             object.__setattr__(self, "horizon", as_real(self.horizon, "horizon", 1, ends="[)"))
         check_reals(self, gain=math.inf)
 
-    def leaves_gain_open(self) -> bool:
-        return self.gain is None and not self.level and self._steps_are_open()
-
     @abstractmethod
     def _steps_are_open(self) -> bool:
         """Whether the user left the step sizes to be tuned."""
@@ -85,3 +82,7 @@ class Stepwise(StochasticSolver):
         """w̄, from an estimate y of T at the point that `before` was prepared from."""
         T = as_operator(oracle)
         return T.level(T.pace.law).reached(y, T.prepare(y), before)
+
+
+def leaves_gain_open(solver: Stepwise) -> bool:
+    return solver.gain is None and not solver.level and solver._steps_are_open()  # noqa: SLF001
