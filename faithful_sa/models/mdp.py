@@ -172,6 +172,17 @@ class MDP(ChoiceModel):
             options={"policy": self.start_axes[1].labels},
         )
 
+    def following(self, policy: Any) -> "MDP":
+        """This MDP with its choice made, so that v is the value of `policy`, and w has one column.
+
+        Args:
+            policy: an action for each state (a dict, Series or array), or their probabilities (a
+                DataFrame or array, with a row for each state). Labels are matched.
+        """
+        from faithful_sa.models.followed_mdp import FollowedMDP  # which imports this module
+
+        return FollowedMDP(self, policy, self._by_outcome)
+
     def policy(self, w: Array) -> Tensor:
         """The best action in each state; the first one at a tie."""
         return self._best(self._w_operand(w))
