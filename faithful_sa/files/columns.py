@@ -19,6 +19,7 @@ from faithful_sa.files.records import Records
 _EMPTY = -1
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)|np\.(True|False)_")
 _NEVER_A_NAME = re.compile(r"\s*|<NA>|#N/A|#[A-Z/0]+[!?]|\(.*\bnan\b.*\)")
+_IDLE = re.compile(r"[.,]0*$|^-(?=[0.,]+$)")  # what pandas adds to 2 and 0, to write 2.0 and -0.0
 _YES_OR_NO = ("true", "false", "yes", "no")
 
 
@@ -70,7 +71,7 @@ class Column:
         mark = self.records.decimal or "."
         numerals = [cell for cell in self.written if _as_number(cell, mark) is not None]
         groups = _sharing(numerals, [_as_number(cell, mark) for cell in numerals])
-        different = [g for g in groups if len({str(x).removesuffix(f"{mark}0") for x in g}) > 1]
+        different = [g for g in groups if len({_IDLE.sub("", str(x)) for x in g}) > 1]
         return [cell for group in different for cell in group]
 
 
@@ -85,7 +86,7 @@ def labels_of(*columns: Column) -> list[list[Label]]:
     # Stata may have value labels for one column alone, and either format may store one as float32.
     names = {code: name for column in columns for name, code in column.stata_codes.items()}
     labels = [[names.get(cell, cell) for cell in column.written] for column in columns]
-    single = [str(column.cells.dtype).lower().startswith("float32") for column in columns]
+    single = [c.cells.dtype.kind == "f" and c.cells.dtype.itemsize == 4 for c in columns]
     if any(single) and not all(single):
         exact = (x for own, narrow in zip(labels, single, strict=True) if not narrow for x in own)
         unrounded: dict[Label, Label] = {

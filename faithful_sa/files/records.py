@@ -53,7 +53,8 @@ class Records:
     def refuse(self, heading: Label, rows: Sequence[Label], fault: str) -> None:
         """Raise if there are any `rows`, which are entries of the frame's index."""
         if len(rows):
-            where = f"row {rows[0]}" if len(rows) == 1 else f"rows {shown(list(rows))}"
+            rows = list(rows)
+            where = f"row {rows[0]}" if len(rows) == 1 else f"rows {shown(rows)}"
             raise ValueError(
                 f"{self.source}, {where}: {heading!r} {fault}. Mend or remove such rows."
             )
@@ -178,6 +179,9 @@ def _header(rows: list[Row], layout: Layout) -> Row:
     wide = [row for row in wide if row.filled > 1] or wide or rows
     header = next((row for row in wide[:3] if _is_header(row)), None)
     if header is None:
+        tops = (row for row in rows if row.number <= wide[0].number)
+        header = next((row for row in tops if _is_odd_header(row, stop)), None)
+    if header is None:
         raise ValueError(f"it has no header. Name the columns above {wide[0].described()}.")
     # A row that groups the columns has gaps, and the row below it names them all.
     for below in rows[rows.index(header) + 1 :][:1]:
@@ -191,6 +195,13 @@ def _header(rows: list[Row], layout: Layout) -> Row:
 
 def _is_header(row: Row) -> bool:
     return not row.numeric and any(map(is_word, row.cells))
+
+
+def _is_odd_header(row: Row, stop: int) -> bool:
+    """One that lacks its corner, as in R's write.table, or whose other headings are numbers."""
+    if row.stop == stop - 1:
+        return row.filled == row.stop > 1 and _is_header(row)
+    return row.stop == stop and row.start <= 1 and key(row.at(0)) in ("", "state")
 
 
 def _from_rows(rows: list[Row], layout: Layout) -> Any:
@@ -241,9 +252,11 @@ def _from_text(file: Path, encoding: str | None, layout: Layout, labels: Collect
     rows = delimiters.split(lines, delimiter)
     header = _header(rows, layout)
     body = [row for row in rows if row.number > header.number]
-    if layout.decimal is None:
-        layout.decimal = _decimal(body, delimiter)
     names = [*map(str, header.cells)]
+    try:
+        layout.decimal = layout.decimal or _decimal(body, delimiter)
+    except ValueError:  # a label 1.10 may stand beside a reward of 0,5, so each column is judged
+        labels = names
     if body and all(row.stop == len(names) + 1 for row in body if row.filled):
         names.insert(0, "")  # R leaves out the corner above its row labels
 
@@ -300,10 +313,7 @@ def _decimal(body: list[Row], delimiter: str) -> str | None:
     ]
     if delimiter == "," or not any(proves_mark(cell) or delimiter == ";" for cell, _ in marked):
         return None
-    try:
-        return decimal_mark(marked, delimiter)
-    except ValueError:  # a label such as 1.10 may stand beside a reward of 0,5
-        return None
+    return decimal_mark(marked, delimiter)
 
 
 class _Lines:

@@ -58,11 +58,12 @@ def test_the_usual_names_of_a_time_limit(name):
         fsa.learn(steady(terminals=TENTH, **{name: TENTH}), beta=0.9)
 
 
-@pytest.mark.parametrize("name", ["episode_end", "isLast", "game over", "not_done", "finished"])
+@pytest.mark.parametrize("name", ["episode_end", "isLast", "game over", "not_done", "discount"])
 def test_an_unused_column_that_looks_like_endings_warns(name):
+    flags = {name: ~TENTH if name in ("not_done", "discount") else TENTH}
     with pytest.warns(UserWarning, match=f"{name!r} looks as if it marks endings"):
-        assert fsa.learn(steady(**{name: TENTH}), beta=0.9).v.item() == pytest.approx(10)
-    fsa.learn(steady(**{name: TENTH}, terminated=TENTH), beta=0.9)  # it then says nothing new
+        assert fsa.learn(steady(**flags), beta=0.9).v.item() == pytest.approx(10)
+    fsa.learn(steady(**flags, terminated=TENTH), beta=0.9)  # it then says nothing new
 
 
 def test_columns_that_only_sound_like_endings_are_passed_over():
@@ -125,7 +126,7 @@ def test_labels_that_are_one_number_stay_apart(write, a, b, quote):
 def test_spellings_that_merge_within_a_column_are_named(write):
     run = fsa.learn(write(f"{HEADER}1,0,1,2.0\n2,0,4,1.0\n"), beta=0.5)
     assert (repr(run.states), run.v.tolist()) == ("[1, 2]", [4, 6])
-    for first, second, state in (("2", "2.0", "2"), ("A", "to a", "a")):
+    for first, second, state in (("2", "2.0", "2"), ("0", "-0.0", "0"), ("A", "to a", "a")):
         with pytest.warns(UserWarning, match=f"in 'next_state' were read as one.*{second}"):
             run = fsa.learn(write(f"{HEADER}{state},0,1,{first}\n{state},0,2,{second}\n"), beta=0)
         assert len(run.states) == 1
@@ -147,8 +148,16 @@ def test_r_with_decimal_commas(write):
     assert (run.states, run.v.tolist()) == ([0.5, 1], pytest.approx([6, 4.5]))
     rows = '"1";"1.2";"go";1,5;"1.3";FALSE\n"2";"1.3";"go";0,25;NA;TRUE\n'
     assert fsa.learn(write(header + rows), beta=1).v.tolist() == [1.75, 0.25]
+    with pytest.raises(ValueError, match=r"'1\.200' is ambiguous"):
+        fsa.learn(write(HEADER.replace(",", ";") + "0;0;1.200;0\n"), beta=0.5)
     panel = write("state;action\n0,5;1\n1;0\n")
     assert pairs(panel, logit([1, 0.5])) == [(1, 1), (0, 0)]
+
+
+def test_rs_write_table(write):
+    header = '"state" "action" "reward" "next_state" "terminated"\n'
+    run = fsa.learn(write(f'{header}"1" "a" "go" 1 "b" FALSE\n"2" "b" "go" 2 NA TRUE\n'), beta=1)
+    assert (run.states, run.v.tolist()) == (["a", "b"], [3, 2])
 
 
 def test_statas_value_labels(tmp_path):

@@ -26,8 +26,9 @@ _TRUNCATED = (
 )
 _LIKE_AN_ENDING = re.compile(
     r"term(?:in|s?\b)|done|absorb|finish|gameover|\b(?:end(?:s|ed|ings?)?|last|final|over|stop(?:ped)?"
-    r"|dead|died|death|exit(?:ed)?|completed?|reset|eoe|masks?|continues?)\b"
+    r"|dead|died|death|exit(?:ed)?|completed?|reset|eoe|masks?|continues?|discounts?)\b"
 )
+_TRUE_IF_IT_GOES_ON = re.compile(r"^not|^non|mask|continue|discount")
 _MISSING, _OTHER = -1, -2
 
 
@@ -61,15 +62,16 @@ class Endings:
         self._endings += ended.sum()
         self._endings_in_time += (ended & ~truncated).sum()
         for heading in self._alike:
-            if (_flags(piece, heading, strictly=False) & ~ended & ~truncated).any():
+            mark = 0 if _TRUE_IF_IT_GOES_ON.search(_words(heading)) else 1
+            if ((_truths(piece, piece.frame[heading]) == mark) & ~ended & ~truncated).any():
                 self._unheeded[heading] = None
         return ended
 
     def doubts(self) -> list[str]:
         doubts = [
-            f"The column {heading!r} looks as if it marks endings, and was not used. If it is true "
-            "where nothing follows, call it 'terminated', and if at time limits, 'truncated'. "
-            "Otherwise drop it."
+            f"The column {heading!r} looks as if it marks endings, and was not used. Endings "
+            "belong in a column 'terminated', true where nothing follows, and time limits in "
+            "'truncated'. If it is neither, drop it."
             for heading in self._unheeded
         ]
         if self._done is not None and self._truncated is None:
