@@ -137,7 +137,8 @@ def _places(
     given: Sequence[Label], axis: Axis, size: int, name: str, is_array: bool, own_order: bool
 ) -> np.ndarray:
     """By label. A number is a position in an array, or where the model's labels are no numbers."""
-    position = pair_off(given, range(size), "policy")
+    counts = isinstance(given, range)
+    position = np.arange(size) if counts else pair_off(given, range(size), "policy")
     labels = range(size) if axis.labels is None or own_order else axis.labels
     by_label = position if isinstance(labels, range) else pair_off(given, labels, "policy")
     if (by_label >= 0).all():
