@@ -1,7 +1,7 @@
 """A log of transitions, checked and counted. Nothing after this step looks at a row.
 
 Given how often a pair (state, action) was visited, its outcomes are independent draws, however
-the rows hang together. So counts, and the mean and scatter of the rewards, are all that matters.
+the rows hang together. So counts, and the first moments of the rewards, are all that matters.
 """
 
 from dataclasses import dataclass, replace
@@ -33,6 +33,7 @@ class Log:
     """
     Attributes:
         outcomes: of each pair that was tried. Its `action` is a position in `actions`.
+        cubes: for each pair, the cubed deviations of its rewards from their outcomes' means.
         going_on, ending: the range of the rewards on rows that go on, and on rows that end.
             None if there is no such row.
         doubts: what the user must be warned of.
@@ -41,6 +42,7 @@ class Log:
     states: list[Label]
     actions: list[Label]
     outcomes: Outcomes
+    cubes: np.ndarray
     going_on: Range | None
     ending: Range | None
     doubts: list[str]
@@ -48,7 +50,7 @@ class Log:
 
 @dataclass(frozen=True)
 class _Counts:
-    """An entry for each (state, action, next state). `scatter` sums squared deviations."""
+    """An entry for each (state, action, next state). `scatter` and `cubes` sum deviations."""
 
     state: np.ndarray
     action: np.ndarray
@@ -56,6 +58,7 @@ class _Counts:
     count: np.ndarray
     reward: np.ndarray
     scatter: np.ndarray
+    cubes: np.ndarray
 
     def __add__(self, other: "_Counts") -> "_Counts":
         both = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -70,9 +73,12 @@ class _Counts:
         group, distinct = pandas.factorize(np.ravel_multi_index(parts, shape), sort=True)
         count = np.bincount(group, self.count)
         mean = np.bincount(group, self.count * self.reward) / count
-        scatter = np.bincount(group, self.scatter + self.count * (self.reward - mean[group]) ** 2)
+        gap = self.reward - mean[group]
+        squares = self.count * gap**2
+        scatter = np.bincount(group, self.scatter + squares)
+        cubes = np.bincount(group, self.cubes + gap * (3 * self.scatter + squares))
         state, action, target = np.unravel_index(distinct, shape)
-        return _Counts(state, action, target + END, count, mean, scatter)
+        return _Counts(state, action, target + END, count, mean, scatter, cubes)
 
 
 def log_records(data: Any, argument: str = "data") -> Records:
@@ -96,7 +102,8 @@ def read_log(records: Records, reward_range: Range | None) -> Log:
         for ends, found in extremes.items():
             if len(some := reward[ended == ends]):
                 found += [some.min(), some.max()]
-        rows = _Counts(state, action, target, np.ones(len(state)), reward, np.zeros(len(state)))
+        ones, zeros = np.ones(len(state)), np.zeros(len(state))
+        rows = _Counts(state, action, target, ones, reward, zeros, zeros)
         pieces.append(rows.merged())
         # Merging only when the entries may have doubled keeps both time and memory linear.
         if sum(len(p.count) for p in pieces[1:]) > max(len(pieces[0].count), _PIECE):
@@ -114,7 +121,7 @@ def read_log(records: Records, reward_range: Range | None) -> Log:
     doubts = [*records.notes, *state_doubts, *action_doubts, *endings.doubts()]
     going_on, ending = ((min(x), max(x)) if x else None for x in extremes.values())
     outcomes = _by_pair(counts, len(states))
-    return Log(states, actions, outcomes, going_on, ending, doubts)
+    return Log(states, actions, outcomes, outcomes.total(counts.cubes), going_on, ending, doubts)
 
 
 def _by_pair(counts: _Counts, states: int) -> Outcomes:

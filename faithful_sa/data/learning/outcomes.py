@@ -51,9 +51,25 @@ class Outcomes:
 
     def standard_error(self, v: np.ndarray, beta: float) -> np.ndarray:
         """Of each pair's mean of r + β v(s′), as far as its own outcomes show it."""
+        return np.sqrt(self._squares(v, beta)) / self.visits
+
+    def variance(self, v: np.ndarray, beta: float, pooled_visits: float) -> np.ndarray:
+        """Of r + β v(s′) in each pair. That of all its state's pairs counts as so many more visits.
+
+        A rare pair shows too little of its own, and least of all when it was lucky.
+        """
+        squares, freedom = self._squares(v, beta), self.visits - 1
+        overall = squares.sum() / max(freedom.sum(), 1)
+        pooled = (np.bincount(self.state, squares) + overall) / (
+            np.bincount(self.state, freedom) + 1
+        )
+        return (squares + pooled_visits * pooled[self.state]) / (freedom + pooled_visits)
+
+    def _squares(self, v: np.ndarray, beta: float) -> np.ndarray:
         returns = self.returns(v, beta)
-        between = self.total(self.count * (returns - self.mean(returns)[self.pair]) ** 2)
-        return np.sqrt(between + self.scatter) / self.visits
+        return self.scatter + self.total(
+            self.count * (returns - self.mean(returns)[self.pair]) ** 2
+        )
 
     def lands_in(self, states: np.ndarray) -> np.ndarray:
         """Whether each outcome's next state is one of those marked."""
