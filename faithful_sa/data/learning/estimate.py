@@ -12,6 +12,8 @@ from faithful_sa.data.learning.outcomes import END, Outcomes
 from faithful_sa.data.learning.problem import Problem, greedy
 
 _SOLVED_TO = 1e-12
+_MARKED_DOWN = 2.0  # standard errors, by which the cautious policy doubts each action
+_POOLED_VISITS = 20.0  # the weight that a state's variance has in that of each of its pairs
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,9 @@ class Fitted:
     choice: np.ndarray
 
 
-def estimate(log: Log, beta: float, untried: np.ndarray) -> Fitted:
-    """`untried` marks the states that have a feasible action which the log lacks."""
+def estimate(log: Log, beta: float) -> Fitted:
     seen = log.outcomes
-    known = support.can_go_on(seen) if beta < 1 else _ending_states(log, untried)
+    known = support.can_go_on(seen) if beta < 1 else support.can_end(seen)
     v, choice = np.full(seen.states, np.nan), np.full(seen.states, -1)
     choice[seen.tried > 0] = greedy(seen.state, seen.visits)
     if known.any():
@@ -41,6 +42,21 @@ def estimate(log: Log, beta: float, untried: np.ndarray) -> Fitted:
             policy, v[known] = _undiscounted(model, [log.states[s] for s in np.flatnonzero(known)])
         choice[known] = np.flatnonzero(usable)[policy]
     return Fitted(v, choice)
+
+
+def cautious_choice(log: Log, beta: float, fitted: Fitted) -> np.ndarray:
+    """Each state's best pair once every pair is marked down by two standard errors, or −1."""
+    seen, known = log.outcomes, ~np.isnan(fitted.v)
+    if not known.any() or seen.tried.max() == 1:
+        return fitted.choice
+    usable, model = censored(seen, known)
+    v, markdown = fitted.v[known], np.zeros(len(seen.state))
+    error = np.sqrt(model.variance(v, beta, _POOLED_VISITS) / model.visits)
+    if beta == 1:  # where it is best to rest for ever, nothing is at stake in resting
+        error[support.free_cycles(model) & (v[model.state] <= 0)] = 0
+    markdown[usable] = _MARKED_DOWN * error
+    doubted = replace(seen, reward=seen.reward - markdown[seen.pair])
+    return estimate(replace(log, outcomes=doubted), beta).choice
 
 
 def censored(seen: Outcomes, known: np.ndarray) -> tuple[np.ndarray, Outcomes]:
@@ -68,7 +84,8 @@ def empirical(seen: Outcomes, beta: float) -> Problem:
     return Problem(seen.state, seen.mean(seen.reward), moves)
 
 
-def _ending_states(log: Log, untried: np.ndarray) -> np.ndarray:
+def require_endings(log: Log, untried: np.ndarray) -> None:
+    """For β = 1. `untried` marks the states that may end by an action which the log lacks."""
     if log.ending is None:
         raise ValueError(
             "beta=1 needs episodes that end, and no row of the log does. Mark endings in a column "
@@ -81,7 +98,6 @@ def _ending_states(log: Log, untried: np.ndarray) -> np.ndarray:
             f"{shown([log.states[s] for s in np.flatnonzero(trapped)])}. Mark the rows that enter "
             "these states as terminated, or use beta < 1."
         )
-    return support.can_end(log.outcomes)
 
 
 def _undiscounted(seen: Outcomes, labels: list[Label]) -> tuple[np.ndarray, np.ndarray]:
