@@ -1,0 +1,61 @@
+"""A distribution of first states, and means over it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from faithful_sa.core.inputs import unchecked_tensor
+from faithful_sa.core.labels import Label, shown
+from faithful_sa.core.lookup import pair_off
+
+
+@dataclass(frozen=True)
+class Start:
+    """
+    Attributes:
+        weights: of the log's states. They sum to 1.
+        absent, absent_share: the states that the log lacks, and the weight that was theirs.
+    """
+
+    weights: np.ndarray
+    absent: list[Label]
+    absent_share: float
+
+    def mean(self, values: np.ndarray) -> Any:
+        """Over the last axis. A state without weight does not count, even if it is infinite."""
+        return values[..., self.weights > 0] @ self.weights[self.weights > 0]
+
+    def estimate(self, v: np.ndarray) -> float:
+        """The mean over the states that have a value."""
+        known = self.mean(~np.isnan(v))
+        return self.mean(np.nan_to_num(v)) / known if known else np.nan
+
+    def with_absent(self, end: float, limit: float) -> float:
+        """An end of the mean's interval, where an absent state may be worth the limit."""
+        share = self.absent_share
+        return (1 - share) * end + share * limit if share else end
+
+
+def read_start(start: Any, states: list[Label]) -> Start:
+    """Without a start, all states weigh alike."""
+    if start is None:
+        return Start(np.full(len(states), 1 / len(states)), [], 0.0)
+    labels, values = None, start
+    if isinstance(start, Mapping) or hasattr(start, "items"):  # a Series, too
+        labels, values = list(start.keys()), [value for _, value in start.items()]
+    given = unchecked_tensor(values, "start's weights").detach().cpu().numpy()
+    if given.ndim != 1 or not (np.isfinite(given).all() and (given >= 0).all() and given.any()):
+        raise ValueError(
+            "start must be a dict or a Series of weights by state, such as {state: 1}. They must "
+            "be finite and not negative, and not all 0."
+        )
+    named = [i if labels is None else labels[i] for i in np.flatnonzero(given).tolist()]
+    given = given[given > 0] / given.sum()
+    places = pair_off(named, states, "start")
+    if not (found := places >= 0).any():
+        raise ValueError(f"start has the states {shown(named)}, but the log has {shown(states)}.")
+    weights = np.bincount(places[found], given[found], len(states))
+    absent = [named[i] for i in np.flatnonzero(~found)]
+    return Start(weights / weights.sum(), absent, float(given[~found].sum()))
