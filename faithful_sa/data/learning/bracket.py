@@ -20,10 +20,11 @@ import scipy.special
 
 from faithful_sa.core.progress import Meter
 from faithful_sa.data.learning import support
-from faithful_sa.data.learning.log import Log, Range
+from faithful_sa.data.learning.limits import Limits
 from faithful_sa.data.learning.outcomes import Outcomes
 from faithful_sa.data.learning.problem import Problem, greedy
-from faithful_sa.data.learning.redraw import Redrawer, Unseen, thinned
+from faithful_sa.data.learning.redraw import Redrawer, thinned
+from faithful_sa.data.learning.start import Start
 
 _TAIL = 0.025  # a smaller tail would need many more draws, so the draws are stretched instead
 # The draws' variance over the bootstrap's. It widens the interval by an eighth, and makes up for
@@ -35,27 +36,26 @@ _BATCH = 200_000  # outcomes that are drawn and solved at once
 _THIN_ABOVE = 200_000  # outcomes
 _PILOT_DRAWS = 24  # to judge which actions may be tied
 _SOLVED_TO = 1e-4  # of a draw's own noise
-# At β = 1, how closely the imagined outcome follows the redrawn value of its next state. At 1, a
-# cycle through it might never end.
-_FOLLOWS = 0.9
 
 
 @dataclass(frozen=True)
 class Bracket:
-    """`v` is the estimate. `sign` below is 1 for the upper end, and −1 for the lower."""
+    """`v` is the estimate. `sign` below is 1 for the upper end, and −1 for the lower.
 
-    log: Log
+    Each end has an entry for each state, and then one for the mean over the start.
+    """
+
+    limits: Limits
     v: np.ndarray
-    beta: float
+    start: Start
     tail: float
-    reward_range: Range | None
     meter: Meter
 
     def upper(self, untried: np.ndarray) -> np.ndarray:
         """`untried` marks the states that have a feasible action which the log lacks."""
-        seen, ceiling = self.log.outcomes, self.limit(1)
+        seen, ceiling = self.limits.log.outcomes, self.limits.value(1)
         inside = ~(untried if math.isfinite(ceiling) else support.reaches(seen, untried))
-        ends = np.full(seen.states, ceiling)
+        draws = []
         if inside.any():
             rng = self._generator()
             models, policy, v = self._leaning(seen, inside, 1, rng)
@@ -63,68 +63,44 @@ class Bracket:
                 problem.solve(start, guess, rtol=_SOLVED_TO)[1]
                 for problem, start, guess in self._drawn(models, policy, v, rng, "upper end")
             ]
-            ends[inside] = self._quantile(draws, len(v)).clip(max=ceiling)
-        return ends
+        return self._ends(draws, inside, 1)
 
     def lower(self) -> np.ndarray:
-        seen, floor = self.log.outcomes, self.limit(-1)
+        seen, floor = self.limits.log.outcomes, self.limits.value(-1)
         if not math.isfinite(floor):
             seen = seen.of_pairs(support.avoiding(seen, seen.tried == 0))
-        inside, ends = seen.tried > 0, np.full(seen.states, floor)
+        inside, draws = seen.tried > 0, []
         if inside.any():
             rng = self._generator()
             models, policy, v = self._leaning(seen, inside, -1, rng)
             price = self._price_of_swaps(models, policy, v, rng)
             rivals = np.isfinite(price)
             models = models.of_pairs(rivals)
-            policy, draws = (rivals.cumsum() - 1)[policy], []
+            policy = (rivals.cumsum() - 1)[policy]
             for problem, start, guess in self._drawn(models, policy, v, rng, "lower end"):
                 # The opponent minimises, which is to maximise the loss.
                 problem.reward = -(problem.reward + np.tile(price[rivals], problem.copies))
                 draws.append(problem.solve(start, -guess, rtol=_SOLVED_TO)[1])
-            ends[inside] = (0.0 - self._quantile(draws, len(v))).clip(min=floor)  # never −0
-        return ends
-
-    def limit(self, sign: int) -> float:
-        """The most, or the least, that any state can be worth by the stated range of rewards."""
-        if self.reward_range is None:
-            return sign * math.inf
-        step = sign * self.reward_range[sign > 0]
-        for_ever = step / (1 - self.beta) if self.beta < 1 else (math.inf if step > 0 else step)
-        return sign * (for_ever if self.log.ending is None else max(step, for_ever))
-
-    def unseen(self, v: np.ndarray, sign: int) -> Unseen:
-        """The best or worst outcome, in a problem on some of the states, whose values are v."""
-        target = int((sign * v).argmax())
-        extreme = sign * np.nanmax(sign * np.append(self.v, v[target]))
-        options = []
-        if self.log.going_on is not None:
-            reward = (self.reward_range or self.log.going_on)[sign > 0]
-            discount = self.beta if self.beta < 1 else _FOLLOWS
-            rest = self.beta * extreme - discount * v[target]
-            options.append(Unseen(reward + rest, discount, target))
-        if self.log.ending is not None:
-            options.append(Unseen((self.reward_range or self.log.ending)[sign > 0], 0.0, target))
-        return max(options, key=lambda o: sign * (o.reward + o.discount * v[target]))
+        return 0.0 - self._ends(draws, inside, -1)  # never −0
 
     def _leaning(
         self, seen: Outcomes, inside: np.ndarray, sign: int, rng: np.random.Generator
     ) -> tuple[Redrawer, np.ndarray, np.ndarray]:
         """The models for one end, and the policy and values that the draws start from."""
-        limit = self.limit(sign)
-        seen = seen.within(inside, self.beta * limit if math.isfinite(limit) else 0.0)
+        limit, beta = self.limits.value(sign), self.limits.beta
+        seen = seen.within(inside, beta * limit if math.isfinite(limit) else 0.0)
         # Where there is no estimate, any value will do to start from.
         v = np.nan_to_num(self.v[inside], nan=limit if math.isfinite(limit) else 0.0)
         if len(seen.pair) > _THIN_ABOVE:
-            seen = thinned(seen, v, self.beta, rng)
-        models = Redrawer(seen, self.beta, self.unseen(v, sign))
+            seen = thinned(seen, v, beta, rng)
+        models = Redrawer(seen, beta, self.limits.unseen(v, sign, self.v))
         problem = self._cautious(models, v) if sign < 0 else models.fixed(1.0, np.zeros(1))
         start = greedy(seen.state, problem.action_values(v))
         return models, problem.solve(start, v, rtol=1e-9)[0], v
 
     def _cautious(self, models: Redrawer, v: np.ndarray) -> Problem:
         """Each pair at its own lower end, so that a rare one must earn its place."""
-        error = models.seen.standard_error(v, self.beta)
+        error = models.seen.standard_error(v, self.limits.beta)
         return models.fixed(-math.log(_TAIL), scipy.special.ndtri(_TAIL) * error)
 
     def _price_of_swaps(
@@ -174,15 +150,26 @@ class Bracket:
             yield problem, (policy + pairs * np.arange(copies)[:, None]).ravel(), np.tile(v, copies)
             factorise = problem.factorise
 
-    def _quantile(self, batches: list[np.ndarray], states: int) -> np.ndarray:
-        """What one more draw would exceed with at most the tail's probability."""
-        draws = np.concatenate(batches).reshape(-1, states)
+    def _ends(self, batches: list[np.ndarray], inside: np.ndarray, sign: int) -> np.ndarray:
+        """What one more draw would exceed with at most the tail's probability.
+
+        The draws are of sign · v, in the states `inside`. The others are at the limit.
+        """
+        limit = sign * self.limits.value(sign)
+        if not batches:
+            return np.full(len(inside) + 1, limit)
+        drawn = np.concatenate(batches).reshape(-1, inside.sum())
+        draws = np.full((len(drawn), len(inside) + 1), limit)
+        draws[:, np.flatnonzero(inside)] = drawn
+        draws[:, -1] = self.start.mean(draws[:, :-1])
         from_top = max(1, math.floor(max(self.tail, _TAIL) * (len(draws) + 1) + 1e-9))
-        return np.partition(draws, -from_top, axis=0)[-from_top]
+        ends = np.partition(draws, -from_top, axis=0)[-from_top]
+        # The noise in a redrawn reward is normal, and so can go beyond all rewards.
+        return np.where(np.isinf(ends), ends, ends.clip(max=sign * self.limits.by_endings(sign)))
 
     def _generator(self) -> np.random.Generator:
         """Seeded by the log: one log has one answer, and no unlucky seed is shared by all logs."""
-        seen = self.log.outcomes
+        seen = self.limits.log.outcomes
         # Rounded, so that neither the rewards' unit nor the order of the rows changes the seed.
         means = seen.mean(seen.reward) / (np.abs(seen.reward).max() or 1.0)
         digits = np.rint(means * 999_983).astype(np.int64)

@@ -1,35 +1,58 @@
 """`learn`: from a log to its result, with what the user must be told."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import as_real
-from faithful_sa.core.labels import shown
+from faithful_sa.core.labels import Label
 from faithful_sa.core.outline import counted
 from faithful_sa.core.progress import Meter
+from faithful_sa.data.learning import remarks
 from faithful_sa.data.learning.bracket import Bracket
-from faithful_sa.data.learning.estimate import estimate
+from faithful_sa.data.learning.estimate import cautious_choice, estimate, require_endings
+from faithful_sa.data.learning.evaluation import Evaluation
 from faithful_sa.data.learning.feasible import Feasible, Untried, untried_actions
-from faithful_sa.data.learning.log import Log, Range, log_records, read_log
-from faithful_sa.data.learning.needs import needs
+from faithful_sa.data.learning.limits import Limits
+from faithful_sa.data.learning.log import Range, log_records, read_log
+from faithful_sa.data.learning.needs import Need, doubts_of_best, needs
 from faithful_sa.data.learning.result import Learned
+from faithful_sa.data.learning.shares import Shares, shares_of
+from faithful_sa.data.learning.start import Start, read_start
 
-_FEW_VISITS = 5  # below this, a choice may well be luck
+_MUCH_UNTRIED = 0.01  # of a given policy's weight, beyond which its v is in doubt
+
+
+class _Found(NamedTuple):
+    """`lower` and `upper` have one more entry than there are states, for the mean at the start."""
+
+    v: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    policy: list[Any]
+    cautious_policy: list[Label] | None
+    visits: np.ndarray
+    needs: list[Need]
+    notes: list[str]
+    doubts: list[str]
 
 
 def learn(
     data: Any,
     *,
     beta: float,
+    policy: Any = None,
+    start: Any = None,
     confidence: float = 0.95,
     reward_range: tuple[float, float] | None = None,
+    value_range: tuple[float, float] | None = None,
     feasible: Feasible = None,
     progress: bool | None = None,
 ) -> Learned:
-    """Learn the best values and a policy from logged transitions, and return a `Learned`.
+    """From logged transitions, learn the best policy or evaluate yours, and return a `Learned`.
 
     The log may come from any behaviour. Each state gets a confidence interval.
 
@@ -37,9 +60,15 @@ def learn(
         data: a DataFrame or a path, with the columns state, action, reward, next_state, and perhaps
             terminated. The order of the rows does not matter.
         beta: the discount factor. It may be 1 if episodes end.
+        policy: one to evaluate, in place of finding the best. It is an action for each state (a
+            dict, Series or array), or their probabilities (a DataFrame or array, with a row for
+            each state). Labels are matched, and an array's index i stands for the label i.
+        start: weights by state, in a dict or a Series. The mean value over them is `at_start`.
         confidence: the probability that a state's interval holds its value.
-        reward_range: the least and the most that one step can pay. Without it, an end that depends
-            on an untried action is infinite.
+        reward_range: the least and the most that one step can pay. Without it or `value_range`, an
+            end that depends on an untried action is infinite.
+        value_range: the least and the most that any state or action can be worth, such as (0, 1)
+            for a probability. One of them may be infinite.
         feasible: the actions that exist: a list, or a dict or a function from a state to its list,
             or "logged" for just those tried in each state. By default, every action of the log is
             feasible in every state.
@@ -54,90 +83,138 @@ def learn(
     """
     beta = as_real(beta, "beta", 0, 1, "[]")
     confidence = as_real(confidence, "confidence", 0, 1)
-    stated = _as_range(reward_range)
-    log = read_log(log_records(data), stated)
-    untried = untried_actions(log, feasible)
-    fitted = estimate(log, beta, untried.counts > 0)
+    ranges = (
+        _as_range(reward_range, "reward_range", "()"),
+        _as_range(value_range, "value_range", "[]"),
+    )
+    log = read_log(log_records(data), ranges[0])
+    limits, first = Limits(log, beta, *ranges), read_start(start, log.states)
+    if limits.value(-1) > limits.value(1):
+        raise ValueError(f"No value in value_range can come from reward_range, at β = {beta:.10g}.")
+    untried, tail, given = untried_actions(log, feasible), (1 - confidence) / 2, policy is not None
+    if beta == 1:
+        require_endings(log, (untried.counts > 0) | given)
     with Meter(progress, "learn") as meter:
-        bracket = Bracket(log, fitted.v, beta, (1 - confidence) / 2, stated, meter)
-        # Widened to hold the estimate, and by its rounding.
-        rounding = 1e-10 * np.abs(fitted.v)
-        lower = np.fmin(bracket.lower(), fitted.v - rounding)
-        upper = np.fmax(bracket.upper(untried.counts > 0), fitted.v + rounding)
+        if given:
+            listed = feasible is not None and not isinstance(feasible, str)
+            shares = shares_of(policy, log, untried if listed else None)
+            found = _of_policy(limits, shares, first, start is not None, tail, meter)
+            untried = shares.untried
+        else:
+            found = _of_best(limits, untried, first, tail, meter)
+    v, lower, upper, beyond = _within_limits(found, limits, first)
 
-    seen = log.outcomes
-    visits = np.append(seen.visits, 0)[fitted.choice].astype(np.int64)
-    doubts = [*log.doubts, *_doubts(log, untried, fitted.v, upper - lower, stated)]
+    doubts = [
+        *log.doubts,
+        *remarks.on_missing_values(log, found.v, given),
+        *found.doubts,
+        *remarks.on_widths(limits, v[:-1], (upper - lower)[:-1], untried.counts > 0, given),
+        *remarks.on_value_range(limits, beyond[:-1]),
+        *remarks.on_start(first),
+    ]
     for doubt in doubts:
         warn(doubt)
     notes = [
-        f"{100 * confidence:.10g}% intervals from {counted(int(seen.visits.sum()), 'row')}, "
-        f"at β = {beta:.10g}.",
-        *_notes(log, untried, visits, stated),
+        f"{100 * confidence:.10g}% intervals{' for the given policy' * given} from "
+        f"{counted(int(log.outcomes.visits.sum()), 'row')}, at β = {beta:.10g}.",
+        remarks.on_rewards(limits),
+        *found.notes,
+        *remarks.on_visits(log, found.visits),
     ]
     return Learned(
         states=log.states,
-        v=torch.from_numpy(fitted.v),
-        lower=torch.from_numpy(lower),
-        upper=torch.from_numpy(upper),
-        policy=[None if i < 0 else log.actions[seen.action[i]] for i in fitted.choice],
-        visits=torch.from_numpy(visits),
-        needs=needs(bracket, fitted, untried),
+        v=torch.from_numpy(v[:-1]),
+        lower=torch.from_numpy(lower[:-1]),
+        upper=torch.from_numpy(upper[:-1]),
+        policy=found.policy,
+        cautious_policy=found.cautious_policy,
+        visits=torch.from_numpy(found.visits.astype(np.int64)),
+        at_start=None if start is None else (v[-1].item(), lower[-1].item(), upper[-1].item()),
+        needs=found.needs,
         message=" ".join(notes + doubts),
     )
 
 
-def _as_range(given: Any) -> Range | None:
+def _as_range(given: Any, name: str, ends: str) -> Range | None:
+    """`ends` is "[]" if they may be infinite."""
     if given is None:
         return None
     try:
         low, high = given
     except (TypeError, ValueError):
-        raise ValueError(f"reward_range must be (least, most), not {given!r}.") from None
-    low = as_real(low, "The least of reward_range")
-    return low, as_real(high, "The most of reward_range", low, ends="[)")
+        raise ValueError(f"{name} must be (least, most), not {given!r}.") from None
+    low = as_real(low, f"The least of {name}", -math.inf, math.inf, f"{ends[0]})")
+    return low, as_real(high, f"The most of {name}", low, math.inf, f"[{ends[1]}")
 
 
-def _named(log: Log, marked: np.ndarray) -> str:
-    return shown([log.states[s] for s in np.flatnonzero(marked)])
-
-
-def _doubts(
-    log: Log, untried: Untried, v: np.ndarray, width: np.ndarray, stated: Range | None
-) -> list[str]:
-    doubts = []
-    if np.isnan(v).any():
-        doubts.append(
-            f"The log breaks off after the states {_named(log, np.isnan(v))}, so their v is NaN, "
-            "and the other estimates leave out what follows a move there. If episodes end there, "
-            "mark those rows in a column 'terminated'."
-        )
-    if infinite := int(np.isinf(width).sum()):
-        remedy = "state reward_range" if stated is None else "use beta < 1"
-        doubts.append(
-            f"An end is infinite in {counted(infinite, 'state')}, since actions were never tried "
-            f"in {_named(log, untried.counts > 0)}. Log them, rule them out with feasible, or "
-            f"{remedy}."
-        )
-    rewards = {*(log.going_on or ()), *(log.ending or ())}
-    if stated is None and len(rewards) == 1 and (log.ending is None or rewards == {0}):
-        doubts.append(
-            f"Every reward in the log is {rewards.pop():g}, and the intervals allow for no other. "
-            "If there are others, state reward_range."
-        )
-    return doubts
-
-
-def _notes(log: Log, untried: Untried, visits: np.ndarray, stated: Range | None) -> list[str]:
-    rewards = stated or (*(log.going_on or ()), *(log.ending or ()))
-    notes = [
-        f"They take unseen rewards to lie in [{min(rewards):.4g}, {max(rewards):.4g}], "
-        + ("as stated." if stated else "like those in the log.")
-    ]
-    if (log.outcomes.tried > 1).any():
+def _of_best(limits: Limits, untried: Untried, start: Start, tail: float, meter: Meter) -> _Found:
+    log, seen = limits.log, limits.log.outcomes
+    fitted = estimate(log, limits.beta)
+    bracket = Bracket(limits, fitted.v, start, tail, meter)
+    policy, cautious = (
+        [None if i < 0 else log.actions[seen.action[i]] for i in choice]
+        for choice in (fitted.choice, cautious_choice(log, limits.beta, fitted))
+    )
+    notes = []
+    if (seen.tried > 1).any():
         notes.append("They allow for the luck that a max picks out. v does not, and errs upward.")
     if never := int(untried.counts.sum()):
         notes.append(f"Never tried: {counted(never, 'pair')} of a state and an action.")
-    if (rare := (visits > 0) & (visits < _FEW_VISITS)).any():
-        notes.append(f"The policy rests on under {_FEW_VISITS} visits in {_named(log, rare)}.")
-    return notes
+    if differ := sum(ours != safer for ours, safer in zip(policy, cautious, strict=True)):
+        notes.append(f"The cautious policy differs in {counted(differ, 'state')}.")
+    return _Found(
+        v=fitted.v,
+        lower=bracket.lower(),
+        upper=bracket.upper(untried.counts > 0),
+        policy=policy,
+        cautious_policy=cautious,
+        visits=np.append(seen.visits, 0)[fitted.choice],
+        needs=needs(log, untried, *doubts_of_best(limits, fitted, tail, start.weights)),
+        notes=notes,
+        doubts=[],
+    )
+
+
+def _of_policy(
+    limits: Limits, shares: Shares, start: Start, start_given: bool, tail: float, meter: Meter
+) -> _Found:
+    log, seen = limits.log, limits.log.outcomes
+    evaluation = Evaluation(limits, shares)
+    lower, upper = evaluation.ends(start, tail, meter)
+    busy = evaluation.occupancy(start)
+    notes: list[str] = []
+    doubts = remarks.on_cycles(log, evaluation.trapped)
+    if never := int(shares.untried.counts.sum()):
+        weight = evaluation.untried_weight()
+        share = start.mean(weight) if start_given else weight.max()
+        (doubts if share > _MUCH_UNTRIED else notes).append(
+            f"The policy takes {counted(never, 'pair')} of a state and an action that the log "
+            f"never tried. The weight on them is {remarks.percent(share)} "
+            f"{'from the start' if start_given else 'in the state where it is most'}. The "
+            "intervals allow for them, and v does not."
+        )
+    doubt = busy[seen.state] * evaluation.margins(tail)
+    return _Found(
+        v=evaluation.v,
+        lower=lower,
+        upper=upper,
+        policy=shares.policy,
+        cautious_policy=None,
+        visits=np.bincount(seen.state, seen.visits * (shares.tried > 0), seen.states),
+        needs=needs(log, shares.untried, doubt, busy * shares.left_over),
+        notes=notes,
+        doubts=doubts,
+    )
+
+
+def _within_limits(found: _Found, limits: Limits, start: Start) -> tuple[np.ndarray, ...]:
+    """v and its ends, with the start's last. Also, which intervals lay wholly out of range."""
+    floor, ceiling = limits.value(-1), limits.value(1)
+    v = np.append(found.v, start.estimate(found.v))
+    lower = np.append(found.lower[:-1], start.with_absent(found.lower[-1], floor))
+    upper = np.append(found.upper[:-1], start.with_absent(found.upper[-1], ceiling))
+    # Widened to hold the estimate, and by its rounding.
+    rounding = 1e-10 * np.abs(v)
+    lower, upper = np.fmin(lower, v - rounding), np.fmax(upper, v + rounding)
+    beyond = (lower > ceiling) | (upper < floor)
+    return *(x.clip(floor, ceiling) for x in (v, lower, upper)), beyond

@@ -71,10 +71,13 @@ class Problem:
         moves = self.moves[policy]
         return v + self._resolvent(moves, self.reward[policy] + moves @ v - v, atol)
 
-    def occupancy(self, policy: np.ndarray) -> np.ndarray:
-        """The discounted visits to each state, from a start that is uniform over the states."""
-        start = np.full(len(policy), 1 / len(policy))
-        return self._resolvent(self.moves[policy].T.tocsr(), start, 1e-6 * start[0]).clip(min=0)
+    def total(self, policy: np.ndarray, paid: np.ndarray, rtol: float = 0.0) -> np.ndarray:
+        """The policy's values, if each state paid this in place of its reward."""
+        return self._resolvent(self.moves[policy], paid, rtol * np.abs(paid).mean())
+
+    def occupancy(self, policy: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The discounted visits to each state, from a start with these weights."""
+        return self._resolvent(self.moves[policy].T.tocsr(), start, 1e-6 * start.mean()).clip(min=0)
 
     def _resolvent(self, moves: scipy.sparse.csr_array, b: np.ndarray, atol: float) -> np.ndarray:
         """(I − moves)⁻¹ b."""

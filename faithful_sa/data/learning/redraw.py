@@ -14,6 +14,7 @@ from faithful_sa.data.learning.outcomes import END, Outcomes
 from faithful_sa.data.learning.problem import Problem, greedy
 
 _BINS = 8  # the outcomes that a pair keeps when it is thinned
+_HORIZONS = 20  # the visits that it must have for that, in units of 1 / (1 − β)
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,9 @@ class Unseen:
     reward: float
     discount: float
     target: int
+
+    def worth(self, v: np.ndarray) -> float:
+        return self.reward + self.discount * v[self.target]
 
 
 class Redrawer:
@@ -76,7 +80,9 @@ def thinned(seen: Outcomes, v: np.ndarray, beta: float, rng: np.random.Generator
     """Fewer outcomes, for speed, which leave each pair's mean and variance of r + β v(s′) alone.
 
     A pair's outcomes are binned by the value of the next state, so that a rare move to a very
-    different state survives. One next state, drawn by its count, stands for each bin.
+    different state survives. One next state, drawn by its count, stands for each bin. That makes
+    cycles which the log lacks, and on which noise adds up, so it is only done to pairs whose noise
+    is small beside the horizon.
     """
     opens = np.flatnonzero(np.diff(seen.pair, prepend=-1))
     widths = np.diff(opens, append=len(seen.pair))
@@ -85,7 +91,9 @@ def thinned(seen: Outcomes, v: np.ndarray, beta: float, rng: np.random.Generator
     share = (ahead - low) / np.where(high > low, high - low, 1.0)
     bins = np.where(seen.target == END, _BINS, (share * _BINS).astype(int).clip(max=_BINS - 1))
     own = np.arange(len(bins)) - opens[seen.pair]
-    label = seen.pair * (_BINS + 1) + np.where(widths[seen.pair] > _BINS, bins, own)
+    binned = (widths > _BINS) & (seen.visits * (1 - beta) >= _HORIZONS)
+    first_label = np.append(0, np.where(binned, _BINS + 1, widths).cumsum())
+    label = first_label[seen.pair] + np.where(binned[seen.pair], bins, own)
     group = (np.bincount(label) > 0).cumsum()[label] - 1
 
     returns, count = seen.returns(v, beta), np.bincount(group, seen.count)

@@ -19,10 +19,16 @@ class Learned:
 
     Attributes:
         states: sorted. What only ever follows an ending is not among them.
-        v: the best values by the actions that were tried; NaN where the log breaks off.
-        lower, upper: each state's confidence interval, for the best value by any feasible action.
-        policy: the best action among those tried in each state, or None if none was.
-        visits: the rows in which each state took that action.
+        v: the best values by the actions that were tried, or those of the given policy; NaN where
+            the log breaks off.
+        lower, upper: each state's confidence interval, for the best value by any feasible action,
+            or for that of the given policy.
+        policy: the best action among those tried in each state, or None if none was. A given
+            policy is repeated here: if it is random, as a dict of probabilities for each state.
+        cautious_policy: the best actions once each is marked down by two standard errors, so that
+            a rare one must earn its place. None if a policy was given.
+        visits: the rows in which each state took an action of `policy`.
+        at_start: (value, lower, upper) for the mean over `start`, or None without one.
         needs: where more data would help most, as (state, action, visits, doubt), the most first.
         message: what the answer rests on.
     """
@@ -31,28 +37,36 @@ class Learned:
     v: Tensor
     lower: Tensor
     upper: Tensor
-    policy: list[Label]
+    policy: list[Any]
+    cautious_policy: list[Label] | None = None
     visits: Tensor
+    at_start: tuple[float, float, float] | None = None
     needs: list[Need]
     message: str
 
     def table(self) -> Any:
-        """A DataFrame indexed by `state`, with `v`, `lower`, `upper`, `policy` and `visits`."""
+        """A DataFrame indexed by `state`: v, lower, upper, policy, visits and cautious_policy."""
         import pandas
 
-        # With a None among them, pandas would turn whole numbers into floats.
-        policy = pandas.Series(self.policy, dtype=object if None in self.policy else None)
-        numbers = {name: getattr(self, name).numpy() for name in ("v", "lower", "upper")}
-        table = pandas.DataFrame({**numbers, "policy": policy, "visits": self.visits.numpy()})
-        return table.set_axis(index_of(self.states, "state"))
+        columns = {}
+        for name in ("v", "lower", "upper", "policy", "visits", "cautious_policy"):
+            if isinstance(cells := getattr(self, name), Tensor):
+                columns[name] = cells.numpy()
+            elif cells is not None:  # with a None among them, whole numbers would turn into floats
+                columns[name] = pandas.Series(cells, dtype=object if None in cells else None)
+        return pandas.DataFrame(columns).set_axis(index_of(self.states, "state"))
 
     def __repr__(self) -> str:
-        table = (
-            self.table()
-            .reset_index()
-            .to_string(index=False, max_rows=_STATES_SHOWN, float_format="{:.5g}".format)
-        )
-        lines = [f"Learned values of {counted(len(self.states), 'state')}", table, self.message]
+        table = self.table().reset_index()
+        if any(isinstance(cell, dict) for cell in self.policy):
+            table["policy"] = [*map(briefly, self.policy)]
+        lines = [
+            f"Learned values of {counted(len(self.states), 'state')}",
+            table.to_string(index=False, max_rows=_STATES_SHOWN, float_format="{:.5g}".format),
+        ]
+        if self.at_start is not None:
+            lines.append(at_start_in_words(self.at_start))
+        lines.append(self.message)
         wanted = [
             f"{'any action' if action is None else repr(action)} in {state!r} "
             f"({counted(visits, 'visit')})"
@@ -61,3 +75,17 @@ class Learned:
         if wanted:
             lines.append(f"More data would help most for {', '.join(wanted)}.")
         return "\n".join(lines)
+
+
+def at_start_in_words(at_start: tuple[float, float, float]) -> str:
+    return "At the start, the value is {:.5g}, in an interval from {:.5g} to {:.5g}.".format(
+        *at_start
+    )
+
+
+def briefly(chances: Any) -> Any:
+    """An entry of `policy` that is short enough to print."""
+    if not isinstance(chances, dict):
+        return chances
+    likeliest = sorted(chances.items(), key=lambda item: -item[1])[:2]
+    return ", ".join([f"{a} {p:.0%}" for a, p in likeliest] + ["…"] * (len(chances) > 2))
