@@ -46,3 +46,28 @@ def test_a_sweep_reports_widths_under_their_own_name(train):
     table, direct = pandas.read_csv("sweep/sweep.csv"), fsa.learn(log, beta=0.9)
     assert table.sup_error.isna().all()
     assert table.interval_width[1] == pytest.approx((direct.upper - direct.lower).max().item())
+
+
+def test_a_policy_and_a_start_come_from_the_line_or_from_files(train):
+    (log := plain(3, rows=800).trajectory(0)).to_csv("log.csv", index=False)
+    common = (*START[:2], "study.beta=0.9", "study.value_range=[-9,inf]")
+    assert train(*common, "study.start={0:1,2:3}", "hydra.run.dir=best") == 0
+    options = {"beta": 0.9, "start": {0: 1, 2: 3}, "value_range": (-9, float("inf"))}
+    best = fsa.learn(log, **options)
+    assert pandas.read_csv("best/table.csv").cautious_policy.tolist() == best.cautious_policy
+    assert fsa.load_run("best").solution["at_start"].tolist() == pytest.approx(best.at_start)
+    assert events("best", "learn").Scalars("learn/at_start_lower")[-1].step == 800
+
+    chances = pandas.DataFrame([[0.5, 0.5, 0], [0, 0, 1], [0.2, 0.3, 0.5]])
+    chances.to_csv("chances.csv")
+    pandas.Series(options["start"]).to_csv("start.csv")
+    policies = {
+        "chances.csv": chances,
+        "best/table.csv": best.policy,
+        "{0:1,1:{0:0.5,2:0.5},2:0}": {0: 1, 1: {0: 0.5, 2: 0.5}, 2: 0},
+    }
+    for i, (written, policy) in enumerate(policies.items()):
+        given = (f"study.policy={written}", "study.start=start.csv", "figures=false")
+        assert train(*common, *given, f"hydra.run.dir=run{i}") == 0
+        direct = fsa.learn(log, policy=policy, **options)
+        assert fsa.load_run(f"run{i}").summary["at_start"] == pytest.approx(direct.at_start)
