@@ -146,6 +146,79 @@ def test_life_cycle(run):
     assert ours.panel.assets.max() < ours.grid[-1]
 
 
+def retirement(grid, fee, assets):
+    """The first values, and the cohort by age, assets and health. 1 is ill, or with care."""
+    expit, ill, care = scipy.special.expit, np.arange(2)[:, None], np.arange(2)
+    c = (1.04 * grid[:, None, None] + 1 - 0.2 * ill - fee * care)[..., None] - grid
+    u, v, periods = (
+        np.where(c > 0, 4 - 1 / (abs(c) + 1e-300), -np.inf),
+        np.zeros((len(grid), 2)),
+        [],
+    )
+    for t in reversed(range(16)):
+        falls_ill = expit(-1.31 + 0.068 * t + (2.51 - 0.093 * t) * ill - care)
+        lives = expit(3 - 0.173 * t - (1 - 0.029 * t) * ill)
+        moves = lives[..., None] * np.stack([1 - falls_ill, falls_ill], -1)
+        q = (u + 0.94 * moves @ v.T).reshape(len(grid), 2, -1)
+        v = q.max(-1)
+        periods.insert(0, (moves, *np.divmod(q.argmax(-1), len(grid))))
+    cohort = np.zeros((17, len(grid), 2))
+    cohort[0, abs(grid - assets).argmin(), 0] = 1
+    for t, (moves, cared, saved) in enumerate(periods):
+        for a, h in np.argwhere(cohort[t]):
+            cohort[t + 1, saved[a, h]] += cohort[t, a, h] * moves[h, cared[a, h]]
+    return v, cohort[:16]
+
+
+def test_health(run):
+    ours = run("health")
+    for (mass, _), case in zip(ours.cases.values(), [(0.2, 1), (0.2, 6), (0.1, 1)], strict=True):
+        v, cohort = retirement(ours.grid.numpy(), *case)
+        np.testing.assert_allclose(mass, cohort, atol=1e-10)
+    np.testing.assert_allclose(fsa.solve(ours.model.given(fee=0.1)).v[0], v, atol=1e-9)
+
+
+def careers(e):
+    """Keane and Wolpin's expected values in the second year and at the start."""
+    ahead = np.zeros((12, 41, 41, 2))  # by school beyond 10, both experiences, and d
+    for t in reversed(range(40)):
+        k, x1, x2, d = np.nonzero(np.indices((11, 40, 40, 2))[:3].sum(0) <= t)
+        s, now = k + 10, np.zeros_like(ahead)
+        first = np.exp(9.21 + 0.038 * s + 0.033 * x1 - 0.0005 * x1**2)
+        second = np.exp(8.48 + 0.07 * s + 0.067 * x2 - 0.001 * x2**2 + 0.022 * x1 - 0.0005 * x1**2)
+        q = [
+            np.outer(np.exp(e[:, 0]), first) + 0.95 * ahead[k, x1 + 1, x2, 0],
+            np.outer(np.exp(e[:, 1]), second) + 0.95 * ahead[k, x1, x2 + 1, 0],
+            e[:, [2]] + np.where(s < 20, 0.95 * ahead[k + 1, x1, x2, 1] - 4000 * (1 - d), -np.inf),
+            e[:, [3]] + 17750 + 0.95 * ahead[k, x1, x2, 0],
+        ]
+        now[k, x1, x2, d] = np.max(q, 0).mean(0)
+        if t == 0:
+            return ahead, now[0, 0, 0, 1]
+        ahead = now
+
+
+@pytest.mark.slow
+def test_occupations(run):
+    ours = run("occupations")
+    second_year, start = careers(ours.normal * [0.2, 0.25, 1500, 1500])
+    for state in [(1, 0, 0, 1), (0, 1, 0, 0), (0, 0, 1, 0), (0, 0, 0, 0)]:
+        assert ours.best.w[0][state].item() == pytest.approx(0.95 * second_year[state], rel=1e-12)
+    earned = (ours.panel.reward * 0.95**ours.panel.t).groupby(ours.panel.path).sum()
+    assert abs(earned.mean() - start) < 4 * earned.sem()
+    # Table 2.1 of the working paper, whose shares are in thousandths, as from 1,000 people.
+    published = {
+        1: [0.386, 0.116, 0.490, 0.008],
+        5: [0.417, 0.332, 0.218, 0.033],
+        10: [0.355, 0.501, 0.126, 0.018],
+        20: [0.277, 0.695, 0.016, 0.012],
+        40: [0.230, 0.758, 0.000, 0.012],
+    }
+    for year, shares in published.items():
+        p = ours.shares.loc[year].to_numpy()
+        assert (abs(p - shares) <= 3 * np.sqrt(p * (1 - p) / 1000) + 5e-4).all()
+
+
 def replacements(RC, theta):
     """A year for 100 of Rust's buses, by iteration on values relative to a new engine's."""
     x, usage = np.arange(90), np.array([1682, 2555, 55]) / 4292
