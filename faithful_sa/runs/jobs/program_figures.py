@@ -1,8 +1,10 @@
-"""The value and the policy of a declared model, against its longest axis."""
+"""The value, the policy and the derived values of a declared model, against its longest axis."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from faithful_sa.core.results import Estimate, Solution
@@ -10,7 +12,9 @@ from faithful_sa.plotting import legend, literal, panels, spread, style
 from faithful_sa.program.program import Program
 
 _LINES = 3  # for the lowest, the middle and the highest value of a second axis
-_MOST_PANELS, _MOST_ROWS = 4, 5_000_000
+_MOST_PANELS, _MOST_ROWS, _MOST_MARKED = 4, 5_000_000, 25
+
+Place = dict[str, int]  # a position along each of some axes
 
 
 class Section:
@@ -18,55 +22,101 @@ class Section:
 
     def __init__(self, model: Program) -> None:
         self.axes, declared = dict(model.outline().axes), model.as_declaration()
-        self._values = {name: declared.values[name].detach().numpy() for name in self.axes}
-        self.across, *self.others = sorted(self.axes, key=lambda n: (n == "t", -self.axes[n]))
-        if declared.horizon is not None and self.across != "t":  # a life cycle is best shown by age
-            self.others = ["t", *self.others[:-1]]
-        self._order = self._values[self.across].argsort()
-        self.x = self._values[self.across][self._order]
+        self._labels = {name: declared.labels(name) for name in self.axes}
+        self._has_value = ~model.decode(model.start).isnan().numpy()
 
-    def middle(self, names: list[str]) -> dict[str, int]:
-        return {name: self.axes[name] // 2 for name in names}
+        def rank(name: str) -> tuple[int, ...]:
+            longest = self._has_value.sum(list(self.axes).index(name)).max()
+            variable = declared.variables[name]  # vectors and text have no order to draw along
+            return longest < 2, bool(variable.shape), bool(variable.labels), name == "t", -longest
 
-    def entries(self, place: dict[str, int]) -> np.ndarray:
+        self.across, *self.others = sorted(self.axes, key=rank)
+        if declared.horizon is not None:  # a life cycle is best shown by age
+            self.others.sort(key=lambda name: name != "t")
+        along = self._labels[self.across]
+        if declared.variables[self.across].labels:
+            self._order, self.x = np.arange(len(along)), np.array([*map(literal, along)])
+        else:
+            self._order, self.x = np.argsort(along), np.sort(np.array(along, float))
+
+    def middle(self, names: list[str]) -> Place:
+        """Each in turn at its median, among the states that are still possible."""
+        place: Place = {}
+        for name in names:
+            below = self._counts(name, place).cumsum()
+            place[name] = int(np.argmax(below > below[-1] / 2))
+        return place
+
+    def lines(self, held: Place) -> list[Place]:
+        """A few values of the first other axis, at which some state is possible."""
+        if not self.others:
+            return [{}]
+        name = self.others[0]
+        possible = np.flatnonzero(self._counts(name, held))
+        return [{name: int(i)} for i in possible[spread(len(possible), _LINES)]]
+
+    def entries(self, place: Place) -> np.ndarray:
         """Where the line through `place` lies in a flat v."""
         index = tuple(place.get(name, self._order) for name in self.axes)
         return np.asarray(np.ravel_multi_index(index, tuple(self.axes.values())))
 
-    def said(self, place: dict[str, int]) -> str:
-        return literal(", ".join(f"{n} = {self._values[n][i]:.3g}" for n, i in place.items()))
+    def said(self, place: Place) -> str:
+        values = {name: self._labels[name][i] for name, i in place.items()}
+        texts = (f"{n} = {x:.3g}" if type(x) is float else f"{n} = {x}" for n, x in values.items())
+        return literal(", ".join(texts))
+
+    def _counts(self, name: str, place: Place) -> np.ndarray:
+        """For each value of this axis, how many entries of v at `place` have a value."""
+        there = self._has_value[tuple(place.get(axis, slice(None)) for axis in self.axes)]
+        free = [axis for axis in self.axes if axis not in place]
+        return there.sum(tuple(i for i, axis in enumerate(free) if axis != name))
 
 
 def draw(model: Program, result: Solution | Estimate) -> Iterator[tuple[str, Figure]]:
     """Any further axes are held at their middle values."""
     if not model.outline().axes or result.v.numel() > _MOST_ROWS:
         return
-    table, declared, section = model.table(result), model.as_declaration(), Section(model)
-    others, held = section.others, section.middle(section.others[1:])
-    lines: list[dict[str, int]] = [{}]
-    if others:
-        lines = [{others[0]: i} for i in spread(section.axes[others[0]], _LINES)]
+    declared, section, policy = model.as_declaration(), Section(model), model.policy(result)
+    held = section.middle(section.others[1:])
 
-    def along(column: int, line: dict[str, int]) -> np.ndarray:
-        return table.iloc[:, column].to_numpy()[section.entries(held | line)]
+    def along(array: Any, line: Place) -> np.ndarray:
+        return np.asarray(array).reshape(-1)[section.entries(held | line)]
 
-    def figure_of(columns: dict[int, str]) -> Figure:
-        figure, drawn = panels(*((literal(section.across), label) for label in columns.values()))
-        for ax, column in zip(drawn, columns, strict=True):
-            for i, line in enumerate(lines):
-                x, look = section.x, style(i, marked=len(section.x) <= 25)
-                ax.plot(x, along(column, line), label=section.said(line), **look)
-                if column == 0 and first_choice > 1:
-                    ends = along(1, line), along(2, line)
-                    ax.fill_between(x, *ends, color=look["color"], alpha=0.2, lw=0)
+    def plot_value(ax: Axes, name: str, line: Place, look: dict[str, Any]) -> None:
+        ax.plot(section.x, along(result.v, line), **look)
+        if isinstance(result, Estimate) and result.lower is not None:
+            ends = along(result.lower, line), along(result.upper, line)
+            ax.fill_between(section.x, *ends, color=look["color"], alpha=0.2, lw=0)
+
+    def plot_decision(ax: Axes, name: str, line: Place, look: dict[str, Any]) -> None:
+        y = along(policy[name], line)
+        if labels := declared.variables[name].labels:
+            y = np.array([np.nan if text is None else labels.index(text) for text in y])
+            ax.set_yticks(range(len(labels)), [*map(literal, labels)])
+            ax.set_ylim(-0.25, len(labels) - 0.75)
+        ax.plot(section.x, y, **look)
+
+    def figure_of(titles: dict[str, str], plot: Callable[..., None]) -> Figure:
+        figure, drawn = panels(*((literal(section.across), title) for title in titles.values()))
+        for i, line in enumerate(section.lines(held)):
+            points = np.isfinite(along(result.v, line)).sum()
+            look = style(i, marked=points <= _MOST_MARKED, label=section.said(line))
+            for ax, name in zip(drawn, titles, strict=True):
+                plot(ax, name, line, look)
         if held:
             figure.suptitle(f"at {section.said(held)}", fontsize="medium")
         legend(figure)
         return figure
 
-    first_choice = table.shape[1] - len(declared.choices)
-    yield "value", figure_of({0: "value $v$"})
-    kind = "mean of " if declared.continuous("shock") else ""
-    labels = [kind + literal(name) for name in declared.choices][:_MOST_PANELS]
-    if labels:
-        yield "policy", figure_of(dict(enumerate(labels, first_choice)))
+    def title_of(name: str) -> str:
+        variable = declared.variables[name]
+        averaged = declared.continuous("shock") or set(variable.names) & set(declared.noise)
+        kind = "likeliest " if variable.labels else "mean of "
+        return (kind if averaged else "") + literal(name)
+
+    yield "value", figure_of({"v": "value $v$"}, plot_value)
+    for figure, names in (("policy", declared.choices), ("derived", declared.derived)):
+        shown = [name for name in names if name in policy and policy[name].shape == result.v.shape]
+        if shown:
+            titles = {name: title_of(name) for name in shown[:_MOST_PANELS]}
+            yield figure, figure_of(titles, plot_decision)

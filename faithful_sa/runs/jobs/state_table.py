@@ -1,6 +1,7 @@
-"""solution.csv: a row for each entry of v, with its label and the decision taken there."""
+"""solution.csv: a row for each entry of v that has a value, with its label and its decision."""
 
 import inspect
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from faithful_sa.core.results import Solution
 from faithful_sa.core.system import System
 from faithful_sa.files import results
 from faithful_sa.models.simulator import Simulator
+from faithful_sa.program.program import Program
 from faithful_sa.runs.config.building import Built
 from faithful_sa.runs.jobs.method import Outcome
 from faithful_sa.runs.output.folder import Folder
@@ -33,27 +35,54 @@ def write(folder: Folder, built: Built, main: Outcome) -> list[str]:
     decides = "w_true" in arrays or not main.method.spec.oracle.biased
     decisions = outline.decide(arrays.get("w_true", main.result.w)) if decides else {}
     estimates = [name for name in arrays if name not in ("w_true", "grid")]
-    arrays.update(decisions)
-    if isinstance(model, models.HeterogeneousBeliefs) and v.numel() <= _MOST_ROWS:
+    if isinstance(model, Program):
+        variables = model.as_declaration().variables
+        texts = {name: x.labels for name, x in variables.items() if x.labels}
+        arrays.update({f"labels_{name}": list(labels) for name, labels in texts.items()})
+    renamed = _renamed([*axes, *decisions] if isinstance(model, Program) else [], arrays)
+    notes = [f"{old} is stored as {new}: a run keeps that name." for old, new in renamed.items()]
+    arrays.update({renamed.get(name, name): x for name, x in decisions.items()})
+    has_value = ~arrays.get("v_true", v).isnan().reshape(-1)
+    if (rows := int(has_value.sum())) > _MOST_ROWS:
+        return [
+            *notes,
+            f"v has {rows:,} entries, so it is in solution.npz alone, and not in a CSV.",
+        ]
+    if isinstance(model, models.HeterogeneousBeliefs):
         arrays["bubble"] = model.bubble(arrays["v_true"])
-    if v.numel() > _MOST_ROWS:
-        return [f"v has {v.numel():,} entries, so it is in solution.npz alone, and not in a CSV."]
 
     def shaped_like_v(names: list[str]) -> list[tuple[str, list[Any]]]:
         found = [name for name in names if getattr(arrays.get(name), "shape", None) == v.shape]
-        return [(name, arrays[name].reshape(-1).tolist()) for name in found]
+        return [(name, arrays[name].reshape(-1)[has_value].tolist()) for name in found]
+
+    def users(named: Iterable[tuple[str, Any]]) -> list[tuple[str, list[Any]]]:
+        return [(renamed.get(name, name), _cells(column)) for name, column in named]
 
     table = _table(model, arrays, main, decides)
+    if len(table) > rows:
+        table = table[has_value.numpy()]
     levels = [name for name in table.index.names if name is not None]
-    columns = [(name, _cells(table.index.get_level_values(name))) for name in levels]
+    columns = users((name, table.index.get_level_values(name)) for name in levels)
     columns += shaped_like_v(["grid"] * (grid is not None) + estimates)
-    columns += [
-        (name, _cells(table[name])) for name in table if name not in ("v", "lower", "upper")
-    ]
+    # The table begins with v and any interval. A user's own variables may have those names too.
+    with_interval = "w_true" not in arrays and getattr(main.result, "lower", None) is not None
+    columns += users(table.iloc[:, 3 if with_interval else 1 :].items())
     columns += shaped_like_v(["bubble"] * ("bubble" not in table))
     header, cells = zip(*columns, strict=True)
     results.write_csv(folder.path / "solution.csv", header, zip(*cells, strict=True))
-    return []
+    return notes
+
+
+def _renamed(names: list[str], arrays: dict[str, Any]) -> dict[str, str]:
+    """A new name for each of a user's variables that is called like one of the run's arrays."""
+    reserved = {*arrays, "v_true", "w_true", "labels"}
+    renamed: dict[str, str] = {}
+    for name in filter(reserved.__contains__, names):
+        new = name
+        while new in {*reserved, *names, *renamed.values()}:
+            new += "_"
+        renamed[name] = new
+    return renamed
 
 
 def _table(model: Any, arrays: dict[str, Any], main: Outcome, decides: bool) -> Any:
