@@ -104,6 +104,8 @@ def positions(x: Any, labels: Sequence[str], strict: bool = True) -> Any:
         if strict and (found < 0).any():
             positions(x.labels[int(x.as_subclass(Tensor)[found < 0][0])], labels)
         return found
+    if isinstance(x, str) and str(x) in labels:  # as in job == "school", which is often asked
+        return torch.tensor(labels.index(str(x)))
     if isinstance(x, Tensor) or np.asarray(x).dtype.kind not in "UO":
         return x
     words, inverse = np.unique(np.asarray(x).astype(str), return_inverse=True)
