@@ -106,6 +106,46 @@ def test_simulated_paths(seed):
         law = law @ truth.chain(shares)
 
 
+@pytest.mark.parametrize("seed", [200, 202, 204, 208, 213])
+def test_the_likelihood_of_a_simulated_panel(seed):
+    declared = tables.richer(seed) | {"taste_shock_scale": 0.3}
+    declared["choices"] |= {"job": ["farm", "mill"]}
+    declared["shocks"] |= {"offers": ([[0.0, 1.0], [1.0, 0.3]], [0.5, 0.5])}
+    declared["parameters"] |= {"pay": 0.5}
+    declared["derived"]["rest"] = declared["reward"]
+    declared["reward"] = lambda rest, offers, job, pay: (
+        rest + pay * offers[..., 1] * (job == "mill")
+    )
+    model = fsa.Program(**declared)
+    start = {name: values[0] for name, values in tables.lists(declared).items()}
+    panel = model.simulate(fsa.solve(model), start=start, periods=3, paths=100, seed=seed)
+    found = fsa.maximum_likelihood(model.given, panel, start={"pay": 0.4})
+
+    declared["parameters"] |= {"pay": float(found.parameters["pay"])}
+    declared["shocks"]["offers"] = np.array(declared["shocks"]["offers"][0]), [0.5, 0.5]
+    truth = tables.solved(declared)
+    states = [np.hstack([*state.values()]).tolist() for state in truth.periods[0].states]
+    names = [*list(truth.periods[0].states[0])[:-1], "offers_0", "offers_1"]
+    cell = np.array([states.index(np.hstack(row).tolist()) for row in panel[names].to_numpy()])
+    cell += len(states) * panel.t.to_numpy() * truth.has_horizon
+    logs = np.log(truth.shares[cell, actions_of(panel, truth)])
+    assert found.log_likelihood == pytest.approx(logs.sum(), abs=1e-6)
+    assert abs(found.parameters["pay"] - 0.5) < 4 * found.standard_errors["pay"]
+    with pytest.raises(ValueError, match="'offers' is none of the model's values"):
+        fsa.maximum_likelihood(model.given, panel.assign(offers_0=0.5), start={"pay": 0.4})
+
+
+@pytest.mark.parametrize("seed", [220, 222, 223, 224, 227, 229])
+def test_the_biased_oracle_nears_s_as_its_batch_grows(seed):
+    declared, rng = tables.richer(seed), np.random.default_rng(seed)
+    model, truth = fsa.Program(**declared), tables.solved(declared)
+    oracle = model.biased_oracle(batch=2000)
+    v = torch.tensor(truth.v).view(oracle.start.shape)
+    image = oracle.apply(oracle.draw(rng, 1), v).reshape(-1).numpy()
+    # Each mean is of draws that lie within twice the largest value of each other.
+    assert abs(image - truth.v)[truth.possible].max() < 6 * (1 + abs(truth.v).max()) / 2000**0.5
+
+
 @pytest.mark.parametrize("seed", range(40, 64))
 def test_the_oracle_is_unbiased(seed):
     declared, rng = tables.either(seed), np.random.default_rng(seed)

@@ -1,11 +1,12 @@
 """A panel of observed choices, reduced to the distinct (state, choice) pairs and their counts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+import scipy.spatial
 import torch
 from torch import Tensor
 
@@ -93,6 +94,8 @@ def read_panel(data: Any, model: Any, cluster: Label | None) -> tuple[Panel, Rec
     records = read_records(data, labels=[*headings, cluster])
     if not len(records.frame):
         raise ValueError(f"{records.source} has no rows.")
+    if isinstance(model, Program):
+        records = _with_vectors_numbered(records, model)
     logit, doubts = as_logit(model, lambda name: records.find(name) is not None), [*records.notes]
     state, choice = (_flat(records, axes, doubts) for axes in (logit.states, logit.choices))
     width = int(choice.max()) + 1
@@ -108,6 +111,22 @@ def read_panel(data: Any, model: Any, cluster: Label | None) -> tuple[Panel, Rec
     states, choices = map(torch.from_numpy, np.divmod(pairs, width))
     panel = Panel(frozenset(logit.states), states, choices, counts.astype(float), first, clusters)
     return panel, records, doubts
+
+
+def _with_vectors_numbered(records: Records, model: Program) -> Records:
+    """A vector shock `e` may come as `e_0`, `e_1`, …, as `simulate` writes it."""
+    declared = model.as_declaration()
+    for name in declared.shocks.keys() & declared.values.keys():
+        headings, vectors = declared.variables[name].headings(name), declared.values[name].detach()
+        if name in headings or all(records.find(heading) is None for heading in headings):
+            continue
+        seen = np.stack([records.numbers(heading) for heading in headings], 1)
+        gaps, nearest = scipy.spatial.KDTree(vectors).query(np.nan_to_num(seen))
+        unknown = ~np.isfinite(seen).all(1) | (gaps > _OFF_GRID * vectors.std(0).norm().item())
+        fault = f"is none of the model's values, by {', '.join(headings)}"
+        records.refuse(name, records.frame.index[unknown], fault)
+        records = replace(records, frame=records.frame.assign(**{name: nearest}))
+    return records
 
 
 def _headings(name: str) -> tuple[str, ...]:
