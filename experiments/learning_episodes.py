@@ -1,6 +1,6 @@
 """Problems with a start, whose values are known, and logs of their episodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
@@ -77,7 +77,7 @@ class Task:
         logged = np.linalg.solve((np.eye(len(moves)) - (1 - 1e-9) * moves).T, self.start)
         logged -= (1 - 1e-9) ** self.limit * logged @ late
         rows = (episodes or self.episodes) * logged[:, None] * self.behaviour
-        step = (policy**2 * variance / np.where(policy > 0, rows, 1)).sum(1)
+        step = (policy**2 * variance / np.where(rows > 1e-12, rows, np.inf)).sum(1)
         N = self._visits(policy, self.beta)
         return 2 * 1.96 * np.sqrt(np.vstack([N, self.start @ N]) ** 2 @ step)
 
@@ -110,17 +110,35 @@ def sepsis() -> Task:
         )
 
 
-def gridworld(side: int = 8) -> Task:
-    """A slippery walk to the far corner, at a cost of 1 a step. A pit on the way costs 50."""
-    S, cell = side**2 - 1, np.arange(side**2 - 1)
-    P, (row, column) = np.zeros((S, 4, S + 1)), np.divmod(cell, side)
-    for way, (down, right) in enumerate([(0, 1), (1, 0), (0, -1), (-1, 0)]):
-        after = (row + down).clip(0, side - 1) * side + (column + right).clip(0, side - 1)
-        P[cell, :, after] += np.where(np.arange(4) == way, 0.7, 0.1)
-    R = np.full(P.shape, -1.0)
-    R[..., [S // 2 - 3, S // 2 + 4]] = -50
-    behaviour = np.tile([0.3, 0.3, 0.2, 0.2], (S, 1))
-    return Task(P=P, R=R, start=np.full(S, 1 / S), behaviour=behaviour, episodes=5000)
+def _from_gymnasium(name: str, options: dict, **settings) -> Task:
+    """Half of the logged actions are the best, and half random. A move pays its mean reward."""
+    import gymnasium
+
+    game = gymnasium.make(name, **options).unwrapped
+    S, A = len(game.P), len(game.P[0])
+    P, paid = np.zeros((2, S, A, S + 2))
+    for state, action in np.ndindex(S, A):
+        for chance, after, reward, ends in game.P[state][action]:
+            outcome = S + (reward > 0) if ends else after
+            P[state, action, outcome] += chance
+            paid[state, action, outcome] += chance * reward
+    R, start = paid / np.where(P, P, 1), game.initial_state_distrib
+    task = Task(P=P, R=R, start=start, behaviour=np.full((S, A), 1 / A), limit=200, **settings)
+    return replace(task, behaviour=(task.best + task.behaviour) / 2)
+
+
+def lake() -> Task:
+    options = {"map_name": "8x8"}
+    return _from_gymnasium("FrozenLake-v1", options, episodes=20_000, beta=0.99, value_range=(0, 1))
+
+
+def cliff() -> Task:
+    return _from_gymnasium("CliffWalking-v1", {"is_slippery": True}, episodes=2000, beta=0.98)
+
+
+def taxi() -> Task:
+    options = {"is_rainy": True}
+    return _from_gymnasium("Taxi-v4", options, episodes=10_000, beta=0.95, value_range=(-200, 20))
 
 
 def inventory(room: int = 20, orders: int = 8) -> Task:
@@ -191,4 +209,6 @@ def stages(count: int = 6, width: int = 10, actions: int = 4) -> Task:
     return Task(P=P, R=R, start=start, behaviour=behaviour, episodes=10_000, noise=5)
 
 
-TASKS = {make.__name__: make for make in (sepsis, gridworld, inventory, customers, queue, stages)}
+TASKS = {
+    make.__name__: make for make in (sepsis, inventory, customers, queue, stages, lake, cliff, taxi)
+}

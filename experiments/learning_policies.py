@@ -3,7 +3,7 @@
 python -m experiments.learning_policies [--logs 200] [--best 10] [--only sepsis] [--share 0.1]
 python -m experiments.learning_policies --cost
 
-The world sepsis needs the package icu-sepsis.
+The world sepsis needs the package icu-sepsis, and lake, cliff and taxi need gymnasium.
 """
 
 import argparse
@@ -43,7 +43,8 @@ def evaluated(task: Task, policy: np.ndarray, logs: int, episodes: int | None = 
         run = learned(task, task.log(seed, episodes), policy=policy)
         (_, low, high), lower, upper = run.at_start, run.lower.numpy(), run.upper.numpy()
         covered = (lower <= v[run.states]) & (v[run.states] <= upper)
-        ratio = np.median((upper - lower) / ideal[run.states])
+        noisy = ideal[run.states] > 1e-6 * ideal.max()  # a sure value's ideal width is 0
+        ratio = np.median((upper - lower)[noisy] / ideal[run.states][noisy])
         rows.append((low <= task.start @ v <= high, high - low, covered.mean(), ratio))
     at_start, width, covered, ratio = np.array(rows).T
     width = np.median(width)
