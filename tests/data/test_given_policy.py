@@ -215,6 +215,22 @@ def test_caution_rests_for_ever_only_where_that_is_best(prizes, choice):
     assert fsa.learn(log_of(rows), beta=1).cautious_policy == [choice]
 
 
+def test_the_best_value_is_at_least_that_of_the_logged_mix():
+    wins = np.random.default_rng(0).random(3000) < 0.7
+    log = log_of([(0, i % 1000, float(won), None, True) for i, won in enumerate(wins)])
+    run = fsa.learn(log, beta=1, start=[1])  # three wins in three alone would show only 0.29
+    assert run.lower.item() == run.at_start[1]
+    assert 2.5 < (wins.mean() - run.lower.item()) / (0.21 / 3000) ** 0.5 < 3.5
+
+
+def test_a_policy_of_lucky_actions_is_doubted():
+    usual = [(0, "usual", r, 0) for r in (-1, 1) * 500]
+    with pytest.warns(UserWarning, match="In 100% of the states.*prefer cautious_policy"):
+        run = fsa.learn(log_of([*usual, (0, "rare", 1, 0)]), beta=0)
+    assert (run.policy, run.cautious_policy) == (["rare"], ["usual"])
+    fsa.learn(log_of([*usual, (0, "rare", -1, 0)]), beta=0)
+
+
 def test_caution_pays_where_most_actions_are_rare():
     greedy, cautious = chosen(customers(40), logs=2, episodes=20_000).T
     assert (cautious > greedy).all()
@@ -240,7 +256,7 @@ def test_more_data_narrows_the_interval_of_the_best_value():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", list(TASKS)[1:])
+@pytest.mark.parametrize("name", ["inventory", "queue", "stages", "cliff"])
 def test_other_worlds(name):
     task = TASKS[name]()
     found = evaluated(task, task.best, logs=10)

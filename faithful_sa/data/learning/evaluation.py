@@ -24,11 +24,11 @@ from faithful_sa.data.learning.estimate import estimate
 from faithful_sa.data.learning.limits import Limits
 from faithful_sa.data.learning.outcomes import END, Outcomes
 from faithful_sa.data.learning.problem import Problem
-from faithful_sa.data.learning.shares import Shares
 from faithful_sa.data.learning.start import Start
 
 _EXACT_UP_TO = 2000  # states, for which N is formed
 _GROUPS = 128  # of states, whose errors are followed together where there are more
+_SECOND_CHANCE = 0.1  # of the tail: the most that a second lower end adds to the chance of a miss
 _POOLED_VISITS = 1.0  # the weight that a state's variance has in that of each of its pairs
 
 
@@ -62,15 +62,16 @@ class Evaluation:
         trapped: at β = 1, the states from which the policy was never seen to get anywhere.
     """
 
-    def __init__(self, limits: Limits, shares: Shares) -> None:
+    def __init__(self, limits: Limits, share: np.ndarray, left_over: np.ndarray) -> None:
+        """The policy gives each pair its `share`, and each state's untried actions the rest."""
         self._limits, self._seen, beta = limits, limits.log.outcomes, limits.beta
-        self._chain = chain = _as_chain(self._seen, shares.tried)
+        self._chain = chain = _as_chain(self._seen, share)
         self.v = _values(limits, chain)
         self.trapped = np.zeros(chain.states, bool)
         if beta == 1:
-            self.trapped = ~support.reaches(chain, shares.left_over > 0, or_ends=True)
-        self._share = np.where(self.trapped[self._seen.state], 0.0, shares.tried)
-        self._unknown = np.where(self.trapped, 1.0, shares.left_over)
+            self.trapped = ~support.reaches(chain, left_over > 0, or_ends=True)
+        self._share = np.where(self.trapped[self._seen.state], 0.0, share)
+        self._unknown = np.where(self.trapped, 1.0, left_over)
         source = chain.state[chain.pair]
         chance = np.where(self.trapped[source], 0.0, chain.count)
         moves = (beta * chance * (chain.target != END), (source, chain.target.clip(min=0)))
@@ -150,6 +151,23 @@ class Evaluation:
             skew += sums[1] ** 3
             largest = np.maximum(largest, sums[2])
         return _Errors(variance, skew, np.stack([largest, largest]))
+
+
+def at_least_as_logged(
+    lower: np.ndarray, limits: Limits, start: Start, tail: float, meter: Meter
+) -> np.ndarray:
+    """Lower ends of the best value, raised to those of the log's own mix of actions.
+
+    That mix pools a state's rows, so it is well known even where each action is rare.
+    """
+    seen = limits.log.outcomes
+    if seen.tried.max() == 1:
+        return lower
+    share = seen.visits / np.bincount(seen.state, seen.visits)[seen.state]
+    logged = Evaluation(limits, share, (seen.tried == 0).astype(float))
+    if not (np.append(logged.v, start.estimate(logged.v)) > lower).any():
+        return lower
+    return np.fmax(lower, logged.ends(start, _SECOND_CHANCE * tail, meter)[0])
 
 
 def _as_chain(seen: Outcomes, share: np.ndarray) -> Outcomes:

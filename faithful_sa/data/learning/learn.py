@@ -14,7 +14,7 @@ from faithful_sa.core.progress import Meter
 from faithful_sa.data.learning import remarks
 from faithful_sa.data.learning.bracket import Bracket
 from faithful_sa.data.learning.estimate import cautious_choice, estimate, require_endings
-from faithful_sa.data.learning.evaluation import Evaluation
+from faithful_sa.data.learning.evaluation import Evaluation, at_least_as_logged
 from faithful_sa.data.learning.feasible import Feasible, Untried, untried_actions
 from faithful_sa.data.learning.limits import Limits
 from faithful_sa.data.learning.log import Range, log_records, read_log
@@ -151,9 +151,9 @@ def _of_best(limits: Limits, untried: Untried, start: Start, tail: float, meter:
     log, seen = limits.log, limits.log.outcomes
     fitted = estimate(log, limits.beta)
     bracket = Bracket(limits, fitted.v, start, tail, meter)
+    choices = fitted.choice, cautious_choice(log, limits.beta, fitted)
     policy, cautious = (
-        [None if i < 0 else log.actions[seen.action[i]] for i in choice]
-        for choice in (fitted.choice, cautious_choice(log, limits.beta, fitted))
+        [None if i < 0 else log.actions[seen.action[i]] for i in choice] for choice in choices
     )
     notes = []
     if (seen.tried > 1).any():
@@ -162,16 +162,17 @@ def _of_best(limits: Limits, untried: Untried, start: Start, tail: float, meter:
         notes.append(f"Never tried: {counted(never, 'pair')} of a state and an action.")
     if differ := sum(ours != safer for ours, safer in zip(policy, cautious, strict=True)):
         notes.append(f"The cautious policy differs in {counted(differ, 'state')}.")
+    visits, cautious_visits = (np.append(seen.visits, 0)[choice] for choice in choices)
     return _Found(
         v=fitted.v,
-        lower=bracket.lower(),
+        lower=at_least_as_logged(bracket.lower(), limits, start, tail, meter),
         upper=bracket.upper(untried.counts > 0),
         policy=policy,
         cautious_policy=cautious,
-        visits=np.append(seen.visits, 0)[fitted.choice],
+        visits=visits,
         needs=needs(log, untried, *doubts_of_best(limits, fitted, tail, start.weights)),
         notes=notes,
-        doubts=[],
+        doubts=remarks.on_luck(visits, cautious_visits),
     )
 
 
@@ -179,7 +180,7 @@ def _of_policy(
     limits: Limits, shares: Shares, start: Start, start_given: bool, tail: float, meter: Meter
 ) -> _Found:
     log, seen = limits.log, limits.log.outcomes
-    evaluation = Evaluation(limits, shares)
+    evaluation = Evaluation(limits, shares.tried, shares.left_over)
     lower, upper = evaluation.ends(start, tail, meter)
     busy = evaluation.occupancy(start)
     notes: list[str] = []

@@ -9,6 +9,7 @@ from faithful_sa.data.learning.log import Log
 from faithful_sa.data.learning.start import Start
 
 _FEW_VISITS = 5  # below this, a choice may well be luck
+_MANY_LUCKY = 0.1  # of the states, beyond which such choices put v and the policy in doubt
 
 
 def named(log: Log, marked: np.ndarray) -> str:
@@ -50,6 +51,18 @@ def on_widths(
                 "other. If there are others, state value_range or reward_range."
             )
     return doubts
+
+
+def on_luck(visits: np.ndarray, cautious_visits: np.ndarray) -> list[str]:
+    """Each has the visits behind each state's action."""
+    lucky = (visits < _FEW_VISITS) & (cautious_visits >= _FEW_VISITS)
+    if lucky.mean() <= _MANY_LUCKY:
+        return []
+    return [
+        f"In {percent(lucky.mean())} of the states, policy takes an action with under "
+        f"{_FEW_VISITS} visits over a better known one. That may well be luck, and v far too high. "
+        "Go by the interval, and prefer cautious_policy."
+    ]
 
 
 def on_cycles(log: Log, trapped: np.ndarray) -> list[str]:
