@@ -18,6 +18,9 @@ _SIX_DIGITS = 5e-6  # the most that they move a number, as a share of it. float3
 _TRUTHS = {
     **dict.fromkeys(("true", "yes", "t", "y", "1", "1.0"), True),
     **dict.fromkeys(("false", "no", "f", "n", "0", "0.0"), False),
+    # Excel saves a truth in its user's language.
+    **dict.fromkeys(("wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), True),
+    **dict.fromkeys(("falsch", "faux", "falso", "onwaar"), False),
 }
 
 

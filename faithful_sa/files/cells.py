@@ -26,7 +26,7 @@ _TO_PYTHON = {
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d\d?)?", re.ASCII)
 _MISSING = re.compile(r"(?i)[-+]?nan|na|n/a|null|missing|tbd|#[a-z/0]+[!?]|#n/a|#+|[-–.?]+|=.*")
 # What else R, Stata, Excel and pandas write in a record that lacks a value.
-_ABSENT = re.compile(r"(?i)none|nat|<na>|na_\w+_|\.[a-z]|\\n|#[^\W\d]\S*")
+_ABSENT = re.compile(r"None|NaT|(?i:<na>|na_\w+_|\.[a-z]|\\n|#[^\W\d]\S*)")
 _DASH = re.compile(r"[$€£¥]? ?[-‐‑‒–—―−－]{1,3} ?[%€]?")
 _CURRENCY = re.compile(
     r"(?:US|[ACR])?[$€£¥₹₩]|(?<![A-Za-z])(?:USD|EUR|GBP|JPY|CHF|CNY|RMB|CAD|AUD|NZD|INR|KRW|SEK|NOK"

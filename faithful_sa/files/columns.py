@@ -8,6 +8,7 @@ import ast
 import re
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -77,9 +78,10 @@ class Column:
 
 def labels_of(*columns: Column) -> list[list[Label]]:
     """What each distinct cell means, once these columns are read. They share their labels."""
-    cells = [cell for column in columns for cell in column.written if not is_absent(cell)]
-    if cells and not any(map(_is_name, cells)):
-        for column in columns:
+    present = [[cell for cell in column.written if not is_absent(cell)] for column in columns]
+    for column, own in zip(columns, present, strict=True):
+        cells = own or [*chain(*present)]
+        if cells and not any(map(_is_name, cells)):
             column.refuse_gaps()
     if columns[0].records.delimiter is not None:
         return _from_text(columns)

@@ -58,9 +58,9 @@ def test_the_usual_names_of_a_time_limit(name):
         fsa.learn(steady(terminals=TENTH, **{name: TENTH}), beta=0.9)
 
 
-@pytest.mark.parametrize("name", ["episode_end", "isLast", "game over", "not_done", "discount"])
+@pytest.mark.parametrize("name", ["episode_end", "isLast", "game over", "d", "not_done", "alive"])
 def test_an_unused_column_that_looks_like_endings_warns(name):
-    flags = {name: ~TENTH if name in ("not_done", "discount") else TENTH}
+    flags = {name: ~TENTH if name in ("not_done", "alive") else TENTH}
     with pytest.warns(UserWarning, match=f"{name!r} looks as if it marks endings"):
         assert fsa.learn(steady(**flags), beta=0.9).v.item() == pytest.approx(10)
     fsa.learn(steady(**flags, terminated=TENTH), beta=0.9)  # it then says nothing new
@@ -97,6 +97,12 @@ def test_a_missing_value_among_numbers_is_no_label(write, gap):
         for data in (frame, write(frame.to_csv(index=False))):
             with pytest.raises(ValueError, match=f"row 4: '{name}' is missing"):
                 read_panel(data, logit([0, 1]), "firm")
+
+
+def test_each_column_is_judged_by_its_own_cells(write):
+    with pytest.raises(ValueError, match="row 3: 'state' is missing"):
+        fsa.learn(write(f"{HEADER}1,0,1,END\nNA,0,1,1\n"), beta=0.5)
+    assert fsa.learn(write(f"{HEADER}1,10,1,1\n1,none,2,1\n"), beta=0.5).policy == ["none"]
 
 
 def test_among_names_na_is_a_name_unless_r_left_it_without_quotes(write):
@@ -177,7 +183,12 @@ def test_statas_value_labels(tmp_path):
 
 @pytest.mark.parametrize(
     ("written", "actions"),
-    [(["yes", "No"], [False, True]), (["TRUE", "FALSE"], [0, 1]), ([1, 0], ["no", "yes"])],
+    [
+        (["yes", "No"], [False, True]),
+        (["TRUE", "FALSE"], [0, 1]),
+        (["WAHR", "FALSCH"], [0, 1]),
+        ([1, 0], ["no", "yes"]),
+    ],
 )
 def test_yes_and_no(write, written, actions):
     frame = pd.DataFrame({"state": 0, "action": written})

@@ -21,14 +21,15 @@ _TRUNCATED = (
     ("truncated",),
     (
         *("truncateds", "truncation", "truncations", "is_truncated", "TimeLimit.truncated"),
-        *("timeout", "timeouts", "is_timeout", "timed_out", "time_limit"),
+        *("timeout", "timeouts", "is_timeout", "timed_out", "time_limit", "trunc"),
     ),
 )
 _LIKE_AN_ENDING = re.compile(
     r"term(?:in|s?\b)|done|absorb|finish|gameover|\b(?:end(?:s|ed|ings?)?|last|final|over|stop(?:ped)?"
-    r"|dead|died|death|exit(?:ed)?|completed?|reset|eoe|masks?|continues?|discounts?)\b"
+    r"|dead|died|death|exit(?:ed)?|completed?|reset|eo[es]|masks?|continues?|discounts?|alive)\b"
+    r"|^d$"  # as in (s, a, r, s', d)
 )
-_TRUE_IF_IT_GOES_ON = re.compile(r"^not|^non|mask|continue|discount")
+_TRUE_IF_IT_GOES_ON = re.compile(r"^not|^non|mask|continue|discount|alive")
 _MISSING, _OTHER = -1, -2
 
 
