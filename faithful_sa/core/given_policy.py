@@ -48,6 +48,12 @@ def read_policy(policy: Any) -> GivenPolicy:
             return _from_table(labels_along(policy.index), labels_along(policy.columns), table)
         policy = policy[heading]
     if pandas is not None and isinstance(policy, pandas.Series):
+        if policy.index.has_duplicates:
+            raise ValueError(
+                f"policy lists the state {policy.index[policy.index.duplicated()].tolist()[0]!r} "
+                "more than once. Give probabilities as a row for each state and a column for each "
+                "action."
+            )
         cells = policy.astype(object).where(policy.notna(), None).tolist()
         return _from_cells(labels_along(policy.index), cells)
     if isinstance(policy, Mapping):

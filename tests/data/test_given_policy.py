@@ -79,7 +79,7 @@ def test_an_arrays_index_stands_for_the_label():
         ({"policy": {"a": "safe"}}, r"no action for the log's states \['b'\]"),
         ({"policy": ["safe", "safe"]}, "other labels need a dict"),
         ({"policy": {"a": "safe", "b": "bold"}, "feasible": ["safe"]}, "'bold' in the state 'b'"),
-        ({"start": "a"}, "start"),
+        ({"start": "a"}, "weights by state"),
         ({"start": 0}, "weights by state"),
         ({"start": {"a": -1, "b": 2}}, "not negative"),
         ({"start": {"c": 1}}, r"start has the states \['c'\]"),

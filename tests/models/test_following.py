@@ -174,7 +174,7 @@ def test_a_kernel_that_is_never_stored():
         (2 * RANDOM, "must sum to 1 in each state. In 0"),
         (np.full((S, A), np.nan), "must sum to 1"),
         ({"v": [0, 1, 0]}, "has a list for the state 'v'"),
-        (pd.Series("cut", list("vvwxyz")), "'v' has more than one match"),
+        (pd.Series("cut", list("vvwxyz")), "the state 'v' more than once"),
     ],
 )
 def test_mistakes_are_named(policy, message):

@@ -46,7 +46,10 @@ def shares_of(policy: Any, log: Log, feasible: Untried | None) -> Shares:
             by_row.setdefault(i, {})[names[a]] = chance
     chances = [by_row.get(i, {}) for i in row.tolist()]
     if lacking := [log.states[s] for s in np.flatnonzero(seen.tried) if not chances[s]]:
-        hint = " An array's index i stands for the state i, so other labels need a dict."
+        hint = (
+            " An array's index i stands for the state i, so other labels need a dict, or a column "
+            "of a result's table()."
+        )
         raise ValueError(
             f"policy has no action for the log's states {shown(lacking)}."
             + hint * isinstance(given.states, range)

@@ -1,6 +1,7 @@
 """A distribution of first states, and means over it."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,11 +46,13 @@ def read_start(start: Any, states: list[Label]) -> Start:
     labels, values = None, start
     if isinstance(start, Mapping) or hasattr(start, "items"):  # a Series, too
         labels, values = list(start.keys()), [value for _, value in start.items()]
-    given = unchecked_tensor(values, "start's weights").detach().cpu().numpy()
+    given = np.zeros(0)
+    with suppress(ValueError):  # such as a state, or a list of states, in place of weights
+        given = unchecked_tensor(values, "start").detach().cpu().numpy()
     if given.ndim != 1 or not (np.isfinite(given).all() and (given >= 0).all() and given.any()):
         raise ValueError(
-            "start must be a dict or a Series of weights by state, such as {state: 1}. They must "
-            "be finite and not negative, and not all 0."
+            "start must be a dict or a Series of weights by state, such as {state: 1}, or the "
+            "value_counts() of first states. They must be finite and not negative, and not all 0."
         )
     named = [i if labels is None else labels[i] for i in np.flatnonzero(given).tolist()]
     given = given[given > 0] / given.sum()
