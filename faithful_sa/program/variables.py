@@ -1,5 +1,6 @@
-"""The kinds of state that a user names, and the lists of values that any variable may have."""
+"""The kinds of state and choice that a user names, and the lists of values of any variable."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,12 +10,13 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.axes import Axis, aligned
-from faithful_sa.core.inputs import Array, as_count, as_tensor
+from faithful_sa.core.inputs import Array, as_count, as_real, as_scalar, as_tensor
 from faithful_sa.core.memory import require_memory
 from faithful_sa.markov.convert import as_square_kernel
 from faithful_sa.markov.kernel import Kernel
 
 NUMBERS_A_POINT = 16  # that solving takes at least, for each point of a grid
+_SPREAD = 800  # that of the usual grid for assets, from 0 to 200 by log(a + 0.25)
 _FEWEST_ROWS = 4096  # at which a fit holds a continuous state
 
 
@@ -53,6 +55,50 @@ class Continuous:
 
     def __repr__(self) -> str:
         return f"Continuous({self.size})"
+
+
+class Interval:
+    """A continuous choice of a `Program`.
+
+    Args:
+        low, high: its ends, which belong to it. Each is a number, or a function of what is known
+            by then: that includes the finite choices, and intervals that are listed before this
+            one. The reward may be −∞ or NaN at an end.
+    """
+
+    def __init__(
+        self, low: Array | Callable[..., Array], high: Array | Callable[..., Array]
+    ) -> None:
+        self.low, self.high = (
+            end if callable(end) else as_scalar(end, name, -math.inf, math.inf)
+            for name, end in (("low", low), ("high", high))
+        )
+        if isinstance(self.low, Tensor) and isinstance(self.high, Tensor) and self.low > self.high:
+            raise ValueError(f"An Interval's low, {low}, must not be above its high, {high}.")
+
+    def __repr__(self) -> str:
+        ends = ("a function" if callable(end) else f"{end:g}" for end in (self.low, self.high))
+        return f"Interval({', '.join(ends)})"
+
+
+def log_grid(low: float, high: float, points: int) -> Tensor:
+    """A grid that is dense near its low end, where a value function bends most.
+
+    Its steps grow by a constant factor. The last is 800 times the first, or nearly.
+
+    Args:
+        low, high: its first and its last point. Either may be 0 or negative.
+        points: how many.
+
+    >>> log_grid(0, 200, 3).round(decimals=3).tolist()
+    [0.0, 6.825, 200.0]
+    """
+    low, count = as_real(low, "low"), as_count(points, "points", 2)
+    high = as_real(high, "high", low)
+    require_memory(NUMBERS_A_POINT * count, f"A grid of {count:,} points")
+    shares = (torch.linspace(0, 1, count, dtype=torch.float64) * math.log1p(_SPREAD)).expm1()
+    ends = torch.tensor([low, high], dtype=torch.float64)
+    return torch.lerp(ends[0], ends[1], shares / shares[-1])
 
 
 class Listed(NamedTuple):

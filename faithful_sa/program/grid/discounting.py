@@ -50,6 +50,11 @@ def discounting(D: Decoder) -> Discounting:
     names = () if isinstance(model.beta, Tensor) else model.beta.names
     if horizon is not None:
         return Discounting(horizon, most, radius)
+    if model.intervals:
+        raise ValueError(
+            f"beta reaches {most:.6g}. With an Interval it must be below 1 in the long run, "
+            "whatever is chosen, unless there is a horizon."
+        )
     exogenous = all(name in chains for name in names)
     if (model.ends is not None or not exogenous) and (horizon := _longest_life(D)) is not None:
         return Discounting(horizon, most)

@@ -11,7 +11,7 @@ state's next value an axis. Noise belongs in the second, where its draw is outsi
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -19,6 +19,7 @@ from faithful_sa.program.grid.grid import Grid, described
 from faithful_sa.program.grid.move import Move, next_of
 from faithful_sa.program.model.functions import Function, names_of
 from faithful_sa.program.model.motion import Moving
+from faithful_sa.program.model.period import Discount
 from faithful_sa.program.model.points import Axes, size
 
 _SMALL = 2**20  # entries of w beyond which finite noise is summed in the first move, to save memory
@@ -51,6 +52,10 @@ class Factorisation:
 
 def factorise(grid: Grid) -> Factorisation:
     model = grid.model
+    if model.intervals:  # w has no axis for such a choice, so it is read at the next states
+        whole = (split := _split(grid, [])).whole
+        second = replace(split.second, discount=Discount())
+        return replace(split, first=whole, second=second)
     discounts = [f for f in (model.beta, model.ends) if isinstance(f, Function)]
     moves = list(model.transitions.values())
     drawn = set(model.continuous("noise"))

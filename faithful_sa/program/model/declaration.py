@@ -32,7 +32,7 @@ from faithful_sa.program.model.functions import (
 from faithful_sa.program.model.points import Points, Variable
 from faithful_sa.program.model.text import nearest
 from faithful_sa.program.model.trial import Trial
-from faithful_sa.program.variables import Continuous, Listed, Markov, as_listed
+from faithful_sa.program.variables import Continuous, Interval, Listed, Markov, as_listed
 
 # Joint outcomes up to which discrete distributions are summed over. Shocks multiply the size of v.
 _MOST_SHOCKS, _MOST_NOISE = 2**12, 2**20
@@ -46,7 +46,8 @@ class Declaration:
         declared: the arguments of `Program`.
         variables: by name, with the derived values and the parameters. "t" needs a `horizon`.
         states: for each, a sorted grid, a `Markov` or a `Continuous`.
-        choices: their values. `shocks`, `noise`: their distributions.
+        intervals: the ends of each continuous choice. `limits`: those of each that is followed.
+        choices: the values of each finite one. `shocks`, `noise`: their distributions.
         values: those of every variable that has finitely many.
         reward, feasible, possible, ends, derived: `Function`s. The middle three may be None.
         transitions: the `Function` that moves each state. The `chains` have a matrix instead.
@@ -63,6 +64,7 @@ class Declaration:
         self._declare_variables()
         self._declare_derived()
         self._declare_functions()
+        self._declare_intervals()
         self._bind()
         self.trial = Trial(self)
 
@@ -80,12 +82,30 @@ class Declaration:
         other._bind()  # noqa: SLF001
         return other
 
+    def regridded(self, grids: Mapping[str, Tensor]) -> "Declaration":
+        """A copy in which these states or choices have other values."""
+        other = copy(self)
+        other.values = self.values | dict(grids)
+        other.states = {name: grids.get(name, x) for name, x in self.states.items()}
+        other.choices = {name: other.values[name] for name in self.choices}
+        return other
+
     @property
     def functions(self) -> list[Function]:
         """Each once, and derived values before those that take them."""
         parts = (self.reward, self.feasible, self.possible, self.beta, self.ends, self.terminal)
-        own = [part for part in parts if isinstance(part, Function)]
+        ends = [end for pair in (self.intervals | self.limits).values() for end in pair]
+        own = [part for part in (*ends, *parts) if isinstance(part, Function)]
         return [*self.derived.values(), *own, *(self.transitions | self.chances).values()]
+
+    @property
+    def sloped(self) -> list[str]:
+        """The states on a grid that continuous choices move, directly or through other states."""
+        moved = set(self.intervals)
+        rules = {name: f for name, f in self.transitions.items() if name not in self.chances}
+        for _ in rules:
+            moved |= {n for n, f in rules.items() if moved & set(f.names) and not f.result.labels}
+        return [name for name in self.states if name in moved]
 
     @property
     def followed(self) -> list[Function]:
@@ -139,6 +159,7 @@ class Declaration:
             return False
         laws = [law for law in (self.shocks | self.noise).values() if isinstance(law, Finite)]
         tensors = [self.beta, self.terminal, self.scale, *(law.weights for law in laws)]
+        tensors += [end for pair in self.intervals.values() for end in pair]
         tensors += [*self.values.values(), *self.parameters.values()]
         tensors += [P.expect(self.values[name].detach()) for name, P in self.chains.items()]
         points = self.trial.points(self)
@@ -166,8 +187,9 @@ class Declaration:
         for name, law in self.shocks.items():
             self._add(name, "shock", law.listed if isinstance(law, Finite) else law.shape)
         for name, values in (choices := _named(declared.choices, "choices")).items():
-            self._add(name, "choice", as_listed(values, f"choices[{name!r}]"))
-        self.choices = {name: self.values[name] for name in choices}
+            listed = () if isinstance(values, Interval) else as_listed(values, f"choices[{name!r}]")
+            self._add(name, "choice", listed)
+        self.choices = {name: self.values[name] for name in choices if name in self.values}
         for name, law in self.noise.items():
             self._add(name, "noise", law.listed if isinstance(law, Finite) else law.shape)
         self.parameters: dict[str, Tensor] = {}
@@ -307,6 +329,30 @@ class Declaration:
                 self.transitions[name] = Function(
                     given[name], label, self.variables, result=own, within=within
                 )
+
+    def _declare_intervals(self) -> None:
+        choices = _named(self.declared.choices, "choices")
+        given = {name: x for name, x in choices.items() if isinstance(x, Interval)}
+        followed = (self.declared.derived or {}).items()
+        limits = {n: x.interval for n, x in followed if isinstance(x, Followed) and x.interval}
+
+        def ends(name: str, interval: Interval) -> tuple[Any, ...]:
+            later = list(given)[list(given).index(name) :] if name in given else []
+            found = []
+            for side, end in (("low", interval.low), ("high", interval.high)):
+                label = f"the {side} end of {name}"
+                found.append(
+                    Function(end, label, self.variables, barred=["noise"]) if callable(end) else end
+                )
+                if taken := names_of(found[-1]).intersection(later):
+                    raise ValueError(
+                        f"{label} cannot depend on {min(taken)!r}. It may take intervals that "
+                        "are listed earlier."
+                    )
+            return tuple(found)
+
+        self.intervals = {name: ends(name, interval) for name, interval in given.items()}
+        self.limits = {name: ends(name, interval) for name, interval in limits.items()}
 
     def _bind(self) -> None:
         """What depends on parameters alone is a constant, as if the user had written its value."""

@@ -14,6 +14,7 @@ from faithful_sa.program.model.functions import Function, Range
 from faithful_sa.program.model.points import Points, Variable
 from faithful_sa.program.model.states import by_label
 from faithful_sa.program.model.text import nearest
+from faithful_sa.program.variables import Interval
 
 if TYPE_CHECKING:
     from faithful_sa.program.model.declaration import Declaration
@@ -21,21 +22,20 @@ if TYPE_CHECKING:
 
 def following(model: "Declaration", policy: Any) -> SimpleNamespace:
     """The arguments of the `Program` in which `policy` makes the choices that it names."""
-    if not isinstance(policy, Mapping) or not any(name in model.choices for name in policy):
-        names = ", ".join(model.choices) or "none"
+    choices = dict(model.declared.choices or {})
+    if not isinstance(policy, Mapping) or not any(name in choices for name in policy):
+        names = ", ".join(choices) or "none"
         raise ValueError(
             f"policy must be a dict from choices to functions or arrays. There are: {names}."
         )
     rules = {}
     for name, rule in policy.items():
-        if name in model.choices:
+        if name in choices:
             rules[name] = Followed.of(model, name, rule)
         elif name not in model.derived:  # `policy` gives those too
-            raise ValueError(
-                f"policy has {name!r}, which is no choice. {nearest(name, model.choices)}"
-            )
+            raise ValueError(f"policy has {name!r}, which is no choice. {nearest(name, choices)}")
     declared = vars(model.declared)
-    left = {name: values for name, values in declared["choices"].items() if name not in rules}
+    left = {name: values for name, values in choices.items() if name not in rules}
     changes: dict[str, Any] = {"choices": left, "derived": rules | dict(declared["derived"] or {})}
     changes |= {"parameters": model.parameters} | ({} if left else {"taste_shock_scale": 0.0})
     return SimpleNamespace(**declared | changes)
@@ -47,13 +47,17 @@ class Followed:
 
     label: str
     choice: Variable
-    values: Tensor
+    values: Tensor | None
+    interval: Interval | None
     rule: Any
     table: Tensor | None = None
 
     @classmethod
     def of(cls, model: "Declaration", name: str, rule: Any) -> "Followed":
-        found = cls(f"policy[{name!r}]", model.variables[name], model.choices[name].detach(), rule)
+        interval = model.declared.choices[name] if name in model.intervals else None
+        found = cls(
+            f"policy[{name!r}]", model.variables[name], model.values.get(name), interval, rule
+        )
         if callable(rule):
             return found
         axes = [n for n in model.values if model.variables[n].kind in ("period", "state", "shock")]
@@ -89,7 +93,9 @@ class Followed:
 
     def _range(self) -> Range:
         """Between the values of a grid a choice still has a meaning, but not between whole ones."""
-        values = self.values
+        if self.values is None:  # an interval's ends become a part of what is feasible
+            return Range(torch.isfinite)
+        values = self.values.detach()
         if self.choice.shown != torch.float64:
             return Range(lambda x: torch.isin(x, values), "It must be one of that choice's values")
         slack = 1e-9 * values.abs().max()

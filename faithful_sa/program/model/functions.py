@@ -61,7 +61,7 @@ class Function:
             name: variables[name] for name in arguments_of(function, label, variables)
         }
         self.names = tuple(dict.fromkeys(n for x in self.arguments.values() for n in x.names))
-        self.result = Variable("derived", self.names) if result is None else result
+        self.result = Variable("derived value", self.names) if result is None else result
         self.caller = Caller(function, label, self.arguments, self.result)
         for name in self.names:
             if (kind := variables[name].kind) in barred:

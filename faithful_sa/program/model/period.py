@@ -7,7 +7,8 @@ only in their points, and in whether they sum over outcomes or draw them.
 
 import math
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -81,7 +82,25 @@ class Period:
         }
 
     def feasible(self, points: Points) -> Tensor | None:
-        return None if self.model.feasible is None else self.model.feasible(points)
+        feasible = None if self.model.feasible is None else self.model.feasible(points)
+        for name in self.model.limits:
+            (low, high), x = self.ends_of(name, points), points[name]
+            slack = 1e-9 * (low.abs() + high.abs())
+            inside = (x >= low - slack) & (x <= high + slack)
+            feasible = inside if feasible is None else feasible & inside
+        return feasible
+
+    def ends_of(self, name: str, points: Points) -> tuple[Tensor, Tensor]:
+        """Those of a continuous choice."""
+        ends = self.model.intervals.get(name) or self.model.limits[name]
+        low, high = (end(points) if isinstance(end, Function) else end for end in ends)
+        return low, high
+
+    def off_grid(self, states: Collection[str]) -> "Period":
+        """The same, but these states go where their transitions say, and not to a grid point."""
+        other = copy(self)
+        other.laws = self.laws | {name: replace(self.rules[name], grid=None) for name in states}
+        return other
 
     def reward(self, points: Points, used: Tensor | None = None) -> Tensor:
         return self.mean(self.model.reward, points, used)
@@ -215,7 +234,7 @@ class Period:
 
 
 def refuse_result(function: Function, point: Points) -> None:
-    chosen = any(name in point for name in point.model.choices)
+    chosen = any(name in point for name in (*point.model.choices, *point.model.intervals))
     raise ValueError(
         f"{function.label} is {point.text(function(point), function.result)} at {point.described()}"
         f"{', which is feasible' * chosen}. {function.within.demand}"

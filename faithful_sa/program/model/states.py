@@ -1,6 +1,6 @@
 """The states that a user names, for the start of a path or as the labels of an array, checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,11 +19,12 @@ if TYPE_CHECKING:
 
 
 def as_points(
-    model: "Declaration", given: Any, label: str, *, on_grid: bool
+    model: "Declaration", given: Any, label: str, *, on_grid: bool, between: Collection[str] = ()
 ) -> tuple[Points, Shape]:
     """Rows, and the shape that they had. Shocks may be left out, and `t` is 0 by default.
 
-    A state with a list of values takes the nearest of them. So does a shock, `on_grid`.
+    A state with a list of values takes the nearest of them. So does a shock, `on_grid`. The
+    states that may lie `between` the points of their grids keep their values.
     """
     if not isinstance(given, Mapping):
         names = ", ".join(model.states)
@@ -46,7 +47,7 @@ def as_points(
         exact = name in model.shocks and not on_grid and not variable.labels
         if name in model.values:
             index[name] = _closest(model.values[name].detach(), x, what, checked=not exact)
-        if exact or name not in model.values:
+        if exact or name in between or name not in model.values:
             values[name] = x
     try:
         points = Points(model, index, values)

@@ -126,4 +126,8 @@ def _example(model: "Declaration", count: int) -> Points:
             values[name] = law.draw(Noise(rng, count), 1)[:, 0]
     for name in model.continuous("state"):
         values[name] = torch.from_numpy(1 + rng.random((count, *model.variables[name].shape)))
-    return Points(model, index, values, (count,))
+    points = Points(model, index, values, (count,))
+    for name, ends in model.intervals.items():
+        low, high = (end(points) if isinstance(end, Function) else end for end in ends)
+        points = points.plus({}, {name: torch.lerp(low, high, torch.from_numpy(rng.random(count)))})
+    return points
