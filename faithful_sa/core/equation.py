@@ -66,6 +66,7 @@ class Remarks(NamedTuple):
     notes: Sequence[str] = ()  # for the message
     doubts: Sequence[str] = ()  # to be warned of
     policy: Any = None  # for the result to keep. Its `values` stands in for the decoder
+    claim: str | None = None  # what is known of the error, if the solver's own words would mislead
 
 
 @dataclass(frozen=True)

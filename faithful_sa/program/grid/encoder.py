@@ -91,10 +91,14 @@ class Encoder:
             values[piece], chances[piece] = found.masked_fill(bad, 0), chance.nan_to_num()
         return values.view(*shape, -1), chances.view(*shape, -1)
 
+    def ruin(self) -> Tensor:
+        """Like u, for the chance of a terminal value of −∞."""
+        ruin = (self.terminal_outcomes()[0] == -math.inf).any(-1).double()
+        return self.onward(torch.zeros(tuple(self.grid.nodes.values())).double(), ruin)
+
     def doomed(self) -> Tensor | None:
         """As in `Factorisation`. Choices that lead there are ruled out, so w can stay finite."""
-        ruin = (self.terminal_outcomes()[0] == -math.inf).any(-1)
-        if not ruin.any():
+        if not (u := self.ruin()).any():
             return None
         if drawn := set(self.model.only_drawn) & (
             self.split.whole.taken | names_of(self.model.terminal)
@@ -103,9 +107,6 @@ class Encoder:
                 f"terminal is −inf at some states, and draws of {', '.join(sorted(drawn))} cannot "
                 "show which choices avoid them. Use feasible, or a large finite penalty."
             )
-        u = self.onward(
-            torch.zeros(tuple(self.grid.nodes.values()), dtype=torch.float64), ruin.double()
-        )
         return (Encoder(self.grid, replace(self.split, late_reward=False)).after(u) > 0).double()
 
     def after(self, u: Tensor) -> Tensor:

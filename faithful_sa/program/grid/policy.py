@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -9,7 +10,9 @@ from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
 from faithful_sa.program.grid.decoder import Decided, Decoder
-from faithful_sa.program.grid.grid import PIECE, described
+from faithful_sa.program.grid.encoder import Encoder
+from faithful_sa.program.grid.grid import PIECE, Piece, described
+from faithful_sa.program.model.maximiser import best
 from faithful_sa.program.model.points import Points, size
 
 _TABULATED = 2**27  # action values up to which paths look their choices up, and do not make them
@@ -20,6 +23,10 @@ class Policy:
 
     def __init__(self, D: Decoder, w: Tensor, decided: Decided | None = None) -> None:
         self.D, self.grid, self.w, self._kept = D, D.grid, w.double().reshape(-1), decided
+
+    def again(self, w: Tensor) -> "Policy":
+        """The same choices, at a w that differs only in its precision or in having a gradient."""
+        return Policy(self.D, w, self.decided)
 
     @cached_property
     def decided(self) -> Decided:
@@ -48,11 +55,11 @@ class Policy:
         D, grid, model = self.D, self.grid, self.D.model
         found = {}
         for name, variable in model.shown_variables.items():
-            if name not in model.choices and name not in model.derived:
+            if variable.kind not in ("choice", "derived value"):
                 continue
             cells, cost = D.empty(*variable.shape), grid.period.outcomes(variable.names)
             for piece, points in grid.pieces(grid.cells, cost * math.prod(variable.shape)):
-                chosen = D.maximiser.choosing(points, self.decided.best[piece])
+                chosen = self.at_best(piece, points)
                 derived = model.derived.get(name)
                 cells[piece] = (
                     chosen[name] if derived is None else grid.period.mean(derived, chosen)
@@ -68,14 +75,14 @@ class Policy:
     def action_values(self) -> Tensor:
         """q, with the choices on a last axis."""
         self._require_table("action values")
-        return self.grid.shown(self.grid.without_draws(self.D.action_values(self.w), trailing=1))
+        return self.grid.shown(self.grid.without_draws(self.table(), trailing=1))
 
     def probabilities(self) -> Tensor:
         """Of each choice, on a last axis."""
         self._require_table("choice probabilities")
         D = self.D
         if D.maximiser.smooth:
-            table = D.maximiser.shares(D.action_values(self.w), -1)
+            table = D.maximiser.shares(self.table(), -1)
         else:
             table = D.empty(D.count).zero_().scatter_(-1, self.decided.best[..., None], 1.0)
         return self.grid.shown(self.grid.without_draws(table, trailing=1))
@@ -90,21 +97,46 @@ class Policy:
         cost = max(D.cost, D.split.whole.cost(grid)) * (D.count if smooth else 1)
         for piece, points in grid.pieces(grid.cells, cost):
             if smooth:
-                options = D.choice_set(points)
-                yield options.points, D.maximiser.shares(options.values(self.w), D.dim(options))
+                yield self.with_shares(piece, points)
             else:
-                chosen = D.maximiser.choosing(points, self.decided.best[piece])
-                yield chosen, torch.ones((), dtype=torch.float64)
+                yield self.at_best(piece, points), torch.ones((), dtype=torch.float64)
 
-    def choose(self, rows: Points, u: Tensor) -> Points:
-        """With the choices that are made at these rows, given a uniform number for each."""
-        D, grid = self.D, self.grid
+    def table(self) -> Tensor:
+        return self.D.action_values(self.w)
+
+    def at_best(self, piece: Piece, points: Points) -> Points:
+        """A piece of the cells, with the best choices."""
+        return self.D.maximiser.choosing(points, self.decided.best[piece])
+
+    def with_shares(self, piece: Piece, points: Points) -> tuple[Points, Tensor]:
+        """The same with every choice, and the probability of each."""
+        options = self.D.choice_set(points)
+        return options.points, self.D.maximiser.shares(options.values(self.w), self.D.dim(options))
+
+    def choose(self, rows: Points, u: Tensor | None = None) -> Points:
+        """With the choices that are made at these rows, given a uniform number for each.
+
+        Without those, the best are made. A state that has a value of its own may be off the grid.
+        """
+        D, grid, w = self.D, self.grid, self.w
+        between = any(name in rows.values for name in grid.nodes)
         at_hand = self._kept is not None or size(grid.cells) * D.count <= _TABULATED
-        if at_hand and not (grid.drawn or D.maximiser.smooth):
-            cells = grid.cell_of(rows)
-            return D.maximiser.choosing(rows, self.decided.best.take(cells))
+        if at_hand and not (between or grid.drawn or (D.maximiser.smooth and u is not None)):
+            return D.maximiser.choosing(rows, self.decided.best.take(grid.cell_of(rows)))
+        if between:  # w may have an axis for that state, but the value at the next nodes has none
+            w = Encoder(grid, D.split).ahead(grid.without_draws(self.decided.v))
+            D = Decoder(
+                grid,
+                replace(
+                    D.split, first=D.split.whole, late_reward=False, doomed=self._doomed_nodes()
+                ),
+            )
         chosen = []
         for part in torch.arange(len(rows)).split(max(PIECE // (D.count * D.cost), 1)):
             options = D.checked(rows.take(part))
-            chosen.append(D.maximiser.drawn(options.values(self.w), D.dim(options), u[part]))
+            q, dim = options.values(w), D.dim(options)
+            chosen.append(best(q, dim)[1] if u is None else D.maximiser.drawn(q, dim, u[part]))
         return D.maximiser.choosing(rows, torch.cat(chosen))
+
+    def _doomed_nodes(self) -> Tensor | None:
+        return None if self.D.split.doomed is None else Encoder(self.grid, self.D.split).ruin()

@@ -39,6 +39,8 @@ def remarks(policy: Policy) -> Remarks:
     """A note if next states are interpolated, and a warning for each edge that decides."""
     grid, edges = policy.grid, _Edges(policy)
     rules = [rule for rule in grid.period.rules.values() if not rule.function.result.labels]
+    if grid.model.intervals:
+        return Remarks([], [doubt for doubt in map(edges.straying, rules) if doubt], policy)
     astray = [rule for rule in rules if not _stays_on_points(grid, rule)]
     between = [rule.state for rule in astray if not _gives_whole_numbers(grid, rule)]
     note = (
@@ -111,6 +113,28 @@ class _Edges:
             f"The chosen policy leaves the grid of {_span(rule.state, rule.grid)}, at {count:,} of "
             f"{len(leaving):,} states: it reaches {example}. That counts as the nearest end. Widen "
             "the grid, or clamp the transition if this is meant."
+        )
+
+    def straying(self, rule: Rule) -> str | None:
+        """With intervals, w goes on beyond the grid, so only much time at its ends matters."""
+        grid, values = self._grid, self._model.values[rule.state]
+        if rule.state not in self._model.sloped:
+            return self.leaving(rule)
+        affected = torch.zeros(size(grid.nodes), dtype=torch.float64)
+        for points, share in self._policy.taken():
+            noisy, chance = grid.period.with_noise(
+                points, {*rule.function.names, *grid.period.discount.names}
+            )
+            x = rule.function(noisy)
+            out = (_outside(rule, x) | (x >= values[-1])) & (grid.period.discount.factor(noisy) > 0)
+            if self._model.horizon is not None and isinstance(self._model.terminal, Tensor):
+                out = out & (points["t"] < self._model.horizon - 1)
+            self._add(affected, points, (chance * share * grid.chance(points)).where(out, 0))
+        if not (extent := self._extent(affected)):
+            return None
+        return (
+            f"The chosen policy reaches the top of the grid of {_span(rule.state, values)}, or "
+            f"leaves it, {extent}. Beyond the grid the value is only extrapolated. Widen it."
         )
 
     def cut_off(self, rule: Rule) -> str | None:

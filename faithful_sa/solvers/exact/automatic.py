@@ -13,7 +13,7 @@ _ANDERSON_STEPS = 150
 
 
 def choose(equation: Equation) -> DeterministicSolver:
-    if equation.horizon is None or (equation.horizon == 1 and equation.jacobian is None):
+    if equation.horizon in (None, 1) and equation.jacobian is None:
         return Iteration()
     return AndersonThenNewton() if equation.jacobian is None else Newton()
 

@@ -128,7 +128,13 @@ def solve(
 
     solution = Solution(
         status=status,
-        message=" ".join([_message(status, bound, point.residual, dtype), *remarks.notes, *doubts]),
+        message=" ".join(
+            [
+                remarks.claim or _message(status, bound, point.residual, dtype),
+                *remarks.notes,
+                *doubts,
+            ]
+        ),
         solver=solver,
         w=w,
         _decode=decode,
