@@ -33,7 +33,15 @@ are public, but where it is defined is not.
 SECTIONS: dict[str, list[str | type]] = {
     "Calls": ["solve", "approximate", "fit", "learn", "maximum_likelihood"],
     "Results": ["Solution", "Estimate", Fit, Learned, Estimation, Progress, "ConvergenceError"],
-    "Your own model": ["Program", "Markov", "Continuous", "Simulator", "System", "Oracle"],
+    "Your own model": [
+        "Program",
+        "Markov",
+        "Interval",
+        "Continuous",
+        "Simulator",
+        "System",
+        "Oracle",
+    ],
     "Built-in models": [f"models.{name}" for name in fsa.models.__all__ if name != "examples"],
     "Example models": [f"models.examples.{name}" for name in fsa.models.examples.__all__],
     "Exact solvers": ["Iteration", "Anderson", "Newton"],
@@ -45,7 +53,13 @@ SECTIONS: dict[str, list[str | type]] = {
         "VarianceReduced",
     ],
     "Your own solver": ["solvers.base.DeterministicSolver", "solvers.base.StochasticSolver"],
-    "Discretisers": ["tauchen", "rouwenhorst", "normal_quadrature", "lognormal_quadrature"],
+    "Discretisers": [
+        "tauchen",
+        "rouwenhorst",
+        "normal_quadrature",
+        "lognormal_quadrature",
+        "log_grid",
+    ],
     "Markov kernels": ["DenseKernel", "SparseKernel", "KroneckerKernel", Kernel],
     "Files": ["read_array", "load_fit", "load_run", Run],
     "The theory": [

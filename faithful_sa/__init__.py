@@ -25,7 +25,7 @@ from faithful_sa.markov.kronecker import KroneckerKernel
 from faithful_sa.markov.stored import DenseKernel, SparseKernel
 from faithful_sa.models.simulator import Simulator
 from faithful_sa.program.program import Program
-from faithful_sa.program.variables import Continuous, Markov
+from faithful_sa.program.variables import Continuous, Interval, Markov, log_grid
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.iteration import Iteration
 from faithful_sa.solvers.exact.newton import Newton
@@ -44,6 +44,7 @@ __all__ = [
     "ConvergenceError",
     "DenseKernel",
     "Estimate",
+    "Interval",
     "Iteration",
     "KroneckerKernel",
     "Markov",
@@ -67,6 +68,7 @@ __all__ = [
     "learn",
     "load_fit",
     "load_run",
+    "log_grid",
     "lognormal_quadrature",
     "maximum_likelihood",
     "models",

@@ -17,6 +17,10 @@ from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.results import Estimate, Solution, is_a_results_v, policy_of
 from faithful_sa.core.system import System
 from faithful_sa.models.fixed import FixedParameters, fixes
+from faithful_sa.program.continuous import checks as interval_checks
+from faithful_sa.program.continuous import equation as continuous
+from faithful_sa.program.continuous.policy import IntervalPolicy
+from faithful_sa.program.continuous.problem import IntervalProblem
 from faithful_sa.program.grid import checks
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.discounting import Discounting, discounting
@@ -45,6 +49,7 @@ Formula = Callable[..., Array]
 class _OnGrid(NamedTuple):
     D: Decoder
     discounting: Discounting
+    intervals: IntervalProblem | None
     wide: bool  # whether values have so many sizes that centring would drown the small ones
 
 
@@ -57,7 +62,7 @@ class Program(FixedParameters, System):
 
     Args:
         states: for each name, a sorted grid, a list of text, a `Markov` or a `Continuous`.
-        choices: for each name, its values: numbers or text.
+        choices: for each name, its values, which are numbers or text; or an `Interval`.
         shocks: drawn afresh each period, and seen before the choice. Each is `(values, weights)`,
             or a distribution from torch or SciPy. The values may be rows of vectors, and the
             weights a function of what is known by then.
@@ -111,7 +116,9 @@ class Program(FixedParameters, System):
     ) -> None:
         arguments = {name: x for name, x in locals().items() if name not in ("self", "__class__")}
         self._model = Declaration(SimpleNamespace(**arguments))
-        shape = (1,) if self._model.continuous("state") else self._on_grid.D.split.shape
+        shape: tuple[int, ...] = (1,)
+        if not self._model.continuous("state"):
+            shape = (self._on_grid.intervals or self._on_grid.D.split).shape
         super().__init__(start=torch.zeros(shape, dtype=torch.float64))
         del self.modulus, self.decoder_modulus  # they depend on the parameters: see below
 
@@ -159,7 +166,9 @@ class Program(FixedParameters, System):
     def decode(self, w: Array) -> Tensor:
         """D w. Continuous shocks are averaged out over fixed Sobol points."""
         D = self._everywhere()
-        return _each(lambda w: Policy(D, w).values(w), w, self.start.shape, self._shape, "w")
+        return _each(
+            lambda w: self._policy_at(D, w).values(w), w, self.start.shape, self._shape, "w"
+        )
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂, the mean of `batch` draws for each entry of w. It is unbiased."""
@@ -231,14 +240,17 @@ class Program(FixedParameters, System):
         """Paths under the best choices: a row for each `path` and `t`, with the `reward`.
 
         Args:
-            start: for each state, one value or one a path. The nearest grid point is taken.
+            start: for each state, one value or one a path. The nearest grid point is taken, but a
+                state that an `Interval` moves stays off the grid.
             periods: the horizon by default. A path stops sooner where the process ends.
             paths, seed: how many, and their seed.
         """
         self._model.trial.warn_if_changed()
         policy = self._policy(w, everywhere=False)
-        first, _ = as_points(self._model, {} if start is None else start, "start", on_grid=True)
-        return simulate(policy.grid.period, policy.choose, first, periods, paths, seed)
+        given, sloped = {} if start is None else start, self._model.sloped
+        first, _ = as_points(self._model, given, "start", on_grid=True, between=sloped)
+        period = policy.grid.period.off_grid(sloped)
+        return simulate(period, policy.choose, first, periods, paths, seed)
 
     def table(self, result: Solution | Estimate) -> "pd.DataFrame":
         """A DataFrame by the axes of v, with `v`, any `lower` and `upper`, and all of `policy`."""
@@ -258,6 +270,10 @@ class Program(FixedParameters, System):
                 "(values, weights), such as normal_quadrature makes."
             )
         D = self._everywhere()
+        if (problem := self._on_grid.intervals) is not None:
+            if self._model.horizon is not None:
+                return continuous.backward(problem)
+            return continuous.Lasting(problem, self._on_grid.discounting.horizon).equation()
         if isinstance(episodic := self._deciding(D), Episodic):
             return episodic.equation()
         if self._model.horizon is not None:
@@ -299,7 +315,9 @@ class Program(FixedParameters, System):
                 for n, x in model.parameters.items()
             )
             lines.insert(0, f"parameters: {', '.join(texts)}")
-        chosen = f"choose {', '.join(model.choices)}" if model.choices else "no choice"
+        chosen = (
+            f"choose {', '.join(model.declared.choices)}" if model.declared.choices else "no choice"
+        )
         return "\n  ".join([f"Program: {', '.join([chosen, *self.outline().facts])}", *lines])
 
     @property
@@ -308,16 +326,19 @@ class Program(FixedParameters, System):
 
     @cached_property
     def _on_grid(self) -> _OnGrid:
-        if continuous := self._model.continuous("state"):
+        if names := self._model.continuous("state"):
             raise ValueError(
-                f"The state {continuous[0]!r} is Continuous, and this needs a grid. Use "
+                f"The state {names[0]!r} is Continuous, and this needs a grid. Use "
                 "fit(model, start=...), or give the state a grid of values."
             )
+        if self._model.intervals:
+            problem = interval_checks.checked_problem(self._model)
+            return _OnGrid(problem.D, discounting(problem.D), problem, False)
         D, rewards = checks.checked_decoder(self._model)
         found = discounting(D)
         if math.isinf(found.horizon) and self._model.horizon is None:
             Episodic(D)  # which refuses cycles that leave no finite value
-        return _OnGrid(D, found, is_wide(rewards))
+        return _OnGrid(D, found, None, is_wide(rewards))
 
     def _everywhere(self) -> Decoder:
         checks.require_full_pass(D := self._on_grid.D)
@@ -352,10 +373,14 @@ class Program(FixedParameters, System):
         """A result's own. A bare w gets a new one, from what the user's functions give now."""
         own = policy_of(w) if isinstance(w, Solution) else None
         if isinstance(own, Policy) and own.grid.model is self._model:
-            return Policy(own.D, self._checked(w), own.decided)
+            return own.again(self._checked(w))
         self._model.trial.warn_if_changed()
         D = self._deciding(self._everywhere() if everywhere else self._on_grid.D)
-        return Policy(D, self._checked(w))
+        return self._policy_at(D, self._checked(w))
+
+    def _policy_at(self, D: Decoder, w: Tensor) -> Policy:
+        problem = self._on_grid.intervals
+        return Policy(D, w) if problem is None else IntervalPolicy(problem, w)
 
     def _checked(self, w: Array) -> Tensor:
         self._on_grid  # noqa: B018

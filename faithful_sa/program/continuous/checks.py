@@ -1,0 +1,38 @@
+"""What a model with intervals cannot have, refused by name."""
+
+import torch
+
+from faithful_sa.program.continuous.problem import IntervalProblem
+from faithful_sa.program.model.declaration import Declaration
+from faithful_sa.program.model.functions import names_of
+
+_MOST_INTERVALS = 4  # the search takes 5 points along each, in all combinations
+
+
+def checked_problem(model: Declaration) -> IntervalProblem:
+    name = next(iter(model.intervals))
+    if len(model.intervals) > _MOST_INTERVALS:
+        raise ValueError(f"At most {_MOST_INTERVALS} choices may be an Interval.")
+    if model.possible is not None:
+        raise ValueError(
+            f"possible cannot go with the Interval {name!r}, since the value between two states "
+            "needs both. Give every state a feasible choice."
+        )
+    if drawn := [noise for noise in model.continuous("noise") if noise in model.used]:
+        raise ValueError(
+            f"The continuous noise {drawn[0]!r} cannot go with the Interval {name!r}: its draw "
+            "would lie inside the max. Give it as (values, weights), such as normal_quadrature "
+            "makes, or declare it in shocks, as seen at the start of the next period."
+        )
+    if names_of(model.beta) & model.intervals.keys():
+        raise ValueError("beta cannot depend on an Interval. Let ends give a chance instead.")
+    for state in model.sloped:
+        if len(model.values[state]) < 3:
+            raise ValueError(f"An Interval moves {state!r}, so its grid needs at least 3 points.")
+    grid = (problem := IntervalProblem(model)).grid
+    with torch.no_grad():  # chances that are wrong would not show in any value
+        middle = torch.full((len(model.intervals),), 0.5, dtype=torch.float64)
+        for rows in problem.rows(grid.cells, problem.count * problem.cost) if model.chances else ():
+            chosen, empty = problem.choosing(problem.each_choice(rows), middle)
+            grid.period.require_numbers(chosen, None if empty is None else ~empty)
+    return problem
