@@ -43,13 +43,46 @@ def remarks(policy: Policy) -> Remarks:
         return Remarks([], [doubt for doubt in map(edges.straying, rules) if doubt], policy)
     astray = [rule for rule in rules if not _stays_on_points(grid, rule)]
     between = [rule.state for rule in astray if not _gives_whole_numbers(grid, rule)]
-    note = (
+    notes = [
         f"The bound is for the grid problem, in which the next {' and '.join(between)} is shared "
         "between its neighbours on the grid."
-    )
+    ] * bool(between)
+    if listed := [name for name in grid.choices if _is_grid(grid.model.choices[name])]:
+        notes.append(
+            f"If {' or '.join(listed)} may lie between its listed values, the grid's own error is "
+            "apart from the bound, and may be far larger. model.accuracy estimates it."
+        )
     doubts = [edges.leaving(rule) or edges.cut_off(rule) for rule in astray]
     doubts += [] if any(doubts) else [edges.binding(name, rules) for name in grid.choices]
-    return Remarks([note] if between else [], [doubt for doubt in doubts if doubt], policy)
+    return Remarks(notes, [doubt for doubt in doubts if doubt], policy)
+
+
+def gridded(grid: Grid) -> tuple[list[str], list[str]]:
+    """The states and the finite choices whose values stand for all numbers between them."""
+    model = grid.model
+    real = {n for n in model.values if model.variables[n].shown.is_floating_point}
+
+    def is_fine(rule: Rule) -> bool:
+        if rule.function.result.labels or grid.nodes[rule.state] == 1:
+            return False
+        if rule.state in model.sloped or (
+            rule.state in real and grid.nodes[rule.state] >= _FEWEST_STATES
+        ):
+            return True
+        return not (_stays_on_points(grid, rule) or _gives_whole_numbers(grid, rule))
+
+    states = [name for name, rule in grid.period.rules.items() if is_fine(rule)]
+    choices = [
+        name
+        for name, x in model.choices.items()
+        if (name in real and len(x) >= _FEWEST_CHOICES)
+        or any(x.equal(model.values[state]) for state in states)
+    ]
+    return states, choices
+
+
+def _is_grid(values: Tensor) -> bool:
+    return len(values) >= _FEWEST_CHOICES and bool(values.frac().any())
 
 
 def _stays_on_points(grid: Grid, rule: Rule) -> bool:
@@ -173,9 +206,7 @@ class _Edges:
             return None
         top, below = values.topk(2).values
         # Short lists, whole numbers and shares mostly end at a real limit, unless at a state's top.
-        is_grid = (
-            len(values) >= _FEWEST_CHOICES and values.frac().any() and (values.min(), top) != (0, 1)
-        )
+        is_grid = _is_grid(values) and (values.min(), top) != (0, 1)
         moved = [
             x for x in rules if name in x.function.names and grid.nodes[x.state] >= _FEWEST_STATES
         ]

@@ -1,0 +1,85 @@
+"""Euler errors: how far a policy is from its own first-order conditions, between the knots.
+
+The next period's marginal value is that of the policy itself, and not the w that it was made from.
+It is taken on a finer grid, so that its interpolation adds little.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from faithful_sa.program.continuous.interpolant import Interpolant
+from faithful_sa.program.continuous.policy import IntervalPolicy
+from faithful_sa.program.continuous.problem import IntervalProblem
+from faithful_sa.program.model.lottery import weighted
+from faithful_sa.program.model.maximiser import best
+from faithful_sa.program.model.points import Points, ravelled, size
+from faithful_sa.program.results.accuracy import finer
+from faithful_sa.solvers.derivatives.products import pull
+
+
+@torch.no_grad()
+def euler_errors(policy: IntervalPolicy) -> Tensor:
+    """The axes are those of v, with one entry fewer along each state that an interval moves."""
+    problem, grid = policy.problem, policy.grid
+    fine, w = _one_period_on(policy, 16 if len(problem.sloped) < 2 else 3)
+    cells = grid.cells | {name: len(x) - 1 for name, x in problem.knots.items()}
+    middles = {name: finer(problem.model.values[name], 2)[1::2] for name in problem.sloped}
+    parts = []
+    for rows in problem.rows(cells, problem.cost, knots=False):
+        rows = _moved(rows, {n: (rows.index[n], x[rows.index[n]]) for n, x in middles.items()})
+        found = policy.at(rows)
+        pick = torch.arange(len(rows)), best(found.q, -1)[1]
+        chosen = policy.D.maximiser.choosing(rows, pick[1])
+        gaps = _gaps(fine, w, chosen, {name: x[pick] for name, x in found.levels.items()})
+        worst = gaps.where(found.free[pick], -1).amax(-1)
+        parts.append(worst.where(worst >= 0, math.nan))
+    errors = torch.cat(parts).view(tuple(cells.values()))
+    return errors.nanmean(-1) if grid.drawn else errors
+
+
+def _moved(rows: Points, to: dict[str, tuple[Tensor, Tensor]]) -> Points:
+    return rows.plus({n: index for n, (index, _) in to.items()}, {n: x for n, (_, x) in to.items()})
+
+
+def _one_period_on(policy: IntervalPolicy, parts: int) -> tuple[IntervalProblem, list[Interpolant]]:
+    """The problem on a finer grid, and the policy's own value and slopes there, each linear."""
+    knots = policy.problem.knots
+    fine = IntervalProblem(policy.D.model.regridded({n: finer(x, parts) for n, x in knots.items()}))
+    grid = fine.grid
+    means = torch.zeros(fine.shape[0], size(grid.nodes), dtype=torch.float64)
+    for rows in fine.rows(grid.cells, 8 * fine.count * fine.cost):
+        node, chance = ravelled(rows.index, grid.nodes).expand(rows.shape), grid.chance(rows)
+        rows = _moved(rows, {name: (rows.index[name] // parts, rows[name]) for name in knots})
+        for found, place in policy.by_period(rows):
+            terms = weighted(chance.expand(rows.shape)[place], found.layers(rows.take(place)))
+            means.index_add_(1, node[place], terms)
+    w = fine.onward(means)
+    return fine, [fine.interpolant(torch.cat([x[None], 0 * w[1:]])) for x in w]
+
+
+@torch.enable_grad()
+def _gaps(
+    problem: IntervalProblem, w: list[Interpolant], rows: Points, levels: dict[str, Tensor]
+) -> Tensor:
+    """For each interval: the sum of its marginal gains and losses, over the mean of the two."""
+    gaps = []
+    for name, level in levels.items():
+        chosen = rows.plus({}, levels | {name: (x := level.detach().requires_grad_())})
+        first, xs, weight = problem.outcomes(chosen)
+        held = [x.detach() for x in xs]
+        value, *slopes = (layer(first, held) for layer in w)
+        change = sum(slope * (x - x.detach()) for slope, x in zip(slopes, xs, strict=True))
+        outcomes = weighted(weight, value + change)
+        terms = torch.cat(
+            [
+                problem.period.reward(chosen).expand(1, len(x)),
+                outcomes.expand(*outcomes.shape[:-1], len(x)).reshape(-1, len(x)),
+            ]
+        )
+        # Each term's own slope, by differentiating the transposed product.
+        seed = torch.ones_like(terms, requires_grad=True)
+        marginal = pull(pull(terms, x, seed, graph=True), seed, torch.ones_like(x))
+        gaps.append(2 * marginal.sum(0).abs() / marginal.abs().sum(0))
+    return torch.stack(gaps, -1).detach()
