@@ -26,6 +26,7 @@ from faithful_sa.program.model.points import Axes, Points, ravelled, size, unrav
 FIRST = "first node"  # the index, in points, of the bottom of a sloped axis
 TABLE = "table"  # the index of the table that a row reads, if w holds several end to end
 _COARSEST = 24  # knots
+_DRAWS = 256  # that stand in for continuous shocks
 _INWARD = 0.02  # of a step, by which an end of a grid moves if the value there is −∞
 _TWIN = 1e-4  # of a step: the distance over which a slope is measured
 
@@ -40,7 +41,7 @@ class IntervalProblem:
     """
 
     def __init__(self, model: Declaration) -> None:
-        D = Decoder(grid := Grid(model), factorise(grid))
+        D = Decoder(grid := Grid(model).with_draws(_DRAWS, 0), factorise(grid))
         self.D, self.grid, self.model, self.period = D, D.grid, D.model, D.period
         self.sloped, self.count = self.model.sloped, D.count
         whole = D.split.whole
@@ -68,6 +69,15 @@ class IntervalProblem:
         other.grid = self.grid.at(t)
         return other
 
+    def on(self, grid: Grid) -> "IntervalProblem":
+        """With other draws to stand in for continuous shocks."""
+        other = copy(self)
+        other.grid, other.D = grid, Decoder(grid, self.D.split)
+        return other
+
+    def with_draws(self, count: int, seed: int) -> "IntervalProblem":
+        return self.on(self.grid.with_draws(count, seed))
+
     def coarser(self) -> "IntervalProblem | None":
         """With about a quarter of the knots along each long axis. None if none is long."""
         kept = {
@@ -76,7 +86,10 @@ class IntervalProblem:
             if len(x) > 2 * _COARSEST
         }
         grids = {name: self.model.values[name].detach()[places] for name, places in kept.items()}
-        return IntervalProblem(self.model.regridded(grids)) if grids else None
+        if not grids:
+            return None
+        coarse = IntervalProblem(self.model.regridded(grids))
+        return coarse.with_draws(len(self.grid.draws.weights), 0) if self.grid.drawn else coarse
 
     def read(self, other: "IntervalProblem", w: Tensor) -> Tensor:
         """A w of the same model on other grids, at this one's knots."""
@@ -145,7 +158,7 @@ class IntervalProblem:
         first, xs, weight = self.outcomes(chosen, used)
         if used is not None and not used.all():
             xs, weight = [x.where(used, 0) for x in xs], weight.where(used, 0)
-        terms = weighted(weight, w(first, xs) if xs else w.w[0].take(first))
+        terms = weighted(weight, w(first, xs))
         ahead = terms.flatten(0, terms.ndim - len(chosen.shape) - 1).sum(0)
         q = (reward + ahead).where(reward != -math.inf, -math.inf).expand(chosen.shape)
         return q if feasible is None else q.where(feasible, -math.inf)
@@ -176,6 +189,7 @@ class IntervalProblem:
 
     def objective(self, rows: Points, w: Interpolant) -> Objective:
         """For rows that have their finite choices."""
+        rows = rows.with_known({})  # the caller's own may need gradients later
         for function in self.model.functions:  # looked up once, and not for each evaluation
             for name in function.arguments:
                 if all(other in rows for other in self.model.variables[name].names):
@@ -212,21 +226,25 @@ class IntervalProblem:
         total = torch.zeros(last.shape[0], size(last.grid.nodes), dtype=torch.float64)
         axes = last.grid.nodes | last.grid.among(model.behind(names_of(model.terminal)))
         for rows in last.rows(axes, 1):
-
-            def mean(points: Points) -> Tensor:
-                terms = weighted(last.grid.chance(points, axes), self.period.terminal(points))
-                if not terms.isfinite().all():
-                    raise ValueError(
-                        f"terminal is not finite at {points.first(~terms.isfinite()).described()}. "
-                        "With an Interval it may be −inf only at an end of a grid."
-                    )
-                return terms.expand(points.shape)
-
-            twins = (self.beside(rows, name) for name in self.sloped)
-            here, nodes = mean(rows), ravelled(rows.index, last.grid.nodes).expand(rows.shape)
-            layers = [here, *((mean(twin) - here) / distance for twin, distance in twins)]
-            total = total.index_add(1, nodes, torch.stack(layers))
+            chance = last.grid.chance(rows, axes)
+            nodes = ravelled(rows.index, last.grid.nodes).expand(rows.shape)
+            total = total.index_add(1, nodes, weighted(chance, self.after_last(rows, chance > 0)))
         return total.view(last.shape)
+
+    def after_last(self, points: Points, used: Tensor | None = None) -> Tensor:
+        """The terminal value and its slopes."""
+
+        def value(points: Points) -> Tensor:
+            found = self.period.terminal(points).expand(points.shape)
+            if (bad := ~found.isfinite() & (True if used is None else used)).any():
+                raise ValueError(
+                    f"terminal is not finite at {points.first(bad).described()}. With an "
+                    "Interval it may be −inf only at an end of a grid."
+                )
+            return found
+
+        here, twins = value(points), (self.beside(points, name) for name in self.sloped)
+        return torch.stack([here, *((value(twin) - here) / distance for twin, distance in twins)])
 
     def _without_ruin(self, name: str) -> Tensor:
         """How far to move each point of this state's grid."""

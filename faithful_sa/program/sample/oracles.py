@@ -85,7 +85,7 @@ class AtNodes(UnbiasedOracle):
         return _doubts(self.problem.decoder.values.D, w)
 
 
-class _Drawing(Operator):
+class Drawing(Operator):
     """What the two oracles that call the user's functions at each draw have in common."""
 
     dear = True
@@ -163,7 +163,7 @@ class Sample(NamedTuple):
         return values[0] if len(values) == 1 else values.mean(0)
 
 
-class AtDraws(_Drawing, Pointwise):
+class AtDraws(Drawing, Pointwise):
     """T̂, with q computed at the drawn points alone."""
 
     @property
@@ -229,7 +229,7 @@ class AtDraws(_Drawing, Pointwise):
         return self._samplers[replicas](Noise(rng, steps, self.batch, self.stratified))
 
 
-class Biased(_Drawing):
+class Biased(Drawing):
     """Ŝ. Its iterate is v, so continuous shocks are averaged out of it, by draws of their own."""
 
     @property
