@@ -25,6 +25,11 @@ class Problem:
             raise ValueError(f"model must be a Program, not {type(model).__name__}.")
         declared = model.as_declaration()
         declared.trial.warn_if_changed()
+        for name in declared.intervals:
+            raise ValueError(
+                f"fit needs a list of values for each choice, but {name!r} is an Interval. List "
+                "them, or give each state a grid and use solve or approximate."
+            )
         endless = declared.horizon is None and declared.ends is None
         if endless and isinstance(declared.beta, Tensor) and declared.beta >= 1:
             raise ValueError("beta must be below 1, unless the model has a horizon or ends.")

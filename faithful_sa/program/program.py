@@ -19,6 +19,8 @@ from faithful_sa.core.system import System
 from faithful_sa.models.fixed import FixedParameters, fixes
 from faithful_sa.program.continuous import checks as interval_checks
 from faithful_sa.program.continuous import equation as continuous
+from faithful_sa.program.continuous.euler import euler_errors
+from faithful_sa.program.continuous.oracle import IntervalOracle
 from faithful_sa.program.continuous.policy import IntervalPolicy
 from faithful_sa.program.continuous.problem import IntervalProblem
 from faithful_sa.program.grid import checks
@@ -30,7 +32,8 @@ from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.following import following
 from faithful_sa.program.model.simulation import simulate
-from faithful_sa.program.model.states import as_points
+from faithful_sa.program.model.states import as_points, as_states
+from faithful_sa.program.results.accuracy import accuracy
 from faithful_sa.program.results.distribution import distribution, means
 from faithful_sa.program.results.likelihood import log_probabilities
 from faithful_sa.program.results.table import table
@@ -39,6 +42,7 @@ from faithful_sa.program.solve.backward import backward
 from faithful_sa.program.solve.episodic import Episodic
 from faithful_sa.program.solve.search import is_wide
 from faithful_sa.program.solve.stationary import Stationary
+from faithful_sa.solvers.exact.solve import solve
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,7 +103,7 @@ class Program(FixedParameters, System):
         self,
         *,
         states: Mapping[str, Any] | None = None,
-        choices: Mapping[str, Array] | None = None,
+        choices: Mapping[str, Any] | None = None,
         shocks: Mapping[str, Any] | None = None,
         noise: Mapping[str, Any] | None = None,
         derived: Mapping[str, Formula] | None = None,
@@ -157,6 +161,7 @@ class Program(FixedParameters, System):
 
     def encode(self, v: Array) -> Tensor:
         """E v: the expected value after the choice."""
+        self._refuse_intervals("encode", "w holds slopes, which v does not. Use T")
         grid = self._on_grid.D.grid
         E = Encoder(grid, self._on_grid.D.split)
         return _each(
@@ -170,33 +175,77 @@ class Program(FixedParameters, System):
             lambda w: self._policy_at(D, w).values(w), w, self.start.shape, self._shape, "w"
         )
 
+    def T(self, w: Array) -> Tensor:
+        """T w = E(D w)."""
+        if (problem := self._on_grid.intervals) is None:
+            return super().T(w)
+        shape = self.start.shape
+        return _each(lambda w: IntervalPolicy(problem, w).image(), w, shape, shape, "w")
+
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂, the mean of `batch` draws for each entry of w. It is unbiased."""
         self._model.trial.warn_if_changed()
         exact = None if self._model.only_drawn else self.T
+        if (problem := self._on_grid.intervals) is not None:
+            return IntervalOracle(problem, exact, batch, stratified)
         return oracles.unbiased(self._on_grid.D, exact, batch, stratified)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """Ŝ, which iterates on v and has its draws inside the max. It is biased upward."""
+        self._refuse_intervals("biased_oracle", "it iterates on v, without slopes. Use oracle")
         self._model.trial.warn_if_changed()
         exact = None if self._model.only_drawn else self.S
         return oracles.Biased(self._everywhere(), exact, batch, stratified)
 
-    def policy(self, w: Array) -> dict[str, Any]:
+    def policy(self, w: Array, *, at: Mapping[str, Array] | None = None) -> dict[str, Any]:
         """Each choice's best value and each derived value, shaped like v.
 
-        Over continuous shocks and over noise they are means. Text comes as a NumPy array.
+        Over continuous shocks and over noise they are means. Text comes as a NumPy array. With an
+        `Interval` they have their gradients.
+
+        Args:
+            at: in place of the grid, values of each state and shock, and of `t`, which is 0 by
+                default. They broadcast. A state with a transition may lie between its points.
         """
-        policy, variables = self._policy(w), self._model.variables
-        found = {name: policy.grid.shown(x) for name, x in policy.choices().items()}
+        policy, variables = self._policy(w, everywhere=at is None), self._model.variables
+        if at is None:
+            found = {name: policy.grid.shown(x) for name, x in policy.choices().items()}
+        else:
+            rows, shape = as_states(self._model, at, "at")
+            policy.grid.period.require_possible(rows, "at has")
+            found = {n: x.reshape(shape + x.shape[1:]) for n, x in policy.choices_at(rows).items()}
         return {n: variables[n].shows(x) if variables[n].labels else x for n, x in found.items()}
 
+    def accuracy(self, w: Array) -> "pd.DataFrame":
+        """The grid's own error in v, each choice and each derived value: its `mean` and its `max`.
+
+        They are absolute errors over the grid's points, estimated by a solve on finer grids. Values
+        that were declared as integers or as text are not refined, nor are Markov states, shocks
+        and noise, nor short lists.
+        """
+
+        def solved(declared: dict[str, Any]) -> Policy:
+            return policy_of(solve(Program(**declared)))
+
+        return accuracy(self._policy(w), solved)
+
+    def euler_errors(self, w: Array) -> Tensor:
+        """The relative gap between a continuous choice's marginal gain and its marginal cost.
+
+        It is taken midway between grid points, so v's axes are one shorter for each state that an
+        `Interval` moves. It is the largest over the intervals, and NaN where bounds bind them all.
+        Divide it by the relative risk aversion for the error in consumption.
+        """
+        if not isinstance(policy := self._policy(w), IntervalPolicy):
+            raise ValueError("Only an Interval has a first-order condition. Use accuracy.")
+        return euler_errors(policy)
+
     def action_values(self, w: Array) -> Tensor:
-        """The axes are those of v, and then one for each choice. An infeasible one has −∞."""
+        """The axes are those of v, and then one for each finite choice. Infeasible is −∞."""
         return self._by_choice(self._policy(w).action_values())
 
     def choice_probabilities(self, w: Array) -> Tensor:
-        """The axes are those of v, and then one for each choice."""
+        """The axes are those of v, and then one for each finite choice."""
         return self._by_choice(self._policy(w).probabilities())
 
     def log_choice_probabilities(self, w: Array, index: Mapping[str, Array]) -> Tensor:
@@ -206,6 +255,7 @@ class Program(FixedParameters, System):
             index: for `t`, each state and each choice, positions among its values, which are in
                 `as_declaration().values`. They broadcast. A shock that is left out is averaged out.
         """
+        self._refuse_intervals("A likelihood", "it has no density. List its values, or use means")
         return log_probabilities(self._on_grid.D, self._checked(w).double().reshape(-1), index)
 
     def distribution(self, w: Array, *, entrants: Array | None = None) -> Tensor:
@@ -307,6 +357,8 @@ class Program(FixedParameters, System):
             }
             states = ", ".join(name + sizes.get(name, "") for name in model.states)
             lines = [f"states: {states}", "There is no grid, so w is a function. Use fit."]
+        elif (problem := self._on_grid.intervals) is not None:
+            lines = interval_checks.explained(problem)
         else:
             lines = explained(self._on_grid.D.grid, self._on_grid.D.split)
         if model.parameters:
@@ -340,6 +392,10 @@ class Program(FixedParameters, System):
             Episodic(D)  # which refuses cycles that leave no finite value
         return _OnGrid(D, found, None, is_wide(rewards))
 
+    def _refuse_intervals(self, what: str, why: str) -> None:
+        for name in self._model.intervals:
+            raise ValueError(f"{what} cannot go with the Interval {name!r}: {why}.")
+
     def _everywhere(self) -> Decoder:
         checks.require_full_pass(D := self._on_grid.D)
         return D
@@ -356,7 +412,7 @@ class Program(FixedParameters, System):
         """`policy` in numbers, to be stored. Text is by its position, and −1 where v is NaN."""
         policy, variables, found = self._policy(w), self._model.variables, {}
         for name, x in policy.choices().items():
-            x, variable = policy.grid.shown(x), variables[name]
+            x, variable = policy.grid.shown(x.detach()), variables[name]
             x = x.nan_to_num(-1) if variable.labels else x
             found[name] = x.to(variable.shown) if x.to(variable.shown).double().equal(x) else x
         return found

@@ -1,10 +1,13 @@
-"""What a model with intervals cannot have, refused by name."""
+"""What a model with intervals cannot have, refused by name; and how the others are solved."""
 
 import torch
 
+from faithful_sa.program.continuous.policy import budget_of
 from faithful_sa.program.continuous.problem import IntervalProblem
+from faithful_sa.program.grid.grid import described
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.functions import names_of
+from faithful_sa.program.model.points import size
 
 _MOST_INTERVALS = 4  # the search takes 5 points along each, in all combinations
 
@@ -36,3 +39,22 @@ def checked_problem(model: Declaration) -> IntervalProblem:
             chosen, empty = problem.choosing(problem.each_choice(rows), middle)
             grid.period.require_numbers(chosen, None if empty is None else ~empty)
     return problem
+
+
+@torch.no_grad()
+def explained(problem: IntervalProblem) -> list[str]:
+    grid, sloped = problem.grid, " and ".join(problem.sloped)
+    lines = [
+        f"v: {size(grid.axes):,} entries, over {described(grid.axes) or 'no axis'}"
+        + f", averaged over {', '.join(grid.drawn)}" * bool(grid.drawn),
+        f"w: the expected value at the next {', '.join(grid.nodes) or 'period'}"
+        + f", and its slope in {sloped}." * bool(sloped),
+    ]
+    if reason := budget_of(problem if problem.model.horizon is None else problem.at(0))[1]:
+        return [*lines, f"Each interval is searched whole, since {reason}."]
+    (choice,) = problem.model.intervals
+    return [
+        *lines,
+        f"The endogenous grid method is used, since {choice} alone is chosen, and sets the next "
+        f"{sloped}. A search checks its answer, and takes over if it fails.",
+    ]

@@ -88,6 +88,39 @@ def climb(f: Objective, start: Peak) -> Peak:
     return found.put(rows, better._replace(step=0 * wide + _LONGEST, smooth=own.smooth))
 
 
+def untied(f: Objective, peak: Peak) -> Peak:
+    """Where one axis is at an end and makes another idle, that takes its limit from inside.
+
+    So one who saves nothing holds the portfolio of one who saves very little.
+    """
+    at_end = ((peak.at <= peak.low) | (peak.at >= peak.high)).any(1) & peak.q.isfinite()
+    if peak.at.shape[1] == 1 or not len(rows := at_end.nonzero()[:, 0]):
+        return peak
+    f, own = f.take(rows), peak.take(rows)
+    probes = (
+        own.at + torch.eye(own.at.shape[1])[:, None] * (0.5 - own.at).sign().clamp(min=-0.5) / 4
+    )
+    noise = 1e3 * _EPS * own.q.abs()
+    idle = ((f.values(probes) - own.q).abs() <= noise).T
+    if not idle.any():
+        return peak
+    inside = own.at.clamp(own.low + _NEAR[2], own.high - _NEAR[2])
+    for j in idle.any(0).nonzero()[:, 0].tolist():
+        line = survey(_along(f, inside, j), len(rows), 1).at[:, 0]
+        inside[:, j] = line.where(idle[:, j], inside[:, j])
+    moved = inside.where(idle, own.at)
+    tied = (f.values(moved[None])[0] >= own.q - noise)[:, None]
+    return peak.put(rows, own._replace(at=moved.where(tied, own.at)))
+
+
+def _along(f: Objective, at: Tensor, j: int) -> Objective:
+    """On the lines through `at` along one axis."""
+    others = torch.arange(at.shape[1]) != j
+    return Objective(
+        lambda x: f.values(at.where(others, x)), lambda rows: _along(f.take(rows), at[rows], j)
+    )
+
+
 def attached(f: Objective, peak: Peak) -> Tensor:
     """`peak.at` with its gradient, by the implicit function theorem."""
     free = (peak.at > peak.low) & (peak.at < peak.high) & peak.smooth[:, None]

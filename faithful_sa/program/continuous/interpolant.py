@@ -57,6 +57,8 @@ class Interpolant:
 
     def __call__(self, first: Tensor, xs: Sequence[Tensor]) -> Tensor:
         """At the points xs. `first` is the flat place of the node at the bottom of all lines."""
+        if not self._lines:
+            return self.w[0].take(first)
         places = [*map(_located, self._lines, xs)]
         total = torch.zeros((), dtype=torch.float64)
         for k, node, weight, counts in self._edges(first, places):

@@ -12,11 +12,13 @@ from faithful_sa.program.continuous.endogenous import Budget, Endogenous, Unsuit
 from faithful_sa.program.continuous.problem import IntervalProblem
 from faithful_sa.program.continuous.searched import Best, Maximum, Searched, joined
 from faithful_sa.program.grid.decoder import Decided
-from faithful_sa.program.grid.grid import PIECE, Piece
+from faithful_sa.program.grid.grid import PIECE, Grid, Piece
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.maximiser import best
 from faithful_sa.program.model.period import refuse_dead_end
 from faithful_sa.program.model.points import Points
+
+_SEARCHED = 1000  # about what a search costs, in action values of a list
 
 
 def budget_of(problem: IntervalProblem) -> tuple[Budget | None, str | None]:
@@ -53,6 +55,13 @@ class IntervalPolicy(Policy):
         vars(other)["_best"] = self._best
         return other
 
+    def on(self, grid: Grid) -> "IntervalPolicy":
+        return IntervalPolicy(self.problem.on(grid), self.w)
+
+    @property
+    def effort(self) -> int:
+        return _SEARCHED * self.problem.count * self.problem.cost
+
     @cached_property
     @torch.no_grad()
     def maxima(self) -> tuple[Maximum, ...]:
@@ -69,6 +78,12 @@ class IntervalPolicy(Policy):
         own = self.again(w)
         v = self.D.maximiser.value(own._current.q, -1).view(tuple(self.grid.cells.values()))  # noqa: SLF001
         return self.grid.without_draws(v).masked_fill(self.problem.ruined, -math.inf).to(w)
+
+    def image(self) -> Tensor:
+        """T w."""
+        with self._recording():
+            means = [self._attached(t).means() for t in range(len(self.maxima))]
+        return self.problem.onward(torch.stack(means, 1))
 
     def table(self) -> Tensor:
         return self._current.q.view(*self.grid.cells.values(), -1)
@@ -102,7 +117,8 @@ class IntervalPolicy(Policy):
         for found, place in self.by_period(rows):
             for some in place.split(max(PIECE // (8 * self.problem.count * self.problem.cost), 64)):
                 order.append(some)
-                parts.append(found.at(rows.take(some)))
+                with self._recording():
+                    parts.append(found.at(rows.take(some)))
         levels, q, free, kinked = joined(parts)
         back = torch.cat(order).argsort()
         return Best({name: x[back] for name, x in levels.items()}, q[back], free[back], kinked)
@@ -117,7 +133,7 @@ class IntervalPolicy(Policy):
 
     def _attached(self, t: int) -> Maximum:
         found = self.maxima[t]
-        return found.again(self._periods()[t][1]) if torch.is_grad_enabled() else found
+        return found.again(self._periods()[t][1]) if self._recorded else found
 
     def _periods(self) -> list[tuple[IntervalProblem, Tensor]]:
         problem, w = self.problem, self.w.view(self.problem.shape)
@@ -131,8 +147,12 @@ class IntervalPolicy(Policy):
         return joined([found.on_grid() for found in self.maxima])
 
     @property
+    def _recorded(self) -> bool:
+        return torch.is_grad_enabled() and self.tracked
+
+    @property
     def _current(self) -> Best:
-        return self._with_gradient if torch.is_grad_enabled() and self.tracked else self._best
+        return self._with_gradient if self._recorded else self._best
 
     @cached_property
     def _with_gradient(self) -> Best:

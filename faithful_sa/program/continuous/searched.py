@@ -86,6 +86,8 @@ class Searched:
     def at(self, rows: Points, peak: Peak | None = None) -> Best:
         problem, every = self.problem, self.problem.each_choice(rows)
         peak = self._top(every, None) if peak is None else peak
+        with torch.no_grad():
+            peak = climb.untied(problem.objective(every, self.w), peak)
         cube, q, shape = peak.at, peak.q, (len(rows), problem.count)
         if torch.is_grad_enabled():
             cube, q = climb.attached(problem.objective(every, self.w), peak), self._q(every, peak)

@@ -11,9 +11,9 @@ from torch import Tensor
 from faithful_sa.core.memory import require_memory
 from faithful_sa.program.grid.decoder import Decided, Decoder
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.grid import PIECE, Piece, described
+from faithful_sa.program.grid.grid import PIECE, Grid, Piece, described
 from faithful_sa.program.model.maximiser import best
-from faithful_sa.program.model.points import Points, size
+from faithful_sa.program.model.points import Points, Variable, size
 
 _TABULATED = 2**27  # action values up to which paths look their choices up, and do not make them
 
@@ -27,6 +27,15 @@ class Policy:
     def again(self, w: Tensor) -> "Policy":
         """The same choices, at a w that differs only in its precision or in having a gradient."""
         return Policy(self.D, w, self.decided)
+
+    def on(self, grid: Grid) -> "Policy":
+        """With other draws to stand in for continuous variables."""
+        return Policy(Decoder(grid, self.D.split), self.w, None if grid.drawn else self.decided)
+
+    @property
+    def effort(self) -> int:
+        """The action values that one decision takes."""
+        return self.D.count
 
     @cached_property
     def decided(self) -> Decided:
@@ -46,24 +55,17 @@ class Policy:
         )
         return self.grid.shown(self.grid.without_draws(v)).to(w)
 
-    @torch.no_grad()
     def choices(self) -> dict[str, Tensor]:
         """Each choice and derived value at the best choice, packed. Text is by its position.
 
         Over continuous shocks and over noise they are means, and text is the likeliest.
         """
-        D, grid, model = self.D, self.grid, self.D.model
-        found = {}
-        for name, variable in model.shown_variables.items():
-            if variable.kind not in ("choice", "derived value"):
-                continue
-            cells, cost = D.empty(*variable.shape), grid.period.outcomes(variable.names)
-            for piece, points in grid.pieces(grid.cells, cost * math.prod(variable.shape)):
-                chosen = self.at_best(piece, points)
-                derived = model.derived.get(name)
-                cells[piece] = (
-                    chosen[name] if derived is None else grid.period.mean(derived, chosen)
-                )
+        grid, found = self.grid, {}
+        for name, variable in self._decisions.items():
+            cells, cost = self.D.empty(*variable.shape), grid.period.outcomes(variable.names)
+            with self._recording():
+                for piece, points in grid.pieces(grid.cells, cost * math.prod(variable.shape)):
+                    cells[piece] = self._shown(name, self.at_best(piece, points))
             likeliest = variable.labels and grid.drawn
             found[name] = (
                 cells.mode(-1).values
@@ -71,6 +73,28 @@ class Policy:
                 else grid.without_draws(cells, len(variable.shape))
             )
         return found
+
+    def choices_at(self, rows: Points) -> dict[str, Tensor]:
+        """The same at any rows, which have their shocks."""
+        with self._recording():
+            chosen = self.choose(rows)
+            return {
+                name: self._shown(name, chosen).expand(len(rows), *variable.shape)
+                for name, variable in self._decisions.items()
+            }
+
+    @property
+    def _decisions(self) -> dict[str, Variable]:
+        shown = self.D.model.shown_variables
+        return {name: x for name, x in shown.items() if x.kind in ("choice", "derived value")}
+
+    def _shown(self, name: str, chosen: Points) -> Tensor:
+        derived = self.D.model.derived.get(name)
+        return chosen[name] if derived is None else self.grid.period.mean(derived, chosen)
+
+    def _recording(self) -> torch.set_grad_enabled:
+        """Only a continuous choice has a gradient."""
+        return torch.set_grad_enabled(bool(self.D.model.intervals) and self.tracked)
 
     def action_values(self) -> Tensor:
         """q, with the choices on a last axis."""

@@ -57,6 +57,30 @@ def as_points(
     return points.take(torch.ones(points.shape, dtype=torch.bool)), points.shape
 
 
+def as_states(model: "Declaration", given: Any, label: str) -> tuple[Points, Shape]:
+    """The same, where nothing is moved to a nearest value, and no shock may be left out."""
+    between = [
+        n for n, f in model.transitions.items() if n not in model.chances and not f.result.labels
+    ]
+    rows, shape = as_points(model, given, label, on_grid=True, between=between)
+    if missing := [name for name in model.shocks if name not in given]:
+        raise ValueError(f"{label} has no value for {', '.join(missing)}.")
+    for name in given.keys() & model.values.keys() - {*between}:
+        if not (variable := model.variables[name]).labels:
+            x = (
+                as_tensor(given[name], name)
+                .detach()
+                .expand(shape + variable.shape)
+                .reshape(rows[name].shape)
+            )
+            if (off := ~x.isclose(rows[name], 1e-5, 1e-9)).any():
+                raise ValueError(
+                    f"{label}[{name!r}] is {x[off][0]:.6g}, which is none of its values: "
+                    f"{shown(model.labels(name))}."
+                )
+    return rows, shape
+
+
 def by_label(
     model: "Declaration",
     axes: Sequence[str],

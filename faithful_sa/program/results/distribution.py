@@ -21,7 +21,6 @@ from faithful_sa.core.inputs import Array, require_finite
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.markov import stationary
-from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.transition import Product, Transition
@@ -95,12 +94,13 @@ def _laws(policy: Policy, entrants: Array | None) -> list[tuple[Policy, Tensor]]
 def _refined(policy: Policy, seed: int) -> Policy:
     """With as many draws as about a second allows, and with more of them in the tails."""
     D, grid, noise = policy.D, policy.grid, policy.grid.model.continuous("noise")
-    room = _WORK / (size(grid.packed_axes) * (D.count if grid.drawn or D.maximiser.smooth else 1))
+    room = _WORK / (
+        size(grid.packed_axes) * (policy.effort if grid.drawn or D.maximiser.smooth else 1)
+    )
     room = math.sqrt(room) if grid.drawn and noise else room
     count = 2 ** int(math.log2(min(max(room, _FEWEST), _MOST)))
     period = Period(grid.model, sobol(grid.model, noise, count, seed + 2, tails=True))
-    finer = Decoder(grid.with_draws(count, seed, tails=True).with_period(period), D.split)
-    return Policy(finer, policy.w, None if grid.drawn else policy.decided)
+    return policy.on(grid.with_draws(count, seed, tails=True).with_period(period))
 
 
 def _as_entrants(grid: Grid, entrants: Array) -> Tensor:
