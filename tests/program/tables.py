@@ -78,10 +78,8 @@ def declaration(seed):
 def richer(seed):
     """With derived values, parameters, text, chances that are functions, vectors and `possible`."""
     d, rng = declaration(seed), np.random.default_rng([seed, 1])
-    if (
-        len(d["states"]) + len(d["shocks"]) > 2 or len(points(d["choices"])) > 6
-    ):  # the loops below would take long
-        return richer(seed + 1000)
+    if len(d["states"]) + len(d["shocks"]) > 2 or len(points(d["choices"])) > 6:
+        return richer(seed + 1001)  # the loops below would take long
     clock = ["t"] * ("horizon" in d)
     d["states"] |= {"h": fsa.Markov(["well", "ill"], np.eye(2))}
     d["parameters"] = {"p": rng.random(), "table": rng.random(2)}

@@ -74,7 +74,8 @@ def test_aiyagari():
         return assets(0.33 * K**-0.67 - 0.05, 0.67 * K**0.33) - K
 
     assert assets(0.01, 1) == pytest.approx(2.50427918, abs=1e-7)
-    assert excess(8.093) > 0 > excess(8.095)
+    with pytest.warns(UserWarning, match="top of the grid of saved"):  # the published grid is short
+        assert excess(8.093) > 0 > excess(8.095)
 
 
 def test_log_growth_nears_its_closed_form():
