@@ -12,8 +12,8 @@ import faithful_sa as fsa
 from faithful_sa.analysis.monotonicity import MonotonicityReport
 from faithful_sa.analysis.probes import Finding, Report
 from faithful_sa.core.results import Progress
-from faithful_sa.data.estimation.result import Estimation
-from faithful_sa.data.learning.result import Learned
+from faithful_sa.data.estimation.estimation import Estimation
+from faithful_sa.data.learning.learned import Learned
 from faithful_sa.files.results import Run
 from faithful_sa.fitting.result import Fit
 from faithful_sa.markov.kernel import Kernel

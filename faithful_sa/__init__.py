@@ -10,7 +10,7 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.core.system import System
-from faithful_sa.data.estimation.maximum_likelihood import maximum_likelihood
+from faithful_sa.data.estimation.nested_fixed_point import maximum_likelihood
 from faithful_sa.data.learning.learn import learn
 from faithful_sa.files.arrays import read_array
 from faithful_sa.files.results import load_run

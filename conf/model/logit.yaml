@@ -1,2 +1,2 @@
-_target_: faithful_sa.models.textbook.Logit
+_target_: faithful_sa.models.textbook.Logistic
 entries: 5

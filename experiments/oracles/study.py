@@ -17,7 +17,13 @@ from experiments.oracles.problems import (
     Shortfall,
     Ties,
 )
-from faithful_sa.models.textbook import LeastSquares, Logit, Poisson, Quantile, TemporalDifference
+from faithful_sa.models.textbook import (
+    LeastSquares,
+    Logistic,
+    Poisson,
+    Quantile,
+    TemporalDifference,
+)
 
 DRAWS = 40_000
 PROBLEMS = {
@@ -27,8 +33,8 @@ PROBLEMS = {
     "90% quantile of N(1000, 0.001²)": lambda: Quantile(0.9, 1e3, 1e-3),
     "least squares, 20 entries": lambda: LeastSquares(20),
     "least squares, condition 1e6": lambda: Rescaled(LeastSquares(5), 1e-3, 1e3, 1e6),
-    "logit": Logit,
-    "logit, root 1e3, slope 1e-3": lambda: Rescaled(Logit(), 1e3, 1e-3),
+    "logit": Logistic,
+    "logit, root 1e3, slope 1e-3": lambda: Rescaled(Logistic(), 1e3, 1e-3),
     "Poisson regression": Poisson,
     "TD(0), two states": TemporalDifference,
     "linear TD(0) on a ring": LinearTD,
@@ -41,7 +47,7 @@ PROBLEMS = {
 # These take seconds for each seed, and their entries make up for fewer seeds.
 LARGE = {
     "least squares, 300 entries": lambda: LeastSquares(300),
-    "logit, 200 entries": lambda: Logit(200),
+    "logit, 200 entries": lambda: Logistic(200),
     "Q-learning, 800 entries": lambda: Ties(200, 4, gap=0.2),
 }
 

@@ -12,7 +12,7 @@ SHORTEST_LINE = 80  # characters; below this, a call to NumPy costs more than it
 
 
 @dataclass
-class Folder:
+class LineFolder:
     """Folds the lines of one file. It declines any line that NumPy might read otherwise than we."""
 
     delimiter: str

@@ -9,7 +9,7 @@ from faithful_sa.core.memory import require_memory
 from faithful_sa.files import decoding, delimiters
 from faithful_sa.files.binary import choose
 from faithful_sa.files.cells import is_number
-from faithful_sa.files.folding import SHORTEST_LINE, Folder
+from faithful_sa.files.folding import SHORTEST_LINE, LineFolder
 from faithful_sa.files.layout import Layout
 from faithful_sa.files.rows import Row
 
@@ -80,7 +80,7 @@ def _rows(lines: Iterator[str], large: bool, layout: Layout) -> list[Row]:
     if layout.labels is None and len(body) > 1 and all(map(_QUOTED_LABEL.fullmatch, body)):
         layout.labels = True
 
-    folder = Folder(delimiter, layout.decimal) if large and delimiter != "\n" else None
+    folder = LineFolder(delimiter, layout.decimal) if large and delimiter != "\n" else None
     rows: list[Row] = []
     waiting: list[str] = []  # the lines since the last that was folded
     comments, size, number = {}, 0, 0

@@ -13,8 +13,8 @@ from faithful_sa.core.noise import generator
 from faithful_sa.core.outline import Outline
 from faithful_sa.models.choice_model import ChoiceModel
 from faithful_sa.models.fixed import fixes
-from faithful_sa.models.following import mixture
 from faithful_sa.models.mdp import MDP
+from faithful_sa.models.policy_mixture import mixture
 from faithful_sa.models.rewards import ByOutcome
 
 

@@ -126,7 +126,7 @@ class TurnBasedGame(FixedParameters, System):
             start=torch.zeros_like(reward),
             beta=self.beta.item(),
             nodes=sum(table.states for table in tables),
-            source=_Moves(self._turns),
+            source=_TurnSource(self._turns),
             decoder=decoder,
             reward=reward,
             exact=partial(self._both_action_values, decoder),
@@ -173,7 +173,7 @@ def _rewards(
 
 
 @dataclass(frozen=True, eq=False)
-class _Moves(Source):
+class _TurnSource(Source):
     """The nodes are player 1's states, and then player 2's."""
 
     turns: tuple[Turn, Turn]

@@ -26,7 +26,7 @@ from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.pairs import by_state_and_action
 from faithful_sa.core.results import Estimate
 from faithful_sa.models.fixed import FixedParameters, fixes
-from faithful_sa.models.following import Mixture, mixture
+from faithful_sa.models.policy_mixture import Mixture, mixture
 from faithful_sa.models.rewards import require_an_action
 from faithful_sa.models.steps import Steps
 from faithful_sa.sampling.best import Best, Table

@@ -39,7 +39,7 @@ class Quantile(Oracle):
         return w + self.level - torch.special.ndtr((w - self.mean) / self.deviation)
 
 
-class _Regression(Oracle):
+class _RegressionOracle(Oracle):
     """E x (y − link(x·w)) = 0, for standard normal regressors and equal coefficients.
 
     The variance of y is the slope of the link, so the efficient covariance is −J⁻¹.
@@ -77,7 +77,7 @@ class _Regression(Oracle):
         return w + moment(self.root) - moment(w)
 
 
-class LeastSquares(_Regression):
+class LeastSquares(_RegressionOracle):
     def _link(self, index: Tensor) -> Tensor:
         return index
 
@@ -85,7 +85,7 @@ class LeastSquares(_Regression):
         return index + rng.normal(size=len(index))
 
 
-class Logit(_Regression):
+class Logistic(_RegressionOracle):
     def _link(self, index: Tensor) -> Tensor:
         return index.sigmoid()
 
@@ -93,7 +93,7 @@ class Logit(_Regression):
         return 1.0 * (rng.logistic(size=len(index)) < index)
 
 
-class Poisson(_Regression):
+class Poisson(_RegressionOracle):
     def _link(self, index: Tensor) -> Tensor:
         return index.exp()
 

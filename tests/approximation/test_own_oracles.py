@@ -7,7 +7,13 @@ import torch
 import faithful_sa as fsa
 from experiments.oracles.problems import Instruments, MedianRegression, Rescaled, Shortfall, Ties
 from experiments.oracles.study import PROBLEMS, measured
-from faithful_sa.models.textbook import LeastSquares, Logit, Poisson, Quantile, TemporalDifference
+from faithful_sa.models.textbook import (
+    LeastSquares,
+    Logistic,
+    Poisson,
+    Quantile,
+    TemporalDifference,
+)
 from tests.approximation.oracles import Given, halving, least_squares, quantile
 from tests.problems import close, forest, name
 
@@ -62,7 +68,7 @@ SCALES = {
     "wide": lambda: Quantile(0.1, -1e3, 1e3),
     "the other sign": lambda: Rescaled(Quantile(), slope=-1e-3, shift=100.0),
     "ill-conditioned": lambda: Rescaled(LeastSquares(), 1.0, 1e-3, 1e6, 1e3),
-    "saturated": lambda: Rescaled(Logit(), shift=1e3),
+    "saturated": lambda: Rescaled(Logistic(), shift=1e3),
     "overflowing": lambda: Rescaled(Poisson(), 1e-3, 1e3),
     "ill-conditioned jumps": lambda: Rescaled(MedianRegression(), condition=1e6),
     "a jump beside a slope": Shortfall,
@@ -197,7 +203,7 @@ def test_robbins_monro_uses_each_sample_once_and_so_allows_more():
     close(fsa.approximate(oracle, fsa.RobbinsMonro(), steps=400, replicas=8).v, 2, 8 / 1600**0.5)
 
 
-@pytest.mark.parametrize("make", [Quantile, Logit, Poisson, TemporalDifference])
+@pytest.mark.parametrize("make", [Quantile, Logistic, Poisson, TemporalDifference])
 def test_the_textbook_oracles_know_their_mean(make):
     oracle, rng = make(), np.random.default_rng(0)
     close(oracle.exact(oracle.root), oracle.root, 1e-9)

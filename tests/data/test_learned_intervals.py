@@ -10,7 +10,7 @@ import faithful_sa as fsa
 from experiments.learning_coverage import study
 from experiments.learning_games import blackjack_log, blackjack_values, random_play
 from experiments.learning_logs import WORLDS, plain
-from faithful_sa.data.learning import bracket
+from faithful_sa.data.learning import best_value
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_the_lower_end_discounts_the_luck_of_many_tied_actions():
 def test_thinning_leaves_the_interval_alone(monkeypatch):
     log = plain(30, 2, rows=100_000).trajectory(0)
     full = fsa.learn(log, beta=0.9)
-    monkeypatch.setattr(bracket, "_THIN_ABOVE", 0)
+    monkeypatch.setattr(best_value, "_THIN_ABOVE", 0)
     thin = fsa.learn(log, beta=0.9)
     for moved in (thin.lower - full.lower, thin.upper - full.upper):
         assert 0 < (moved.abs() / (full.upper - full.lower)).mean() < 0.1  # 4% from the draws

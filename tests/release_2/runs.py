@@ -10,6 +10,7 @@ import pickle
 import shutil
 import sys
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -155,6 +156,10 @@ def _write():
     log.to_csv("log.csv", index=False)
     panel = [(0, 0)] * 9 + [(0, 1)] + [(1, 0)] * 7 + [(1, 1)] * 3
     pd.DataFrame(panel, columns=["state", "action"]).to_csv("panel.csv", index=False)
+    buses = partial(fsa.models.examples.bus_engine, states=2)
+    estimation = fsa.maximum_likelihood(buses, "panel.csv", start={"rc": 1.0, "theta": 1.0})
+    learned = fsa.learn("log.csv", beta=0.5)
+    Path("from_records.pickle").write_bytes(pickle.dumps((learned, estimation)))
     for name, arguments in COMMANDS.items():
         _command(name, arguments)
     with _cut_off(Checkpoint, "save", 2):

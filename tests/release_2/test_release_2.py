@@ -33,6 +33,15 @@ def test_pickled_results_open():
     assert list(shop().table(estimate)) == ["v", "order"]
 
 
+def test_pickled_results_from_records_open():
+    learned, estimation = pickle.loads((STORED / "from_records.pickle").read_bytes())
+    assert list(learned.table()) == ["v", "lower", "upper", "policy", "visits"]
+    close(learned.v, [3, 6])
+    assert learned.at_start is None
+    assert estimation.table().estimate["rc"] == pytest.approx(math.log(9), rel=1e-3)
+    close(fsa.solve(estimation.model).v, estimation.solution.v, 1e-4)
+
+
 def test_an_unfinished_fit_goes_on(tmp_path):
     history = archive.read(STORED / "unfinished_fit.npz")[0]["history"]
     path = tmp_path / "fit.npz"

@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from faithful_sa.data.estimation.panel import Logit, Panel
+from faithful_sa.data.estimation.panel import DiscreteChoice, Panel
 from faithful_sa.plotting import COLOURS, legend, literal, panels
 
 _MOST_PANELS, _BINS = 4, 15
 
 
-def compared(logit: Logit, w: Tensor, panel: Panel) -> Figure:
+def compared(logit: DiscreteChoice, w: Tensor, panel: Panel) -> Figure:
     """A panel for each common choice: by state if there is one axis, or else by the fit itself."""
     seen, row = panel.states.unique(return_inverse=True)
     visits = np.bincount(row, panel.counts)

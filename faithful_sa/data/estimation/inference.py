@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faithful_sa.data.estimation.likelihood import Likelihood, Point
+from faithful_sa.data.estimation.ascent import held
+from faithful_sa.data.estimation.log_likelihood import Likelihood, LikelihoodPoint
 from faithful_sa.data.estimation.panel import Panel
 from faithful_sa.data.estimation.parameters import Parameters
-from faithful_sa.data.estimation.search import held
 
 KINDS = {"opg": "outer product", "hessian": "Hessian", "sandwich": "sandwich"}
 _SINGULAR = 1e-11  # an eigenvalue of the scores' correlations, below which they are dependent
@@ -22,7 +22,7 @@ class Inference(NamedTuple):
 
 
 def infer(
-    likelihood: Likelihood, parameters: Parameters, panel: Panel, point: Point, kind: str
+    likelihood: Likelihood, parameters: Parameters, panel: Panel, point: LikelihoodPoint, kind: str
 ) -> Inference:
     at_bound = held(point, parameters)
     spread, size = np.sqrt(point.outer_product.diagonal()), 1 + abs(point.theta)
@@ -52,7 +52,7 @@ def infer(
 
 
 def _without_maximum(
-    likelihood: Likelihood, parameters: Parameters, point: Point, free: np.ndarray
+    likelihood: Likelihood, parameters: Parameters, point: LikelihoodPoint, free: np.ndarray
 ) -> np.ndarray:
     """Those along which the likelihood rises for ever, as where a choice is never seen."""
     size, found = (1 + abs(point.theta))[free], np.zeros_like(free)
@@ -68,7 +68,9 @@ def _without_maximum(
     return found
 
 
-def wrong_slopes(likelihood: Likelihood, parameters: Parameters, point: Point) -> np.ndarray:
+def wrong_slopes(
+    likelihood: Likelihood, parameters: Parameters, point: LikelihoodPoint
+) -> np.ndarray:
     """Those whose scores disagree with a finite difference, as if a `float()` hid a part."""
     size = 1 + abs(point.theta)
     steps = 1e-3 / np.maximum(np.sqrt((point.scores**2).mean(0)), 1 / size)

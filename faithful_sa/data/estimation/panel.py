@@ -26,7 +26,7 @@ _SYNONYMS = {
 _OFF_GRID = 1e-3  # of the step at a grid point, which allows for numbers that were printed
 
 
-class Logit(NamedTuple):
+class DiscreteChoice(NamedTuple):
     """What the likelihood needs of a model. States and choices are numbered as flat grids."""
 
     states: Mapping[str, Sequence[Label]]
@@ -34,7 +34,7 @@ class Logit(NamedTuple):
     log_probabilities: Callable[[Tensor, Tensor, Tensor], Tensor]  # from w, states and choices
 
 
-def as_logit(model: Any, seen: Callable[[str], bool]) -> Logit:
+def as_logit(model: Any, seen: Callable[[str], bool]) -> DiscreteChoice:
     """A shock that the records have not `seen` is averaged out."""
     if not isinstance(model, MDP | Program):
         raise ValueError(f"make must return an MDP or a Program, not {type(model).__name__}.")
@@ -48,17 +48,17 @@ def as_logit(model: Any, seen: Callable[[str], bool]) -> Logit:
     return _of_program(model, seen) if isinstance(model, Program) else _of_mdp(model, scale)
 
 
-def _of_mdp(model: MDP, scale: Tensor) -> Logit:
+def _of_mdp(model: MDP, scale: Tensor) -> DiscreteChoice:
     def log_probabilities(w: Tensor, states: Tensor, choices: Tensor) -> Tensor:
         return Choice(scale=scale).log_probabilities(w)[states, choices]
 
     outline = model.outline()
     states = outline.labels.get("state") or range(len(model.start))
     actions = outline.options.get("policy") or range(model.start.shape[1])
-    return Logit({"state": states}, {"action": actions}, log_probabilities)
+    return DiscreteChoice({"state": states}, {"action": actions}, log_probabilities)
 
 
-def _of_program(model: Program, seen: Callable[[str], bool]) -> Logit:
+def _of_program(model: Program, seen: Callable[[str], bool]) -> DiscreteChoice:
     declared, outline = model.as_declaration(), model.outline()
     names = [name for name in outline.axes if name not in declared.shocks or seen(name)]
     axes, options = (
@@ -74,7 +74,7 @@ def _of_program(model: Program, seen: Callable[[str], bool]) -> Logit:
                 index |= dict(zip(group, places, strict=True))
         return model.log_choice_probabilities(w, index)
 
-    return Logit(axes, options, log_probabilities)
+    return DiscreteChoice(axes, options, log_probabilities)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import scipy.sparse
 from faithful_sa.core.labels import Label, shown
 from faithful_sa.data.learning import support
 from faithful_sa.data.learning.log import Log
-from faithful_sa.data.learning.outcomes import END, Outcomes
-from faithful_sa.data.learning.problem import Problem, greedy
+from faithful_sa.data.learning.logged_outcomes import END, LoggedOutcomes
+from faithful_sa.data.learning.policy_iteration import PairProblem, greedy
 
 _SOLVED_TO = 1e-12
 _MARKED_DOWN = 2.0  # standard errors, by which the cautious policy doubts each action
@@ -59,7 +59,7 @@ def cautious_choice(log: Log, beta: float, fitted: Fitted) -> np.ndarray:
     return estimate(replace(log, outcomes=doubted), beta).choice
 
 
-def censored(seen: Outcomes, known: np.ndarray) -> tuple[np.ndarray, Outcomes]:
+def censored(seen: LoggedOutcomes, known: np.ndarray) -> tuple[np.ndarray, LoggedOutcomes]:
     """The pairs with some known sequel, and their outcomes among the known states.
 
     A move to an unknown state keeps its reward. Its sequel is that of the pair's other outcomes.
@@ -75,13 +75,13 @@ def censored(seen: Outcomes, known: np.ndarray) -> tuple[np.ndarray, Outcomes]:
     return usable, replace(rest, reward=rest.reward + shift[rest.pair]).within(known, 0.0)
 
 
-def empirical(seen: Outcomes, beta: float) -> Problem:
+def empirical(seen: LoggedOutcomes, beta: float) -> PairProblem:
     chances = np.where(seen.target == END, 0.0, beta * seen.count / seen.visits[seen.pair])
     starts = np.searchsorted(seen.pair, np.arange(len(seen.state) + 1))
     moves = scipy.sparse.csr_array(
         (chances, seen.target.clip(min=0), starts), shape=(len(seen.state), seen.states)
     )
-    return Problem(seen.state, seen.mean(seen.reward), moves)
+    return PairProblem(seen.state, seen.mean(seen.reward), moves)
 
 
 def require_endings(log: Log, untried: np.ndarray) -> None:
@@ -100,7 +100,7 @@ def require_endings(log: Log, untried: np.ndarray) -> None:
         )
 
 
-def _undiscounted(seen: Outcomes, labels: list[Label]) -> tuple[np.ndarray, np.ndarray]:
+def _undiscounted(seen: LoggedOutcomes, labels: list[Label]) -> tuple[np.ndarray, np.ndarray]:
     """The best policy and its values at β = 1. As in `MDP`, a free cycle is a rest, worth 0."""
     original, model = _with_rests(seen)
 
@@ -122,13 +122,13 @@ def _undiscounted(seen: Outcomes, labels: list[Label]) -> tuple[np.ndarray, np.n
     return original[policy], v
 
 
-def _with_rests(seen: Outcomes) -> tuple[np.ndarray, Outcomes]:
+def _with_rests(seen: LoggedOutcomes) -> tuple[np.ndarray, LoggedOutcomes]:
     """Each pair of a free cycle is followed by a twin that ends at once. Also, whose each is."""
     cycling = np.flatnonzero(support.free_cycles(seen))
     original = np.insert(np.arange(len(seen.state)), cycling + 1, cycling)
     place = np.searchsorted(original, np.arange(len(seen.state)))
     after = np.searchsorted(seen.pair, cycling, side="right")
-    return original, Outcomes(
+    return original, LoggedOutcomes(
         states=seen.states,
         state=seen.state[original],
         action=seen.action[original],
@@ -140,7 +140,7 @@ def _with_rests(seen: Outcomes) -> tuple[np.ndarray, Outcomes]:
     )
 
 
-def _shortest_ways_out(seen: Outcomes) -> np.ndarray:
+def _shortest_ways_out(seen: LoggedOutcomes) -> np.ndarray:
     """A policy that ends: each state takes the action that most often led nearer to an ending."""
     step = support.next_towards(seen, np.append(np.zeros(seen.states, bool), True))
     step[step == seen.states] = END

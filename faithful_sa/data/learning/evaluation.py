@@ -22,8 +22,8 @@ from faithful_sa.core.progress import Meter
 from faithful_sa.data.learning import support
 from faithful_sa.data.learning.estimate import estimate
 from faithful_sa.data.learning.limits import Limits
-from faithful_sa.data.learning.outcomes import END, Outcomes
-from faithful_sa.data.learning.problem import Problem
+from faithful_sa.data.learning.logged_outcomes import END, LoggedOutcomes
+from faithful_sa.data.learning.policy_iteration import PairProblem
 from faithful_sa.data.learning.start import Start
 
 _EXACT_UP_TO = 2000  # states, for which N is formed
@@ -76,7 +76,7 @@ class Evaluation:
         chance = np.where(self.trapped[source], 0.0, chain.count)
         moves = (beta * chance * (chain.target != END), (source, chain.target.clip(min=0)))
         self._each = np.arange(chain.states)
-        self._known = Problem(
+        self._known = PairProblem(
             self._each,
             np.bincount(source, chance * chain.reward, chain.states).astype(float),
             scipy.sparse.csr_array(moves, shape=(chain.states, chain.states)),
@@ -170,7 +170,7 @@ def at_least_as_logged(
     return np.fmax(lower, logged.ends(start, _SECOND_CHANCE * tail, meter)[0])
 
 
-def _as_chain(seen: Outcomes, share: np.ndarray) -> Outcomes:
+def _as_chain(seen: LoggedOutcomes, share: np.ndarray) -> LoggedOutcomes:
     """One pair for each state, whose outcomes' counts are their chances under the policy."""
     used = seen.of_pairs(share > 0)
     states, pair = np.unique(used.state, return_inverse=True)
@@ -184,7 +184,7 @@ def _as_chain(seen: Outcomes, share: np.ndarray) -> Outcomes:
     )
 
 
-def _values(limits: Limits, chain: Outcomes) -> np.ndarray:
+def _values(limits: Limits, chain: LoggedOutcomes) -> np.ndarray:
     if not len(chain.state):
         return np.full(chain.states, np.nan)
     if limits.beta == 1:  # to stay in a cycle with no rewards is to end

@@ -12,14 +12,14 @@ from faithful_sa.core.labels import Label
 from faithful_sa.core.outline import counted
 from faithful_sa.core.progress import Meter
 from faithful_sa.data.learning import remarks
-from faithful_sa.data.learning.bracket import Bracket
+from faithful_sa.data.learning.best_value import BestValueInterval
 from faithful_sa.data.learning.estimate import cautious_choice, estimate, require_endings
 from faithful_sa.data.learning.evaluation import Evaluation, at_least_as_logged
 from faithful_sa.data.learning.feasible import Feasible, Untried, untried_actions
+from faithful_sa.data.learning.learned import Learned
 from faithful_sa.data.learning.limits import Limits
 from faithful_sa.data.learning.log import Range, log_records, read_log
 from faithful_sa.data.learning.needs import Need, doubts_of_best, needs
-from faithful_sa.data.learning.result import Learned
 from faithful_sa.data.learning.shares import Shares, shares_of
 from faithful_sa.data.learning.start import Start, read_start
 
@@ -150,7 +150,7 @@ def _as_range(given: Any, name: str, ends: str) -> Range | None:
 def _of_best(limits: Limits, untried: Untried, start: Start, tail: float, meter: Meter) -> _Found:
     log, seen = limits.log, limits.log.outcomes
     fitted = estimate(log, limits.beta)
-    bracket = Bracket(limits, fitted.v, start, tail, meter)
+    interval = BestValueInterval(limits, fitted.v, start, tail, meter)
     choices = fitted.choice, cautious_choice(log, limits.beta, fitted)
     policy, cautious = (
         [None if i < 0 else log.actions[seen.action[i]] for i in choice] for choice in choices
@@ -165,8 +165,8 @@ def _of_best(limits: Limits, untried: Untried, start: Start, tail: float, meter:
     visits, cautious_visits = (np.append(seen.visits, 0)[choice] for choice in choices)
     return _Found(
         v=fitted.v,
-        lower=at_least_as_logged(bracket.lower(), limits, start, tail, meter),
-        upper=bracket.upper(untried.counts > 0),
+        lower=at_least_as_logged(interval.lower(), limits, start, tail, meter),
+        upper=interval.upper(untried.counts > 0),
         policy=policy,
         cautious_policy=cautious,
         visits=visits,

@@ -11,8 +11,8 @@ import numpy as np
 
 from faithful_sa.core.labels import Label
 from faithful_sa.data.learning.endings import Endings
+from faithful_sa.data.learning.logged_outcomes import END, LoggedOutcomes
 from faithful_sa.data.learning.naming import named_actions, named_states
-from faithful_sa.data.learning.outcomes import END, Outcomes
 from faithful_sa.files.columns import Column
 from faithful_sa.files.records import Records, read_records
 
@@ -41,7 +41,7 @@ class Log:
 
     states: list[Label]
     actions: list[Label]
-    outcomes: Outcomes
+    outcomes: LoggedOutcomes
     cubes: np.ndarray
     going_on: Range | None
     ending: Range | None
@@ -124,10 +124,10 @@ def read_log(records: Records, reward_range: Range | None) -> Log:
     return Log(states, actions, outcomes, outcomes.total(counts.cubes), going_on, ending, doubts)
 
 
-def _by_pair(counts: _Counts, states: int) -> Outcomes:
+def _by_pair(counts: _Counts, states: int) -> LoggedOutcomes:
     opens = (np.diff(counts.state, prepend=-1) != 0) | (np.diff(counts.action, prepend=-1) != 0)
     pair = opens.cumsum() - 1
-    return Outcomes(
+    return LoggedOutcomes(
         states=states,
         state=counts.state[opens],
         action=counts.action[opens],

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from faithful_sa.data.learning.outcomes import END, Outcomes
-from faithful_sa.data.learning.problem import Problem, greedy
+from faithful_sa.data.learning.logged_outcomes import END, LoggedOutcomes
+from faithful_sa.data.learning.policy_iteration import PairProblem, greedy
 
 _BINS = 8  # the outcomes that a pair keeps when it is thinned
 _HORIZONS = 20  # the visits that it must have for that, in units of 1 / (1 − β)
@@ -30,7 +30,7 @@ class Unseen:
 
 
 class Redrawer:
-    def __init__(self, seen: Outcomes, beta: float, unseen: Unseen) -> None:
+    def __init__(self, seen: LoggedOutcomes, beta: float, unseen: Unseen) -> None:
         self.seen, self._beta, self._unseen = seen, beta, unseen
         # Each pair's entries are its outcomes, and then the imagined one.
         stops = np.searchsorted(seen.pair, np.arange(len(seen.state)), side="right")
@@ -44,13 +44,13 @@ class Redrawer:
     def of_pairs(self, kept: np.ndarray) -> "Redrawer":
         return Redrawer(self.seen.of_pairs(kept), self._beta, self._unseen)
 
-    def fixed(self, imagined_visits: float, bonus: np.ndarray) -> Problem:
+    def fixed(self, imagined_visits: float, bonus: np.ndarray) -> PairProblem:
         """The log's own frequencies, with so many imagined visits, and a bonus to each reward."""
         weights = self._count[None].copy()
         weights[:, self._imagined] = imagined_visits
         return self._problem(weights, bonus)
 
-    def drawn(self, copies: int, stretch: float, rng: np.random.Generator) -> Problem:
+    def drawn(self, copies: int, stretch: float, rng: np.random.Generator) -> PairProblem:
         """`stretch` multiplies the variance of the draws, as if the log were that much shorter."""
         shapes = self._count / stretch
         shapes[self._imagined] = 1.0
@@ -59,7 +59,7 @@ class Redrawer:
         error = np.sqrt(stretch * self.seen.scatter) / self.seen.visits
         return self._problem(weights, error * rng.standard_normal((copies, len(error))))
 
-    def _problem(self, weights: np.ndarray, bonus: np.ndarray) -> Problem:
+    def _problem(self, weights: np.ndarray, bonus: np.ndarray) -> PairProblem:
         (copies, entries), states = weights.shape, self.seen.states
         totals = np.add.reduceat(weights, self._starts, axis=1)
         weights /= totals.repeat(self._imagined + 1 - self._starts, axis=1)
@@ -73,10 +73,12 @@ class Redrawer:
             ),
             shape=(reward.size, copies * states),
         )
-        return Problem((self.seen.state + states * copy).ravel(), reward.ravel(), moves, copies)
+        return PairProblem((self.seen.state + states * copy).ravel(), reward.ravel(), moves, copies)
 
 
-def thinned(seen: Outcomes, v: np.ndarray, beta: float, rng: np.random.Generator) -> Outcomes:
+def thinned(
+    seen: LoggedOutcomes, v: np.ndarray, beta: float, rng: np.random.Generator
+) -> LoggedOutcomes:
     """Fewer outcomes, for speed, which leave each pair's mean and variance of r + β v(s′) alone.
 
     A pair's outcomes are binned by the value of the next state, so that a rare move to a very

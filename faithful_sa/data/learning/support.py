@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from faithful_sa.data.learning.outcomes import END, Outcomes
+from faithful_sa.data.learning.logged_outcomes import END, LoggedOutcomes
 from faithful_sa.markov.cycles import end_components
 
 
-def next_towards(seen: Outcomes, goals: np.ndarray) -> np.ndarray:
+def next_towards(seen: LoggedOutcomes, goals: np.ndarray) -> np.ndarray:
     """For each state, the next one on a shortest way to a goal or an ending.
 
     `goals` marks states, and has one more entry for END. The answer is negative if there is no
@@ -22,18 +22,18 @@ def next_towards(seen: Outcomes, goals: np.ndarray) -> np.ndarray:
     return breadth_first_order(backwards, root)[1][:end]
 
 
-def reaches(seen: Outcomes, goals: np.ndarray, *, or_ends: bool = False) -> np.ndarray:
+def reaches(seen: LoggedOutcomes, goals: np.ndarray, *, or_ends: bool = False) -> np.ndarray:
     """The states from which logged moves can lead to one of those marked."""
     if not (or_ends or goals.any()):
         return goals
     return next_towards(seen, np.append(goals, or_ends)) >= 0
 
 
-def can_end(seen: Outcomes) -> np.ndarray:
+def can_end(seen: LoggedOutcomes) -> np.ndarray:
     return reaches(seen, np.zeros(seen.states, bool), or_ends=True)
 
 
-def can_go_on(seen: Outcomes) -> np.ndarray:
+def can_go_on(seen: LoggedOutcomes) -> np.ndarray:
     """The states from which logged moves lead to an ending or round a cycle."""
     if seen.tried.all():
         return np.ones(seen.states, bool)
@@ -45,7 +45,7 @@ def can_go_on(seen: Outcomes) -> np.ndarray:
     return reaches(seen, on_cycle, or_ends=True)
 
 
-def avoiding(seen: Outcomes, lost: np.ndarray) -> np.ndarray:
+def avoiding(seen: LoggedOutcomes, lost: np.ndarray) -> np.ndarray:
     """The pairs by which one can stay clear of the states marked, for ever."""
     kept = ~lost[seen.state]
     if not lost.any():
@@ -64,7 +64,7 @@ def avoiding(seen: Outcomes, lost: np.ndarray) -> np.ndarray:
     return kept
 
 
-def free_cycles(seen: Outcomes) -> np.ndarray:
+def free_cycles(seen: LoggedOutcomes) -> np.ndarray:
     """The pairs by which one can go round for ever, and never pay or earn anything."""
     free = (seen.total((seen.target == END) | (seen.reward != 0)) == 0) & (seen.scatter == 0)
     if not free.any():

@@ -17,8 +17,8 @@ from omegaconf import MISSING
 from faithful_sa.core.errors import warn
 from faithful_sa.core.frames import index_of
 from faithful_sa.data.learning.learn import learn
+from faithful_sa.data.learning.learned import Learned, at_start_in_words, briefly
 from faithful_sa.data.learning.log import log_records
-from faithful_sa.data.learning.result import Learned, at_start_in_words, briefly
 from faithful_sa.files import results
 from faithful_sa.files.columns import Column, labels_of
 from faithful_sa.files.records import Records, read_records

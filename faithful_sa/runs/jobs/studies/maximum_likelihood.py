@@ -9,7 +9,7 @@ from typing import Any
 from omegaconf import MISSING
 
 from faithful_sa.core.errors import ConvergenceError
-from faithful_sa.data.estimation.maximum_likelihood import maximum_likelihood
+from faithful_sa.data.estimation.nested_fixed_point import maximum_likelihood
 from faithful_sa.files import results
 from faithful_sa.files.records import read_records
 from faithful_sa.runs.config.building import build

@@ -16,7 +16,7 @@ from faithful_sa.solvers.derivatives.products import pull
 from faithful_sa.solvers.exact.solve import solve
 
 
-class Point:
+class LikelihoodPoint:
     """The likelihood at one θ. Derivatives are computed when they are first read."""
 
     def __init__(self, theta: Tensor, terms: Tensor, counts: np.ndarray) -> None:
@@ -58,7 +58,7 @@ class Likelihood:
         self._w: Tensor | None = None  # the last solution, from which the next begins
         self.refusal: str | None = None  # why the model could last not be made or solved
 
-    def at(self, vector: np.ndarray) -> Point:
+    def at(self, vector: np.ndarray) -> LikelihoodPoint:
         theta = torch.tensor(vector, requires_grad=True)
         with warnings.catch_warnings(action="ignore"):  # the fitted model gives its own, once
             model = self._make(**self._parameters.named(theta))
@@ -66,9 +66,9 @@ class Likelihood:
         logit = as_logit(model, self._panel.columns.__contains__)
         terms = logit.log_probabilities(w, self._panel.states, self._panel.choices)
         self._w = w.detach().nan_to_num(neginf=0) if w.shape == model.start.shape else None
-        return Point(theta, terms, self._panel.counts)
+        return LikelihoodPoint(theta, terms, self._panel.counts)
 
-    def tried(self, vector: np.ndarray) -> Point | None:
+    def tried(self, vector: np.ndarray) -> LikelihoodPoint | None:
         """None where the search has strayed to values that make no model."""
         try:
             point = self.at(vector)

@@ -12,11 +12,11 @@ from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_count, require_callback
 from faithful_sa.core.labels import Label
 from faithful_sa.core.progress import Meter
-from faithful_sa.data.estimation import inference, search
-from faithful_sa.data.estimation.likelihood import Likelihood, Point
+from faithful_sa.data.estimation import ascent, inference
+from faithful_sa.data.estimation.estimation import Estimation
+from faithful_sa.data.estimation.log_likelihood import Likelihood, LikelihoodPoint
 from faithful_sa.data.estimation.panel import Panel, read_panel
 from faithful_sa.data.estimation.parameters import Parameters
-from faithful_sa.data.estimation.result import Estimation
 from faithful_sa.files.records import Records
 from faithful_sa.solvers.exact.solve import solve
 
@@ -74,7 +74,7 @@ def maximum_likelihood(
 
     with Meter(progress, "maximum_likelihood") as meter:
 
-        def report(iteration: int, point: Point) -> None:
+        def report(iteration: int, point: LikelihoodPoint) -> None:
             row = dict(zip(parameters.names, point.theta.tolist(), strict=True))
             history.append({**row, "iteration": iteration, "log_likelihood": point.value})
             meter.show(f"iteration {iteration:,}, log-likelihood {point.value:,.3f}")
@@ -82,9 +82,9 @@ def maximum_likelihood(
                 callback(dict(history[-1]))
 
         report(0, first)
-        best, iterations = search.maximise(likelihood, parameters, first, most, report)
+        best, iterations = ascent.maximise(likelihood, parameters, first, most, report)
     status: Literal["converged", "max_iterations", "stalled"] = "converged"
-    if not search.converged(best, parameters):
+    if not ascent.converged(best, parameters):
         status = "max_iterations" if iterations >= most else "stalled"
     doubts += _search_doubts(status, iterations, likelihood.refusal)
     found = inference.infer(likelihood, parameters, panel, best, kind)
@@ -130,7 +130,7 @@ def _require_signature(make: Any, start: Mapping[str, Any]) -> None:
 
 def _first_point(
     likelihood: Likelihood, parameters: Parameters, panel: Panel, records: Records
-) -> Point:
+) -> LikelihoodPoint:
     first = likelihood.at(parameters.start)
     if (impossible := ~np.isfinite(first.terms)).any():
         rows = int(panel.counts[impossible].sum())
@@ -138,7 +138,7 @@ def _first_point(
             f"{records.place(int(panel.first_rows[impossible].min()))}: that choice is "
             f"infeasible in that state.{f' {rows:,} rows are like that.' * (rows > 1)}"
         )
-    first = search.off_special_values(likelihood, parameters, first)
+    first = ascent.off_special_values(likelihood, parameters, first)
     if not np.isfinite(first.gradient).all():
         names = np.array(parameters.names)[~np.isfinite(first.gradient)]
         raise ValueError(f"At the start, the gradient in {', '.join(names)} is NaN or infinite.")
@@ -171,7 +171,7 @@ def _search_doubts(status: str, iterations: int, refusal: str | None) -> list[st
 
 
 def _inference_doubts(
-    found: inference.Inference, parameters: Parameters, best: Point, groups: int
+    found: inference.Inference, parameters: Parameters, best: LikelihoodPoint, groups: int
 ) -> list[str]:
     names, doubts = np.array(parameters.names), []
     if found.unidentified.any():

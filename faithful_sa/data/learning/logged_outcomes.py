@@ -9,7 +9,7 @@ END = -1  # the target of an ending. It indexes a 0 that is appended to v.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Outcomes:
+class LoggedOutcomes:
     """Pairs are sorted by state, and outcomes by pair.
 
     Attributes:
@@ -75,7 +75,7 @@ class Outcomes:
         """Whether each outcome's next state is one of those marked."""
         return np.append(states, False)[self.target]
 
-    def of_pairs(self, kept: np.ndarray) -> "Outcomes":
+    def of_pairs(self, kept: np.ndarray) -> "LoggedOutcomes":
         """Only the pairs that are marked."""
         if kept.all():
             return self
@@ -91,7 +91,7 @@ class Outcomes:
             reward=self.reward[entries],
         )
 
-    def within(self, inside: np.ndarray, payoff: float) -> "Outcomes":
+    def within(self, inside: np.ndarray, payoff: float) -> "LoggedOutcomes":
         """Only the states marked, numbered anew. A move to any other ends, and earns `payoff`."""
         if inside.all():
             return self

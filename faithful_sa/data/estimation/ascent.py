@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from faithful_sa.data.estimation.likelihood import Likelihood, Point
+from faithful_sa.data.estimation.log_likelihood import Likelihood, LikelihoodPoint
 from faithful_sa.data.estimation.parameters import Parameters
 
 _ROUNDS = 12  # each measures the units afresh
@@ -15,10 +15,10 @@ _ASIDE = 1e-2  # of a parameter's size: clear of a special case, and of the roun
 def maximise(
     likelihood: Likelihood,
     parameters: Parameters,
-    point: Point,
+    point: LikelihoodPoint,
     most: int,
-    report: Callable[[int, Point], None],
-) -> tuple[Point, int]:
+    report: Callable[[int, LikelihoodPoint], None],
+) -> tuple[LikelihoodPoint, int]:
     """The best point found in at most `most` iterations, and how many it took."""
     import scipy.optimize  # slow to import
 
@@ -33,7 +33,7 @@ def maximise(
         first = best
         unit = 1 / np.maximum(np.sqrt(first.outer_product.diagonal()), 1 / (1 + abs(first.theta)))
 
-        def loss(z: np.ndarray, first: Point = first, unit: np.ndarray = unit) -> tuple:
+        def loss(z: np.ndarray, first: LikelihoodPoint = first, unit: np.ndarray = unit) -> tuple:
             nonlocal best
             theta = np.clip(first.theta + unit * z, parameters.low, parameters.high)
             tried = likelihood.tried(theta) if z.any() else first
@@ -59,13 +59,15 @@ def maximise(
     return best, iterations
 
 
-def off_special_values(likelihood: Likelihood, parameters: Parameters, point: Point) -> Point:
+def off_special_values(
+    likelihood: Likelihood, parameters: Parameters, point: LikelihoodPoint
+) -> LikelihoodPoint:
     """A point nearby, if some parameter has a gradient there and none at this one.
 
     That is so where `make` treats one value apart, as in `log(c) if gamma == 1 else ...`.
     """
 
-    def stuck(point: Point) -> np.ndarray:
+    def stuck(point: LikelihoodPoint) -> np.ndarray:
         return ~np.isfinite(point.gradient) | ~(np.abs(point.scores) > 1e-12).any(0)
 
     if not (moving := stuck(point)).any():
@@ -74,14 +76,14 @@ def off_special_values(likelihood: Likelihood, parameters: Parameters, point: Po
     return beside if beside is not None and (moving & ~stuck(beside)).any() else point
 
 
-def held(point: Point, parameters: Parameters) -> np.ndarray:
+def held(point: LikelihoodPoint, parameters: Parameters) -> np.ndarray:
     """Which parameters are at a bound, and would go on beyond it."""
     near = 1e-10 * (1 + abs(point.theta))
     low, high = point.theta <= parameters.low + near, point.theta >= parameters.high - near
     return (low & (point.gradient <= 0)) | (high & (point.gradient >= 0))
 
 
-def converged(point: Point, parameters: Parameters) -> bool:
+def converged(point: LikelihoodPoint, parameters: Parameters) -> bool:
     """Whether a Newton step would move the parameters by next to nothing, in standard errors."""
     free = ~held(point, parameters)
     size = 1 + abs(point.theta[free])

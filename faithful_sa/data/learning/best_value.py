@@ -21,8 +21,8 @@ import scipy.special
 from faithful_sa.core.progress import Meter
 from faithful_sa.data.learning import support
 from faithful_sa.data.learning.limits import Limits
-from faithful_sa.data.learning.outcomes import Outcomes
-from faithful_sa.data.learning.problem import Problem, greedy
+from faithful_sa.data.learning.logged_outcomes import LoggedOutcomes
+from faithful_sa.data.learning.policy_iteration import PairProblem, greedy
 from faithful_sa.data.learning.redraw import Redrawer, thinned
 from faithful_sa.data.learning.start import Start
 
@@ -39,7 +39,7 @@ _SOLVED_TO = 1e-4  # of a draw's own noise
 
 
 @dataclass(frozen=True)
-class Bracket:
+class BestValueInterval:
     """`v` is the estimate. `sign` below is 1 for the upper end, and −1 for the lower.
 
     Each end has an entry for each state, and then one for the mean over the start.
@@ -84,7 +84,7 @@ class Bracket:
         return 0.0 - self._ends(draws, inside, -1)  # never −0
 
     def _leaning(
-        self, seen: Outcomes, inside: np.ndarray, sign: int, rng: np.random.Generator
+        self, seen: LoggedOutcomes, inside: np.ndarray, sign: int, rng: np.random.Generator
     ) -> tuple[Redrawer, np.ndarray, np.ndarray]:
         """The models for one end, and the policy and values that the draws start from."""
         limit, beta = self.limits.value(sign), self.limits.beta
@@ -98,7 +98,7 @@ class Bracket:
         start = greedy(seen.state, problem.action_values(v))
         return models, problem.solve(start, v, rtol=1e-9)[0], v
 
-    def _cautious(self, models: Redrawer, v: np.ndarray) -> Problem:
+    def _cautious(self, models: Redrawer, v: np.ndarray) -> PairProblem:
         """Each pair at its own lower end, so that a rare one must earn its place."""
         error = models.seen.standard_error(v, self.limits.beta)
         return models.fixed(-math.log(_TAIL), scipy.special.ndtri(_TAIL) * error)
@@ -134,7 +134,7 @@ class Bracket:
         rng: np.random.Generator,
         title: str,
         draws: int | None = None,
-    ) -> Iterator[tuple[Problem, np.ndarray, np.ndarray]]:
+    ) -> Iterator[tuple[PairProblem, np.ndarray, np.ndarray]]:
         """Batches of redrawn models, each with the policy and the values repeated to match."""
         pairs = len(models.seen.state)
         size = len(models.seen.pair) + pairs

@@ -20,7 +20,7 @@ _ROUNDING = 1e-13
 
 
 @dataclass
-class Problem:
+class PairProblem:
     """v(s) = max of reward + moves·v over the pairs of s. A policy is a pair for each state.
 
     Attributes:
