@@ -81,6 +81,18 @@ class Records:
             )
         return found
 
+    def require_apart(self, *wanted: Sequence[Label]) -> None:
+        """Each entry has the names of one column. A lone "state" must not be "to_state" too."""
+        uses: dict[Label, Label] = {}
+        for names in wanted:
+            if (heading := self.column(*names).name) in uses:
+                raise ValueError(
+                    f"{self.source} needs a column each for {uses[heading]!r} and {names[0]!r}, "
+                    f"and has only {heading!r}. Its columns are {shown(list(self.frame.columns))}. "
+                    "Add the other, or rename the one that is meant."
+                )
+            uses[heading] = names[0]
+
     def numbers(self, *names: Label) -> np.ndarray:
         """A column as float64. Empty cells, NA and the like are NaN, and other words an error."""
         column = self.column(*names)

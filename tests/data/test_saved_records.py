@@ -257,3 +257,28 @@ def test_advice_names_no_option_that_the_call_lacks(write, tmp_path):
     with pytest.raises(ValueError, match=r"'1,200' is ambiguous.*no mark for thousands") as mark:
         fsa.learn(write(f'{HEADER}0,0,"1,200",0\n'), beta=0.9)
     assert not re.search(r"\w=", f"{sheets.value} {notes[0].message} {mark.value}")
+
+
+@pytest.mark.parametrize(
+    "headings",
+    [{"next_state": "successor"}, {"state": "now", "next_state": "to_state"}],
+    ids=["no next state", "no state"],
+)
+def test_one_column_is_not_both_the_state_and_the_next(headings):
+    with pytest.raises(ValueError, match="a column each for 'state' and 'next_state'"):
+        fsa.learn(steady().rename(columns=headings), beta=0.9)
+
+
+def test_one_column_is_not_both_a_state_and_a_choice():
+    model = fsa.Program(
+        states={"city": [0, 1]},
+        choices={"to_city": [0, 1]},
+        reward=lambda city, to_city: 1.0 * (city == to_city),
+        transitions={"city": lambda to_city: to_city},
+        beta=0.5,
+        taste_shock_scale=1,
+    )
+    panel = pd.DataFrame({"city": [0, 1], "to_city": [1, 0]})
+    assert pairs(panel, model) == [(0, 1), (1, 0)]
+    with pytest.raises(ValueError, match="a column each for 'city' and 'to_city'"):
+        read_panel(panel[["city"]], model, None)

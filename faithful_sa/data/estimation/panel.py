@@ -97,6 +97,7 @@ def read_panel(data: Any, model: Any, cluster: Label | None) -> tuple[Panel, Rec
     if isinstance(model, Program):
         records = _with_vectors_numbered(records, model)
     logit, doubts = as_logit(model, lambda name: records.find(name) is not None), [*records.notes]
+    records.require_apart(*map(_headings, (*logit.states, *logit.choices)))
     state, choice = (_flat(records, axes, doubts) for axes in (logit.states, logit.choices))
     width = int(choice.max()) + 1
     pairs, first, pair, counts = np.unique(state * width + choice, True, True, True)

@@ -88,6 +88,7 @@ def log_records(data: Any, argument: str = "data") -> Records:
 def read_log(records: Records, reward_range: Range | None) -> Log:
     if not len(records.frame):
         raise ValueError(f"{records.source} has no rows.")
+    records.require_apart(_STATE, _NEXT)
     left, taken, entered = (Column(records, *names) for names in (_STATE, _ACTION, _NEXT))
     endings = Endings(records)
     extremes: dict[bool, list[float]] = {False: [], True: []}
