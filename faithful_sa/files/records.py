@@ -220,7 +220,7 @@ def _from_rows(rows: list[Row], layout: Layout) -> Any:
     import pandas
 
     header = _header(rows[:_SAMPLE], layout)
-    body = [row for row in rows if row.number > header.number]
+    body = [row for row in rows if row.number > header.number and row.filled]
     left, right = (
         min(row.start for row in (header, *body)),
         max(row.stop for row in (header, *body)),

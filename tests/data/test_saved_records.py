@@ -282,3 +282,11 @@ def test_one_column_is_not_both_a_state_and_a_choice():
     assert pairs(panel, model) == [(0, 1), (1, 0)]
     with pytest.raises(ValueError, match="a column each for 'city' and 'to_city'"):
         read_panel(panel[["city"]], model, None)
+
+
+def test_an_empty_row_of_a_sheet_leaves_whole_numbers_whole(tmp_path):
+    rows = [(1, 0, 1.0, 1), (None,) * 4, (1, 1, 2.0, 1)]
+    log = pd.DataFrame(rows, columns=HEADER.strip().split(","), dtype=object)
+    log.to_excel(tmp_path / "log.xlsx", index=False)
+    run = fsa.learn(tmp_path / "log.xlsx", beta=0.5)
+    assert repr((run.states, run.policy)) == "([1], [1])"
