@@ -243,3 +243,19 @@ def test_a_life_cycle_with_a_shock_that_is_seen_or_not(dropped):
     assert (table.standard_error < 0.1).all()
     assert fit.figure().axes[0].get_xlabel() == "fitted probability"
     assert fit.figure()._repr_png_().startswith(b"\x89PNG")  # what a notebook shows
+
+
+@pytest.mark.parametrize("scale", [0, 1])
+def test_an_interval_is_refused_before_the_taste_shocks_or_the_data(scale):
+    def make(weight):
+        return fsa.Program(
+            states={"cake": [1.0, 2.0, 3.0]},
+            choices={"left": fsa.Interval(1.0, lambda cake: cake), "works": [0, 1]},
+            reward=lambda cake, left, works: weight * (1 + cake - left).log() - works,
+            transitions={"cake": lambda left: left},
+            beta=0.5,
+            taste_shock_scale=scale,
+        )
+
+    with pytest.raises(ValueError, match=r"'left' is an Interval.*List its values.*model\.means"):
+        fsa.maximum_likelihood(make, "absent.csv", start={"weight": 1.0})

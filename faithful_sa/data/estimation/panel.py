@@ -38,6 +38,12 @@ def as_logit(model: Any, seen: Callable[[str], bool]) -> DiscreteChoice:
     """A shock that the records have not `seen` is averaged out."""
     if not isinstance(model, MDP | Program):
         raise ValueError(f"make must return an MDP or a Program, not {type(model).__name__}.")
+    if isinstance(model, Program) and (intervals := list(model.as_declaration().intervals)):
+        raise ValueError(
+            f"maximum_likelihood needs finite choices, and {intervals[0]!r} is an Interval, whose "
+            "values have no probabilities. List its values, or estimate by the method of moments: "
+            "match model.means to the data."
+        )
     parts = model.as_declaration() if isinstance(model, Program) else model.as_primitives().choice
     scale = parts.scale
     if scale is None:
