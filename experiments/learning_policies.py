@@ -64,15 +64,16 @@ def chosen(task: Task, logs: int, episodes: int | None = None) -> np.ndarray:
 def cost() -> None:
     task = sepsis()
     log = task.log(0)
+    print(f"{len(log):,} rows")
     for name, options in {"a given policy": {"policy": task.behaviour}, "the best": {}}.items():
-        began = time.perf_counter()
+        began, began_cpu = time.perf_counter(), time.process_time()
         learned(task, log, **options)
-        seconds = time.perf_counter() - began
+        seconds, cpu = time.perf_counter() - began, time.process_time() - began_cpu
         tracemalloc.start()
         learned(task, log, **options)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        print(f"{name}: {seconds:.1f} s and {peak / 1e6:.0f} MB, on {len(log):,} rows")
+        print(f"{name}: {seconds:.1f} s, {cpu:.1f} s of CPU and {peak / 1e6:.0f} MB")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # in kB, on Linux
     print(f"The whole process, with the true model and the log, took {peak / 1e3:.0f} MB at most.")
 
@@ -90,7 +91,7 @@ def main() -> None:
     for name in [options.only] if options.only else TASKS:
         task = TASKS[name]()
         episodes = round(options.share * task.episodes)
-        print(f"{name}, {episodes:,} episodes")
+        print(f"{name}, {episodes:,} episodes", flush=True)
         for which, policy in {"logged": task.behaviour, "best": task.best}.items():
             if (policy[task.behaviour == 0] > 0).any():
                 continue  # no log could show its value
