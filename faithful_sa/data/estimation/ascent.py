@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from faithful_sa.core.parameters import Parameters
 from faithful_sa.data.estimation.log_likelihood import Likelihood, LikelihoodPoint
-from faithful_sa.data.estimation.parameters import Parameters
 
 _ROUNDS = 12  # each measures the units afresh
 _CLOSE = 1e-3  # standard errors from the maximum, within which the search has converged

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faithful_sa.core.parameters import Parameters
 from faithful_sa.data.estimation.ascent import held
 from faithful_sa.data.estimation.log_likelihood import Likelihood, LikelihoodPoint
 from faithful_sa.data.estimation.panel import Panel
-from faithful_sa.data.estimation.parameters import Parameters
 
 KINDS = {"opg": "outer product", "hessian": "Hessian", "sandwich": "sandwich"}
 _SINGULAR = 1e-11  # an eigenvalue of the scores' correlations, below which they are dependent

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.parameters import Parameters
 from faithful_sa.data.estimation.panel import Panel, as_logit
-from faithful_sa.data.estimation.parameters import Parameters
 from faithful_sa.solvers.derivatives.products import pull
 from faithful_sa.solvers.exact.solve import solve
 

@@ -11,12 +11,12 @@ import torch
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_count, require_callback
 from faithful_sa.core.labels import Label
+from faithful_sa.core.parameters import Parameters
 from faithful_sa.core.progress import Meter
 from faithful_sa.data.estimation import ascent, inference
 from faithful_sa.data.estimation.estimation import Estimation
 from faithful_sa.data.estimation.log_likelihood import Likelihood, LikelihoodPoint
 from faithful_sa.data.estimation.panel import Panel, read_panel
-from faithful_sa.data.estimation.parameters import Parameters
 from faithful_sa.files.records import Records
 from faithful_sa.solvers.exact.solve import solve
 

@@ -171,7 +171,7 @@ class Declaration:
         if self.horizon is not None:
             self._add("t", "period", as_listed(range(self.horizon), "horizon"))
         self.states: dict[str, Tensor | Markov | Continuous] = {}
-        for name, state in _named(declared.states, "states").items():
+        for name, state in by_name(declared.states, "states").items():
             if isinstance(state, Markov | Continuous):
                 self._add(
                     name, "state", state.listed if isinstance(state, Markov) else (state.size,)
@@ -182,18 +182,18 @@ class Declaration:
                 state if isinstance(state, Markov | Continuous) else self.values[name]
             )
         with one_warning():
-            self.shocks = as_laws(_named(declared.shocks, "shocks"), "shocks", _MOST_SHOCKS)
-            self.noise = as_laws(_named(declared.noise, "noise"), "noise", _MOST_NOISE)
+            self.shocks = as_laws(by_name(declared.shocks, "shocks"), "shocks", _MOST_SHOCKS)
+            self.noise = as_laws(by_name(declared.noise, "noise"), "noise", _MOST_NOISE)
         for name, law in self.shocks.items():
             self._add(name, "shock", law.listed if isinstance(law, Finite) else law.shape)
-        for name, values in (choices := _named(declared.choices, "choices")).items():
+        for name, values in (choices := by_name(declared.choices, "choices")).items():
             listed = () if isinstance(values, Interval) else as_listed(values, f"choices[{name!r}]")
             self._add(name, "choice", listed)
         self.choices = {name: self.values[name] for name in choices if name in self.values}
         for name, law in self.noise.items():
             self._add(name, "noise", law.listed if isinstance(law, Finite) else law.shape)
         self.parameters: dict[str, Tensor] = {}
-        for name, value in _named(declared.parameters, "parameters").items():
+        for name, value in by_name(declared.parameters, "parameters").items():
             self.parameters[name] = as_tensor(value, f"parameters[{name!r}]").cpu()
             self._add(name, "parameter", tuple(self.parameters[name].shape))
 
@@ -214,7 +214,7 @@ class Declaration:
 
     def _declare_derived(self) -> None:
         """Derived values and the weights of noise, each after those that it takes."""
-        derived = _named(self.declared.derived, "derived")
+        derived = by_name(self.declared.derived, "derived")
         for name in derived:
             self._add(name, "derived value", ())
         given = {name: (function, f"derived[{name!r}]") for name, function in derived.items()}
@@ -275,7 +275,7 @@ class Declaration:
         self.feasible = optional("feasible", barred=["noise"], truth=True)
         self.possible = optional("possible", barred=["shock", *_LATER], truth=True)
         self.ends = optional("ends", within=CHANCE)
-        self._declare_transitions(_named(declared.transitions, "transitions"))
+        self._declare_transitions(by_name(declared.transitions, "transitions"))
         if declared.terminal is not None and self.horizon is None:
             raise ValueError("terminal is the value after the last period, so it needs a horizon.")
         options: dict[str, dict[str, Any]] = {
@@ -331,7 +331,7 @@ class Declaration:
                 )
 
     def _declare_intervals(self) -> None:
-        choices = _named(self.declared.choices, "choices")
+        choices = by_name(self.declared.choices, "choices")
         given = {name: x for name, x in choices.items() if isinstance(x, Interval)}
         followed = (self.declared.derived or {}).items()
         limits = {n: x.interval for n, x in followed if isinstance(x, Followed) and x.interval}
@@ -380,7 +380,7 @@ class Declaration:
             self.chains[name] = P
 
 
-def _named(group: Any, argument: str) -> dict[str, Any]:
+def by_name(group: Any, argument: str) -> dict[str, Any]:
     group = {} if group is None else group
     if not isinstance(group, Mapping):
         raise ValueError(f"{argument} must be a dict by name, not {type(group).__name__}.")
