@@ -97,7 +97,7 @@ def approximate(
     store = None
     if checkpoint is not None:
         store = Checkpoint(as_path(checkpoint, "checkpoint"), seconds)
-        plan = as_begun(plan, store.settings, solver is None) if store.settings else plan
+        plan = as_begun(plan, store.settings, solver) if store.settings else plan
         store.claim(describe(plan, dtype), probe(plan.oracle, plan.start))
     callbacks = Callbacks(
         callback,

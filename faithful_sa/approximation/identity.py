@@ -36,17 +36,17 @@ def describe(plan: Plan, dtype: torch.dtype) -> dict[str, Any]:
     }
 
 
-def as_begun(plan: Plan, stored: dict[str, Any], by_default: bool) -> Plan:
+def as_begun(plan: Plan, stored: dict[str, Any], asked: object) -> Plan:
     """`plan`, with what it leaves open as a checkpoint's settings have it.
 
     Those of format version 1 are brought up to date in place. Its runs had no level, and were
     tuned from 1/(1 − β). Runs of versions 1 and 2 paid an MDP's mean rewards, and go on doing so.
-    They had no gain, and their solver `by_default` was ROOT-SA on any oracle.
+    They had no gain, and ran ROOT-SA on any oracle if no solver was `asked` for.
     """
     oracle, solver = plan.oracle, plan.solver
     if not stored.get("drawn_rewards"):
         oracle = with_mean_rewards(oracle)
-    if by_default and stored["solver"].get("name") == "RootSA":
+    if asked is None and stored["solver"].get("name") == "RootSA":
         solver = solver if isinstance(solver, RootSA) else RootSA()
     if "first_steps" not in stored:
         stored["first_steps"], worst = plan.first_steps, as_operator(oracle).worst_horizon
@@ -56,8 +56,8 @@ def as_begun(plan: Plan, stored: dict[str, Any], by_default: bool) -> Plan:
         if isinstance(solver, Stepwise) and worst < math.inf:
             stored["solver"] |= {"level": False, "horizon": worst}
     if isinstance(solver, Stepwise) and stored["solver"].get("name") == type(solver).__name__:
-        if stored["solver"].get("gain") is None:
-            solver = replace(solver, gain=None)
+        if stored["solver"].setdefault("gain", None) is None:
+            solver = replace(solver, gain=getattr(asked, "gain", None))
         if solver.gain is None and oracle.beta is not None:  # or its horizon follows the steps
             left_open = (name for name in ("level", "horizon") if getattr(solver, name) is None)
             solver = replace(solver, **{name: stored["solver"].get(name) for name in left_open})
