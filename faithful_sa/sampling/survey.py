@@ -16,8 +16,8 @@ from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.samples import is_markov, leaves, trajectory
 
 _ROWS, _NUMBERS = 256, 2**19  # of the survey: so many draws, unless they hold more numbers
-_DISTANCES = -3, 4  # the powers of ten, times the size of the start, at which it looks
-_CUTS, _LAST_CUTS = 24, 4
+_DISTANCES = -3, 7  # the powers of ten, times the size of the start, at which it looks
+_CUTS, _LAST_CUTS = 28, 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +57,10 @@ def survey(oracle: Oracle, start: Tensor, replicas: int) -> Survey:
     signs = torch.from_numpy(rng.choice([-1.0, 1.0], (draws.rows, len(w)))).to(w)
     distances = (1 + w.abs().max()) * torch.logspace(*_DISTANCES, draws.rows).to(w)
     moves = distances[rng.permutation(draws.rows), None] * signs
+    for _ in range(4):  # if one far point makes `apply` raise, it has refused them all
+        if not (draws.tried(w + moves) + draws.tried(w - moves)).isnan().all():
+            break
+        moves = moves / 1000
     return Survey(
         draws=draws,
         size=size,
@@ -144,11 +148,8 @@ def _separable(draws: Minibatch, w: Tensor, moves: Tensor) -> bool:
 
 
 def _contracts(draws: Minibatch, w: Tensor, moves: Tensor, beta: float) -> bool:
-    if (near := draws.tried(w + moves)).isnan().all():
-        moves = 1e-8 * moves  # one far point has made `apply` refuse them all
-        near = draws.tried(w + moves)
     # Each entry of a move has size 1 in these units.
-    stretched = (moves + near - draws.tried(w)) / moves
+    stretched = (moves + draws.tried(w + moves) - draws.tried(w)) / moves
     stretched = stretched[stretched.isfinite().all(1)]
     slack = 1 + draws.precision**0.25
     tame = (stretched.abs() <= slack).all() or stretched.square().mean() <= slack
