@@ -37,6 +37,7 @@ _ITERATIONS = 300
 _WIDENINGS, _HALVINGS = 20, 11
 _CHEAP = 2**16  # numbers in a minibatch: so many cost next to nothing
 _ENOUGH = 32  # draws for each unit of the variance of one sample's Jacobian
+_FEWEST, _ACROSS_JUMPS = 1000, 10_000  # draws for a Jacobian; the latter for each of its columns
 _TOGETHER = 2**17  # entries that are solved for at once
 
 
@@ -55,14 +56,14 @@ class Correction:
         """Ends for v, so many standard errors out. None if `decode` fails there."""
         like, precision = self.fresh.end.state["w"], self.fresh.precision
         v = decoded(self.fresh, 0 * self.fresh.w)
-        centres, margins = [v], []
+        centres, margins = [], []
         # `decode` may have a max too. It is read as far out as the ends will lie.
         for x, step in ((self.fixed, short_step(precision)), (self.free, 1.0)):
             moves = (decoded(self.fresh, step * (x[0] + quantile * (x - x[0]))) - v) / step
             centres.append(v + moves[0])
             margins.append(scatter(moves[1:] - moves[0]))
-        margin = torch.maximum(*margins) + 1000 * precision * v.abs() * (precision < 1e-10)
-        lower, upper = torch.minimum(*centres[1:]) - margin, torch.maximum(*centres[1:]) + margin
+        margin = torch.maximum(*margins) + 8 * precision * v.abs()
+        lower, upper = torch.minimum(*centres) - margin, torch.maximum(*centres) + margin
         if not (lower + upper).isfinite().all():
             return None
         # Widened to hold the estimate, the width also bounds the estimate's own error.
@@ -118,9 +119,8 @@ def _with_jacobian(
     separable = survey.separable if slope is None else slope.basis.shape[1] == 1
     w = in_parts(fresh.w, separable)
     k = w.shape[1]
-    blocks = fresh.again(
-        40_000 * k if survey.jumps else max(_CHEAP // w.numel(), _ENOUGH * k, 1000)
-    )
+    wanted = _ACROSS_JUMPS * k if survey.jumps else max(_CHEAP // w.numel(), _ENOUGH * k, _FEWEST)
+    blocks = fresh.again(wanted)
     draws = next(blocks)
     slope = slope or find_root(draws, w, survey.jumps).slope
     change, rows = differences(draws, w, slope.basis, survey.jumps), draws.rows

@@ -24,6 +24,21 @@ _SUSPECTING, _CONFIRMING, _LEEWAY = 2e-4, 1e-2, 1.25
 _HARMLESS, _HARMLESS_WITHOUT_NOISE = 1e-6, 1e-4  # of w: a smaller error is not worth a warning
 _CLEARLY = 4  # standard errors
 
+_SLOW_CHAIN = (
+    "The chain mixes too slowly for trajectories this short, so where they began may still show in "
+    "v. Raise steps, if need be at the cost of replicas."
+)
+_UNDETERMINED = (
+    "The draws do not determine w: in some direction, the mean of T̂w − w is flat or levels off. So "
+    "T may have many fixed points, or none. Take out any entry of w that is redundant or never "
+    "moves, or raise steps."
+)
+_FEW_DRAWS_COUNT = (
+    "Nearly all the noise in T̂w comes from one or two draws, so v and any interval may be far off. "
+    "If an outcome is that rare, raise steps. If more steps don't help, the noise has no finite "
+    "variance or T has no fixed point."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
@@ -94,9 +109,8 @@ class Verdict:
 
     @cached_property
     def _suspect(self) -> bool:
-        return not self.fresh.scores(self.fresh.w - self.start).max() <= self._threshold(
-            _SUSPECTING
-        )
+        scores = self.fresh.scores(travelled=self.fresh.w - self.start)
+        return not scores.max() <= self._threshold(_SUSPECTING)
 
     @cached_property
     def _second_look(self) -> tuple[Tensor, Correction] | None:
@@ -150,7 +164,7 @@ class Verdict:
 
     def _cause(self) -> tuple[str, str]:
         solver, survey = self.run.solver, self.survey
-        name, stepwise = type(solver).__name__, isinstance(solver, Stepwise)
+        name = type(solver).__name__
         can_switch = not survey.meddling and has_room(len(self.start), survey.separable)
         switch = f"Use {'StochasticNewton' if can_switch else 'RobbinsMonro'}()"
         or_switch = ", or use StochasticNewton()" * can_switch
@@ -158,13 +172,11 @@ class Verdict:
             return "There were too few draws for so rough or noisy a T̂", "Raise steps"
         if survey.jumps and isinstance(solver, RootSA | VarianceReduced):
             return f"A sample's T̂ jumps, and {name} needs one that is Lipschitz in w", switch
-        if (
-            not self.fresh.mean.square().sum()
-            <= 4 * survey.draws.tried(self.start).square().sum(1).mean()
-        ):
+        at_start = survey.draws.tried(self.start).square().sum(1).mean().sqrt()
+        if self.fresh.mean.norm() > 2 * at_start:
             cause = f"{name} moved away from the root: its steps are too long, or T repels"
             return cause, switch if can_switch else "Give the solver a lower gain"
-        if survey.dependent and stepwise:
+        if survey.dependent and isinstance(solver, Stepwise):
             cause = f"Each draw depends on the last, which biases {name} unless its steps are short"
             return cause, switch if can_switch else f"{switch} with more steps"
         if self._leans():
@@ -183,19 +195,3 @@ class Verdict:
         own = self.run.estimate(self.end.state, self.end.steps).reshape(replicas, -1).double()
         bend = draws.tried(own.repeat(draws.rows // replicas, 1)).mean(0) - draws.mean(self.fresh.w)
         return bool(bend @ self.fresh.mean < -0.5 * self.fresh.mean.square().sum())
-
-
-_SLOW_CHAIN = (
-    "The chain mixes too slowly for trajectories this short, so where they began may still show in "
-    "v. Raise steps, if need be at the cost of replicas."
-)
-_UNDETERMINED = (
-    "The draws do not determine w: in some direction, the mean of T̂w − w is flat or levels off. So "
-    "T may have many fixed points, or none. Take out any entry of w that is redundant or never "
-    "moves, or raise steps."
-)
-_FEW_DRAWS_COUNT = (
-    "Nearly all the noise in T̂w comes from one or two draws, so v and any interval may be far off. "
-    "If an outcome is that rare, raise steps. If more steps don't help, the noise has no finite "
-    "variance or T has no fixed point."
-)

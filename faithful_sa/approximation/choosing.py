@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
@@ -56,6 +57,7 @@ def fitted(
     return solver
 
 
+@torch.no_grad()
 def _gain(oracle: Oracle, survey: Survey, w: Tensor) -> float:
     """A multiple of the residual by which one sample can move w without overshooting."""
     g = survey.draws.mean(w)[None]

@@ -1,7 +1,7 @@
 """The budget of `approximate`, checked before any work starts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -104,6 +104,8 @@ class Plan:
         found = survey(oracle, w, replicas) if is_own(oracle) else None
         if found is not None:
             solver = fitted(solver or default_solver(oracle, found, first), oracle, found, w)
+            if isinstance(solver, StochasticNewton):  # the user's word counts in the check too
+                found = replace(found, **vars(solver))
         elif isinstance(solver := solver or RootSA(), StochasticNewton):
             raise ValueError("StochasticNewton is for an Oracle of your own. Leave the solver out.")
         solver.tuned(oracle, first)

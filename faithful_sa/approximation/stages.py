@@ -40,6 +40,7 @@ class Stages:
     _ends: tuple[Tensor, Tensor] | None = None
     _previous: Any = None  # the last sample so far, if they are a chain
 
+    @torch.no_grad()
     def run(self) -> Estimate:
         plan, w, length, look = self.plan, self.plan.start, self.plan.first_steps, 0
         while True:
