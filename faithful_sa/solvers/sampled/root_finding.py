@@ -56,6 +56,7 @@ def _search(draws: Minibatch, start: Tensor, jumps: bool, attracting: bool) -> R
     basis = torch.diag_embed(torch.where(w == 0, 1, w.abs()))
     waited = torch.zeros(parts, dtype=torch.int64, device=w.device)
     ended = lost = at_jump = waited > 0
+    residual = _on_one_side(draws, start) if attracting else draws.mean
     for _ in range(_ITERATIONS):
         residuals = draws.tried(w.reshape(-1)).view(-1, parts, k)
         g = residuals.mean(0)
@@ -78,7 +79,7 @@ def _search(draws: Minibatch, start: Tensor, jumps: bool, attracting: bool) -> R
         direction, test = (torch.where(newton, x, g) for x in (step, test))
         test = test * ~(close | ended)[:, None]
         farthest = torch.where(newton, _FARTHEST_NEWTON, _FARTHEST)
-        length = line_search(draws.mean, w, direction, test, farthest)
+        length = line_search(residual, w, direction, test, farthest)
         lost = lost | (length.isinf() & ~newton)[:, 0]
         length = torch.where(length.isinf() & newton, 1, length)
         w = w + (length * direction).nan_to_num(0, 0, 0)
@@ -86,6 +87,19 @@ def _search(draws: Minibatch, start: Tensor, jumps: bool, attracting: bool) -> R
     # Where g jumps over 0, as for a quantile of a count, Newton's steps have nothing to add.
     no_slope = Slope(0 * slope.basis, 0 * slope.change, slope.white)
     return Root(w, no_slope.where(at_jump, slope), close | at_jump)
+
+
+def _on_one_side(draws: Minibatch, start: Tensor) -> Callable[[Tensor], Tensor]:
+    """g, but NaN beyond a pole at 0, as of a deviation. Iteration from `start` would not cross."""
+    poles = torch.zeros_like(start, dtype=torch.bool)
+    if not draws.mean(0 * start).isfinite().all():
+        for i, others in enumerate(1 - torch.eye(start.shape[1]).to(start)):
+            poles[:, i] = ~draws.mean(others * start).isfinite().all(1)
+
+    def residual(w: Tensor) -> Tensor:
+        return draws.mean(w).masked_fill((poles & (w * start < 0)).any(1, True), math.nan)
+
+    return residual
 
 
 def hair(w: Tensor, precision: float) -> Tensor:
