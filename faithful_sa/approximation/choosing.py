@@ -33,7 +33,7 @@ def default_solver(oracle: Oracle, survey: Survey, steps: int) -> StochasticSolv
 
 
 def fitted(
-    solver: StochasticSolver, oracle: Oracle, survey: Survey, start: Tensor
+    solver: StochasticSolver, oracle: Oracle, survey: Survey, start: Tensor, steps: int
 ) -> StochasticSolver:
     """`solver`, with the settings that the survey decides. It refuses one that cannot work."""
     reuses = isinstance(solver, StochasticNewton | RootSA | VarianceReduced | SampleAverage)
@@ -53,7 +53,12 @@ def fitted(
                 f"w has {start.numel():,}. Leave the solver out."
             )
     if isinstance(solver, Stepwise) and leaves_gain_open(solver) and not survey.contracts:
-        return replace(solver, gain=_gain(oracle, survey, start.reshape(-1).double()))
+        w = start.reshape(-1).double()
+        solver = replace(solver, gain=(gain := _gain(oracle, survey, w)))
+        # Where samples are far steeper than their mean, so low a gain forgets the start slowly.
+        rate = gain * pull_and_stretch(survey.draws, w)[0]
+        if solver.horizon is None and oracle.beta is None and 0 < rate < steps**-0.5:
+            return replace(solver, horizon=float(f"{1 / rate:.2g}"))
     return solver
 
 

@@ -103,7 +103,7 @@ class Plan:
         w = _checked_start(oracle, start, dtype)
         found = survey(oracle, w, replicas) if is_own(oracle) else None
         if found is not None:
-            solver = fitted(solver or default_solver(oracle, found, first), oracle, found, w)
+            solver = fitted(solver or default_solver(oracle, found, first), oracle, found, w, first)
             if isinstance(solver, StochasticNewton):  # the user's word counts in the check too
                 found = replace(found, **vars(solver))
         elif isinstance(solver := solver or RootSA(), StochasticNewton):
