@@ -28,6 +28,7 @@ from faithful_sa.solvers.sampled.slope import (
     has_room,
     in_parts,
     least_deviation,
+    rows_for_jacobian,
     short_step,
     times,
 )
@@ -35,9 +36,7 @@ from faithful_sa.solvers.sampled.slope import (
 _SOLVED_TO = 0.03  # of a standard error
 _ITERATIONS = 300
 _WIDENINGS, _HALVINGS = 20, 11
-_CHEAP = 2**16  # numbers in a minibatch: so many cost next to nothing
 _ENOUGH = 32  # draws for each unit of the variance of one sample's Jacobian
-_FEWEST, _ACROSS_JUMPS = 1000, 10_000  # draws for a Jacobian; the latter for each of its columns
 _TOGETHER = 2**17  # entries that are solved for at once
 
 
@@ -118,15 +117,18 @@ def _with_jacobian(
 ) -> Correction | str:
     separable = survey.separable if slope is None else slope.basis.shape[1] == 1
     w = in_parts(fresh.w, separable)
-    k = w.shape[1]
-    wanted = _ACROSS_JUMPS * k if survey.jumps else max(_CHEAP // w.numel(), _ENOUGH * k, _FEWEST)
-    blocks = fresh.again(wanted)
-    draws = next(blocks)
-    slope = slope or find_root(draws, w, survey.jumps).slope
-    change, rows = differences(draws, w, slope.basis, survey.jumps), draws.rows
-    for more in blocks:
-        rows += more.rows
-        change.lerp_(differences(more, w, slope.basis, survey.jumps), more.rows / rows)
+    earlier = slope
+    for wanted in (rows_for_jacobian(w.shape[1], survey.jumps), fresh.rows):
+        blocks = fresh.again(wanted)
+        draws = next(blocks)
+        slope = earlier or find_root(draws, w, survey.jumps).slope
+        change, rows = differences(draws, w, slope.basis, survey.jumps), draws.rows
+        for more in blocks:
+            rows += more.rows
+            change.lerp_(differences(more, w, slope.basis, survey.jumps), more.rows / rows)
+        if rows >= fresh.rows or (slope.agrees_with(change) and not slope.is_flat().any()):
+            break
+    assert slope is not None
     if (slope := slope._replace(change=change)).is_flat().any():
         return "near the estimate, the residual T̂w − w does not change with w in some direction"
     inverse = slope.inverse()

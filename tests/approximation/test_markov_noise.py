@@ -1,11 +1,12 @@
 """Oracles whose samples form a chain, by `draw_after`."""
 
+import numpy as np
 import pytest
 import torch
 
 import faithful_sa as fsa
 from faithful_sa.models.textbook import TemporalDifference
-from tests.approximation.oracles import Autoregression, least_squares
+from tests.approximation.oracles import Autoregression, Weather, least_squares
 from tests.approximation.test_checkpoints import Crash, same
 from tests.problems import close, name
 
@@ -46,6 +47,15 @@ def test_the_interval_counts_the_chains_memory():
     efficient = 2 * 1.96 / (1 - 0.8) / 16_000**0.5  # independent draws would give a third of it
     assert (run.upper - run.lower).item() == pytest.approx(efficient, rel=0.4)
     assert run.lower < 3 < run.upper
+
+
+def test_a_chain_that_begins_far_away_is_given_time():
+    class Far(Autoregression):
+        def draw(self, rng, replicas):
+            return Weather(np.full((replicas, 1), 1000.0), 0)
+
+    run = fsa.approximate(Far(0.95), steps=1000, replicas=40)
+    close(run.v, 3, 4 * 20 / 20_000**0.5)  # half of the draws may go unused
 
 
 @pytest.mark.parametrize("replicas", [1, 100])

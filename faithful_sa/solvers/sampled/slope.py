@@ -18,11 +18,18 @@ from faithful_sa.sampling.minibatch import Minibatch
 MOST_ENTRIES = 600  # in a part: a Jacobian costs so many passes over a minibatch
 _FLAT = 1e-3  # a smaller singular value may be rounding
 _LONGEST = 1e7  # vector of the basis, beside the size of w: along a longer one, rounding shows
+_CHEAP = 2**22  # numbers that a Jacobian may take at next to no cost
+_AGREEING = 0.15  # the share by which two Jacobians' standard errors may differ
 
 
 def has_room(entries: int, separable: bool | None) -> bool:
     """Whether a Jacobian can be afforded."""
     return bool(separable) or entries <= MOST_ENTRIES
+
+
+def rows_for_jacobian(k: int, jumps: bool) -> int:
+    """The draws that are enough for one, unless it rests on rare outcomes."""
+    return 10_000 * k if jumps else max(min(_CHEAP // k**2, 20_000), 2000 + 16 * k)
 
 
 def in_parts(w: Tensor, separable: bool) -> Tensor:
@@ -96,6 +103,11 @@ class Slope(NamedTuple):
         """It turns a residual into Newton's step, in each entry's standard error from one draw."""
         axes = self.axes()
         return axes / axes.norm(dim=2, keepdim=True).clamp(min=1e-300) @ self.white
+
+    def agrees_with(self, change: Tensor) -> bool:
+        """Whether another estimate of J · basis gives each entry about the same standard error."""
+        own, other = (slope.axes().norm(dim=2) for slope in (self, self._replace(change=change)))
+        return bool(((other - own).abs() <= _AGREEING * own).all())
 
     def jacobian(self) -> Tensor:
         solved = torch.linalg.solve_ex(self.basis, self.change, left=False).result

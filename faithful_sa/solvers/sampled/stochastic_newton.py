@@ -12,6 +12,7 @@ share the wₖ and J, and each has its own gₖ.
 import math
 from dataclasses import dataclass
 
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -21,9 +22,10 @@ from faithful_sa.sampling.samples import is_markov
 from faithful_sa.solvers.base import State
 from faithful_sa.solvers.sampled.blockwise import Blockwise
 from faithful_sa.solvers.sampled.root_finding import find_root
-from faithful_sa.solvers.sampled.slope import Slope, differences, in_parts, times
+from faithful_sa.solvers.sampled.slope import Slope, differences, in_parts, rows_for_jacobian, times
 
 _FIRST_SHARE = 1 / 40  # of the draws, for the search
+_FALSE_ALARM = 1e-3  # the chance that a block of a stationary chain discards those before it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +63,7 @@ class StochasticNewton(Blockwise):
             "points": torch.zeros_like(each[0]),  # Σ nₖwₖ
             "pooled": each.new_zeros(parts, 1),  # N; 0 while no root is known
             "measured": each.new_zeros(parts, 1, 1),  # the draws behind the Jacobian
+            "settled": each.new_zeros(()),  # whether the last of them left it much as it was
             **{name: each.new_zeros(parts, k, k) for name in Slope._fields},
         }
 
@@ -72,21 +75,25 @@ class StochasticNewton(Blockwise):
             state["w"].fill_(math.nan)
             return
         slope, kept = slope_of(state), state["pooled"][:, 0] > 0
-        k = w.shape[1]
-        if kept.any() and state["measured"].min() < (10_000 * k if jumps else 2000 + 16 * k):
+        enough = state["measured"].min() >= rows_for_jacobian(w.shape[1], jumps)
+        if kept.any() and not (enough and state["settled"]):
             state["measured"] += draws.rows
             change = differences(draws, w, slope.basis, jumps)
-            slope.change.lerp_(change, draws.rows / state["measured"])
+            change = slope.change.lerp(change, draws.rows / state["measured"])
+            state["settled"].fill_(slope.agrees_with(change))
+            slope.change.copy_(change)
         growing = 3 * draws.rows >= before * len(own)  # only then is it worth all earlier ones
         if kept.any() and growing:
             kept &= _is_linear(draws, slope, w, own.mean(0))
+            if is_markov(oracle) and _drifts(slope, own, draws.rows, state["pooled"]):
+                _forget(state, torch.zeros_like(kept))
         counted = draws.rows * torch.ones_like(state["pooled"])
         if not kept.all():
-            root = find_root(draws, torch.where(state["pooled"] > 0, w, state["start"]), jumps)
+            root = find_root(draws, state["start"], jumps)
             slope, w = slope.where(kept, root.slope), torch.where(kept[:, None], w, root.w)
             own = draws.residuals(w.reshape(-1)).view(-1, *sums.shape).mean(0)
-            for name in ("sums", "points", "pooled"):
-                state[name] *= kept[:, None]
+            _forget(state, kept)
+            state["settled"].zero_()
             state["measured"][~kept] = draws.rows
             for stored, new in zip(slope_of(state), slope, strict=True):
                 stored.copy_(new)
@@ -102,6 +109,23 @@ class StochasticNewton(Blockwise):
 
 def slope_of(state: State) -> Slope:
     return Slope(*(state[name] for name in Slope._fields))
+
+
+def _forget(state: State, kept: Tensor) -> None:
+    """Drop the blocks so far from the estimate, but in the parts that are `kept`."""
+    for name in ("sums", "points", "pooled"):
+        state[name] *= kept[:, None]
+
+
+def _drifts(slope: Slope, own: Tensor, rows: int, pooled: Tensor) -> bool:
+    """Whether all replicas' residuals point one way, as when the chains' start showed till now."""
+    replicas = len(own)
+    if replicas == 1:
+        return False
+    steps = times(slope.inverse(), own)
+    error = (steps.var(0) / replicas * (1 + rows / pooled)).sqrt()
+    quantile = -scipy.special.stdtrit(replicas - 1, _FALSE_ALARM / 2 / error.numel())
+    return bool((steps.mean(0).abs() > quantile * error).any())
 
 
 def _is_linear(draws: Minibatch, slope: Slope, w: Tensor, g: Tensor) -> Tensor:
