@@ -16,6 +16,7 @@ from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
+from faithful_sa.sampling.samples import leaves
 from faithful_sa.solvers.base import State
 from faithful_sa.solvers.sampled.blockwise import Blockwise, most_steps
 from faithful_sa.solvers.sampled.loop import Ended, Phase
@@ -25,7 +26,7 @@ GROUPS = 32
 _PIECES = 8  # of each group along a chain, to see whether a group outlasts the chain's memory
 # A group's variance over what independent pieces would give. At 3, intervals are a tenth too short.
 _MOST_PERSISTENCE = 3.0
-_FEWEST = 3  # draws, in effect, from which an entry's variance may come
+_FEWEST = 8  # draws, in effect, from which an entry's variance may come
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,6 +134,16 @@ class FreshDraws:
         squares, fourth_powers = (self.end.state[name] for name in ("squares", "fourth_powers"))
         above_rounding = squares.sqrt() > 1000 * self.precision * self.w.abs()
         return bool((above_rounding & (squares**2 < _FEWEST * fourth_powers)).any())
+
+    def repeats(self, start: Tensor) -> bool:
+        """Whether there are samples, and yet each step has the same residuals, also at `start`."""
+        replicas = self.phase.replicas
+        draws = next(self.again(max(GROUPS, _PIECES * replicas)))
+        here, there = (draws.tried(w).view(-1, replicas, len(w)) for w in (self.w, start))
+        if len(here) == 1 or (here != here[0]).any() or (there != there[0]).any():
+            return False
+        later_too = torch.allclose(here[0].square().mean(0), self.mean_square, 1e-9, 0)
+        return later_too and bool(leaves(next(self.phase.past(1).samples())))
 
     def means_at(self, points: Tensor) -> Tensor:
         total = torch.zeros_like(points)

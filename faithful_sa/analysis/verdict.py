@@ -34,9 +34,13 @@ _UNDETERMINED = (
     "moves, or raise steps."
 )
 _FEW_DRAWS_COUNT = (
-    "Nearly all the noise in T̂w comes from one or two draws, so v and any interval may be far off. "
+    "Nearly all the noise in T̂w comes from a few draws, so v and any interval may be far off. "
     "If an outcome is that rare, raise steps. If more steps don't help, the noise has no finite "
     "variance or T has no fixed point."
+)
+_NO_NOISE = (
+    "Every step's sample gave the same T̂w, so v and any interval allow for no other outcome. If "
+    "draw makes or seeds a generator of its own, use rng. If other outcomes are rare, raise steps."
 )
 
 
@@ -70,6 +74,8 @@ class Verdict:
         if self._is_off:
             cause, remedy = self._cause()
             return f"The estimate fails a check on fresh draws{self._error()}. {cause}. {remedy}."
+        if self.fresh.repeats(self.start):
+            return _NO_NOISE
         return _FEW_DRAWS_COUNT if self.fresh.rests_on_few() else None
 
     def interval(self, miss: float, simultaneous: bool) -> tuple[Tensor, Tensor] | str:
@@ -168,6 +174,9 @@ class Verdict:
         can_switch = not survey.meddling and has_room(len(self.start), survey.separable)
         switch = f"Use {'StochasticNewton' if can_switch else 'RobbinsMonro'}()"
         or_switch = ", or use StochasticNewton()" * can_switch
+        longer = "Raise steps, if need be at the cost of replicas"
+        if self._slope is not None and survey.dependent:
+            return "Where the chains began still shows, or some of their states are rare", longer
         if self._slope is not None:
             return "There were too few draws for so rough or noisy a T̂", "Raise steps"
         if survey.jumps and isinstance(solver, RootSA | VarianceReduced):
@@ -176,7 +185,7 @@ class Verdict:
         if self.fresh.mean.norm() > 2 * at_start:
             cause = f"{name} moved away from the root: its steps are too long, or T repels"
             return cause, switch if can_switch else "Give the solver a lower gain"
-        if survey.dependent and isinstance(solver, Stepwise):
+        if survey.dependent and isinstance(solver, RootSA | VarianceReduced):
             cause = f"Each draw depends on the last, which biases {name} unless its steps are short"
             return cause, switch if can_switch else f"{switch} with more steps"
         if self._leans():
@@ -187,7 +196,7 @@ class Verdict:
         if isinstance(solver, Stepwise) and not solver.level and survey.contracts:
             or_switch += ", or if T(w + c) = Tw + βc, give the solver level=True"
         cause = f"After {self.end.steps:,} steps, the start or the last steps' noise still shows"
-        return cause, f"Raise steps{or_switch}"
+        return cause, longer + or_switch
 
     def _leans(self) -> bool:
         """Whether the replicas' own estimates leave far less of a residual than their mean."""

@@ -78,8 +78,10 @@ def test_nan_is_a_failure(shift):
         (Given(lambda x, w: w + (-w).exp() * x * x), "levels off"),
         (Given(lambda x, w: w + x * (1.0 * (x > 0) - (x * w).sigmoid())), "fixed point"),
         (Given(lambda x, w: x, draw=lambda rng, n: rng.pareto(0.5, (n, 1))), "no finite variance"),
+        (Given(lambda x, w: 1.0 * (x > 5)), "other outcomes are rare"),
+        (Given(lambda x, w: x, draw=lambda _, n: np.random.default_rng(0).random((n, 1))), "rng"),
     ],
-    ids=["collinear", "an asymptote", "a separated logit", "heavy tails"],
+    ids=["collinear", "an asymptote", "a separated logit", "heavy tails", "unseen", "reseeded"],
 )
 def test_an_answer_that_the_draws_cannot_give_warns(oracle, message):
     with pytest.warns(UserWarning, match=message):
