@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.special
 import scipy.stats
 import torch
 
@@ -95,6 +96,44 @@ class Instruments(fsa.Oracle):
     def apply(self, sample, w):
         z, x, y = (torch.from_numpy(sample[name]) for name in "zxy")
         return w + z * (y - (x * w).sum(1, True))
+
+
+class GammaFit(fsa.Oracle):
+    """The score of a gamma law in its shape and rate, which must both stay positive."""
+
+    def __init__(self, shape=3.0, rate=0.005):
+        super().__init__(start=[1.0, 1.0])
+        self._shape, self._rate = shape, rate
+        information = [[scipy.special.polygamma(1, shape), -1 / rate], [-1 / rate, shape / rate**2]]
+        self.root = self.start.new_tensor([shape, rate])
+        self.covariance = torch.from_numpy(np.linalg.inv(information))
+
+    def draw(self, rng, replicas):
+        return torch.from_numpy(rng.gamma(self._shape, 1 / self._rate, replicas))
+
+    def apply(self, x, w):
+        shape, rate = w.T
+        return w + torch.stack([(rate * x).log() - shape.digamma(), shape / rate - x], 1)
+
+
+class Queue(fsa.Oracle):
+    """The mean wait in an M/M/1 queue that begins empty, in mean times of service."""
+
+    def __init__(self, load=0.7):
+        super().__init__(start=[0.0])
+        self._load, self.root = load, self.start + load / (1 - load)
+        variance = load * (2 + 5 * load - 4 * load**2 + load**3) / (1 - load) ** 4
+        self.covariance = self.start.new_full((1, 1), variance)
+
+    def draw(self, rng, replicas):
+        return np.zeros((replicas, 1))
+
+    def draw_after(self, previous, rng, replicas):
+        service, between = rng.exponential(size=(2, replicas, 1))
+        return np.maximum(previous + service - between / self._load, 0)
+
+    def apply(self, wait, w):
+        return torch.from_numpy(wait)
 
 
 class LinearTD(fsa.Oracle):

@@ -1,18 +1,21 @@
 """The default solver's error and intervals on oracles with no `beta`, beside the efficient ones.
 
-python -m experiments.oracles.study [--seeds 200] [--replicas 8] [name …]
+python -m experiments.oracles.study [--seeds 200] [name …]
 """
 
 import argparse
+import math
 import warnings
 
 import torch
 
 import faithful_sa as fsa
 from experiments.oracles.problems import (
+    GammaFit,
     Instruments,
     LinearTD,
     MedianRegression,
+    Queue,
     Rescaled,
     Shortfall,
     Ties,
@@ -24,6 +27,7 @@ from faithful_sa.models.textbook import (
     Quantile,
     TemporalDifference,
 )
+from faithful_sa.sampling.samples import is_markov
 
 DRAWS = 40_000
 PROBLEMS = {
@@ -41,23 +45,26 @@ PROBLEMS = {
     "median regression, Cauchy errors": MedianRegression,
     "value at risk and shortfall": Shortfall,
     "instrumental variables": Instruments,
-    "Q-learning, 8 tied actions": Ties,
-    "Q-learning, gaps of 0.01": lambda: Ties(gap=0.01),
+    "gamma law's shape and rate": GammaFit,
+    "mean wait in a queue": Queue,
 }
-# These take seconds for each seed, and their entries make up for fewer seeds.
-LARGE = {
-    "least squares, 300 entries": lambda: LeastSquares(300),
-    "logit, 200 entries": lambda: Logistic(200),
-    "Q-learning, 800 entries": lambda: Ties(200, 4, gap=0.2),
+# These take seconds for each seed, so each gets a share of the seeds.
+SLOW = {
+    "Q-learning, 8 tied actions": (Ties, 0.2),
+    "Q-learning, gaps of 0.01": (lambda: Ties(gap=0.01), 0.2),
+    "least squares, 300 entries": (lambda: LeastSquares(300), 0.01),
+    "logit, 200 entries": (lambda: Logistic(200), 0.01),
+    "Q-learning, 800 entries": (lambda: Ties(200, 4, gap=0.2), 0.01),
 }
 
 
-def measured(oracle, seeds, replicas=8, draws=DRAWS, **options):
+def measured(oracle, seeds, draws=DRAWS):
     """Errors are root mean squares over the entries and the seeds. A missing interval is a miss."""
+    replicas = 8 if is_markov(oracle) else 200  # a chain needs long trajectories
     efficient = (oracle.covariance.diagonal() / draws).sqrt()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        options |= {"steps": draws // replicas, "replicas": replicas, "confidence": 0.95}
+        options = {"steps": draws // replicas, "replicas": replicas, "confidence": 0.95}
         runs = [fsa.approximate(oracle, seed=seed, progress=False, **options) for seed in seeds]
     errors = torch.stack([(run.v - oracle.root) / efficient for run in runs])
     lower, upper = torch.stack(
@@ -68,7 +75,6 @@ def measured(oracle, seeds, replicas=8, draws=DRAWS, **options):
         "error": errors.square().mean().sqrt().item(),
         "coverage": covered.mean().item(),
         "least coverage": covered.mean(0).min().item(),
-        "all at once": covered.amin(1).mean().item(),
         "width": ((upper - lower) / (2 * 1.96 * efficient)).mean().item(),
         "warnings": len(caught),
     }
@@ -78,16 +84,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="parts of the problems' names; by default all")
     parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--replicas", type=int, default=8)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    print("| problem | error | coverage | at the worst entry | width | warnings |")
-    for name, make in (PROBLEMS | LARGE).items():
+    print("| problem | seeds | error | coverage | at the worst entry | width | warnings |")
+    in_full = {name: (make, 1) for name, make in PROBLEMS.items()}
+    for name, (make, share) in (in_full | SLOW).items():
         if not arguments.names or any(part in name for part in arguments.names):
-            seeds = range(1000, 1000 + arguments.seeds // (20 if name in LARGE else 1))
-            row = measured(make(), seeds, arguments.replicas)
+            seeds = math.ceil(share * arguments.seeds)
+            row = measured(make(), range(1000, 1000 + seeds))
             print(
-                f"| {name} | {row['error']:.2f} | {row['coverage']:.1%} | "
+                f"| {name} | {seeds} | {row['error']:.2f} | {row['coverage']:.1%} | "
                 f"{row['least coverage']:.1%} | {row['width']:.2f} | {row['warnings']} |",
                 flush=True,
             )

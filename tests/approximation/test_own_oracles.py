@@ -14,6 +14,7 @@ from faithful_sa.models.textbook import (
     Quantile,
     TemporalDifference,
 )
+from faithful_sa.sampling.samples import is_markov
 from tests.approximation.oracles import Given, halving, least_squares, quantile
 from tests.problems import close, forest, name
 
@@ -62,6 +63,11 @@ def test_root_sa_shortens_its_steps_for_least_squares():
     assert run.solver.gain is None
 
 
+def test_a_low_gain_lengthens_the_horizon():
+    run = fsa.approximate(least_squares(None, 100), fsa.RobbinsMonro(), steps=4000, replicas=2)
+    assert (run.v - 1).square().mean().sqrt() < 2 / 8000**0.5  # it averages under half the draws
+
+
 BUFFER = np.zeros((2, 1))
 SCALES = {
     "narrow and far": lambda: Quantile(0.9, 1e3, 1e-3),
@@ -90,7 +96,6 @@ def test_it_finds_the_scale(case):
         (lambda x, w: w + 2 - w.sqrt() + x, [0.0], 4, 4),
         (lambda x, w: w / 2 + 1 + x, 0.0, 2, 2),
         (lambda x, w: w.mT / 2 + 1 + x, np.zeros((2, 2)), 2, 2),
-        (lambda x, w: w.cos(), [0.0], 0.7390851332151607, 1e-9),
         (lambda x, w: w + x * x * (3 - w), [0.0], 3, 1e-9),
         (lambda x, w: torch.stack([x[:, 0], w[:, 0].exp()], 1), [1.0, 0.0], [0, 1], 1),
     ],
@@ -100,6 +105,34 @@ def test_odd_shapes(function, start, root, error):
     close(run.v, root, 4 * error / 50)
     assert (run.lower <= torch.tensor(root).double() + 1e-7).all()
     assert (run.upper >= torch.tensor(root).double() - 1e-7).all()
+
+
+def test_an_oracle_without_samples():
+    oracle = Given(lambda _, w: w.cos())
+    oracle.draw = lambda rng, replicas: None
+    run = fsa.approximate(oracle, steps=100, replicas=25, confidence=0.95)
+    close(torch.cat([run.v, run.lower, run.upper]), 0.7390851332151607, 1e-9)
+
+
+def test_the_search_does_not_cross_a_pole():
+    def score(x, w):  # a deviation of −7 is a root too
+        z = (50 + 7 * x[:, 0] - w[:, 0]) / w[:, 1]
+        return w + torch.stack([z, z * z - 1], 1) / w[:, 1:]
+
+    for seed in range(3):
+        run = fsa.approximate(Given(score, [0.0, 1.0]), steps=50, replicas=100, seed=seed)
+        close(run.v, [50, 7], 4 * 7 / 5000**0.5)
+
+
+def test_a_rare_regressor_gets_its_own_width():
+    def least_squares_with_a_dummy(sample, w):
+        x = torch.stack([torch.ones_like(w[:, 0]), 1.0 * (sample[:, 0] > 3.09)], 1)  # 1 in 1,000
+        return w + x * (sample[:, 1] + (x * (1 - w)).sum(1))[:, None]
+
+    oracle = Given(least_squares_with_a_dummy, [0.0, 0.0])
+    run = fsa.approximate(oracle, steps=200, replicas=500, seed=8, confidence=0.95)
+    close(run.v[1], 1, 4 * 0.1)
+    assert (run.upper - run.lower)[1].item() == pytest.approx(2 * 1.96 * 0.1, rel=0.5)
 
 
 def test_a_quantile_of_a_count():
@@ -213,12 +246,11 @@ def test_the_textbook_oracles_know_their_mean(make):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("problem", [key for key in PROBLEMS if "Q-learning" not in key])
+@pytest.mark.parametrize("problem", PROBLEMS)
 def test_errors_and_intervals_are_near_the_efficient_ones(problem):
     # With 20 seeds, the error's deviation is 0.16, and the coverage's 0.05, at the most.
-    row = measured(
-        PROBLEMS[problem](), range(20), replicas=16, draws=16_000 * (1 + ("TD" in problem))
-    )
+    oracle = PROBLEMS[problem]()
+    row = measured(oracle, range(20), draws=32_000 if is_markov(oracle) else 16_000)
     assert row["error"] < 1.55
     assert row["coverage"] >= 0.8
     assert row["width"] < 1.3
