@@ -1,0 +1,21 @@
+"""A checkpoint of release 3 goes on from where it stopped, to the answer that release 3 gave."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from faithful_sa.core import archive
+from tests.problems import close
+from tests.release_3.checkpoints import RUNS, STORED, answer, call
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_ends_where_it_would_have(name, tmp_path):
+    header, steps = archive.read(STORED / f"{name}.npz")[0], []
+    assert header["format_version"] == 3
+    path = shutil.copy(STORED / f"{name}.npz", tmp_path)
+    run = call(name, checkpoint=path, callback=lambda p: steps.append(p.step), callback_every=100)
+    assert all(step > header["phases"]["0-0"]["steps"] for step in steps)
+    with np.load(STORED / "checkpoint_answers.npz") as answers:
+        close(answer(run), answers[name], 1e-6)
