@@ -55,6 +55,5 @@ def doubt(run: Phase, end: Ended, replicas: Tensor) -> str | None:
     remedy = ", or if T(w + c) = Tw + βc, give the solver level=True" * could_level
     return (
         f"The start still shows after {end.steps:,} steps, or the steps are too long: the defect "
-        f"Tw − w is {size:.2g}, where noise explains {noise:.2g}. So v may be off by about "
-        f"{error:.2g}. Raise steps{remedy}."
+        f"Tw − w is {size:.2g}, where noise explains {noise:.2g}. Raise steps{remedy}."
     )
