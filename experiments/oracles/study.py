@@ -28,6 +28,7 @@ from faithful_sa.models.textbook import (
     TemporalDifference,
 )
 from faithful_sa.sampling.samples import is_markov
+from faithful_sa.solvers.sampled.slope import MOST_ENTRIES
 
 DRAWS = 40_000
 PROBLEMS = {
@@ -60,7 +61,8 @@ SLOW = {
 
 def measured(oracle, seeds, draws=DRAWS):
     """Errors are root mean squares over the entries and the seeds. A missing interval is a miss."""
-    replicas = 8 if is_markov(oracle) else 200  # a chain needs long trajectories
+    # Many replicas are faster, but a chain needs long trajectories, and ROOT-SA many steps.
+    replicas = 8 if is_markov(oracle) or oracle.start.numel() > MOST_ENTRIES else 200
     efficient = (oracle.covariance.diagonal() / draws).sqrt()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
