@@ -39,7 +39,8 @@ def test_each_replica_follows_one_trajectory():
             return super().draw_after(previous, rng, replicas)
 
     fsa.approximate(Logged(0.1), fsa.RobbinsMonro(), steps=600, replicas=2)
-    assert days[-1199:] == list(range(1199))  # the run's steps, and then the check's
+    last = days.index(1198)  # the survey comes before, and the check replays a few draws after
+    assert days[last - 1198 : last + 1] == list(range(1199))  # the run's steps, then the check's
 
 
 def test_the_interval_counts_the_chains_memory():

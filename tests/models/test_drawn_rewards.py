@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import faithful_sa as fsa
+from experiments.learning_episodes import sepsis
 from tests.problems import FOREST_P, FOREST_R, close, forest, name, rows
 
 MDP = fsa.models.MDP
@@ -82,3 +83,13 @@ def test_the_limit_and_the_bias_count_the_rewards_noise():
 def test_a_value_that_no_path_can_earn_warns():
     with pytest.warns(UserWarning, match="was cut to 1, since no path can earn more"):
         fsa.approximate(prize().oracle(), steps=60, start=3.0)
+
+
+@pytest.mark.slow
+def test_survival_in_icu_sepsis():
+    task, ended = sepsis(), ((0, 2), (0, 0), (0, 0))  # death and survival last for ever
+    P, R = np.pad(task.P, ended), np.pad(task.R, ended)
+    P[-2:, :, -1] = 1
+    v = fsa.approximate(MDP(rewards=R, transitions=P, beta=1).oracle(), steps=2000).v[:-2]
+    assert v.max() <= 1
+    assert task.start @ v.numpy() == pytest.approx(0.875, abs=0.03)  # mean rewards gave 1.108
