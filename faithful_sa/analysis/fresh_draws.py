@@ -143,7 +143,9 @@ class FreshDraws:
         if len(here) == 1 or (here != here[0]).any() or (there != there[0]).any():
             return False
         later_too = torch.allclose(here[0].square().mean(0), self.mean_square, 1e-9, 0)
-        return later_too and bool(leaves(next(self.phase.past(1).samples())))
+        # An oracle with no noise may draw a placeholder, such as None or 0.
+        parts = leaves(next(self.phase.past(1).samples()))
+        return later_too and not all(isinstance(part, int | str) for part in parts)
 
     def means_at(self, points: Tensor) -> Tensor:
         total = torch.zeros_like(points)
