@@ -80,6 +80,8 @@ class Function:
         result = self.attached(points)
         if not result.requires_grad or not self.names:
             return result
+        if used is None and math.isfinite(result.detach().sum().item()):
+            return result
         good = self._throughout(result.isfinite())
         good = good if used is None else good & used
         if good.all():
@@ -108,7 +110,7 @@ class Function:
 
     def attached(self, points: Points) -> Tensor:
         """The result with its whole graph, even where it is not finite."""
-        shape = points.only(self.names).shape
+        shape = points.shape_of(self.names)
         result = self.caller({name: points[name] for name in self.arguments}, shape)
         if not isinstance(result, Tensor):
             if np.asarray(result).dtype.kind not in "biuf":
@@ -128,7 +130,8 @@ class Function:
         return self._in_shape(result, shape).to(torch.bool if self.truth else torch.float64)
 
     def _in_shape(self, result: Tensor, places: Shape) -> Tensor:
-        full = (*places, *self.shape)
+        if result.shape == (full := (*places, *self.shape)):
+            return result
         fits = all(n in (1, m) for n, m in zip(result.shape[::-1], full[::-1], strict=False))
         fits = fits and (self.within is not CHANCES or result.shape[-1:] == self.shape)
         if not fits or (result.ndim > len(full) and result.numel() > 1):

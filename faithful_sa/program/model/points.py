@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 
 Axes = dict[str, int]
 Shape = tuple[int, ...]
+
+_common = lru_cache(4096)(np.broadcast_shapes)  # a lookup is ten times faster
 
 
 def size(axes: Mapping[str, int]) -> int:
@@ -112,6 +115,12 @@ class Points:
         same._known |= values
         return same
 
+    def shape_of(self, names: Iterable[str]) -> Shape:
+        """The smallest that holds these variables."""
+        places = [self.index[name].shape for name in names if name in self.index]
+        values = {name: self.values[name] for name in names if name in self.values}
+        return _common(*places, *self._places(values))
+
     def only(self, names: Iterable[str]) -> "Points":
         """These variables alone, in the smallest shape that holds them."""
         index = {name: self.index[name] for name in names if name in self.index}
@@ -174,9 +183,12 @@ class Points:
     def _broadcast(
         self, shape: Shape, index: dict[str, Tensor], values: dict[str, Tensor]
     ) -> Shape:
-        places = {i.shape for i in index.values()}
-        places |= {x.shape[: x.ndim - len(self._own(name))] for name, x in values.items()}
-        return np.broadcast_shapes(shape, *places)
+        return _common(shape, *[i.shape for i in index.values()], *self._places(values))
+
+    def _places(self, values: dict[str, Tensor]) -> list[Shape]:
+        return [
+            x.shape[: -len(own)] if (own := self._own(n)) else x.shape for n, x in values.items()
+        ]
 
 
 def joined(parts: Sequence[Points]) -> Points:

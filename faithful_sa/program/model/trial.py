@@ -28,7 +28,11 @@ class Trial:
             many = _example(model, _CANDIDATES)
             if len(kept := model.possible(many).expand(many.shape).nonzero()[:, 0]):
                 self._points = many.take(kept[torch.arange(_TRIED) % len(kept)])
-        self._first = [self._tried(function) for function in model.functions]
+        # A sum or a max over all entries would make the answer depend on how work is split.
+        parts = [
+            (rows, self._points.take(rows)) for rows in torch.tensor([[0, 0], [1, 1], [-2, -1]])
+        ]
+        self._first = [self._tried(function, parts) for function in model.functions]
         if any(function.caller.wrapped for function in model.functions):
             self._warn_of_negative_indices()
         self._warn_of_tails()
@@ -42,7 +46,7 @@ class Trial:
         """A lambda reads the variables around it when it is called, so a loop can change it."""
         points = self.points(self._model)
         for function, first in zip(self._model.functions, self._first, strict=True):
-            if not function(points).double().allclose(first.double(), 1e-7, 0, equal_nan=True):
+            if not _same(function(points), first, 1e-7, 0):
                 warn(
                     f"{function.label} gives other results than when the Program was made, since "
                     "a variable that it reads has changed, as in a loop. The new ones are used, "
@@ -50,22 +54,20 @@ class Trial:
                 )
                 return
 
-    def _tried(self, function: Function) -> Tensor:
-        points = self.points(self._model)
+    def _tried(self, function: Function, parts: list[tuple[Tensor, Points]]) -> Tensor:
+        points = self._points
         arguments = {name: points[name].clone() for name in function.arguments}
-        function.caller.watch(arguments, points.only(function.names).shape)
+        function.caller.watch(arguments, points.shape_of(function.names))
         copies = points.with_known({name: points[name].clone() for name in function.arguments})
         whole = function(copies).expand(_TRIED, *function.shape).clone()
         for name in function.arguments:
-            if not copies[name].allclose(points[name], 0, 0, equal_nan=True):
+            if not _same(copies[name], points[name], 0, 0):
                 raise ValueError(
                     f"{function.label} changes {name!r} in place, which other functions would "
                     "see. Write x = x + y in place of x += y."
                 )
-        # A sum or a max over all entries would make the answer depend on how work is split.
-        for part in ([0, 0], [1, 1], [-2, -1]):
-            alone = function(points.take(part)).double()
-            if not alone.allclose(whole[part].double(), 1e-4, 1e-9, equal_nan=True):
+        for rows, part in parts:
+            if not _same(function(part), whole[rows], 1e-4, 1e-9):
                 raise ValueError(
                     f"{function.label} must work entry by entry, but its result at a point "
                     "changed with the other points. Use torch.maximum(a, b) in place of "
@@ -112,6 +114,10 @@ class Trial:
                         "rare to be listed matter, and no error bound allows for them. If its mean "
                         f"is finite, give {name} as (values, weights), with a longer list."
                     )
+
+
+def _same(x: Tensor, y: Tensor, rtol: float, atol: float) -> bool:
+    return x.equal(y) or x.double().allclose(y.double(), rtol, atol, equal_nan=True)
 
 
 def _example(model: "Declaration", count: int) -> Points:
