@@ -134,7 +134,7 @@ def test_where_it_cannot_run_it_says_why(oracle, solver, options, message):
 
 def test_without_numba(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
-    monkeypatch.setattr("faithful_sa.solvers.sampled.engines._START_UP", 0)
+    monkeypatch.setattr("faithful_sa.solvers.fused.START_UP", 0)
     assert fsa.approximate(forest().oracle(), steps=100).engine == "torch"
     with pytest.raises(ValueError, match=r"\[fast\]"):
         fsa.approximate(forest().oracle(), steps=100, engine="fused")

@@ -24,6 +24,7 @@ from faithful_sa.program.grid.move import Move
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.lottery import summed
 from faithful_sa.program.model.points import Points, ravelled, size
+from faithful_sa.solvers.algebra.gauss_seidel import Sites
 from faithful_sa.solvers.derivatives.products import pull
 
 
@@ -119,6 +120,18 @@ def exogenous_matrix(grid: Grid) -> scipy.sparse.csr_array:
     factors = [moving.get(name, scipy.sparse.eye_array(n)) for name, n in grid.nodes.items()]
     factors = [*map(scipy.sparse.csr_array, factors)]
     return reduce(scipy.sparse.kron, factors, scipy.sparse.eye_array(1)).tocsr()
+
+
+def sites_of(grid: Grid) -> Sites:
+    """The nodes, with the Markov states that have a matrix within each site. It has no horizon."""
+    chains = _factors(grid)
+    within = [k for k, name in enumerate(grid.nodes) if name in chains]
+    chain: np.ndarray = np.ones((1, 1))
+    for P in chains.values():
+        chain = np.kron(chain, P.toarray() if scipy.sparse.issparse(P) else P)
+    place = np.arange(size(grid.nodes)).reshape(tuple(grid.nodes.values()))
+    place = np.moveaxis(place, within, range(-len(within), 0))
+    return Sites(np.ascontiguousarray(place.reshape(-1, len(chain))), chain)
 
 
 def _factors(grid: Grid) -> dict[str, Any]:

@@ -23,21 +23,25 @@ from faithful_sa.core.noise import generator
 from faithful_sa.markov import stationary
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
-from faithful_sa.program.grid.transition import Product, Transition
+from faithful_sa.program.grid.transition import Product, Transition, sites_of
 from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.luck import sobol
 from faithful_sa.program.model.period import Discount, Period
 from faithful_sa.program.model.points import ravelled, size, unravelled
 from faithful_sa.program.model.states import by_label
+from faithful_sa.solvers.algebra.gauss_seidel import GaussSeidel, Sites
 from faithful_sa.solvers.algebra.krylov import krylov
 from faithful_sa.solvers.algebra.linear import LinearSolver
 from faithful_sa.solvers.derivatives.implicit import with_gradient
 
 _ELIMINATED, _FORMED = 2**16, 2**22  # entries up to which a chain is formed: for ψ, and for visits
+_SWEPT, _FEWEST_SITES, _MOST_IN_A_SITE = 2**12, 32, 256  # entries and states, for sweeps to pay
 _ROUNDING = 1e-12  # a smaller chance of leaving is none
 _AGREEMENT = 1e-9  # in total mass, between two starts
 _WORK, _FEWEST, _MOST = 2**23, 2**9, 2**18  # for the draws that stand in for continuous variables
 _OF_ITSELF, _OF_ALL = 0.02, 1e-6  # the error allowed in a probability, from those draws
+
+_Step = Callable[[Tensor], Tensor]
 
 
 def distribution(policy: Policy, entrants: Array | None) -> Tensor:
@@ -191,12 +195,24 @@ class _LongRun:
             return chain.forward(psi) + (0 if entrants is None else psi @ self._leaving * entrants)
 
         large = chain.entries > max(_ELIMINATED, chain.M.nnz)
-        found = _iterated(forward, self._possible) if large else None
+        found = self._swept()
+        found = _iterated(forward, self._possible) if large and found is None else found
         # A smaller flow out cannot be told from the iteration's error.
         renewed = found is not None and bool(found @ self._leaving > 1e-6)
         if found is not None and (renewed or not self._leaving.any()):
             return _Classes(found[None], self._possible, renewed)
         return self._eliminated()
+
+    def _swept(self) -> Tensor | None:
+        """Where no one leaves, and Gauss–Seidel sweeps follow the mass along a long grid."""
+        grid, chain = self._grid, self._chain
+        markov = math.prod(grid.nodes[name] for name in grid.period.chains)
+        long = markov <= _MOST_IN_A_SITE and len(self._possible) >= _FEWEST_SITES * markov
+        if not long or chain.entries <= _SWEPT or self._leaving.any():
+            return None
+        place, P = sites_of(grid)
+        sweeps = GaussSeidel(Sites(place, P.T.copy()), chain.M.T.tocsr())
+        return _iterated(chain.forward, self._possible, sweeps.sweep)
 
     def _eliminated(self) -> _Classes:
         what = "The chain under this policy, which mixes slowly,"
@@ -228,14 +244,20 @@ class _LongRun:
         return _Classes(own / own.sum(1, keepdim=True), counted[:-1], bool(laws[:, -1].any()))
 
 
-def _iterated(forward: Callable[[Tensor], Tensor], possible: Tensor) -> Tensor | None:
-    """From two starts, since a small residual alone proves nothing. None unless they agree."""
-    found = []
-    for start in generator(0).exponential(size=(2, len(possible))) ** 4:
-        psi = torch.from_numpy(start) * possible
-        psi /= psi.sum()
-        for _ in range(2):
-            psi = (psi + krylov(forward, forward(psi) - psi, 1e-7).d).clamp(min=0)
-        found.append(psi / psi.sum())
-    gaps = (found[0] - found[1], forward(found[0]) - found[0])
-    return found[0] if all(gap.abs().sum() < _AGREEMENT for gap in gaps) else None
+def _iterated(forward: _Step, possible: Tensor, faster: _Step | None = None) -> Tensor | None:
+    """From two starts, since a small residual alone proves nothing. None unless they agree.
+
+    A `faster` step has the same fixed points as `forward`.
+    """
+    step, starts = faster or forward, generator(0).exponential(size=(2, len(possible))) ** 4
+    found = [psi / psi.sum() for psi in torch.from_numpy(starts) * possible]
+    for rtol in (1e-11, 1e-7) if faster else (1e-7, 1e-7):
+        moves = (
+            krylov(step, step(psi) - psi, rtol, budget=100 if faster else None).d for psi in found
+        )
+        found = [(psi + move).clamp(min=0) for psi, move in zip(found, moves, strict=True)]
+        found = [psi / psi.sum() for psi in found]
+        gaps = (found[0] - found[1], forward(found[0]) - found[0])
+        if all(gap.abs().sum() < _AGREEMENT for gap in gaps):
+            return found[0]
+    return None

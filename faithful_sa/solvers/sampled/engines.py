@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from importlib.util import find_spec
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,6 +14,7 @@ from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
 from faithful_sa.sampling.samples import trajectory
+from faithful_sa.solvers import fused
 from faithful_sa.solvers.base import State, StochasticSolver
 from faithful_sa.solvers.sampled.blockwise import Blockwise
 from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
@@ -22,8 +22,7 @@ from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
 
 ENGINES = ("auto", "torch", "fused")
-# In seconds: loading Numba and its cached code, against what it saves on a step and on a draw.
-_START_UP, _SAVED_A_STEP, _SAVED_A_DRAW = 0.5, 13e-6, 8e-9
+_SAVED_A_STEP, _SAVED_A_DRAW = 13e-6, 8e-9  # seconds, by the compiled loop
 
 
 class Engine(Protocol):
@@ -109,9 +108,9 @@ def choose(
     if request not in ENGINES:
         raise ValueError(f'engine must be "auto", "torch" or "fused", not {request!r}.')
     saved = steps * (_SAVED_A_STEP + _SAVED_A_DRAW * replicas * as_operator(oracle).width)
-    if request == "torch" or (request == "auto" and saved < _START_UP):
+    if request == "torch" or (request == "auto" and saved < fused.START_UP):
         return "torch"
-    reason = _misfit(oracle, solver, dtype) or _missing()
+    reason = _misfit(oracle, solver, dtype) or fused.missing()
     if reason and request == "fused":
         raise ValueError(f'engine="fused" cannot run here: {reason}. Use engine="auto" or "torch".')
     return "torch" if reason else "fused"
@@ -135,15 +134,4 @@ def _misfit(oracle: Oracle, solver: StochasticSolver, dtype: torch.dtype) -> str
         )
     if dtype != torch.float64 or not oracle.start.is_cpu:
         return "it works in float64 on the CPU"
-    return None
-
-
-def _missing() -> str | None:
-    remedy = "install faithful-sa with its extra [fast], or pip install numba"
-    try:
-        if find_spec("numba") is None:
-            return f"Numba is missing: {remedy}"
-        import numba  # noqa: F401
-    except ImportError as error:  # as with a NumPy that is too new for it
-        return f"Numba does not load ({error}): {remedy}"
     return None

@@ -1,0 +1,101 @@
+"""Solves d = r + J d by Gauss–Seidel sweeps, where J moves slowly along a grid.
+
+J is diag(left)·P·M. M is sparse, and moves between sites, such as levels of wealth. P is a Markov
+chain within each site. A sweep up the sites and then down them follows a path until it turns round,
+so it does the work of dozens of products with J. A Krylov method accelerates the sweeps.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from faithful_sa.core.equation import Scaled
+from faithful_sa.solvers import fused
+from faithful_sa.solvers.algebra.krylov import Solved, krylov
+from faithful_sa.solvers.algebra.linear import LinearSolver
+
+_BUDGET = 100  # iterations, after which J is factorised
+_SAVED_A_CALL, _SAVED_AN_ENTRY = 1e-3, 1e-7  # seconds, by the compiled twin
+
+
+class Sites(NamedTuple):
+    """`place` has the flat place of each site's entries in a row, and `chain` moves among those."""
+
+    place: np.ndarray
+    chain: np.ndarray
+
+    def expect(self, f: np.ndarray) -> np.ndarray:
+        """P f."""
+        moved = np.empty_like(f)
+        moved[self.place] = f[self.place] @ self.chain.T
+        return moved
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        """P, formed."""
+        within = scipy.sparse.kron(scipy.sparse.eye_array(len(self.place)), self.chain, "coo")
+        flat = self.place.ravel()
+        return scipy.sparse.csr_array(
+            (within.data, (flat[within.row], flat[within.col])), within.shape
+        )
+
+
+class GaussSeidel:
+    def __init__(
+        self, sites: Sites, M: scipy.sparse.csr_array, left: np.ndarray | float = 1.0
+    ) -> None:
+        self._sites, self._M = sites, M
+        self._left = left * np.ones(M.shape[0])
+        staying = np.empty_like(self._left)
+        staying[sites.place] = sites.chain.diagonal()
+        pivot = 1 - self._left * staying * M.diagonal()
+        self._pivot = np.where(np.abs(pivot) > 1e-9, pivot, 1)  # an absorbing state has none
+        self._compiled = fused.pays(_SAVED_A_CALL + _SAVED_AN_ENTRY * M.nnz * len(sites.chain))
+
+    def solve(self, r: Tensor, rtol: float) -> Solved:
+        found = krylov(self.sweep, self.sweep(torch.zeros_like(r), r), rtol, budget=_BUDGET)
+        return found if found.converged else LinearSolver()(Scaled(1, self.matrix), r, rtol)
+
+    def sweep(self, d: Tensor, r: Tensor | None = None) -> Tensor:
+        """Up and then down. Without r, it is that of d = J d."""
+        x, source = d.numpy().copy(), self._nothing if r is None else r.numpy()
+        if self._compiled:
+            from faithful_sa.solvers.fused.sweeping import sweep
+
+            M = self._M
+            sweep(x, source, *self._sites, M.indptr, M.indices, M.data, self._left, self._pivot)
+        else:
+            order = self._sites.place.ravel()
+            for triangle in self._triangles:
+                x[order] += triangle.solve((source + self.matrix @ x - x)[order])
+        return torch.from_numpy(x)
+
+    @cached_property
+    def matrix(self) -> scipy.sparse.csr_array:
+        """J, formed."""
+        return (
+            scipy.sparse.diags_array(self._left) @ self._sites.matrix() @ self._M
+        ).sorted_indices()
+
+    @cached_property
+    def _nothing(self) -> np.ndarray:
+        return np.zeros_like(self._left)
+
+    @cached_property
+    def _triangles(self) -> list[scipy.sparse.linalg.SuperLU]:
+        """The pivots less J's moves to earlier sites, and the same with those to later ones."""
+        order, width = self._sites.place.ravel(), len(self._sites.chain)
+        J, pivots = (
+            self.matrix[order][:, order].tocoo(),
+            scipy.sparse.diags_array(self._pivot[order]),
+        )
+        way = np.sign(J.col // width - J.row // width)
+        parts = (scipy.sparse.csc_array((J.data * (way == k), J.coords), J.shape) for k in (-1, 1))
+        return [
+            scipy.sparse.linalg.splu((pivots - part).tocsc(), "NATURAL", 0, relax=1, panel_size=1)
+            for part in parts
+        ]
