@@ -8,16 +8,19 @@ utility that takes one step.
 """
 
 import math
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.program.continuous.interpolant import Interpolant
+from faithful_sa.program.continuous.interpolant import Interpolant, steps_below
 from faithful_sa.program.continuous.problem import IntervalProblem
 from faithful_sa.program.continuous.searched import Best
+from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.points import Points, ravelled, size, unravelled
 from faithful_sa.solvers.derivatives.products import pull
@@ -25,6 +28,7 @@ from faithful_sa.solvers.derivatives.products import pull
 _STEPS = 30  # of Newton's method, for one inversion
 _SOLVED = 1e-7  # a step this short leaves an error at the level of rounding
 _CHECKED = 16  # points of each interval, against which a choice is checked
+_LOOKED_AT = 64  # knots at which it is, if w is concave
 _NEARBY = 3  # steps of the grid, within which another choice may seem better through interpolation
 
 
@@ -67,9 +71,22 @@ class Budget:
         self.nodes = ravelled(self.points.index, grid.nodes).expand(self.shape)
         self._rule = problem.period.rules[self.state].function
         self._unit = (self.knots[-1] - self.knots[0]).detach()
+        self._look_up()
         with torch.no_grad():
             self._require_shape()
             self.poorest = self._poorest()
+
+    def again(self) -> "Budget":
+        """With gradients of its own, if autograd records."""
+        (other := copy(self))._look_up()  # noqa: SLF001
+        return other
+
+    def _look_up(self) -> None:
+        self.points = self.points.with_known({})
+        self.discount = self.problem.period.discount.factor(self.points)
+        self.chance = self.problem.grid.chance(self.points)
+        self.states = self.at(self.points, self.knots)
+        self.span = self.reach(self.states)
 
     def at(self, points: Points, x: Tensor) -> Points:
         return points.plus({}, {self.state: x})
@@ -108,21 +125,27 @@ class Budget:
             cross = pull(by_s.sum(), x)
         return (by_x, by_s, cross) if tracked else (by_x.detach(), by_s.detach(), cross)
 
-    def first_slopes(self) -> Tensor:
-        """v′ under a policy that keeps most of what it can."""
-        low, high = self.reach(self.at(self.points, self.knots))
-        return self.marginals(
-            self.points, self.knots, torch.lerp(low, high, 0.8).expand(self.shape)
-        )[0]
+    def inverse_near(self, depth: Tensor) -> "Inverse":
+        distance = depth.exp()
+        _, by_s, cross = self.marginals(self.points, self.poorest + distance, self.knots)
+        elasticity = cross / by_s * distance
+        if not torch.maximum(by_s, elasticity).max() < 0:
+            raise Unsuited("the reward is not smooth and strictly concave")
+        return Inverse(depth, (-by_s).log(), elasticity)
+
+    def first_inverse(self) -> "Inverse":
+        low, high = self.span
+        return self.inverse_near(((high - low) / 5).log().expand(self.shape))
 
     def by_node(self, x: Tensor) -> Tensor:
         """The mean of a table over the shocks."""
         total = x.new_zeros(size(self.problem.grid.nodes))
         return total.index_add(0, self.nodes.reshape(-1), (x * self.chance).reshape(-1))
 
-    @property
-    def chance(self) -> Tensor:
-        return self.problem.grid.chance(self.points)
+    def by_cell(self, x: Tensor) -> Tensor:
+        """A table as a column, in the order of v's entries."""
+        shaped = x.expand(self.shape).reshape(*self.others.values(), -1)
+        return shaped.movedim(-1, list(self.problem.grid.axes).index(self.state)).reshape(-1, 1)
 
     @cached_property
     def _is_next_state(self) -> bool:
@@ -132,8 +155,7 @@ class Budget:
         return self._rule(states.plus({}, {self.choice: choice}))
 
     def _require_shape(self) -> None:
-        states = self.at(self.points, self.knots)
-        (low, high), slack = self.reach(states), 1e-9 * self._unit
+        states, (low, high), slack = self.states, self.span, 1e-9 * self._unit
         if not ((low - low.expand(self.shape)[:, :1]).abs() <= slack).all():
             raise Unsuited(f"the least next {self.state} moves with {self.state}")
         if not (high.expand(self.shape).diff() > 0).all():
@@ -172,6 +194,14 @@ class Budget:
         )
 
 
+class Inverse(NamedTuple):
+    """For each knot as s: a state x, and the marginal cost of s there, which is to be β w′(s)."""
+
+    depth: Tensor  # the logarithm of x's distance from the poorest
+    log_worth: Tensor  # that of −∂r/∂s
+    elasticity: Tensor  # the slope of the second in the first
+
+
 class _Between(NamedTuple):
     """Where states lie on the endogenous grid."""
 
@@ -182,21 +212,21 @@ class _Between(NamedTuple):
 
 
 class Endogenous:
-    """A `Maximum`. `earlier` gives Newton's method its start."""
+    """A `Maximum`. Newton's method starts from an inverse that is `near`."""
 
-    def __init__(self, budget: Budget, w: Tensor, earlier: "Endogenous | None" = None) -> None:
+    def __init__(self, budget: Budget, w: Tensor, near: Inverse | None = None) -> None:
         self.problem, self.budget, self._w = budget.problem, budget, w.double().reshape(2, -1)
-        self._discount = self.problem.period.discount.factor(budget.points)
-        worth = self._discount * self._w[1][budget.nodes]
-        if not (worth > 0).all():
+        worth = budget.discount * self._w[1].take(budget.nodes)
+        if not worth.min() > 0:
             raise Unsuited(f"more {budget.state} is not always worth something")
-        self.log_worth = worth.log()
+        log_worth = worth.log()
         with torch.no_grad():
-            self.depth, self.elasticity = self._inverted(earlier)
-        self.x = budget.poorest + self.depth.exp()
-        self._pace = self.depth.exp() / self.elasticity  # ∂x/∂log w′
+            self.inverse = self._inverted(log_worth.detach(), near or budget.first_inverse())
+        distance = self.inverse.depth.exp()
+        self.x = budget.poorest + distance
+        self._pace = distance / self.inverse.elasticity  # ∂x/∂log w′
         if torch.is_grad_enabled():
-            gap = (-budget.marginals(budget.points, self.x, budget.knots)[1]).log() - self.log_worth
+            gap = (-budget.marginals(budget.points, self.x, budget.knots)[1]).log() - log_worth
             self.x = self.x - self._pace * (gap - gap.detach())
         if not (self.x.diff() > 0).all():
             raise Unsuited("the first-order condition has several solutions")
@@ -206,7 +236,15 @@ class Endogenous:
         return self.problem.interpolant(self._w)
 
     def again(self, w: Tensor) -> "Endogenous":
-        return Endogenous(self.budget, w, self)
+        return Endogenous(self.budget.again(), w, self.inverse)
+
+    def with_values(self, values: Tensor) -> "Endogenous":
+        """The choices depend on w's slopes alone."""
+        self._envelope, self._reward  # noqa: B018  # so that all copies share them
+        vars(other := copy(self))["_w"] = torch.stack([values, self._w[1]])
+        for name in ("w", "_q"):
+            vars(other).pop(name, None)
+        return other
 
     def at(self, rows: Points) -> Best:
         between = self._between(rows)
@@ -225,7 +263,12 @@ class Endogenous:
         )
 
     def on_grid(self) -> Best:
-        cells = self.problem.grid.cells
+        budget, cells = self.budget, self.problem.grid.cells
+        if not self.problem.moved:
+            low, high = self.problem.period.ends_of(budget.choice, budget.states)
+            level = self._chosen[budget.choice].clamp(low, high.maximum(low))
+            level, q, free = map(budget.by_cell, (level, self._q, self._knots.rate > 0))
+            return Best({budget.choice: level}, q, free[..., None])
         return self.at(
             self.problem.grid.points(unravelled(torch.arange(size(cells)), cells), (size(cells),))
         )
@@ -237,12 +280,12 @@ class Endogenous:
     def slopes(self) -> Tensor:
         return self.budget.by_node(self._envelope[0])
 
-    def values(self, w: Tensor | None = None) -> Tensor:
-        """Under these choices, at this w or at another."""
-        table = self.w if w is None else self.problem.interpolant(w)
-        return self.budget.by_node(
-            self._reward + self._discount * table(self._first, [self._knots.s])
-        )
+    def values(self) -> Tensor:
+        return self.budget.by_node(self._q)
+
+    def choices(self) -> Tensor:
+        """The next state, at each knot."""
+        return self._knots.s
 
     def means(self) -> Tensor:
         return torch.stack([self.values(), self.slopes()])
@@ -259,14 +302,13 @@ class Endogenous:
         )
 
     @torch.no_grad()
-    def value_matrix(self, w: Tensor | None = None) -> scipy.sparse.csr_array:
-        """The derivative of `values` in w."""
-        table = self.w if w is None else self.problem.interpolant(w)
-        lottery, shape = (
-            table.derivative(self._first, [self._knots.s]),
-            (self._w.shape[1], self._w.numel()),
+    def value_matrix(self, layers: int = 2) -> scipy.sparse.csr_array:
+        """The derivative of `values` in w, or in its first layer."""
+        budget, nodes = self.budget, self._w.shape[1]
+        lottery = self.w.derivative(self._first, [self._knots.s], in_slopes=layers > 1)
+        return lottery.matrix(
+            budget.nodes, budget.discount * budget.chance, (nodes, layers * nodes)
         )
-        return lottery.matrix(self.budget.nodes, self._discount * self.budget.chance, shape)
 
     def matrix(self) -> scipy.sparse.csr_array:
         slopes = self.slope_matrix()
@@ -274,18 +316,25 @@ class Endogenous:
         return scipy.sparse.vstack([self.value_matrix(), lower], format="csr")
 
     @torch.no_grad()
-    def require_best(self, w: Tensor) -> None:
-        """Raise if a look over each whole interval finds a better choice than this method did."""
-        problem, budget, table = self.problem, self.budget, self.problem.interpolant(w)
+    def require_best(self) -> None:
+        """Raise if a look over whole intervals finds a better choice than this method did.
+
+        Where w is concave, a better one can only come from the reward, and some knots will show it.
+        """
+        problem, budget, (lines, count) = self.problem, self.budget, self.budget.shape
+        feasible, own = problem.period.feasible(self._chosen), self._q
+        if (bad := ~own.isfinite() if feasible is None else ~(own.isfinite() & feasible)).any():
+            raise Unsuited(f"its choice is not feasible at {self._chosen.first(bad).described()}")
+        looked = min(count, _LOOKED_AT) if self._is_concave() else count
+        knots = torch.linspace(0, count - 1, looked, dtype=torch.float64).round().long()
         cube = torch.linspace(0, 1, _CHECKED + 1, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
-        for rows in problem.rows(problem.grid.cells, _CHECKED):
-            s = self._between(rows).s
-            own = problem.q(budget.leading(rows, s), table)
-            if not own.isfinite().all():
-                raise Unsuited(
-                    f"its choice is not feasible at {rows.first(~own.isfinite()).described()}"
-                )
-            q = problem.objective(rows, table).values(cube[:, None, None].expand(-1, len(rows), 1))
+        for places in (
+            (torch.arange(lines)[:, None] * count + knots).view(-1).split(PIECE // _CHECKED)
+        ):
+            index = unravelled(places, budget.others | {budget.state: count})
+            rows = problem.on_knots(problem.grid.points(index, (len(places),)))
+            s, own = (x.expand(budget.shape).take(places) for x in (self._knots.s, self._q))
+            q = problem.objective(rows, self.w).values(cube[:, None, None].expand(-1, len(rows), 1))
             if not (better := q.amax(0) > own + 1e-9 * own.abs()).any():
                 continue
             some, place = rows.take(better), q[:, better].argmax(0)
@@ -296,66 +345,68 @@ class Endogenous:
             if (far := torch.sub(*steps).abs() > _NEARBY).any():
                 raise Unsuited(f"a search found a better choice at {some.first(far).described()}")
 
-    def _inverted(self, earlier: "Endogenous | None") -> tuple[Tensor, Tensor]:
-        """The logarithm of x's distance from the poorest, and the condition's slope in that."""
-        budget = self.budget
-        if earlier is None:
-            low, high = budget.reach(budget.at(budget.points, budget.knots))
-            depth = ((high - low) / 5).log().expand(budget.shape)
-        else:
-            depth = earlier.depth + (
-                (self.log_worth - earlier.log_worth) / earlier.elasticity
-            ).clamp(-5, 5)
+    def _is_concave(self) -> bool:
+        """Whether w's rise over each step lies between its slopes nearby, as with no jump."""
+        values, slopes = (x.take(self.budget.nodes) for x in self._w)
+        knots, last = self.budget.knots, len(self.budget.knots) - 1
+        rise, steps = values.diff(), torch.arange(last)
+        before, after = (steps - _NEARBY).clamp(min=0), (steps + 1 + _NEARBY).clamp(max=last)
+        slack, length = 1e-9 * values[:, 1:].abs(), knots.diff()
+        return bool(
+            (rise <= 1.01 * slopes[:, before] * length + slack).all()
+            and (rise >= 0.99 * slopes[:, after] * length - slack).all()
+        )
+
+    def _inverted(self, log_worth: Tensor, near: Inverse) -> Inverse:
         for _ in range(_STEPS):
-            _, by_s, cross = budget.marginals(
-                budget.points, budget.poorest + depth.exp(), budget.knots
-            )
-            elasticity = cross / by_s * depth.exp()
-            if not ((by_s < 0) & (elasticity < 0)).all():
-                raise Unsuited("the reward is not smooth and strictly concave")
-            step = (self.log_worth - (-by_s).log()) / elasticity
-            depth = depth + step.clamp(-5, 5)
+            step = (log_worth - near.log_worth) / near.elasticity
             if step.abs().max() < _SOLVED:
-                return depth, elasticity
+                return Inverse(near.depth + step, log_worth, near.elasticity)
+            near = self.budget.inverse_near(near.depth + step.clamp(-5, 5))
         raise Unsuited("the first-order condition has no solution at some points")
 
     def _between(self, rows: Points) -> _Between:
         budget, x, count = self.budget, rows[self.budget.state], self.x.shape[1]
         line = ravelled(rows.index, budget.others).expand(rows.shape)
-        # All lines are searched at once, laid end to end.
-        inner, here = self.x.detach()[:, 1:-1], x.detach().expand(rows.shape)
-        if rows.shape == budget.shape:
-            below = torch.searchsorted(inner.contiguous(), here.contiguous())
-        else:
+        lines, here = self.x.detach(), x.detach().expand(rows.shape)
+        if rows is budget.states:
+            below = torch.from_numpy(np.stack([*map(steps_below, lines.numpy(), here.numpy())]))
+        else:  # all lines are searched at once, laid end to end
+            inner = lines[:, 1:-1]
             least, most = inner.min() - 1, inner.max() + 1
             offset = 2 * (most - least)
             laid = inner + offset * torch.arange(len(inner))[:, None]
-            below = torch.searchsorted(
-                laid.view(-1), here.clamp(least, most) + offset * line
-            ) - line * (count - 2)
+            below = torch.searchsorted(laid.view(-1), here.clamp(least, most) + offset * line)
+            below -= line * (count - 2)
         place = line * count + below
         left, step = self.x.take(place), budget.knots.diff().take(below)
         width = self.x.take(place + 1) - left
         share = (x - left) / width
-        s, (low, high) = budget.knots.take(below) + share * step, budget.reach(rows)
+        s = budget.knots.take(below) + share * step
+        low, high = budget.span if rows is budget.states else budget.reach(rows)
         return _Between(
             s.clamp(low, high.maximum(low)), place, share, (step / width).where(s > low, 0)
         )
 
     @cached_property
     def _knots(self) -> _Between:
-        return self._between(self.budget.at(self.budget.points, self.budget.knots))
+        return self._between(self.budget.states)
 
     @cached_property
     def _envelope(self) -> tuple[Tensor, Tensor, Tensor]:
         return self.budget.marginals(self.budget.points, self.budget.knots, self._knots.s)
 
     @cached_property
+    def _chosen(self) -> Points:
+        return self.budget.leading(self.budget.states, self._knots.s)
+
+    @cached_property
     def _reward(self) -> Tensor:
-        budget = self.budget
-        return self.problem.period.reward(
-            budget.leading(budget.at(budget.points, budget.knots), self._knots.s)
-        )
+        return self.problem.period.reward(self._chosen)
+
+    @cached_property
+    def _q(self) -> Tensor:
+        return self._reward + self.budget.discount * self.w(self._first, [self._knots.s])
 
     @property
     def _first(self) -> Tensor:

@@ -5,8 +5,7 @@ certain, so no bound is proved, and the message gives an estimate in its place.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -16,81 +15,22 @@ from torch import Tensor
 from faithful_sa.core.equation import Equation, Point, Remarks, Scaled
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.progress import working
-from faithful_sa.program.continuous.endogenous import Budget, Endogenous, Unsuited
+from faithful_sa.program.continuous.damped import ROUGH, Round, settled
+from faithful_sa.program.continuous.endogenous import Budget, Endogenous, Inverse, Unsuited
 from faithful_sa.program.continuous.policy import IntervalPolicy, budget_of, maximum
+from faithful_sa.program.continuous.power_law import PowerLaws
 from faithful_sa.program.continuous.problem import IntervalProblem
 from faithful_sa.program.continuous.searched import Maximum, Searched
-from faithful_sa.program.grid.transition import exogenous_matrix
+from faithful_sa.program.grid.transition import sites_of
 from faithful_sa.program.results.edges import remarks
-from faithful_sa.solvers.algebra.coarse import solve_by_groups
+from faithful_sa.solvers.algebra.gauss_seidel import Sites
 
-_ROUNDS = 150
 _ACCURACY = 1e-10  # the residual aimed at, as a share of each entry's size
 _FOR_A_START = 1e-5
-_ROUGH, _FAILED = 1e-6, 1e-2  # residuals that earn a warning, and an error
-_GROUPS = 300  # of nodes, in the coarse copy of a linear system
+_FAILED = 1e-2  # a residual that earns an error
+_FITS = 6  # of power laws, before Newton's method goes on by itself
 _EPS = torch.finfo(torch.float64).eps
 _OF_THE_GRID = "The grid's own error is apart from that, and model.accuracy estimates it."
-
-
-class _Round(NamedTuple):
-    """What one application of a map to x tells."""
-
-    residual: Tensor
-    size: Tensor  # by which each entry of that is judged
-    jacobian: Callable[[], scipy.sparse.csr_array]
-    maximum: Any
-
-    @property
-    def error(self) -> float:
-        return (self.residual / self.size).abs().max().nan_to_num(math.inf, math.inf).item()
-
-
-def _newton(
-    x: Tensor,
-    evaluate: Callable[[Tensor, Any], _Round],
-    groups: np.ndarray,
-    accuracy: float,
-    earlier: Any = None,
-    reach: float = 1.0,
-) -> tuple[Tensor, _Round]:
-    """Each step goes about as far as `reach` plain ones would, which grows while all goes well."""
-    now, record, stalled = evaluate(x, earlier), math.inf, 0
-    best = x, now
-    for k in range(_ROUNDS):
-        record, stalled, best = (
-            (now.error, 0, (x, now)) if now.error < 0.9 * record else (record, stalled + 1, best)
-        )
-        if record <= accuracy or stalled > (2 if record < _ROUGH else 25):
-            break
-        working(f"Newton's step {k + 1}, residual {now.error:.1g}", 0.0)
-        step = now.residual
-        if reach > 1:
-            scaling = scipy.sparse.diags_array(now.size.numpy())
-            J = (
-                (1 - 1 / reach)
-                * scipy.sparse.diags_array(1 / now.size.numpy())
-                @ now.jacobian()
-                @ scaling
-            )
-            rtol = min(max(min(now.error, 1e-3), 0.1 * accuracy / now.error), 0.1)
-            step = now.size * solve_by_groups(J.tocsr(), now.residual / now.size, groups, rtol).d
-        try:
-            new = evaluate(x + step, now.maximum)
-        except Unsuited:
-            if reach == 1:
-                raise
-            new = None
-        if reach > 1 and (new is None or not new.error < max(3 * now.error, 0.3)):
-            reach = max(min(reach, 1e3) / 16, 1)
-        elif new is not None:
-            reach = reach * (8 if new.error < now.error or reach < 8 else 0.5) / (1 + stalled)
-            x, now, reach = (
-                x + step,
-                new,
-                max(reach, 1) if new.error > 1e-3 or stalled else math.inf,
-            )
-    return best
 
 
 class Lasting:
@@ -99,7 +39,7 @@ class Lasting:
     def __init__(self, problem: IntervalProblem, lifetime: float) -> None:
         self._problem, self._lifetime, self._tracked = problem, lifetime, problem.model.tracked()
         self._budget, self._reason = budget_of(problem)
-        self._P, self._allowed = exogenous_matrix(problem.grid), _ACCURACY
+        self._allowed = _ACCURACY
         self._last: tuple[Tensor, Maximum] | None = None
         self._error = 0.0
 
@@ -116,19 +56,19 @@ class Lasting:
         )
 
     def solved(self, w: Tensor, final: bool = True) -> tuple[Tensor, Maximum]:
-        """From a start of 0, by way of coarser grids.
+        """A search from a start of 0 goes by way of coarser grids.
 
         Newton's method needs that: on a fine grid, a rough w is not even concave between knots.
         """
-        if not w.any() and (coarse := self._problem.coarser()) is not None:
-            start = torch.zeros(math.prod(coarse.shape), dtype=torch.float64)
-            w = self._problem.read(coarse, Lasting(coarse, self._lifetime).solved(start, False)[0])
         accuracy = _ACCURACY if final else _FOR_A_START
         if self._budget is not None:
             try:
                 return self._by_endogenous_grid(self._budget, w, accuracy)
             except Unsuited as reason:
                 self._budget, self._reason = None, str(reason)
+        if not w.any() and (coarse := self._problem.coarser()) is not None:
+            start = torch.zeros(math.prod(coarse.shape), dtype=torch.float64)
+            w = self._problem.read(coarse, Lasting(coarse, self._lifetime).solved(start, False)[0])
         return self._by_search(w, accuracy)
 
     def _search(self, x: Tensor, tol: float) -> Tensor:
@@ -143,16 +83,16 @@ class Lasting:
         return w.to(x)
 
     def _by_search(self, w: Tensor, accuracy: float) -> tuple[Tensor, Searched]:
-        problem, found, groups = self._problem, None, self._groups(self._problem.shape[0])
+        problem, found, sites = self._problem, None, self._sites
         reach, rounds = math.inf if w.any() else 1.0, 0
 
-        def evaluate(w: Tensor, earlier: Searched | None) -> _Round:
+        def evaluate(w: Tensor, earlier: Searched | None) -> Round:
             nonlocal rounds
             rounds += 1  # the first choices are far off, and may lie on the wrong peak
             return self._judged(w, Searched(problem, w, earlier, thorough=rounds % 16 == 3))
 
         for _ in range(12):
-            w, now = _newton(w, evaluate, groups, accuracy, found, reach)
+            w, now = settled(w, evaluate, sites, accuracy, found, reach)
             found, reach = Searched(problem, w, now.maximum), math.inf
             if self._judged(w, found).error <= max(3 * now.error, accuracy) or now.error > _FAILED:
                 break
@@ -162,56 +102,64 @@ class Lasting:
     def _by_endogenous_grid(
         self, budget: Budget, w: Tensor, accuracy: float
     ) -> tuple[Tensor, Endogenous]:
-        (values, slopes), P, groups = w.view(2, -1), self._P, self._groups(1)
-        warm = bool((slopes > 0).all())
+        sites, (values, slopes) = sites_of(self._problem.grid), w.view(2, -1)
+        by_state = torch.from_numpy(sites.place.T.copy())
 
         def onward(x: Tensor) -> Tensor:
-            return torch.from_numpy(P @ x.numpy())
+            return torch.from_numpy(sites.expect(x.numpy()))
 
-        def of_slopes(logs: Tensor, earlier: Endogenous | None) -> _Round:
-            found = Endogenous(budget, torch.stack([values, logs.exp()]), earlier)
+        def of_slopes(logs: Tensor, near: Endogenous | Inverse) -> Round:
+            inverse = near.inverse if isinstance(near, Endogenous) else near
+            found = Endogenous(budget, torch.stack([values, logs.exp()]), inverse)
             image = onward(found.slopes())
 
-            def jacobian() -> scipy.sparse.csr_array:
-                left, right = (scipy.sparse.diags_array(x.numpy()) for x in (1 / image, logs.exp()))
-                return left @ P @ (found.slope_matrix() @ right)
+            def M() -> scipy.sparse.csr_array:
+                matrix = found.slope_matrix()
+                matrix.data *= logs.exp().numpy()[matrix.indices]
+                return matrix
 
-            return _Round(image.log() - logs, torch.ones_like(logs), jacobian, found)
+            return Round(image.log() - logs, M, found, left=1 / image.numpy())
 
-        def of_values(values: Tensor, _: None) -> _Round:
-            w = torch.stack([values, slopes])
-            image = onward(found.values(w))
-            size = self._sizes(w.abs().maximum(torch.stack([image, slopes]).abs()))[0]
-            return _Round(
-                image - values, size, lambda: P @ found.value_matrix(w)[:, : len(values)], None
-            )
+        def of_values(values: Tensor, earlier: Endogenous) -> Round:
+            image = onward((found := earlier.with_values(values)).values())
+            size = self._sizes(torch.stack([values.abs().maximum(image.abs()), slopes]))[0]
+            return Round(image - values, lambda: found.value_matrix(layers=1), found, size=size)
 
-        slopes = slopes if warm else onward(budget.by_node(budget.first_slopes()))
-        logs, now = _newton(
-            slopes.log(), of_slopes, groups, accuracy, reach=math.inf if warm else 8.0
-        )
-        if not now.error < max(_ROUGH, accuracy):
+        worth = slopes[by_state].log().numpy() if slopes.min() > 0 else None
+        inverse, s = budget.first_inverse(), torch.lerp(*budget.span, 0.8).expand(budget.shape)
+        for _ in range(_FITS):
+            laws = PowerLaws.fitted(budget, inverse, s, len(sites.chain))
+            worth = laws.solved(sites.chain, accuracy / 2, worth)
+            logs = torch.empty_like(slopes).put_(by_state, torch.from_numpy(worth))
+            now = of_slopes(logs, inverse)
+            inverse, s = now.maximum.inverse, now.maximum.choices()
+            if now.error < 1e-3:
+                break
+        if now.error > accuracy:
+            logs, now = settled(logs, of_slopes, sites, accuracy, now.maximum)
+        if not now.error < max(ROUGH, accuracy):
             raise Unsuited("its iteration did not settle")
-        found, slopes = now.maximum, logs.exp()
-        values, now = _newton(values, of_values, groups, accuracy, reach=math.inf)
-        if not now.error < max(_ROUGH, accuracy):
+
+        slopes = logs.exp()
+        rise = torch.cumulative_trapezoid(slopes[by_state], budget.knots.detach())
+        values = torch.zeros_like(values).put_(by_state[:, 1:], rise)
+        values, now = settled(values, of_values, sites, accuracy, now.maximum, linear=True)
+        if not now.error < max(ROUGH, accuracy):
             raise Unsuited("the value of its policy did not settle")
-        w = torch.stack([values, slopes])
-        if accuracy < _FOR_A_START:
-            found.require_best(w)
-        return w.view(-1), Endogenous(budget, w, found)
+        now.maximum.require_best()
+        return torch.cat([values, slopes]), now.maximum
 
-    def _judged(self, w: Tensor, found: Maximum) -> _Round:
+    def _judged(self, w: Tensor, found: Maximum) -> Round:
         image = self._problem.onward(found.means()).view(-1)
+        sizes = self._sizes(w.abs().maximum(image.abs())).view(-1)
+        return Round(image - w, found.matrix, found, size=sizes)
 
-        def jacobian() -> scipy.sparse.csr_array:
-            return (
-                scipy.sparse.block_diag([self._P] * self._problem.shape[0], "csr") @ found.matrix()
-            )
-
-        return _Round(
-            image - w, self._sizes(w.abs().maximum(image.abs())).view(-1), jacobian, found
-        )
+    @cached_property
+    def _sites(self) -> Sites:
+        """Each node's value and slopes are neighbouring sites."""
+        place, chain = sites_of(self._problem.grid)
+        layers = place.size * np.arange(self._problem.shape[0])[:, None]
+        return Sites((place[:, None] + layers).reshape(-1, len(chain)), chain)
 
     def _sizes(self, w: Tensor) -> Tensor:
         """What counts as large for each value and slope. Neither is 0 where it changes its sign."""
@@ -227,16 +175,6 @@ class Lasting:
             value = value + slope * torch.gradient(knots)[0].view(shape) * len(knots) / 4
             sizes.append(slope + 16 * _EPS / _ACCURACY * value / twins)
         return torch.stack([value, *sizes]).view(len(sizes) + 1, -1)
-
-    def _groups(self, layers: int) -> np.ndarray:
-        """Neighbours along the sloped states go together."""
-        nodes, sloped = self._problem.grid.nodes, self._problem.sloped
-        room = _GROUPS / layers / math.prod(n for name, n in nodes.items() if name not in sloped)
-        each, group = max(int(room ** (1 / max(len(sloped), 1))), 1), np.arange(layers)
-        for name, length in nodes.items():
-            count = min(each, length) if name in sloped else length
-            group = group[..., None] * count + np.arange(length) * count // length
-        return group.reshape(-1)
 
     def _maximum(self, x: Tensor) -> Maximum:
         if self._last is None or not torch.equal(self._last[0], x):
@@ -266,10 +204,8 @@ class Lasting:
 
     def _jacobian(self, point: Point) -> Scaled:
         with torch.no_grad():
-            return Scaled(
-                1,
-                self._judged(point.x.double(), self._maximum(point.x)).jacobian().sorted_indices(),
-            )
+            M = self._maximum(point.x).matrix()
+        return Scaled(1, (self._sites.matrix() @ M).sorted_indices())
 
     def _remarks(self, w: Tensor) -> Remarks:
         found = self._maximum(w.view(-1))
@@ -280,7 +216,7 @@ class Lasting:
             "the best choice jumps. A finer grid or taste shocks may help."
         )
         policy = IntervalPolicy(self._problem, w, found)
-        return _remarks(policy, claim, [doubt] * (self._error > _ROUGH), found, self._reason)
+        return _remarks(policy, claim, [doubt] * (self._error > ROUGH), found, self._reason)
 
 
 def backward(problem: IntervalProblem) -> Equation:

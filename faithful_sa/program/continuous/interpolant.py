@@ -16,6 +16,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -75,8 +76,8 @@ class Interpolant:
             total = own if weight is None else total + weight * own
         return total
 
-    def derivative(self, first: Tensor, xs: Sequence[Tensor]) -> Lottery:
-        """In the flat w. The interpolant is homogeneous, so that is its value too."""
+    def derivative(self, first: Tensor, xs: Sequence[Tensor], in_slopes: bool = True) -> Lottery:
+        """In the flat w, or in its values alone. By homogeneity, the first gives its value too."""
         places, parts = [*map(_located, self._lines, xs)], []
         for k, node, weight, counts in self._edges(first, places):
             (a, ratio), (_, t, step, beyond), stride = (
@@ -91,10 +92,10 @@ class Interpolant:
             own = [
                 (node, counts * (1 - t) + by_a - by_b),
                 (node + stride, counts * t + by_b - by_a),
-                (slopes, step * by_a),
-                (slopes + stride, -step * by_b),
             ]
-            if beyond is not None:
+            if in_slopes:
+                own += [(slopes, step * by_a), (slopes + stride, -step * by_b)]
+            if in_slopes and beyond is not None:
                 end, length, before, root, span = self._extension(k, node, beyond)
                 bend, first_slope = length**2 * root / (2 * span) * (root < 1), slopes - node
                 own += [(end + first_slope, length + bend), (before + first_slope, -bend * root**2)]
@@ -134,13 +135,21 @@ class Interpolant:
                 yield k, node, weight, k == 0
 
 
+def steps_below(grid: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The step of the grid that each x lies in, or the nearest.
+
+    It is several times faster than a binary search where neighbours in x are near each other.
+    """
+    return np.fmin(np.interp(x, grid, np.arange(len(grid), dtype=float)), len(grid) - 2).astype(int)
+
+
 def _located(line: Line, x: Tensor) -> _Place:
     grid = line.grid
-    low = torch.searchsorted(grid.detach()[1:-1], x.detach().contiguous(), right=True)
+    low = torch.as_tensor(steps_below(grid.detach().numpy(), x.detach().numpy()))
     step = grid.diff().take(low)
     t = (x - grid.take(low)) / step
     least, most = t.detach().aminmax()
-    if least >= 0 and most <= 1:
-        return _Place(low, t, step, None)
+    if least >= -1e-9 and most <= 1:  # rounding may pick the next step
+        return _Place(low, t if least >= 0 else t.clamp(min=0), step, None)
     inside = t.clamp(0, 1)
     return _Place(low, inside, step, (t - inside) * step)

@@ -35,9 +35,11 @@ def maximum(
     """By the endogenous grid method, if there is a `budget` and its answer passes the check."""
     if budget is not None:
         try:
-            found = Endogenous(budget, w, earlier if isinstance(earlier, Endogenous) else None)
-            found.require_best(w)
-            return found
+            found = Endogenous(
+                budget, w, earlier.inverse if isinstance(earlier, Endogenous) else None
+            )
+            found.require_best()
+            return found.again(w) if torch.is_grad_enabled() else found
         except Unsuited:
             pass
     return Searched(problem, w, earlier if isinstance(earlier, Searched) else None)

@@ -1,0 +1,85 @@
+"""Newton's method for a fixed point, held back while it is far off.
+
+With J scaled by 1 − 1/reach, a step goes about as far as `reach` plain iterations would. The reach
+grows while all goes well.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from torch import Tensor
+
+from faithful_sa.core.progress import working
+from faithful_sa.program.continuous.endogenous import Unsuited
+from faithful_sa.solvers.algebra.gauss_seidel import GaussSeidel, Sites
+
+ROUGH = 1e-6  # a residual below this may be the floor that rounding or a jump sets
+_ROUNDS = 150
+
+
+class Round(NamedTuple):
+    """What one application of a map tells. Its derivative is diag(left)·P·M."""
+
+    residual: Tensor
+    M: Callable[[], scipy.sparse.csr_array]
+    maximum: Any = None
+    left: np.ndarray | float = 1.0
+    size: Tensor | None = None  # by which each entry of the residual is judged, if not 1
+
+    @property
+    def error(self) -> float:
+        scaled = self.residual if self.size is None else self.residual / self.size
+        error = scaled.abs().max().item()
+        return math.inf if math.isnan(error) else error
+
+    def step(self, sites: Sites, reach: float, rtol: float) -> Tensor:
+        M, left = self.M(), (1 - 1 / reach) * self.left
+        if self.size is None:
+            return GaussSeidel(sites, M, left).solve(self.residual, rtol).d
+        M.data *= (size := self.size.numpy())[M.indices]
+        return (
+            self.size * GaussSeidel(sites, M, left / size).solve(self.residual / self.size, rtol).d
+        )
+
+
+def settled(
+    x: Tensor,
+    evaluate: Callable[[Tensor, Any], Round],
+    sites: Sites,
+    accuracy: float,
+    earlier: Any = None,
+    reach: float = math.inf,
+    linear: bool = False,
+) -> tuple[Tensor, Round]:
+    """The best point found. `evaluate` also gets the last round's maximum, as a start.
+
+    If the map is nearly `linear`, each step is solved for in full.
+    """
+    now, record, stalled = evaluate(x, earlier), math.inf, 0
+    best, error = (x, now), now.error
+    for k in range(_ROUNDS):
+        stalled += 1
+        if error < 0.9 * record:
+            record, stalled, best = error, 0, (x, now)
+        if record <= accuracy or stalled > (2 if record < ROUGH else 25):
+            break
+        working(f"Newton's step {k + 1}, residual {error:.1g}", 0.0)
+        rtol = min(max(1e-7 if linear else min(error, 1e-2), 0.1 * accuracy / error), 0.1)
+        moved = x + (now.step(sites, reach, rtol) if reach > 1 else now.residual)
+        try:
+            new = evaluate(moved, now.maximum)
+        except Unsuited:
+            if reach == 1:
+                raise
+            new = None
+        after = math.inf if new is None else new.error
+        if reach > 1 and not after < max(3 * error, 0.3):
+            reach = max(min(reach, 1e3) / 16, 1)
+        elif new is not None:
+            reach = max(reach * (8 if after < error or reach < 8 else 0.5) / (1 + stalled), 1)
+            x, now, error = moved, new, after
+            reach = reach if error > 1e-3 or stalled else math.inf
+    return best
