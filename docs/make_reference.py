@@ -14,6 +14,7 @@ from faithful_sa.analysis.probes import Finding, Report
 from faithful_sa.core.results import Progress
 from faithful_sa.data.estimation.estimation import Estimation
 from faithful_sa.data.learning.learned import Learned
+from faithful_sa.economy.state import Equilibrium
 from faithful_sa.files.results import Run
 from faithful_sa.fitting.result import Fit
 from faithful_sa.markov.kernel import Kernel
@@ -31,8 +32,17 @@ are public, but where it is defined is not.
 """
 # A name under fsa, or a type that is only handed to users.
 SECTIONS: dict[str, list[str | type]] = {
-    "Calls": ["solve", "approximate", "fit", "learn", "maximum_likelihood"],
-    "Results": ["Solution", "Estimate", Fit, Learned, Estimation, Progress, "ConvergenceError"],
+    "Calls": ["solve", "approximate", "fit", "learn", "maximum_likelihood", "equilibrium"],
+    "Results": [
+        "Solution",
+        "Estimate",
+        Fit,
+        Learned,
+        Estimation,
+        Equilibrium,
+        Progress,
+        "ConvergenceError",
+    ],
     "Your own model": [
         "Program",
         "Markov",

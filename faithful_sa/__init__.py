@@ -12,6 +12,7 @@ from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.core.system import System
 from faithful_sa.data.estimation.nested_fixed_point import maximum_likelihood
 from faithful_sa.data.learning.learn import learn
+from faithful_sa.economy.markets import equilibrium
 from faithful_sa.files.arrays import read_array
 from faithful_sa.files.results import load_run
 from faithful_sa.fitting.fit import fit, load_fit
@@ -64,6 +65,7 @@ __all__ = [
     "biased_fixed_point",
     "check_factorisation",
     "check_monotonicity",
+    "equilibrium",
     "fit",
     "learn",
     "load_fit",

@@ -30,7 +30,11 @@ def budget_of(problem: IntervalProblem) -> tuple[Budget | None, str | None]:
 
 
 def maximum(
-    problem: IntervalProblem, budget: Budget | None, w: Tensor, earlier: Maximum | None = None
+    problem: IntervalProblem,
+    budget: Budget | None,
+    w: Tensor,
+    earlier: Maximum | None = None,
+    checked: bool = True,
 ) -> Maximum:
     """By the endogenous grid method, if there is a `budget` and its answer passes the check."""
     if budget is not None:
@@ -38,7 +42,8 @@ def maximum(
             found = Endogenous(
                 budget, w, earlier.inverse if isinstance(earlier, Endogenous) else None
             )
-            found.require_best()
+            if checked:
+                found.require_best()
             return found.again(w) if torch.is_grad_enabled() else found
         except Unsuited:
             pass

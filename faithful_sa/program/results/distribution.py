@@ -75,7 +75,7 @@ def means(policy: Policy, entrants: Array | None) -> dict[str, Tensor]:
 def _laws(policy: Policy, entrants: Array | None) -> list[tuple[Policy, Tensor]]:
     """ψ over the nodes. Where draws stand in for a distribution, two sets show their error."""
     grid = policy.grid
-    first = None if entrants is None else _as_entrants(grid, entrants)
+    first = None if entrants is None else as_entrants(grid, entrants)
     if not (grid.drawn or grid.model.continuous("noise")):
         return [(policy, _LongRun(policy, first).law())]
     laws = [(own := _refined(policy, seed), _LongRun(own, first).law()) for seed in (2, 3)]
@@ -107,7 +107,7 @@ def _refined(policy: Policy, seed: int) -> Policy:
     return policy.on(grid.with_draws(count, seed, tails=True).with_period(period))
 
 
-def _as_entrants(grid: Grid, entrants: Array) -> Tensor:
+def as_entrants(grid: Grid, entrants: Array) -> Tensor:
     """Over the nodes. They enter in the first period."""
     weights = by_label(grid.model, list(grid.model.states), entrants, "entrants", 0.0)
     require_finite(weights, "entrants")

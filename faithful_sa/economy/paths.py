@@ -1,0 +1,264 @@
+"""An economy's path after news at t = 0, which is foreseen from then on.
+
+The unknowns at all dates are solved for together. The Jacobian is that of the steady state at
+which the path ends. It gives the linear path at once, and the steps of Broyden's method.
+"""
+
+from collections.abc import Callable, Collection
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.errors import ConvergenceError, warn
+from faithful_sa.core.memory import require_memory
+from faithful_sa.core.parameters import Parameters
+from faithful_sa.economy.news import Jacobians
+from faithful_sa.economy.population import TOP
+from faithful_sa.economy.relations import Relation, Relations, Values
+from faithful_sa.economy.steady import Row, Steady
+from faithful_sa.solvers.derivatives.products import pull
+
+# Of the largest move of the unknowns: a step that is not worth taking; and one that may not help.
+_SOLVED, _NOISE = 1e-6, 1e-4
+_ROUNDING = 1e-9  # of an unknown's size
+_STEPS, _HALVINGS = 40, 6
+_SINGULAR = 1e10
+_UNSETTLED = 0.01  # of a value's largest move, which may be left at the end
+_AT_THE_TOP = 0.003  # the share of households that may be added to those at the top of the grid
+
+
+class _Guess(NamedTuple):
+    x: Tensor  # the unknowns' paths, end to end
+    residual: Tensor
+    values: Values
+    mean: Callable[[str], Tensor] | None  # the path of any, if the households are moved at all
+
+
+class Paths:
+    """From the steady state `first` to `last`, given the `news`: paths of what is given."""
+
+    def __init__(
+        self,
+        relations: Relations,
+        unknowns: Parameters,
+        first: Steady,
+        last: Steady,
+        news: Values,
+        jacobians: Jacobians,
+    ) -> None:
+        self._relations, self._first, self._last, self._news = relations, first, last, news
+        self._unknowns, self._jacobians, self._periods = unknowns, jacobians, jacobians.periods
+        self._count = len(relations.unknowns) * self._periods
+        require_memory(self._count * self._periods * (len(last.values) + 4), "This path's Jacobian")
+        sources = {*relations.unknowns, *news}
+        self._moving = [name for name in last.values if relations.behind([name]) & sources]
+        for name in self._moving:
+            if last.values[name].ndim and name not in set(relations.means) - set(relations.read):
+                raise ValueError(f"{name} is an array, and a path can move numbers alone.")
+        for name, residual in last.residuals.items():
+            if residual.ndim:
+                raise ValueError(f"The condition {name!r} is an array, and a path needs numbers.")
+        self._means = [n for n in self._moving if n in relations.means and not last.values[n].ndim]
+
+    def linear(self) -> Values:
+        """The levels to first order, where `first` is `last`."""
+        changes = self._shocks | self._split(self._linear_move[:, None])
+        values = self._changes(changes, self._means)[0]
+        return self._shown({n: self._last.values[n] + x[:, 0] for n, x in values.items()})
+
+    def nonlinear(self, report: Callable[[Row], None]) -> Values:
+        """`report` is told each condition's largest residual."""
+        levels = torch.stack([self._last.values[n] for n in self._relations.unknowns])
+        bounds = map(torch.tensor, (self._unknowns.low, self._unknowns.high))
+        rest, unit, low, high = (
+            x.repeat_interleave(self._periods) for x in (levels, self._units, *bounds)
+        )
+        inverse, refusal = self._inverse.clone(), None
+
+        def tried(x: Tensor) -> _Guess | None:
+            nonlocal refusal
+            try:
+                guess = self._at(x.clamp(low, high))
+            except ValueError as error:
+                refusal = error
+                return None
+            largest = guess.residual.view(len(levels), -1).abs().amax(1).tolist()
+            report(dict(zip(self._relations.conditions, largest, strict=True)))
+            return guess
+
+        def length(step: Tensor) -> float:
+            return (step / unit).abs().max().item()
+
+        shares = [0.5**k for k in range(_HALVINGS)]
+        here = next(filter(None, (tried(rest + s * self._linear_move) for s in [*shares, 0])), None)
+        for _ in range(_STEPS if here else 0):
+            assert here is not None
+            before, x, residual = here, here.x, here.residual
+            step, move = -inverse @ residual, length(x - rest)
+            if length(step) <= _SOLVED * move + _ROUNDING:
+                return self._finished(here)
+            noisy = length(step) <= _NOISE * move + 10 * _ROUNDING
+            limit = (1 if noisy else 1.5) * length(step)  # Broyden's method may need a worse step
+            attempts = (tried(x + share * step) for share in shares[: 1 if noisy else None])
+            here = next((y for y in attempts if y and length(inverse @ y.residual) < limit), None)
+            if here is None and noisy:
+                return self._finished(before)
+            if here is None or here.x.equal(x):
+                break
+            moved, undone = here.x - x, inverse @ (here.residual - residual)
+            weights = moved / unit**2
+            inverse.addr_(moved - undone, weights @ inverse / (weights @ undone))
+        raise ConvergenceError(
+            "No path was found on which the conditions hold. Try a smaller shock, wider bounds, or "
+            f"linear=True.{f' Some trials had no solution: {refusal}' * (refusal is not None)}"
+        )
+
+    def _finished(self, guess: _Guess) -> Values:
+        values = dict(guess.values)
+        if guess.mean is not None:
+            values |= {name: guess.mean(name) for name in (*self._means, TOP) if name not in values}
+        at_rest = max(x.population.law @ x.population.top for x in (self._first, self._last))
+        if TOP in values and (share := values[TOP].max()) > at_rest + _AT_THE_TOP:
+            warn(
+                f"At t = {int(values[TOP].argmax())}, {share:.1%} of the households are at the top "
+                "of the grid. Widen it, unless that limit is real."
+            )
+        return self._shown(values)
+
+    def _shown(self, values: Values) -> Values:
+        """Those that can move, with a warning if one has not settled."""
+        shown = {name: values[name] for name in self._moving if name in values}
+        left = {}
+        for name, path in shown.items():
+            first, last = self._first.values[name], self._last.values[name]
+            move = (path - last).abs().max().maximum((first - last).abs())
+            if move > 1e-6 * self._last.size(name):
+                left[name] = ((path[-1] - last).abs() / move).item()
+        if left and left[name := max(left, key=left.__getitem__)] > _UNSETTLED:
+            warn(
+                f"The path is too short to settle: after {self._periods} periods, {name} has "
+                f"{left[name]:.0%} of its largest move left. All its values are then off. Give a "
+                "longer one."
+            )
+        return shown
+
+    def _at(self, x: Tensor) -> _Guess:
+        mean = None
+
+        def means(parameters: Values) -> Values:
+            nonlocal mean
+            prices = {name: path for name, path in parameters.items() if name in self._moving}
+            if not prices:
+                return {}
+            mean = self._jacobians.dynamics.follow(prices, self._first.population.law)
+            return {name: mean(name) for name in self._relations.read}
+
+        def apply(relation: Relation, values: Values) -> Tensor:
+            arguments = {}
+            for word, (name, offset) in relation.arguments.items():
+                ends = self._first.values[name], self._last.values[name]
+                moves = name in self._moving
+                arguments[word] = _shifted(values[name], offset, *ends) if moves else ends[1]
+            result = relation(arguments)
+            if not result.isfinite().all():
+                t = int(result.reshape(-1).isfinite().byte().argmin())
+                raise ValueError(f"{relation.label} is NaN or infinite at t = {t}.")
+            return result
+
+        values, residuals = self._relations.evaluate(self._news | self._split(x), means, apply)
+        return _Guess(x, torch.cat([*residuals.values()]), values, mean)
+
+    def _changes(self, known: Values, names: Collection[str]) -> tuple[Values, Values]:
+        """To first order. Each has a row for each date, and a column for each way to move."""
+        zero = torch.zeros_like(next(iter(known.values())))
+
+        def means(parameters: Values) -> Values:
+            moved = {price: x for price, x in parameters.items() if x.any()}
+            return {
+                name: sum((self._jacobians(name, price) @ x for price, x in moved.items()), zero)
+                for name in names
+            }
+
+        def apply(relation: Relation, values: Values) -> Tensor:
+            total = zero
+            for word, slope in self._slopes(relation).items():
+                name, offset = relation.arguments[word]
+                if name in values:
+                    total = total + slope * _shifted(values[name], offset, zero[0], zero[0])
+            return total
+
+        return self._relations.evaluate(known, means, apply)
+
+    @torch.enable_grad()
+    def _slopes(self, relation: Relation) -> Values:
+        """In each argument that moves, at the last steady state."""
+        arguments = {
+            word: self._last.values[name].clone().requires_grad_(name in self._moving)
+            for word, (name, _) in relation.arguments.items()
+        }
+        result, moving = (
+            relation(arguments),
+            {w: x for w, x in arguments.items() if x.requires_grad},
+        )
+        if moving:
+            pair = relation({w: x.expand(7) if w in moving else x for w, x in arguments.items()})
+            if pair.shape != (7,) or not pair.allclose(result):
+                raise ValueError(
+                    f"{relation.label} gets whole paths, and must give one number for each date."
+                )
+        slopes = {word: pull(result, x) for word, x in moving.items()}
+        for word, slope in slopes.items():
+            if not slope.isfinite():
+                raise ValueError(f"{relation.label} has no finite slope in {word} at rest.")
+        return slopes
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        """Of the Jacobian of the conditions in the unknowns."""
+        moves = self._split(torch.eye(self._count, dtype=torch.float64))
+        J = torch.cat([*self._changes(moves, self._relations.read)[1].values()])
+        rows = J.abs().amax(1, keepdim=True)
+        columns = (J / rows).abs().amax(0)
+        inverse, _ = torch.linalg.inv_ex(J / rows / columns)
+        if not inverse.abs().max() < _SINGULAR:
+            raise ValueError(
+                "The conditions do not fix the unknowns at every date. A state's mean at t = 0 is "
+                "set already, so a condition on it alone cannot hold then: put it on the choice. "
+                "And a calibration holds only at rest: give its result, and drop its condition."
+            )
+        return inverse / columns[:, None] / rows.T
+
+    @cached_property
+    def _shocks(self) -> Values:
+        return {
+            name: (path - self._last.values[name])[:, None] for name, path in self._news.items()
+        }
+
+    @cached_property
+    def _linear_move(self) -> Tensor:
+        """Of the unknowns, for an economy that begins at the last steady state."""
+        residuals = self._changes(self._shocks, self._relations.read)[1]
+        return -self._inverse @ torch.cat([*residuals.values()])[:, 0]
+
+    @cached_property
+    def _units(self) -> Tensor:
+        """What counts as large for each unknown."""
+        moves = self._split(self._linear_move)
+        sizes = [
+            self._last.size(n) + self._first.values[n].abs() + x.abs().max()
+            for n, x in moves.items()
+        ]
+        return torch.stack(sizes).clamp(min=1e-6)
+
+    def _split(self, x: Tensor) -> Values:
+        return dict(zip(self._relations.unknowns, x.split(self._periods), strict=True))
+
+
+def _shifted(path: Tensor, offset: int, before: Tensor, after: Tensor) -> Tensor:
+    """The path `offset` periods on, with what comes `before` it and `after` it."""
+    if offset == 0:
+        return path
+    first, last = (x.expand(abs(offset), *path.shape[1:]) for x in (before, after))
+    return torch.cat([first, path, last])[abs(offset) + offset :][: len(path)]

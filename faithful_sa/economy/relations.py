@@ -1,0 +1,163 @@
+"""An economy's derived values and conditions, linked by the names of their arguments."""
+
+import graphlib
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from faithful_sa.core.inputs import as_tensor, unchecked_tensor
+from faithful_sa.program.model.calling import Caller
+from faithful_sa.program.model.declaration import Declaration, by_name
+from faithful_sa.program.model.functions import arguments_of
+from faithful_sa.program.model.points import Variable
+
+Values = dict[str, Tensor]
+_HOUSEHOLDS = "the households"  # their place in the order of work
+_SUFFIXES = {"_lag": -1, "_lead": 1}
+
+
+class Dated(NamedTuple):
+    """A value, so many periods from now."""
+
+    name: str
+    offset: int
+
+
+class _Names(set[str]):
+    """They may be written with `_lag` or `_lead`, also more than once."""
+
+    def __contains__(self, word: object) -> bool:
+        return self.dated(str(word)) is not None
+
+    def dated(self, word: str) -> Dated | None:
+        if super().__contains__(word):
+            return Dated(word, 0)
+        for suffix, offset in _SUFFIXES.items():
+            if word.endswith(suffix) and (inner := self.dated(word.removesuffix(suffix))):
+                return Dated(inner.name, inner.offset + offset)
+        return None
+
+
+class Relation:
+    """A user's function of the economy's values."""
+
+    def __init__(self, function: Any, label: str, names: _Names) -> None:
+        words, number = arguments_of(function, label, names), Variable("aggregate", ())
+        self.label = label
+        self.arguments = {word: dated for word in words if (dated := names.dated(word))}
+        self.names = {dated.name for dated in self.arguments.values()}
+        self._caller = Caller(function, label, dict.fromkeys(words, number), number)
+
+    def __call__(self, arguments: Values) -> Tensor:
+        copies = {word: x.clone() for word, x in arguments.items()}  # it may work in place
+        return unchecked_tensor(self._caller(copies, ()), f"The result of {self.label}")
+
+
+class Relations:
+    """
+    Attributes:
+        given: with those of the household's parameters that nothing else sets.
+        means: the household's variables, which stand for their means. `read`: those in use.
+    """
+
+    def __init__(
+        self,
+        model: Declaration,
+        unknowns: Collection[str],
+        given: Any,
+        derived: Any,
+        conditions: Any,
+    ) -> None:
+        given, derived = by_name(given, "given"), by_name(derived, "derived")
+        self.unknowns = list(by_name(dict.fromkeys(unknowns), "start"))
+        self.means = [name for name, x in model.shown_variables.items() if not x.labels]
+        taken = {name: "the household" for name in model.variables if name not in model.parameters}
+        for group, own in {"start": self.unknowns, "given": given, "derived": derived}.items():
+            for name in own:
+                if name in taken:
+                    raise ValueError(f"Both {taken[name]} and {group} define {name!r}. Rename one.")
+                taken[name] = group
+        self.given = {name: as_tensor(x, f"given[{name!r}]").detach() for name, x in given.items()}
+        self.given |= {
+            name: x.detach() for name, x in model.parameters.items() if name not in taken
+        }
+        self.parameters = list(model.parameters)
+        names = _Names([*self.unknowns, *self.given, *derived, *self.means])
+        self.derived = {n: Relation(f, f"derived[{n!r}]", names) for n, f in derived.items()}
+        if not isinstance(conditions, Mapping) or not conditions:
+            raise ValueError(
+                'conditions must name functions, as in {"market": lambda a, K: a - K}.'
+            )
+        self.conditions = {
+            str(name): Relation(f, f"conditions[{name!r}]", names) for name, f in conditions.items()
+        }
+        relations = [*self.derived.values(), *self.conditions.values()]
+        self.read = [name for name in self.means if any(name in f.names for f in relations)]
+        self._takes = {name: f.names for name, f in self.derived.items()}
+        self._takes |= {_HOUSEHOLDS: set(self.parameters)} | {n: {_HOUSEHOLDS} for n in self.means}
+        self._order = self._sorted()
+        self._require_links(given)
+
+    def behind(self, names: Collection[str]) -> set[str]:
+        """These, and all that they depend on."""
+        found = set(names)
+        for name in reversed(self._order):
+            found |= self._takes.get(name, set()) if name in found else set()
+        return found
+
+    def evaluate(
+        self,
+        known: Values,
+        households: Callable[[Values], Values],
+        apply: Callable[[Relation, Values], Tensor],
+    ) -> tuple[Values, Values]:
+        """All values and the conditions' residuals, from the unknowns and what is given.
+
+        They may be numbers, paths or derivatives: `households` maps their parameters to their
+        means, and `apply` gives a relation's result from the values so far.
+        """
+        values = dict(known)
+        for name in self._order:
+            if name == _HOUSEHOLDS:
+                values |= households({n: values[n] for n in self.parameters if n in values})
+            elif name in self.derived:
+                values[name] = apply(self.derived[name], values)
+        return values, {name: apply(f, values) for name, f in self.conditions.items()}
+
+    def _sorted(self) -> list[str]:
+        try:
+            return list(graphlib.TopologicalSorter(self._takes).static_order())
+        except graphlib.CycleError as error:
+            circle = error.args[1]
+            name = next(name for name in circle if name in self.derived)
+            raise ValueError(
+                f"These depend on each other in a circle: {', '.join(circle)}. Make {name!r} an "
+                "unknown, and its equation a condition."
+            ) from None
+
+    def _require_links(self, given: Collection[str]) -> None:
+        parameters = ", ".join(self.parameters) or "it has none"
+        reached = {name: self.behind(f.names) for name, f in self.conditions.items()}
+        for name, behind in reached.items():
+            if behind.isdisjoint(self.unknowns):
+                raise ValueError(
+                    f"No unknown moves the condition {name!r}. The unknowns are "
+                    f"{', '.join(self.unknowns)}, and a value reaches the household only if it is "
+                    f"named like one of its parameters: {parameters}."
+                )
+        for name in self.unknowns:
+            if not any(name in behind for behind in reached.values()):
+                raise ValueError(f"The unknown {name!r} moves no condition, so nothing can fix it.")
+        used = self.behind([*self.derived, _HOUSEHOLDS]).union(*reached.values())
+        for name in given:
+            if name not in used:
+                raise ValueError(
+                    f"Nothing takes given[{name!r}], and it is none of the household's parameters: "
+                    f"{parameters}."
+                )
+
+
+def at_rest(relation: Relation, values: Values) -> Tensor:
+    """In a steady state, where a lag or a lead changes nothing."""
+    return relation({word: values[dated.name] for word, dated in relation.arguments.items()})

@@ -1,0 +1,230 @@
+"""What `equilibrium` returns: a steady state, and the ways in which the economy can leave it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.errors import warn
+from faithful_sa.core.inputs import Array, as_count, as_tensor, require_callback
+from faithful_sa.core.parameters import Parameters
+from faithful_sa.core.progress import Meter
+from faithful_sa.economy.news import Jacobians
+from faithful_sa.economy.paths import Paths
+from faithful_sa.economy.population import Dynamics, has_steps
+from faithful_sa.economy.relations import Values
+from faithful_sa.economy.savers import dynamics_of
+from faithful_sa.economy.steady import Economy, Row, Steady, SteadySearch, entries
+from faithful_sa.program.model.functions import arguments_of
+from faithful_sa.program.model.text import nearest
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SAME = 1e-7  # of a shock's size: a path that ends so near its start is passing
+_SMALL = 1e-4  # the share by which what is given moves, for a lasting change to first order
+
+
+class Equilibrium:
+    """The result of `equilibrium`. It prints as a table.
+
+    Attributes:
+        values: by name, the unknowns, what is given or derived, and the households' means.
+        residuals: what is left of each condition.
+        model, solution: the household at these prices, and what `solve` gives for it.
+        message: how the search ended, and anything that is doubtful.
+    """
+
+    def __init__(self, economy: Economy, steady: Steady, message: str) -> None:
+        self._economy, self._relations, self._steady = economy, economy.relations, steady
+        own = self._relations
+        self._kinds = {
+            name: kind
+            for kind, names in [
+                ("unknown", own.unknowns),
+                ("derived", own.derived),
+                ("mean", own.means),
+                ("given", own.given),
+            ]
+            for name in names
+        }
+        self.values = _plain({name: steady.values[name] for name in self._kinds})
+        self.residuals = _plain(steady.residuals)
+        self.model, self.solution = steady.population.model, steady.population.solution
+        self.message = message
+        self._jacobians: Jacobians | None = None
+
+    def table(self) -> "pd.DataFrame":
+        """A DataFrame with the `value` and the `kind` of each name, and of each condition."""
+        import pandas
+
+        values = [(kind, {name: self._steady.values[name]}) for name, kind in self._kinds.items()]
+        rows = [
+            (name, x, kind)
+            for kind, own in [*values, ("residual", self._steady.residuals)]
+            for name, x in entries(own).items()
+        ]
+        return pandas.DataFrame(rows, columns=["name", "value", "kind"]).set_index("name")
+
+    def __repr__(self) -> str:
+        table = self.table().rename_axis(None).to_string(float_format="{:.6g}".format)
+        return f"Steady state\n{table}\n{self.message}"
+
+    def jacobian(self, mean: str, parameter: str, *, periods: int = 300) -> Tensor:
+        """Entry [t, u] is the derivative of the households' mean at t, in a parameter at u.
+
+        The change is news at t = 0, and all other parameters stay at rest.
+
+        Args:
+            mean, parameter: the names of a variable of the household's, and of a parameter.
+            periods: the rows, and the columns.
+        """
+        self._require_number(mean, self._relations.means, "numeric variable of the household")
+        self._require_number(parameter, self._relations.parameters, "parameter of the household")
+        with Meter(None, "jacobian"):
+            return self._jacobians_of(as_count(periods, "periods"))(mean, parameter).clone()
+
+    @torch.no_grad()
+    def transition(
+        self,
+        paths: "Mapping[str, Array] | pd.DataFrame",
+        *,
+        linear: bool = False,
+        callback: Callable[[dict[str, Row]], object] | None = None,
+        progress: bool | None = None,
+    ) -> "pd.DataFrame":
+        """The economy's levels after news at t = 0, with a row for each t.
+
+        All is foreseen from then on. Every unknown moves, and every condition holds at each t. It
+        warns if the economy has not settled by the end.
+
+        Args:
+            paths: for some of what is given, its level at each t. The last level holds for ever,
+                and the economy goes to its steady state.
+            linear: whether to give the path to first order in the shock.
+            callback: called after each trial with a dict of the largest `residuals`.
+            progress: as in `solve`.
+        """
+        import pandas
+
+        require_callback(callback)
+        news, rest = self._as_news(paths), self._steady.values
+        self._warn_of_calibration()
+        with Meter(progress, "transition") as meter:
+
+            def report(residuals: Row) -> None:
+                meter.show(f"residual {max(residuals.values()):.1g}", 1.0)
+                if callback is not None:
+                    callback({"residuals": residuals})
+
+            if not linear:
+                found = self._paths(news).nonlinear(report)
+            elif not self._lasting(news):
+                found = self._paths(news).linear()
+            else:  # Jacobians end with the path, and would miss what is foreseen beyond it
+                sizes = ((x - rest[n]).abs().max() / (rest[n].abs() or 1) for n, x in news.items())
+                share = _SMALL / max(sizes)
+                small = self._paths({n: rest[n].lerp(x, share) for n, x in news.items()})
+                found = {n: rest[n].lerp(x, 1 / share) for n, x in small.nonlinear(report).items()}
+        columns = {name: found.get(name, rest[name]) for name in self._kinds if not rest[name].ndim}
+        index = pandas.RangeIndex(len(next(iter(news.values()))), name="t")
+        return pandas.DataFrame({n: x.numpy() for n, x in (columns | news).items()}, index)
+
+    def figure(self, path: "pd.DataFrame", names: Sequence[str] | None = None) -> Any:
+        """A Matplotlib figure of the responses: each value's distance from this steady state.
+
+        Args:
+            path: what `transition` gave, or its first rows.
+            names: the columns to draw. By default, all that move.
+        """
+        from faithful_sa.economy.responses import drawn  # loads Matplotlib
+
+        sizes = {name: self._steady.size(name).item() for name in path if name in self._kinds}
+        return drawn(path, self.values, sizes, names)
+
+    def _as_news(self, paths: Any) -> Values:
+        if not hasattr(paths, "keys") or not len(paths.keys()):
+            raise ValueError('paths must name what changes, as in {"Z": [0.99, 0.995, ...]}.')
+        news = {}
+        for name in paths:
+            if self._kinds.get(name, "given") != "given":
+                raise ValueError(
+                    f"{name!r} is found by the economy. Only what is given has a path."
+                )
+            self._require_number(name, list(self._relations.given), "given value")
+            news[name] = as_tensor(paths[name], f"The path of {name}").detach().cpu()
+        shapes = {tuple(path.shape) for path in news.values()}
+        if len(shapes) > 1 or len(shape := min(shapes)) != 1 or shape[0] < 2:
+            raise ValueError(
+                "Each path must be a list of levels, one for each t, and all of one length of at "
+                f"least 2. They have the shapes {', '.join(map(str, sorted(shapes)))}."
+            )
+        return news
+
+    def _lasting(self, news: Values) -> Values:
+        """The new levels of what does not come back."""
+        gaps = {name: (path - self._steady.values[name]).abs() for name, path in news.items()}
+        return {name: news[name][-1] for name, x in gaps.items() if x[-1] > _SAME * x.max()}
+
+    def _paths(self, news: Values) -> Paths:
+        jacobians, last = self._jacobians_of(len(next(iter(news.values())))), self._steady
+        start = {name: self.values[name] for name in self._relations.unknowns}
+        unknowns = Parameters(start, self._economy.bounds)
+        if lasting := self._lasting(news):
+            given = self._relations.given | lasting
+            try:
+                last = SteadySearch(self._economy, unknowns, given, near=last.population).found()[0]
+            except (ValueError, RuntimeError) as error:
+                levels = ", ".join(f"{name} = {x:.6g}" for name, x in lasting.items())
+                error.args = (f"The path ends at {levels}, which needs a steady state. {error}",)
+                raise
+            jacobians = Jacobians(dynamics_of(last.population), jacobians.periods)
+        return Paths(self._relations, unknowns, self._steady, last, news, jacobians)
+
+    def _jacobians_of(self, periods: int) -> Jacobians:
+        if self._jacobians is None or self._jacobians.periods != periods:
+            self._jacobians = Jacobians(self._dynamics, periods)
+        return self._jacobians
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        model = self.model.as_declaration()
+        if model.horizon is not None:
+            raise ValueError(
+                "A household with a horizon has a steady state, but no Jacobian or transition. "
+                "Declare its age as a state, and let ends be true at the last."
+            )
+        if has_steps(model):
+            raise ValueError(
+                f"{', '.join(model.choices)} is chosen from a list, so the households' means move "
+                "in jumps, and have no Jacobian or transition. Make it an Interval, or add a "
+                "taste_shock_scale."
+            )
+        return dynamics_of(self._steady.population)
+
+    def _require_number(self, name: str, known: list[str], what: str) -> None:
+        if name not in known:
+            raise ValueError(f"{name!r} is no {what}. {nearest(name, known)}")
+        if self._steady.values[name].ndim:
+            raise ValueError(f"{name} is an array, and only a number can move through time.")
+
+    def _warn_of_calibration(self) -> None:
+        beta, own = self.model.as_declaration().declared.beta, self._relations
+        for name in (
+            arguments_of(beta, "beta", self.model.as_declaration().variables)
+            if callable(beta)
+            else ()
+        ):
+            if name in own.unknowns:
+                warn(
+                    f"{name} is an unknown, so the discount moves along this path, to keep its "
+                    "condition at every t. If it was calibrated, declare the economy again with "
+                    "steady.model as its household, and without that unknown and its condition."
+                )
+
+
+def _plain(values: Values) -> dict[str, Any]:
+    """A float for a number, and otherwise a tensor."""
+    return {name: x.clone() if x.ndim else x.item() for name, x in values.items()}
