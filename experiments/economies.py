@@ -1,4 +1,4 @@
-"""The field's standard economies, as arguments of `equilibrium`, for the tests and the benchmark."""
+"""The field's standard economies, as arguments of `equilibrium`, for tests and benchmarks."""
 
 import torch
 

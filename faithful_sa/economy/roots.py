@@ -17,9 +17,10 @@ from faithful_sa.core.parameters import Parameters
 # Lengths are shares of each unknown's size.
 _SOLVED, _NOISE = 1e-10, 1e-6  # a step that is not worth taking; and one that may fail to help
 _NARROW = 1e-7  # a bracket that holds a jump
-_FIRST_STEP = 0.5
+_FIRST_STEP, _NEAR = 0.5, 0.05
 _WIDE = 0.004  # of differences that see past the steps of a function
-_STEPS, _HALVINGS = 50, 12
+_AROUND = np.outer([0.02, 0.1, 0.3, 0.6, 0.9, 2.0, 10.0], [1, -1]).ravel()  # an unusable start
+_STEPS, _HALVINGS = 50, 10
 _SINGULAR = 1e7  # a condition number, once rows and columns are scaled
 
 
@@ -70,10 +71,15 @@ class RootSearch:
         for _ in range(_STEPS):
             size, fresh = self._size(here.x), J is None
             J = self._slopes(here) if J is None else J
-            if not _is_regular(J):
-                if fresh:
+            if not _is_regular(J):  # as where no one saves, so that patience seems not to matter
+                revived = (
+                    next(self._crossings(here, np.count_nonzero(J, 0) == 0), None)
+                    if fresh
+                    else here
+                )
+                if revived is None:
                     return None
-                J = None
+                here, J = revived, None
                 continue
             newton = -np.linalg.inv(J * size)
             if (length := _length(newton @ here.residual)) <= _SOLVED:
@@ -93,7 +99,9 @@ class RootSearch:
             progress = _length(newton @ end.residual) / length
             if self.derivative is None:
                 J = None if _length(moved) > _WIDE or end is here else J
-            elif progress < 0.5:  # Broyden's update, which saves a derivative
+            elif (
+                progress < 0.5 and _length(moved) < _NEAR
+            ):  # Broyden's update, which saves a derivative
                 surprise = end.residual - here.residual - J @ (end.x - here.x)
                 J = J + np.outer(surprise, moved / size) / (moved @ moved)
             else:
@@ -125,15 +133,19 @@ class RootSearch:
         return _Line(short, None if smooth else across)
 
     def _restarts(self, first: Attempt | None) -> Iterator[Attempt]:
-        axes = np.diag(self._size(self.unknowns.start))
-        directions = [sign * axis for axis in axes for sign in (-1, 1)]
+        start = self.unknowns.start
         if first is None:  # any point that has a value must do
-            shares = (0.02, 0.1, 0.3, 0.6, 0.9, 2.0, 10.0)
-            points = (self.unknowns.start + share * d for share in shares for d in directions)
+            points = (
+                start + share * axis for share in _AROUND for axis in np.diag(self._size(start))
+            )
             if (first := next(filter(None, map(self._tried, points)), None)) is None:
                 return
             yield first
-        yield from filter(None, (self._crossing(first, direction) for direction in directions))
+        yield from self._crossings(first, np.ones(len(start), bool))
+
+    def _crossings(self, first: Attempt, among: np.ndarray) -> Iterator[Attempt]:
+        axes = np.diag(self._size(first.x))[among]
+        return filter(None, (self._crossing(first, way * x) for x in axes for way in (1, -1)))
 
     def _crossing(self, first: Attempt, direction: np.ndarray) -> Attempt | None:
         """A point on a ray, near to where some equation changes its sign."""

@@ -23,6 +23,8 @@ _MEASURES = {
 }
 # These get a column only where a run has them.
 _OCCASIONAL = {"interval_width": "widest interval", "negative_log_likelihood": "−log-likelihood"}
+_OCCASIONAL |= {"largest_residual": "largest residual"}
+_UNKNOWN = "unknowns."  # before the name of each of an economy's
 _MEASURES |= _OCCASIONAL
 _IGNORED = {"seed", *FREE_KEYS} - {"engine"}
 
@@ -39,6 +41,7 @@ def report(folders: Sequence[Path], out: Path) -> int:
     for run in done:
         setting = tuple(_value(run, key) for key in swept)
         of_study = {"study": {run.get("objective_name", "sup_error"): run["objective"]}}
+        of_study["study"] |= {_UNKNOWN + name: x for name, x in run.get("unknowns", {}).items()}
         for method, record in (run["methods"] or of_study).items():
             groups[setting, method].append(record)
     rows = [
@@ -109,7 +112,7 @@ def _swept(runs: list[dict[str, Any]]) -> list[str]:
 
 def _spread(records: list[dict[str, Any]]) -> dict[str, float | None]:
     row: dict[str, float | None] = {}
-    for key in _MEASURES:
+    for key in _measures(records):
         values = [float(record[key]) for record in records if record.get(key) is not None]
         superseded = key == "defect" and records[0].get("sup_error") is not None
         if superseded or (key in _OCCASIONAL and not values):
@@ -119,10 +122,18 @@ def _spread(records: list[dict[str, Any]]) -> dict[str, float | None]:
     return row
 
 
+def _measures(records: list[dict[str, Any]]) -> dict[str, str]:
+    """Each one's key, and its label."""
+    keys = [key for record in records for key in record if key.startswith(_UNKNOWN)]
+    own = [key for key in keys if key.removesuffix("_sd") == key or key[:-3] not in keys]
+    return {key: plotting.literal(key.removeprefix(_UNKNOWN)) for key in own} | _MEASURES
+
+
 def _figure(rows: list[dict[str, Any]], swept: list[str]) -> Figure:
-    measures = [key for key in _MEASURES if any(row.get(key) is not None for row in rows)]
+    labels = _measures(rows)
+    measures = [key for key in labels if any(row.get(key) is not None for row in rows)]
     name = plotting.literal(", ".join(swept) or "all runs")
-    figure, axes = plotting.panels(*((name, _MEASURES[key]) for key in measures))
+    figure, axes = plotting.panels(*((name, labels[key]) for key in measures))
     figure.suptitle("Mean ± one standard deviation over seeds", fontsize="medium")
     settings = list(dict.fromkeys(tuple(row[key] for key in swept) for row in rows))
     numeric = len(swept) == 1 and all(type(s[0]) in (int, float) for s in settings)

@@ -10,6 +10,7 @@ from faithful_sa.runs.config.schema import Config, typed
 from faithful_sa.runs.jobs.studies.asset_pricing import AssetScaling
 from faithful_sa.runs.jobs.studies.continuous_beliefs import ContinuousBeliefs
 from faithful_sa.runs.jobs.studies.continuous_option import ContinuousOption
+from faithful_sa.runs.jobs.studies.economy import EconomyStudy
 from faithful_sa.runs.jobs.studies.efficiency import Efficiency
 from faithful_sa.runs.jobs.studies.game import GameGain
 from faithful_sa.runs.jobs.studies.learning import Learning
@@ -24,6 +25,7 @@ _STUDIES = {
     "asset_pricing": AssetScaling,
     "continuous_beliefs": ContinuousBeliefs,
     "continuous_option": ContinuousOption,
+    "equilibrium": EconomyStudy,
     "game": GameGain,
     "learn": Learning,
     "local_stability": LocalStability,

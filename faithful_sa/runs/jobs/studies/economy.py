@@ -1,0 +1,106 @@
+"""`equilibrium` as a run, with a transition if there are shocks. `model` gives its arguments."""
+
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from faithful_sa.core.inputs import as_count, as_real
+from faithful_sa.core.memory import require_memory
+from faithful_sa.economy.markets import equilibrium
+from faithful_sa.economy.state import Equilibrium
+from faithful_sa.files import results
+from faithful_sa.runs.config.building import build
+from faithful_sa.runs.config.schema import Config
+from faithful_sa.runs.output.board import Writer
+from faithful_sa.runs.output.folder import Folder
+from faithful_sa.runs.output.recorder import FIRST
+
+
+@dataclass
+class EconomyStudy:
+    given: dict[str, Any] = field(default_factory=dict)
+    start: dict[str, Any] = field(default_factory=dict)
+    shocks: dict[str, Any] = field(default_factory=dict)
+    periods: int = 300
+    linear: bool = False
+
+    def prepare(self, config: Config) -> Callable[[Folder], float]:
+        made = build(config.model, "model").value
+        try:
+            inspect.signature(equilibrium).bind(**made)
+        except TypeError:
+            raise ValueError(
+                "model must make a dict of the arguments of equilibrium: household, start, "
+                "conditions, and any of given, derived, bounds and entrants."
+            ) from None
+        own = {"given": self.given, "start": self.start}
+        arguments = made | {key: dict(made.get(key) or {}) | x for key, x in own.items()}
+        require_memory(as_count(self.periods, "study.periods", 2) ** 2, "study.periods")
+        # A null takes a shock out, since Hydra merges mappings.
+        changes = {name: self._change(name, x) for name, x in self.shocks.items() if x is not None}
+        return partial(self._run, config, arguments, changes)
+
+    def _change(self, name: str, shock: Any) -> np.ndarray:
+        key = f"study.shocks.{name}"
+        if not isinstance(shock, Mapping) or set(shock) != {"size", "persistence"}:
+            raise ValueError(f"{key} must have a size and a persistence, and nothing else.")
+        persistence = as_real(shock["persistence"], f"{key}.persistence", -1, 1, "(]")
+        return as_real(shock["size"], f"{key}.size") * persistence ** np.arange(self.periods)
+
+    def _run(
+        self, config: Config, arguments: dict[str, Any], changes: dict[str, Any], folder: Folder
+    ) -> float:
+        with _logging(config, folder, "search") as log:
+            steady = equilibrium(**arguments, callback=log)
+        table = steady.table()
+        rows = table.reset_index().to_dict("records")
+        results.write_records(folder.path / "table.csv", rows)
+        unknowns = table.value[table.kind == "unknown"].to_dict()
+        found = ", ".join(f"{name} = {x:.7g}" for name, x in unknowns.items())
+        folder.summary.update(table=rows, unknowns=unknowns, notes=[f"{found}. {steady.message}"])
+        folder.summary["objective_name"] = "largest_residual"
+        folder.arrays.update(v=steady.solution.v, w=steady.solution.w)
+        law = steady.model.distribution(steady.solution, entrants=arguments.get("entrants"))
+        folder.arrays.update(distribution=law)
+        if changes:
+            self._follow(config, steady, changes, folder)
+        return float(table.value[table.kind == "residual"].abs().max())
+
+    def _follow(
+        self, config: Config, steady: Equilibrium, changes: dict[str, Any], folder: Folder
+    ) -> None:
+        paths = {name: np.add(steady.values.get(name, 0.0), x) for name, x in changes.items()}
+        with _logging(config, folder, "transition") as log:
+            path = steady.transition(paths, linear=self.linear, callback=log)
+        results.write_records(folder.path / "path.csv", path.reset_index().to_dict("records"))
+        if config.tensorboard:
+            with Writer(folder.path / "tensorboard" / "path") as writer:
+                for t, row in enumerate(path.to_dict("records")):
+                    writer.scalars(t, {f"path/{name}": x for name, x in row.items()})
+        if config.figures:
+            folder.add_figure("responses", steady.figure(path))
+
+
+@contextmanager
+def _logging(config: Config, folder: Folder, name: str) -> Iterator[Callable[[Any], None] | None]:
+    """A callback that sends each trial to TensorBoard."""
+    if not config.tensorboard:
+        yield None
+        return
+    with Writer(folder.path / "tensorboard" / name) as writer:
+        steps = itertools.count()
+
+        def log(trial: dict[str, dict[str, float]]) -> None:
+            row = {f"{group}/{n}": x for group, own in trial.items() for n, x in own.items()}
+            if (largest := max(map(abs, trial["residuals"].values()))) > 0:
+                row[f"{FIRST}/log10_residual"] = math.log10(largest)
+            writer.scalars(next(steps), row)
+
+        yield log

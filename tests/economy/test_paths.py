@@ -1,0 +1,292 @@
+"""Jacobians and paths against sequence-jacobian, finite differences and plain transcriptions."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import faithful_sa as fsa
+from experiments import economies
+from experiments.households import income_fluctuation, income_process
+from faithful_sa.economy.population import TOP, Dynamics
+from faithful_sa.economy.savers import Savers
+
+Z = 0.881646
+INCOME = np.array([0.5, 1.5]), np.array([[0.9, 0.1], [0.1, 0.9]])
+
+
+@cache
+def krusell_smith(points):
+    return fsa.equilibrium(**economies.krusell_smith(points))
+
+
+def decaying(level, share, periods, persistence=0.8):
+    return level * (1 + share * persistence ** np.arange(periods))
+
+
+def test_jacobians_are_those_of_sequence_jacobian():
+    steady = krusell_smith(500)
+    J = steady.jacobian("s", "r", periods=300)[[0, 10, 0, 50], [0, 10, 10, 50]]
+    assert J.tolist() == pytest.approx([3.047071, 7.543449, 0.415103, 11.555122], rel=2e-4)
+    J = steady.jacobian("c", "w", periods=300)[[0, 1, 10], [0, 0, 10]]
+    assert J.tolist() == pytest.approx([0.152821, 0.045958, 0.131069], rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "linear", "thousandths"),
+    [
+        ("s", True, [6.56361, 11.21201, 18.15949, 15.93649, 7.74469, 0.52738]),
+        ("s", False, [6.57203, 11.22824, 18.19337, 15.96498, 7.75541, 0.52778]),
+        ("c", False, [3.42797, 3.41114, 2.90747, 2.04377, 0.86539, 0.05722]),
+    ],
+)
+def test_so_are_the_responses(name, linear, thousandths):
+    steady = krusell_smith(500)
+    path = steady.transition({"Z": decaying(Z, 0.01, 300)}, linear=linear)
+    response = 1e3 * (path[name] - steady.values[name])[[0, 1, 5, 10, 20, 50]]
+    assert response.tolist() == pytest.approx(thousandths, abs=2e-4)
+
+
+def by_hand(steady, path):
+    """Mean assets under the path's prices, which then hold for ever."""
+    (z, P), a = map(np.asarray, income_process()), fsa.log_grid(0, 200, 60).numpy()
+    r, w = (np.r_[x, np.full(1000, x.iloc[-1])] for x in (path.r, path.w))
+    slope, policies = 1 / (0.01 * a + z[:, None]), []
+    for t in reversed(range(len(r))):
+        cash, c = (1 + r[t]) * a + w[t] * z[:, None], 1 / (steady.values["patience"] * P @ slope)
+        s = np.stack([np.interp(x, own + a, a) for x, own in zip(cash, c, strict=True)])
+        slope, policies = (1 + r[t]) / (cash - s), [s, *policies]
+    mass, means = steady.model.distribution(steady.solution).numpy(), []
+    for s in policies[: len(path)]:
+        means.append(mass.sum(0) @ a)
+        shares = np.maximum(1 - abs(np.interp(s, a, range(60))[..., None] - np.arange(60)), 0)
+        mass = P.T @ np.einsum("za,zab->zb", mass, shares)
+    return means
+
+
+@pytest.mark.parametrize(("share", "persistence"), [(-0.15, 0.9), (-0.15, 1.0), (0.3, 1.0)])
+def test_the_market_clears_after_a_large_shock(share, persistence):
+    steady = krusell_smith(60)
+    path = steady.transition({"Z": decaying(Z, share, 300, persistence)})
+    assert path.K.tolist() == pytest.approx(by_hand(steady, path), abs=2e-4)
+    assert path.r.tolist() == pytest.approx(0.11 * path.Z * path.K**-0.89 - 0.025)
+    last = fsa.equilibrium(**economies.krusell_smith(60) | {"given": {"Z": path.Z[299]}})
+    assert path.K[299] == pytest.approx(last.values["K"], rel=1e-3)
+
+
+def test_a_lasting_change_to_first_order_lies_between_a_rise_and_a_fall():
+    steady = krusell_smith(60)
+    up, down = (steady.transition({"Z": np.full(200, x * Z)}).K for x in (1.002, 0.998))
+    linear = steady.transition({"Z": np.full(200, 1.2 * Z)}, linear=True).K - steady.values["K"]
+    assert linear.tolist() == pytest.approx(50 * (up - down), abs=1e-3)
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_capital_may_be_dated_by_when_it_is_saved(linear):
+    firm = {
+        "r": lambda K_lag, Z: economies.FIRM["r"](K_lag, Z),
+        "w": lambda K_lag, Z: economies.FIRM["w"](K_lag, Z),
+        "earlier": lambda Z_lag_lag: Z_lag_lag,
+        "expected": lambda r_lead: r_lead,
+    }
+    changes = {"derived": firm, "conditions": {"capital": lambda s, K: s - K}}
+    shock = pd.DataFrame({"Z": decaying(Z, -0.05, 150)})
+    steady = fsa.equilibrium(**economies.krusell_smith(60) | changes)
+    path, other = (x.transition(shock, linear=linear) for x in (steady, krusell_smith(60)))
+    assert path.K.tolist() == pytest.approx(other.s, abs=1e-6)
+    assert path.earlier.tolist() == pytest.approx([Z, Z, *shock.Z[:-2]])
+    assert path.expected.tolist() == pytest.approx([*other.r[1:], steady.values["r"]], abs=1e-8)
+
+
+def saver(**changes):
+    return income_fluctuation(25, income=INCOME, **changes).given(patience=0.95)
+
+
+def mortal():
+    """With a shock, noise and death, and with its axes in another order."""
+    return saver(
+        states={"a": fsa.log_grid(0, 30, 25), "z": fsa.Markov(*INCOME)},
+        shocks={"e": ([0.5, 1.25], [1 / 3, 2 / 3])},
+        noise={"luck": ([0.0, 2.0], [0.5, 0.5])},
+        derived={
+            "cash": lambda a, z, e, r, w: (1 + r) * a + w * z * e,
+            "c": lambda cash, s: cash - s,
+            "prize": lambda luck, c: luck * c,
+        },
+        parameters={"r": 0.01, "w": 1.0, "patience": 0.95, "death": 0.02},
+        reward=lambda c, z: -z / c,
+        ends=lambda death: death,
+    )
+
+
+def risky():
+    """Its parameters set the chances of a shock, and of a Markov state."""
+    return saver(
+        states={
+            "z": fsa.Markov(INCOME[0], lambda loss: [[0.9, 0.1], [loss, 1 - loss]]),
+            "a": fsa.log_grid(0, 30, 25),
+        },
+        shocks={"e": ([0.5, 1.0], lambda loss: [loss, 1 - loss])},
+        derived={"cash": lambda a, z, e: 1.01 * a + z * e, "c": lambda cash, s: cash - s},
+        parameters={"patience": 0.95, "loss": 0.1},
+    )
+
+
+def wedge():
+    """A tax on large holdings is 0 at rest, and puts a bend in the budget."""
+    return saver(
+        derived={
+            "cash": lambda a, z, tax: 1.01 * a + z - tax * a.square() / (1 + a),
+            "c": lambda cash, s: cash - s,
+        },
+        parameters={"patience": 0.95, "tax": 0.0},
+    )
+
+
+NEWBORN = np.outer(np.eye(25)[0], [0.5, 0.5])
+HOUSEHOLDS = {
+    "power": (saver, None, "r"),
+    "patience": (lambda: saver(crra=2.0, consume=True), None, "patience"),
+    "no power": (lambda: saver(reward=lambda c: c.log() - 1 / c), None, "w"),
+    "mortal": (mortal, NEWBORN, "r"),
+    "death": (mortal, NEWBORN, "death"),
+    "chances": (risky, None, "loss"),
+    "bend": (wedge, None, "tax"),
+    "search": (lambda: economies.taxed_labour(15)["household"], None, "tax"),
+    "logit": (lambda: economies.on_a_list(15, taste_shock_scale=0.3)["household"], None, "r"),
+    "firms": (lambda: economies.industry()["household"], economies.industry()["entrants"], "p"),
+}
+
+
+def at_fixed_prices(name):
+    make, entrants, parameter = HOUSEHOLDS[name]
+    conditions = {"idle": lambda x: x - 1}
+    return fsa.equilibrium(
+        make(), start={"x": 1}, conditions=conditions, entrants=entrants
+    ), parameter
+
+
+@pytest.mark.filterwarnings("ignore:The path is too short")
+@pytest.mark.parametrize("name", HOUSEHOLDS)
+def test_a_jacobian_is_the_finite_difference_of_whole_paths(name):
+    steady, parameter = at_fixed_prices(name)
+    level, change = steady.values[parameter], 1e-5 * np.array([1, 0, -2, 0, 0, 3, 0, 0])
+    up, down = (steady.transition({parameter: level + x}) for x in (change, -change))
+    for mean in steady.table().query("kind == 'mean'").index:
+        expected = steady.jacobian(mean, parameter, periods=8).numpy() @ change
+        assert expected == pytest.approx((up - down)[mean] / 2, rel=1e-3, abs=2e-9), mean
+    assert abs(up - down).drop(columns=parameter).max().max() > 1e-6
+
+
+@pytest.mark.parametrize("name", ["power", "patience", "mortal", "death"])
+def test_the_fast_twin_agrees_with_the_general_way(name, monkeypatch):
+    steady, parameter = at_fixed_prices(name)
+    fast, rest = steady._dynamics, steady._steady.population
+    prices = {parameter: torch.tensor(steady.values[parameter] + np.array([0.02, 0, 0.06, -0.01]))}
+    expected = Dynamics(rest).follow(prices, rest.law)
+    monkeypatch.delattr(Dynamics, "follow")
+    found = fast.follow(prices, rest.law)
+    assert isinstance(fast, Savers)
+    for mean in (*fast.names, TOP):
+        assert found(mean).tolist() == pytest.approx(expected(mean).tolist(), abs=1e-8), mean
+
+
+def test_firms_against_a_plain_transcription():
+    economy = economies.industry()
+    steady = fsa.equilibrium(**economy)
+    path = steady.transition(
+        {"demand": decaying(2.0, -0.3, 80, 0.6), "cost": decaying(0.8, 0.1, 80, 0.6)}
+    )
+    log_z, P = map(np.asarray, fsa.tauchen(15, rho=0.9, nu=0.2))
+    v, staying, z = steady.solution.v.numpy(), [], np.exp(log_z)
+    for p, cost in zip(path.p[::-1], path.cost[::-1], strict=True):
+        q = (p * z) ** 2 / 2 - cost + 0.9 * P @ v
+        v = 0.3 * np.logaddexp(q / 0.3, 0)
+        staying.insert(0, np.exp((q - v) / 0.3))
+    mass = steady.model.distribution(steady.solution, entrants=economy["entrants"]).numpy()
+    entrants = (economy["entrants"] / economy["entrants"].sum()).numpy()
+    for p, demand, share in zip(path.p, path.demand, staying, strict=True):
+        assert p * mass @ z**2 == pytest.approx(demand / p, rel=1e-5)
+        mass = (mass * share) @ P + (1 - mass @ share) * entrants
+
+
+@pytest.mark.slow
+def test_spending_that_a_tax_pays_for():
+    steady = fsa.equilibrium(**economies.taxed_labour(20))
+    path = steady.transition({"G": decaying(0.25, 0.1, 60, 0.7)})
+    used = path.c + path.s - 0.92 * path.K + path.G
+    assert used.tolist() == pytest.approx(path.Y, abs=1e-5)  # by Walras's law
+    assert path.tax[0] > steady.values["tax"] + 0.01
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_short_path_warns(linear):
+    with pytest.warns(UserWarning, match=r"too short to settle: after 25 periods, \w+ has"):
+        krusell_smith(60).transition({"Z": [0.99 * Z] + [Z] * 24}, linear=linear)
+
+
+def test_no_news_moves_nothing():
+    steady = krusell_smith(60)
+    path = steady.transition({"Z": [Z] * 10})
+    assert np.allclose(path, [steady.values[name] for name in path], rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:The path is too short")
+def test_a_path_that_reaches_the_top_of_the_grid_warns():
+    steady, _ = at_fixed_prices("power")
+    with pytest.warns(UserWarning, match="of the households are at the top of the grid"):
+        steady.transition({"r": [0.3] * 40 + [0.01]})
+
+
+@pytest.mark.filterwarnings("ignore:The path is too short")
+def test_a_calibrated_patience_that_would_move_warns():
+    conditions = {"saved": lambda s: s - 1}
+    steady = fsa.equilibrium(saver(), start={"patience": 0.95}, conditions=conditions)
+    with pytest.warns(UserWarning, match="patience is an unknown, so the discount moves"):
+        steady.transition({"r": [0.02, 0.01, 0.01]})
+
+
+def test_a_condition_on_a_state_alone_is_refused():
+    steady = fsa.equilibrium(saver(), start={"r": 0.01}, conditions={"held": lambda a: a - 1})
+    with pytest.raises(ValueError, match="do not fix the unknowns at every date"):
+        steady.transition({"w": [0.8, 0.89, 0.89]})
+
+
+@pytest.mark.parametrize(
+    ("paths", "error", "message"),
+    [
+        ({"K": [3, 3]}, ValueError, "'K' is found by the economy"),
+        ({"Y": [1, 1]}, ValueError, "'Y' is no given value"),
+        ({"Z": [1, Z], "patience": [0.9] * 3}, ValueError, "all of one length"),
+        ({"Z": 0.9}, ValueError, "must be a list of levels"),
+        ({"Z": [np.nan, Z]}, ValueError, "must be finite"),
+        ([Z, Z], ValueError, "paths must name what changes"),
+        ({"patience": [1.1, 1.1]}, ValueError, "ends at patience = 1.1, which needs a steady"),
+        ({"Z": [-1, Z, Z]}, fsa.ConvergenceError, "No path was found.*No choice is feasible"),
+        ({"Z": np.full(10**6, Z)}, ValueError, "1,000,000 periods would need"),
+    ],
+)
+def test_a_path_that_cannot_be_is_refused(paths, error, message):
+    with pytest.raises(error, match=message):
+        krusell_smith(60).transition(paths)
+
+
+@pytest.mark.parametrize(
+    ("names", "message"), [(("K", "r"), "no numeric variable"), (("s", "Z"), "no parameter")]
+)
+def test_a_jacobian_is_the_households_alone(names, message):
+    with pytest.raises(ValueError, match=message):
+        krusell_smith(60).jacobian(*names)
+
+
+def test_the_figure_shows_what_moves():
+    steady = krusell_smith(60)
+    path = steady.transition({"Z": decaying(Z, 0.01, 150)}, linear=True)
+    panels = {ax.get_title().split(",")[0]: ax for ax in steady.figure(path[:40]).axes}
+    assert list(panels) == ["K", "r", "w", "a", "s", "cash", "c", "Z"]
+    assert panels["Z"].lines[1].get_ydata()[:2] == pytest.approx([1, 0.8])
+    assert panels["r"].get_ylabel() == "change in its level"
+    with pytest.raises(ValueError, match="The path has no 'k'"):
+        steady.figure(path, ["k"])
