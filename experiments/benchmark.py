@@ -62,6 +62,11 @@ def savings(points: int, incomes: int, target: float) -> Case:
     return Case(name, "savings", (points, incomes), 1e-6, target, {"JAX": ("jax_policies",)})
 
 
+def economy(name: str, job: str, accuracy: float) -> Case:
+    peer, ours = {"sequence-jacobian": ("sequence_jacobian_runs",)}, {"ours": ("our_economy",)}
+    return Case(f"Krusell–Smith, {name}", "economy", (job,), accuracy, 1, peer, ours)
+
+
 QUANTECON = {"QuantEcon": ("quantecon_runs",)}
 SOLVERS = QUANTECON | {"MDPSolver": ("mdpsolver_runs",)}
 CASES = [
@@ -92,6 +97,9 @@ CASES = [
     savings(1000, 25, 2),
     savings(4000, 10, 4),
     Case("Declared life cycle", "life_cycle", (), 1e-6, 0.5, {"torch": ("torch_loops",)}),
+    economy("calibration", "calibration", 2e-9),
+    economy("four Jacobians", "jacobians", 1e-3),
+    economy("from primitives to a path", "whole", 1e-7),
 ]
 
 

@@ -108,9 +108,9 @@ def industry():
     }
 
 
-def on_a_list(points, **changes):
+def on_a_list(points, top=40, **changes):
     """An economy like Aiyagari's, where savings are chosen from the grid's points."""
-    grid = torch.linspace(0, 40, points, dtype=torch.float64)
+    grid = torch.linspace(0, top, points, dtype=torch.float64)
     z = fsa.Markov([0.1, 1.0], [[0.9, 0.1], [0.1, 0.9]])
     listed = {"states": {"z": z, "a": grid}, "choices": {"s": grid}, "feasible": lambda c: c > 0}
     return {

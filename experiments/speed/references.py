@@ -76,3 +76,13 @@ def life_cycle() -> np.ndarray:
         c = (1.05 * grid[:, None] + problems.wage(t) * productivity)[..., None] - grid
         v[t] = np.where(c > 0, 2 * np.sqrt(np.abs(c)) + 0.96 * P @ v[t + 1].T, -np.inf).max(-1)
     return v[:50]
+
+
+def economy(job: str) -> np.ndarray:
+    """Unlike the others, these are what sequence-jacobian 1.0.0 gives with tight tolerances."""
+    found = {
+        "calibration": [0.981952788],
+        "jacobians": [7.543449, 0.415103, 0.131069],
+        "whole": [0.00657203, 0.01819337, 0.00775541],
+    }
+    return np.array(found[job])

@@ -6,7 +6,7 @@ the nodes. Whoever leaves is replaced by an entrant.
 """
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -28,11 +28,10 @@ from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.transition import Transition
 from faithful_sa.program.model.declaration import Declaration
-from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.period import Discount
-from faithful_sa.program.model.points import ravelled, size
+from faithful_sa.program.model.points import size
 from faithful_sa.program.program import Program
-from faithful_sa.program.results.distribution import as_entrants
+from faithful_sa.program.results.distribution import as_entrants, at_nodes
 from faithful_sa.program.results.edges import gridded
 from faithful_sa.solvers.derivatives.products import pull
 from faithful_sa.solvers.exact.solve import solve
@@ -61,15 +60,19 @@ class Population:
             self.policy: Policy = policy_of(self.solution).again(self.solution.w)
             law = model.distribution(self.solution, entrants=entrants)
             self.law = law.reshape(size(self.policy.grid.nodes), -1).sum(1)
-            variables = model.as_declaration().shown_variables
-            self.tables = at_nodes(self.policy, [n for n, x in variables.items() if not x.labels])
-        self.means = {name: torch.tensordot(self.law, x, 1) for name, x in self.tables.items()}
+            tables = at_nodes(self.policy, self.law > 0)
+        self.means = {name: torch.tensordot(self.law, x, 1) for name, x in tables.items()}
         self.doubts = list(dict.fromkeys(str(x.message) for x in caught or ()))
 
     @property
     def is_piled(self) -> bool:
         """A top that `solve` has no doubt about is a real limit, such as the oldest age."""
         return any("grid" in doubt for doubt in self.doubts) and bool(self.law @ self.top > _PILED)
+
+    @cached_property
+    def tables(self) -> Values:
+        """Each variable's mean at each node, also where no one is at rest."""
+        return at_nodes(self.policy)
 
     @cached_property
     def top(self) -> Tensor:
@@ -94,23 +97,6 @@ class Population:
     @torch.no_grad()
     def u(self) -> Tensor:
         return _value(self.policy)
-
-
-def at_nodes(policy: Policy, names: Collection[str]) -> Values:
-    """The mean of each variable at each node, over the shocks, the choices and the noise."""
-    grid, model, count = policy.grid, policy.grid.model, size(policy.grid.nodes)
-    tables = {n: torch.zeros(count, *model.variables[n].shape, dtype=torch.float64) for n in names}
-    for points, share in policy.taken():
-        mass = grid.chance(points) * share
-        for name in names:
-            own = model.variables[name]
-            noisy, chance = grid.period.with_noise(points, own.names, mass > 0)
-            weight = weighted(chance, mass).expand(noisy.shape)
-            x = model.derived[name](noisy, weight > 0) if name in model.derived else noisy[name]
-            terms = weighted(weight.view(noisy.shape + (1,) * len(own.shape)), x)
-            nodes = ravelled(points.index, grid.nodes).expand(noisy.shape).reshape(-1)
-            tables[name] = tables[name].index_add(0, nodes, terms.reshape(-1, *own.shape))
-    return tables
 
 
 class News(NamedTuple):
@@ -138,7 +124,7 @@ class Dynamics:
             model = self._model.given({name: path[t] for name, path in prices.items()})
             policy = _policy(model, u, policy, thorough=t % _THOROUGH == 0 or bool(model.choices))
             u, chain = _value(policy), _chain(policy)
-            steps.append((chain.forward, at_nodes(policy, own) | {TOP: self.rest.top}))
+            steps.append((chain.forward, at_nodes(policy) | {TOP: self.rest.top}))
         rows = []
         for forward, tables in reversed(steps):
             rows.append([law @ tables[name] for name in (*own, TOP)])
@@ -175,8 +161,9 @@ class Dynamics:
         shapes = [rest.u.shape, rest.law.shape, *[()] * len(names)]
         seeds = [torch.zeros(shape, dtype=torch.float64, requires_grad=True) for shape in shapes]
         outcome = _chain(policy).expect(seeds[1], attached=True)
-        for seed, table in zip(seeds[2:], at_nodes(policy, names).values(), strict=True):
-            outcome = outcome + seed * table
+        tables = at_nodes(policy)
+        for seed, name in zip(seeds[2:], names, strict=True):
+            outcome = outcome + seed * tables[name]
         total = (seeds[0] * _value(policy)).sum() + rest.law @ outcome
         # These are linear in the seeds, so their own backward pass is a product with the Jacobian.
         pulled = [pull(total, x, graph=True) for x in inputs]
@@ -198,17 +185,19 @@ def _policy(model: Declaration, u: Tensor, near: Policy, thorough: bool) -> Poli
         return Policy(Decoder(grid, split), E.after(E.onward(u, 0.0)))
     problem, (earlier,) = IntervalProblem(model), near.maxima
     w = problem.onward(u)
-    if isinstance(earlier, Searched):
-        found: Maximum = Searched(problem, w, earlier, thorough)
-    else:
-        found = maximum(problem, budget_of(problem)[0], w, earlier, thorough)
+    with torch.no_grad():
+        if isinstance(earlier, Searched):
+            found: Maximum = Searched(problem, w, earlier, thorough)
+        else:
+            found = maximum(problem, budget_of(problem)[0], w, earlier, thorough)
     return IntervalPolicy(problem, w, found)
 
 
 def _value(policy: Policy) -> Tensor:
     """u, from the choices of its period."""
     if isinstance(policy, IntervalPolicy):
-        return policy.maxima[0].means()
+        (found,) = policy.maxima
+        return (found.again(policy.w) if policy.tracked else found).means()
     D, (v, chosen) = policy.D, policy.decided
     v = D.attached(policy.w, chosen) if policy.tracked else v
     return Encoder(policy.grid, D.split).over_shocks(v)

@@ -20,7 +20,7 @@ _NARROW = 1e-7  # a bracket that holds a jump
 _FIRST_STEP, _NEAR = 0.5, 0.05
 _WIDE = 0.004  # of differences that see past the steps of a function
 _AROUND = np.outer([0.02, 0.1, 0.3, 0.6, 0.9, 2.0, 10.0], [1, -1]).ravel()  # an unusable start
-_STEPS, _HALVINGS = 50, 10
+_STEPS, _HALVINGS, _SETBACKS = 50, 10, 4
 _SINGULAR = 1e7  # a condition number, once rows and columns are scaled
 
 
@@ -67,7 +67,7 @@ class RootSearch:
         return len(at.x) == 1 or _is_regular(self._slopes(at))
 
     def _newton(self, here: Attempt) -> Root | None:
-        J, radius = None, _FIRST_STEP
+        J, radius, setbacks = None, _FIRST_STEP, 0
         for _ in range(_STEPS):
             size, fresh = self._size(here.x), J is None
             J = self._slopes(here) if J is None else J
@@ -97,6 +97,9 @@ class RootSearch:
                 return Root(here) if length <= _NOISE else None
             moved = (end.x - here.x) / size
             progress = _length(newton @ end.residual) / length
+            setbacks += fresh and progress > 0.9 and _length(moved) < min(radius, length) / 4
+            if setbacks > _SETBACKS:  # as near a low point that is no root
+                return None
             if self.derivative is None:
                 J = None if _length(moved) > _WIDE or end is here else J
             elif (

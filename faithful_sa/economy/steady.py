@@ -38,7 +38,11 @@ class Steady(NamedTuple):
     def size(self, name: str) -> Tensor:
         """What counts as large: for a mean, that of the absolute value, as a net one may be 0."""
         law, tables = self.population.law, self.population.tables
-        return law @ tables[name].abs() if name in tables else self.values[name].abs()
+        return (
+            law @ tables[name].abs().where(law > 0, 0)
+            if name in tables
+            else self.values[name].abs()
+        )
 
 
 @dataclass(eq=False)

@@ -155,7 +155,7 @@ HOUSEHOLDS = {
     "chances": (risky, None, "loss"),
     "bend": (wedge, None, "tax"),
     "search": (lambda: economies.taxed_labour(15)["household"], None, "tax"),
-    "logit": (lambda: economies.on_a_list(15, taste_shock_scale=0.3)["household"], None, "r"),
+    "logit": (lambda: economies.on_a_list(30, 20, taste_shock_scale=0.1)["household"], None, "r"),
     "firms": (lambda: economies.industry()["household"], economies.industry()["entrants"], "p"),
 }
 

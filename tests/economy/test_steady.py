@@ -11,10 +11,11 @@ import faithful_sa as fsa
 from experiments import economies
 from experiments.households import PATIENCE, income_fluctuation
 
-BUYER = fsa.Program(  # it buys 4/p
-    choices={"q": fsa.Interval(0.0, 100.0)},
+BUYER = fsa.Program(  # it buys 4/p on average
+    states={"z": fsa.Markov([3.0, 5.0], [[0.5, 0.5], [0.5, 0.5]])},
+    derived={"q": lambda z, p: z / p},
     parameters={"p": 1.0},
-    reward=lambda q, p: 4 * q.log() - p * q,
+    reward=lambda q: q.log(),
     beta=0.9,
 )
 RATE = {"rate": lambda r: r - 0.01}
@@ -125,21 +126,30 @@ def test_firms_with_taste_shocks_and_entrants():
     assert solved(economy).values["p"] == pytest.approx(scipy.optimize.brentq(excess, 0.5, 2))
 
 
+@pytest.mark.filterwarnings("ignore:Choices from a list")
 @pytest.mark.parametrize("calibrated", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_choices_from_a_list_end_at_the_crossing(calibrated):
     economy = economies.on_a_list(80)
     if calibrated:
         economy["start"]["patience"] = 0.95
         economy["conditions"]["rate"] = lambda r: r - 0.025
-    with pytest.warns(UserWarning, match="this is the crossing: 'capital' is left with a gap"):
-        steady = solved(economy)
+    steady = solved(economy)
     x, gap = steady.values, steady.residuals["capital"]
-    assert f"gap of {gap:.3g}" in steady.message
+    assert f"the crossing: 'capital' is left with a gap of {gap:.3g}" in steady.message
     assert abs(steady.residuals.get("rate", 0)) < 1e-6
     sides = [supply(steady.model, r=x["r"] + step) - x["K"] for step in (-1e-6, 1e-6)]
     assert sides[0] < 0 < sides[1]
     with pytest.raises(ValueError, match="s is chosen from a list"):
         steady.transition({"Z": [0.9, 1.0]})
+
+
+def test_a_wide_gap_warns():
+    shopper = fsa.Program(
+        choices={"q": [0, 1]}, parameters={"p": 1.0}, reward=lambda q, p: q * (2 - p), beta=0.5
+    )
+    with pytest.warns(UserWarning, match=r"gap of 0.4, and is -0.6 just beyond"):
+        steady = fsa.equilibrium(shopper, start={"p": 1}, conditions={"goods": lambda q: q - 0.6})
+    assert steady.values["p"] == pytest.approx(2)
 
 
 def test_unknowns_may_be_arrays_and_derived_values_may_take_means():
@@ -176,7 +186,7 @@ def test_bounds_pick_a_root_and_are_never_passed():
 
 def test_it_prints_a_table_and_shows_its_progress(capsys):
     lines = repr(market(progress=True)).splitlines()
-    assert [line.split() for line in lines[2:4]] == [["p", "2", "unknown"], ["q", "2", "mean"]]
+    assert [line.split() for line in lines[2:4]] == [["p", "2", "unknown"], ["z", "4", "mean"]]
     assert "equilibrium: trial 1, residual 3" in capsys.readouterr().err
 
 

@@ -39,9 +39,12 @@ def maximum(
     """By the endogenous grid method, if there is a `budget` and its answer passes the check."""
     if budget is not None:
         try:
-            found = Endogenous(
-                budget, w, earlier.inverse if isinstance(earlier, Endogenous) else None
-            )
+            near = None
+            if isinstance(earlier, Endogenous):  # it may be of a model with other parameters
+                own = earlier.problem.model is problem.model
+                with torch.no_grad():
+                    near = earlier.inverse if own else budget.inverse_near(earlier.inverse.depth)
+            found = Endogenous(budget, w, near)
             if checked:
                 found.require_best()
             return found.again(w) if torch.is_grad_enabled() else found

@@ -57,19 +57,29 @@ def distribution(policy: Policy, entrants: Array | None) -> Tensor:
 
 def means(policy: Policy, entrants: Array | None) -> dict[str, Tensor]:
     """Of every variable that is not text."""
-    model, laws = policy.grid.model, _laws(policy, entrants)
+    parts = [
+        {name: torch.tensordot(psi, table, 1) for name, table in at_nodes(own, psi > 0).items()}
+        for own, psi in _laws(policy, entrants)
+    ]
+    return {name: torch.stack([part[name] for part in parts]).mean(0) for name in parts[0]}
+
+
+def at_nodes(policy: Policy, used: Tensor | None = None) -> dict[str, Tensor]:
+    """The same at each node, over its shocks, choices and noise. It is 0 where not `used`."""
+    grid, model, count = policy.grid, policy.grid.model, size(policy.grid.nodes)
     variables = {name: x for name, x in model.shown_variables.items() if not x.labels}
-    totals = {name: torch.zeros(x.shape, dtype=torch.float64) for name, x in variables.items()}
-    for own, psi in laws:
-        for points, share in own.taken():
-            mass = psi[ravelled(points.index, own.grid.nodes)] * own.grid.chance(points) * share
-            for name, variable in variables.items():
-                noisy, chance = own.grid.period.with_noise(points, variable.names, mass > 0)
-                weight = weighted(chance, mass / len(laws)).expand(noisy.shape)
-                x = model.derived[name](noisy, weight > 0) if name in model.derived else noisy[name]
-                terms = weighted(weight.view(noisy.shape + (1,) * len(variable.shape)), x)
-                totals[name] = totals[name] + terms.reshape(-1, *variable.shape).sum(0)
-    return totals
+    tables = {n: torch.zeros(count, *x.shape, dtype=torch.float64) for n, x in variables.items()}
+    for points, share in policy.taken():
+        nodes, mass = ravelled(points.index, grid.nodes), grid.chance(points) * share
+        mass = mass if used is None else mass * used[nodes]
+        for name, variable in variables.items():
+            noisy, chance = grid.period.with_noise(points, variable.names, mass > 0)
+            weight = weighted(chance, mass).expand(noisy.shape)
+            x = model.derived[name](noisy, weight > 0) if name in model.derived else noisy[name]
+            terms = weighted(weight.view(noisy.shape + (1,) * len(variable.shape)), x)
+            rows = nodes.expand(noisy.shape).reshape(-1)
+            tables[name] = tables[name].index_add(0, rows, terms.reshape(-1, *variable.shape))
+    return tables
 
 
 def _laws(policy: Policy, entrants: Array | None) -> list[tuple[Policy, Tensor]]:
