@@ -18,7 +18,7 @@ _NEAR = torch.tensor([1e-9, 1e-6, 1e-3], dtype=torch.float64)  # to an end
 _LATTICE = {1: 33, 2: 9}  # points along each axis, by the number of axes; otherwise 5
 _CLOSER = {1: 41}  # the same, around a peak
 _PEAKS = 4
-_NEWTON_STEPS, _NARROWINGS = 8, 60
+_NEWTON_STEPS, _HASTY_STEPS, _NARROWINGS = 8, 3, 60
 _DROP = 1e-9  # the share by which a function falls over the step of its differences
 _LONGEST, _SHORTEST = 1e-4, 4 * _EPS  # of those steps; and of a bracket
 
@@ -58,29 +58,32 @@ def approaches() -> Tensor:
     return _NEAR
 
 
-def survey(f: Objective, rows: int, axes: int) -> Peak:
+def survey(f: Objective, rows: int, axes: int, careful: bool = True) -> Peak:
     low, high = _bounds(f, rows, axes)
     count = _LATTICE.get(axes, 5)
     spacing = torch.full((rows, axes), 1 / (count - 1), dtype=torch.float64)
     nowhere = torch.full((rows,), -math.inf, dtype=torch.float64)
     found = Peak(0 * low + 0.5, nowhere, spacing, low, high, nowhere < 0)
     owner, found = _peaks(f, found, count)
-    if axes in _CLOSER:
+    if axes in _CLOSER and careful:
         count = _CLOSER[axes]
         own, found = _peaks(
             f.take(owner), found._replace(step=found.step * 2.5 / (count - 1)), count
         )
         owner = owner[own]
-    found = climb(f.take(owner), found)
+    found = climb(f.take(owner), found, careful)
     top = nowhere.scatter_reduce(0, owner, found.q, "amax")
     winners = torch.arange(len(owner)).masked_fill(found.q < top[owner], len(owner))
     return found.take(torch.full((rows,), len(owner)).scatter_reduce(0, owner, winners, "amin"))
 
 
-def climb(f: Objective, start: Peak) -> Peak:
-    """To the top of the peak on which `start` lies. Its q is −∞ if that is not known."""
-    found = _newton(f, start)
-    if not len(rows := (~found.smooth).nonzero()[:, 0]):
+def climb(f: Objective, start: Peak, careful: bool = True) -> Peak:
+    """To the top of the peak on which `start` lies. Its q is −∞ if that is not known.
+
+    Unless `careful`, it takes a few of Newton's steps, and keeps the best point that it saw.
+    """
+    found = _newton(f, start, _NEWTON_STEPS if careful else _HASTY_STEPS)
+    if not careful or not len(rows := (~found.smooth).nonzero()[:, 0]):
         return found
     own, wide = found.take(rows), start.step[rows].clamp(min=1e-3)
     rough = _narrowed if wide.shape[1] == 1 else _nested
@@ -171,10 +174,10 @@ def _peaks(f: Objective, around: Peak, count: int) -> tuple[Tensor, Peak]:
     return owner, around.take(owner)._replace(at=points[best, owner], q=q[best, owner])
 
 
-def _newton(f: Objective, start: Peak) -> Peak:
+def _newton(f: Objective, start: Peak, steps: int) -> Peak:
     found, now, guess, rows = start, start, start.at, torch.arange(len(start.q))
     done = torch.zeros(len(rows), dtype=torch.bool)
-    for k in range(_NEWTON_STEPS):
+    for k in range(steps):
         at, best, step, low, high, _ = now
         step = step.minimum((high - low) / 2)
         centre = guess.clamp(low + step, high - step)
@@ -207,7 +210,7 @@ def _newton(f: Objective, start: Peak) -> Peak:
         guess = torch.where(sound[:, None], target, (guess + at) / 2)
         step = torch.where(sound[:, None], ideal, (step / 8).clamp(max=_LONGEST))
         now = Peak(at, best, step, low, high, done)
-        if 2 * done.sum() > len(done) or k == _NEWTON_STEPS - 1:
+        if 2 * done.sum() > len(done) or k == steps - 1:
             found = now if len(rows) == len(found.q) else found.put(rows, now)
             if done.all():
                 break

@@ -35,14 +35,15 @@ class Round(NamedTuple):
         error = scaled.abs().max().item()
         return math.inf if math.isnan(error) else error
 
-    def step(self, sites: Sites, reach: float, rtol: float) -> Tensor:
-        M, left = self.M(), (1 - 1 / reach) * self.left
-        if self.size is None:
-            return GaussSeidel(sites, M, left).solve(self.residual, rtol).d
-        M.data *= (size := self.size.numpy())[M.indices]
-        return (
-            self.size * GaussSeidel(sites, M, left / size).solve(self.residual / self.size, rtol).d
-        )
+    def solver(self, sites: Sites, reach: float) -> Callable[[Tensor, float], Tensor]:
+        """From a residual and a relative tolerance to a step."""
+        M, left, size = self.M(), (1 - 1 / reach) * self.left, self.size
+        if size is None:
+            plain = GaussSeidel(sites, M, left)
+            return lambda r, rtol: plain.solve(r, rtol).d
+        M.data *= size.numpy()[M.indices]
+        scaled = GaussSeidel(sites, M, left / size.numpy())
+        return lambda r, rtol: size * scaled.solve(r / size, rtol).d
 
 
 def settled(
@@ -59,7 +60,7 @@ def settled(
     If the map is nearly `linear`, each step is solved for in full.
     """
     now, record, stalled = evaluate(x, earlier), math.inf, 0
-    best, error = (x, now), now.error
+    best, error, solve = (x, now), now.error, None
     for k in range(_ROUNDS):
         stalled += 1
         if error < 0.9 * record:
@@ -68,7 +69,8 @@ def settled(
             break
         working(f"Newton's step {k + 1}, residual {error:.1g}", 0.0)
         rtol = min(max(1e-7 if linear else min(error, 1e-2), 0.1 * accuracy / error), 0.1)
-        moved = x + (now.step(sites, reach, rtol) if reach > 1 else now.residual)
+        solve = (solve or now.solver(sites, reach)) if reach > 1 else None
+        moved = x + (solve(now.residual, rtol) if solve else now.residual)
         try:
             new = evaluate(moved, now.maximum)
         except Unsuited:
@@ -76,6 +78,8 @@ def settled(
                 raise
             new = None
         after = math.inf if new is None else new.error
+        if not (math.isinf(reach) and after * after / error < 0.1 * accuracy):
+            solve = None  # else the same derivative will do for the last step
         if reach > 1 and not after < max(3 * error, 0.3):
             reach = max(min(reach, 1e3) / 16, 1)
         elif new is not None:

@@ -27,6 +27,7 @@ from faithful_sa.solvers.algebra.gauss_seidel import Sites
 
 _ACCURACY = 1e-10  # the residual aimed at, as a share of each entry's size
 _FOR_A_START = 1e-5
+_HASTY = 1e-3  # a residual above which rough choices will do
 _FAILED = 1e-2  # a residual that earns an error
 _FITS = 6  # of power laws, before Newton's method goes on by itself
 _EPS = torch.finfo(torch.float64).eps
@@ -84,12 +85,14 @@ class Lasting:
 
     def _by_search(self, w: Tensor, accuracy: float) -> tuple[Tensor, Searched]:
         problem, found, sites = self._problem, None, self._sites
-        reach, rounds = math.inf if w.any() else 1.0, 0
+        reach, rounds, careful = math.inf if w.any() else 1.0, 0, False
 
         def evaluate(w: Tensor, earlier: Searched | None) -> Round:
-            nonlocal rounds
+            nonlocal rounds, careful
             rounds += 1  # the first choices are far off, and may lie on the wrong peak
-            return self._judged(w, Searched(problem, w, earlier, thorough=rounds % 16 == 3))
+            now = self._judged(w, Searched(problem, w, earlier, rounds % 16 == 3, careful))
+            careful = careful or now.error < _HASTY or rounds > 16
+            return now
 
         for _ in range(12):
             w, now = settled(w, evaluate, sites, accuracy, found, reach)

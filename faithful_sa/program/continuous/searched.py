@@ -55,7 +55,11 @@ class Maximum(Protocol):
 
 
 class Searched:
-    """With an `earlier` one, it only climbs on from that one's choices, unless it is `thorough`."""
+    """With an `earlier` one, it only climbs on from that one's choices, unless it is `thorough`.
+
+    One that is not `careful` serves a w that is still far off. Its choices are rough, and a twin
+    repeats its knot's.
+    """
 
     def __init__(
         self,
@@ -63,9 +67,10 @@ class Searched:
         w: Tensor,
         earlier: "Searched | None" = None,
         thorough: bool = True,
+        careful: bool = True,
     ) -> None:
         self.problem, self.w = problem, problem.interpolant(w)
-        self.thorough = thorough or earlier is None
+        self.thorough, self._careful = thorough or earlier is None, careful
         self._starts = None if earlier is None else earlier.peaks
         self._axes = len(problem.model.intervals)
 
@@ -163,14 +168,19 @@ class Searched:
         problem = self.problem
         top = self._top(problem.each_choice(rows), None if starts is None else starts[0])
         twins = [problem.each_choice(problem.beside(rows, name)[0]) for name in problem.sloped]
-        return [top, *(self._climb(twin, top) for twin in twins)]
+        return [top, *((self._climb if self._careful else self._held)(x, top) for x in twins)]
+
+    @torch.no_grad()
+    def _held(self, every: Points, peak: Peak) -> Peak:
+        q = self.problem.objective(every, self.w).values(peak.at[None])[0]
+        return peak._replace(q=q) if q.isfinite().equal(peak.q.isfinite()) else self._climb(every, peak)
 
     @torch.no_grad()
     def _top(self, every: Points, start: Peak | None) -> Peak:
         near = None if start is None else self._climb(every, start)
         if near is not None and not self.thorough:
             return near
-        found = climb.survey(self.problem.objective(every, self.w), len(every), self._axes)
+        found = climb.survey(self.problem.objective(every, self.w), len(every), self._axes, self._careful)
         if near is None:
             return found
         kept = (near.q >= found.q - 1e-13 * found.q.abs()).nonzero()[:, 0]
@@ -182,7 +192,7 @@ class Searched:
             return start
         f = self.problem.objective(every if len(rows) == len(every) else every.take(rows), self.w)
         return start.put(
-            rows, climb.climb(f, start.take(rows)._replace(q=0 * start.q[rows] - math.inf))
+            rows, climb.climb(f, start.take(rows)._replace(q=0 * start.q[rows] - math.inf), self._careful)
         )
 
     def _q(self, every: Points, peak: Peak) -> Tensor:
