@@ -18,7 +18,7 @@ _NEAR = torch.tensor([1e-9, 1e-6, 1e-3], dtype=torch.float64)  # to an end
 _LATTICE = {1: 33, 2: 9}  # points along each axis, by the number of axes; otherwise 5
 _CLOSER = {1: 41}  # the same, around a peak
 _PEAKS = 4
-_NEWTON_STEPS, _HASTY_STEPS, _NARROWINGS = 8, 3, 60
+_NEWTON_STEPS, _NARROWINGS = 8, 60
 _DROP = 1e-9  # the share by which a function falls over the step of its differences
 _LONGEST, _SHORTEST = 1e-4, 4 * _EPS  # of those steps; and of a bracket
 
@@ -82,7 +82,7 @@ def climb(f: Objective, start: Peak, careful: bool = True) -> Peak:
 
     Unless `careful`, it takes a few of Newton's steps, and keeps the best point that it saw.
     """
-    found = _newton(f, start, _NEWTON_STEPS if careful else _HASTY_STEPS)
+    found = _newton(f, start, _NEWTON_STEPS if careful else 2 + start.at.shape[1])
     if not careful or not len(rows := (~found.smooth).nonzero()[:, 0]):
         return found
     own, wide = found.take(rows), start.step[rows].clamp(min=1e-3)

@@ -14,6 +14,7 @@ grid's last part: a line there would make the rich neutral to risk, and their va
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -106,17 +107,33 @@ class Interpolant:
 
     def _extension(self, k: int, node: Tensor, beyond: Tensor) -> tuple[Tensor, ...]:
         """The end node, the length by which its slope is multiplied, and what set that."""
-        (grid, stride), above = self._lines[k], beyond > 0
-        start = torch.searchsorted(
-            grid.detach(), torch.lerp(grid[-1], grid[0], _LAST_PART).detach()
+        (back, root, span), above = self._tails[k], beyond > 0
+        end = node.add(above, alpha=self._lines[k].stride)
+        own = root.take(end)
+        return (
+            end,
+            beyond / (1 + beyond * (1 - own) / span),
+            end.sub(above.long(), alpha=back),
+            own,
+            span,
         )
-        back = max(len(grid) - 1 - int(start), 1)
-        end, span = node + stride * above, grid[-1] - grid[-1 - back]
-        before = end - stride * back * above
-        last, earlier = self.w[1 + k].take(end), self.w[1 + k].take(before)
-        falling = (last > 0) & (last < earlier)
-        root = (last.where(falling, 1) / earlier.where(falling, 1)).sqrt()
-        return end, beyond / (1 + beyond * (1 - root) / span), before, root, span
+
+    @cached_property
+    def _tails(self) -> list[tuple[int, Tensor, Tensor]]:
+        """Of each line's last part: its nodes' distance, the root of its slope's fall, its span.
+
+        The root is shaped like w's values, and is 1 except at the top.
+        """
+        tails = []
+        for slopes, (grid, stride) in zip(self.w[1:], self._lines, strict=True):
+            x = grid.detach().numpy()
+            back = max(len(x) - 1 - int(x.searchsorted(x[-1] + _LAST_PART * (x[0] - x[-1]))), 1)
+            last, earlier = (slopes.view(-1, len(x), stride)[:, i, None] for i in (-1, -1 - back))
+            falling = (last > 0) & (last < earlier)
+            root = (last.where(falling, 1) / earlier.where(falling, 1)).sqrt()
+            root = torch.nn.functional.pad(root, (0, 0, len(x) - 1, 0), value=1).view(-1)
+            tails.append((back * stride, root, grid[-1] - grid[-1 - back]))
+        return tails
 
     def _edges(
         self, first: Tensor, places: list[_Place]

@@ -123,6 +123,10 @@ class IntervalProblem:
         index = {name: rows.index[name] for name in self.sloped}
         return rows.plus(index, {name: self.knots[name][i] for name, i in index.items()})
 
+    def off_grid(self, rows: Points) -> Points:
+        """The same rows, with values of their own for the sloped states."""
+        return rows.plus(*({name: x[name] for name in self.sloped} for x in (rows.index, rows)))
+
     def beside(self, rows: Points, name: str) -> tuple[Points, Tensor]:
         """The twins of rows along a sloped state, and how far away they are."""
         index = rows.index[name]

@@ -20,6 +20,7 @@ from faithful_sa.program.continuous.problem import IntervalProblem
 from faithful_sa.program.model.lottery import summed, weighted
 from faithful_sa.program.model.period import refuse_dead_end
 from faithful_sa.program.model.points import Points, ravelled, size
+from faithful_sa.program.model.points import joined as joined_points
 
 
 class Best(NamedTuple):
@@ -145,24 +146,27 @@ class Searched:
         self, rows: Points, peaks: list[Peak], place: Tensor, places: int, weighed: bool = True
     ) -> scipy.sparse.csr_array:
         """Of `layers` in w, with the choices held still. Each row is added to its `place`."""
-        problem, count, parts = self.problem, self.problem.count, []
-        place, shape = place.expand(rows.shape).repeat_interleave(count), (places, self.w.w.numel())
-        for points, peak, distance in self._with_twins(rows, peaks):
-            share = problem.D.maximiser.shares(peak.q.view(-1, count), -1).nan_to_num()
-            share = share * problem.grid.chance(points).view(-1, 1) if weighed else share
-            lottery = problem.derivative(
-                problem.choosing(problem.each_choice(points), peak.at)[0], self.w
-            )
-            if distance is None:
-                here, own = lottery, share
-                parts.append(here.matrix(place, own.reshape(-1), shape))
-            else:
-                sides = ((lottery, share), (here, -own))
-                one, other = (
-                    x.matrix(place, (p / distance[:, None]).reshape(-1), shape) for x, p in sides
-                )
-                parts.append(one + other)
-        return scipy.sparse.vstack(parts, format="csr")
+        problem, count = self.problem, self.problem.count
+        points, _, distances = zip(*self._with_twins(rows, peaks), strict=True)
+        every = joined_points([problem.off_grid(x) for x in points])  # for one call in all
+        q, cube = (torch.cat([getattr(peak, name) for peak in peaks]) for name in ("q", "at"))
+        share = problem.D.maximiser.shares(q.view(-1, count), -1).nan_to_num()
+        share = share * problem.grid.chance(every).view(-1, 1) if weighed else share
+        lottery = problem.derivative(problem.choosing(problem.each_choice(every), cube)[0], self.w)
+        own = torch.arange(len(every))
+        each = lottery.matrix(
+            own.repeat_interleave(count), share.reshape(-1), (len(own), self.w.w.numel())
+        )
+        # A slope is the twin's value less the knot's, over their distance.
+        per = torch.cat([1 / distance for distance in distances[1:]] or [q[:0]])
+        layer = own // len(rows) * places + place.expand(rows.shape).repeat(len(peaks))
+        twins = own[len(rows) :]
+        weights = torch.cat([torch.ones(len(rows)), per, -per])
+        where = torch.cat([layer, layer[twins]]), torch.cat([own, twins % len(rows)])
+        shape = (len(peaks) * places, len(own))
+        return (
+            scipy.sparse.csr_array((weights.numpy(), tuple(x.numpy() for x in where)), shape) @ each
+        )
 
     def climbed(self, rows: Points, starts: list[Peak] | None = None) -> list[Peak]:
         problem = self.problem
@@ -173,14 +177,20 @@ class Searched:
     @torch.no_grad()
     def _held(self, every: Points, peak: Peak) -> Peak:
         q = self.problem.objective(every, self.w).values(peak.at[None])[0]
-        return peak._replace(q=q) if q.isfinite().equal(peak.q.isfinite()) else self._climb(every, peak)
+        return (
+            peak._replace(q=q)
+            if q.isfinite().equal(peak.q.isfinite())
+            else self._climb(every, peak)
+        )
 
     @torch.no_grad()
     def _top(self, every: Points, start: Peak | None) -> Peak:
         near = None if start is None else self._climb(every, start)
         if near is not None and not self.thorough:
             return near
-        found = climb.survey(self.problem.objective(every, self.w), len(every), self._axes, self._careful)
+        found = climb.survey(
+            self.problem.objective(every, self.w), len(every), self._axes, self._careful
+        )
         if near is None:
             return found
         kept = (near.q >= found.q - 1e-13 * found.q.abs()).nonzero()[:, 0]
@@ -192,7 +202,10 @@ class Searched:
             return start
         f = self.problem.objective(every if len(rows) == len(every) else every.take(rows), self.w)
         return start.put(
-            rows, climb.climb(f, start.take(rows)._replace(q=0 * start.q[rows] - math.inf), self._careful)
+            rows,
+            climb.climb(
+                f, start.take(rows)._replace(q=0 * start.q[rows] - math.inf), self._careful
+            ),
         )
 
     def _q(self, every: Points, peak: Peak) -> Tensor:

@@ -68,6 +68,7 @@ class Period:
         """The grids of the states that are `extended` go on beyond their ends, along a line."""
         self.model, self.discount = model, Discount(model.beta, model.ends)
         self.chains, self.stand_ins = model.chains, stand_ins
+        self._listed: dict[tuple[object, ...], tuple[Luck, Tensor]] = {}
         self.rules = {
             name: Rule(name, function, model.values.get(name), name in extended)
             for name, function in model.transitions.items()
@@ -145,18 +146,30 @@ class Period:
         noise = [name for name in self.model.noise if name in names and name not in points]
         if not noise:
             return points, _ONE
+        key, grad_mode = (*noise, len(points.shape)), torch.is_grad_enabled()
+        luck, chance = (
+            self._listed[key]
+            if key in self._listed and not grad_mode
+            else self._all(noise, len(points.shape))
+        )
+        if not grad_mode:
+            self._listed[key] = luck, chance
+        noisy = self.drawn(points, noise, luck)
+        if varying := [name for name in noise if name in self.model.chances]:
+            chance = weighted(chance, self.chance(noisy, varying, used))
+        return noisy, chance
+
+    def _all(self, noise: list[str], ndim: int) -> tuple[Luck, Tensor]:
+        """The outcomes of these noises, and their fixed weights, before `ndim` more axes."""
         weights = self._weights(noise)
         axes = {name: len(own) for name, own in weights.items()}
         index = unravelled(torch.arange(size(axes)), axes)
         chance = torch.stack([weights[name][i] for name, i in index.items()]).prod(0)
         # An outcome that cannot happen must not count, whatever the functions give there.
-        possible, shape = chance > 0, (-1, *[1] * len(points.shape))
+        possible, shape = chance > 0, (-1, *[1] * ndim)
         luck = {name: i[possible].view(shape) for name, i in index.items()}
         luck |= {n: x[luck[_DRAWN]] for n, x in self.stand_ins.luck.items() if n in noise}
-        noisy, chance = self.drawn(points, noise, luck), chance[possible].view(shape)
-        if varying := [name for name in weights if name in self.model.chances]:
-            chance = weighted(chance, self.chance(noisy, varying, used))
-        return noisy, chance
+        return luck, chance[possible].view(shape)
 
     def _weights(self, names: Collection[str]) -> dict[str, Tensor]:
         weights = {}
