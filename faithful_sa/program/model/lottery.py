@@ -61,10 +61,16 @@ class Lottery(NamedTuple):
     def matrix(self, rows: Tensor, share: Tensor, shape: tuple[int, int]) -> scipy.sparse.csr_array:
         """The sum of `share` times each point's weights, in that point's row."""
         weight = share if self.weight is None else weighted(share, self.weight)
-        data, i, j = (x.numpy().ravel() for x in torch.broadcast_tensors(weight, rows, self.place))
+        weight, rows, place = torch.broadcast_tensors(weight, rows, self.place)
+        i = rows[0].numpy().ravel()
+        if len(i) == shape[0] and (i[1:] > i[:-1]).all():  # a point a row, so no sorting is needed
+            data, j = (np.moveaxis(x.numpy(), 0, -1).flatten() for x in (weight, place))
+            found = scipy.sparse.csr_array((data, j, np.arange(len(i) + 1) * len(weight)), shape)
+            found.eliminate_zeros()
+            found.sum_duplicates()
+            return found
+        data, i, j = (x.numpy().ravel() for x in (weight, rows, place))
         kept = data != 0
-        if len(i) == shape[0] and kept.all() and (np.diff(i) == 1).all():  # no sorting is needed
-            return scipy.sparse.csr_array((data.copy(), j.copy(), np.arange(len(i) + 1)), shape)
         return scipy.sparse.csr_array((data[kept], (i[kept], j[kept])), shape=shape)
 
 
