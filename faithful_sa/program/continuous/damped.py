@@ -83,7 +83,7 @@ def settled(
         if reach > 1 and not after < max(3 * error, 0.3):
             reach = max(min(reach, 1e3) / 16, 1)
         elif new is not None:
-            reach = max(reach * (8 if after < error or reach < 8 else 0.5) / (1 + stalled), 1)
+            reach = reach * 8 if after < 1.02 * error else max(min(reach, 1e3) / 2, 2)
             x, now, error = moved, new, after
             reach = reach if error > 1e-3 or stalled else math.inf
     return best

@@ -21,7 +21,7 @@ from faithful_sa.program.continuous.interpolant import Interpolant, steps_below
 from faithful_sa.program.continuous.problem import IntervalProblem
 from faithful_sa.program.continuous.searched import Best
 from faithful_sa.program.grid.grid import PIECE
-from faithful_sa.program.model.lottery import Lottery
+from faithful_sa.program.model.lottery import Lottery, summed
 from faithful_sa.program.model.points import Points, ravelled, size, unravelled
 from faithful_sa.solvers.derivatives.products import pull
 
@@ -305,9 +305,13 @@ class Endogenous:
     def value_matrix(self, layers: int = 2) -> scipy.sparse.csr_array:
         """The derivative of `values` in w, or in its first layer."""
         budget, nodes = self.budget, self._w.shape[1]
-        lottery = self.w.derivative(self._first, [self._knots.s], in_slopes=layers > 1)
-        return lottery.matrix(
-            budget.nodes, budget.discount * budget.chance, (nodes, layers * nodes)
+        tables = (budget.nodes, self._knots.s, budget.discount * budget.chance)
+        pieces = (x.expand(budget.shape).split(max(PIECE // budget.shape[1], 1)) for x in tables)
+        return summed(
+            self.w.derivative(rows[:, :1], [s], in_slopes=layers > 1).matrix(
+                rows, share, (nodes, layers * nodes)
+            )
+            for rows, s, share in zip(*pieces, strict=True)
         )
 
     def matrix(self) -> scipy.sparse.csr_array:

@@ -94,11 +94,14 @@ class Lasting:
             careful = careful or now.error < _HASTY or rounds > 16
             return now
 
-        for _ in range(12):
+        for attempt in range(12):
             w, now = settled(w, evaluate, sites, accuracy, found, reach)
             found, reach = Searched(problem, w, now.maximum), math.inf
-            if self._judged(w, found).error <= max(3 * now.error, accuracy) or now.error > _FAILED:
+            confirmed = self._judged(w, found).error <= max(3 * now.error, accuracy)
+            failed = now.error > _FAILED
+            if (failed and attempt > 0) or (confirmed and careful and not failed):
                 break
+            careful = True
         assert found is not None
         return w, found
 
@@ -131,8 +134,7 @@ class Lasting:
         worth = slopes[by_state].log().numpy() if slopes.min() > 0 else None
         inverse, s = budget.first_inverse(), torch.lerp(*budget.span, 0.8).expand(budget.shape)
         for _ in range(_FITS):
-            laws = PowerLaws.fitted(budget, inverse, s, len(sites.chain))
-            worth = laws.solved(sites.chain, accuracy / 2, worth)
+            worth = PowerLaws.fitted(budget, inverse, s, sites.chain).solved(accuracy / 2, worth)
             logs = torch.empty_like(slopes).put_(by_state, torch.from_numpy(worth))
             now = of_slopes(logs, inverse)
             inverse, s = now.maximum.inverse, now.maximum.choices()

@@ -28,6 +28,7 @@ class PowerLaws(NamedTuple):
     slope times its chance is exp(height) · (high − s)^power, for s from `low` to `high`.
     """
 
+    chain: np.ndarray
     knots: np.ndarray
     poorest: np.ndarray
     depth: np.ndarray
@@ -38,7 +39,7 @@ class PowerLaws(NamedTuple):
     high: np.ndarray
 
     @classmethod
-    def fitted(cls, budget: Budget, inverse: Inverse, s: Tensor, states: int) -> "PowerLaws":
+    def fitted(cls, budget: Budget, inverse: Inverse, s: Tensor, chain: np.ndarray) -> "PowerLaws":
         """Around these solutions of the first-order condition, and these choices at the knots."""
         low, high = budget.span
         high = high + 1e-12 * (high - low)
@@ -47,21 +48,20 @@ class PowerLaws(NamedTuple):
         height = (by_x * budget.chance).log() - power * (high - s).log()
         depth = inverse.depth + (budget.discount.log() - inverse.log_worth) * per_worth
         tables = (budget.poorest, depth, per_worth, height, power, low, high)
-        shape = (states, -1, len(budget.knots))
+        shape = (len(chain), -1, len(budget.knots))
         return cls(
+            chain,
             budget.knots.detach().numpy(),
             *(x.detach().expand(budget.shape).reshape(shape).numpy() for x in tables),
         )
 
-    def solved(
-        self, chain: np.ndarray, accuracy: float, start: np.ndarray | None = None
-    ) -> np.ndarray:
+    def solved(self, accuracy: float, start: np.ndarray | None = None) -> np.ndarray:
         """`worth` by Markov state and knot. With no `start`, it goes by way of coarser grids."""
-        count, reach = len(self.knots), math.inf
+        chain, count, reach = self.chain, len(self.knots), math.inf
         if start is None and count > 2 * _COARSEST:
             kept = np.linspace(0, count - 1, max(count // _FINER, _COARSEST)).round().astype(int)
-            coarse = PowerLaws(*(x[..., kept] for x in self))
-            rows = coarse.solved(chain, _FOR_A_START)
+            coarse = PowerLaws(chain, *(x[..., kept] for x in self[1:]))
+            rows = coarse.solved(_FOR_A_START)
             start = np.stack([np.interp(self.knots, coarse.knots, row) for row in rows])
         elif start is None:  # a tenth of what can be spent is spent
             slopes = np.exp(self.height + self.power * np.log((self.high - self.low) / 10))
@@ -69,15 +69,15 @@ class PowerLaws(NamedTuple):
         sites = Sites(np.arange(start.size).reshape(start.shape).T.copy(), chain)
         worth, _ = settled(
             torch.from_numpy(start.ravel()),
-            lambda x, _: self._round(x, chain),
+            self._round,
             sites,
             accuracy,
             reach=reach,
         )
         return worth.numpy().reshape(start.shape)
 
-    def _round(self, flat: Tensor, chain: np.ndarray) -> Round:
-        worth = flat.numpy().reshape(len(chain), -1)
+    def _round(self, flat: Tensor, _: None) -> Round:
+        worth = flat.numpy().reshape(len(self.chain), -1)
         (states, shocks, count), knots = self.depth.shape, self.knots
         distance = np.exp(self.depth + self.per_worth * worth[:, None])
         x = self.poorest + distance
@@ -93,7 +93,7 @@ class PowerLaws(NamedTuple):
         s = first + share * step
         room = self.high - s.clip(self.low, self.high - 1e-12 * (self.high - self.low))
         slopes = np.exp(self.height + self.power * np.log(room))
-        image = chain @ slopes.sum(1)
+        image = self.chain @ slopes.sum(1)
 
         def M() -> scipy.sparse.csr_array:
             pull, pace = (

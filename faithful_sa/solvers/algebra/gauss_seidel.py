@@ -58,7 +58,7 @@ class GaussSeidel:
 
     def solve(self, r: Tensor, rtol: float) -> Solved:
         found = krylov(self.sweep, self.sweep(torch.zeros_like(r), r), rtol, budget=_BUDGET)
-        return found if found.converged else LinearSolver()(Scaled(1, self.matrix), r, rtol)
+        return found if found.converged else LinearSolver()(Scaled(1, self.matrix()), r, rtol)
 
     def sweep(self, d: Tensor, r: Tensor | None = None) -> Tensor:
         """Up and then down. Without r, it is that of d = J d."""
@@ -71,10 +71,10 @@ class GaussSeidel:
         else:
             order = self._sites.place.ravel()
             for triangle in self._triangles:
-                x[order] += triangle.solve((source + self.matrix @ x - x)[order])
+                residual = source + self._left * self._sites.expect(self._M @ x) - x
+                x[order] += triangle.solve(residual[order], "T")
         return torch.from_numpy(x)
 
-    @cached_property
     def matrix(self) -> scipy.sparse.csr_array:
         """J, formed."""
         return (
@@ -87,15 +87,15 @@ class GaussSeidel:
 
     @cached_property
     def _triangles(self) -> list[scipy.sparse.linalg.SuperLU]:
-        """The pivots less J's moves to earlier sites, and the same with those to later ones."""
-        order, width = self._sites.place.ravel(), len(self._sites.chain)
-        J, pivots = (
-            self.matrix[order][:, order].tocoo(),
-            scipy.sparse.diags_array(self._pivot[order]),
-        )
-        way = np.sign(J.col // width - J.row // width)
-        parts = (scipy.sparse.csc_array((J.data * (way == k), J.coords), J.shape) for k in (-1, 1))
-        return [
-            scipy.sparse.linalg.splu((pivots - part).tocsc(), "NATURAL", 0, relax=1, panel_size=1)
-            for part in parts
-        ]
+        """The pivots less J's moves to earlier sites, and the same with later ones; transposed."""
+        (place, chain), found = self._sites, []
+        order, width = place.ravel(), len(chain)
+        M = self._M[order][:, order].tocoo()
+        P = scipy.sparse.kron(scipy.sparse.eye_array(len(place)), chain, "csr")
+        P.data *= self._left[order].repeat(np.diff(P.indptr))
+        for way in (-1, 1):
+            kept = np.sign(M.col // width - M.row // width) == way
+            moves = scipy.sparse.csr_array((M.data[kept], (M.row[kept], M.col[kept])), M.shape)
+            triangle = scipy.sparse.diags_array(self._pivot[order], format="csr") - P @ moves
+            found.append(scipy.sparse.linalg.splu(triangle.T, "NATURAL", 0, relax=1, panel_size=1))
+        return found
