@@ -24,6 +24,7 @@ from faithful_sa.program.continuous.searched import Maximum, Searched
 from faithful_sa.program.grid.transition import sites_of
 from faithful_sa.program.results.edges import remarks
 from faithful_sa.solvers.algebra.gauss_seidel import Sites
+from faithful_sa.solvers.algebra.sweepable import Sweepable
 
 _ACCURACY = 1e-10  # the residual aimed at, as a share of each entry's size
 _FOR_A_START = 1e-5
@@ -207,10 +208,9 @@ class Lasting:
             (image - x).abs() <= max(self._allowed, 8 * torch.finfo(x.dtype).eps) * sizes, image
         )
 
-    def _jacobian(self, point: Point) -> Scaled:
+    def _jacobian(self, point: Point) -> Sweepable:
         with torch.no_grad():
-            M = self._maximum(point.x).matrix()
-        return Scaled(1, (self._sites.matrix() @ M).sorted_indices())
+            return Sweepable(self._sites, self._maximum(point.x).matrix())
 
     def _remarks(self, w: Tensor) -> Remarks:
         found = self._maximum(w.view(-1))

@@ -7,6 +7,7 @@ all leave in time, the source is the entrants. If not, it is one node of each re
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ from faithful_sa.program.model.states import by_label
 from faithful_sa.solvers.algebra.gauss_seidel import GaussSeidel, Sites
 from faithful_sa.solvers.algebra.krylov import krylov
 from faithful_sa.solvers.algebra.linear import LinearSolver
+from faithful_sa.solvers.algebra.sweepable import Sweepable
 from faithful_sa.solvers.derivatives.implicit import with_gradient
 
 _ELIMINATED, _FORMED = 2**16, 2**22  # entries up to which a chain is formed: for ψ, and for visits
@@ -181,11 +183,13 @@ class _LongRun:
     def _visits(self, source: Tensor, among: Tensor, known: Tensor | None = None) -> Tensor:
         """x = source + among · (x M P), with its gradient."""
         chain, mask = self._chain, among.numpy()
-        J: Scaled | Product = Product(
+        J: Scaled | Product | Sweepable = Product(
             lambda x: mask * chain.forward(torch.from_numpy(x)).numpy(),
             lambda f: chain.expect(torch.from_numpy(mask * f)).numpy(),
         )
-        if chain.entries <= _FORMED or known is None:
+        if known is not None and self._sites is not None:
+            J = Sweepable(self._sites, chain.M.T.tocsr(), mask)
+        elif chain.entries <= _FORMED or known is None:
             J = Scaled(
                 1, (scipy.sparse.diags_array(mask) @ chain.matrix().T).tocsr().sorted_indices()
             )
@@ -213,16 +217,21 @@ class _LongRun:
             return _Classes(found[None], self._possible, renewed)
         return self._eliminated()
 
-    def _swept(self) -> Tensor | None:
+    @cached_property
+    def _sites(self) -> Sites | None:
         """Where no one leaves, and Gauss–Seidel sweeps follow the mass along a long grid."""
         grid, chain = self._grid, self._chain
         markov = math.prod(grid.nodes[name] for name in grid.period.chains)
         long = markov <= _MOST_IN_A_SITE and len(self._possible) >= _FEWEST_SITES * markov
         if not long or chain.entries <= _SWEPT or self._leaving.any():
             return None
-        place, P = sites_of(grid)
-        sweeps = GaussSeidel(Sites(place, P.T.copy()), chain.M.T.tocsr())
-        return _iterated(chain.forward, self._possible, sweeps.sweep)
+        return sites_of(grid).reversed()
+
+    def _swept(self) -> Tensor | None:
+        if self._sites is None:
+            return None
+        sweeps = GaussSeidel(self._sites, self._chain.M.T.tocsr())
+        return _iterated(self._chain.forward, self._possible, sweeps.sweep)
 
     def _eliminated(self) -> _Classes:
         what = "The chain under this policy, which mixes slowly,"

@@ -35,6 +35,10 @@ class Sites(NamedTuple):
         moved[self.place] = f[self.place] @ self.chain.T
         return moved
 
+    def reversed(self) -> "Sites":
+        """With P's transpose, which moves a law forward."""
+        return Sites(self.place, self.chain.T.copy())
+
     def matrix(self) -> scipy.sparse.csr_array:
         """P, formed."""
         within = scipy.sparse.kron(scipy.sparse.eye_array(len(self.place)), self.chain, "coo")

@@ -28,6 +28,8 @@ class LinearSolver:
 
     def __call__(self, J: Jacobian, r: Tensor, rtol: float, *, centred: bool = False) -> Solved:
         """A matrix J acts on r's last axis. If `centred`, constants in d and r do not matter."""
+        if (own := getattr(J, "solve", None)) and not centred:  # it knows a better way
+            return own(r, rtol)
         if not isinstance(J, Scaled):
             return self._matrix_free(J, r, rtol, centred)
         size = r.shape[-1]
