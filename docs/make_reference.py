@@ -48,6 +48,8 @@ SECTIONS: dict[str, list[str | type]] = {
         "Markov",
         "Interval",
         "Continuous",
+        "EpsteinZin",
+        "RiskSensitive",
         "Simulator",
         "System",
         "Oracle",

@@ -25,6 +25,7 @@ from faithful_sa.markov.discretise import (
 from faithful_sa.markov.kronecker import KroneckerKernel
 from faithful_sa.markov.stored import DenseKernel, SparseKernel
 from faithful_sa.models.simulator import Simulator
+from faithful_sa.program.preferences import EpsteinZin, RiskSensitive
 from faithful_sa.program.program import Program
 from faithful_sa.program.variables import Continuous, Interval, Markov, log_grid
 from faithful_sa.solvers.exact.anderson import Anderson
@@ -44,6 +45,7 @@ __all__ = [
     "Continuous",
     "ConvergenceError",
     "DenseKernel",
+    "EpsteinZin",
     "Estimate",
     "Interval",
     "Iteration",
@@ -52,6 +54,7 @@ __all__ = [
     "Newton",
     "Oracle",
     "Program",
+    "RiskSensitive",
     "RobbinsMonro",
     "RootSA",
     "SampleAverage",

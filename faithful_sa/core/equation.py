@@ -110,6 +110,8 @@ class Equation:
     sift: Callable[[Tensor, Tensor], Tensor] | None = None  # puts x in Fx where it is close enough
     # From x and the error allowed to a better x, by any shortcut. No bound rests on it.
     search: Callable[[Tensor, float], Tensor] | None = None
+    # With a `guessed` horizon: the model's own proof of a bound on the error of v, if it has one.
+    enclose: Callable[[Point], float | None] | None = None
     remarks: Callable[[Tensor], Remarks] | None = None  # on the solution w
 
     @classmethod

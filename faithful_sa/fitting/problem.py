@@ -30,6 +30,11 @@ class Problem:
                 f"fit needs a list of values for each choice, but {name!r} is an Interval. List "
                 "them, or give each state a grid and use solve or approximate."
             )
+        if declared.preferences is not None:
+            raise ValueError(
+                f"fit cannot take {type(declared.preferences).__name__} preferences: its bounds "
+                "add up rewards along paths. Give each state a grid, and use solve or approximate."
+            )
         endless = declared.horizon is None and declared.ends is None
         if endless and isinstance(declared.beta, Tensor) and declared.beta >= 1:
             raise ValueError("beta must be below 1, unless the model has a horizon or ends.")

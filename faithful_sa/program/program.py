@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Equation
-from faithful_sa.core.inputs import Array, operand, require_finite
+from faithful_sa.core.inputs import Array, operand, refuse_entries, require_finite
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.results import Estimate, Solution, is_a_results_v, policy_of
@@ -26,13 +26,15 @@ from faithful_sa.program.continuous.problem import IntervalProblem
 from faithful_sa.program.grid import checks
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.discounting import Discounting, discounting
-from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.factorisation import explained
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.following import following
 from faithful_sa.program.model.simulation import simulate
 from faithful_sa.program.model.states import as_points, as_states
+from faithful_sa.program.preferences import EpsteinZin, Preferences
+from faithful_sa.program.recursive.encoder import encoder
+from faithful_sa.program.recursive.equation import Recursive
 from faithful_sa.program.results.accuracy import accuracy
 from faithful_sa.program.results.distribution import distribution, means
 from faithful_sa.program.results.likelihood import log_probabilities
@@ -55,6 +57,7 @@ class _OnGrid(NamedTuple):
     discounting: Discounting
     intervals: IntervalProblem | None
     wide: bool  # whether values have so many sizes that centring would drown the small ones
+    guess: float = 0.0  # of each entry of w
 
 
 class Program(FixedParameters, System):
@@ -85,6 +88,8 @@ class Program(FixedParameters, System):
             function. With a horizon, functions may take `t`, from 0.
         taste_shock_scale: a σ > 0 adds a Gumbel shock of that scale to each choice's value, which
             makes the choice a logit. It may be a function of parameters.
+        preferences: `EpsteinZin` or `RiskSensitive`, in place of a sum of discounted rewards. w is
+            then the certainty equivalent of v at the next states.
 
     >>> import faithful_sa as fsa
     >>> search = fsa.Program(
@@ -117,24 +122,28 @@ class Program(FixedParameters, System):
         horizon: int | None = None,
         terminal: float | Tensor | Formula | None = None,
         taste_shock_scale: float | Tensor | Formula = 0.0,
+        preferences: Preferences | None = None,
     ) -> None:
         arguments = {name: x for name, x in locals().items() if name not in ("self", "__class__")}
         self._model = Declaration(SimpleNamespace(**arguments))
-        shape: tuple[int, ...] = (1,)
+        start = torch.zeros(1, dtype=torch.float64)
         if not self._model.continuous("state"):
             shape = (self._on_grid.intervals or self._on_grid.D.split).shape
-        super().__init__(start=torch.zeros(shape, dtype=torch.float64))
+            start = start.new_full(shape, self._on_grid.guess)
+        super().__init__(start=start)
         del self.modulus, self.decoder_modulus  # they depend on the parameters: see below
 
     @cached_property
     def modulus(self) -> float | None:  # type: ignore[override]
         """The largest β, if that is below 1."""
         most = math.inf if self._model.continuous("state") else self._on_grid.discounting.most
-        return most if most < 1 else None
+        return most if most < 1 and not isinstance(self._model.preferences, EpsteinZin) else None
 
     @cached_property
     def decoder_modulus(self) -> float:  # type: ignore[override]
-        """The largest β if D discounts w, and else 1."""
+        """The largest β if D discounts w, and else 1. Under `EpsteinZin` none is known."""
+        if isinstance(self._model.preferences, EpsteinZin):
+            return math.inf
         if self._model.continuous("state") or self._on_grid.D.split.first.discount.beta is None:
             return 1.0
         return self._on_grid.discounting.most
@@ -163,7 +172,11 @@ class Program(FixedParameters, System):
         """E v: the expected value after the choice."""
         self._refuse_intervals("encode", "w holds slopes, which v does not. Use T")
         grid = self._on_grid.D.grid
-        E = Encoder(grid, self._on_grid.D.split)
+        if grid.drawn and self._model.preferences is not None:
+            raise ValueError(
+                f"encode needs the risk in {', '.join(grid.drawn)}, but v is a mean over that."
+            )
+        E = encoder(grid, self._on_grid.D.split)
         return _each(
             lambda v: E.after(E.ahead(grid.packed(v))), v, self._shape, self.start.shape, "v"
         )
@@ -324,6 +337,8 @@ class Program(FixedParameters, System):
             if self._model.horizon is not None:
                 return continuous.backward(problem)
             return continuous.Lasting(problem, self._on_grid.discounting.horizon).equation()
+        if self._model.preferences is not None and self._model.horizon is None:
+            return Recursive(D).equation()
         if isinstance(episodic := self._deciding(D), Episodic):
             return episodic.equation()
         if self._model.horizon is not None:
@@ -338,6 +353,7 @@ class Program(FixedParameters, System):
             facts += [f"β up to {most:.6g}"]
             facts += [] if radius is None else [f"spectral radius {radius:.6g}"]
         facts += [] if model.horizon is None else [counted(model.horizon, "period")]
+        facts += [] if model.preferences is None else [str(model.preferences)]
         facts += [] if model.scale is None else [f"taste shocks of scale {model.scale.item():g}"]
         facts += ["it can end"] * (model.ends is not None)
         axes = self._on_grid.D.grid.axes if gridded else {}
@@ -390,7 +406,8 @@ class Program(FixedParameters, System):
         found = discounting(D)
         if math.isinf(found.horizon) and self._model.horizon is None:
             Episodic(D)  # which refuses cycles that leave no finite value
-        return _OnGrid(D, found, None, is_wide(rewards))
+        guess = rewards.median().item() if isinstance(self._model.preferences, EpsteinZin) else 0.0
+        return _OnGrid(D, found, None, is_wide(rewards), guess)
 
     def _refuse_intervals(self, what: str, why: str) -> None:
         for name in self._model.intervals:
@@ -446,6 +463,8 @@ class Program(FixedParameters, System):
         if w.shape != self.start.shape:
             raise ValueError(f"w must have shape {tuple(self.start.shape)}, not {tuple(w.shape)}.")
         require_finite(w, "w")
+        if (own := self._model.preferences) is not None and not self._model.intervals:
+            refuse_entries(~own.values.holds(w), w, "w", f"{own.values.demand}.")
         return w
 
 

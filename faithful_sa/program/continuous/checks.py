@@ -16,6 +16,8 @@ def checked_problem(model: Declaration) -> IntervalProblem:
     name = next(iter(model.intervals))
     if len(model.intervals) > _MOST_INTERVALS:
         raise ValueError(f"At most {_MOST_INTERVALS} choices may be an Interval.")
+    if model.preferences is not None:
+        raise ValueError(f"Recursive preferences cannot go with the Interval {name!r}.")
     if model.possible is not None:
         raise ValueError(
             f"possible cannot go with the Interval {name!r}, since the value between two states "

@@ -98,7 +98,7 @@ def _void(D: Decoder) -> Tensor | None:
     never = any(isinstance(x, Finite) and (x.function or not x.weights.all()) for x in laws)
     if not never or size(grid.cells) * D.count * D.cost > _SCANNED:
         return None
-    void, w = D.empty(dtype=torch.bool).fill_(False), torch.zeros(size(D.split.axes)).double()
+    void, w = D.empty(dtype=torch.bool).fill_(False), torch.ones(size(D.split.axes)).double()
     for piece, points in D.pieces():
         if (unreached := grid.chance(points) == 0).any():
             options = D.choice_set(points)

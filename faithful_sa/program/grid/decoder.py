@@ -2,6 +2,7 @@
 
     q(x, ξ, a) = reward + [first move] w,    (D w)(x, ξ) = max over a of q, or σ·logsumexp(q/σ).
 
+Under recursive preferences, they say how the reward and w make q.
 No mean is subtracted and no infinity multiplied, so a huge entry cannot spoil the others.
 """
 
@@ -16,10 +17,13 @@ from torch import Tensor
 from faithful_sa.core.progress import working
 from faithful_sa.program.grid.factorisation import Factorisation
 from faithful_sa.program.grid.grid import PIECE, Grid, Piece
+from faithful_sa.program.grid.risk import Risk, prospect
+from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.lottery import Lottery, weighted
 from faithful_sa.program.model.maximiser import best, maximiser
 from faithful_sa.program.model.period import refuse_dead_end
 from faithful_sa.program.model.points import Points, ravelled, size
+from faithful_sa.solvers.derivatives.products import pull
 
 
 class Options(NamedTuple):
@@ -29,17 +33,33 @@ class Options(NamedTuple):
     reward: Tensor
     feasible: Tensor | None
     ahead: Lottery
+    risk: Risk | None = None  # under recursive preferences: `ahead` then reads each outcome's value
 
     def values(self, w: Tensor) -> Tensor:
         """q, and −∞ where a choice is infeasible. w is flat, after any batch dimensions."""
         ahead, shape = self.ahead(w), w.shape[:-1] + self.points.shape
-        if ahead.requires_grad or self.reward.requires_grad:
+        if self.risk is not None:
+            q = self.risk.values(self.reward, ahead).expand(shape)
+        elif ahead.requires_grad or self.reward.requires_grad:
             q = (self.reward + ahead).expand(shape)
+        else:
+            q = torch.add(self.reward.expand(shape), ahead, out=ahead.new_empty(shape))
+        if q.requires_grad or not q.is_contiguous():
             return q if self.feasible is None else torch.where(self.feasible, q, -math.inf)
-        q = torch.add(self.reward.expand(shape), ahead, out=ahead.new_empty(shape))
         if self.feasible is not None:  # NumPy fills runs at a time, and torch entry by entry
             np.copyto(q.numpy(), -math.inf, where=~self.feasible.numpy())
         return q
+
+    def slopes(self, w: Tensor) -> Lottery:
+        """The derivative of q in the flat w."""
+        if self.risk is None:
+            return self.ahead
+        (place, weight), later = self.ahead, self.ahead(w.detach())
+        with torch.enable_grad():
+            later = later.expand(len(later), *self.points.shape).clone().requires_grad_()
+            slope = pull(self.risk.values(self.reward, later).sum(), later)
+        slope = slope[None] if weight is None else weight * slope
+        return Lottery(*(x.flatten(0, 1) for x in torch.broadcast_tensors(place, slope)))
 
 
 class Decided(NamedTuple):
@@ -56,26 +76,34 @@ class Decoder:
         self.count = self.maximiser.count
         rewards = 1 if split.late_reward else grid.period.outcomes(self.model.reward.names)
         self.cost = max(rewards, split.first.cost(grid))  # of one choice, in entries of memory
+        if self.model.preferences is not None:
+            noise = grid.period.outcomes(split.first.taken | names_of(self.model.growth))
+            self.cost = noise * math.prod(law.outcomes for law in split.first.laws)
 
     def options(self, points: Points, ahead: Lottery | None = None) -> Options:
         """At points that have their choices, and whose lottery over w may be known already."""
         feasible, reward = self.period.feasible(points), torch.zeros((), dtype=torch.float64)
         if not self.split.late_reward:
             reward = self.period.reward(points, feasible)
-        if ahead is None:
+        risk, neutral = None, 0.0
+        if (own := self.model.preferences) is not None:
+            risk, ahead, _, broken = prospect(self.grid, self.split.first, points, feasible)
+            reward, neutral = own.checked(reward, feasible, broken), own.neutral
+        elif ahead is None:
             ahead = self.split.first.lottery(self.grid, points, feasible)
         if ahead.weight is not None and feasible is not None and ahead.weight.isnan().any():
             ahead = Lottery(ahead.place, torch.where(feasible, ahead.weight, 0))
         if (doomed := self.split.doomed) is not None:
             if self.grid.fixed:
                 doomed = doomed.view(self.split.axes["t"], -1)[self.grid.fixed["t"]]
-            reward = torch.where(ahead(doomed) > 0, -math.inf, reward)
+            danger = ahead(doomed) if risk is None else (risk.chance * ahead(doomed)).sum(0)
+            reward = torch.where(danger > 0, -math.inf, reward)
         if (counted := self.counted(points)) is not None:  # elsewhere any finite value will do
-            reward = reward.where(counted, 0)
+            reward = reward.where(counted, neutral)
             feasible = None if feasible is None else feasible | ~counted
             if ahead.weight is not None:
                 ahead = Lottery(ahead.place, ahead.weight.where(counted | ~ahead.weight.isnan(), 0))
-        return Options(points, reward, feasible, ahead)
+        return Options(points, reward, feasible, ahead, risk)
 
     def counted(self, points: Points) -> Tensor | None:
         """Which points are not void. None stands for all."""
@@ -114,7 +142,8 @@ class Decoder:
     def tangent(self, options: Options, w: Tensor, decided_at: Tensor) -> Tensor:
         """The value under w of the choices that are best under `decided_at`. It is below D w."""
         dim, q = self.dim(options), options.values(decided_at)
-        change = weighted(self.maximiser.shares(q, dim), options.ahead(w - decided_at))
+        change = options.ahead(w - decided_at) if options.risk is None else options.values(w) - q
+        change = weighted(self.maximiser.shares(q, dim), change)
         return self.maximiser.value(q, dim) + change.sum(dim)
 
     def pieces(self, choices: int | None = None) -> Iterator[tuple[Piece, Points]]:

@@ -19,12 +19,14 @@ from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.transition import Transition
+from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.distributions import Finite
 from faithful_sa.program.model.maximiser import Maximiser, best
 from faithful_sa.program.model.points import size
 from faithful_sa.solvers.algebra.linear import LinearSolver
 
 _ROUNDS = 100  # of policy iteration for the longest life
+_GUESS = 100.0  # of the periods until an ending
 _LONGEST = 1e12  # a longer life cannot be told from an endless one
 
 
@@ -39,6 +41,8 @@ def discounting(D: Decoder) -> Discounting:
     """Raises if the value need not be finite."""
     model, chains = D.model, D.period.chains
     most, mean = _by_markov_state(D.grid)
+    if model.preferences is not None:
+        return _guessed(model, most)
     if model.horizon is not None:
         powers = torch.tensor(most, dtype=torch.float64) ** torch.arange(model.horizon)
         return Discounting(powers.sum().item(), most)
@@ -72,6 +76,18 @@ def discounting(D: Decoder) -> Discounting:
     )
 
 
+def _guessed(model: Declaration, most: float) -> Discounting:
+    """Under recursive preferences risk tilts the chances, so no bound rests on this horizon."""
+    if model.horizon is not None:
+        return Discounting(sum(max(most, 1) ** t for t in range(model.horizon)), most)
+    if most > 1 or (most == 1 and model.ends is None and isinstance(model.beta, Tensor)):
+        raise ValueError(
+            f"beta reaches {most:.6g}. With recursive preferences and no horizon it must be below "
+            "1, or it may be 1 if the process ends."
+        )
+    return Discounting(1 / (1 - most) if most < 1 else _GUESS, most)
+
+
 def _by_markov_state(grid: Grid) -> tuple[float, Tensor]:
     """The largest β; and for each Markov state, the mean over shocks of the most it can be."""
     model, beta = grid.model, grid.model.beta
@@ -86,7 +102,7 @@ def _by_markov_state(grid: Grid) -> tuple[float, Tensor]:
     for piece, points in grid.pieces(others | kept, grid.period.outcomes(beta.names)):
         noisy, chance = grid.period.with_noise(points, beta.names)
         # Values out of range are refused where they are feasible, and ignored elsewhere.
-        values = beta(noisy).nan_to_num(0, 0, 0).clamp(min=0)
+        values = beta.valid(noisy).nan_to_num(0, 0, 0)
         most = max(most, values.max().item())
         mean = (values if noisy is points else (chance.nan_to_num() * values).sum(0)).expand(
             points.shape

@@ -52,7 +52,9 @@ class Factorisation:
 
 def factorise(grid: Grid) -> Factorisation:
     model = grid.model
-    if model.intervals:  # w has no axis for such a choice, so it is read at the next states
+    # w has no axis for an interval, and a certainty equivalent is interpolated before any noise is
+    # averaged. So w is then read at the next states.
+    if model.intervals or model.preferences is not None:
         whole = (split := _split(grid, [])).whole
         second = replace(split.second, discount=Discount())
         return replace(split, first=whole, second=second)
@@ -146,9 +148,10 @@ def explained(grid: Grid, split: Factorisation) -> list[str]:
     def listed(axes: Axes) -> str:
         return f"{size(axes):,} entries, over {described(axes)}" if axes else "1 entry"
 
+    mean = "expected value" if model.preferences is None else "certainty equivalent"
     lines = [
         f"v: {listed(grid.axes)}" + f", averaged over {', '.join(grid.drawn)}" * bool(grid.drawn),
-        f"w: {listed(split.axes)}. It is the expected value after the choice.",
+        f"w: {listed(split.axes)}. It is the {mean} after the choice.",
         f"action values: {size(grid.packed_axes | grid.choices):,} entries, computed in pieces",
     ]
     if grid.possible is not None:
@@ -179,10 +182,10 @@ def explained(grid: Grid, split: Factorisation) -> list[str]:
         lines.append(f"Each choice has up to {outcomes:,} outcomes to sum over.")
     if first.ends is not None:
         lines.append("w counts only where the process goes on.")
-    if isinstance(first.beta, Function):
+    if isinstance(first.beta, Function) or model.preferences is not None:
         lines.append("w is not yet discounted.")
     seen = (*model.states, *model.shocks, *model.choices)
-    kept = {*split.axes, *first.names}
+    kept = {*split.axes, *first.names, *names_of(model.growth)}
     if left := [n for n in seen if n not in kept and next_of(n) not in kept]:
         lines.append(f"Given that, the future does not depend on {', '.join(left)}.")
     return lines

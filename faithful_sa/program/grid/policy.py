@@ -147,7 +147,8 @@ class Policy:
         at_hand = self._kept is not None or size(grid.cells) * D.count <= _TABULATED
         if at_hand and not (between or grid.drawn or (D.maximiser.smooth and u is not None)):
             return D.maximiser.choosing(rows, self.decided.best.take(grid.cell_of(rows)))
-        if between:  # w may have an axis for that state, but the value at the next nodes has none
+        if between and D.split.first is not D.split.whole:
+            # w may have an axis for that state, but the value at the next nodes has none
             w = Encoder(grid, D.split).ahead(grid.without_draws(self.decided.v))
             D = Decoder(
                 grid,

@@ -32,6 +32,7 @@ from faithful_sa.program.model.functions import (
 from faithful_sa.program.model.points import Points, Variable
 from faithful_sa.program.model.text import nearest
 from faithful_sa.program.model.trial import Trial
+from faithful_sa.program.preferences import POSITIVE, EpsteinZin, Preferences
 from faithful_sa.program.variables import Continuous, Interval, Listed, Markov, as_listed
 
 # Joint outcomes up to which discrete distributions are summed over. Shocks multiply the size of v.
@@ -54,6 +55,7 @@ class Declaration:
         chances: the `Function` of each Markov state, shock or noise whose chances are not fixed.
         beta, terminal: a `Function`, or a tensor with one number.
         scale: that of the taste shocks, or None.
+        preferences: recursive ones with their numbers, or None. `growth` is their `Function`.
     """
 
     def __init__(self, declared: SimpleNamespace) -> None:
@@ -65,6 +67,7 @@ class Declaration:
         self._declare_derived()
         self._declare_functions()
         self._declare_intervals()
+        self._declare_preferences()
         self._bind()
         self.trial = Trial(self)
 
@@ -95,7 +98,7 @@ class Declaration:
         """Each once, and derived values before those that take them."""
         parts = (self.reward, self.feasible, self.possible, self.beta, self.ends, self.terminal)
         ends = [end for pair in (self.intervals | self.limits).values() for end in pair]
-        own = [part for part in (*ends, *parts) if isinstance(part, Function)]
+        own = [part for part in (*ends, *parts, self.growth) if isinstance(part, Function)]
         return [*self.derived.values(), *own, *(self.transitions | self.chances).values()]
 
     @property
@@ -121,7 +124,7 @@ class Declaration:
     def shifts(self) -> bool:
         """Whether T(w + c) = T w + βc."""
         lasting = self.ends is None and self.horizon is None and self.possible is None
-        return isinstance(self.beta, Tensor) and lasting
+        return isinstance(self.beta, Tensor) and lasting and self.preferences is None
 
     @property
     def only_drawn(self) -> list[str]:
@@ -160,6 +163,7 @@ class Declaration:
         laws = [law for law in (self.shocks | self.noise).values() if isinstance(law, Finite)]
         tensors = [self.beta, self.terminal, self.scale, *(law.weights for law in laws)]
         tensors += [end for pair in self.intervals.values() for end in pair]
+        tensors += [] if self.preferences is None else self.preferences.numbers.values()
         tensors += [*self.values.values(), *self.parameters.values()]
         tensors += [P.expect(self.values[name].detach()) for name, P in self.chains.items()]
         points = self.trial.points(self)
@@ -271,7 +275,12 @@ class Declaration:
             function = getattr(declared, name)
             return None if function is None else Function(function, name, known, **options)
 
-        self.reward = Function(declared.reward, "reward", known, within=VALUE)
+        if not isinstance(own := declared.preferences, Preferences | None):
+            raise ValueError(
+                f"preferences must be EpsteinZin(...) or RiskSensitive(...), not {own!r}."
+            )
+        values, betas = (VALUE, DISCOUNT) if own is None else (own.values, own.betas)
+        self.reward = Function(declared.reward, "reward", known, within=values)
         self.feasible = optional("feasible", barred=["noise"], truth=True)
         self.possible = optional("possible", barred=["shock", *_LATER], truth=True)
         self.ends = optional("ends", within=CHANCE)
@@ -279,8 +288,8 @@ class Declaration:
         if declared.terminal is not None and self.horizon is None:
             raise ValueError("terminal is the value after the last period, so it needs a horizon.")
         options: dict[str, dict[str, Any]] = {
-            "beta": {"within": DISCOUNT},
-            "terminal": {"within": VALUE, "barred": _LATER},
+            "beta": {"within": betas},
+            "terminal": {"within": values, "barred": _LATER},
             "taste_shock_scale": {},
         }
         self._amounts = {
@@ -354,6 +363,41 @@ class Declaration:
         self.intervals = {name: ends(name, interval) for name, interval in given.items()}
         self.limits = {name: ends(name, interval) for name, interval in limits.items()}
 
+    def _declare_preferences(self) -> None:
+        self.growth: Function | None = None
+        if (own := self.declared.preferences) is None:
+            return
+        kind = type(own).__name__
+        for name, given in own.numbers.items():
+            given = Function(given, name, self.variables) if callable(given) else given
+            self._amounts[name] = given
+            if names_of(given):
+                raise ValueError(f"{name} must be a number, or a function of parameters alone.")
+        if isinstance(own, EpsteinZin) and (growth := own.growth) is not None:
+            if not callable(growth):
+                as_scalar(growth, "growth", 0, math.inf)
+            function = growth if callable(growth) else lambda: growth
+            self.growth = Function(function, "growth", self.variables, within=POSITIVE)
+        if isinstance(own, EpsteinZin) and self.ends is not None:
+            raise ValueError(
+                "ends cannot go with EpsteinZin, since no value after the end is neutral. Let beta "
+                "fall with the chance of ending, or declare the end as a state with its reward."
+            )
+        for label, function in (("reward", self.reward), ("beta", self._amounts["beta"])):
+            for name in names_of(function) & self.noise.keys():
+                raise ValueError(
+                    f"With {kind}, {label} cannot depend on the noise {name!r}: only risk "
+                    "in the next period's value counts. Declare it in shocks, or let it move a "
+                    "state."
+                )
+        for name in names_of(self.growth, self.ends, *self.transitions.values()):
+            if name in self.continuous("noise"):
+                raise ValueError(
+                    f"The continuous noise {name!r} cannot go with {kind}: its draw would lie "
+                    "inside a power. Give it as (values, weights), such as normal_quadrature "
+                    "makes, or declare it in shocks, as seen at the start of the next period."
+                )
+
     def _bind(self) -> None:
         """What depends on parameters alone is a constant, as if the user had written its value."""
         nowhere = Points(self, {})
@@ -370,6 +414,9 @@ class Declaration:
         self.terminal: Function | Tensor = amount("terminal", -math.inf, "()")
         scale = amount("taste_shock_scale", 0, "[)")
         self.scale: Tensor | None = scale if scale > 0 else None
+        self.preferences: Preferences | None = None
+        if self.declared.preferences is not None:
+            self._bind_preferences(nowhere)
         self.chains: dict[str, Kernel] = {}
         for name, P in self._matrices.items():
             if isinstance(P, Function):
@@ -378,6 +425,17 @@ class Declaration:
                     raise ValueError(f"{P.label} must have {count} columns, and 1 or {count} rows.")
                 P = as_square_kernel(matrix.expand(count, count), P.label, Axis())
             self.chains[name] = P
+
+    def _bind_preferences(self, nowhere: Points) -> None:
+        def number(name: str) -> Any:
+            return x(nowhere) if isinstance(x := self._amounts[name], Function) else x
+
+        self.preferences = own = self.declared.preferences.bound(number)
+        if self.declared.terminal is None:
+            self.terminal = torch.tensor(own.neutral, dtype=torch.float64)
+        for name, within in (("beta", own.betas), ("terminal", own.values)):
+            if isinstance(x := getattr(self, name), Tensor) and not within.holds(x):
+                raise ValueError(f"{name} is {x.item():g}. {within.demand}.")
 
 
 def by_name(group: Any, argument: str) -> dict[str, Any]:

@@ -224,7 +224,8 @@ class Period:
         matters = counts if feasible is None else counts & feasible
         policy = model.followed
         weights = [function for name, function in model.chances.items() if name not in model.states]
-        later = [f for f in (model.beta, *model.transitions.values()) if isinstance(f, Function)]
+        moves = (model.beta, model.growth, *model.transitions.values())
+        later = [f for f in moves if isinstance(f, Function)]
         for function in (*policy, *weights, model.reward, *filter(None, [model.ends]), *later):
             noisy, chance = self.with_noise(
                 points, names_of(function, function in later and model.ends)

@@ -178,10 +178,8 @@ class _Edges:
             return None
         wider = self._extended([rule.state])
         wider.maximiser = Maximiser(self._model)
-        change = Encoder(wider.grid, wider.split).after(self._u) - Encoder(grid, D.split).after(
-            self._u
-        )
-        w = self._policy.w + change
+        longer, own = (Encoder(x.grid, x.split).after(self._u) for x in (wider, D))
+        w = self._policy.w + (longer - own)
         (top, chosen), kept = wider.decide(w), wider.following(w, self._decided.best)
         better = top - kept > _GAIN * (kept.abs() + kept.abs().median())
         affected, example = torch.zeros(size(grid.nodes), dtype=torch.float64), ""
@@ -250,6 +248,8 @@ class _Edges:
 
     @cached_property
     def _u(self) -> Tensor:
+        if self._model.preferences is not None:
+            return self._policy.w
         return Encoder(self._grid, self._policy.D.split).ahead(
             self._grid.without_draws(self._decided.v)
         )

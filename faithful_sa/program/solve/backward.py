@@ -8,11 +8,11 @@ import torch
 from faithful_sa.core.equation import Equation
 from faithful_sa.program.grid.decoder import Decided, Decoder, Options
 from faithful_sa.program.grid.discounting import discounting
-from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.grid import Piece
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.points import Points, size
+from faithful_sa.program.recursive.encoder import encoder
 from faithful_sa.program.results.edges import remarks
 
 _KEPT = 2**22  # outcomes in a period, up to which they are kept for the next
@@ -24,17 +24,17 @@ def backward(D: Decoder) -> Equation:
     assert model.horizon is not None
     tracked, timeless = model.tracked(), not split.late_reward and "t" not in split.second.taken
     periods = []
-    mean, encoder, decoder = Encoder(grid, split).terminal(), None, _Periods(grid.at(0), split)
+    mean, E, decoder = encoder(grid, split).terminal(), None, _Periods(grid.at(0), split)
     for t in reversed(range(model.horizon)):
         decoder.grid = now = grid.at(t)
-        if encoder is None or not timeless:
-            encoder = Encoder(now, split)
+        if E is None or not timeless:
+            E = encoder(now, split)
         with torch.set_grad_enabled(tracked):
-            w = encoder.after(encoder.onward(mean, 0.0))
+            w = E.after(E.onward(mean, 0.0))
             v, chosen = decoder.decide(w)
             periods.append((w, v.view(-1), chosen.view(-1)))
             if t:
-                mean = Encoder(now, split).over_shocks(
+                mean = encoder(now, split).over_shocks(
                     decoder.attached(w, chosen) if tracked else v
                 )
     w, v, chosen = (torch.cat(part[::-1]) for part in zip(*periods, strict=True))
@@ -42,11 +42,15 @@ def backward(D: Decoder) -> Equation:
     w = w.view(split.shape)
     # Rounding is judged by the largest entry of the image, which should be that of v too.
     image = torch.cat([w.reshape(-1), v.abs().max()[None]]).detach()
+    gain = 2 * discounting(D).horizon  # each period's rounding is carried to the first
+    if (own := model.preferences) is not None:
+        gain *= 2 + own.neutral * own.scaled(v).abs().max().item()  # that of logs and powers()
+        )
 
     return Equation(
         apply=lambda x: (image.to(x), w.to(x)),
         horizon=1.0,
-        gain=2 * discounting(D).horizon,  # each period's rounding is carried to the first
+        gain=gain,
         enter=lambda w: image.nan_to_num(0, 0, 0),
         eager=tracked,
         remarks=lambda w: remarks(Policy(D, w, Decided(v, chosen))),

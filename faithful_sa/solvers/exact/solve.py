@@ -168,7 +168,7 @@ def _converge(
     bound = equation.bound(outcome.point)
     if equation.guessed:
         equation, outcome, bound = undiscounted.converge(run, equation, outcome, goal)
-    if not each_entry or outcome.status not in ("converged", "precision_limit"):
+    if not each_entry or equation.enclose or outcome.status not in ("converged", "precision_limit"):
         return Sharpened(outcome, equation, bound)
     found = sharpen(run, equation, outcome, goal)
     if not equation.guessed or found.outcome is outcome:

@@ -23,11 +23,11 @@ def converge(
     """Go on with ever longer guesses of the horizon, until the error is proved within `tol`."""
     while outcome.status in ("converged", "precision_limit"):
         point, horizon = outcome.point, equation.horizon or 1
-        bound = bracket(equation, point)
+        bound = equation.enclose(point) if equation.enclose else bracket(equation, point)
         if bound is not None and bound <= tol:
             return equation, replace(outcome, status="converged"), bound
         longer = 100 * horizon
-        if bound is not None:
+        if bound is not None and point.residual + point.noise:
             longer = max(2 * horizon, 2 * bound / (point.residual + point.noise))
         if point.residual <= point.noise or longer > _LONGEST or outcome.status != "converged":
             status = outcome.status if bound is None else "precision_limit"
