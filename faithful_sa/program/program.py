@@ -33,6 +33,7 @@ from faithful_sa.program.model.following import following
 from faithful_sa.program.model.simulation import simulate
 from faithful_sa.program.model.states import as_points, as_states
 from faithful_sa.program.preferences import EpsteinZin, Preferences
+from faithful_sa.program.recursive import oracles as rescaled
 from faithful_sa.program.recursive.encoder import encoder
 from faithful_sa.program.recursive.equation import Recursive
 from faithful_sa.program.results.accuracy import accuracy
@@ -171,8 +172,7 @@ class Program(FixedParameters, System):
     def encode(self, v: Array) -> Tensor:
         """E v: the expected value after the choice."""
         self._refuse_intervals("encode", "w holds slopes, which v does not. Use T")
-        grid = self._on_grid.D.grid
-        if grid.drawn and self._model.preferences is not None:
+        if (grid := self._on_grid.D.grid).drawn and self._model.preferences is not None:
             raise ValueError(
                 f"encode needs the risk in {', '.join(grid.drawn)}, but v is a mean over that."
             )
@@ -196,11 +196,16 @@ class Program(FixedParameters, System):
         return _each(lambda w: IntervalPolicy(problem, w).image(), w, shape, shape, "w")
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """T̂, the mean of `batch` draws for each entry of w. It is unbiased."""
+        """T̂, the mean of `batch` draws for each entry of w. It is unbiased.
+
+        Under recursive preferences it iterates on a rescaled power or exponential of w.
+        """
         self._model.trial.warn_if_changed()
         exact = None if self._model.only_drawn else self.T
         if (problem := self._on_grid.intervals) is not None:
             return IntervalOracle(problem, exact, batch, stratified)
+        if self._model.preferences is not None:
+            return rescaled.unbiased(self._everywhere(), self.start, exact, batch, stratified)
         return oracles.unbiased(self._on_grid.D, exact, batch, stratified)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
@@ -208,6 +213,8 @@ class Program(FixedParameters, System):
         self._refuse_intervals("biased_oracle", "it iterates on v, without slopes. Use oracle")
         self._model.trial.warn_if_changed()
         exact = None if self._model.only_drawn else self.S
+        if self._model.preferences is not None:
+            return rescaled.RiskInBatch(self._everywhere(), self.start, exact, batch, stratified)
         return oracles.Biased(self._everywhere(), exact, batch, stratified)
 
     def policy(self, w: Array, *, at: Mapping[str, Array] | None = None) -> dict[str, Any]:
@@ -440,6 +447,10 @@ class Program(FixedParameters, System):
             and result.v.shape == result.w.shape
             and (result.v - result.w).nan_to_num().eq(0).all()
         )  # it iterates on v
+        if biased and self._model.preferences is not None:  # as if v held no continuous shock
+            grid = self._on_grid.D.grid.with_draws(1, 0)
+            E, v = encoder(grid, self._on_grid.D.split), grid.packed(result.v.double())
+            return E.after(E.ahead(v.reshape(tuple(grid.cells.values())))).view(self.start.shape)
         return self.encode(result.v) if biased else result.w
 
     def _policy(self, w: Array, everywhere: bool = True) -> Policy:

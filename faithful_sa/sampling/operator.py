@@ -24,6 +24,7 @@ class Operator(Oracle):
 
     beta: float
     contracts, size_of_v, dear = True, 0, False
+    stretch = 1.0  # the mean square of one draw's slope in w, if that can be far above 1
 
     @property
     def shifts(self) -> bool | None:

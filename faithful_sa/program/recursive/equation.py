@@ -14,7 +14,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.core.equation import Equation, Point, Scaled
+from faithful_sa.core.equation import Equation, Scaled
 from faithful_sa.core.progress import working
 from faithful_sa.program.grid.decoder import Decided, Decoder
 from faithful_sa.program.grid.discounting import discounting
@@ -44,11 +44,11 @@ class Recursive(Stationary):
         self._found: Tensor | None = None
 
     def equation(self) -> Equation:
-        return Equation((
+        return Equation(
             apply=self._apply,
             horizon=max(self._horizon, 2),
             guessed=True,
-            enclose=self._bound,
+            enclose=lambda point: self._bound(point.x),
             enter=self._started,
             jacobian=lambda point: self.jacobian(point.x.double()),
             sift=self._sift,
@@ -79,7 +79,7 @@ class Recursive(Stationary):
             raise ValueError(f"start is a certainty equivalent. {self._own.values.demand}.")
         x = self._own.scaled(w.double()).reshape(-1).clone()
         if self._may_diverge and x.isfinite().all():  # no solver is to chase what is not there
-            self.solved(x)
+            self._bound(self.solved(x))
         return x
 
     def _sift(self, x: Tensor, image: Tensor) -> Tensor:
@@ -87,9 +87,9 @@ class Recursive(Stationary):
         return x if (image - x).abs().max() <= allowed else image
 
     @torch.no_grad()
-    def _bound(self, point: Point) -> float | None:
+    def _bound(self, x: Tensor) -> float | None:
         """On the error of v."""
-        D, E, u = self._D, self._E, point.x.double()
+        D, E, u = self._D, self._E, x.double()
         decided, life = self._full(u)[1], self.lifetime(u)
         noise = self._own.rounding(u)
         delta = 1.5 * (E.ahead(decided.v) - u).abs().max().item() + 2 * noise
@@ -110,7 +110,7 @@ class Recursive(Stationary):
                 if self._may_diverge:
                     self._refuse(u, ~(life.abs() < life.abs().max()))
                 return None
-            stored = self._own.rounding(point.x) * self._own.unit(own.v)
+            stored = self._own.rounding(x) * self._own.unit(own.v)
             bound = max(bound, ((own.v - decided.v).abs() + stored).max().item())
         return bound
 
@@ -135,7 +135,13 @@ class _Damped(Search):
     u is held within the preferences' `wall`. Where it ends there, F still pushes it outward.
     """
 
-    def __init__(self, D: Decoder, E: CertaintyEquivalent, full: Callable[[Tensor], Decided], horizon: float,) -> None:
+    def __init__(
+        self,
+        D: Decoder,
+        E: CertaintyEquivalent,
+        full: Callable[[Tensor], Decided],
+        horizon: float,
+    ) -> None:
         super().__init__(D, E, full, shifts=False)
         self._E: CertaintyEquivalent
         self._own, self._reach, self.reached = E.preferences, 100 * horizon, 0.0

@@ -97,9 +97,9 @@ class Arrivals:
 
 
 @torch.no_grad()
-def reach(E: Encoder, v: Tensor) -> Tensor:
-    """How far one draw can move each entry of w, given a packed v: 0 where it is sure."""
-    grid, move = E.grid, E.split.second
+def extremes(E: Encoder, v: Tensor) -> tuple[Tensor, Tensor]:
+    """The most that a packed v, and −v, can be after the Markov states' move from each node."""
+    grid = E.grid
 
     def highest(f: Tensor, terminal: Tensor | None) -> Tensor:
         top = grid.unpacked(f.reshape(size(grid.packed_axes) // size(grid.shocks), -1).amax(-1))
@@ -109,7 +109,13 @@ def reach(E: Encoder, v: Tensor) -> Tensor:
         return E.over_chains(top, _highest).reshape(-1)
 
     terminal = None if E.model.horizon is None else E.terminal_outcomes()[0].nan_to_num(neginf=0)
-    sides = highest(v, terminal), highest(-v, None if terminal is None else -terminal)
+    return highest(v, terminal), highest(-v, None if terminal is None else -terminal)
+
+
+@torch.no_grad()
+def reach(E: Encoder, v: Tensor) -> Tensor:
+    """How far one draw can move each entry of w, given a packed v: 0 where it is sure."""
+    move, sides = E.split.second, extremes(E, v)
     may_vanish = bool(move.noise and move.discount.names)
     span = torch.empty(tuple(E.axes.values()), dtype=torch.float64)
     for piece, (place, weight), _ in E.pieces():

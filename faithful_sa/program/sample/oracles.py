@@ -24,6 +24,7 @@ from faithful_sa.program.grid.decoder import Decoder, Options
 from faithful_sa.program.grid.discounting import discounting
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.policy import Policy
+from faithful_sa.program.grid.risk import Risk
 from faithful_sa.program.model.lottery import Lottery, weighted
 from faithful_sa.program.model.points import Points, size, unravelled
 from faithful_sa.program.results.edges import remarks
@@ -40,9 +41,14 @@ _CHEAP = 2**27  # action values up to which a pass is spent on checking the poli
 Exact = Callable[[Tensor], Tensor] | None
 
 
+def has_large_v(D: Decoder) -> bool:
+    """Whether q is better computed at the drawn points alone."""
+    return bool(D.grid.drawn) or size(D.grid.axes) > max(_LARGER * size(D.split.axes), 256)
+
+
 def unbiased(D: Decoder, exact: Exact, batch: int, stratified: bool) -> Operator:
     grid = D.grid
-    if grid.drawn or size(grid.axes) > max(_LARGER * size(D.split.axes), 256):
+    if has_large_v(D):
         return AtDraws(D, exact, batch, stratified)
     beta, contracts = _contraction(D)
     problem = Problem(
@@ -144,7 +150,13 @@ class Drawing(Operator):
             return repeat(x, steps) if x is None or shared else x.split(self.batch, dim)
 
         parts = zip(*map(split, (options.reward, options.feasible, *options.ahead)), strict=True)
-        return [Options(points, reward, ok, Lottery(*ahead)) for reward, ok, *ahead in parts]
+        risks: Any = repeat(None)
+        if (risk := options.risk) is not None:
+            risks = map(Risk, repeat(risk.preferences), split(risk.beta), split(risk.chance))
+        return [
+            Options(points, reward, ok, Lottery(*ahead), risk)
+            for (reward, ok, *ahead), risk in zip(parts, risks, strict=False)
+        ]
 
 
 class Sample(NamedTuple):

@@ -44,8 +44,7 @@ def backward(D: Decoder) -> Equation:
     image = torch.cat([w.reshape(-1), v.abs().max()[None]]).detach()
     gain = 2 * discounting(D).horizon  # each period's rounding is carried to the first
     if (own := model.preferences) is not None:
-        gain *= 2 + own.neutral * own.scaled(v).abs().max().item()  # that of logs and powers()
-        )
+        gain *= 2 + own.neutral * own.scaled(v).abs().max().item()  # that of logs and powers
 
     return Equation(
         apply=lambda x: (image.to(x), w.to(x)),

@@ -72,7 +72,8 @@ class RootSA(Stepwise):
         if burn_in >= steps:
             raise ValueError(f"burn_in ({burn_in}) must be shorter than steps ({steps}).")
         # A step feeds α/(2 − α)/batch of the noise in w back into y. This α keeps that at 0.4.
-        safe = min(1, 0.8 * oracle.batch / (1 + 0.4 * oracle.batch))
+        batch = oracle.batch / as_operator(oracle).stretch
+        safe = min(1, 0.8 * batch / (1 + 0.4 * batch))
         fast = given(self.restart_step_size, safe)
         length = given(self.restart_steps, burn_in + math.ceil(_RESTART_FORGET * horizon / fast))
         trapped = self._steps_are_open() and _trapped(as_operator(oracle), horizon, steps)
@@ -89,7 +90,7 @@ class RootSA(Stepwise):
                 f"of steps ({steps}) for the last epoch. Raise steps, or shorten them."
             )
         if self.a0 is None:
-            tuned = _step_size(horizon / moves, oracle.batch, safe)
+            tuned = _step_size(horizon / moves, batch, safe)
             # With the level, the horizon may be no more than a bound: no reason for so much noise.
             tuned = min(tuned, safe) if solver.level else tuned
             # Noise that lifts w into a trap is slow to leave, so creep up on the answer instead.
@@ -143,7 +144,7 @@ def _trapped(T: Operator, horizon: float, steps: int) -> bool:
     return 10 * horizon < worst and horizon * steps < worst**2 and T.pace.traps
 
 
-def _step_size(rate: float, batch: int, safe: float) -> float:
+def _step_size(rate: float, batch: float, safe: float) -> float:
     """α for a last epoch of M steps, where `rate` is H/M."""
     # Lagging wastes about H/α steps, and feedback adds about α/batch to the variance.
     balanced = 2 * math.sqrt(batch * rate)
