@@ -17,16 +17,16 @@ def saver(preferences, points=26, unit=1.0, **changes):
     """The reference model. Its top is a real limit."""
     grid = unit * torch.linspace(0, 5, points, dtype=torch.float64)
     consumes = isinstance(preferences, fsa.EpsteinZin)
-    declared = dict(
-        states={"z": fsa.Markov(*fsa.rouwenhorst(3, rho=0.9, nu=0.1)), "a": grid},
-        choices={"s": grid},
-        derived={"c": lambda a, z, s: 1.01 * a + unit * z.exp() - s},
-        reward=(lambda c: c) if consumes else lambda c: c.log(),
-        feasible=lambda c, s: (c > 0) & (s <= grid[-1]),
-        transitions={"a": lambda s: s},
-        beta=0.95,
-        preferences=preferences,
-    )
+    declared = {
+        "states": {"z": fsa.Markov(*fsa.rouwenhorst(3, rho=0.9, nu=0.1)), "a": grid},
+        "choices": {"s": grid},
+        "derived": {"c": lambda a, z, s: 1.01 * a + unit * z.exp() - s},
+        "reward": (lambda c: c) if consumes else lambda c: c.log(),
+        "feasible": lambda c, s: (c > 0) & (s <= grid[-1]),
+        "transitions": {"a": lambda s: s},
+        "beta": 0.95,
+        "preferences": preferences,
+    }
     return fsa.Program(**declared | changes)
 
 

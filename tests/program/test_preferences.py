@@ -173,16 +173,16 @@ def test_the_grids_edges_still_warn():
 
 @pytest.mark.parametrize("own", [ez(50, 0.5), fsa.RiskSensitive(theta=50)])
 def test_states_and_shocks_that_cannot_occur_do_not_count(own):
-    declared = dict(
-        states={"x": range(4)},
-        shocks={"e": ([1.0, 2.0], [0.5, 0.5])},
-        choices={"k": [0, 1]},
-        reward=lambda x, e, k: 100 * (e + x - 0.9 * k),
-        transitions={"x": lambda x, k: (x + k).clamp(max=3)},
-        beta=0.9,
-        horizon=4,
-        preferences=own,
-    )
+    declared = {
+        "states": {"x": range(4)},
+        "shocks": {"e": ([1.0, 2.0], [0.5, 0.5])},
+        "choices": {"k": [0, 1]},
+        "reward": lambda x, e, k: 100 * (e + x - 0.9 * k),
+        "transitions": {"x": lambda x, k: (x + k).clamp(max=3)},
+        "beta": 0.9,
+        "horizon": 4,
+        "preferences": own,
+    }
     whole = fsa.solve(fsa.Program(**declared)).v
     never = {"e": ([1.0, 2.0, -1e3], [0.5, 0.5, 0.0])}
     model = fsa.Program(**declared | {"shocks": never}, possible=lambda x, t: x <= t)
