@@ -1,4 +1,4 @@
-"""Ours against JAX, Numba, QuantEcon and MDPSolver: `python -m experiments.benchmark`.
+"""Ours against other libraries and handwritten loops: `python -m experiments.benchmark`.
 
 Each contender runs on one thread in float64. Its settings are screened, and the fastest one that
 meets the accuracy is kept. The contenders then take turns, and the medians are compared.
@@ -67,6 +67,13 @@ def economy(name: str, job: str, accuracy: float) -> Case:
     return Case(f"Krusell–Smith, {name}", "economy", (job,), accuracy, 1, peer, ours)
 
 
+def fluctuation(points: int) -> Case:
+    peers = {"Numba": ("numba_household",), "sequence-jacobian": ("sequence_jacobian_runs",)}
+    name, aside = f"Continuous savings, 7 × {points:,}", {"ours, no Numba": ("ours", False)}
+    return Case(name, "fluctuation", (points,), 1e-6, 1 + (points > 500), peers, aside)
+
+
+HARK = {"HARK": ("hark_runs",)}
 QUANTECON = {"QuantEcon": ("quantecon_runs",)}
 SOLVERS = QUANTECON | {"MDPSolver": ("mdpsolver_runs",)}
 CASES = [
@@ -97,6 +104,11 @@ CASES = [
     savings(1000, 25, 2),
     savings(4000, 10, 4),
     Case("Declared life cycle", "life_cycle", (), 1e-6, 0.5, {"torch": ("torch_loops",)}),
+    fluctuation(500),
+    fluctuation(2000),
+    Case("Buffer stock, to 2.5e-3", "buffer_stock", (), 2.5e-3, 1, HARK),
+    Case("Buffer stock, to 3e-5", "buffer_stock", (), 3e-5, 1, HARK),
+    Case("Portfolio", "portfolio", (), 6e-5, 5, HARK),
     economy("calibration", "calibration", 2e-9),
     economy("four Jacobians", "jacobians", 1e-3),
     economy("from primitives to a path", "whole", 1e-7),

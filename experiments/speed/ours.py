@@ -1,14 +1,17 @@
 """Our side of the benchmark, through the public calls."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 import torch
 
 import faithful_sa as fsa
+from experiments import households
 from experiments.speed import problems
 from experiments.speed.problems import Setting
+from faithful_sa.solvers import fused
 
 torch.set_num_threads(1)
 
@@ -116,3 +119,35 @@ def life_cycle() -> Iterator[Setting]:
         return fsa.solve(model, tol=1e-6, progress=False).v.numpy()
 
     yield Setting("Program, solve()", lambda seed: run)
+
+
+def fluctuation(points: int, compiled: bool = True) -> Iterator[Setting]:
+    fused.START_UP = 0.0 if compiled else math.inf  # as after a few solves, or without Numba
+    income = problems.fluctuation(points)[:2]
+
+    def run() -> np.ndarray:
+        model = households.income_fluctuation(points, income=income)
+        best = fsa.solve(model, progress=False)
+        assets = model.distribution(best).sum(0) @ model.as_declaration().values["a"]
+        return np.append(model.policy(best)["c"], assets)
+
+    yield Setting("Program, solve()", lambda seed: run)
+
+
+def _on_grids(make: Callable, choice: str, at: list, grids: list) -> Iterator[Setting]:
+    fused.START_UP = 0.0
+
+    def run(points: int, top: float) -> np.ndarray:
+        model = make(points, top)
+        return model.policy(fsa.solve(model, progress=False), at={"m": at})[choice].numpy()
+
+    for own in grids:
+        yield Setting(f"{own[0]} points to {own[1]}", lambda seed, own=own: partial(run, *own))
+
+
+def buffer_stock() -> Iterator[Setting]:
+    return _on_grids(households.buffer_stock, "c", problems.BUFFERS, [(12, 20), (16, 20), (24, 20)])
+
+
+def portfolio() -> Iterator[Setting]:
+    return _on_grids(households.portfolio, "share", problems.PORTFOLIOS, [(48, 400), (64, 400)])

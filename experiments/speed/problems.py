@@ -17,6 +17,25 @@ class Setting:
     prepare: Callable[[int], Callable[[], Any]]
 
 
+PATIENCE = 0.981952788
+TOLERANCES = [(10.0**-b, 10.0**-f) for b in (7, 8, 9) for f in (9, 10, 11, 12)]  # backward, forward
+BUFFERS, PORTFOLIOS = [0.5, 1.0, 2.0, 5.0, 10.0], [5.0, 10.0, 20.0, 50.0]  # cash on hand
+
+
+def fluctuation(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Income by Rouwenhorst's method, its matrix, and the assets."""
+    P, stay = np.ones((1, 1)), (1 + 0.966) / 2
+    for _ in range(6):
+        corners = [
+            np.pad(P, (rows, columns)) for rows in ((0, 1), (1, 0)) for columns in ((0, 1), (1, 0))
+        ]
+        P = stay * (corners[0] + corners[3]) + (1 - stay) * (corners[1] + corners[2])
+        P /= P.sum(1, keepdims=True)
+    z = np.exp(0.5 * 6**0.5 * np.linspace(-1, 1, 7))
+    z /= np.linalg.matrix_power(P, 2048)[0] @ z
+    return z, P, 0.25 * 801 ** np.linspace(0, 1, points) - 0.25
+
+
 def gaussian_rows(grid: np.ndarray, rho: float, nu: float) -> np.ndarray:
     edges = np.concatenate([[-np.inf], (grid[1:] + grid[:-1]) / 2, [np.inf]])
     return np.diff(ndtr((edges - rho * grid[:, None]) / nu))

@@ -4,6 +4,7 @@ from functools import reduce
 
 import numpy as np
 
+from experiments import by_hand
 from experiments.speed import problems
 
 
@@ -86,3 +87,21 @@ def economy(job: str) -> np.ndarray:
         "whole": [0.00657203, 0.01819337, 0.00775541],
     }
     return np.array(found[job])
+
+
+def fluctuation(points: int) -> np.ndarray:
+    """Consumption on the grid, and then mean assets."""
+    z, P, a = problems.fluctuation(points)
+    c = by_hand.consumption(z, P, a, beta=problems.PATIENCE)
+    mass = by_hand.long_run(P, a, 1.01 * a + 0.89 * z[:, None] - c)
+    return np.append(c, mass.sum(0) @ a)
+
+
+def buffer_stock() -> np.ndarray:
+    """Consumption as the grid grows fine. HARK 0.17's cubic method on 400 points agrees."""
+    return np.array([0.5, 0.865706, 1.098747, 1.374326, 1.692070])
+
+
+def portfolio() -> np.ndarray:
+    """The risky share, by HARK 0.17 on 300 points up to 400, with 101 shares."""
+    return np.array([1.0, 0.849800, 0.620457, 0.458780])

@@ -1,4 +1,4 @@
-"""The Krusell–Smith economy in sequence-jacobian, with its grids built once and its `Js` passed."""
+"""Krusell and Smith's model in sequence-jacobian, with its grids built once and its `Js` passed."""
 
 from collections.abc import Iterator
 from functools import cache, partial
@@ -6,6 +6,7 @@ from functools import cache, partial
 import numpy as np
 from sequence_jacobian import create_model, grids, hetblocks, simple
 
+from experiments.speed import problems
 from experiments.speed.problems import Setting
 
 PERIODS, Z, K = 300, 0.8816460975214567, 0.11 / 0.035
@@ -75,3 +76,15 @@ def economy(job: str) -> Iterator[Setting]:
     for search in SEARCHES:
         run = partial({"calibration": _calibration, "whole": _whole}[job], search)
         yield Setting(search, lambda seed, run=run: run)
+
+
+def fluctuation(points: int) -> Iterator[Setting]:
+    z, P, a = problems.fluctuation(points)
+    given = {"a_grid": a, "y": 0.89 * z, "Pi": P, "r": 0.01, "beta": problems.PATIENCE, "eis": 1.0}
+
+    def run(backward: float, forward: float) -> np.ndarray:
+        found = hetblocks.hh_sim.hh.steady_state(given, backward_tol=backward, forward_tol=forward)
+        return np.append(found.internals["hh"]["c"], found["A"])
+
+    for tolerances in problems.TOLERANCES:
+        yield Setting(f"to {tolerances}", lambda seed, own=tolerances: partial(run, *own))

@@ -8,9 +8,8 @@ import pytest
 import torch
 
 import faithful_sa as fsa
-from experiments import households
+from experiments import by_hand, households
 from experiments.households import PATIENCE, income_fluctuation
-from tests.program import by_hand
 
 Z, P = (x.numpy() for x in households.income_process())
 NATURAL = -0.89 * Z[0] / 0.01

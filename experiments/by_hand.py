@@ -1,6 +1,8 @@
 """The endogenous grid method and Young's lottery, as an economist writes them in NumPy."""
 
 import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
 
 
 def consumption(z, P, a, *, r=0.01, w=0.89, beta, crra=1.0):
@@ -21,8 +23,6 @@ def _line(x, xs, ys):
 
 
 def long_run(P, a, s):
-    import scipy.sparse
-    import scipy.sparse.linalg
 
     k = np.searchsorted(a[1:-1], s)
     up = ((s - a[k]) / (a[k + 1] - a[k])).clip(0, 1).ravel()
