@@ -68,7 +68,7 @@ def settled(
         if record <= accuracy or stalled > (2 if record < ROUGH else 25):
             break
         working(f"Newton's step {k + 1}, residual {error:.1g}", 0.0)
-        rtol = min(max(1e-7 if linear else min(error, 1e-2), 0.1 * accuracy / error), 0.1)
+        rtol = min(max(1e-10 if linear else min(error, 1e-2), 0.1 * accuracy / error), 0.1)
         solve = (solve or now.solver(sites, reach)) if reach > 1 else None
         moved = x + (solve(now.residual, rtol) if solve else now.residual)
         try:

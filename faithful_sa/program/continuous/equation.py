@@ -171,10 +171,7 @@ class Lasting:
         """What counts as large for each value and slope. Neither is 0 where it changes its sign."""
         problem = self._problem
         value, *slopes = w.view(problem.shape)
-        value, sizes = (
-            value + 1e-3 * value.median() * (value < 1e-3 * value.mean()).all() + 1e-300,
-            [],
-        )
+        value, sizes = value + 1e-300, []
         for name, slope in zip(problem.sloped, slopes, strict=True):
             shape = [-1 if other == name else 1 for other in problem.grid.nodes]
             knots, twins = problem.knots[name].detach(), problem.twins[name].abs().view(shape)

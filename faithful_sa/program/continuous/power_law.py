@@ -17,7 +17,7 @@ from faithful_sa.program.continuous.endogenous import Budget, Inverse, Unsuited
 from faithful_sa.program.continuous.interpolant import steps_below
 from faithful_sa.solvers.algebra.gauss_seidel import Sites
 
-_COARSEST, _FINER = 24, 6  # knots, and the factor from one grid to the next
+_COARSEST, _FINER = 24, 11  # knots, and the factor from one grid to the next
 _FOR_A_START = 1e-3
 
 

@@ -43,8 +43,6 @@ _AGREEMENT = 1e-9  # in total mass, between two starts
 _WORK, _FEWEST, _MOST = 2**23, 2**9, 2**18  # for the draws that stand in for continuous variables
 _OF_ITSELF, _OF_ALL = 0.02, 1e-6  # the error allowed in a probability, from those draws
 
-_Step = Callable[[Tensor], Tensor]
-
 
 def distribution(policy: Policy, entrants: Array | None) -> Tensor:
     """Shaped like v."""
@@ -231,7 +229,7 @@ class _LongRun:
         if self._sites is None:
             return None
         sweeps = GaussSeidel(self._sites, self._chain.M.T.tocsr())
-        return _iterated(self._chain.forward, self._possible, sweeps.sweep)
+        return _iterated(self._chain.forward, self._possible, sweeps)
 
     def _eliminated(self) -> _Classes:
         what = "The chain under this policy, which mixes slowly,"
@@ -263,20 +261,22 @@ class _LongRun:
         return _Classes(own / own.sum(1, keepdim=True), counted[:-1], bool(laws[:, -1].any()))
 
 
-def _iterated(forward: _Step, possible: Tensor, faster: _Step | None = None) -> Tensor | None:
-    """From two starts, since a small residual alone proves nothing. None unless they agree.
+def _iterated(
+    forward: Callable[[Tensor], Tensor], possible: Tensor, sweeps: GaussSeidel | None = None
+) -> Tensor | None:
+    """From two starts, since a small residual alone proves nothing. None unless they agree."""
 
-    A `faster` step has the same fixed points as `forward`.
-    """
-    step, starts = faster or forward, generator(0).exponential(size=(2, len(possible))) ** 4
-    found = [psi / psi.sum() for psi in torch.from_numpy(starts) * possible]
-    for rtol in (1e-11, 1e-7) if faster else (1e-7, 1e-7):
-        moves = (
-            krylov(step, step(psi) - psi, rtol, budget=100 if faster else None).d for psi in found
-        )
-        found = [(psi + move).clamp(min=0) for psi, move in zip(found, moves, strict=True)]
-        found = [psi / psi.sum() for psi in found]
-        gaps = (found[0] - found[1], forward(found[0]) - found[0])
-        if all(gap.abs().sum() < _AGREEMENT for gap in gaps):
-            return found[0]
+    def improved(psi: Tensor, rtol: float) -> Tensor:
+        if sweeps is None:
+            psi = psi + krylov(forward, forward(psi) - psi, rtol).d
+        else:
+            psi = sweeps.settled(psi, torch.zeros_like(psi), rtol).d
+        return (psi := psi.clamp(min=0)) / psi.sum()
+
+    starts = torch.from_numpy(generator(0).exponential(size=(2, len(possible)))) ** 4 * possible
+    found = [psi / psi.sum() for psi in starts]
+    for rtol in (1e-7 if sweeps is None else 1e-11, 1e-7):
+        one, other = found = [improved(psi, rtol) for psi in found]
+        if all(gap.abs().sum() < _AGREEMENT for gap in (one - other, forward(one) - one)):
+            return one
     return None

@@ -61,22 +61,28 @@ class GaussSeidel:
         self._compiled = fused.pays(_SAVED_A_CALL + _SAVED_AN_ENTRY * M.nnz * len(sites.chain))
 
     def solve(self, r: Tensor, rtol: float) -> Solved:
-        found = krylov(self.sweep, self.sweep(torch.zeros_like(r), r), rtol, budget=_BUDGET)
+        found = self.settled(torch.zeros_like(r), r, rtol)
         return found if found.converged else LinearSolver()(Scaled(1, self.matrix()), r, rtol)
 
-    def sweep(self, d: Tensor, r: Tensor | None = None) -> Tensor:
-        """Up and then down. Without r, it is that of d = J d."""
-        x, source = d.numpy().copy(), self._nothing if r is None else r.numpy()
+    def settled(self, start: Tensor, r: Tensor, rtol: float) -> Solved:
+        """By sweeps alone, so I − J may be singular. `rtol` is of the first sweep's move."""
         if self._compiled:
-            from faithful_sa.solvers.fused.sweeping import sweep
+            from faithful_sa.solvers.fused.sweeping import settle
 
-            M = self._M
-            sweep(x, source, *self._sites, M.indptr, M.indices, M.data, self._left, self._pivot)
-        else:
-            order = self._sites.place.ravel()
-            for triangle in self._triangles:
-                residual = source + self._left * self._sites.expect(self._M @ x) - x
-                x[order] += triangle.solve(residual[order], "T")
+            M, d = self._M, start.numpy().copy()
+            indices = (x.astype(np.int64, copy=False) for x in (M.indptr, M.indices))
+            tables = (*self._sites, *indices, M.data, self._left, 1 / self._pivot)
+            converged = settle(d, np.ascontiguousarray(r.numpy()), tables, rtol, _BUDGET)
+            return Solved(torch.from_numpy(d), converged)
+        move = self._sweep(start, r.numpy()) - start
+        found = krylov(self._sweep, move, rtol, budget=_BUDGET)
+        return Solved(start + found.d, found.converged)
+
+    def _sweep(self, d: Tensor, source: np.ndarray | float = 0.0) -> Tensor:
+        x, order = d.numpy().copy(), self._sites.place.ravel()
+        for triangle in self._triangles:
+            residual = source + self._left * self._sites.expect(self._M @ x) - x
+            x[order] += triangle.solve(residual[order], "T")
         return torch.from_numpy(x)
 
     def matrix(self) -> scipy.sparse.csr_array:
@@ -84,10 +90,6 @@ class GaussSeidel:
         return (
             scipy.sparse.diags_array(self._left) @ self._sites.matrix() @ self._M
         ).sorted_indices()
-
-    @cached_property
-    def _nothing(self) -> np.ndarray:
-        return np.zeros_like(self._left)
 
     @cached_property
     def _triangles(self) -> list[scipy.sparse.linalg.SuperLU]:

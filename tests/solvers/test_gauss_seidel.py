@@ -1,0 +1,49 @@
+"""Gauss–Seidel sweeps and their compiled twin, against a dense solve."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+
+from faithful_sa.solvers import fused
+from faithful_sa.solvers.algebra.gauss_seidel import GaussSeidel, Sites
+
+
+@pytest.fixture(params=[math.inf, 0.0], ids=["scipy", "compiled"])
+def engine(request, monkeypatch):
+    monkeypatch.setattr(fused, "START_UP", request.param)
+
+
+def drifting(sites=60, width=3):
+    """Each state of the chain drifts its own way. The chain's axis comes first."""
+    rng = np.random.default_rng(0)
+    chain = 0.8 * np.eye(width) + 0.2 * rng.dirichlet(np.ones(width), width)
+    blocks = []
+    for drift in np.linspace(-2.3, 1.6, width):
+        aim = (np.arange(sites) + drift).clip(0, sites - 1)
+        blocks.append((1 - abs(aim[:, None] - np.arange(sites))).clip(0))
+    M = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
+    place = np.arange(sites * width).reshape(width, sites).T.copy()
+    return Sites(place, chain), M, np.kron(chain, np.eye(sites))
+
+
+def test_it_solves_the_system(engine):
+    sites, M, P = drifting()
+    left, r = np.linspace(0.9, 0.999, len(P)), np.cos(np.arange(len(P)))
+    found = GaussSeidel(sites, M, left).settled(
+        torch.zeros(len(P)).double(), torch.tensor(r), 1e-12
+    )
+    assert found.converged
+    truth = np.linalg.solve(np.eye(len(P)) - left[:, None] * (P @ M.toarray()), r)
+    np.testing.assert_allclose(found.d, truth, atol=1e-9)
+
+
+def test_it_finds_a_stationary_law(engine):
+    (place, chain), M, P = drifting()
+    ones = torch.ones(len(P)).double()
+    sweeps = GaussSeidel(Sites(place, chain.T.copy()), M.T.tocsr())
+    law = sweeps.settled(ones, 0 * ones, 1e-12).d.numpy()
+    truth = np.linalg.matrix_power(M.toarray() @ P, 2**16)[0]
+    np.testing.assert_allclose(law / law.sum(), truth, atol=1e-10)
