@@ -11,7 +11,6 @@ lectures, with a wider grid, so that its top does not bind. The firms' labour is
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from scipy.optimize import brentq
 
 import faithful_sa as fsa
 
@@ -38,19 +37,25 @@ household = fsa.Program(
     beta=beta,
 )
 
+steady = fsa.equilibrium(
+    household,
+    start={"r": 0.02},
+    derived={"K": demand, "w": wage},
+    conditions={"capital": lambda a, K: a - K},
+)
+rate, capital = steady.values["r"], steady.values["K"]
+print(f"Capital: {capital:.3f}")
+print(f"Interest rate: {rate:.3%}, against {1 / beta - 1:.3%} with complete markets")
+print(f"Wage: {steady.values['w']:.3f}")
+# Choices lie on a grid, so supply has small jumps, and the market cannot clear exactly.
+print(f"Supply less demand: {steady.residuals['capital']:.3f}")
+
 
 def supply(r):
     """Households' mean assets, in the long run."""
     model = household.given(r=r, w=wage(r))
     return float(model.means(fsa.solve(model))["a"])
 
-
-# Choices lie on a grid, so supply has small jumps. A bracketing method is safe with those.
-rate = brentq(lambda r: supply(r) - demand(r), 0.005, 0.038, xtol=1e-6)
-capital = demand(rate)
-print(f"Capital: {capital:.3f}")
-print(f"Interest rate: {rate:.3%}, against {1 / beta - 1:.3%} with complete markets")
-print(f"Wage: {wage(rate):.3f}")
 
 rates = np.linspace(0.005, 0.038, 12)
 figure, ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")

@@ -7,6 +7,7 @@ response to news that is withdrawn a period later, and J[t, u] = F[t, u] + J[t ‚
 (Auclert, Bard√≥czy, Rognlie and Straub, 2021).
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,7 +38,7 @@ class Jacobians:
         if name not in self._expectations:
             self._expectations[name] = self.dynamics.expectations(name, self.periods - 1)
         laws, means = self._news[parameter]
-        J = torch.cat([means[name][None], self._expectations[name] @ laws.T]).numpy()
+        J = np.vstack([means[name], self._expectations[name].numpy() @ laws.numpy().T])
         for t in range(1, self.periods):
             J[t, 1:] += J[t - 1, :-1]
         if not (found := torch.from_numpy(J)).isfinite().all():

@@ -15,7 +15,7 @@ from faithful_sa.core.errors import ConvergenceError, warn
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.economy.news import Jacobians
-from faithful_sa.economy.population import TOP
+from faithful_sa.economy.population import EDGE
 from faithful_sa.economy.relations import Relation, Relations, Values
 from faithful_sa.economy.steady import Row, Steady
 from faithful_sa.solvers.derivatives.products import pull
@@ -26,7 +26,7 @@ _ROUNDING = 1e-9  # of an unknown's size
 _STEPS, _HALVINGS = 40, 6
 _SINGULAR = 1e10
 _UNSETTLED = 0.01  # of a value's largest move, which may be left at the end
-_AT_THE_TOP = 0.003  # the share of households that may be added to those at the top of the grid
+_AT_THE_EDGE = 0.003  # the share of households that may be added to those at the grid's edge
 
 
 class _Guess(NamedTuple):
@@ -118,12 +118,14 @@ class Paths:
     def _finished(self, guess: _Guess) -> Values:
         values = dict(guess.values)
         if guess.mean is not None:
-            values |= {name: guess.mean(name) for name in (*self._means, TOP) if name not in values}
-        at_rest = max(x.population.law @ x.population.top for x in (self._first, self._last))
-        if TOP in values and (share := values[TOP].max()) > at_rest + _AT_THE_TOP:
+            values |= {
+                name: guess.mean(name) for name in (*self._means, EDGE) if name not in values
+            }
+        at_rest = max(x.population.at_the_edge for x in (self._first, self._last))
+        if EDGE in values and (share := values[EDGE].max()) > at_rest + _AT_THE_EDGE:
             warn(
-                f"At t = {int(values[TOP].argmax())}, {share:.1%} of the households are at the top "
-                "of the grid. Widen it, unless that limit is real."
+                f"At t = {int(values[EDGE].argmax())}, {share:.1%} of the households reach the top "
+                "of the grid, or leave it. Widen it, unless that limit is real."
             )
         return self._shown(values)
 

@@ -6,11 +6,12 @@ the nodes. Whoever leaves is replaced by an entrant.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,11 +33,11 @@ from faithful_sa.program.model.period import Discount
 from faithful_sa.program.model.points import size
 from faithful_sa.program.program import Program
 from faithful_sa.program.results.distribution import as_entrants, at_nodes
-from faithful_sa.program.results.edges import gridded
-from faithful_sa.solvers.derivatives.products import pull
+from faithful_sa.program.results.edges import at_the_edge, gridded
 from faithful_sa.solvers.exact.solve import solve
 
-TOP = "top of the grid"  # a variable that is 1 there, and else 0
+EDGE = "edge of the grid"  # a variable that is 1 for who reaches its top or leaves it, and else 0
+_NEXT = "the next u"
 _PILED = 0.25  # the share of households there from which the grid, and not the model, decides
 _THOROUGH = 10  # a search looks at the whole interval once in so many periods
 
@@ -67,7 +68,7 @@ class Population:
     @property
     def is_piled(self) -> bool:
         """A top that `solve` has no doubt about is a real limit, such as the oldest age."""
-        return any("grid" in doubt for doubt in self.doubts) and bool(self.law @ self.top > _PILED)
+        return any("grid" in doubt for doubt in self.doubts) and self.at_the_edge > _PILED
 
     @cached_property
     def tables(self) -> Values:
@@ -75,13 +76,13 @@ class Population:
         return at_nodes(self.policy)
 
     @cached_property
-    def top(self) -> Tensor:
-        """1 at the nodes that lie at the top of a grid."""
-        grid = self.policy.grid
-        table = torch.zeros(tuple(grid.nodes.values()), dtype=torch.float64)
-        for name in gridded(grid)[0]:
-            table.select(list(grid.nodes).index(name), -1).fill_(1)
-        return table.view(-1)
+    def at_the_edge(self) -> float:
+        """The share of the households that reach the top of a grid, or leave it."""
+        return float(self.law.detach() @ _at_the_edge(self.policy, self.gridded))
+
+    @cached_property
+    def gridded(self) -> list[str]:
+        return gridded(self.policy.grid)[0]
 
     @cached_property
     def entering(self) -> Tensor:
@@ -109,71 +110,86 @@ class News(NamedTuple):
 class Dynamics:
     """Any household near a steady state, a period at a time."""
 
-    def __init__(self, rest: Population) -> None:
-        self.rest, self._model = rest, rest.model.as_declaration()
+    def __init__(self, rest: Population, prices: Collection[str] = ()) -> None:
+        """`prices` are the parameters that are likely to move."""
+        self.rest, self._model, self._prices = rest, rest.model.as_declaration(), prices
         self.names = [name for name, x in rest.means.items() if not x.ndim]
+        self._slopes: dict[str, _Slopes] = {}
 
     @torch.no_grad()
     def follow(self, prices: Values, law: Tensor) -> Callable[[str], Tensor]:
         """Each mean's path, from a first `law`, given those of some parameters. Rest follows."""
-        periods, own = len(next(iter(prices.values()))), self.names
-        require_memory(periods * len(law) * (len(own) + 6), f"A path of {periods:,} periods")
-        u, policy, steps = self.rest.u, self.rest.policy, []
+        rest, periods, names = self.rest, len(next(iter(prices.values()))), [*self.names, EDGE]
+        numbers = periods * (len(law) * len(names) + 2 * rest.chain.M.nnz)
+        require_memory(numbers, f"A path of {periods:,} periods")
+        u, policy, steps = rest.u, rest.policy, []
         for t in reversed(range(periods)):
             working(f"the households at t = {t}", 1 - t / periods)
             model = self._model.given({name: path[t] for name, path in prices.items()})
             policy = _policy(model, u, policy, thorough=t % _THOROUGH == 0 or bool(model.choices))
-            u, chain = _value(policy), _chain(policy)
-            steps.append((chain.forward, at_nodes(policy) | {TOP: self.rest.top}))
-        rows = []
-        for forward, tables in reversed(steps):
-            rows.append([law @ tables[name] for name in (*own, TOP)])
-            law = forward(law)
-            law = law + (1 - law.sum()) * self.rest.entering
-        return dict(
-            zip((*own, TOP), torch.tensor(rows, dtype=torch.float64).T, strict=True)
-        ).__getitem__
+            u, tables = (
+                _value(policy),
+                at_nodes(policy) | {EDGE: _at_the_edge(policy, rest.gridded)},
+            )
+            steps.append((_chain(policy).bare(), torch.stack([tables[name] for name in names])))
+        means = []
+        for chain, table in reversed(steps):
+            means.append(table @ law)
+            law = chain.forward(law)
+            law = law + (1 - law.sum()) * rest.entering
+        return dict(zip(names, torch.stack(means, 1), strict=True)).__getitem__
 
     def news(self, parameter: str, periods: int) -> News:
-        product, rows = self.derivative(parameter), []
-        du, dx = torch.zeros_like(self.rest.u), torch.ones((), dtype=torch.float64)
-        for s in range(periods):
+        du, *row = self.at_once(parameter)
+        slopes, rows = self._slopes[parameter], [row]
+        for s in range(1, periods):
             working(f"news of {parameter}", s / periods)
-            du, *row = product(du, dx * (s == 0))
+            du, *row = slopes.times(_NEXT, du)
             rows.append(row)
         laws, *means = (torch.stack(column) for column in zip(*rows, strict=True))
         return News(laws, dict(zip(self.names, means, strict=True)))
 
+    def at_once(self, parameter: str) -> tuple[Tensor, ...]:
+        """The derivatives of u, of the next ψ and of each mean, in this period's parameter."""
+        if parameter not in self._slopes:
+            together = self._prices if parameter in self._prices else [parameter]
+            self._slopes |= dict.fromkeys(together, _Slopes(self.rest, self.names, together))
+        return self._slopes[parameter].times(parameter, torch.ones((), dtype=torch.float64))
+
     def expectations(self, name: str, periods: int) -> Tensor:
         """Row t has a variable's mean t periods after each node, less that of an entrant."""
-        rest, rows = self.rest, [self.rest.tables[name]]
-        for _ in range(periods):
-            rows[-1] = rows[-1] - rows[-1] @ rest.entering
-            rows.append(rest.chain.expect(rows[-1]))
-        return torch.stack(rows)[:-1]
+        f, entering = self.rest.tables[name].numpy(), self.rest.entering.numpy()
+        rows, expect = np.empty((periods, len(f))), self.rest.chain.product().times
+        for row in rows:
+            f = expect(np.subtract(f, f @ entering, out=row))
+        return torch.from_numpy(rows)
+
+
+class _Slopes:
+    """The derivative of one period at rest, in some parameters and in the next period's u."""
 
     @torch.enable_grad()
-    def derivative(self, parameter: str) -> Callable[[Tensor, Tensor], tuple[Tensor, ...]]:
-        """From changes in the next u and in the parameter, to those in u, the next ψ and means."""
-        rest, names = self.rest, self.names
-        inputs = [x.clone().requires_grad_() for x in (rest.u, self._model.parameters[parameter])]
-        policy = _policy(self._model.given({parameter: inputs[1]}), inputs[0], rest.policy, False)
-        shapes = [rest.u.shape, rest.law.shape, *[()] * len(names)]
+    def __init__(self, rest: Population, names: list[str], parameters: Collection[str]) -> None:
+        model, u = rest.model.as_declaration(), rest.u.clone().requires_grad_()
+        inputs = {name: model.parameters[name].detach().requires_grad_() for name in parameters}
+        policy = _policy(model.given(inputs), u, rest.policy, thorough=False)
+        shapes = [u.shape, rest.law.shape, *[()] * len(names)]
         seeds = [torch.zeros(shape, dtype=torch.float64, requires_grad=True) for shape in shapes]
-        outcome = _chain(policy).expect(seeds[1], attached=True)
-        tables = at_nodes(policy)
+        outcome, tables = _chain(policy).expect(seeds[1], attached=True), at_nodes(policy)
         for seed, name in zip(seeds[2:], names, strict=True):
             outcome = outcome + seed * tables[name]
-        total = (seeds[0] * _value(policy)).sum() + rest.law @ outcome
+        total, inputs[_NEXT] = (seeds[0] * _value(policy)).sum() + rest.law @ outcome, u
         # These are linear in the seeds, so their own backward pass is a product with the Jacobian.
-        pulled = [pull(total, x, graph=True) for x in inputs]
+        pulled = torch.autograd.grad(
+            total, [*inputs.values()], create_graph=True, materialize_grads=True
+        )
+        self._seeds, self._pulled = seeds, dict(zip(inputs, pulled, strict=True))
 
-        @torch.enable_grad()
-        def product(du: Tensor, dx: Tensor) -> tuple[Tensor, ...]:
-            change = (pulled[0] * du).sum() + (pulled[1] * dx if dx else 0)
-            return torch.autograd.grad(change, seeds, retain_graph=True, materialize_grads=True)
-
-        return product
+    def times(self, name: str, change: Tensor) -> tuple[Tensor, ...]:
+        """The changes in u, in the next ψ and in each mean."""
+        return torch.autograd.grad(
+            self._pulled[name], self._seeds, change, retain_graph=True, materialize_grads=True
+        )
 
 
 def _policy(model: Declaration, u: Tensor, near: Policy, thorough: bool) -> Policy:
@@ -201,6 +217,12 @@ def _value(policy: Policy) -> Tensor:
     D, (v, chosen) = policy.D, policy.decided
     v = D.attached(policy.w, chosen) if policy.tracked else v
     return Encoder(policy.grid, D.split).over_shocks(v)
+
+
+@torch.no_grad()
+def _at_the_edge(policy: Policy, states: list[str]) -> Tensor:
+    nowhere = torch.zeros(size(policy.grid.nodes), dtype=torch.float64)
+    return sum((at_the_edge(policy, policy.grid.period.rules[name]) for name in states), nowhere)
 
 
 def _chain(policy: Policy) -> Transition:

@@ -59,6 +59,7 @@ class Relations:
     Attributes:
         given: with those of the household's parameters that nothing else sets.
         means: the household's variables, which stand for their means. `read`: those in use.
+        prices: those of the household's `parameters` that are numbers, and that unknowns move.
     """
 
     def __init__(
@@ -98,6 +99,8 @@ class Relations:
         self._takes |= {_HOUSEHOLDS: set(self.parameters)} | {n: {_HOUSEHOLDS} for n in self.means}
         self._order = self._sorted()
         self._require_links(given)
+        moved = (name for name in self.parameters if self.behind([name]) & {*self.unknowns})
+        self.prices = [name for name in moved if not model.variables[name].shape]
 
     def behind(self, names: Collection[str]) -> set[str]:
         """These, and all that they depend on."""

@@ -133,7 +133,7 @@ class RootSearch:
             else:
                 low, short = share, there
             share = min(2 * share, (low + high) / 2)
-        return _Line(short, None if smooth else across)
+        return _Line(short, across)
 
     def _restarts(self, first: Attempt | None) -> Iterator[Attempt]:
         start = self.unknowns.start

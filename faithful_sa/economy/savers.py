@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
-from faithful_sa.economy.population import TOP, Dynamics, News, Population
+from faithful_sa.economy.population import EDGE, Dynamics, News, Population
 from faithful_sa.economy.relations import Values
 from faithful_sa.program.continuous.endogenous import Budget, Endogenous, Unsuited
 from faithful_sa.program.continuous.policy import budget_of
@@ -53,21 +53,21 @@ class _Terms(NamedTuple):
         return _Terms(*(x[t] for x in self))
 
 
-def dynamics_of(rest: Population) -> Dynamics:
+def dynamics_of(rest: Population, prices: Collection[str]) -> Dynamics:
     """`Savers` if they apply."""
     found, model = getattr(rest.policy, "maxima", [None])[0], rest.model.as_declaration()
     if isinstance(found, Endogenous) and model.feasible is None and not found.problem.moved:
         try:
-            return Savers(rest, found.budget)
+            return Savers(rest, prices, found.budget)
         except Unsuited:
             pass
-    return Dynamics(rest)
+    return Dynamics(rest, prices)
 
 
 class Savers(Dynamics):
     @torch.no_grad()
-    def __init__(self, rest: Population, budget: Budget) -> None:
-        super().__init__(rest)
+    def __init__(self, rest: Population, prices: Collection[str], budget: Budget) -> None:
+        super().__init__(rest, prices)
         self._budget, self._budgets = budget, {frozenset[str](): budget}
         self._knots, self._nodes = budget.knots.numpy(), budget.nodes.contiguous().numpy()
         self._extended_knots = _extended(self._knots.copy())
@@ -77,8 +77,8 @@ class Savers(Dynamics):
         self._Q: Any = Q.toarray() if len(first) <= _DENSE else Q  # from line to line
         self._terms = _terms(budget, {}, 1).at(0)
         self._worth = rest.policy.w.view(2, -1)[1].numpy()[self._nodes]  # w's slope
-        self._s, self._slopes = self._step(self._terms, self._worth)
-        if not np.allclose(self._Q @ self._slopes, self._worth, _AGREEMENT, 0):
+        self._s, self._marginal = self._step(self._terms, self._worth)
+        if not np.allclose(self._Q @ self._marginal, self._worth, _AGREEMENT, 0):
             raise Unsuited("its marginal reward is no power")
 
     @torch.no_grad()
@@ -90,7 +90,7 @@ class Savers(Dynamics):
             return super().follow(prices, law)
         require_memory(2 * periods * self._s.size, f"A path of {periods:,} periods")
         s, masses = np.empty((2, periods, *self._s.shape))
-        slopes = self._slopes
+        slopes = self._marginal
         for t in reversed(range(periods)):
             s[t], slopes = self._step(terms.at(t), self._Q @ slopes)
         mass, entering, ending = self._spread(law), self._entering, (terms.survival < 1).any()
@@ -106,8 +106,7 @@ class Savers(Dynamics):
 
     def news(self, parameter: str, periods: int) -> News:
         """What comes at once is by autograd. What is only foreseen acts through w's slope alone."""
-        zero, one = torch.zeros_like(self.rest.u), torch.ones((), dtype=torch.float64)
-        du, law, *at_once = self.derivative(parameter)(zero, one)
+        du, law, *at_once = self.at_once(parameter)
         by_worth, cross, to_lottery, to_means = self._linear
         laws, means = np.empty((periods, len(law))), np.empty((periods, len(self.names)))
         laws[0], means[0], slopes = law, at_once, du[1].numpy()[self._nodes]
@@ -180,14 +179,15 @@ class Savers(Dynamics):
                 for n in self.names
             )
             to_means = torch.stack([pull(mean.sum(), chosen).view(-1) for mean in means])
-        cross = -terms.power * self._slopes / (cash - s)
+        cross = -terms.power * self._marginal / (cash - s)
         return by_worth, cross, matrix(-flow, flow).T.tocsr(), to_means.numpy()
 
     def _mean(self, budget: Budget, prices: Values, s: Tensor, masses: Tensor, name: str) -> Tensor:
         """A variable's path, given those of the choices and of the masses."""
         model, parts, dates = budget.problem.model, [], max(PIECE // s[0].numel() // 2, 1)
-        if name == TOP:
-            return masses[..., -1].sum(1)
+        if name == EDGE:
+            low, high = self._knots[0] - 1e-6 * np.diff(self._knots).min(), self._knots[-1]
+            return (masses * ((s < low) | (s >= high))).sum((1, 2))
         if name in model.noise:
             return self.rest.means[name].expand(len(s))
         for t in range(0, len(s), dates):

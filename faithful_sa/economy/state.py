@@ -115,7 +115,7 @@ class Equilibrium:
         with Meter(progress, "transition") as meter:
 
             def report(residuals: Row) -> None:
-                meter.show(f"residual {max(residuals.values()):.1g}", 1.0)
+                meter.show(f"residual {max(residuals.values()):.1g}")
                 if callback is not None:
                     callback({"residuals": residuals})
 
@@ -180,7 +180,9 @@ class Equilibrium:
                 levels = ", ".join(f"{name} = {x:.6g}" for name, x in lasting.items())
                 error.args = (f"The path ends at {levels}, which needs a steady state. {error}",)
                 raise
-            jacobians = Jacobians(dynamics_of(last.population), jacobians.periods)
+            jacobians = Jacobians(
+                dynamics_of(last.population, self._relations.prices), jacobians.periods
+            )
         return Paths(self._relations, unknowns, self._steady, last, news, jacobians)
 
     def _jacobians_of(self, periods: int) -> Jacobians:
@@ -202,7 +204,7 @@ class Equilibrium:
                 "in jumps, and have no Jacobian or transition. Make it an Interval, or add a "
                 "taste_shock_scale."
             )
-        return dynamics_of(self._steady.population)
+        return dynamics_of(self._steady.population, self._relations.prices)
 
     def _require_number(self, name: str, known: list[str], what: str) -> None:
         if name not in known:

@@ -18,6 +18,7 @@ from faithful_sa.program.program import Program
 from faithful_sa.solvers.derivatives.products import pull
 
 _WIDE_GAP = 1e-3  # the share by which the unknowns would move to close a gap that earns a warning
+_JUMP = 1e-6  # of a mean's size
 Row = dict[str, float]
 
 
@@ -39,7 +40,7 @@ class Steady(NamedTuple):
         """What counts as large: for a mean, that of the absolute value, as a net one may be 0."""
         law, tables = self.population.law, self.population.tables
         return (
-            law @ tables[name].abs().where(law > 0, 0)
+            torch.tensordot(law, tables[name].abs().nan_to_num(0, 0), 1)
             if name in tables
             else self.values[name].abs()
         )
@@ -63,7 +64,7 @@ class SteadySearch:
         smooth = not has_steps(self.economy.household.as_declaration())
         search = RootSearch(self._attempt, self._derivative if smooth else None, self.unknowns)
         root = search.root(self._attempt(self.unknowns.start))
-        if root is None:
+        if root is None or not (root.across is None or _means_jump(root.at, root.across)):
             raise self._failure()
         steady: Steady = root.at.details
         if root.at.strained:
@@ -168,12 +169,19 @@ def entries(values: Values) -> Row:
     }
 
 
+def _means_jump(here: Attempt, there: Attempt) -> bool:
+    """If not, it is one of the user's functions that jumps."""
+    one, other = here.details, there.details
+    changes = {name: x - other.values[name] for name, x in one.population.means.items()}
+    return any((x.abs() > _JUMP * one.size(name)).any() for name, x in changes.items())
+
+
 def _gap(root: Root) -> str:
     assert root.across is not None
     here, there = (entries(x.details.residuals) for x in (root.at, root.across))
     name = max(here, key=lambda n: (here[n] * there[n] < 0, abs(here[n] - there[n])))
     return (
-        f"Choices from a list make the means jump, and this is the crossing: {name!r} is left with "
-        f"a gap of {here[name]:.3g}, and is {there[name]:.3g} just beyond. An Interval or taste "
-        "shocks would close it."
+        f"The households' choices jump here, and this is the crossing: {name!r} is left with "
+        f"a gap of {here[name]:.3g}, and is {there[name]:.3g} just beyond. A finer grid, an "
+        "Interval or taste shocks would narrow it."
     )

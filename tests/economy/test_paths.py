@@ -10,7 +10,7 @@ import torch
 import faithful_sa as fsa
 from experiments import economies
 from experiments.households import income_fluctuation, income_process
-from faithful_sa.economy.population import TOP, Dynamics
+from faithful_sa.economy.population import EDGE, Dynamics
 from faithful_sa.economy.savers import Savers
 
 Z = 0.881646
@@ -189,7 +189,7 @@ def test_the_fast_twin_agrees_with_the_general_way(name, monkeypatch):
     monkeypatch.delattr(Dynamics, "follow")
     found = fast.follow(prices, rest.law)
     assert isinstance(fast, Savers)
-    for mean in (*fast.names, TOP):
+    for mean in (*fast.names, EDGE):
         assert found(mean).tolist() == pytest.approx(expected(mean).tolist(), abs=1e-8), mean
 
 
@@ -236,8 +236,19 @@ def test_no_news_moves_nothing():
 @pytest.mark.filterwarnings("ignore:The path is too short")
 def test_a_path_that_reaches_the_top_of_the_grid_warns():
     steady, _ = at_fixed_prices("power")
-    with pytest.warns(UserWarning, match="of the households are at the top of the grid"):
+    with pytest.warns(UserWarning, match="of the households reach the top of the grid"):
         steady.transition({"r": [0.3] * 40 + [0.01]})
+
+
+@pytest.mark.filterwarnings("ignore:The path is too short")
+def test_so_does_a_credit_limit_below_the_grid():
+    household = saver(
+        choices={"s": fsa.Interval(lambda limit: limit, lambda cash: cash)},
+        parameters={"r": 0.01, "w": 0.89, "patience": 0.95, "limit": 0.0},
+    )
+    steady = fsa.equilibrium(household, start={"x": 1}, conditions={"idle": lambda x: x - 1})
+    with pytest.warns(UserWarning, match="At t = 1, .* or leave it"):
+        steady.transition({"limit": [0, -0.1, 0]})
 
 
 @pytest.mark.filterwarnings("ignore:The path is too short")

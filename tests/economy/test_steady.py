@@ -126,7 +126,7 @@ def test_firms_with_taste_shocks_and_entrants():
     assert solved(economy).values["p"] == pytest.approx(scipy.optimize.brentq(excess, 0.5, 2))
 
 
-@pytest.mark.filterwarnings("ignore:Choices from a list")
+@pytest.mark.filterwarnings("ignore:The households' choices jump")
 @pytest.mark.parametrize("calibrated", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_choices_from_a_list_end_at_the_crossing(calibrated):
     economy = economies.on_a_list(80)

@@ -7,6 +7,7 @@ and is not formed unless its entries are needed.
 import itertools
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
@@ -62,12 +63,23 @@ class Transition:
             f = torch.zeros_like(mass, requires_grad=True)
             return pull(self.expect(f, attached=True), f, mass, graph=True)
 
+    def bare(self) -> "Transition":
+        """A copy that does not keep the policy alive, and so has no gradients."""
+        del (other := copy(self))._policy  # noqa: SLF001
+        return other
+
     def lifetime(self, first: Tensor) -> Tensor:
         """The visits to each node of a cohort that is `first`, until the horizon."""
         total = first = first.detach()
         for _ in range((self._grid.model.horizon or 1) - 1):
             total = total + (first := self.forward(first))
         return total
+
+    def product(self) -> "Product":
+        """M P, for arrays of NumPy's."""
+        return Product(
+            lambda f: self.M @ self._moved(f), lambda f: self._moved(self.M.T @ f, transposed=True)
+        )
 
     def jacobian(self) -> "Scaled | Product":
         """P M, the derivative of the map that solvers iterate."""

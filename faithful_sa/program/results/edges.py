@@ -81,6 +81,25 @@ def gridded(grid: Grid) -> tuple[list[str], list[str]]:
     return states, choices
 
 
+def at_the_edge(policy: Policy, rule: Rule) -> Tensor:
+    """At each node, the chance that the next state is at its grid's top, or outside the grid."""
+    grid, model, discount = policy.grid, policy.grid.model, policy.grid.period.discount
+    affected = torch.zeros(size(grid.nodes), dtype=torch.float64)
+    for points, share in policy.taken():
+        noisy, chance = grid.period.with_noise(points, {*rule.function.names, *discount.names})
+        x, top = rule.function(noisy), model.values[rule.state][-1]
+        out = (_outside(rule, x) | (x >= top)) & (discount.factor(noisy) > 0)
+        if model.horizon is not None and isinstance(model.terminal, Tensor):
+            out = out & (points["t"] < model.horizon - 1)
+        _add(affected, grid, points, (chance * share * grid.chance(points)).where(out, 0))
+    return affected
+
+
+def _add(by_node: Tensor, grid: Grid, points: Points, mass: Tensor) -> None:
+    mass, rows = torch.broadcast_tensors(mass, ravelled(points.index, grid.nodes))
+    by_node.index_add_(0, rows.reshape(-1), mass.reshape(-1))
+
+
 def _is_grid(values: Tensor) -> bool:
     return len(values) >= _FEWEST_CHOICES and bool(values.frac().any())
 
@@ -136,7 +155,7 @@ class _Edges:
             out = out & (chance * discount.factor(noisy) > 0)
             if model.horizon is not None and isinstance(model.terminal, Tensor):
                 out = out & (points["t"] < model.horizon - 1)
-            self._add(leaving, points, chance.where(out, 0))
+            _add(leaving, grid, points, chance.where(out, 0))
             if not example and out.any():
                 point = noisy.first(out)
                 example = f"{function(point).item():.6g} from {point.described(function.names)}"
@@ -150,20 +169,10 @@ class _Edges:
 
     def straying(self, rule: Rule) -> str | None:
         """With intervals, w goes on beyond the grid, so only much time at its ends matters."""
-        grid, values = self._grid, self._model.values[rule.state]
+        values = self._model.values[rule.state]
         if rule.state not in self._model.sloped:
             return self.leaving(rule)
-        affected = torch.zeros(size(grid.nodes), dtype=torch.float64)
-        for points, share in self._policy.taken():
-            noisy, chance = grid.period.with_noise(
-                points, {*rule.function.names, *grid.period.discount.names}
-            )
-            x = rule.function(noisy)
-            out = (_outside(rule, x) | (x >= values[-1])) & (grid.period.discount.factor(noisy) > 0)
-            if self._model.horizon is not None and isinstance(self._model.terminal, Tensor):
-                out = out & (points["t"] < self._model.horizon - 1)
-            self._add(affected, points, (chance * share * grid.chance(points)).where(out, 0))
-        if not (extent := self._extent(affected)):
+        if not (extent := self._extent(at_the_edge(self._policy, rule))):
             return None
         return (
             f"The chosen policy reaches the top of the grid of {_span(rule.state, values)}, or "
@@ -184,7 +193,7 @@ class _Edges:
         better = top - kept > _GAIN * (kept.abs() + kept.abs().median())
         affected, example = torch.zeros(size(grid.nodes), dtype=torch.float64), ""
         for piece, points in wider.pieces(1) if better.any() else ():
-            self._add(affected, points, better[piece] * grid.chance(points))
+            _add(affected, grid, points, better[piece] * grid.chance(points))
             if not example and better[piece].any():
                 example = (
                     wider.maximiser.choosing(points, chosen[piece]).first(better[piece]).described()
@@ -224,7 +233,7 @@ class _Edges:
             except ValueError:  # a table ends there, so the limit is real
                 return None
             better = (then - now > _GAIN * now.abs()) & counts
-            self._add(affected, rows, chance[at_top] * better)
+            _add(affected, grid, rows, chance[at_top] * better)
         if not (extent := self._extent(affected)):
             return None
         return (
@@ -253,10 +262,6 @@ class _Edges:
         return Encoder(self._grid, self._policy.D.split).ahead(
             self._grid.without_draws(self._decided.v)
         )
-
-    def _add(self, by_node: Tensor, points: Points, mass: Tensor) -> None:
-        mass, rows = torch.broadcast_tensors(mass, ravelled(points.index, self._grid.nodes))
-        by_node.index_add_(0, rows.reshape(-1), mass.reshape(-1))
 
     def _extent(self, affected: Tensor) -> str | None:
         """In words, from each node's chance that an edge decides. None if it hardly matters."""
