@@ -14,10 +14,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
 import faithful_sa as fsa
+from experiments import economies
 from experiments.speed.worker import peak_megabytes
 from faithful_sa.models import examples
 from faithful_sa.runs.output.terminal import print_table
@@ -37,6 +39,11 @@ def _sample(
     fsa.approximate(oracle, steps=steps, replicas=replicas, dtype=kind, engine="torch")
 
 
+def _economy(points: int = 500, periods: int = 300) -> None:
+    steady = fsa.equilibrium(**economies.krusell_smith(points))
+    steady.transition({"Z": steady.values["Z"] * (1 + 0.01 * 0.8 ** np.arange(periods))})
+
+
 def _factors(factors: int, dtype: str = "float64") -> None:
     fsa.solve(examples.factor_beliefs(factors=factors), tol=1e-3, dtype=getattr(torch, dtype))
 
@@ -51,6 +58,7 @@ WORK: dict[str, Callable[..., Any]] = {
     "solve, real option": lambda shock_points: fsa.solve(
         examples.real_option(shock_points=shock_points)
     ),
+    "steady state and path": _economy,
 }
 SIZES = [
     ("ROOT-SA", "points", (100, 1000)),
@@ -60,6 +68,8 @@ SIZES = [
     ("solve, dense beliefs", "points", (300, 3000)),
     ("solve, 500 states", "assets", (1000, 10_000)),
     ("solve, real option", "shock_points", (17, 30)),
+    ("steady state and path", "points", (500, 5000)),
+    ("steady state and path", "periods", (1000,)),
 ]
 VARIANTS = [
     ("ROOT-SA", {"replicas": 16}),

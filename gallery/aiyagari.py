@@ -48,7 +48,7 @@ print(f"Capital: {capital:.3f}")
 print(f"Interest rate: {rate:.3%}, against {1 / beta - 1:.3%} with complete markets")
 print(f"Wage: {steady.values['w']:.3f}")
 # Choices lie on a grid, so supply has small jumps, and the market cannot clear exactly.
-print(f"Supply less demand: {steady.residuals['capital']:.3f}")
+print(f"Gap between supply and demand: {abs(steady.residuals['capital']):.4f}")
 
 
 def supply(r):

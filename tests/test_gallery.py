@@ -118,6 +118,14 @@ def test_aiyagari(run):
     assert ours.rate == pytest.approx(0.33 * ours.capital**-0.67 - 0.05)
 
 
+@pytest.mark.slow
+def test_recession(run):
+    """The numbers are from sequence-jacobian 1.0.0."""
+    path = run("recession").path.loc[[0, 6, 20]]
+    assert path.s.tolist() == pytest.approx([3.047484, 2.879819, 3.029177], abs=3e-6)
+    assert path.c.tolist() == pytest.approx([0.866802, 0.881165, 0.908715], abs=3e-6)
+
+
 def life(grid):
     """The first values, and the mean and variance of assets and consumption at each age."""
     p, P = np.array([0.5, 1.5]), np.array([[0.9, 0.1], [0.1, 0.9]])

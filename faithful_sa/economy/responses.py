@@ -24,7 +24,8 @@ def drawn(
         if name not in sizes:
             raise ValueError(f"The path has no {name!r}. {nearest(name, sizes)}")
     figure, axes = panels(*[("period", "")] * len(names))
-    rows, columns = -(-len(names) // _COLUMNS), min(len(names), _COLUMNS)
+    rows = -(-len(names) // _COLUMNS)
+    columns = -(-len(names) // rows)
     cells = figure.add_gridspec(rows, columns)
     figure.set_size_inches(3.4 * columns, 2.6 * rows)
     for k, (ax, name) in enumerate(zip(axes, names, strict=True)):
