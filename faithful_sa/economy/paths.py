@@ -92,7 +92,10 @@ class Paths:
             return (step / unit).abs().max().item()
 
         shares = [0.5**k for k in range(_HALVINGS)]
-        here = next(filter(None, (tried(rest + s * self._linear_move) for s in [*shares, 0])), None)
+        # A price that the linear path takes far towards 0 might end on another branch beyond it.
+        room = (rest / 2 / self._linear_move).abs().nan_to_num(1).min().clamp(0.25, 1)
+        guesses = (tried(rest + share * room * self._linear_move) for share in [*shares, 0])
+        here = next(filter(None, guesses), None)
         for _ in range(_STEPS if here else 0):
             assert here is not None
             before, x, residual = here, here.x, here.residual

@@ -20,10 +20,8 @@ from faithful_sa.core.progress import working
 from faithful_sa.core.results import Solution, policy_of
 from faithful_sa.economy.relations import Values
 from faithful_sa.program.continuous.policy import IntervalPolicy, budget_of, maximum
-from faithful_sa.program.continuous.problem import IntervalProblem
 from faithful_sa.program.continuous.searched import Maximum, Searched
 from faithful_sa.program.grid.decoder import Decoder
-from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.factorisation import factorise
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
@@ -32,6 +30,7 @@ from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.period import Discount
 from faithful_sa.program.model.points import size
 from faithful_sa.program.program import Program
+from faithful_sa.program.recursive.encoder import encoder
 from faithful_sa.program.results.distribution import as_entrants, at_nodes
 from faithful_sa.program.results.edges import at_the_edge, gridded
 from faithful_sa.solvers.exact.solve import solve
@@ -197,9 +196,9 @@ def _policy(model: Declaration, u: Tensor, near: Policy, thorough: bool) -> Poli
     if not isinstance(near, IntervalPolicy):
         grid = Grid(model)
         grid.void, split = near.grid.void, factorise(grid)
-        E = Encoder(grid, split)
+        E = encoder(grid, split)
         return Policy(Decoder(grid, split), E.after(E.onward(u, 0.0)))
-    problem, (earlier,) = IntervalProblem(model), near.maxima
+    problem, (earlier,) = type(near.problem)(model), near.maxima
     w = problem.onward(u)
     with torch.no_grad():
         if isinstance(earlier, Searched):
@@ -216,7 +215,7 @@ def _value(policy: Policy) -> Tensor:
         return (found.again(policy.w) if policy.tracked else found).means()
     D, (v, chosen) = policy.D, policy.decided
     v = D.attached(policy.w, chosen) if policy.tracked else v
-    return Encoder(policy.grid, D.split).over_shocks(v)
+    return encoder(policy.grid, D.split).over_shocks(v)
 
 
 @torch.no_grad()

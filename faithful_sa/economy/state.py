@@ -111,7 +111,6 @@ class Equilibrium:
 
         require_callback(callback)
         news, rest = self._as_news(paths), self._steady.values
-        self._warn_of_calibration()
         with Meter(progress, "transition") as meter:
 
             def report(residuals: Row) -> None:
@@ -128,6 +127,7 @@ class Equilibrium:
                 share = _SMALL / max(sizes)
                 small = self._paths({n: rest[n].lerp(x, share) for n, x in news.items()})
                 found = {n: rest[n].lerp(x, 1 / share) for n, x in small.nonlinear(report).items()}
+        self._warn_of_calibration()
         columns = {name: found.get(name, rest[name]) for name in self._kinds if not rest[name].ndim}
         index = pandas.RangeIndex(len(next(iter(news.values()))), name="t")
         return pandas.DataFrame({n: x.numpy() for n, x in (columns | news).items()}, index)

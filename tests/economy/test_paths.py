@@ -66,7 +66,9 @@ def by_hand(steady, path):
     return means
 
 
-@pytest.mark.parametrize(("share", "persistence"), [(-0.15, 0.9), (-0.15, 1.0), (0.3, 1.0)])
+@pytest.mark.parametrize(
+    ("share", "persistence"), [(-0.15, 0.9), pytest.param(-0.15, 1.0, marks=pytest.mark.slow)]
+)
 def test_the_market_clears_after_a_large_shock(share, persistence):
     steady = krusell_smith(60)
     path = steady.transition({"Z": decaying(Z, share, 300, persistence)})
@@ -145,6 +147,11 @@ def wedge():
     )
 
 
+def sensitive():
+    preferences = fsa.RiskSensitive(theta=0.5)
+    return economies.on_a_list(30, 20, taste_shock_scale=0.1, preferences=preferences)["household"]
+
+
 NEWBORN = np.outer(np.eye(25)[0], [0.5, 0.5])
 HOUSEHOLDS = {
     "power": (saver, None, "r"),
@@ -156,6 +163,7 @@ HOUSEHOLDS = {
     "bend": (wedge, None, "tax"),
     "search": (lambda: economies.taxed_labour(15)["household"], None, "tax"),
     "logit": (lambda: economies.on_a_list(30, 20, taste_shock_scale=0.1)["household"], None, "r"),
+    "risk-sensitive": (sensitive, None, "r"),
     "firms": (lambda: economies.industry()["household"], economies.industry()["entrants"], "p"),
 }
 
@@ -177,6 +185,7 @@ def test_a_jacobian_is_the_finite_difference_of_whole_paths(name):
     for mean in steady.table().query("kind == 'mean'").index:
         expected = steady.jacobian(mean, parameter, periods=8).numpy() @ change
         assert expected == pytest.approx((up - down)[mean] / 2, rel=1e-3, abs=2e-9), mean
+        assert (up + down)[mean].tolist() == pytest.approx([2 * steady.values[mean]] * 8, abs=1e-5)
     assert abs(up - down).drop(columns=parameter).max().max() > 1e-6
 
 

@@ -126,6 +126,18 @@ def test_firms_with_taste_shocks_and_entrants():
     assert solved(economy).values["p"] == pytest.approx(scipy.optimize.brentq(excess, 0.5, 2))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The households' choices jump")
+def test_more_aversion_to_risk_means_more_capital():
+    def capital(risk_aversion):
+        preferences = fsa.EpsteinZin(risk_aversion=risk_aversion, eis=1.0)
+        return solved(economies.on_a_list(60, reward=lambda c: c, preferences=preferences))
+
+    log_utility = solved(economies.on_a_list(60)).values["K"]
+    assert capital(1.0).values["K"] == pytest.approx(log_utility, rel=0.01)
+    assert capital(4.0).values["K"] > 1.05 * log_utility
+
+
 @pytest.mark.filterwarnings("ignore:The households' choices jump")
 @pytest.mark.parametrize("calibrated", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_choices_from_a_list_end_at_the_crossing(calibrated):
