@@ -15,6 +15,7 @@ from torch import Tensor
 
 from faithful_sa.analysis.fresh_draws import FreshDraws, scatter
 from faithful_sa.core.equation import Equation
+from faithful_sa.core.groups import holding
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.survey import Survey, pull_and_stretch
 from faithful_sa.solvers.exact.anderson import Anderson
@@ -65,8 +66,7 @@ class Correction:
         lower, upper = torch.minimum(*centres) - margin, torch.maximum(*centres) + margin
         if not (lower + upper).isfinite().all():
             return None
-        # Widened to hold the estimate, the width also bounds the estimate's own error.
-        return torch.minimum(lower, v).to(like), torch.maximum(upper, v).to(like)
+        return holding(*(x.to(like) for x in (v, lower, upper)))
 
 
 def decoded(fresh: FreshDraws, x: Tensor) -> Tensor:

@@ -15,11 +15,11 @@ import math
 from dataclasses import replace
 from functools import partial
 
-import scipy.special
 import torch
 from torch import Tensor
 
-from faithful_sa.analysis import replayed
+from faithful_sa.analysis.replayed import Replayed
+from faithful_sa.core.groups import holding, margin_of_error
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import ExactOracle, Oracle
 from faithful_sa.sampling.operator import Operator, Pointwise
@@ -86,36 +86,54 @@ def interval(
 ) -> tuple[Tensor, Tensor] | None:
     """Ends for v that miss with probability `miss`. None if the draws make an unstable problem."""
     T, w = groups.oracle, w.double()
-    if isinstance(T, Pointwise):
-        return replayed.interval(T, groups, _POOLS, w, miss=miss, simultaneous=simultaneous)
-    assert isinstance(T, UnbiasedOracle)
-    problem, end = T.problem, groups.run(w)
-    empirical = Empirical(problem, end.state, end.steps * T.batch)
-    tail = miss / 2 / (w.numel() if simultaneous else 1)
-    quantile = -float(scipy.special.stdtrit(GROUPS - 1, tail))
+    assert isinstance(T, Pointwise | UnbiasedOracle)
+    draws = Replayed(T, groups, w) if isinstance(T, Pointwise) else _Tallied(T, groups, w)
+    # Where v is itself a mean over draws, their error takes half of the chance to miss.
+    tail = miss / 2 / (2 if isinstance(T, Pointwise) and T.decodes_by_drawing else 1)
+    tail_of_w = tail / (w.numel() if simultaneous else 1)
+    tail_of_v = tail / (max(T.size_of_v, 1) if simultaneous else 1)
     # The groups' scatter says nothing of an outcome that none of them drew. One of probability p
     # goes unseen with probability exp(−p·draws), so allow for the largest p that might.
-    unseen = -math.log(tail) / (GROUPS * end.steps * T.batch)
+    unseen = -math.log(tail_of_w) / (GROUPS * groups.steps * T.batch)
     # It is added to each reward, so that it counts where the best choices lead, and nowhere else.
-    allowance = unseen * problem.source.spread(T.prepare(w), empirical.reward_range.to(w))
-    sides = [side for up in (False, True) if (side := problem.decoder.bounding(w, upper=up))]
+    allowance = unseen * draws.spread
 
-    def solved(side: Decoder, pools: int, extra: Tensor | float = 0.0) -> Tensor:
-        image, start = (
-            pooled(partial(empirical.image, side), GROUPS // pools),
-            w.expand(pools, *w.shape),
-        )
-        return fixed_point(T, side.prepare, lambda g: image(g) + extra, start, Anderson())
-
+    low, by_group = draws.low(_POOLS, allowance)
+    margin = margin_of_error(by_group, tail_of_w)
+    high, by_group = draws.high(_POOLS, allowance, margin)
     # A free max can hide the scatter of a risky choice, which the fixed one shows.
-    scatter = torch.maximum(*(solved(side, GROUPS).std(0) for side in sides))
-    margin = quantile * scatter / math.sqrt(GROUPS) + _SOLVED_TO * w.abs()
-    lower, upper = (
-        side.value(solved(side, _POOLS, sign * allowance).mean(0) + sign * margin)
-        for sign, side in zip((-1, 1), sides, strict=True)
-    )
-    v = T.decode(w)  # which is NaN at a state that cannot occur
-    if ((lower + upper).isnan() & ~v.isnan()).any():
+    margin = margin.maximum(margin_of_error(by_group, tail_of_w)) + _SOLVED_TO * w.abs()
+    if (ends := draws.decoded(low - margin, high + margin, tail_of_v)) is None:
         return None
-    # Widened to hold the estimate, the width also bounds the estimate's own error.
-    return torch.minimum(lower, v), torch.maximum(upper, v)
+    v = T.decode(w)  # which is NaN at a state that cannot occur
+    return None if ((ends[0] + ends[1]).isnan() & ~v.isnan()).any() else holding(v, *ends)
+
+
+class _Tallied:
+    """The groups' draws, counted by next node. The choices that are fixed are those best at w."""
+
+    def __init__(self, T: UnbiasedOracle, groups: Phase, w: Tensor) -> None:
+        problem, end = T.problem, groups.run(w)
+        self._T, self._w, self._empirical = T, w, Empirical(problem, end.state, end.steps * T.batch)
+        self._below, self._above = (
+            side for up in (False, True) if (side := problem.decoder.bounding(w, upper=up))
+        )
+        self.spread = problem.source.spread(T.prepare(w), self._empirical.reward_range.to(w))
+
+    def low(self, pools: int, allowance: Tensor) -> tuple[Tensor, Tensor]:
+        """A w that is at most the truth on average, and each group's own."""
+        side = self._below
+        return self._solved(side, pools, -allowance).mean(0), self._solved(side, GROUPS)
+
+    def high(self, pools: int, allowance: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
+        """The same from above. It is solved in full, however wide the `margin` of error is."""
+        side = self._above
+        return self._solved(side, pools, allowance).mean(0), self._solved(side, GROUPS)
+
+    def decoded(self, low: Tensor, high: Tensor, tail: float) -> tuple[Tensor, Tensor]:
+        return self._below.value(low), self._above.value(high)
+
+    def _solved(self, side: Decoder, pools: int, extra: Tensor | float = 0.0) -> Tensor:
+        image = pooled(partial(self._empirical.image, side), GROUPS // pools)
+        start = self._w.expand(pools, *self._w.shape)
+        return fixed_point(self._T, side.prepare, lambda g: image(g) + extra, start, Anderson())

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from faithful_sa.analysis.correction import Correction, by_inversion, correction, decoded
 from faithful_sa.analysis.fresh_draws import GROUPS, FreshDraws
+from faithful_sa.core.groups import t_quantile
 from faithful_sa.sampling.survey import Survey
 from faithful_sa.solvers.sampled.loop import Ended, Phase
 from faithful_sa.solvers.sampled.root_finding import hair
@@ -85,7 +86,7 @@ class Verdict:
         if self._search_failed or (self.survey.jumps and self._is_off):
             return "the estimate is too far from the root"
         entries = decoded(self.fresh, 0 * self.start).numel() if simultaneous else 1
-        quantile = -float(scipy.special.stdtrit(GROUPS - 1, miss / 2 / entries))
+        quantile = t_quantile(GROUPS, miss / 2 / entries)
         found = by_inversion(self.fresh, quantile) if self._stairs else self._correction
         if isinstance(found, str):
             return found

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import scipy.special
 import torch
 from torch import Tensor
 
 from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.groups import margin_of_error
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting.bellman import Bellman, Fits
 from faithful_sa.fitting.bounds import primal
@@ -101,11 +101,10 @@ def _summary(samples: Tensor, confidence: float, spread: float, reason: str) -> 
             "The fit has no finite value: on fresh paths, a state had no feasible choice, or a "
             "reward, a transition or the network gave NaN or an infinity."
         )
-    paths, means = samples.shape[1], samples.mean(1).tolist()
-    quantile = float(scipy.special.stdtrit(paths - 1, (1 + confidence) / 2))
+    means = samples.mean(1).tolist()
     # Networks work in float32, so the telescoping sum cancels only to that precision.
     rounding = 1e-6 * spread + 1e-12 * abs(means[1])
-    margins = (quantile * samples.std(1) / math.sqrt(paths) + rounding).tolist()
+    margins = (margin_of_error(samples.T, (1 - confidence) / 2) + rounding).tolist()
     fitted, value = means[:2]
     lower, upper = value - margins[1], None if reason else means[2] + margins[2]
     doubt = abs(fitted - value) + margins[1] if upper is None else upper - lower

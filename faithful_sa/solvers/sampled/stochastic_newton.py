@@ -12,10 +12,10 @@ share the wₖ and J, and each has its own gₖ.
 import math
 from dataclasses import dataclass
 
-import scipy.special
 import torch
 from torch import Tensor
 
+from faithful_sa.core.groups import t_quantile
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.samples import is_markov
@@ -124,7 +124,7 @@ def _drifts(slope: Slope, own: Tensor, rows: int, pooled: Tensor) -> bool:
         return False
     steps = times(slope.inverse(), own)
     error = (steps.var(0) / replicas * (1 + rows / pooled)).sqrt()
-    quantile = -scipy.special.stdtrit(replicas - 1, _FALSE_ALARM / 2 / error.numel())
+    quantile = t_quantile(replicas, _FALSE_ALARM / 2 / error.numel())
     return bool((steps.mean(0).abs() > quantile * error).any())
 
 
