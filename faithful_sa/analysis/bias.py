@@ -18,7 +18,7 @@ from faithful_sa.markov.kernel import matrix_of
 from faithful_sa.sampling.outcomes import Outcomes
 from faithful_sa.sampling.problem import KernelRows
 from faithful_sa.solvers.exact.anderson import Anderson
-from faithful_sa.solvers.exact.loop import iterate
+from faithful_sa.solvers.exact.deterministic_loop import iterate
 
 
 @torch.no_grad()

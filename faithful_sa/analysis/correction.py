@@ -19,7 +19,7 @@ from faithful_sa.core.groups import holding
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.survey import Survey, pull_and_stretch
 from faithful_sa.solvers.exact.anderson import Anderson
-from faithful_sa.solvers.exact.loop import iterate
+from faithful_sa.solvers.exact.deterministic_loop import iterate
 from faithful_sa.solvers.sampled.blockwise import most_steps
 from faithful_sa.solvers.sampled.root_finding import find_root, hair
 from faithful_sa.solvers.sampled.slope import (

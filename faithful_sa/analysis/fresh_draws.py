@@ -19,8 +19,8 @@ from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.samples import leaves
 from faithful_sa.solvers.base import State
 from faithful_sa.solvers.sampled.blockwise import Blockwise, most_steps
-from faithful_sa.solvers.sampled.loop import Ended, Phase
 from faithful_sa.solvers.sampled.slope import MOST_ENTRIES, whitening
+from faithful_sa.solvers.sampled.stochastic_loop import Ended, Phase
 
 GROUPS = 32
 _PIECES = 8  # of each group along a chain, to see whether a group outlasts the chain's memory

@@ -24,13 +24,13 @@ from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import ExactOracle, Oracle
 from faithful_sa.sampling.operator import Operator, Pointwise
 from faithful_sa.sampling.oracles import UnbiasedOracle
-from faithful_sa.sampling.problem import Decoder
+from faithful_sa.sampling.problem import NodeDecoder
 from faithful_sa.sampling.tally import Empirical
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.sampled import engines
 from faithful_sa.solvers.sampled.empirical import fixed_point, pooled
-from faithful_sa.solvers.sampled.loop import Phase
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
+from faithful_sa.solvers.sampled.stochastic_loop import Phase
 
 GROUPS = 20
 _POOLS = 4  # with fewer, a pool at a near tie would scatter more than its groups suggest
@@ -133,7 +133,7 @@ class _Tallied:
     def decoded(self, low: Tensor, high: Tensor, tail: float) -> tuple[Tensor, Tensor]:
         return self._below.value(low), self._above.value(high)
 
-    def _solved(self, side: Decoder, pools: int, extra: Tensor | float = 0.0) -> Tensor:
+    def _solved(self, side: NodeDecoder, pools: int, extra: Tensor | float = 0.0) -> Tensor:
         image = pooled(partial(self._empirical.image, side), GROUPS // pools)
         start = self._w.expand(pools, *self._w.shape)
         return fixed_point(self._T, side.prepare, lambda g: image(g) + extra, start, Anderson())

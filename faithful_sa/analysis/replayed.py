@@ -17,7 +17,7 @@ from faithful_sa.core.groups import margin_of_error
 from faithful_sa.core.noise import generator
 from faithful_sa.sampling.operator import Linearised, Pointwise
 from faithful_sa.solvers.algebra.linear import LinearSolver
-from faithful_sa.solvers.sampled.loop import Phase
+from faithful_sa.solvers.sampled.stochastic_loop import Phase
 
 _ROUNDS = 30  # of policy iteration; it takes two or three from a good run
 _SETTLED = 0.02  # of the margin: a smaller rise ends the iteration, and is added to the margin

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.sampling.operator import as_operator
-from faithful_sa.solvers.sampled.loop import Ended, Phase
 from faithful_sa.solvers.sampled.stepwise import Stepwise
+from faithful_sa.solvers.sampled.stochastic_loop import Ended, Phase
 
 _DEVIATIONS = 5  # fewer would raise false alarms among many states
 _MOST_REPLICAS = 64  # beyond them, the slow drift that all replicas share passes for a start

@@ -12,11 +12,11 @@ from faithful_sa.analysis.correction import Correction, by_inversion, correction
 from faithful_sa.analysis.fresh_draws import GROUPS, FreshDraws
 from faithful_sa.core.groups import t_quantile
 from faithful_sa.sampling.survey import Survey
-from faithful_sa.solvers.sampled.loop import Ended, Phase
 from faithful_sa.solvers.sampled.root_finding import hair
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.slope import Slope, has_room, short_step, times
 from faithful_sa.solvers.sampled.stepwise import Stepwise
+from faithful_sa.solvers.sampled.stochastic_loop import Ended, Phase
 from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton, slope_of
 from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
 

@@ -22,9 +22,9 @@ from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator, is_own
 from faithful_sa.sampling.survey import Survey, survey
 from faithful_sa.solvers.base import DeterministicSolver, StochasticSolver
-from faithful_sa.solvers.sampled.loop import require_room
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
+from faithful_sa.solvers.sampled.stochastic_loop import require_room
 from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
 
 _DEFAULT_MAX_STEPS = 1_000_000

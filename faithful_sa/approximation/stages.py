@@ -18,9 +18,9 @@ from faithful_sa.core.results import Estimate, Status
 from faithful_sa.sampling.operator import Operator, as_operator
 from faithful_sa.solvers.sampled import engines
 from faithful_sa.solvers.sampled.checkpoint import Checkpoint
-from faithful_sa.solvers.sampled.loop import Ended, Phase
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
 from faithful_sa.solvers.sampled.stepwise import Stepwise
+from faithful_sa.solvers.sampled.stochastic_loop import Ended, Phase
 from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
 
 _FEW_FRESH = 20_000  # draws: a check takes no fewer, unless the run did

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 
-class Rule(ABC):
+class ChoiceRule(ABC):
     """From the values of the choices, on the last axis, to the value of the state."""
 
     @abstractmethod
     def value(self, w: Tensor) -> Tensor: ...
 
-    def bounding(self, w: Tensor, *, upper: bool) -> "Rule | None":
+    def bounding(self, w: Tensor, *, upper: bool) -> "ChoiceRule | None":
         """See `Choice.bounding`. None if it is not known which way this rule leans."""
         return None
 
@@ -26,7 +26,7 @@ class Rule(ABC):
 
 
 @dataclass(frozen=True)
-class Choice(Rule):
+class Choice(ChoiceRule):
     """`barrier` is 0 where a choice is feasible, and infinite elsewhere."""
 
     minimise: bool = False
@@ -90,7 +90,7 @@ class Choice(Rule):
         assert self.scale is not None
         return gap.clamp(min=-800 * self.scale.item()) / sigma
 
-    def bounding(self, w: Tensor, *, upper: bool) -> "Rule":
+    def bounding(self, w: Tensor, *, upper: bool) -> "ChoiceRule":
         """A stand-in for `value` whose mean under noise is at least (at most) the true value.
 
         Noise lifts a max, so a max is its own upper bound. Its tangent at `w` is linear, so noise
@@ -103,7 +103,7 @@ class Choice(Rule):
 
 
 @dataclass(frozen=True)
-class _Tangent(Rule):
+class _Tangent(ChoiceRule):
     slope: Tensor
     level: Tensor
 

@@ -19,7 +19,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.core.policy import Policy
+from faithful_sa.core.chosen_rows import ChosenRows
 
 Matrix: TypeAlias = Tensor | scipy.sparse.csr_array
 
@@ -104,7 +104,7 @@ class Equation:
     enter: Callable[[Tensor], Tensor] = torch.clone  # from W to the space of x
     export: Callable[[Tensor], Tensor] = lambda w: w  # if `apply` stands in another table for w
     jacobian: Callable[[Point], Scaled | Unformed] | None = None  # a matrix acts on x's last axis
-    policy: Callable[[], Policy] | None = None  # the same, where F is a max over sparse rows
+    policy: Callable[[], ChosenRows] | None = None  # the same, where F is a max over sparse rows
     verify: Callable[[Tensor], None] | None = None  # tests a user's promises at the solution w
     eager: bool = False  # whether to decode at once, since a user's parameters may change later
     sift: Callable[[Tensor, Tensor], Tensor] | None = None  # puts x in Fx where it is close enough

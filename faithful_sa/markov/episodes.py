@@ -16,9 +16,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.core.choice import Choice, Rule
+from faithful_sa.core.choice import Choice, ChoiceRule
+from faithful_sa.core.chosen_rows import ChosenRows
 from faithful_sa.core.equation import Equation, Point, Scaled
-from faithful_sa.core.policy import Policy
 from faithful_sa.markov.cycles import distances, end_components
 
 _REMEDY = "Use a beta below 1"
@@ -65,7 +65,7 @@ class Episodes:
                 f"{_REMEDY}, or let it end."
             )
         self.roams = bool((self._free.any(1) & has_exit).any())
-        self.rule: Rule = self._roaming(feasible, 0.0) if self.roams else choice
+        self.rule: ChoiceRule = self._roaming(feasible, 0.0) if self.roams else choice
         if self.final.any() and not self.roams:
             self.rule = _Resting(choice, torch.from_numpy(self.final))
 
@@ -84,7 +84,7 @@ class Episodes:
         if not costly.any() or (scale is None and (sign * reward.numpy()[inside]).max() <= 0):
             return
         judged = np.bincount(label, costly.any(1))[label] > 0
-        rule: Rule = self._roaming(inside, -math.inf)
+        rule: ChoiceRule = self._roaming(inside, -math.inf)
         if scale is not None:
             rule = Choice.among(torch.from_numpy(inside | ~judged[:, None]), scale=scale.detach())
         v, margin = np.zeros(len(label)), 1e-13 * reward[costly].abs().max().item()
@@ -134,7 +134,7 @@ class Episodes:
             convex=True,
             enter=enter,
             jacobian=jacobian,
-            policy=partial(Policy, moves, rows, 1.0) if swept else None,
+            policy=partial(ChosenRows, moves, rows, 1.0) if swept else None,
         )
 
     def probabilities(self, w: Tensor) -> Tensor:
@@ -162,16 +162,16 @@ class Episodes:
 
 
 @dataclass(frozen=True)
-class _Resting(Rule):
+class _Resting(ChoiceRule):
     """0 in the `final` states."""
 
-    rule: Rule
+    rule: ChoiceRule
     final: Tensor
 
     def value(self, w: Tensor) -> Tensor:
         return self.rule.value(w).masked_fill(self.final, 0)
 
-    def bounding(self, w: Tensor, *, upper: bool) -> Rule | None:
+    def bounding(self, w: Tensor, *, upper: bool) -> ChoiceRule | None:
         rule = self.rule.bounding(w, upper=upper)
         return rule and replace(self, rule=rule)
 
@@ -180,7 +180,7 @@ class _Resting(Rule):
 
 
 @dataclass(frozen=True)
-class _Roaming(Rule):
+class _Roaming(ChoiceRule):
     """The best way out of each state's `group`, or resting there if `floor` allows it."""
 
     exits: Choice
@@ -202,7 +202,7 @@ class _Roaming(Rule):
         entry = first[self.group]
         return _Picked(entry.clamp(max=w.numel() - 1), entry < w.numel())
 
-    def bounding(self, w: Tensor, *, upper: bool) -> Rule:
+    def bounding(self, w: Tensor, *, upper: bool) -> ChoiceRule:
         return self if upper != self.exits.minimise else self.picked(w)
 
     def slopes(self, w: Tensor) -> scipy.sparse.csr_array:
@@ -212,7 +212,7 @@ class _Roaming(Rule):
 
 
 @dataclass(frozen=True)
-class _Picked(Rule):
+class _Picked(ChoiceRule):
     entry: Tensor  # of the flattened table, for each state
     leaves: Tensor  # false where it rests
 

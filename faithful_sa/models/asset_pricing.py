@@ -37,7 +37,7 @@ from faithful_sa.markov.kernel import Kernel, Stored
 from faithful_sa.markov.stored import DenseKernel, SparseKernel, StoredKernel, coordinates, dense
 from faithful_sa.models.fixed import FixedParameters, fixes
 from faithful_sa.sampling.oracles import UnbiasedOracle
-from faithful_sa.sampling.problem import Decoder, Drawn, Problem, Source
+from faithful_sa.sampling.problem import Drawn, NodeDecoder, Problem, Source
 
 
 class AssetPricing(FixedParameters, System):
@@ -262,7 +262,7 @@ class _Payments(Source):
 
 
 @dataclass(frozen=True, eq=False)
-class _Prices(Decoder):
+class _Prices(NodeDecoder):
     model: AssetPricing
 
     def prepare(self, w: Tensor) -> Tensor:
@@ -274,5 +274,5 @@ class _Prices(Decoder):
     def slopes(self, w: Tensor) -> scipy.sparse.csr_array:
         return scipy.sparse.eye_array(w.numel(), format="csr")
 
-    def bounding(self, w: Tensor, *, upper: bool) -> Decoder:
+    def bounding(self, w: Tensor, *, upper: bool) -> NodeDecoder:
         return self  # T is linear: nothing leans

@@ -13,7 +13,7 @@ from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.core.system import System
 from faithful_sa.models.fixed import FixedParameters
 from faithful_sa.models.primitives import Primitives
-from faithful_sa.sampling.best import Best, Table
+from faithful_sa.sampling.best import Best, ChoiceTable
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
 from faithful_sa.sampling.problem import KernelRows, Problem
 
@@ -96,7 +96,7 @@ class ChoiceModel(FixedParameters, System):
             nodes=parts.kernel.shape[1],
             source=KernelRows(parts.kernel, parts.rows),
             decoder=Best(
-                tables=(Table(*parts.shape, rule),),
+                tables=(ChoiceTable(*parts.shape, rule),),
                 discount=beta,
                 payout=None if parts.dividend is None else beta * parts.dividend.detach(),
                 ends=parts.ends,

@@ -31,7 +31,7 @@ from faithful_sa.markov.validation import one_warning
 from faithful_sa.models.fixed import FixedParameters, fixes
 from faithful_sa.models.moves import Moves
 from faithful_sa.models.rewards import reward_table
-from faithful_sa.sampling.best import Best, Table
+from faithful_sa.sampling.best import Best, ChoiceTable
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.sampling.problem import Drawn, Problem, Source
 
@@ -119,7 +119,7 @@ class TurnBasedGame(FixedParameters, System):
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """An unbiased oracle. It iterates on both players' action values, flat and end to end."""
-        tables = tuple(Table(len(t.reward), t.reward.shape[1], t.choice) for t in self._turns)
+        tables = tuple(ChoiceTable(len(t.reward), t.reward.shape[1], t.choice) for t in self._turns)
         decoder = Best(tables=tables, discount=self.beta.item())
         reward = torch.cat([turn.reward.reshape(-1) for turn in self._turns])
         problem = Problem(

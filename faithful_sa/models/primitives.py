@@ -13,8 +13,8 @@ from torch import Tensor
 
 from faithful_sa.core.axes import Axis
 from faithful_sa.core.choice import Choice
+from faithful_sa.core.chosen_rows import ChosenRows
 from faithful_sa.core.equation import Matrix, Point, Scaled
-from faithful_sa.core.policy import Policy
 from faithful_sa.markov.episodes import Episodes
 from faithful_sa.markov.kernel import Kernel, matrix_of
 from faithful_sa.markov.repeated import Repeated
@@ -104,9 +104,9 @@ class Primitives:
         moves, paid = self.sparse_moves(), (reward != 0).numpy()
         return Episodes(moves, ending, reward, paid, self.choice, partial(_named, states))
 
-    def policy(self) -> Policy:
+    def policy(self) -> ChosenRows:
         assert not isinstance(self.moves, Tensor | None)
-        return Policy(self.moves, self.rows.numpy(), self.beta.item())
+        return ChosenRows(self.moves, self.rows.numpy(), self.beta.item())
 
     @torch.no_grad()
     def jacobian(self, point: Point) -> Scaled:

@@ -31,14 +31,14 @@ from faithful_sa.markov.kernel import Kernel, as_rows
 from faithful_sa.markov.kronecker import KroneckerKernel
 from faithful_sa.markov.validation import one_warning
 from faithful_sa.models.fixed import FixedParameters, fixes
-from faithful_sa.models.shock_grid import Field, Grid, SortedPayoff
+from faithful_sa.models.shock_grid import Field, ShockGrid, SortedPayoff
 from faithful_sa.sampling.oracles import UnbiasedOracle
-from faithful_sa.sampling.problem import Decoder, Drawn, Problem, Source
+from faithful_sa.sampling.problem import Drawn, NodeDecoder, Problem, Source
 
 
 class OptionPrimitives(NamedTuple):
     kernel: Kernel
-    grid: Grid
+    grid: ShockGrid
     payoff: Field
     discount: Field
     cost: Field
@@ -78,7 +78,7 @@ class RealOption(FixedParameters, System):
         discount = _on_grid(discount, "discount", states, shocks)
         cost = _on_grid(cost, "cost", states, shocks)
         factors = Q.factors if isinstance(Q, KroneckerKernel) else [Q]
-        self._grid = grid = Grid([factor.shape[0] for factor in factors], weights)
+        self._grid = grid = ShockGrid([factor.shape[0] for factor in factors], weights)
         require_memory(12 * Q.shape[0], f"A model with {Q.shape[0]:,} persistent states")
         self._payoff, self._cost = Field(payoff, "payoff", grid), Field(cost, "cost", grid)
         self._discount = Field(discount, "discount", grid, negative=False)
@@ -235,10 +235,10 @@ def _on_grid(value: Array, name: str, states: Axis, shocks: Axis) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Entry(Decoder):
+class _Entry(NodeDecoder):
     """For y = Q w, a node (z′, ξ′) is worth max{π, −c + β y(z′)}. The draw is outside the max."""
 
-    grid: Grid
+    grid: ShockGrid
     fields: tuple[Field, Field, Field]  # π, β and c
     options: Callable[[Tensor], tuple[Tensor, Tensor]]  # the values of entering and of waiting
     decided_at: Tensor | None = None  # the y that decides, if not the iterate itself
@@ -263,14 +263,14 @@ class _Entry(Decoder):
         rival = wait if self.decided_at is None else self.options(self.decided_at)[1]
         return self.grid.flat(torch.where(enter >= rival, enter, wait))
 
-    def bounding(self, w: Tensor, *, upper: bool) -> Decoder:
+    def bounding(self, w: Tensor, *, upper: bool) -> NodeDecoder:
         return replace(self, decided_at=None if upper else w)
 
 
 @dataclass(frozen=True, eq=False)
 class _Shocks(Source):
     Q: Kernel
-    grid: Grid
+    grid: ShockGrid
     decoder: _Entry
 
     def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:

@@ -17,7 +17,7 @@ from faithful_sa.core.memory import require_memory
 _CHUNK = 2**17  # grid points handled at a time
 
 
-class Grid:
+class ShockGrid:
     """`persistent` has each component's size, and `weights` each shock's probabilities."""
 
     def __init__(self, persistent: Sequence[int], weights: Sequence[Tensor]) -> None:
@@ -45,7 +45,7 @@ class Grid:
 class Field:
     """A function of (z, ξ), from a number, an array or a callable."""
 
-    def __init__(self, value: Array, name: str, grid: Grid, *, negative: bool = True) -> None:
+    def __init__(self, value: Array, name: str, grid: ShockGrid, *, negative: bool = True) -> None:
         self._name, self._grid, self._negative = name, grid, negative
         self._function: Callable[[Tensor, Tensor], Array] | None = None
         self.table: Tensor | None = None  # shape (distinct z, *shocks)
@@ -132,7 +132,7 @@ class SortedPayoff:
     They are summed from the highest down, so that one which is never chosen costs no digits.
     """
 
-    def __init__(self, payoff: Field, grid: Grid) -> None:
+    def __init__(self, payoff: Field, grid: ShockGrid) -> None:
         assert payoff.table is not None
         table = payoff.table.flatten(1)
         require_memory(4 * table.numel(), "Sorting payoff", "Give payoff as a function")

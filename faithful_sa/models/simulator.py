@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.axes import Axis, in_order
-from faithful_sa.core.choice import Choice, Rule
+from faithful_sa.core.choice import Choice, ChoiceRule
 from faithful_sa.core.frames import result_frame
 from faithful_sa.core.inputs import (
     Array,
@@ -29,7 +29,7 @@ from faithful_sa.models.fixed import FixedParameters, fixes
 from faithful_sa.models.policy_mixture import Mixture, mixture
 from faithful_sa.models.rewards import require_an_action
 from faithful_sa.models.steps import Steps
-from faithful_sa.sampling.best import Best, Table
+from faithful_sa.sampling.best import Best, ChoiceTable
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
 from faithful_sa.sampling.problem import Problem
 
@@ -161,7 +161,7 @@ class Simulator(FixedParameters):
             beta=self.beta,
             nodes=self._shape[0],
             source=self._source,
-            decoder=Best(tables=(Table(*self._shape, self._rule),), discount=self.beta),
+            decoder=Best(tables=(ChoiceTable(*self._shape, self._rule),), discount=self.beta),
             choice=self._choice,
             shifts=self._rule_shifts(),
         )
@@ -214,7 +214,7 @@ class FollowedSimulator(Simulator):
 
 
 @dataclass(frozen=True, eq=False)
-class _OwnRule(Rule):
+class _OwnRule(ChoiceRule):
     decode: Callable[[Tensor], Tensor]
     choice: Choice
 

@@ -10,25 +10,25 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.core.choice import Rule
-from faithful_sa.sampling.problem import Decoder
+from faithful_sa.core.choice import ChoiceRule
+from faithful_sa.sampling.problem import NodeDecoder
 
 
-class Table(NamedTuple):
+class ChoiceTable(NamedTuple):
     states: int
     choices: int
-    rule: Rule
+    rule: ChoiceRule
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Best(Decoder):
+class Best(NodeDecoder):
     """
     Attributes:
         tables: w is the one table, or several, flat and end to end. v is the last one's value.
         ends: whether there is one more node, worth 0, at which the process has ended.
     """
 
-    tables: tuple[Table, ...]
+    tables: tuple[ChoiceTable, ...]
     discount: float
     payout: Tensor | None = None
     ends: bool = False

@@ -19,11 +19,11 @@ from faithful_sa.core.inputs import operand
 from faithful_sa.core.noise import Noise, generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.markov.episodes import Episodes
-from faithful_sa.sampling import episodic, pilot, tally
+from faithful_sa.sampling import free_cycles, pilot, tally
 from faithful_sa.sampling.best import Best
 from faithful_sa.sampling.level import Level
 from faithful_sa.sampling.operator import Operator
-from faithful_sa.sampling.order import Order, Sample
+from faithful_sa.sampling.order import DrawnTransitions, Order
 from faithful_sa.sampling.outcomes import Outcomes
 from faithful_sa.sampling.problem import Drawn, KernelRows, Problem
 
@@ -40,9 +40,9 @@ class UnbiasedOracle(Operator):
         if problem.beta == 1 and problem.contracts:
             problem = replace(problem, shifts=False, contracts=False)
             if problem.source.dear:
-                self.episodes = episodic.episodes(problem, _pilot(problem, False))
+                self.episodes = free_cycles.episodes(problem, _pilot(problem, False))
         if self.episodes is not None:
-            problem = episodic.with_rule_of(problem, self.episodes)
+            problem = free_cycles.with_rule_of(problem, self.episodes)
         self.problem, self.stratified = problem, bool(stratified)
         self.contracts, self.dear = problem.contracts, problem.source.dear
         self.size_of_v = problem.size_of_v
@@ -62,7 +62,7 @@ class UnbiasedOracle(Operator):
     def exact(self, w: Tensor) -> Tensor | None:
         return None if self.problem.exact is None else self.problem.exact(w)
 
-    def apply(self, sample: Sample, w: Tensor) -> Tensor:
+    def apply(self, sample: DrawnTransitions, w: Tensor) -> Tensor:
         w, replicas = self.unbar(operand(w, self.start.shape, "w")), sample.order.replicas
         if w.shape[: w.ndim - self.start.ndim] not in ((), (1,), (replicas,)):
             raise ValueError(
@@ -77,7 +77,9 @@ class UnbiasedOracle(Operator):
             self._sampler = order, self.problem.source.sampler(order.entries())
         return self._sampler[1](Noise(rng, steps, self.batch, self.stratified))
 
-    def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Sample]:
+    def block(
+        self, rng: np.random.Generator, steps: int, replicas: int
+    ) -> Sequence[DrawnTransitions]:
         node, reward, weight = self.transitions(rng, steps, replicas)
         assert self._sampler is not None
         order = self._sampler[0]
@@ -85,12 +87,12 @@ class UnbiasedOracle(Operator):
             repeat(None) if part is None else part.to(self.start.device).reshape(steps, -1).unbind()
             for part in (node.to(order.first_node.dtype).add_(order.first_node), reward, weight)
         ]
-        return list(map(Sample, repeat(order), *parts))
+        return list(map(DrawnTransitions, repeat(order), *parts))
 
     def prepare(self, w: Tensor) -> Tensor:
         return self._decoder.prepare(w)
 
-    def image(self, sample: Sample, prepared: Tensor) -> Tensor:
+    def image(self, sample: DrawnTransitions, prepared: Tensor) -> Tensor:
         values = self._decoder.lookup(prepared, sample.node)
         if sample.weight is not None:
             values *= sample.weight
@@ -101,7 +103,7 @@ class UnbiasedOracle(Operator):
         values = sample.order.unflatten(values)
         return values if self._reward is None else values.add_(self._reward)
 
-    def extrapolate(self, sample: Sample, before: Tensor, now: Tensor, t: int) -> Tensor:
+    def extrapolate(self, sample: DrawnTransitions, before: Tensor, now: Tensor, t: int) -> Tensor:
         if self._decoder.affine:  # then one gather serves both points
             return self.image(sample, before.lerp_(now, t))
         return super().extrapolate(sample, before, now, t)
@@ -181,7 +183,7 @@ class BiasedOracle(Operator):
     def exact(self, w: Tensor) -> Tensor | None:
         return None if self._exact is None else self._exact(w)
 
-    def apply(self, sample: Sample, w: Tensor) -> Tensor:
+    def apply(self, sample: DrawnTransitions, w: Tensor) -> Tensor:
         v = operand(w, self.start.shape, "v").expand(sample.order.replicas, -1)
         return self.image(sample, self.prepare(v))
 
@@ -189,13 +191,15 @@ class BiasedOracle(Operator):
     def width(self) -> int:
         return self.unbiased.width
 
-    def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Sample]:
+    def block(
+        self, rng: np.random.Generator, steps: int, replicas: int
+    ) -> Sequence[DrawnTransitions]:
         return self.unbiased.block(rng, steps, replicas)
 
     def prepare(self, w: Tensor) -> Tensor:
         return self._decoder.discounted(w)
 
-    def image(self, sample: Sample, prepared: Tensor) -> Tensor:
+    def image(self, sample: DrawnTransitions, prepared: Tensor) -> Tensor:
         return self._decoder.value(self.unbiased.image(sample, prepared))
 
     def level(self, law: Tensor | None = None) -> Level:

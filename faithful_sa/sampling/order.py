@@ -52,7 +52,7 @@ class Order:
         return torch.arange(len(self.first_node)) * self.nodes - self.first_node
 
 
-class Sample(NamedTuple):
+class DrawnTransitions(NamedTuple):
     """One step's transitions, flat: each draw of the batch in turn, in the `order` of entries."""
 
     order: Order

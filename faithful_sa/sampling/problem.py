@@ -54,7 +54,7 @@ class Source(ABC):
         """
 
 
-class Decoder(ABC):
+class NodeDecoder(ABC):
     """What w is worth: at the nodes, and as v."""
 
     affine: ClassVar[bool] = True  # whether `lookup` is linear in what `prepare` returns
@@ -76,7 +76,7 @@ class Decoder(ABC):
         return None
 
     @abstractmethod
-    def bounding(self, w: Tensor, *, upper: bool) -> "Decoder | None":
+    def bounding(self, w: Tensor, *, upper: bool) -> "NodeDecoder | None":
         """This decoder, with each choice replaced by its `Choice.bounding` at w, if it has one."""
 
 
@@ -100,7 +100,7 @@ class Problem:
     beta: float
     nodes: int
     source: Source
-    decoder: Decoder
+    decoder: NodeDecoder
     reward: Tensor | None = None
     exact: Callable[[Tensor], Tensor] | None = None
     choice: Choice | None = None

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
-from faithful_sa.sampling.order import Order, Sample
-from faithful_sa.sampling.problem import Decoder, Problem
+from faithful_sa.sampling.order import DrawnTransitions, Order
+from faithful_sa.sampling.problem import NodeDecoder, Problem
 
 Tally: TypeAlias = dict[str, Any]
 
@@ -32,7 +32,7 @@ def empty(problem: Problem, replicas: int) -> Tally:
     }
 
 
-def add(tally: Tally, sample: Sample) -> None:
+def add(tally: Tally, sample: DrawnTransitions) -> None:
     size = len(tally["rewards"])
     keys = (sample.node.cpu().view(-1, size) + sample.order.first_key).view(-1)
     weight = torch.ones(len(keys)) if sample.weight is None else sample.weight.cpu().reshape(-1)
@@ -98,7 +98,7 @@ class Empirical:
         lowest, highest = (order.unflatten(tally[end]) for end in ("lowest", "highest"))
         self.reward_range = (highest.amax(0) - lowest.amin(0)).clamp(min=0)
 
-    def image(self, decoder: Decoder, prepared: Tensor) -> Tensor:
+    def image(self, decoder: NodeDecoder, prepared: Tensor) -> Tensor:
         """Each replica's mean of T̂w, with the choices made as `decoder` makes them."""
         values = decoder.lookup(prepared, self.seen.to(prepared.device)).cpu().numpy()
         mean = self.order.unflatten(torch.from_numpy(self.matrix @ values))

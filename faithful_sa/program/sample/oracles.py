@@ -30,7 +30,7 @@ from faithful_sa.program.model.points import Points, size, unravelled
 from faithful_sa.program.results.edges import remarks
 from faithful_sa.program.sample.draws import Arrival, Arrivals, luck_of, reach
 from faithful_sa.program.sample.pooled import NextNodes, Nodes, Values
-from faithful_sa.sampling import trial
+from faithful_sa.sampling import coupling
 from faithful_sa.sampling.operator import Linearised, Operator, Pointwise
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.sampling.pilot import Pace
@@ -117,7 +117,7 @@ class Drawing(Operator):
 
     @cached_property
     def pace(self) -> Pace:
-        return trial.pace(self)
+        return coupling.pace(self)
 
     def exact(self, w: Tensor) -> Tensor | None:
         return None if self._exact is None else self._exact(w)

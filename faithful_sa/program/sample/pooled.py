@@ -65,7 +65,7 @@ class Values:
 
 
 @dataclass(frozen=True, eq=False)
-class Nodes(problem.Decoder):
+class Nodes(problem.NodeDecoder):
     values: Values
     decided_at: Tensor | None = None
 

@@ -18,7 +18,7 @@ from faithful_sa.program.program import Program
 from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config, MethodConfig
 from faithful_sa.runs.jobs import method_figures, program_figures, state_table
-from faithful_sa.runs.jobs.method import Method, Outcome
+from faithful_sa.runs.jobs.method import Method, MethodResult
 from faithful_sa.runs.jobs.own_oracle import exact_fixed_point
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.sampling.operator import is_own
@@ -139,7 +139,7 @@ def _exact_bias(model: Any, arrays: dict[str, Tensor], facts: dict[str, Any]) ->
     return [f"Exact bias of sampling S directly: {facts['exact_bias']:.3g}."]
 
 
-def store_outcomes(folder: Folder, outcomes: list[Outcome]) -> None:
+def store_outcomes(folder: Folder, outcomes: list[MethodResult]) -> None:
     for outcome in outcomes:
         name, result = outcome.method.name, outcome.result
         folder.arrays[f"v_{name}"] = result.v

@@ -46,7 +46,7 @@ def solver_title(solver: object) -> str:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class MethodResult:
     method: "Method"
     result: Estimate | Solution
     curve: list[dict[str, float]]
@@ -117,7 +117,7 @@ class Method:
             )
         return ", ".join(parts)
 
-    def run(self, folder: Folder, truth: Tensor | None) -> Outcome:
+    def run(self, folder: Folder, truth: Tensor | None) -> MethodResult:
         config, model_name = self._config, folder.summary["origin"]["choices"]["model"]
         hparams = {key: getattr(config, key) for key in _HPARAMS} | flatten(
             {
@@ -142,7 +142,7 @@ class Method:
             warnings.warn(f"{self.name}: {text}", stacklevel=2)
         folder.summary["methods"][self.name] = record
         folder.save()
-        return Outcome(self, result, curve)
+        return MethodResult(self, result, curve)
 
     def _approximate(
         self, folder: Folder, truth: Tensor | None, recorder: Recorder

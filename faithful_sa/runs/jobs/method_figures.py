@@ -13,7 +13,7 @@ from faithful_sa.plotting import legend, literal, panels, spread, style
 from faithful_sa.program.program import Program
 from faithful_sa.runs.config.building import Built
 from faithful_sa.runs.config.schema import Config
-from faithful_sa.runs.jobs.method import Outcome
+from faithful_sa.runs.jobs.method import MethodResult
 from faithful_sa.runs.jobs.program_figures import Section
 
 _TRUTH: dict[str, Any] = {"color": "black", "linewidth": 1.2, "zorder": 1.9}
@@ -23,7 +23,7 @@ _DASHES = ("--", "-.", ":")  # paths on Ŝ are broken lines, as in the paper
 
 def draw(
     built: Built,
-    outcomes: list[Outcome],
+    outcomes: list[MethodResult],
     arrays: Mapping[str, Any],
     facts: Mapping[str, Any],
     config: Config,
@@ -90,7 +90,10 @@ class _States:
 
 
 def _solution(
-    states: _States, outcomes: list[tuple[int, Outcome]], arrays: Mapping[str, Any], config: Config
+    states: _States,
+    outcomes: list[tuple[int, MethodResult]],
+    arrays: Mapping[str, Any],
+    config: Config,
 ) -> Figure:
     truth: Any = arrays.get("v_true")
     labels = [f"{states.quantity} $v$", "estimate − truth"]
@@ -115,7 +118,7 @@ def _solution(
 
 
 def _biased(
-    states: _States, outcomes: list[tuple[int, Outcome]], arrays: Mapping[str, Any]
+    states: _States, outcomes: list[tuple[int, MethodResult]], arrays: Mapping[str, Any]
 ) -> Figure:
     figure, (ax,) = states.panels(f"{states.quantity} $v$")
     wide: dict[str, Any] = {"linewidth": 6, "alpha": 0.3, "zorder": 1.9}
@@ -130,7 +133,7 @@ def _biased(
     return figure
 
 
-def thumbnail(outcomes: list[Outcome], arrays: Mapping[str, Any]) -> Figure | None:
+def thumbnail(outcomes: list[MethodResult], arrays: Mapping[str, Any]) -> Figure | None:
     """Sampling S beside sampling T, small and plain enough for TensorBoard's first card."""
     kinds = {o.method.spec.oracle.biased: o.result.v for o in reversed(outcomes)}
     if len(kinds) < 2 or "v_true" not in arrays:
@@ -149,7 +152,7 @@ def thumbnail(outcomes: list[Outcome], arrays: Mapping[str, Any]) -> Figure | No
 
 
 def _paths(
-    outcomes: list[tuple[int, Outcome]], truth: float, facts: Mapping[str, Any], quantity: str
+    outcomes: list[tuple[int, MethodResult]], truth: float, facts: Mapping[str, Any], quantity: str
 ) -> Figure:
     # Exact solvers all end on the truth, which leaves nothing to see from close by.
     sampled = any("draws" in outcome.curve[-1] for _, outcome in outcomes)
@@ -174,7 +177,7 @@ def _paths(
     return figure
 
 
-def error_panel(ax: Axes, outcomes: list[tuple[int, Outcome]], limit: float | None) -> None:
+def error_panel(ax: Axes, outcomes: list[tuple[int, MethodResult]], limit: float | None) -> None:
     """A replica's error against its draws, on log axes."""
     last = outcomes[0][1].curve[-1]
     y = next(key for key in ("replica_sup", "sup", "defect") if key in last)
@@ -194,5 +197,5 @@ def error_panel(ax: Axes, outcomes: list[tuple[int, Outcome]], limit: float | No
         ax.loglog(draws, limit / np.sqrt(draws), label="Limit for independent draws", **_TRUTH)
 
 
-def _column(outcome: Outcome, key: str) -> np.ndarray:
+def _column(outcome: MethodResult, key: str) -> np.ndarray:
     return np.array([row[key] for row in outcome.curve])

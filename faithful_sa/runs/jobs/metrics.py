@@ -8,8 +8,8 @@ from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import Pointwise, as_operator
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.solvers.base import Past
-from faithful_sa.solvers.sampled.loop import Phase
 from faithful_sa.solvers.sampled.sample_average import SampleAverage, mean_image
+from faithful_sa.solvers.sampled.stochastic_loop import Phase
 
 _REPLAYED_STEPS = 256  # for an oracle that cannot pool, and so draws them again at each use
 _KEPT_DRAWS = 2**22  # up to which they are kept instead, where they cannot be changed in use

@@ -13,7 +13,7 @@ from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.samples import is_markov, trajectory
 from faithful_sa.solvers.exact.anderson import Anderson
-from faithful_sa.solvers.exact.loop import iterate
+from faithful_sa.solvers.exact.deterministic_loop import iterate
 from faithful_sa.solvers.sampled.root_finding import find_root
 from faithful_sa.solvers.sampled.slope import MOST_ENTRIES, times
 

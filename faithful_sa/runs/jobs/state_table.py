@@ -16,13 +16,13 @@ from faithful_sa.files import results
 from faithful_sa.models.simulator import Simulator
 from faithful_sa.program.program import Program
 from faithful_sa.runs.config.building import Built
-from faithful_sa.runs.jobs.method import Outcome
+from faithful_sa.runs.jobs.method import MethodResult
 from faithful_sa.runs.output.folder import Folder
 
 _MOST_ROWS = 250_000
 
 
-def write(folder: Folder, built: Built, main: Outcome) -> list[str]:
+def write(folder: Folder, built: Built, main: MethodResult) -> list[str]:
     """Adds the grid, the labels and the decisions to the run's arrays too. Returns notes."""
     model, arrays, v = built.value, folder.arrays, main.result.v
     outline = outline_of(model)
@@ -85,7 +85,7 @@ def _renamed(names: list[str], arrays: dict[str, Any]) -> dict[str, str]:
     return renamed
 
 
-def _table(model: Any, arrays: dict[str, Any], main: Outcome, decides: bool) -> Any:
+def _table(model: Any, arrays: dict[str, Any], main: MethodResult, decides: bool) -> Any:
     """The model's table: of the ground truth if there is one, and else of the main result."""
     result = main.result
     if "w_true" in arrays:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Equation, Point
-from faithful_sa.solvers.exact.loop import Outcome, Run
+from faithful_sa.solvers.exact.deterministic_loop import Outcome, SolverRun
 
 ACCURACY = 1e-8  # for each entry, as a share of its size
 _AIM = 1e-11  # lower, since an entry can be far smaller than those that it depends on
@@ -28,7 +28,7 @@ class Sharpened(NamedTuple):
 
 
 @torch.no_grad()
-def sharpen(run: Run, equation: Equation, outcome: Outcome, goal: float) -> Sharpened:
+def sharpen(run: SolverRun, equation: Equation, outcome: Outcome, goal: float) -> Sharpened:
     """From an `outcome` that is within `goal` in the sup norm, or as near as rounding allows."""
     bound = equation.bound(outcome.point)
     if bound is None and outcome.status == "converged":  # then a small residual is all there is

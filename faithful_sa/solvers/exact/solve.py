@@ -25,8 +25,8 @@ from faithful_sa.solvers.base import DeterministicSolver
 from faithful_sa.solvers.derivatives.implicit import with_gradient
 from faithful_sa.solvers.exact import undiscounted
 from faithful_sa.solvers.exact.automatic import choose
+from faithful_sa.solvers.exact.deterministic_loop import SolverRun
 from faithful_sa.solvers.exact.entrywise import Sharpened, sharpen
-from faithful_sa.solvers.exact.loop import Run
 
 
 def solve(
@@ -93,7 +93,9 @@ def solve(
             scale = first.estimate.abs().max().item() + sum(equation.error(first))
             # Optimisers difference the result, which magnifies its error.
             goal = (1e-12 if tracked else 1e-8) * min(1, scale)
-        run = Run(solver, tol is not None, max_iterations, _exporting(callback, equation), meter)
+        run = SolverRun(
+            solver, tol is not None, max_iterations, _exporting(callback, equation), meter
+        )
         each_entry = tol is None and dtype == torch.float64
         outcome, equation, bound, doubt = _converge(run, equation, first, goal, each_entry)
     point, status = outcome.point, outcome.status
@@ -162,7 +164,7 @@ def _exporting(
 
 
 def _converge(
-    run: Run, equation: Equation, first: Point, goal: float, each_entry: bool
+    run: SolverRun, equation: Equation, first: Point, goal: float, each_entry: bool
 ) -> Sharpened:
     outcome = run.begin(equation, first, goal)
     bound = equation.bound(outcome.point)

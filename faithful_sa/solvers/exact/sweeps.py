@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from faithful_sa.core.chosen_rows import ChosenRows
 from faithful_sa.core.equation import Point, Scaled
-from faithful_sa.core.policy import Policy
 from faithful_sa.solvers.algebra.linear import LinearSolver
 
 _SOLVE_COST = 100  # sweeps that a solve is taken to be worth
@@ -22,7 +22,7 @@ _LOOK = 4  # sweeps between looks at their progress
 
 @dataclass
 class Sweeps:
-    policy: Policy
+    policy: ChosenRows
     goal: float  # the residual that would end the run
     centred: bool
     _solve: LinearSolver = field(default_factory=LinearSolver)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Equation, Point
-from faithful_sa.solvers.exact.loop import Outcome, Run, iterate
+from faithful_sa.solvers.exact.deterministic_loop import Outcome, SolverRun, iterate
 from faithful_sa.solvers.exact.newton import Newton
 
 _MOST_STEPS = 2000  # for one side of the bracket
@@ -18,7 +18,7 @@ _LONGEST = 1e15  # episodes
 
 
 def converge(
-    run: Run, equation: Equation, outcome: Outcome, tol: float
+    run: SolverRun, equation: Equation, outcome: Outcome, tol: float
 ) -> tuple[Equation, Outcome, float | None]:
     """Go on with ever longer guesses of the horizon, until the error is proved within `tol`."""
     while outcome.status in ("converged", "precision_limit"):

@@ -12,11 +12,11 @@ from faithful_sa.markov.sampling import RowSampler
 from faithful_sa.sampling import tally
 from faithful_sa.sampling.best import Best
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
-from faithful_sa.sampling.order import Order, Sample
+from faithful_sa.sampling.order import DrawnTransitions, Order
 from faithful_sa.sampling.outcomes import Outcomes
 from faithful_sa.sampling.problem import KernelRows, Problem
 from faithful_sa.solvers.base import State, StochasticSolver
-from faithful_sa.solvers.fused import draws, kernels
+from faithful_sa.solvers.fused import alias, kernels
 from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
 from faithful_sa.solvers.sampled.root_sa import RootSA
 
@@ -54,7 +54,7 @@ class _Draws:
         state: Any = rng.bit_generator.state
         cells, width = self.alias[:2]
         words = state["state"]["state"]
-        draw = draws.draw_places if len(cells) <= draws.NEAR else draws.draw_distant_places
+        draw = alias.draw_places if len(cells) <= alias.NEAR else alias.draw_distant_places
         draw(words, cells, width, self._first_cell, count, self._buffer)
         rng.bit_generator.state = state
         return self._buffer[:count].reshape(-1, self._size)
@@ -67,9 +67,9 @@ class _Draws:
             return nodes, paid if reward is None else reward.contiguous().numpy()
         places = self.places(rng, steps)
         if self.surprises is not None:
-            paid = draws.to_rewards(places, self._first_entry, self.surprises)
+            paid = alias.to_rewards(places, self._first_entry, self.surprises)
         if self.alias.columns is not None:
-            draws.to_columns(places, self._first_entry, self.alias.columns)
+            alias.to_columns(places, self._first_entry, self.alias.columns)
         return places, paid
 
 
@@ -141,9 +141,9 @@ class Pooling:
         self.seamless = self._draws.alias is not None
         self._counts: np.ndarray | None = None
         self._waiting = 0  # draws for each entry that are counted, and not yet in the tally
-        if (alias := self._draws.alias) is not None:
+        if (tables := self._draws.alias) is not None:
             rows = self._draws.rows.numpy()
-            self._starts, lengths = alias.starts[rows], np.diff(alias.starts)[rows]
+            self._starts, lengths = tables.starts[rows], np.diff(tables.starts)[rows]
             if lengths.sum() <= _MOST_COUNTS:
                 self._first = lengths.cumsum() - lengths
                 self._counts = np.zeros(lengths.sum(), np.uint32)
@@ -160,9 +160,9 @@ class Pooling:
             order = self._draws.order
             node = torch.from_numpy(drawn.view(np.int32)) + order.first_node
             reward = torch.from_numpy(paid) if len(paid) else None
-            tally.add(self._state, Sample(order, node, reward, None))
+            tally.add(self._state, DrawnTransitions(order, node, reward, None))
             return
-        draws.count_places(drawn, self._first, self._counts)
+        alias.count_places(drawn, self._first, self._counts)
         self._waiting += len(drawn)
         if self._waiting >= 2**31:
             self.settle()

@@ -35,23 +35,23 @@ class Care(NamedTuple):
 _SMOOTH, _JUMPING = Care(0.01, 1e3, 50, 4), Care(0.3, 8, 2, 12)
 
 
-class Root(NamedTuple):
+class MinibatchRoot(NamedTuple):
     w: Tensor
     slope: Slope
     found: Tensor  # for each part
 
 
-def find_root(draws: Minibatch, start: Tensor, jumps: bool) -> Root:
+def find_root(draws: Minibatch, start: Tensor, jumps: bool) -> MinibatchRoot:
     root = _search(draws, start, jumps, attracting=True)
     if root.found.all():
         return root
     other = _search(draws, start, jumps, attracting=False)
     kept = root.found | ~other.found
     w = torch.where(kept[:, None], root.w, other.w)
-    return Root(w, root.slope.where(kept, other.slope), root.found | other.found)
+    return MinibatchRoot(w, root.slope.where(kept, other.slope), root.found | other.found)
 
 
-def _search(draws: Minibatch, start: Tensor, jumps: bool, attracting: bool) -> Root:
+def _search(draws: Minibatch, start: Tensor, jumps: bool, attracting: bool) -> MinibatchRoot:
     care, w, (parts, k) = _JUMPING if jumps else _SMOOTH, start, start.shape
     basis = torch.diag_embed(torch.where(w == 0, 1, w.abs()))
     waited = torch.zeros(parts, dtype=torch.int64, device=w.device)
@@ -86,7 +86,7 @@ def _search(draws: Minibatch, start: Tensor, jumps: bool, attracting: bool) -> R
         basis = torch.where(ended[:, None, None], basis, slope.better_basis(w, care.rescaling))
     # Where g jumps over 0, as for a quantile of a count, Newton's steps have nothing to add.
     no_slope = Slope(0 * slope.basis, 0 * slope.change, slope.white)
-    return Root(w, no_slope.where(at_jump, slope), close | at_jump)
+    return MinibatchRoot(w, no_slope.where(at_jump, slope), close | at_jump)
 
 
 def _on_one_side(draws: Minibatch, start: Tensor) -> Callable[[Tensor], Tensor]:

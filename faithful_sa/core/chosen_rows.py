@@ -5,7 +5,7 @@ import scipy.sparse
 from torch import Tensor
 
 
-class Policy:
+class ChosenRows:
     """`rows` has the row of `P` for each state and choice, and `matrix` is β times the chosen."""
 
     def __init__(self, P: scipy.sparse.csr_array, rows: np.ndarray, beta: float) -> None:

@@ -72,7 +72,7 @@ def iterate(
 
 
 @dataclass(frozen=True)
-class Run:
+class SolverRun:
     """What the stages of one solution share."""
 
     solver: DeterministicSolver
