@@ -32,11 +32,11 @@ def biased_fixed_point(model: System) -> Tensor:
     parts = model.as_primitives()
     if parts.choice.scale is not None:
         raise ValueError("biased_fixed_point needs a plain max: set taste_shock_scale to 0.")
-    targets, masses, surprises = _outcomes(source_of(model))
+    targets, masses, excess_rewards = _outcomes(source_of(model))
     choices, width = targets.shape[1:]
     reward = parts.choice.bar(model.start if parts.reward is None else parts.reward)
     feasible = reward.isfinite()
-    reward = parts.choice.unbar(reward)[..., None] + surprises
+    reward = parts.choice.unbar(reward)[..., None] + excess_rewards
 
     def mean_max(v: Tensor) -> tuple[Tensor, Tensor]:
         values, order = (reward + parts.continuation(v)[targets]).flatten(1).sort()
@@ -57,15 +57,15 @@ def biased_fixed_point(model: System) -> Tensor:
 def _outcomes(source: KernelRows) -> list[Tensor]:
     """Next states, chances and rewards less their mean, padded to (states, choices, outcomes)."""
     if isinstance(source, Outcomes):
-        P, surprises = source.chances, source.surprises
+        P, excess_rewards = source.chances, source.excess_rewards
     else:
         matrix = matrix_of(source.kernel)
         P = scipy.sparse.csr_array(matrix.numpy() if isinstance(matrix, Tensor) else matrix)
-        surprises = np.zeros(P.nnz)
+        excess_rewards = np.zeros(P.nnz)
     lengths = np.diff(P.indptr)
     require_memory(12 * P.shape[0] * int(lengths.max()), "The exact bias")
     filled = np.arange(lengths.max()) < lengths[:, None]
     padded = [np.zeros(filled.shape, kind) for kind in (np.int64, float, float)]
-    for table, values in zip(padded, (P.indices, P.data, surprises), strict=True):
+    for table, values in zip(padded, (P.indices, P.data, excess_rewards), strict=True):
         table[filled] = values
     return [torch.from_numpy(table)[source.rows] for table in padded]

@@ -21,7 +21,7 @@ from faithful_sa.sampling.survey import Survey, pull_and_stretch
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.deterministic_loop import iterate
 from faithful_sa.solvers.sampled.blockwise import most_steps
-from faithful_sa.solvers.sampled.root_finding import find_root, hair
+from faithful_sa.solvers.sampled.root_finding import find_root, jump_resolution
 from faithful_sa.solvers.sampled.slope import (
     MOST_ENTRIES,
     Slope,
@@ -82,7 +82,7 @@ def by_inversion(fresh: FreshDraws, quantile: float) -> Correction | str:
     That needs no slope, so it holds for rare jumps, and for a mean that jumps too.
     """
     limit, sides = quantile * fresh.standard_error(), fresh.w.new_tensor([[-1], [1]])
-    far = 2 * hair(fresh.w, fresh.precision).expand(2, -1)
+    far = 2 * jump_resolution(fresh.w, fresh.precision).expand(2, -1)
     for _ in range(_WIDENINGS):
         means = fresh.means_at(fresh.w + sides * far)
         if (enclosed := (means.amax(0) > limit) & (means.amin(0) < -limit)).all():
@@ -104,8 +104,8 @@ def by_inversion(fresh: FreshDraws, quantile: float) -> Correction | str:
 @torch.no_grad()
 def correction(fresh: FreshDraws, survey: Survey, slope: Slope | None) -> Correction | str:
     """Or why there is none. `slope` is one from near the estimate, if the run has left one."""
-    if survey.meddling:
-        return survey.meddling
+    if survey.side_effect:
+        return survey.side_effect
     residuals = fresh.mean + torch.cat([0 * fresh.mean[None], fresh.deviations()])
     if slope is not None or has_room(len(fresh.w), survey.separable):
         return _with_jacobian(fresh, survey, residuals, slope)

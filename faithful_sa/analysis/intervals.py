@@ -1,6 +1,6 @@
 """Confidence intervals for v, from samples alone.
 
-A t-interval over a solver's replicas fails: all replicas lean the same way at a near tie, and all
+A t-interval over a solver's replicas fails: all replicas share one bias at a near tie, and all
 keep the same trace of their start. So the interval rests on fresh draws. Their empirical problem
 is solved twice, to convergence, which leaves nothing of any start:
 
@@ -8,7 +8,7 @@ is solved twice, to convergence, which leaves nothing of any start:
 - with every max fixed and every min free, its mean is at most the truth.
 
 The draws fall into independent groups, whose scatter gives the standard error. The centres come
-from a few pools of groups, since a larger sample leans less.
+from a few pools of groups, since a larger sample is less biased.
 """
 
 import math
@@ -49,7 +49,7 @@ def objection(oracle: Oracle) -> str | None:
     if not isinstance(oracle, UnbiasedOracle):
         return None
     if oracle.problem.decoder.bounding(oracle.start, upper=True) is None:
-        return 'we cannot tell which way your own decoder leans. Use "max", "min" or taste shocks'
+        return 'your own decoder has a bias of unknown sign. Use "max", "min" or taste shocks'
     return None
 
 

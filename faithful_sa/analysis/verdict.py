@@ -12,7 +12,7 @@ from faithful_sa.analysis.correction import Correction, by_inversion, correction
 from faithful_sa.analysis.fresh_draws import GROUPS, FreshDraws
 from faithful_sa.core.groups import t_quantile
 from faithful_sa.sampling.survey import Survey
-from faithful_sa.solvers.sampled.root_finding import hair
+from faithful_sa.solvers.sampled.root_finding import jump_resolution
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.slope import Slope, has_room, short_step, times
 from faithful_sa.solvers.sampled.stepwise import Stepwise
@@ -87,13 +87,13 @@ class Verdict:
             return "the estimate is too far from the root"
         entries = decoded(self.fresh, 0 * self.start).numel() if simultaneous else 1
         quantile = t_quantile(GROUPS, miss / 2 / entries)
-        found = by_inversion(self.fresh, quantile) if self._stairs else self._correction
+        found = by_inversion(self.fresh, quantile) if self._separable_jumps else self._correction
         if isinstance(found, str):
             return found
         return found.interval(quantile) or "decode is not finite near the estimate"
 
     @property
-    def _stairs(self) -> bool:
+    def _separable_jumps(self) -> bool:
         """Whether each entry is on its own, with a residual that falls or rises in jumps."""
         return self.survey.jumps and self.survey.separable
 
@@ -130,8 +130,9 @@ class Verdict:
     @cached_property
     def _is_off(self) -> bool:
         """A quiet entry's residual echoes noise elsewhere, so the error in w itself decides."""
-        if self._suspect and self._stairs:  # the mean may jump over 0, as for a count's quantile
-            step = 2 * hair(self.fresh.w, self.fresh.precision)
+        if self._suspect and self._separable_jumps:
+            # The mean may jump over 0, as for a count's quantile.
+            step = 2 * jump_resolution(self.fresh.w, self.fresh.precision)
             sides = self.fresh.means_at(self.fresh.w + torch.stack([-step, step]))
             gap = torch.maximum(sides.amin(0), -sides.amax(0))
             return bool((gap > self._threshold(_SUSPECTING) * self.fresh.standard_error()).any())
@@ -172,7 +173,7 @@ class Verdict:
     def _cause(self) -> tuple[str, str]:
         solver, survey = self.run.solver, self.survey
         name = type(solver).__name__
-        can_switch = not survey.meddling and has_room(len(self.start), survey.separable)
+        can_switch = not survey.side_effect and has_room(len(self.start), survey.separable)
         switch = f"Use {'StochasticNewton' if can_switch else 'RobbinsMonro'}()"
         or_switch = ", or use StochasticNewton()" * can_switch
         longer = "Raise steps, if need be at the cost of replicas"
@@ -189,7 +190,7 @@ class Verdict:
         if survey.dependent and isinstance(solver, RootSA | VarianceReduced):
             cause = f"Each draw depends on the last, which biases {name} unless its steps are short"
             return cause, switch if can_switch else f"{switch} with more steps"
-        if self._leans():
+        if self._shares_a_bias():
             cause = "T bends or has a max, so noise in w moves all replicas the same way"
             return cause, f"Take more steps with fewer replicas{or_switch}"
         if can_switch and isinstance(self._correction, str):
@@ -199,7 +200,7 @@ class Verdict:
         cause = f"After {self.end.steps:,} steps, the start or the last steps' noise still shows"
         return cause, longer + or_switch
 
-    def _leans(self) -> bool:
+    def _shares_a_bias(self) -> bool:
         """Whether the replicas' own estimates leave far less of a residual than their mean."""
         draws, replicas = next(self.fresh.again(4096)), self.run.replicas
         own = self.run.estimate(self.end.state, self.end.steps).reshape(replicas, -1).double()

@@ -37,8 +37,8 @@ def fitted(
 ) -> StochasticSolver:
     """`solver`, with the settings that the survey decides. It refuses one that cannot work."""
     reuses = isinstance(solver, StochasticNewton | RootSA | VarianceReduced | SampleAverage)
-    if survey.meddling and reuses:
-        raise ValueError(f"{survey.meddling}.")
+    if survey.side_effect and reuses:
+        raise ValueError(f"{survey.side_effect}.")
     if isinstance(solver, SampleAverage) and (oracle.beta is None or survey.jumps):
         raise ValueError(
             "SampleAverage needs an oracle with a beta, whose samples are continuous in w. "

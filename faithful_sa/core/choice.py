@@ -17,7 +17,7 @@ class ChoiceRule(ABC):
     def value(self, w: Tensor) -> Tensor: ...
 
     def bounding(self, w: Tensor, *, upper: bool) -> "ChoiceRule | None":
-        """See `Choice.bounding`. None if it is not known which way this rule leans."""
+        """See `Choice.bounding`. None if the sign of its bias under noise is not known."""
         return None
 
     def slopes(self, w: Tensor) -> scipy.sparse.csr_array | None:

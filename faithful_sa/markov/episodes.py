@@ -64,17 +64,17 @@ class Episodes:
                 f"{named(int(stuck.argmax()))} it never can, so its value is not finite. "
                 f"{_REMEDY}, or let it end."
             )
-        self.roams = bool((self._free.any(1) & has_exit).any())
-        self.rule: ChoiceRule = self._roaming(feasible, 0.0) if self.roams else choice
-        if self.final.any() and not self.roams:
+        self._collapses = bool((self._free.any(1) & has_exit).any())
+        self.rule: ChoiceRule = self._collapsed(feasible, 0.0) if self._collapses else choice
+        if self.final.any() and not self._collapses:
             self.rule = _Resting(choice, torch.from_numpy(self.final))
 
-    def _roaming(self, allowed: np.ndarray, rest: float) -> "_Roaming":
+    def _collapsed(self, allowed: np.ndarray, rest: float) -> "_Collapsed":
         exits = Choice.among(
             torch.from_numpy(allowed & ~self._free), minimise=self._choice.minimise
         )
         floor = torch.from_numpy(np.where(self._free.any(1), rest, -np.inf))
-        return _Roaming(exits, torch.from_numpy(self._group).long(), floor)
+        return _Collapsed(exits, torch.from_numpy(self._group).long(), floor)
 
     def _refuse_gains(self, lasting: np.ndarray, reward: Tensor) -> None:
         """Iterate inside the sets where it can stay. The change brackets their best mean reward."""
@@ -84,7 +84,7 @@ class Episodes:
         if not costly.any() or (scale is None and (sign * reward.numpy()[inside]).max() <= 0):
             return
         judged = np.bincount(label, costly.any(1))[label] > 0
-        rule: ChoiceRule = self._roaming(inside, -math.inf)
+        rule: ChoiceRule = self._collapsed(inside, -math.inf)
         if scale is not None:
             rule = Choice.among(torch.from_numpy(inside | ~judged[:, None]), scale=scale.detach())
         v, margin = np.zeros(len(label)), 1e-13 * reward[costly].abs().max().item()
@@ -126,7 +126,7 @@ class Episodes:
             return Scaled(1, (rule.slopes(point.w.detach().double()) @ moves).sorted_indices())
 
         rows = np.arange(states * choices).reshape(states, choices)
-        swept = not self.roams and self._choice.scale is None
+        swept = not self._collapses and self._choice.scale is None
         return Equation(
             apply=apply,
             horizon=_FIRST_GUESS,
@@ -148,7 +148,7 @@ class Episodes:
         if w.ndim > 2:
             return torch.stack([self.policy(part) for part in w])
         policy = self._choice.best(w)
-        if not isinstance(self.rule, _Roaming):
+        if not isinstance(self.rule, _Collapsed):
             return policy
         picked = self.rule.picked(w.detach().cpu())
         state, action = np.divmod(picked.entry.numpy(), w.shape[1])
@@ -180,7 +180,7 @@ class _Resting(ChoiceRule):
 
 
 @dataclass(frozen=True)
-class _Roaming(ChoiceRule):
+class _Collapsed(ChoiceRule):
     """The best way out of each state's `group`, or resting there if `floor` allows it."""
 
     exits: Choice

@@ -275,4 +275,4 @@ class _Prices(NodeDecoder):
         return scipy.sparse.eye_array(w.numel(), format="csr")
 
     def bounding(self, w: Tensor, *, upper: bool) -> NodeDecoder:
-        return self  # T is linear: nothing leans
+        return self  # T is linear: noise brings no bias

@@ -25,7 +25,7 @@ class _Probed(NamedTuple):
 
 
 class Steps(Source):
-    dear = True
+    costly = True
 
     def __init__(self, step: Callable[..., Any], uniforms: int, feasible: Tensor) -> None:
         self._step, self._uniforms = step, uniforms

@@ -20,10 +20,10 @@ from faithful_sa.sampling.pilot import SHORT, Pace
 
 
 class Operator(Oracle):
-    """`contracts` and `size_of_v` are as in `Problem`, and `dear` as in `Source`."""
+    """`contracts` and `size_of_v` are as in `Problem`, and `costly` as in `Source`."""
 
     beta: float
-    contracts, size_of_v, dear = True, 0, False
+    contracts, size_of_v, costly = True, 0, False
     stretch = 1.0  # the mean square of one draw's slope in w, if that can be far above 1
 
     @property

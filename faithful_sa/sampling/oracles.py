@@ -39,12 +39,12 @@ class UnbiasedOracle(Operator):
         self.episodes: Episodes | None = None  # of a simulator without discounting
         if problem.beta == 1 and problem.contracts:
             problem = replace(problem, shifts=False, contracts=False)
-            if problem.source.dear:
+            if problem.source.costly:
                 self.episodes = free_cycles.episodes(problem, _pilot(problem, False))
         if self.episodes is not None:
             problem = free_cycles.with_rule_of(problem, self.episodes)
         self.problem, self.stratified = problem, bool(stratified)
-        self.contracts, self.dear = problem.contracts, problem.source.dear
+        self.contracts, self.costly = problem.contracts, problem.source.costly
         self.size_of_v = problem.size_of_v
         self._decoder, reward = problem.decoder, problem.reward
         self._reward = None if reward is None else self.replicate(reward.detach(), 1)
@@ -175,7 +175,7 @@ class BiasedOracle(Operator):
         self.beta = unbiased.beta
         assert isinstance(unbiased.problem.decoder, Best)
         self.unbiased, self._decoder, self._exact = unbiased, unbiased.problem.decoder, exact
-        self.contracts, self.dear = unbiased.contracts, unbiased.dear
+        self.contracts, self.costly = unbiased.contracts, unbiased.costly
 
     def decode(self, w: Tensor) -> Tensor:
         return w

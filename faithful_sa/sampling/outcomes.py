@@ -26,11 +26,11 @@ class Outcomes(KernelRows):
     """
     Attributes:
         chances: the kernel's positive entries.
-        surprises: for each of those, its reward less the mean reward of its row.
+        excess_rewards: for each of those, its reward less the mean reward of its row.
     """
 
     chances: scipy.sparse.csr_array
-    surprises: np.ndarray
+    excess_rewards: np.ndarray
 
     @property
     def stored(self) -> bool:
@@ -50,7 +50,7 @@ class Outcomes(KernelRows):
 
         def draw(noise: Noise) -> Drawn:
             outcome = places(noise).numpy() + first
-            parts = (self.chances.indices, self.surprises)
+            parts = (self.chances.indices, self.excess_rewards)
             return Drawn(*(torch.from_numpy(part.take(outcome)) for part in parts))
 
         return draw
@@ -80,7 +80,7 @@ class Outcomes(KernelRows):
         return value
 
     def _worth(self, g: Tensor) -> np.ndarray:
-        return self.surprises + g.detach().cpu().numpy().reshape(-1)[self.chances.indices]
+        return self.excess_rewards + g.detach().cpu().numpy().reshape(-1)[self.chances.indices]
 
     def _by_row(self, reduction: np.ufunc, values: np.ndarray) -> Tensor:
         return torch.from_numpy(reduction.reduceat(values, self.chances.indptr[:-1]))[self.rows]

@@ -49,13 +49,13 @@ def pace(problem: Problem, empirical: Empirical, shifts: bool, worst: float) -> 
     def size(x: np.ndarray) -> float:
         return np.ptp(x.reshape(parts, -1), axis=1).max() if parts else np.abs(x).max()
 
-    def defects() -> Iterator[float]:
+    def residuals() -> Iterator[float]:
         while True:
             gap = decoder.prepare(empirical.image(decoder, g)) - g
             g.add_(gap, alpha=_LAZY)
             yield size(gap.cpu().numpy())
 
-    deciding = _forgetting(defects(), min(affordable, 400 if worst < math.inf else 20_000))
+    deciding = _forgetting(residuals(), min(affordable, 400 if worst < math.inf else 20_000))
     slopes = decoder.slopes(empirical.image(decoder, g)[0])
     if slopes is None:
         return Pace(worst)
@@ -80,7 +80,7 @@ def pace(problem: Problem, empirical: Empirical, shifts: bool, worst: float) -> 
         return Pace(horizon)  # it is let down soon enough, has no free cycles, or has no noise
     settled, lift = g.clone(), g.abs().max().item()
     g += lift
-    list(islice(defects(), min(affordable, 400)))
+    list(islice(residuals(), min(affordable, 400)))
     return Pace(horizon, traps=bool((g - settled).max() > lift / 4))
 
 

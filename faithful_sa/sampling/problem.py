@@ -31,7 +31,7 @@ class Drawn(NamedTuple):
 class Source(ABC):
     """Where the transitions come from."""
 
-    dear: ClassVar[bool] = False  # whether a draw runs a user's code, so that none is to be wasted
+    costly: ClassVar[bool] = False  # whether a draw runs a user's code, and is not to be wasted
 
     def ends(self) -> bool:
         """Whether a draw can end the process, with a weight of 0."""

@@ -26,7 +26,7 @@ class Survey:
     Attributes:
         draws: those that it was made from.
         size: the numbers in one replica's sample, or in its w if that has more.
-        meddling: what `apply` does that spoils a second use of its arguments, if anything.
+        side_effect: what `apply` does that spoils a second use of its arguments, if anything.
         dependent: whether a draw depends on those before it.
         jumps: whether a sample's T̂ is discontinuous in w.
         separable: whether each entry of T̂w depends on that entry of w alone.
@@ -35,7 +35,7 @@ class Survey:
 
     draws: Minibatch
     size: int
-    meddling: str | None
+    side_effect: str | None
     dependent: bool
     jumps: bool
     separable: bool
@@ -49,7 +49,7 @@ def survey(oracle: Oracle, start: Tensor, replicas: int) -> Survey:
     first = oracle.draw(rng, replicas)
     numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in leaves(first))
     size = max(numbers // replicas, start.numel())
-    meddling = _meddling(oracle, first, like, rng)
+    side_effect = _side_effect(oracle, first, like, rng)
     steps = math.ceil(min(max(_NUMBERS // size, 8), _ROWS) / replicas)
     draws = Minibatch(oracle, trajectory(oracle, rng, steps, replicas), like)
 
@@ -64,9 +64,9 @@ def survey(oracle: Oracle, start: Tensor, replicas: int) -> Survey:
     return Survey(
         draws=draws,
         size=size,
-        meddling=meddling,
+        side_effect=side_effect,
         dependent=is_markov(oracle) or _has_memory(oracle, like, rng, steps),
-        jumps=not meddling and _jumps(draws, w - moves, w + moves),
+        jumps=not side_effect and _jumps(draws, w - moves, w + moves),
         separable=len(w) == 1 or _separable(draws, w, moves),
         contracts=oracle.beta is not None and _contracts(draws, w, moves, oracle.beta),
     )
@@ -87,7 +87,7 @@ def _same(a: Tensor, b: Tensor) -> bool:
     return torch.allclose(a, b, rtol=8 * torch.finfo(a.dtype).eps, atol=0, equal_nan=True)
 
 
-def _meddling(oracle: Oracle, sample: Any, w: Tensor, rng: np.random.Generator) -> str | None:
+def _side_effect(oracle: Oracle, sample: Any, w: Tensor, rng: np.random.Generator) -> str | None:
     T, given = as_operator(oracle), w.clone()
     image = T.image(sample, w).clone()
     oracle.apply(sample, given)

@@ -1,7 +1,8 @@
-"""The interval. Each end is a quantile of the values of redrawn models, so that the errors of
-different pairs cancel as far as they do in truth.
+"""A confidence interval for the best value, from a log of transitions.
 
-The estimate leans upwards at a tie, since a max picks out luck. So the ends differ in kind:
+Each end is a quantile of the values of bootstrapped models, so that the errors of different pairs
+cancel as far as they do in truth. The estimate has an upward bias at a tie, since a max picks out
+luck. So the ends differ in kind:
 
 - Upper: each redrawn model is solved with every max free. That is at least the redrawn value of
   the truly best policy, whichever it is.
@@ -58,7 +59,7 @@ class BestValueInterval:
         draws = []
         if inside.any():
             rng = self._generator()
-            models, policy, v = self._leaning(seen, inside, 1, rng)
+            models, policy, v = self._for_end(seen, inside, 1, rng)
             draws = [
                 problem.solve(start, guess, rtol=_SOLVED_TO)[1]
                 for problem, start, guess in self._drawn(models, policy, v, rng, "upper end")
@@ -72,7 +73,7 @@ class BestValueInterval:
         inside, draws = seen.tried > 0, []
         if inside.any():
             rng = self._generator()
-            models, policy, v = self._leaning(seen, inside, -1, rng)
+            models, policy, v = self._for_end(seen, inside, -1, rng)
             price = self._price_of_swaps(models, policy, v, rng)
             rivals = np.isfinite(price)
             models = models.of_pairs(rivals)
@@ -83,7 +84,7 @@ class BestValueInterval:
                 draws.append(problem.solve(start, -guess, rtol=_SOLVED_TO)[1])
         return 0.0 - self._ends(draws, inside, -1)  # never −0
 
-    def _leaning(
+    def _for_end(
         self, seen: LoggedOutcomes, inside: np.ndarray, sign: int, rng: np.random.Generator
     ) -> tuple[Redrawer, np.ndarray, np.ndarray]:
         """The models for one end, and the policy and values that the draws start from."""

@@ -94,7 +94,7 @@ class AtNodes(UnbiasedOracle):
 class Drawing(Operator):
     """What the two oracles that call the user's functions at each draw have in common."""
 
-    dear = True
+    costly = True
 
     def __init__(self, D: Decoder, exact: Exact, batch: int, stratified: bool) -> None:
         (beta, self.contracts), biased = _contraction(D), isinstance(self, Biased)

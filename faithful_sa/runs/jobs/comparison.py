@@ -106,7 +106,8 @@ def ground_truth(model: Any, arrays: dict[str, Any]) -> tuple[dict[str, Any], li
     declared = isinstance(model, Program)
     only_drawn = declared and model.as_declaration().only_drawn
     if only_drawn or not isinstance(model, System):
-        return {}, ["There is no ground truth. The defect is estimated from held-out draws."]
+        note = "The residual, shown as defect, is estimated from held-out draws."
+        return {}, [f"There is no ground truth. {note}"]
     began = time.perf_counter()
     exact = solve(model, None if declared else Iteration())
     arrays.update(v_true=exact.v, w_true=exact.w)

@@ -180,7 +180,8 @@ class Method:
         curve: list[dict[str, float]] = []
 
         def log(step: int, w: Tensor) -> None:
-            row = metrics.errors(model.decode(w), truth) | {"defect": metrics.defect(w, model.T(w))}
+            row = metrics.errors(model.decode(w), truth)
+            row["defect"] = metrics.residual(w, model.T(w))
             curve.append({"step": step, **recorder.add(step, row, curve)})
 
         def callback(progress: Progress) -> None:

@@ -185,7 +185,7 @@ def error_panel(ax: Axes, outcomes: list[tuple[int, MethodResult]], limit: float
     names = {
         "replica_sup": "mean sup error of a replica",
         "sup": "sup error",
-        "defect": "estimated defect",
+        "defect": "estimated residual",
     }
     ax.set(xlabel="draws for each entry" if x == "draws" else "iteration", ylabel=names[y])
     for i, outcome in outcomes:

@@ -22,7 +22,7 @@ def errors(v: Tensor, truth: Tensor | None) -> dict[str, float]:
     return {"sup": gap.abs().max().item(), "bias": gap.mean().item()}
 
 
-def defect(x: Tensor, image: Tensor) -> float:
+def residual(x: Tensor, image: Tensor) -> float:
     """The sup distance, over entries that are feasible."""
     return (image - x).masked_fill(image == x, 0).abs().max().item()
 
@@ -40,7 +40,7 @@ def sampled_metrics(
         w = w_replicas.mean(0) if joint is None else T.unbar(joint).double()
         image = T.exact(w) if held_out is None else held_out(w)
         assert image is not None
-        row = {"defect": defect(T.bar(w), T.bar(image))}
+        row = {"defect": residual(T.bar(w), T.bar(image))}
         if truth is not None:
             gaps = (T.decode(w_replicas) - truth).reshape(len(w_replicas), -1)
             gaps = gaps[:, ~truth.isnan().reshape(-1)]

@@ -17,7 +17,7 @@ from faithful_sa.runs.output.folder import GROUPS, override_values
 
 _MEASURES = {
     "sup_error": "sup error",
-    "defect": "estimated defect",
+    "defect": "estimated residual",
     "bias": "bias",
     "seconds": "seconds",
 }

@@ -20,7 +20,7 @@ def choose(equation: Equation) -> DeterministicSolver:
 
 @dataclass(frozen=True)
 class AndersonThenNewton(DeterministicSolver):
-    """Without a stored matrix Newton's steps are dear, so they are kept for slow problems."""
+    """Without a stored matrix Newton's steps are costly, so they are kept for slow problems."""
 
     def init(self, equation: Equation, point: Point, goal: float) -> dict[str, Any]:
         return {"steps": 0, "goal": goal, "inner": Anderson().init(equation, point, goal)}

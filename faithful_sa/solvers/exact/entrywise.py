@@ -20,7 +20,7 @@ _ROUNDING = 6  # units in the last place of the terms that make an entry
 _NUDGE = 2**-20
 
 
-class Sharpened(NamedTuple):
+class Refined(NamedTuple):
     outcome: Outcome
     equation: Equation  # the one that its point belongs to
     bound: float | None
@@ -28,11 +28,11 @@ class Sharpened(NamedTuple):
 
 
 @torch.no_grad()
-def sharpen(run: SolverRun, equation: Equation, outcome: Outcome, goal: float) -> Sharpened:
+def refine(run: SolverRun, equation: Equation, outcome: Outcome, goal: float) -> Refined:
     """From an `outcome` that is within `goal` in the sup norm, or as near as rounding allows."""
     bound = equation.bound(outcome.point)
     if bound is None and outcome.status == "converged":  # then a small residual is all there is
-        return Sharpened(outcome, equation, None)
+        return Refined(outcome, equation, None)
     smallest = outcome.point.estimate.abs().min().item()
     if bound is not None and bound > ACCURACY * smallest > 2 * equation.error(outcome.point)[1]:
         # The sup norm can get there, and keeps the gain of centring.
@@ -40,7 +40,7 @@ def sharpen(run: SolverRun, equation: Equation, outcome: Outcome, goal: float) -
         outcome = further if further.status == "converged" else outcome
         bound = equation.bound(outcome.point)
     if equation.horizon == 1 or (bound is not None and bound <= 2 * ACCURACY * smallest):
-        return Sharpened(outcome, equation, bound)
+        return Refined(outcome, equation, bound)
 
     rough, horizon = outcome.point.estimate, equation.horizon or 1
     plain = replace(equation, shifts=False)
@@ -55,12 +55,12 @@ def sharpen(run: SolverRun, equation: Equation, outcome: Outcome, goal: float) -
     last = run.until_still(sifted, replace(outcome, point=start))
     point = plain.evaluate(last.point.x)
     if last.status == "non_finite":  # as where a function is not defined at 0
-        return Sharpened(outcome, equation, bound)
+        return Refined(outcome, equation, bound)
     if bound is not None:
         moved = equation.gain * (point.image - rough).abs().max().item() + point.noise
         bound = min(plain.bound(point) or 0.0, bound + moved)
     doubt = _doubt(plain, point, last.status == "converged", goal)
-    return Sharpened(replace(last, point=point, status="converged"), plain, bound, doubt)
+    return Refined(replace(last, point=point, status="converged"), plain, bound, doubt)
 
 
 def _noise(equation: Equation, x: Tensor, image: Tensor) -> Tensor:

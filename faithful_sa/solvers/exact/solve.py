@@ -26,7 +26,7 @@ from faithful_sa.solvers.derivatives.implicit import with_gradient
 from faithful_sa.solvers.exact import undiscounted
 from faithful_sa.solvers.exact.automatic import choose
 from faithful_sa.solvers.exact.deterministic_loop import SolverRun
-from faithful_sa.solvers.exact.entrywise import Sharpened, sharpen
+from faithful_sa.solvers.exact.entrywise import Refined, refine
 
 
 def solve(
@@ -165,14 +165,14 @@ def _exporting(
 
 def _converge(
     run: SolverRun, equation: Equation, first: Point, goal: float, each_entry: bool
-) -> Sharpened:
+) -> Refined:
     outcome = run.begin(equation, first, goal)
     bound = equation.bound(outcome.point)
     if equation.guessed:
         equation, outcome, bound = undiscounted.converge(run, equation, outcome, goal)
     if not each_entry or equation.enclose or outcome.status not in ("converged", "precision_limit"):
-        return Sharpened(outcome, equation, bound)
-    found = sharpen(run, equation, outcome, goal)
+        return Refined(outcome, equation, bound)
+    found = refine(run, equation, outcome, goal)
     if not equation.guessed or found.outcome is outcome:
         return found._replace(bound=bound) if equation.guessed else found
     return found._replace(bound=undiscounted.bracket(found.equation, found.outcome.point))

@@ -34,7 +34,7 @@ class _Draws:
         self._size = replicas * oracle.start.numel()
         self._buffer = np.empty(0, np.uint32)
         self.alias, source = None, oracle.problem.source
-        self.surprises = source.surprises if isinstance(source, Outcomes) else None
+        self.excess_rewards = source.excess_rewards if isinstance(source, Outcomes) else None
         if isinstance(source, KernelRows) and not oracle.stratified:
             self.rows = self.order.flatten(source.rows)
             make = source.places if isinstance(source, Outcomes) else source.kernel.sampler
@@ -66,8 +66,8 @@ class _Draws:
             nodes = node.int().contiguous().numpy().view(np.uint32)
             return nodes, paid if reward is None else reward.contiguous().numpy()
         places = self.places(rng, steps)
-        if self.surprises is not None:
-            paid = alias.to_rewards(places, self._first_entry, self.surprises)
+        if self.excess_rewards is not None:
+            paid = alias.to_rewards(places, self._first_entry, self.excess_rewards)
         if self.alias.columns is not None:
             alias.to_columns(places, self._first_entry, self.alias.columns)
         return places, paid
@@ -85,7 +85,7 @@ class Stepping:
         replicas, self._solver = len(state["w"]), solver
         self._beta = oracle.beta
         self._draws = _Draws(unbiased, replicas)
-        self.seamless = self._draws.alias is not None
+        self.joinable = self._draws.alias is not None
         self._model = _model(unbiased.problem, replicas, oracle.batch, oracle.biased)
         lanes = 1 if oracle.biased else len(self._model.reward)
 
@@ -138,7 +138,7 @@ class Pooling:
     def __init__(self, oracle: UnbiasedOracle, state: State) -> None:
         self._state, self._batch = state, oracle.batch
         self._draws = _Draws(oracle, len(state["w"]))
-        self.seamless = self._draws.alias is not None
+        self.joinable = self._draws.alias is not None
         self._counts: np.ndarray | None = None
         self._waiting = 0  # draws for each entry that are counted, and not yet in the tally
         if (tables := self._draws.alias) is not None:
@@ -179,8 +179,8 @@ class Pooling:
         node = place if columns is None else columns[self._starts[entry] + place]
         keys, masses = entry * self._draws.order.nodes + node, self._counts[cells].astype(float)
         tally.add_masses(self._state, torch.from_numpy(keys), torch.from_numpy(masses))
-        if self._draws.surprises is not None:
-            rewards = self._draws.surprises[self._starts[entry] + place]
+        if self._draws.excess_rewards is not None:
+            rewards = self._draws.excess_rewards[self._starts[entry] + place]
             tally.add_rewards(self._state, *map(torch.from_numpy, (entry, rewards, masses)))
         self._counts[cells], self._waiting = 0, 0
 

@@ -11,7 +11,7 @@ from faithful_sa.sampling.operator import Operator
 from faithful_sa.sampling.pilot import SHORT
 from faithful_sa.solvers.base import DeterministicSolver
 from faithful_sa.solvers.exact.deterministic_loop import Outcome, SolverRun, iterate
-from faithful_sa.solvers.exact.entrywise import sharpen
+from faithful_sa.solvers.exact.entrywise import refine
 
 Map = Callable[[Tensor], Tensor]
 _RESOLVED = 1e-5  # an error of this share of an entry is far below any sampling error
@@ -64,7 +64,7 @@ def _solved(
     # Some values are so large that the sup norm has not seen the small ones.
     plain = Equation(apply=lambda g: (prepare(w := image(g)), w), horizon=horizon)
     rough = Outcome(plain.evaluate(g), "precision_limit", 1)
-    return sharpen(SolverRun(solver), plain, rough, error).outcome.point.answer
+    return refine(SolverRun(solver), plain, rough, error).outcome.point.answer
 
 
 def _least(*parts: Tensor) -> float:

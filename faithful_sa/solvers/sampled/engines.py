@@ -29,7 +29,7 @@ class Engine(Protocol):
     """It moves one state in place."""
 
     recent: Sequence[Any]  # the last few samples, if the torch code can read them
-    seamless: bool  # whether full blocks drawn as one give the same samples
+    joinable: bool  # whether full blocks drawn as one give the same samples
 
     def draw(self, rng: np.random.Generator, steps: int) -> Any:
         """A block of samples."""
@@ -42,7 +42,7 @@ class Engine(Protocol):
 
 
 class _Torch:
-    seamless = False
+    joinable = False
 
     def __init__(
         self, oracle: Oracle, solver: StochasticSolver, state: State, previous: Any

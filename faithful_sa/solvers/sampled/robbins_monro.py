@@ -40,7 +40,7 @@ class RobbinsMonro(Stepwise):
     warm_up: int | None = None
     average: bool = True
     average_after: int | None = None
-    harmless = 1e-2  # its defect includes the lean of its noisy iterates, which is always there
+    harmless = 1e-2  # its residual includes the bias of its noisy iterates, which never goes
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -114,5 +114,5 @@ class RobbinsMonro(Stepwise):
             return self._levelled(oracle, state["image"], state["before"])
         return state["mean" if self.average and past.steps > (self.average_after or 0) else "w"]
 
-    def own_defect(self, oracle: Oracle, state: State) -> Tensor:
+    def own_residual(self, oracle: Oracle, state: State) -> Tensor:
         return as_operator(oracle).prepare(state["image"]) - state["before"]

@@ -70,7 +70,8 @@ def _search(draws: Minibatch, start: Tensor, jumps: bool, attracting: bool) -> M
         suits = slope.singular_values().log().abs().amax(1) <= math.log(care.fit)
         waited = waited + close
         if jumps and k == 1:
-            below, above = (draws.mean(w + side * hair(w, draws.precision)) for side in (-1, 1))
+            aside = jump_resolution(w, draws.precision)
+            below, above = draws.mean(w - aside), draws.mean(w + aside)
             at_jump = (below * above < 0)[:, 0] & ~close
         ended = lost | at_jump | ~g.isfinite().all(1) | (close & (suits | (waited > care.patience)))
         if ended.all():
@@ -102,7 +103,7 @@ def _on_one_side(draws: Minibatch, start: Tensor) -> Callable[[Tensor], Tensor]:
     return residual
 
 
-def hair(w: Tensor, precision: float) -> Tensor:
+def jump_resolution(w: Tensor, precision: float) -> Tensor:
     """How closely a jump is located."""
     return precision**0.65 * (w.abs() + 1e-3)
 

@@ -134,7 +134,7 @@ class RootSA(Stepwise):
     def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
         return self._levelled(oracle, state["y"], state["before"]) if self.level else state["w"]
 
-    def own_defect(self, oracle: Oracle, state: State) -> Tensor:
+    def own_residual(self, oracle: Oracle, state: State) -> Tensor:
         return as_operator(oracle).prepare(state["y"]) - state["before"]
 
 

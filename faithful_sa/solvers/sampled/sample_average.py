@@ -50,7 +50,7 @@ class SampleAverage(StochasticSolver):
 
     @torch.no_grad()
     def from_all_draws(self, oracle: Oracle, state: State, past: Past) -> Tensor:
-        """The solution for all replicas' draws pooled, which leans less than any of theirs."""
+        """The solution for all replicas' draws pooled, which is less biased than any of theirs."""
         T, start = as_operator(oracle), state["w"]
         image = pooled(mean_image(oracle, state, past), len(start))
         return fixed_point(T, T.prepare, image, start[:1], self.solver)[0]

@@ -49,7 +49,7 @@ class Stepwise(StochasticSolver):
         """Whether the user left the step sizes to be tuned."""
 
     @abstractmethod
-    def own_defect(self, oracle: Oracle, state: State) -> Tensor:
+    def own_residual(self, oracle: Oracle, state: State) -> Tensor:
         """The run's own estimate of Tw − w, as a difference of prepared iterates."""
 
     def _paced(self, oracle: Oracle, steps: int) -> tuple[Self, float]:
@@ -64,7 +64,7 @@ class Stepwise(StochasticSolver):
             horizon = self.horizon or max(known, math.sqrt(steps))
             return replace(self, level=False, horizon=horizon), horizon
         # A run of a hundred short horizons has little to gain from calling a simulator for a pilot.
-        needless = T.dear and T.worst_horizon <= min(SHORT, steps / 100)
+        needless = T.costly and T.worst_horizon <= min(SHORT, steps / 100)
         by_default = self._steps_are_open() and not needless
         level = bool(by_default and T.shifts and T.pace.mixes) if self.level is None else self.level
         if level and T.shifts is False:

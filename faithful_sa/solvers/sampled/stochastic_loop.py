@@ -82,7 +82,7 @@ class Phase:
             previous = unpacked(state.pop(_LAST), like) if _LAST in state else previous
         engine = engines.start(self.engine, self.oracle, self.solver, state, previous)
         shown = self.steps if observer is None else observer.next_step(t)
-        for first, last in self.blocks(t, joined=engine.seamless and self.store is None):
+        for first, last in self.blocks(t, joined=engine.joinable and self.store is None):
             block = engine.draw(rng, last - first)
             while t < last:
                 engine.advance(block, first, t, t := min(shown, last))

@@ -27,13 +27,13 @@ class AssetScaling:
         rows = []
         for K, make in zip(self.assets, makers, strict=True):
             (model, exact, v), seconds = timed(partial(_price, make))
-            defect = (model.S(v) - v).abs().max().item()
+            residual = (model.S(v) - v).abs().max().item()
             rows.append(
                 {
                     "assets": K,
                     "seconds": seconds,
                     "error_bound": exact.error_bound,
-                    "defect_of_S": defect,
+                    "defect_of_S": residual,
                 }
             )
         row_sum = model._H(exact.w.new_ones(exact.w.shape[1])).max().item()  # noqa: SLF001

@@ -41,8 +41,8 @@ def _run(config: Config, system: System, folder: Folder) -> float:
     rows = []
     for i, start in enumerate(_STARTS):
         found = solve(system, start=start)
-        defect = (system.S(found.v) - found.v).abs().max().item()
-        rows.append({"start": start, "fixed_point_of_T": found.w.item(), "defect_of_S": defect})
+        residual = (system.S(found.v) - found.v).abs().max().item()
+        rows.append({"start": start, "fixed_point_of_T": found.w.item(), "defect_of_S": residual})
         folder.arrays[f"v_{i}"] = found.v
     report = check_factorisation(system, starts=_STARTS, seed=config.seed)
     tabulate(folder, config, rows, str(report).splitlines())
