@@ -1,8 +1,8 @@
 """The root that fresh draws point to from an estimate w, and the interval around it.
 
 With their mean residual ḡ at w, the root is w + x where ḡ + g(w + x) − g(w) = 0. The difference
-has little noise, so a minibatch serves for it. As in `intervals`, this is solved twice. Linearised
-at w, every max keeps its choice, and the solution is too low on average. As it stands, every max
+has little noise, so a minibatch serves for it. This is solved twice. Linearised at w,
+every max keeps its choice, and the solution is too low on average. As it stands, every max
 is free, and it is too high. A min is the mirror image, and for a smooth T the two agree.
 """
 

@@ -1,4 +1,4 @@
-"""The solver for a user's oracle, and its open settings, from a survey of that oracle."""
+"""Picks and tunes the solver for a user's oracle, from what a few trial draws showed of it."""
 
 import math
 from dataclasses import replace

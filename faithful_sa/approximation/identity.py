@@ -1,4 +1,4 @@
-"""What tells one run from another, so that a checkpoint is never resumed by the wrong one."""
+"""A run's settings and a fingerprint of its oracle, so that no other run resumes its checkpoint."""
 
 import math
 from dataclasses import fields, is_dataclass, replace

@@ -1,4 +1,4 @@
-"""One run for a number of steps; or, for a tolerance, ever longer ones until it is met."""
+"""Runs a stochastic solver for a number of steps, or ever longer until a tolerance is met."""
 
 import math
 from dataclasses import dataclass, field, replace

@@ -1,4 +1,4 @@
-"""Puts labelled inputs in one order. `labels` has the rule by which two labels match.
+"""Puts labelled inputs in one order.
 
 The first input with labels on an axis fixes that axis's order, and later ones are put in it. An
 input without labels goes by position. Labels that only count, as pandas's 0, 1, 2 and R's V1, V2

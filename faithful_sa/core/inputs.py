@@ -20,9 +20,9 @@ Array: TypeAlias = Any
 _MOST_STEPS = 10**12
 
 
-def as_tensor(value: Array, name: str, *, allow: float | None = None, copy: bool = True) -> Tensor:
+def as_tensor(value: Array, name: str, *, allow: float | None = None) -> Tensor:
     """`value` in float64, keeping its gradient. `allow` is an infinity that may appear in it."""
-    tensor = unchecked_tensor(value, name, copy=copy)
+    tensor = unchecked_tensor(value, name)
     require_finite(tensor, name, allow=allow)
     return tensor
 

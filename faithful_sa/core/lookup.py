@@ -1,6 +1,6 @@
 """Finds saved values among known labels, allowing for what saving does to them.
 
-A file rounds numbers, and writes a truth as "yes". Otherwise the rule is that of `labels`.
+A file rounds numbers, and writes a truth as "yes". Otherwise values match as any labels do.
 
 >>> look_up([88.2581, "to 1", 5], [0.5, 1.0, 88.258095]).tolist()
 [2, 1, -1]

@@ -1,4 +1,4 @@
-"""Decision problems without discounting.
+"""Checks and solves decision problems without discounting.
 
 Their values are finite if the end can be reached from everywhere, and every cycle loses reward.
 Cycles with no reward at all are allowed too, but then v = Sv has many solutions. So a set of states

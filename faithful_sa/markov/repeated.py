@@ -1,4 +1,4 @@
-"""Where a choice is the next state, as in saving, a kernel's rows repeat. Each is applied once."""
+"""Applies each distinct row of a kernel once. Rows repeat where the next state is chosen."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""A model digests its parameters when it is built, so assigning one later is refused."""
+"""Refuses a change to a model's parameters after it is built, which would have no effect."""
 
 import functools
 import inspect

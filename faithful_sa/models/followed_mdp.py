@@ -1,4 +1,4 @@
-"""What `MDP.following` returns."""
+"""A Markov decision problem under a given policy, which `MDP.following` returns."""
 
 from dataclasses import replace
 from typing import Any

@@ -1,4 +1,4 @@
-"""The usual decoder: w holds the values of choices, and a node is a state.
+"""Values the states of a sampled problem whose w holds action values, by their best choice.
 
 g(x) = discount · best over a of w(x, a) + payout(x)
 """

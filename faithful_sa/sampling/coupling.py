@@ -1,4 +1,4 @@
-"""How fast an operator forgets its start, where its draws make no matrix: by trying it.
+"""How fast an operator forgets its start, measured by coupling, where its draws make no matrix.
 
 Two starts are iterated under the same draws, so that only their difference is watched.
 """

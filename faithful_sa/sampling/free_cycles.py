@@ -1,4 +1,4 @@
-"""A simulator without discounting: its cycles are judged from a pilot's draws."""
+"""Judges the cycles of a simulator without discounting, from a sample of its steps."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The constant in w need not be learnt step by step.
+"""Finds the constant in w at once, so that a stochastic solver need not learn it step by step.
 
 Where T(w + c) = Tw + βc, the operator *shifts*. The differences between states then settle as fast
 as the chain mixes, and only their common level takes 1/(1 − β) steps. Given y ≈ Tw, it is at hand:

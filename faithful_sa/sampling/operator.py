@@ -1,4 +1,4 @@
-"""An oracle as solvers see it: T̂w in two stages, `prepare` and then `image`.
+"""The interface by which solvers use an oracle: T̂w in two stages, `prepare` and then `image`.
 
 What no sample enters is prepared once, and kept between steps. `Oracle` itself has none of these
 names, so that they cannot clash with those of a user's subclass.

@@ -1,4 +1,4 @@
-"""The two oracles of a sampled problem, in batched torch operations.
+"""The unbiased and the biased oracle of a problem with finitely many states, in batched torch.
 
 (T̂ w)(x, a) = r + β [D w + d](x′)              unbiased: the draw is outside the max
 (Ŝ v)(x)    = max over a of r + β [v + d](x′)   biased upward, by Jensen's inequality

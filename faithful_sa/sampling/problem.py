@@ -1,4 +1,4 @@
-"""A sampled problem draws a transition for each entry e of w:
+"""A sampled problem as plain data. It draws a transition for each entry e of w:
 
     (T̂ w)(e) = reward + weight · g(next),    g = the values of the nodes, given w.
 

@@ -1,4 +1,4 @@
-"""What `maximum_likelihood` returns."""
+"""The result of `maximum_likelihood`: estimates and their standard errors."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal

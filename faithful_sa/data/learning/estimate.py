@@ -1,4 +1,4 @@
-"""The estimate: the best values and policy of the model that the log's frequencies make."""
+"""The best values and policy of the model that a log's frequencies make."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""The value of a given policy, and its interval.
+"""The value of a given policy, and its confidence interval, from a log of transitions.
 
 With no max, v = r + βPv is linear. To first order, an error in one state's step moves v(s) by that
 error times N(s, ·), the discounted visits from s. The steps' errors are independent, so their

@@ -1,4 +1,4 @@
-"""What `learn` returns."""
+"""The result of `learn`: values, policies and intervals, with their table and their printing."""
 
 from dataclasses import dataclass
 from typing import Any

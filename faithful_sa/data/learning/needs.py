@@ -1,4 +1,4 @@
-"""Where more data would help most."""
+"""Ranks the states and actions of a log by where more data would help most."""
 
 import math
 from itertools import islice

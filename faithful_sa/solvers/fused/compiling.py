@@ -1,4 +1,4 @@
-"""Importing this module loads Numba.
+"""The decorators that compile loops with Numba. Importing this module loads it.
 
 Indices in compiled loops are unsigned, which spares each access a test for a negative one.
 """

@@ -2,7 +2,9 @@
 
 Each step is Newton's, with a line search. Where g is flat or its Jacobian is unstable, the step is
 along g itself, as plain iteration would go. That finds the root which attracts the start. If none
-does, as when g has the other sign, Newton's steps are tried alone. Shapes are as in `slope`.
+does, as when g has the other sign, Newton's steps are tried alone.
+
+A point has a row for each part of w, where parts do not act on each other.
 """
 
 import math

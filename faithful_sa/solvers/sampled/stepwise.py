@@ -1,4 +1,4 @@
-"""What the solvers that move w step by step have in common."""
+"""The shared settings and tuning of stochastic solvers that move w one sample at a time."""
 
 import math
 from abc import abstractmethod
