@@ -47,8 +47,12 @@ def solve(
 
     Args:
         system: a `Program`, a built-in model or a `System`.
-        solver: by default `Newton` if the model stores its matrices; else `Anderson`, and then
-            `Newton` if that is slow; and `Iteration` if no contraction bound is known.
+        solver: by default `Newton` if the model can give its Jacobian; else `Anderson`, and then
+            `Newton` if that is slow; and `Iteration` if no contraction bound is known either. A
+            `Program` first finds the answer by its own policy iteration or, with an `Interval`,
+            by the endogenous grid method or a search. The solver then checks and finishes it, and
+            only those steps count as iterations. Giving `solver` or `max_iterations` skips the
+            first part, and may be far slower. With a horizon, any solver takes one backward pass.
         tol: the error allowed in any entry of v; the residual allowed, if no contraction bound is
             known. By default 1e-8, and each entry to about 1e-8 of its own size, or as close to
             that as rounding allows.
