@@ -4,7 +4,7 @@ Each step is Newton's, with a line search. Where g is flat or its Jacobian is un
 along g itself, as plain iteration would go. That finds the root which attracts the start. If none
 does, as when g has the other sign, Newton's steps are tried alone.
 
-A point has a row for each part of w, where parts do not act on each other.
+A point has a row for each part of w. Parts do not act on each other.
 """
 
 import math
