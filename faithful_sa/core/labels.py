@@ -34,6 +34,11 @@ def key(label: Label) -> Hashable:
     return Decimal(text) if NUMERAL.fullmatch(text) else text
 
 
+def letters(heading: Label) -> str:
+    """What counts in a column's heading. R writes next_state as next.state."""
+    return re.sub(r"[\s_.-]", "", str(heading)).casefold()
+
+
 def find(label: Label, labels: Sequence[Label], name: str) -> int | None:
     """Where `label` is among `labels`, or None. `name` says what they are, if several match."""
     found = [i for i, other in enumerate(labels) if other == label]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from faithful_sa.core.labels import NUMERAL, Label, key, meanings, shown
+from faithful_sa.core.labels import NUMERAL, Label, key, letters, meanings, shown
 
 _LONG_HEADINGS = {
     "from": re.compile(
@@ -144,13 +144,13 @@ def _axis_labels(index: Any) -> list[Label] | None:
 
 def role(heading: Label) -> str | None:
     """What a column under this heading holds: "from", "action", "to" or "probability"."""
-    plain = re.sub(r"[\s_.-]", "", str(heading)).casefold()
+    plain = letters(heading)
     return next((name for name, known in _LONG_HEADINGS.items() if known.fullmatch(plain)), None)
 
 
 def long_columns(headings: Sequence[Label]) -> dict[str, int] | None:
     """Where "from", "to", "probability" and perhaps "action" are, if these head a long table."""
-    plain = [re.sub(r"[\s_.-]", "", str(heading)).casefold() for heading in headings]
+    plain = [letters(heading) for heading in headings]
     found = {}
     for role, pattern in _LONG_HEADINGS.items():
         matches = [j for j, heading in enumerate(plain) if pattern.fullmatch(heading)]

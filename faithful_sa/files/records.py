@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from faithful_sa.core.labels import Label, find, key, shown
+from faithful_sa.core.labels import Label, find, key, letters, shown
 from faithful_sa.core.memory import require_memory
 from faithful_sa.files import binary, decoding, delimiters, formats, text, totals, workbook
 from faithful_sa.files.cells import decimal_mark, is_absent, is_word, number, proves_mark
@@ -62,11 +62,11 @@ class Records:
     def find(self, *names: Label) -> Any:
         """The column under the first of these names that is there, as a Series, or None."""
         headings, source = list(self.frame.columns), f"the columns of {self.source}"
-        letters = [*map(_letters, headings)]
+        plain = [*map(letters, headings)]
         for name in names:
-            if letters.count(_letters(name)) == 1:
-                return self.frame.iloc[:, letters.index(_letters(name))]
-            if _letters(name) in letters and (j := find(name, headings, source)) is not None:
+            if plain.count(letters(name)) == 1:
+                return self.frame.iloc[:, plain.index(letters(name))]
+            if letters(name) in plain and (j := find(name, headings, source)) is not None:
                 return self.frame.iloc[:, j]
         found = (find(name, headings, source) for name in names)  # as "from_state" is "state"
         return next((self.frame.iloc[:, j] for j in found if j is not None), None)
@@ -113,11 +113,6 @@ class Records:
                 place = self.place(int((codes == code).argmax()))
                 raise ValueError(f"{place}, column {column.name!r}: {cell!r} is not a number.")
         return values[codes]
-
-
-def _letters(heading: Label) -> str:
-    """What counts in a heading. R writes next_state as next.state."""
-    return re.sub(r"[\s_.-]", "", str(heading)).casefold()
 
 
 def read_records(
@@ -274,8 +269,8 @@ def _from_text(file: Path, encoding: str | None, layout: Layout, labels: Collect
 
     below = islice(decoding.lines(file, encoding), header.number, None)
     source = _Lines(below, delimiter if _quotes_its_text(lines, header, body) else None)
-    wanted = {*map(_letters, labels), *map(key, labels)}
-    as_written = [j for j, name in enumerate(names) if {_letters(name), key(name)} & wanted]
+    wanted = {*map(letters, labels), *map(key, labels)}
+    as_written = [j for j, name in enumerate(names) if {letters(name), key(name)} & wanted]
     with warnings.catch_warnings():
         warnings.simplefilter("error", pandas.errors.ParserWarning)  # it would drop cells
         try:
