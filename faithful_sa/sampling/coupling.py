@@ -9,12 +9,11 @@ import torch
 
 from faithful_sa.core.noise import generator
 from faithful_sa.sampling.operator import Operator
-from faithful_sa.sampling.pilot import SHORT, Pace
+from faithful_sa.sampling.pilot import SHORT, Pace, cautious_horizon
 
 _LAZY = 0.25  # the step size: each step has one sample, and a periodic chain must settle too
 _STEPS = 400
 _WORK = 2**26  # draws, beyond which a trial would cost more than it can save
-_MARGIN = 2  # on the horizon: too long a one costs a little noise, too short a one the answer
 
 
 @torch.no_grad()
@@ -40,5 +39,5 @@ def pace(T: Operator) -> Pace:
         shrinking.append(-math.log(size))
         w, gap = w.lerp(image, _LAZY), gap / size
     rate = sum(shrinking[_STEPS // 2 :]) / (_STEPS // 2) / _LAZY
-    horizon = max(_MARGIN / rate, SHORT) if rate > 0 else math.inf
-    return Pace(min(float(f"{horizon:.2g}"), worst), mixes=rate * worst > 1.1)
+    horizon = cautious_horizon(1 / rate if rate > 0 else math.inf, worst)
+    return Pace(horizon, mixes=rate * worst > 1.1)

@@ -69,10 +69,8 @@ def pace(problem: Problem, empirical: Empirical, shifts: bool, worst: float) -> 
 
     most = min(affordable, 2000 if worst < math.inf else 100_000)
     mixing = _forgetting(traces(), most)
-    horizon = max(_MARGIN * max(deciding, mixing) / FORGET, SHORT)
+    horizon = cautious_horizon(max(deciding, mixing) / FORGET, worst)
     law = _law(chain, parts, int(min(mixing / _LAZY, most))) if parts and problem.beta else None
-    # Two digits, so that rounding on another machine gives the same settings.
-    horizon = min(float(f"{horizon:.2g}"), worst)
     if parts:
         by_discounting = _LAZY * FORGET / -math.log1p(-_LAZY / worst)
         return Pace(horizon, law, mixes=mixing < 0.9 * by_discounting)
@@ -82,6 +80,11 @@ def pace(problem: Problem, empirical: Empirical, shifts: bool, worst: float) -> 
     g += lift
     list(islice(residuals(), min(affordable, 400)))
     return Pace(horizon, traps=bool((g - settled).max() > lift / 4))
+
+
+def cautious_horizon(measured: float, worst: float) -> float:
+    """With two digits, so that rounding on another machine gives the same settings."""
+    return min(float(f"{max(_MARGIN * measured, SHORT):.2g}"), worst)
 
 
 def _forgetting(sizes: Iterator[float], most: int) -> float:
