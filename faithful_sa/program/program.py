@@ -36,6 +36,7 @@ from faithful_sa.program.preferences import EpsteinZin, Preferences
 from faithful_sa.program.recursive import oracles as rescaled
 from faithful_sa.program.recursive.encoder import encoder
 from faithful_sa.program.recursive.equation import Recursive
+from faithful_sa.program.recursive.interval_oracle import RescaledIntervals
 from faithful_sa.program.results.accuracy import accuracy
 from faithful_sa.program.results.distribution import distribution, means
 from faithful_sa.program.results.likelihood import log_probabilities
@@ -203,7 +204,8 @@ class Program(FixedParameters, System):
         self._model.trial.warn_if_changed()
         exact = None if self._model.only_drawn else self.T
         if (problem := self._on_grid.intervals) is not None:
-            return IntervalOracle(problem, exact, batch, stratified)
+            kind = IntervalOracle if self._model.preferences is None else RescaledIntervals
+            return kind(problem, exact, batch, stratified)
         if self._model.preferences is not None:
             return rescaled.unbiased(self._everywhere(), self.start, exact, batch, stratified)
         return oracles.unbiased(self._on_grid.D, exact, batch, stratified)

@@ -8,6 +8,7 @@ from faithful_sa.program.grid.grid import described
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.points import size
+from faithful_sa.program.recursive.intervals import interval_problem
 
 _MOST_INTERVALS = 4  # the search takes 5 points along each, in all combinations
 
@@ -16,8 +17,6 @@ def checked_problem(model: Declaration) -> IntervalProblem:
     name = next(iter(model.intervals))
     if len(model.intervals) > _MOST_INTERVALS:
         raise ValueError(f"At most {_MOST_INTERVALS} choices may be an Interval.")
-    if model.preferences is not None:
-        raise ValueError(f"Recursive preferences cannot go with the Interval {name!r}.")
     if model.possible is not None:
         raise ValueError(
             f"possible cannot go with the Interval {name!r}, since the value between two states "
@@ -34,7 +33,7 @@ def checked_problem(model: Declaration) -> IntervalProblem:
     for state in model.sloped:
         if len(model.values[state]) < 3:
             raise ValueError(f"An Interval moves {state!r}, so its grid needs at least 3 points.")
-    grid = (problem := IntervalProblem(model)).grid
+    grid = (problem := interval_problem(model)).grid
     with torch.no_grad():  # chances that are wrong would not show in any value
         middle = torch.full((len(model.intervals),), 0.5, dtype=torch.float64)
         for rows in problem.rows(grid.cells, problem.count * problem.cost) if model.chances else ():
@@ -46,10 +45,11 @@ def checked_problem(model: Declaration) -> IntervalProblem:
 @torch.no_grad()
 def explained(problem: IntervalProblem) -> list[str]:
     grid, sloped = problem.grid, " and ".join(problem.sloped)
+    mean = "expected value" if problem.model.preferences is None else "certainty equivalent"
     lines = [
         f"v: {size(grid.axes):,} entries, over {described(grid.axes) or 'no axis'}"
         + f", averaged over {', '.join(grid.drawn)}" * bool(grid.drawn),
-        f"w: the expected value at the next {', '.join(grid.nodes) or 'period'}"
+        f"w: the {mean} at the next {', '.join(grid.nodes) or 'period'}"
         + f", and its slope in {sloped}." * bool(sloped),
     ]
     if reason := budget_of(problem if problem.model.horizon is None else problem.at(0))[1]:

@@ -39,6 +39,8 @@ class Unsuited(ArithmeticError):
 def objection(problem: IntervalProblem) -> str | None:
     """What the declaration alone shows."""
     model, period = problem.model, problem.period
+    if model.preferences is not None:
+        return "the preferences are recursive"
     if len(model.intervals) > 1 or model.choices:
         return "there are several choices"
     if len(problem.sloped) != 1 or len(model.transitions) > 1:

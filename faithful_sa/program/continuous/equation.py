@@ -22,6 +22,7 @@ from faithful_sa.program.continuous.power_law import PowerLaws
 from faithful_sa.program.continuous.problem import IntervalProblem
 from faithful_sa.program.continuous.searched import Maximum, Searched
 from faithful_sa.program.grid.transition import sites_of
+from faithful_sa.program.recursive.intervals import RecursiveProblem
 from faithful_sa.program.results.edges import remarks
 from faithful_sa.solvers.algebra.gauss_seidel import Sites
 from faithful_sa.solvers.algebra.sweepable import Sweepable
@@ -80,6 +81,8 @@ class Lasting:
             raise ConvergenceError(
                 f"Newton's method did not settle: the residual is still {error:.1g} of the value. "
                 "Check that the value is finite, and that the best choices stay on the grid."
+                + " Growth may leave no finite value."
+                * (self._problem.model.growth is not None)
             )
         self._last, self._allowed = (w.to(x), found), max(2 * error, _ACCURACY)
         return w.to(x)
@@ -93,8 +96,9 @@ class Lasting:
             rounds += 1  # the first choices are far off, and may lie on the wrong peak
             now = self._judged(w, Searched(problem, w, earlier, rounds % 16 == 3, careful))
             careful = careful or now.error < _HASTY or rounds > 16
-            return now
+            return now if problem.admits(w) else now._replace(size=torch.full_like(w, 1e-300))
 
+        w = w if w.any() else problem.guess()
         for attempt in range(12):
             w, now = settled(w, evaluate, sites, accuracy, found, reach)
             found, reach = Searched(problem, w, now.maximum), math.inf
@@ -158,12 +162,20 @@ class Lasting:
     def _judged(self, w: Tensor, found: Maximum) -> Round:
         image = self._problem.onward(found.means()).view(-1)
         sizes = self._sizes(w.abs().maximum(image.abs())).view(-1)
-        return Round(image - w, found.matrix, found, size=sizes)
+        return Round(image - w, lambda: self._matrix(found), found, size=sizes)
+
+    def _matrix(self, found: Maximum) -> scipy.sparse.csr_array:
+        """T's derivative, but for the chain of `_sites`."""
+        if isinstance(self._problem, RecursiveProblem):
+            return self._problem.onward_matrix(found.means()) @ found.matrix()
+        return found.matrix()
 
     @cached_property
     def _sites(self) -> Sites:
         """Each node's value and slopes are neighbouring sites."""
         place, chain = sites_of(self._problem.grid)
+        if isinstance(self._problem, RecursiveProblem):  # risk tilts the chain, site by site
+            place, chain = place.reshape(-1, 1), np.ones((1, 1))
         layers = place.size * np.arange(self._problem.shape[0])[:, None]
         return Sites((place[:, None] + layers).reshape(-1, len(chain)), chain)
 
@@ -207,7 +219,7 @@ class Lasting:
 
     def _jacobian(self, point: Point) -> Sweepable:
         with torch.no_grad():
-            return Sweepable(self._sites, self._maximum(point.x).matrix())
+            return Sweepable(self._sites, self._matrix(self._maximum(point.x)))
 
     def _remarks(self, w: Tensor) -> Remarks:
         found = self._maximum(w.view(-1))

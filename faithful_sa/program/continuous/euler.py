@@ -12,9 +12,9 @@ from torch import Tensor
 from faithful_sa.program.continuous.interpolant import Interpolant
 from faithful_sa.program.continuous.policy import IntervalPolicy
 from faithful_sa.program.continuous.problem import IntervalProblem
-from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.maximiser import best
-from faithful_sa.program.model.points import Points, ravelled, size
+from faithful_sa.program.model.points import Points
+from faithful_sa.program.recursive.intervals import interval_problem
 from faithful_sa.program.results.accuracy import finer
 from faithful_sa.solvers.derivatives.products import pull
 
@@ -46,15 +46,16 @@ def _moved(rows: Points, to: dict[str, tuple[Tensor, Tensor]]) -> Points:
 def _one_period_on(policy: IntervalPolicy, parts: int) -> tuple[IntervalProblem, list[Interpolant]]:
     """The problem on a finer grid, and the policy's own value and slopes there, each linear."""
     knots = policy.problem.knots
-    fine = IntervalProblem(policy.D.model.regridded({n: finer(x, parts) for n, x in knots.items()}))
-    grid = fine.grid
-    means = torch.zeros(fine.shape[0], size(grid.nodes), dtype=torch.float64)
-    for rows in fine.rows(grid.cells, 8 * fine.count * fine.cost):
-        node, chance = ravelled(rows.index, grid.nodes).expand(rows.shape), grid.chance(rows)
+    fine = interval_problem(
+        policy.D.model.regridded({n: finer(x, parts) for n, x in knots.items()})
+    )
+    pieces = []
+    for rows in fine.rows(fine.grid.cells, 8 * fine.count * fine.cost):
         rows = _moved(rows, {name: (rows.index[name] // parts, rows[name]) for name in knots})
+        pieces.append(torch.empty(fine.shape[0], len(rows), dtype=torch.float64))
         for found, place in policy.by_period(rows):
-            terms = weighted(chance.expand(rows.shape)[place], found.layers(rows.take(place)))
-            means.index_add_(1, node[place], terms)
+            pieces[-1][:, place] = found.layers(rows.take(place))
+    means = fine.over_shocks(torch.cat(pieces, 1))
     w = fine.onward(means)
     return fine, [fine.interpolant(torch.cat([x[None], 0 * w[1:]])) for x in w]
 
@@ -64,20 +65,15 @@ def _gaps(
     problem: IntervalProblem, w: list[Interpolant], rows: Points, levels: dict[str, Tensor]
 ) -> Tensor:
     """For each interval: the sum of its marginal gains and losses, over the mean of the two."""
+
+    def read(first: Tensor, xs: list[Tensor]) -> Tensor:
+        value, *slopes = (layer(first, [x.detach() for x in xs]) for layer in w)
+        return value + sum(slope * (x - x.detach()) for slope, x in zip(slopes, xs, strict=True))
+
     gaps = []
     for name, level in levels.items():
         chosen = rows.plus({}, levels | {name: (x := level.detach().requires_grad_())})
-        first, xs, weight = problem.outcomes(chosen)
-        held = [x.detach() for x in xs]
-        value, *slopes = (layer(first, held) for layer in w)
-        change = sum(slope * (x - x.detach()) for slope, x in zip(slopes, xs, strict=True))
-        outcomes = weighted(weight, value + change)
-        terms = torch.cat(
-            [
-                problem.period.reward(chosen).expand(1, len(x)),
-                outcomes.expand(*outcomes.shape[:-1], len(x)).reshape(-1, len(x)),
-            ]
-        )
+        terms = problem.terms(chosen, read)
         # Each term's own slope, by differentiating the transposed product.
         seed = torch.ones_like(terms, requires_grad=True)
         marginal = pull(pull(terms, x, seed, graph=True), seed, torch.ones_like(x))

@@ -42,12 +42,14 @@ class Sample(NamedTuple):
 class IntervalOracle(Drawing, Pointwise):
     """It starts from the solution under a few fixed draws, since a w of 0 has no useful slopes."""
 
+    first_draws = _FIRST_DRAWS
+
     def __init__(
         self, problem: IntervalProblem, exact: Exact, batch: int, stratified: bool
     ) -> None:
         super().__init__(problem.D, exact, batch, stratified)
         self._problem, self._nodes = problem, size(problem.grid.nodes)
-        rough = problem.with_draws(_FIRST_DRAWS, 0)
+        rough = problem.with_draws(self.first_draws, 0)
         with torch.no_grad():
             w = torch.zeros(problem.shape, dtype=torch.float64).view(-1)
             if problem.model.horizon is None:
@@ -87,7 +89,11 @@ class IntervalOracle(Drawing, Pointwise):
         found, terms = self._searched(prepared), sample.last.clone()
         for some in self._pieces(sample):
             terms[:, sample.draw[some], sample.place[some]] = found.layers(sample.rows.take(some))
-        return self._by_replica(terms.mean(1)).view(prepared.shape).to(prepared)
+        return self._by_replica(self.averaged(terms)).view(prepared.shape).to(prepared)
+
+    def averaged(self, terms: Tensor) -> Tensor:
+        """From v and its slopes at each draw of a batch to the iterate."""
+        return terms.mean(1)
 
     @torch.no_grad()
     def linearised(self, rng: np.random.Generator, steps: int, at: Tensor) -> Linearised:
@@ -97,7 +103,11 @@ class IntervalOracle(Drawing, Pointwise):
             peaks, place = found.climbed(rows := sample.rows.take(some)), sample.place[some]
             terms[:, sample.draw[some], place] = found.layers(rows, peaks)
             matrix += found.derivative(rows, peaks, place, terms.shape[2], weighed=False)
-        order = self._by_replica(torch.arange(count).view(len(terms), -1)).numpy()
+        return self._linear(matrix, terms, at)
+
+    def _linear(self, matrix: scipy.sparse.csr_array, terms: Tensor, at: Tensor) -> Linearised:
+        """From the draws and their derivative, which both run layer by layer."""
+        order = self._by_replica(torch.arange(at.numel()).view(len(terms), -1)).numpy()
         matrix = matrix[order][:, order]
         moving = torch.from_numpy(matrix @ at.double().reshape(-1).numpy())
         total, lowest, highest = map(self._by_replica, (terms.sum(1), *terms.aminmax(dim=1)))

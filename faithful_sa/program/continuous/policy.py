@@ -17,6 +17,7 @@ from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.maximiser import best
 from faithful_sa.program.model.period import refuse_dead_end
 from faithful_sa.program.model.points import Points
+from faithful_sa.program.preferences import EpsteinZin
 
 _SEARCHED = 1000  # about what a search costs, in action values of a list
 
@@ -87,7 +88,8 @@ class IntervalPolicy(Policy):
     def values(self, w: Tensor) -> Tensor:
         own = self.again(w)
         v = self.D.maximiser.value(own._current.q, -1).view(tuple(self.grid.cells.values()))  # noqa: SLF001
-        return self.grid.without_draws(v).masked_fill(self.problem.ruined, -math.inf).to(w)
+        worst = 0.0 if isinstance(self.D.model.preferences, EpsteinZin) else -math.inf
+        return self.grid.without_draws(v).masked_fill(self.problem.ruined, worst).to(w)
 
     def image(self) -> Tensor:
         """T w."""

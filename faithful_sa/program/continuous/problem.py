@@ -5,9 +5,10 @@ high end. w is read between the nodes along the states that those choices move, 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -21,8 +22,10 @@ from faithful_sa.program.grid.grid import PIECE, Grid
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.functions import Function, names_of
 from faithful_sa.program.model.lottery import Lottery, weighted
+from faithful_sa.program.model.period import refuse_result
 from faithful_sa.program.model.points import Axes, Points, ravelled, size, unravelled
 
+Reader = Callable[[Tensor, list[Tensor]], Tensor]  # of w between the nodes, as an `Interpolant` is
 FIRST = "first node"  # the index, in points, of the bottom of a sloped axis
 TABLE = "table"  # the index of the table that a row reads, if w holds several end to end
 _COARSEST = 24  # knots
@@ -63,7 +66,7 @@ class IntervalProblem:
         """Of w."""
         return (1 + len(self.sloped), *self.grid.nodes.values())
 
-    def at(self, t: int) -> "IntervalProblem":
+    def at(self, t: int) -> Self:
         """That of one period."""
         other = copy(self)
         other.grid = self.grid.at(t)
@@ -88,7 +91,7 @@ class IntervalProblem:
         grids = {name: self.model.values[name].detach()[places] for name, places in kept.items()}
         if not grids:
             return None
-        coarse = IntervalProblem(self.model.regridded(grids))
+        coarse = type(self)(self.model.regridded(grids))
         return coarse.with_draws(len(self.grid.draws.weights), 0) if self.grid.drawn else coarse
 
     def read(self, other: "IntervalProblem", w: Tensor) -> Tensor:
@@ -150,6 +153,18 @@ class IntervalProblem:
             rows = rows.plus({}, {name: torch.lerp(low, high.maximum(low), share)})
         return rows, empty
 
+    def guess(self) -> Tensor:
+        """The flat w from which a search starts."""
+        return torch.zeros(math.prod(self.shape), dtype=torch.float64)
+
+    def admits(self, w: Tensor) -> bool:
+        """Whether its values have a meaning."""
+        return True
+
+    def utility(self, reward: Tensor) -> Tensor:
+        """A reward or a terminal value, on a scale where ruin is −∞."""
+        return reward
+
     def q(self, chosen: Points, w: Interpolant, empty: Tensor | None = None) -> Tensor:
         """At points that have all their choices. It is NaN where a user's function is."""
         feasible = self.period.feasible(chosen)
@@ -191,6 +206,13 @@ class IntervalProblem:
         shape = torch.broadcast_shapes(place.shape, slope.shape, chosen.shape)
         return Lottery(*(x.expand(shape).flatten(0, -2) for x in (place, slope)))
 
+    def terms(self, chosen: Points, read: Reader) -> Tensor:
+        """Parts of q at rows, on a first axis, whose slopes in a choice add up to q's."""
+        first, xs, weight = self.outcomes(chosen)
+        later, count = weighted(weight, read(first, xs)), len(chosen)
+        later = later.expand(*later.shape[:-1], count).reshape(-1, count)
+        return torch.cat([self.period.reward(chosen).expand(1, count), later])
+
     def objective(self, rows: Points, w: Interpolant) -> Objective:
         """For rows that have their finite choices."""
         rows = rows.with_known({})  # the caller's own may need gradients later
@@ -227,13 +249,15 @@ class IntervalProblem:
     def terminal(self) -> Tensor:
         """Its mean over the shocks and its slopes, at each state."""
         last, model = self.at(self.model.horizon or 0), self.model
-        total = torch.zeros(last.shape[0], size(last.grid.nodes), dtype=torch.float64)
         axes = last.grid.nodes | last.grid.among(model.behind(names_of(model.terminal)))
-        for rows in last.rows(axes, 1):
-            chance = last.grid.chance(rows, axes)
-            nodes = ravelled(rows.index, last.grid.nodes).expand(rows.shape)
-            total = total.index_add(1, nodes, weighted(chance, self.after_last(rows, chance > 0)))
-        return total.view(last.shape)
+        parts = [self.after_last(x, last.grid.chance(x, axes) > 0) for x in last.rows(axes, 1)]
+        return last.over_shocks(torch.cat(parts, 1), axes).view(last.shape)
+
+    def over_shocks(self, layers: Tensor, axes: Axes | None = None) -> Tensor:
+        """From v and its slopes at the cells, or on other `axes`, to their means at the nodes."""
+        axes = axes or self.grid.cells
+        chance = torch.cat([self.grid.chance(x, axes).expand(x.shape) for x in self.rows(axes, 1)])
+        return weighted(chance, layers).view(len(layers), size(self.grid.nodes), -1).sum(-1)
 
     def after_last(self, points: Points, used: Tensor | None = None) -> Tensor:
         """The terminal value and its slopes."""
@@ -245,6 +269,10 @@ class IntervalProblem:
                     f"terminal is not finite at {points.first(bad).described()}. With an "
                     "Interval it may be −inf only at an end of a grid."
                 )
+            if isinstance(terminal := self.model.terminal, Function):
+                bad = terminal.out_of_range(found) & (True if used is None else used)
+                if bad.any():
+                    refuse_result(terminal, points.first(bad))
             return found
 
         here, twins = value(points), (self.beside(points, name) for name in self.sloped)
@@ -264,7 +292,7 @@ class IntervalProblem:
                 every, torch.full((len(self.model.intervals),), 0.5).double()
             )
             reward = (
-                self.period.reward(chosen)
+                self.utility(self.period.reward(chosen))
                 .expand(chosen.shape)
                 .nan_to_num(-math.inf, -math.inf, -math.inf)
             )
@@ -275,7 +303,7 @@ class IntervalProblem:
             )
             if isinstance(terminal := self.model.terminal, Function):
                 after = states.plus({"t": torch.tensor(self.model.horizon)})
-                ruin = ruin | diverges(terminal(after).expand(states.shape))
+                ruin = ruin | diverges(self.utility(terminal(after)).expand(states.shape))
             shift[end] = _INWARD * inward * ruin.any()
         return shift
 

@@ -21,6 +21,7 @@ from faithful_sa.program.model.lottery import summed, weighted
 from faithful_sa.program.model.period import refuse_dead_end
 from faithful_sa.program.model.points import Points, ravelled, size
 from faithful_sa.program.model.points import joined as joined_points
+from faithful_sa.program.recursive.intervals import RecursiveProblem
 
 
 class Best(NamedTuple):
@@ -126,8 +127,14 @@ class Searched:
             values.append(v if distance is None else (v - values[0]) / distance)
         return torch.stack(values)
 
+    def by_cell(self) -> Tensor:
+        """`layers` at all cells."""
+        return torch.cat([self.layers(*x) for x in zip(self._pieces(), self.peaks, strict=True)], 1)
+
     def means(self) -> Tensor:
         problem, nodes = self.problem, self.problem.grid.nodes
+        if isinstance(problem, RecursiveProblem):
+            return problem.over_shocks(self.by_cell())
         total = torch.zeros(problem.shape[0], size(nodes), dtype=torch.float64)
         for rows, peaks in zip(self._pieces(), self.peaks, strict=True):
             place = ravelled(rows.index, nodes).expand(rows.shape)
@@ -136,6 +143,14 @@ class Searched:
 
     def matrix(self) -> scipy.sparse.csr_array:
         grid = self.problem.grid
+        if isinstance(self.problem, RecursiveProblem):
+            by_cell = summed(
+                self.derivative(
+                    rows, peaks, ravelled(rows.index, grid.cells), size(grid.cells), False
+                )
+                for rows, peaks in zip(self._pieces(), self.peaks, strict=True)
+            )
+            return self.problem.shocks_matrix(self.by_cell()) @ by_cell
         return summed(
             self.derivative(rows, peaks, ravelled(rows.index, grid.nodes), size(grid.nodes))
             for rows, peaks in zip(self._pieces(), self.peaks, strict=True)

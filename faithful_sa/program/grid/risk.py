@@ -53,7 +53,8 @@ def prospect(grid: Grid, move: Move, points: Points, used: Tensor | None) -> Pro
     """`move` leads from these points, which have their choices, to the nodes."""
     model, period, ndim = grid.model, grid.period, len(points.shape)
     assert model.preferences is not None
-    noisy, chance = period.with_noise(points, move.taken | names_of(model.growth), used)
+    taken = names_of(model.growth, model.ends, *model.transitions.values())
+    noisy, chance = period.with_noise(points, taken, used)
     at_bottom = noisy.plus({BOTTOM: torch.tensor(0)})
     rules = {axis for axis, law in move.sources.items() if isinstance(law, Rule)}
 

@@ -3,8 +3,8 @@
     (T̂ y)(node) = the y of  max over a of q(next node, shocks, a; the w of y)        unbiased
     (Ŝ v)(x)    = max over a of q(x, a; the certainty equivalent of a batch of v′)
 
-One draw holds no risk, so Ŝ errs by the whole premium for it. y needs a reference near the
-solution. That is the solution in which a few fixed draws stand in for any continuous shocks.
+One draw holds no risk, so Ŝ misses the premium for it. y needs a reference near the solution.
+That is the solution in which a few fixed draws stand in for any continuous shocks.
 """
 
 from collections.abc import Callable
