@@ -12,7 +12,7 @@ import pickle
 import statistics
 import subprocess
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
 
@@ -57,9 +57,23 @@ def exact(name: str, function: str, argument: object, target: float, peers: dict
     return Case(name, function, (argument,), 1e-6, target, peers, aside)
 
 
-def savings(points: int, incomes: int, target: float) -> Case:
+def savings(points: int, incomes: int, R: float = 1.01, beta: float = 0.98, top: float = 5) -> Case:
     name = f"Declared savings, {points:,} × {incomes}"
-    return Case(name, "savings", (points, incomes), 1e-6, target, {"JAX": ("jax_policies",)})
+    name += f", R = {R:g}, β = {beta:g}, to {top:g}" * ((R, beta, top) != (1.01, 0.98, 5))
+    arguments = (points, incomes, R, beta, top)
+    return Case(name, "savings", arguments, 1e-6, 2, {"JAX": ("jax_policies",)})
+
+
+def recursive(points: int, incomes: int) -> Case:
+    name, arguments = (
+        f"Epstein–Zin savings, {points:,} × {incomes}",
+        (points, incomes, 10, 1.5, 0.99),
+    )
+    aside = {
+        "ours": ("our_recursive",),
+        "JAX, optimistic policy iteration": ("jax_recursive", True),
+    }
+    return Case(name, "recursive", arguments, 1e-6, 5, {"JAX": ("jax_recursive",)}, aside)
 
 
 def economy(name: str, job: str, accuracy: float) -> Case:
@@ -100,9 +114,13 @@ CASES = [
     exact("Rainy Taxi", "sparse", "taxi", 1, QUANTECON),
     exact("Real option, m = 9", "real_option", 9, 1.5, {"Numba": ("numba_loops",)}),
     exact("Real option, m = 20", "real_option", 20, 5, {"Numba": ("numba_loops",)}),
-    savings(150, 100, 1),
-    savings(1000, 25, 2),
-    savings(4000, 10, 4),
+    savings(150, 100),
+    savings(1000, 25),
+    replace(savings(4000, 10), target=4),
+    savings(1000, 25, R=1.02, beta=0.96, top=20),
+    savings(1000, 25, R=1.0, beta=0.9, top=5),
+    savings(500, 7, R=1.004, beta=0.995, top=50),
+    recursive(1000, 25),
     Case("Declared life cycle", "life_cycle", (), 1e-6, 0.5, {"torch": ("torch_loops",)}),
     fluctuation(500),
     fluctuation(2000),

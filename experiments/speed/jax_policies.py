@@ -17,25 +17,30 @@ from experiments.speed.problems import Setting
 
 jax.config.update("jax_enable_x64", True)
 
-BETA = 0.98
-GAIN = BETA / (1 - BETA)
 
-
-@partial(jax.jit, static_argnames=("rtol", "sweeps", "by_income"))
+@partial(jax.jit, static_argnames=("R", "beta", "rtol", "sweeps", "by_income"))
 def _solve(
-    grid: jax.Array, z: jax.Array, P: jax.Array, rtol: float, sweeps: int, by_income: bool
+    grid: jax.Array,
+    z: jax.Array,
+    P: jax.Array,
+    R: float,
+    beta: float,
+    rtol: float,
+    sweeps: int,
+    by_income: bool,
 ) -> jax.Array:
-    cash = 1.01 * grid + jnp.exp(z)[:, None]  # v is (income, wealth), so that rows are contiguous
+    gain = beta / (1 - beta)
+    cash = R * grid + jnp.exp(z)[:, None]  # v is (income, wealth), so that rows are contiguous
 
     def greedy(cash: jax.Array, ahead: jax.Array) -> jax.Array:
         c = cash[..., None] - grid
         return jnp.where(c > 0, ahead[..., None, :] - 1 / c, -jnp.inf).argmax(-1)
 
     def following(policy: jax.Array, v: jax.Array) -> jax.Array:
-        return BETA * jnp.take_along_axis(P @ v, policy, 1, mode="promise_in_bounds")
+        return beta * jnp.take_along_axis(P @ v, policy, 1, mode="promise_in_bounds")
 
     def improve(v: jax.Array) -> tuple:
-        both = cash, BETA * P @ v
+        both = cash, beta * P @ v
         policy = jax.lax.map(lambda row: greedy(*row), both) if by_income else greedy(*both)
         return v, policy, following(policy, v) - 1 / (cash - grid[policy]) - v
 
@@ -53,17 +58,17 @@ def _solve(
         return improve(v + d)
 
     def unsure(state: tuple) -> jax.Array:
-        return GAIN * jnp.ptp(state[2]) / 2 > 1e-6
+        return gain * jnp.ptp(state[2]) / 2 > 1e-6
 
     v, _, r = jax.lax.while_loop(unsure, round_, improve(jnp.zeros_like(cash)))
-    return (v + r + GAIN * (r.max() + r.min()) / 2).T
+    return (v + r + gain * (r.max() + r.min()) / 2).T
 
 
-def savings(points: int, incomes: int) -> Iterator[Setting]:
-    arrays = [jnp.asarray(x) for x in problems.household(points, incomes)]
+def savings(points: int, incomes: int, R: float, beta: float, top: float) -> Iterator[Setting]:
+    arrays = [jnp.asarray(x) for x in problems.household(points, incomes, top)]
 
     def run(*settings: object) -> np.ndarray:
-        return np.asarray(_solve(*arrays, *settings))
+        return np.asarray(_solve(*arrays, R, beta, *settings))
 
     for by_income in (False, True):
         for rtol, sweeps in ((1e-2, 0), (1e-4, 0), (0, 40), (0, 150)):

@@ -83,17 +83,17 @@ def real_option(m: int, solver: str | None = None) -> Iterator[Setting]:
     yield Setting("solve()", lambda seed: run)
 
 
-def savings(points: int, incomes: int) -> Iterator[Setting]:
-    grid, z, P = problems.household(points, incomes)
+def savings(points: int, incomes: int, R: float, beta: float, top: float) -> Iterator[Setting]:
+    grid, z, P = problems.household(points, incomes, top)
 
     def run() -> np.ndarray:
         model = fsa.Program(
             states={"wealth": grid, "z": fsa.Markov(z, P)},
             choices={"savings": grid},
-            reward=lambda wealth, z, savings: -1 / (1.01 * wealth + z.exp() - savings),
-            feasible=lambda wealth, z, savings: savings < 1.01 * wealth + z.exp(),
+            reward=lambda wealth, z, savings: -1 / (R * wealth + z.exp() - savings),
+            feasible=lambda wealth, z, savings: savings < R * wealth + z.exp(),
             transitions={"wealth": lambda savings: savings},
-            beta=0.98,
+            beta=beta,
         )
         return fsa.solve(model, tol=1e-6, progress=False).v.numpy()
 

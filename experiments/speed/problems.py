@@ -142,10 +142,12 @@ def real_option(m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
     return gaussian_rows(unit, 0.9, 1.0), weights / weights.sum(), payoff, discount
 
 
-def household(points: int, incomes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The wealth grid, log income and its matrix. c = 1.01·wealth + income − savings; β = 0.98."""
+def household(
+    points: int, incomes: int, top: float = 5
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The wealth grid, log income and its matrix. c = R·wealth + income − savings."""
     z = np.linspace(-3, 3, incomes) * 0.1 / np.sqrt(1 - 0.9**2)
-    return np.linspace(0.01, 5, points), z, gaussian_rows(z, 0.9, 0.1)
+    return np.linspace(0.01, top, points), z, gaussian_rows(z, 0.9, 0.1)
 
 
 def life_cycle() -> tuple[np.ndarray, np.ndarray, np.ndarray]:

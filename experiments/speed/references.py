@@ -53,21 +53,42 @@ def real_option(m: int) -> np.ndarray:
     return w
 
 
-def savings(points: int, incomes: int) -> np.ndarray:
-    grid, z, P = problems.household(points, incomes)
-    cash, v = 1.01 * grid[:, None] + np.exp(z), np.zeros((points, incomes))
+def savings(points: int, incomes: int, R: float, beta: float, top: float) -> np.ndarray:
+    grid, z, P = problems.household(points, incomes, top)
+    cash, v = R * grid[:, None] + np.exp(z), np.zeros((points, incomes))
     policy, image = np.zeros(v.shape, int), np.zeros(v.shape)
     while True:
-        ahead = 0.98 * P @ v.T
+        ahead = beta * P @ v.T
         for i, row in enumerate(cash):
             c = row[:, None] - grid
             q = np.where(c > 0, ahead - 1 / np.maximum(c, 1e-300), -np.inf)
             policy[i], image[i] = q.argmax(1), q.max(1)
-        if np.abs(image - v).max() / (1 - 0.98) < 1e-8:
+        if np.abs(image - v).max() / (1 - beta) < 1e-8:
             return image
         reward = -1 / (cash - grid[policy])
         for _ in range(500):
-            v = reward + 0.98 * np.take_along_axis(v @ P.T, policy, 0)
+            v = reward + beta * np.take_along_axis(v @ P.T, policy, 0)
+
+
+def recursive(points: int, incomes: int, gamma: float, psi: float, beta: float) -> np.ndarray:
+    grid, z, P = problems.household(points, incomes)
+    p, cash, x = 1 - 1 / psi, 1.01 * grid[:, None] + np.exp(z), np.ones((points, incomes))
+    c, policy, image = cash[..., None] - grid, np.zeros(x.shape, int), np.zeros(x.shape)
+    now = np.where(c > 0, (1 - beta) * np.abs(c) ** p, -np.inf)
+
+    def later(x: np.ndarray) -> np.ndarray:
+        """x is vᵖ, for ψ > 1."""
+        return beta * (x ** ((1 - gamma) / p) @ P.T) ** (p / (1 - gamma))
+
+    while True:
+        ahead = later(x).T
+        for i, row in enumerate(now):
+            policy[i], image[i] = (row + ahead).argmax(1), (row + ahead).max(1)
+        if np.abs(image - x).max() / (1 - beta) < 1e-9:
+            return image ** (1 / p)
+        reward = (1 - beta) * (cash - grid[policy]) ** p
+        for _ in range(300):
+            x = reward + np.take_along_axis(later(x), policy, 0)
 
 
 def life_cycle() -> np.ndarray:
