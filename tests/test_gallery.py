@@ -312,3 +312,13 @@ def test_american_option(run):
     assert ours.run.lower < value < ours.run.upper < ours.run.lower + 0.01
     # The tree's prices are 0.16 apart at the strike, and its boundary is the one just below.
     assert ours.boundary[1:].tolist() == pytest.approx([boundary[t] for t in range(1, 51)], abs=0.3)
+
+
+def test_long_run_risk(run):
+    ours = run("long_run_risk")
+    x, P, p = ours.x.numpy(), np.asarray(ours.P), 1 / 3
+    # Growth is lognormal, so its certainty equivalent is known. Iterate on the ratio itself.
+    growth, ratio = np.exp(0.0015 + x - 9 * 0.0078**2 / 2), np.full(len(x), 500.0)
+    for _ in range(12_000):
+        ratio = 1 + 0.998 * growth**p * (P @ ratio ** (-9 / p)) ** (-p / 9)
+    np.testing.assert_allclose(ours.ratios[10.0], ratio / 12, rtol=1e-8)

@@ -2,4 +2,5 @@
 
 `model` has what the user said, and one period of it. `grid` factorises that period into D and E.
 `solve` and `sample` hand those to the solvers, and `results` reports on a policy.
+`recursive` has what differs under the `preferences` that are no sum of rewards.
 """

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.inputs import as_count, as_real
-from faithful_sa.markov.discretise import tauchen
+from faithful_sa.markov.discretise import rouwenhorst, tauchen
+from faithful_sa.program.preferences import EpsteinZin
 from faithful_sa.program.program import Program
 from faithful_sa.program.variables import Markov
 
@@ -44,4 +45,29 @@ def entry(*, shocks: int = 20, points: int = 15, cost: float = 1.0, beta: float 
         reward=reward,
         ends=lambda enter: enter == 1,
         beta=beta,
+    )
+
+
+def recursive_savings(
+    *,
+    points: int = 26,
+    incomes: int = 3,
+    risk_aversion: float = 10.0,
+    eis: float = 1.5,
+    beta: float = 0.95,
+) -> Program:
+    """A household with Epstein–Zin preferences and income exp(z), which may save up to 5."""
+    grid = torch.linspace(0, 5, as_count(points, "points", 2), dtype=torch.float64)
+    return Program(
+        states={"wealth": grid, "z": Markov(*rouwenhorst(incomes, rho=0.9, nu=0.1))},
+        choices={"savings": grid},
+        derived={"c": lambda wealth, z, savings: 1.01 * wealth + z.exp() - savings},
+        parameters={"risk_aversion": risk_aversion, "eis": eis},
+        reward=lambda c: c,
+        feasible=lambda c, savings: (c > 0) & (savings <= 5),
+        transitions={"wealth": lambda savings: savings},
+        beta=beta,
+        preferences=EpsteinZin(
+            risk_aversion=lambda risk_aversion: risk_aversion, eis=lambda eis: eis
+        ),
     )

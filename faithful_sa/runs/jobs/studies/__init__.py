@@ -18,6 +18,7 @@ from faithful_sa.runs.jobs.studies.local_stability import LocalStability
 from faithful_sa.runs.jobs.studies.maximum_likelihood import MaximumLikelihood
 from faithful_sa.runs.jobs.studies.monotonicity import Monotonicity
 from faithful_sa.runs.jobs.studies.real_option import RealOptionGain
+from faithful_sa.runs.jobs.studies.recursive_bias import RecursiveBias
 from faithful_sa.runs.jobs.studies.solver_comparison import SolverComparison
 from faithful_sa.runs.output.folder import Folder
 
@@ -32,6 +33,7 @@ _STUDIES = {
     "maximum_likelihood": MaximumLikelihood,
     "monotonicity": Monotonicity,
     "real_option": RealOptionGain,
+    "recursive_bias": RecursiveBias,
     "solver_comparison": SolverComparison,
     "textbook": Efficiency,
 }
@@ -41,6 +43,7 @@ _METHOD_KEYS = ("solver", "oracle", "methods", "steps", "replicas", "confidence"
 _UNUSED = {
     "continuous_beliefs": ("model", *_METHOD_KEYS),
     "continuous_option": ("model", *(k for k in _METHOD_KEYS if k != "confidence")),
+    "recursive_bias": ("methods", "confidence", "tol", "dtype"),
     "solver_comparison": ("model",),
     "textbook": ("model", *(k for k in _METHOD_KEYS if k not in ("steps", "replicas"))),
     "local_stability": ("model", *_METHOD_KEYS),
