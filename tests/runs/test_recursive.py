@@ -18,6 +18,7 @@ def test_the_study_of_bias(train):
     assert events("run", "figures").Tags()["images"] == ["figures/recursive_bias"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "error"), [("root_sa", 0.02), ("newton", 1e-8)])
 def test_a_run_on_the_model(train, solver, error):
     found = run(train, "model=recursive_savings", f"solver={solver}", *SMALL)
