@@ -115,7 +115,8 @@ def draw(model: Program, result: Solution | Estimate) -> Iterator[tuple[str, Fig
         return (kind if averaged else "") + literal(name)
 
     yield "value", figure_of({"v": "value $v$"}, plot_value)
-    for figure, names in (("policy", declared.choices), ("derived", declared.derived)):
+    chosen = [*declared.choices, *declared.intervals]
+    for figure, names in (("policy", chosen), ("derived", declared.derived)):
         shown = [name for name in names if name in policy and policy[name].shape == result.v.shape]
         if shown:
             titles = {name: title_of(name) for name in shown[:_MOST_PANELS]}
