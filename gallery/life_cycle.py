@@ -10,28 +10,22 @@ assets, and we call t = 0 the age of 20.
 
 import matplotlib.pyplot as plt
 import numpy as np
-import torch
 
 import faithful_sa as fsa
 
 R, beta, households = 1.05, 0.96, 10_000
-grid = torch.linspace(0, 20, 1001, dtype=torch.float64)
-
-
-def income(t, p):
-    return (0.5 + 0.05 * t - 0.0008 * t**2) * p
-
-
-def consumption(t, assets, p, saved):
-    return R * assets + income(t, p) - saved
+grid = fsa.log_grid(0, 30, 200)
 
 
 model = fsa.Program(
     states={"assets": grid, "p": fsa.Markov([0.5, 1.5], [[0.9, 0.1], [0.1, 0.9]])},
-    choices={"saved": grid},
-    reward=lambda t, assets, p, saved: 2 * consumption(t, assets, p, saved).sqrt(),
-    feasible=lambda t, assets, p, saved: consumption(t, assets, p, saved) > 0,
-    transitions={"assets": lambda saved: saved},
+    choices={"consumption": fsa.Interval(0.0, lambda cash: cash)},
+    derived={
+        "income": lambda t, p: (0.5 + 0.05 * t - 0.0008 * t**2) * p,
+        "cash": lambda assets, income: R * assets + income,
+    },
+    reward=lambda consumption: 2 * consumption.sqrt(),
+    transitions={"assets": lambda cash, consumption: cash - consumption},
     beta=beta,
     horizon=50,
 )
@@ -40,8 +34,6 @@ best = fsa.solve(model)  # best.v has the axes t, assets and p
 start = {"assets": 0.0, "p": np.resize([0.5, 1.5], households)}  # half begin at each productivity
 panel = model.simulate(best, start=start, paths=households, seed=0)
 panel["age"] = 20 + panel.t
-panel["income"] = income(panel.t, panel.p)
-panel["consumption"] = consumption(panel.t, panel.assets, panel.p, panel.saved)
 by_age = panel.groupby("age")[["income", "consumption", "assets"]]
 means = by_age.mean()
 

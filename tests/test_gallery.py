@@ -15,6 +15,7 @@ import scipy.special
 import scipy.stats
 
 import faithful_sa as fsa
+from experiments import by_hand
 from tests.printed import same_output
 
 ROOT = Path(__file__).parents[1]
@@ -83,18 +84,13 @@ def stationary(chosen, P):
     return mass.sum(1)
 
 
-@pytest.mark.slow
 def test_savings(run):
     ours = run("savings")
     grid, y, P = ours.grid.numpy(), np.exp(ours.log_income.numpy()), np.asarray(ours.P)
-    cash = c = 1.01 * grid[:, None] + y
-    for _ in range(500):  # the Euler equation, by endogenous grid points
-        wanted = (0.98 * 1.01 * c**-2 @ P.T) ** -0.5
-        saved = [np.interp(cash[:, j], grid + wanted[:, j], grid) for j in range(len(y))]
-        c = cash - np.stack(saved, 1)
-    assert abs(cash - c - ours.policy.numpy()).max() < 2 * grid[1]
+    c = by_hand.consumption(y, P, grid, w=1.0, beta=0.98, crra=2.0)
+    np.testing.assert_allclose(ours.consumption.T, c, rtol=1e-7)
 
-    mass = stationary(np.searchsorted(grid, ours.policy.numpy()), P)
+    mass = by_hand.long_run(P, grid, 1.01 * grid + y[:, None] - c).sum(0)
     lorenz = np.cumsum(mass * grid) / (mass @ grid)
     np.testing.assert_allclose(ours.mass, mass, atol=1e-8)
     assert ours.gini.item() == pytest.approx(1 - mass @ (lorenz + np.r_[0, lorenz[:-1]]))
@@ -147,14 +143,25 @@ def life(grid):
 def test_life_cycle(run):
     assert life(np.linspace(0, 10, 200))[0] == pytest.approx([39.85774543, 43.52932896])
     ours = run("life_cycle")
-    v, mean, variance = life(ours.grid.numpy())
-    assert ours.best.v[0, 0].tolist() == pytest.approx(v, abs=1e-9)
+    v, mean, variance = life(np.linspace(0, 20, 1001))  # whose own error is up to half a step
+    assert ours.best.v[0, 0].tolist() == pytest.approx(v, abs=1e-3)
     gaps = abs(ours.means[["assets", "consumption"]].to_numpy() - mean)
-    assert (gaps <= 4 * np.sqrt(variance / ours.households)).all()  # for 100 means at once
+    assert (gaps <= 4 * np.sqrt(variance / ours.households) + 0.01).all()  # for 100 means at once
     assert ours.panel.assets.max() < ours.grid[-1]
 
 
-def retirement(grid, fee, assets):
+@pytest.mark.slow
+def test_retirement(run):
+    ours = run("retirement")
+    rows = ours.first.loc[[10, 100, 250]]
+    np.testing.assert_allclose(rows["v"], [33.156360, 36.991836, 42.896618], atol=2e-5)
+    np.testing.assert_allclose(rows["c"], [10, 28.861172, 22.262868], rtol=1e-4)
+    # One more period of work raises all consumption by the factor (x + 20)/x, and costs 1.
+    indifferent = 20 / np.expm1(0.02 / (1 - 0.98**20))
+    assert ((ours.years.work == 0) == (ours.years.x > indifferent)).all()
+
+
+def old_age(grid, fee, assets):
     """The first values, and the cohort by age, assets and health. 1 is ill, or with care."""
     expit, ill, care = scipy.special.expit, np.arange(2)[:, None], np.arange(2)
     c = (1.04 * grid[:, None, None] + 1 - 0.2 * ill - fee * care)[..., None] - grid
@@ -181,7 +188,7 @@ def retirement(grid, fee, assets):
 def test_health(run):
     ours = run("health")
     for (mass, _), case in zip(ours.cases.values(), [(0.2, 1), (0.2, 6), (0.1, 1)], strict=True):
-        v, cohort = retirement(ours.grid.numpy(), *case)
+        v, cohort = old_age(ours.grid.numpy(), *case)
         np.testing.assert_allclose(mass, cohort, atol=1e-10)
     np.testing.assert_allclose(fsa.solve(ours.model.given(fee=0.1)).v[0], v, atol=1e-9)
 
