@@ -109,7 +109,7 @@ class RootSearch:
                 J = J + np.outer(surprise, moved / size) / (moved @ moved)
             else:
                 J = None
-            here, radius = end, radius if end is here else 3 * _length(moved)
+            here, radius = end, radius if end is here else 2 * _length(moved)
         return None
 
     def _along(self, here: Attempt, newton: np.ndarray, radius: float, patient: bool) -> _Line:

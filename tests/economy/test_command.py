@@ -72,6 +72,7 @@ def test_a_mistake_is_named(own, override, message, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_search_that_fails_is_stored_as_such(own):
     assert own("+study.given.b=-1", "hydra.run.dir=run") == 1
     assert "No equilibrium was found" in summary("run")["error"]

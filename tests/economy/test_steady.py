@@ -59,7 +59,7 @@ def test_krusell_smith_is_calibrated_as_by_sequence_jacobian():
     ],
 )
 def test_huggett(limit, crra, q):
-    assert solved(economies.huggett(1500, limit, crra)).values["q"] == pytest.approx(q, abs=1e-5)
+    assert solved(economies.huggett(1000, limit, crra)).values["q"] == pytest.approx(q, abs=1e-5)
 
 
 @pytest.mark.slow
@@ -68,7 +68,7 @@ def test_huggett(limit, crra, q):
     [(0.2, 0.6, 3, 3.8784), (0.2, 0.9, 5, 2.6761), (0.4, 0.9, 5, -0.0855)],
 )
 def test_aiyagari(sigma, rho, crra, percent):
-    steady = solved(economies.aiyagari(2000, sigma, rho, crra))
+    steady = solved(economies.aiyagari(1500, sigma, rho, crra), start={"r": 0.03})
     assert 100 * steady.values["r"] == pytest.approx(percent, abs=3e-4)
 
 

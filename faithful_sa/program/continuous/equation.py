@@ -65,10 +65,12 @@ class Lasting:
         """
         accuracy = _ACCURACY if final else _FOR_A_START
         if self._budget is not None:
-            try:
-                return self._by_endogenous_grid(self._budget, w, accuracy)
-            except Unsuited as reason:
-                self._budget, self._reason = None, str(reason)
+            for start in (w, 0 * w) if w.any() else (w,):  # one from other prices may be to blame
+                try:
+                    return self._by_endogenous_grid(self._budget, start, accuracy)
+                except Unsuited as reason:
+                    self._reason = str(reason)
+            self._budget = None
         if not w.any() and (coarse := self._problem.coarser()) is not None:
             start = torch.zeros(math.prod(coarse.shape), dtype=torch.float64)
             w = self._problem.read(coarse, Lasting(coarse, self._lifetime).solved(start, False)[0])

@@ -38,6 +38,7 @@ from faithful_sa.solvers.derivatives.implicit import with_gradient
 
 _ELIMINATED, _FORMED = 2**16, 2**22  # entries up to which a chain is formed: for ψ, and for visits
 _SWEPT, _FEWEST_SITES, _MOST_IN_A_SITE = 2**12, 32, 256  # entries and states, for sweeps to pay
+_RESTARTS = 7  # of sweeps, which a chain that mixes slowly needs
 _ROUNDING = 1e-12  # a smaller chance of leaving is none
 _AGREEMENT = 1e-9  # in total mass, between two starts
 _WORK, _FEWEST, _MOST = 2**23, 2**9, 2**18  # for the draws that stand in for continuous variables
@@ -275,7 +276,7 @@ def _iterated(
 
     starts = torch.from_numpy(generator(0).exponential(size=(2, len(possible)))) ** 4 * possible
     found = [psi / psi.sum() for psi in starts]
-    for rtol in (1e-7 if sweeps is None else 1e-11, 1e-7):
+    for rtol in (1e-7, 1e-7) if sweeps is None else (1e-11, *[1e-7] * _RESTARTS):
         one, other = found = [improved(psi, rtol) for psi in found]
         if all(gap.abs().sum() < _AGREEMENT for gap in (one - other, forward(one) - one)):
             return one
