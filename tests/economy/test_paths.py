@@ -102,6 +102,29 @@ def test_capital_may_be_dated_by_when_it_is_saved(linear):
     assert path.expected.tolist() == pytest.approx([*other.r[1:], steady.values["r"]], abs=1e-8)
 
 
+def test_sticky_prices_and_a_cut_in_the_interest_rate():
+    """Inflation rests at 0, and depends on its own future. The start is 0 but for rounding."""
+    steady = fsa.equilibrium(
+        krusell_smith(60).model,
+        start={"pi": 1e-17, "Y": 1.0},
+        given={"cut": 0.0, "B": 3.0},
+        derived={
+            "i": lambda pi, cut: 0.01 + 1.5 * pi - cut,
+            "r": lambda i_lag, pi: (1 + i_lag) / (1 + pi) - 1,
+            "w": lambda Y, r, B: Y - r * B,
+        },
+        conditions={
+            "bonds": lambda s, B: s - B,
+            "prices": lambda pi, pi_lead, Y: pi - 0.1 * (Y - 1) - 0.99 * pi_lead,
+        },
+    )
+    path = steady.transition({"cut": 0.0025 * 0.6 ** np.arange(150)})
+    assert path.c.tolist() == pytest.approx(path.Y, abs=1e-7)  # by Walras's law
+    expected = np.r_[path.pi[1:], steady.values["pi"]]
+    assert path.pi.tolist() == pytest.approx(0.1 * (path.Y - 1) + 0.99 * expected, abs=1e-8)
+    assert path.Y[0] > steady.values["Y"] + 1e-3
+
+
 def saver(**changes):
     return income_fluctuation(25, income=INCOME, **changes).given(patience=0.95)
 
