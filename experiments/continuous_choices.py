@@ -81,14 +81,14 @@ def coverage(seeds: int) -> dict:
     level = (math.log(1 - saved) + saved / (1 - saved) * math.log(saved)) / 0.4
     truth, oracle, held = level + 0.4 * k.log() / (1 - saved), model.oracle(batch=8), []
     for seed in range(seeds):
-        run = fsa.approximate(oracle, steps=80, confidence=0.95, seed=seed, progress=False)
+        run = fsa.approximate(oracle, steps=160, confidence=0.95, seed=seed, progress=False)
         held.append(((run.lower < truth) & (truth < run.upper)).double().mean().item())
     return {"seeds": seeds, "coverage": np.mean(held)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=60)
     seeds = parser.parse_args().seeds
     print_table([beside_the_handwritten_method(name) for name in HOUSEHOLDS])
     print_table([estimated_over_true_error(make) for make in GRIDDED])
