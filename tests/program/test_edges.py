@@ -126,3 +126,17 @@ def test_places_that_have_a_table_end_where_it_does():
             beta=0.9,
         )
     )
+
+
+def test_a_choice_that_could_leave_only_where_it_does_not_count_takes_no_second_pass(monkeypatch):
+    monkeypatch.setattr("faithful_sa.program.results.edges._Edges._extended", None)
+    model = fsa.Program(
+        states={"x": range(4)},
+        choices={"work": [0, 1]},
+        reward=lambda x, work: work * (1 + x),
+        possible=lambda x, t: x <= t,
+        transitions={"x": lambda x, work: x + work},
+        beta=1,
+        horizon=4,
+    )
+    assert fsa.solve(model).v[0, 0] == 10

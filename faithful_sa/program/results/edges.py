@@ -19,6 +19,7 @@ from faithful_sa.program.grid.factorisation import factorise
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.transition import Transition
+from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.maximiser import Maximiser
 from faithful_sa.program.model.motion import Rule
 from faithful_sa.program.model.period import Discount, Period
@@ -180,10 +181,8 @@ class _Edges:
         )
 
     def cut_off(self, rule: Rule) -> str | None:
-        grid, D, names = self._grid, self._policy.D, rule.function.names
-        pieces = grid.pieces(grid.among(names), grid.period.outcomes(names))
-        aims = (rule.function(grid.period.with_noise(points, names)[0]) for _, points in pieces)
-        if D.count == 1 or not any(_outside(rule, x).any() for x in aims):
+        grid, D = self._grid, self._policy.D
+        if D.count == 1 or not self._may_leave(rule):
             return None
         wider = self._extended([rule.state])
         wider.maximiser = Maximiser(self._model)
@@ -205,6 +204,28 @@ class _Edges:
             f"nearest end, and might otherwise have won {extent}, as at {example}. Widen the grid, "
             "or clamp the transition if this is meant."
         )
+
+    def _may_leave(self, rule: Rule) -> bool:
+        """Whether a feasible choice can, before the end. The rule alone mostly says no."""
+        grid, model, names = self._grid, self._model, rule.function.names
+
+        def leaves(points: Points) -> Tensor:
+            noisy, _ = grid.period.with_noise(points, names)
+            return _outside(rule, rule.function(noisy))
+
+        cost = grid.period.outcomes(names)
+        if not any(leaves(points).any() for _, points in grid.pieces(grid.among(names), cost)):
+            return False
+        axes = grid.among({*names, *names_of(model.feasible)})
+        nodes = {name: n for name, n in grid.packed_axes.items() if name not in grid.shocks}
+        axes = nodes | {name: n for name, n in axes.items() if name not in grid.nodes}
+        for _, points in grid.pieces(grid.cells | grid.choices if model.limits else axes, cost):
+            out, feasible = leaves(points), grid.period.feasible(points)
+            if model.horizon is not None and isinstance(model.terminal, Tensor):
+                out = out & (points["t"] < model.horizon - 1)
+            if (out if feasible is None else out & feasible).any():
+                return True
+        return False
 
     def binding(self, name: str, rules: list[Rule]) -> str | None:
         """Would one more step above the top of this choice's list be feasible, and better?"""
@@ -291,7 +312,6 @@ class _Edges:
         if model.horizon is not None:
             visits = transition.lifetime(start)
         else:
-            visits = krylov(
-                lambda x: _LASTING * transition.forward(x), start, 0.1, budget=40
-            ).d.clamp(min=0)
+            forward = transition.product().transposed()
+            visits = krylov(forward.scaled(_LASTING), start, 0.1, budget=40).d.clamp(min=0)
         return visits / visits.sum()
