@@ -58,7 +58,9 @@ class Transition:
     def forward(self, mass: Tensor, attached: bool = False) -> Tensor:
         """The law of the next node, mass · M P, which is the transpose of `expect`."""
         if not attached:
-            return torch.from_numpy(self._moved(self.M.T @ mass.detach().numpy(), transposed=True))
+            return torch.from_numpy(
+                self._moved(self._back @ mass.detach().numpy(), transposed=True)
+            )
         with torch.enable_grad():
             f = torch.zeros_like(mass, requires_grad=True)
             return pull(self.expect(f, attached=True), f, mass, graph=True)
@@ -78,7 +80,8 @@ class Transition:
     def product(self) -> "Product":
         """M P, for arrays of NumPy's."""
         return Product(
-            lambda f: self.M @ self._moved(f), lambda f: self._moved(self.M.T @ f, transposed=True)
+            lambda f: self.M @ self._moved(f),
+            lambda f: self._moved(self._back @ f, transposed=True),
         )
 
     def jacobian(self) -> "Scaled | Product":
@@ -86,7 +89,8 @@ class Transition:
         if not self._factors:
             return Scaled(1, self.M)
         return Product(
-            lambda f: self._moved(self.M @ f), lambda f: self.M.T @ self._moved(f, transposed=True)
+            lambda f: self._moved(self.M @ f),
+            lambda f: self._back @ self._moved(f, transposed=True),
         )
 
     @property
@@ -98,6 +102,10 @@ class Transition:
         return self.M @ exogenous_matrix(self._grid)
 
     @cached_property
+    def _back(self) -> scipy.sparse.csc_array:
+        return self.M.T
+
+    @cached_property
     def _factors(self) -> list[tuple[Any, int]]:
         """Each factor of P, and the entries that lie between two values of its state."""
         names, lengths = list(self._grid.nodes), list(self._grid.nodes.values())
@@ -106,6 +114,9 @@ class Transition:
 
     def _moved(self, f: np.ndarray, transposed: bool = False) -> np.ndarray:
         for P, stride in self._factors:
+            if stride > 1 and isinstance(P, np.ndarray):  # which needs no copy
+                f = (P.T if transposed else P) @ f.reshape(-1, P.shape[0], stride)
+                continue
             rows = f.reshape(-1, P.shape[0], stride).swapaxes(1, 2)
             moved = rows.reshape(-1, P.shape[0]) @ (P if transposed else P.T)
             f = moved.reshape(rows.shape).swapaxes(1, 2)
@@ -121,6 +132,11 @@ class Product:
 
     def __call__(self, d: Tensor) -> Tensor:
         return torch.from_numpy(self.times(d.detach().double().numpy())).to(d)
+
+    def scaled(self, factor: float) -> "Product":
+        return Product(
+            lambda d: factor * self.times(d), lambda d: factor * self.transposed_times(d)
+        )
 
     def transposed(self) -> "Product":
         return replace(self, times=self.transposed_times, transposed_times=self.times)

@@ -24,9 +24,16 @@ def krylov(
 ) -> Solved:
     """If `centred`, constants in d and r do not matter. Without a `budget`, it tries hard."""
 
+    def through_torch(flat: np.ndarray) -> np.ndarray:
+        return product(torch.from_numpy(flat).to(r).view(r.shape)).cpu().numpy().ravel()
+
+    times = getattr(product, "times", through_torch)  # it may take NumPy's vectors itself
+
     def apply(flat: np.ndarray) -> np.ndarray:
-        image = flat - product(torch.from_numpy(flat).to(r).view(r.shape)).cpu().numpy().ravel()
-        return image - image.mean() if centred else image
+        image = flat - times(flat)
+        if centred:
+            image -= image.sum() / len(image)
+        return image
 
     operator = scipy.sparse.linalg.LinearOperator((r.numel(),) * 2, apply, dtype=np.float64)
     # SciPy tests for breakdown in absolute terms, so the right side is scaled to 1.
