@@ -159,8 +159,8 @@ def long_columns(headings: Sequence[Label]) -> dict[str, int] | None:
         elif matches or role != "action":
             return None
     # A wide table's states may be letters too. It then has further columns, for the other letters.
-    letters = any(len(plain[found[role]]) == 1 for role in ("from", "to"))
-    return None if letters and len(found) < len(headings) else found
+    lettered = any(len(plain[found[role]]) == 1 for role in ("from", "to"))
+    return None if lettered and len(found) < len(headings) else found
 
 
 def from_long(frame: Any, name: str) -> Table:
