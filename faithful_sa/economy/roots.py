@@ -107,6 +107,7 @@ class RootSearch:
                 progress < 0.5 and _length(moved) < _NEAR
             ):  # Broyden's update, which saves a derivative
                 surprise = end.residual - here.residual - J @ (end.x - here.x)
+                surprise *= 2 if fresh else 1  # a parabola's slope, where the first is exact
                 J = J + np.outer(surprise, moved / size) / (moved @ moved)
             else:
                 J = None

@@ -124,12 +124,12 @@ class Savers(Dynamics):
         for line, points in enumerate(_extended(self._spent(terms, worth) + self._knots)):
             s[line] = np.interp(cash[line], points, self._extended_knots)
         np.maximum(s, terms.low, out=s)
-        return s, terms.slope * terms.height * np.exp(terms.power * np.log(cash - s))
+        return s, terms.slope * terms.height * (cash - s) ** terms.power
 
     @staticmethod
     def _spent(terms: _Terms, worth: np.ndarray) -> np.ndarray:
         """h − s, by the first-order condition, where s is at the knots."""
-        return np.exp(np.log(worth * (terms.discount / terms.height)) / terms.power)
+        return (worth * (terms.discount / terms.height)) ** (1 / terms.power)
 
     def _located(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The flat place of the knot below each s, and the share of the one above."""
@@ -237,7 +237,11 @@ def _terms(budget: Budget, prices: Values, periods: int) -> _Terms:
             raise Unsuited("its marginal reward is no power")
     if not all((y > 0).all() for y in (room, slope, -by_s, -power, found[5])):
         raise Unsuited("its reward is not rising and concave")
-    return _Terms(*(y[..., :1].contiguous().numpy() for y in found))
+    terms = _Terms(*(y[..., :1].contiguous().numpy() for y in found))
+    if np.ptp(terms.power) > 1e-10:
+        return terms
+    # NumPy is faster with one exponent, and several times so with that of log utility.
+    return terms._replace(power=np.full(periods, terms.power.mean().round(11)))
 
 
 def _extended(x: np.ndarray) -> np.ndarray:
