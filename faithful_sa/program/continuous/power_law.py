@@ -15,7 +15,7 @@ from torch import Tensor
 from faithful_sa.program.continuous.damped import Round, settled
 from faithful_sa.program.continuous.endogenous import Budget, Inverse, Unsuited
 from faithful_sa.program.continuous.interpolant import steps_below
-from faithful_sa.solvers.algebra.gauss_seidel import Sites
+from faithful_sa.solvers.algebra.gauss_seidel import Factored, Sites
 
 _COARSEST, _FINER = 24, 11  # knots, and the factor from one grid to the next
 _FOR_A_START = 1e-3
@@ -28,7 +28,7 @@ class PowerLaws(NamedTuple):
     slope times its chance is exp(height) · (high − s)^power, for s from `low` to `high`.
     """
 
-    chain: np.ndarray
+    chain: np.ndarray | Factored
     knots: np.ndarray
     poorest: np.ndarray
     depth: np.ndarray
@@ -39,7 +39,9 @@ class PowerLaws(NamedTuple):
     high: np.ndarray
 
     @classmethod
-    def fitted(cls, budget: Budget, inverse: Inverse, s: Tensor, chain: np.ndarray) -> "PowerLaws":
+    def fitted(
+        cls, budget: Budget, inverse: Inverse, s: Tensor, chain: np.ndarray | Factored
+    ) -> "PowerLaws":
         """Around these solutions of the first-order condition, and these choices at the knots."""
         low, high = budget.span
         high = high + 1e-12 * (high - low)

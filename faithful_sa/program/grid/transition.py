@@ -25,8 +25,10 @@ from faithful_sa.program.grid.move import Move
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.lottery import summed
 from faithful_sa.program.model.points import Points, ravelled, size
-from faithful_sa.solvers.algebra.gauss_seidel import Sites
+from faithful_sa.solvers.algebra.gauss_seidel import Factored, Sites
 from faithful_sa.solvers.derivatives.products import pull
+
+WIDEST_SITE = 64  # Markov states in all, up to which their chain is formed
 
 
 class Transition:
@@ -154,9 +156,9 @@ def sites_of(grid: Grid) -> Sites:
     """The nodes, with the Markov states that have a matrix within each site. It has no horizon."""
     chains = _factors(grid)
     within = [k for k, name in enumerate(grid.nodes) if name in chains]
-    chain: np.ndarray = np.ones((1, 1))
-    for P in chains.values():
-        chain = np.kron(chain, P.toarray() if scipy.sparse.issparse(P) else P)
+    chain: np.ndarray | Factored = Factored(list(chains.values()))
+    if len(chain) <= WIDEST_SITE:
+        chain = np.ascontiguousarray(chain @ np.eye(len(chain)))
     place = np.arange(size(grid.nodes)).reshape(tuple(grid.nodes.values()))
     place = np.moveaxis(place, within, range(-len(within), 0))
     return Sites(np.ascontiguousarray(place.reshape(-1, len(chain))), chain)

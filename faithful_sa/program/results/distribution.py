@@ -24,7 +24,7 @@ from faithful_sa.core.noise import generator
 from faithful_sa.markov import stationary
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
-from faithful_sa.program.grid.transition import Product, Transition, sites_of
+from faithful_sa.program.grid.transition import WIDEST_SITE, Product, Transition, sites_of
 from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.luck import sobol
 from faithful_sa.program.model.period import Discount, Period
@@ -37,7 +37,7 @@ from faithful_sa.solvers.algebra.sweepable import Sweepable
 from faithful_sa.solvers.derivatives.implicit import with_gradient
 
 _ELIMINATED, _FORMED = 2**16, 2**22  # entries up to which a chain is formed: for ψ, and for visits
-_SWEPT, _FEWEST_SITES, _MOST_IN_A_SITE = 2**12, 32, 256  # entries and states, for sweeps to pay
+_SWEPT, _FEWEST_SITES = 2**12, 32  # entries and sites, for sweeps to pay
 _RESTARTS = 7  # of sweeps, which a chain that mixes slowly needs
 _ROUNDING = 1e-12  # a smaller chance of leaving is none
 _AGREEMENT = 1e-9  # in total mass, between two starts
@@ -221,7 +221,7 @@ class _LongRun:
         """Where no one leaves, and Gauss–Seidel sweeps follow the mass along a long grid."""
         grid, chain = self._grid, self._chain
         markov = math.prod(grid.nodes[name] for name in grid.period.chains)
-        long = markov <= _MOST_IN_A_SITE and len(self._possible) >= _FEWEST_SITES * markov
+        long = markov <= WIDEST_SITE and len(self._possible) >= _FEWEST_SITES * markov
         if not long or chain.entries <= _SWEPT or self._leaving.any():
             return None
         return sites_of(grid).reversed()

@@ -5,8 +5,9 @@ chain within each site. A sweep up the sites and then down them follows a path u
 so it does the work of dozens of products with J. A Krylov method accelerates the sweeps.
 """
 
+import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -23,21 +24,40 @@ _BUDGET = 100  # iterations, after which J is factorised
 _SAVED_A_CALL, _SAVED_AN_ENTRY = 1e-3, 1e-7  # seconds, by the compiled twin
 
 
+class Factored:
+    """A Kronecker product of chains that is too wide to form, and so too wide for sweeps."""
+
+    def __init__(self, factors: list[Any]) -> None:
+        self._factors = factors
+
+    def __len__(self) -> int:
+        return math.prod(P.shape[0] for P in self._factors)
+
+    def __matmul__(self, table: np.ndarray) -> np.ndarray:
+        for P in self._factors:  # each takes the front axis, and leaves its result at the back
+            table = (P @ table.reshape(P.shape[1], -1)).T
+        return table.reshape(-1, len(self)).T
+
+    def transpose(self) -> "Factored":
+        return Factored([P.T for P in self._factors])
+
+
 class Sites(NamedTuple):
     """`place` has the flat place of each site's entries in a row, and `chain` moves among those."""
 
     place: np.ndarray
-    chain: np.ndarray
+    chain: np.ndarray | Factored
 
     def expect(self, f: np.ndarray) -> np.ndarray:
         """P f."""
         moved = np.empty_like(f)
-        moved[self.place] = f[self.place] @ self.chain.T
+        moved[self.place] = (self.chain @ f[self.place].T).T
         return moved
 
     def reversed(self) -> "Sites":
         """With P's transpose, which moves a law forward."""
-        return Sites(self.place, self.chain.T.copy())
+        back = self.chain.transpose()
+        return Sites(self.place, back.copy() if isinstance(back, np.ndarray) else back)
 
     def matrix(self) -> scipy.sparse.csr_array:
         """P, formed."""
@@ -54,13 +74,11 @@ class GaussSeidel:
     ) -> None:
         self._sites, self._M = sites, M
         self._left = left * np.ones(M.shape[0])
-        staying = np.empty_like(self._left)
-        staying[sites.place] = sites.chain.diagonal()
-        pivot = 1 - self._left * staying * M.diagonal()
-        self._pivot = np.where(np.abs(pivot) > 1e-9, pivot, 1)  # an absorbing state has none
         self._compiled = fused.pays(_SAVED_A_CALL + _SAVED_AN_ENTRY * M.nnz * len(sites.chain))
 
     def solve(self, r: Tensor, rtol: float) -> Solved:
+        if isinstance(self._sites.chain, Factored):
+            return LinearSolver()(lambda d: torch.from_numpy(self._times(d.numpy())), r, rtol)
         found = self.settled(torch.zeros_like(r), r, rtol)
         return found if found.converged else LinearSolver()(Scaled(1, self.matrix()), r, rtol)
 
@@ -78,10 +96,13 @@ class GaussSeidel:
         found = krylov(self._sweep, move, rtol, budget=_BUDGET)
         return Solved(start + found.d, found.converged)
 
+    def _times(self, d: np.ndarray) -> np.ndarray:
+        return self._left * self._sites.expect(self._M @ d)
+
     def _sweep(self, d: Tensor, source: np.ndarray | float = 0.0) -> Tensor:
         x, order = d.numpy().copy(), self._sites.place.ravel()
         for triangle in self._triangles:
-            residual = source + self._left * self._sites.expect(self._M @ x) - x
+            residual = source + self._times(x) - x
             x[order] += triangle.solve(residual[order], "T")
         return torch.from_numpy(x)
 
@@ -90,6 +111,15 @@ class GaussSeidel:
         return (
             scipy.sparse.diags_array(self._left) @ self._sites.matrix() @ self._M
         ).sorted_indices()
+
+    @cached_property
+    def _pivot(self) -> np.ndarray:
+        place, chain = self._sites
+        assert isinstance(chain, np.ndarray)
+        staying = np.empty_like(self._left)
+        staying[place] = chain.diagonal()
+        pivot = 1 - self._left * staying * self._M.diagonal()
+        return np.where(np.abs(pivot) > 1e-9, pivot, 1)  # an absorbing state has none
 
     @cached_property
     def _triangles(self) -> list[scipy.sparse.linalg.SuperLU]:
