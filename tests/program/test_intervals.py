@@ -367,6 +367,29 @@ def test_a_grid_that_is_too_short_warns():
         )
 
 
+@pytest.mark.parametrize("r", [0.035, 0.3], ids=["no long run", "no finite value"])
+@pytest.mark.filterwarnings("ignore:The solver stopped")
+def test_so_does_wealth_that_grows_for_ever(r):
+    with pytest.warns(UserWarning, match=r"top of the grid of a.* \d0% of the time.* infinite"):
+        fsa.solve(income_fluctuation(100, crra=0.5).given(r=r))
+
+
+def test_chains_too_wide_to_form_give_what_their_product_gives():
+    (x, first), (y, second) = fsa.rouwenhorst(9, rho=0.9, nu=0.1), fsa.tauchen(8, rho=0.5, nu=0.1)
+    z, product = (x[:, None] + y).exp().ravel().numpy(), np.kron(first, second)
+    a = fsa.log_grid(0, 200, 40)
+    model = income_fluctuation(
+        40,
+        states={"x": fsa.Markov(x, first), "a": a, "y": fsa.Markov(y, second)},
+        derived={
+            "cash": lambda a, x, y, r, w: (1 + r) * a + w * (x + y).exp(),
+            "c": lambda cash, s: cash - s,
+        },
+    ).given(patience=0.97)
+    c = model.policy(fsa.solve(model))["c"].permute(0, 2, 1).reshape(72, 40)
+    np.testing.assert_allclose(c, by_hand.consumption(z, product, a.numpy(), beta=0.97), rtol=1e-6)
+
+
 def growth_with_a_shock(xi, **changes):
     declared = {
         "states": {"k": np.linspace(0.03, 0.4, 10)},

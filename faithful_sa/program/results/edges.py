@@ -18,13 +18,14 @@ from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.factorisation import factorise
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
-from faithful_sa.program.grid.transition import Transition
+from faithful_sa.program.grid.transition import Transition, sites_of
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.maximiser import Maximiser
 from faithful_sa.program.model.motion import Rule
 from faithful_sa.program.model.period import Discount, Period
 from faithful_sa.program.model.points import Points, ravelled, size
 from faithful_sa.solvers.algebra.krylov import krylov
+from faithful_sa.solvers.algebra.sweepable import Sweepable
 
 _RARE = 1e-6  # a smaller chance of leaving the grid is not worth a warning
 _BEYOND = 1e-6  # of the grid's spacing, so that rounding is not taken for leaving
@@ -177,7 +178,8 @@ class _Edges:
             return None
         return (
             f"The chosen policy reaches the top of the grid of {_span(rule.state, values)}, or "
-            f"leaves it, {extent}. Beyond the grid the value is only extrapolated. Widen it."
+            f"leaves it, {extent}. Beyond the grid the value is only extrapolated. Widen it. "
+            "If no grid is wide enough, the model has no long run, and its value may be infinite."
         )
 
     def cut_off(self, rule: Rule) -> str | None:
@@ -310,8 +312,10 @@ class _Edges:
         move = replace(self._policy.D.split.whole, discount=Discount(ends=model.ends))
         transition, start = Transition(self._policy, move), start.reshape(-1)
         if model.horizon is not None:
-            visits = transition.lifetime(start)
-        else:
-            forward = transition.product().transposed()
-            visits = krylov(forward.scaled(_LASTING), start, 0.1, budget=40).d.clamp(min=0)
-        return visits / visits.sum()
+            return (visits := transition.lifetime(start)) / visits.sum()
+        forward = transition.product().transposed().scaled(_LASTING)
+        visits, converged = krylov(forward, start, _OF_TIME, budget=100)
+        if not converged:  # as where all drift one way, which sweeps follow at once
+            sweeps = Sweepable(sites_of(grid).reversed(), transition.M.T.tocsr(), _LASTING)
+            visits = sweeps.solve(start, _OF_TIME).d
+        return (visits := visits.clamp(min=0)) / visits.sum()
