@@ -1,6 +1,7 @@
 """Checkpoints of `approximate`: one .npz file, with a JSON header and each phase's state."""
 
 import json
+import math
 import signal
 import threading
 import time
@@ -170,6 +171,8 @@ def _snapshot(name: str, phase: dict[str, Any], stored: Any) -> Snapshot:
 
 def differences(old: Any, new: Any, prefix: str = "") -> list[str]:
     """Where two nested settings differ, in words. A key that only `new` has is a later default."""
+    if isinstance(old, float) and isinstance(new, float) and math.isclose(old, new, rel_tol=1e-11):
+        return []  # a tuned step size rounds otherwise on another processor
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return [] if old == new else [f"{prefix[:-1]} was {old!r} and is now {new!r}"]
     return [
