@@ -99,8 +99,8 @@ def _logging(config: Config, folder: Folder, name: str) -> Iterator[Callable[[An
 
         def log(trial: dict[str, dict[str, float]]) -> None:
             row = {f"{group}/{n}": x for group, own in trial.items() for n, x in own.items()}
-            if (largest := max(map(abs, trial["residuals"].values()))) > 0:
-                row[f"{FIRST}/log10_residual"] = math.log10(largest)
+            largest = max(map(abs, trial["residuals"].values()))
+            row[f"{FIRST}/log10_residual"] = math.log10(largest or math.ulp(1.0))
             writer.scalars(next(steps), row)
 
         yield log
