@@ -81,12 +81,12 @@ class Case:
     shape: tuple
 
     def truth(self):
-        v = np.zeros(self.shape)
+        v = np.zeros(self.shape, np.longdouble)  # or its own rounding would rival a tight bound
         for _ in range(1000):
             v, before = self.S(v), v
             if (v == before).all():
                 break
-        return v
+        return v.astype(float)
 
 
 def beliefs_case(rng):
