@@ -18,6 +18,7 @@ from faithful_sa.economy.state import Equilibrium
 from faithful_sa.files.results import Run
 from faithful_sa.fitting.result import Fit
 from faithful_sa.markov.kernel import Kernel
+from faithful_sa.program.preferences import Preferences
 from faithful_sa.solvers.sampled.blockwise import Blockwise
 
 PAGE = Path(__file__).with_name("reference.md")
@@ -83,7 +84,7 @@ SECTIONS: dict[str, list[str | type]] = {
 INTERNAL = {
     *("as_equation", "as_primitives", "as_declaration", "outline", "log_choice_probabilities"),
     *("sampler", "highest", "stored", "init", "step", "tuned", "estimate", "epoch", "rates"),
-    *("own_defect", "harmless", "overshoots", "from_all_draws"),
+    *("own_residual", "harmless", "overshoots", "from_all_draws"),
 }
 
 
@@ -120,7 +121,7 @@ def entries() -> Iterator[tuple[str, str, object]]:
 
 def members(cls: object) -> Iterator[tuple[str, object]]:
     """Its public methods and properties, but for those under another heading."""
-    if not isinstance(cls, type):
+    if not isinstance(cls, type) or issubclass(cls, Preferences):  # users only hand these over
         return
     elsewhere = {thing for _, _, thing in entries() if thing is not cls}
     hidden = () if cls.__module__ == fsa.solvers.base.__name__ else INTERNAL
