@@ -96,7 +96,9 @@ class Lasting:
         def evaluate(w: Tensor, earlier: Searched | None) -> Round:
             nonlocal rounds, careful
             rounds += 1  # the first choices are far off, and may lie on the wrong peak
-            now = self._judged(w, Searched(problem, w, earlier, rounds % 16 == 3, careful))
+            # Rough choices on several axes stick at the kinks of a rough w, and so preserve them.
+            thorough = rounds % 16 == 3 or (not careful and len(problem.model.intervals) > 1)
+            now = self._judged(w, Searched(problem, w, earlier, thorough, careful))
             careful = careful or now.error < _HASTY or rounds > 16
             return now if problem.admits(w) else now._replace(size=torch.full_like(w, 1e-300))
 
