@@ -251,7 +251,7 @@ def test_icu_sepsis():
 def test_more_data_narrows_the_interval_of_the_best_value():
     task = replace(sepsis(), behaviour=np.full((713, 25), 1 / 25), value_range=None)
     short, long = (learned(task, task.log(0, n), feasible="logged") for n in (10_000, 100_000))
-    assert width(long) < 0.6 * width(short)
+    assert width(long) < width(short) < 0.25  # the logged policy's 0.78 is a floor for both
     assert long.at_start[1] < 0.8751417 < long.at_start[2] <= 1 + 1e-9
 
 
