@@ -12,11 +12,11 @@ train: .venv/.installed
 	$(BIN)/python -m faithful_sa.train +experiment=hetero_beliefs $(ARGS)
 
 test: .venv/.installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 # Those that start real processes or run for long. CI runs them too.
 test-slow: .venv/.installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m slow $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -16,6 +16,7 @@ from faithful_sa.core.atomic import replacing
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 _LINES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "osD^vPX<"
+_PDF: Any = {"pdf.fonttype": 42}  # journals refuse Matplotlib's default Type 3 fonts
 
 
 class _Shown(Figure):
@@ -91,7 +92,6 @@ def save(figure: Figure, stem: Path) -> bytes:
     with replacing(stem.with_suffix(".png")) as file:
         file.write(image)
     figure.set_layout_engine("none")  # it is laid out now, and doing so is half of the cost
-    # Journals refuse Matplotlib's default Type 3 fonts.
-    with replacing(stem.with_suffix(".pdf")) as file, matplotlib.rc_context({"pdf.fonttype": 42}):
+    with replacing(stem.with_suffix(".pdf")) as file, matplotlib.rc_context(_PDF):
         figure.savefig(file, format="pdf")
     return image

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -13,6 +14,18 @@ settings.load_profile("quick")
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: real processes or long runs, chosen by -m slow")
     config.option.markexpr = config.option.markexpr or "not slow"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk all of torch, and all the tests' parameters
+    gc.set_threshold(10_000)
+
+
+@pytest.fixture(autouse=True)
+def quick_fonts(request, monkeypatch):
+    """Embedding TrueType takes a third of a figure's time, so only the main job's test does it."""
+    if request.node.name != "test_the_main_job":
+        monkeypatch.setattr("faithful_sa.plotting._PDF", {})
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
+@pytest.mark.slow
 def test_the_code_runs_and_prints_what_is_shown(page, train, monkeypatch):
     for shown, printed in run_page(page, train, monkeypatch):
         assert same_output(shown, printed), f"{page.name} shows\n{shown}\nand prints\n{printed}"

@@ -313,6 +313,7 @@ def tree(steps=200):
     return v.item(), boundary
 
 
+@pytest.mark.slow
 def test_american_option(run):
     ours, (value, boundary) = run("american_option"), tree()
     assert value == pytest.approx(4.478, abs=5e-4)

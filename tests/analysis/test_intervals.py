@@ -10,6 +10,7 @@ from tests.problems import FOREST_P, FOREST_V, close, forest, forest_simulator, 
 
 @pytest.mark.parametrize("kind", coverage.KINDS)
 @pytest.mark.parametrize("problem", coverage.PROBLEMS)
+@pytest.mark.slow
 def test_coverage(problem, kind):
     """A small run of the coverage study. True 95% intervals fail it once in 400 times."""
     seeds = 12

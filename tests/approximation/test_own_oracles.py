@@ -1,5 +1,7 @@
 """An oracle of one's own gets the right answer untuned. Tolerances are four efficient errors."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -248,9 +250,14 @@ def test_the_textbook_oracles_know_their_mean(make):
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_errors_and_intervals_are_near_the_efficient_ones(problem):
-    # With 20 seeds, the error's deviation is 0.16, and the coverage's 0.05, at the most.
+    # With 20 independent errors, their size's deviation is 0.16, and the coverage's 0.05.
     oracle = PROBLEMS[problem]()
-    row = measured(oracle, range(20), draws=32_000 if is_markov(oracle) else 16_000)
+    spectrum = torch.linalg.eigvalsh(
+        oracle.covariance / (s := oracle.covariance.diag().sqrt()) / s[:, None]
+    )
+    independent = (spectrum.sum().square() / spectrum.square().sum()).item()  # in one run
+    seeds = range(max(math.ceil(20 / independent), 3))
+    row = measured(oracle, seeds, draws=32_000 if is_markov(oracle) else 16_000)
     assert row["error"] < 1.55
     assert row["coverage"] >= 0.8
     assert row["width"] < 1.3

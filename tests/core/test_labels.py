@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,8 +86,3 @@ def test_a_large_long_table_stays_sparse():
     matrix = tables.as_table(frame, "P").values
     assert scipy.sparse.issparse(matrix)
     assert (matrix @ states == np.roll(states, -1)).all()
-
-
-def test_pandas_is_not_loaded_with_the_package():
-    code = "import sys, faithful_sa.files.records; sys.exit('pandas' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -68,6 +68,9 @@ def test_calls_leave_global_state_and_arguments_alone():
 
 
 def test_the_import_is_light():
-    heavy = "{'hydra', 'omegaconf', 'tensorboard', 'matplotlib', 'quantecon', 'gymnasium'}"
-    code = f"import sys, faithful_sa; print({heavy} & set(sys.modules))"
+    heavy = (
+        "{'hydra', 'omegaconf', 'tensorboard', 'matplotlib', 'quantecon', 'gymnasium', 'pandas'}"
+    )
+    modules = "faithful_sa.files.records, faithful_sa.data.learning.learn"
+    code = f"import sys, {modules}; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

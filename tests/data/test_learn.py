@@ -1,8 +1,6 @@
 """What `learn` makes of a log: its estimate, its labels, and what was never tried."""
 
 import math
-import subprocess
-import sys
 import tracemalloc
 
 import numpy as np
@@ -202,8 +200,3 @@ def test_more_data_is_asked_for_where_it_could_change_the_answer():
     arms = {"known": (0.0, 5000), "hopeless": (-3.0, 30), "promising": (-0.05, 50)}
     rows = [(0, arm, r, 0) for arm, (mean, n) in arms.items() for r in rng.normal(mean, 1, n)]
     assert [need.action for need in fsa.learn(log_of(rows), beta=0.9).needs][:1] == ["promising"]
-
-
-def test_importing_does_not_load_pandas():
-    code = "import sys, faithful_sa.data.learning.learn; sys.exit('pandas' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -164,6 +164,7 @@ def test_the_oracle_is_unbiased(seed):
 
 @pytest.mark.filterwarnings("ignore:The fit is poor")
 @pytest.mark.parametrize("seed", range(160, 168))
+@pytest.mark.slow
 def test_a_fit_brackets_the_value(seed):
     declared = tables.either(seed)
     truth = tables.solved(declared)

@@ -420,6 +420,7 @@ def test_the_oracle_is_unbiased(horizon):
     assert (error <= 4 * draws.std(0) / math.sqrt(200) + 1e-6).all()
 
 
+@pytest.mark.slow
 def test_a_continuous_shock_goes_with_a_continuous_choice():
     model = growth_with_a_shock(torch.distributions.LogNormal(0.0, 0.1))
     run = fsa.approximate(model.oracle(batch=16), steps=40, replicas=2, confidence=0.99, seed=1)

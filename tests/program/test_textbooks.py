@@ -59,6 +59,7 @@ def jack_by_hand(cars=20, first_rate=3.0, periods=400):
     return v
 
 
+@pytest.mark.slow
 def test_jacks_car_rental():
     close(fsa.solve(jack()).v, jack_by_hand(), 1e-7)
 

@@ -19,6 +19,7 @@ from tests.release_1.runs import RUNS, STORED, call
 @pytest.mark.parametrize(
     "page", sorted(Path(__file__).parent.glob("manual/*.md")), ids=lambda page: page.stem
 )
+@pytest.mark.slow
 def test_the_code_of_its_manual_runs(page, train, monkeypatch):
     run_page(page, train, monkeypatch)
 

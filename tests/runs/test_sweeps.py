@@ -17,6 +17,7 @@ def table(folder):
     return list(csv.DictReader(Path(folder, "sweep.csv").read_text("utf-8-sig").splitlines()))
 
 
+@pytest.mark.slow
 def test_a_sweep_reports_mean_and_spread_and_survives_a_failed_job(train, capsys, monkeypatch):
     sweep = (
         "-m",
@@ -84,6 +85,7 @@ def test_joblib_gives_the_serial_numbers(tmp_path, train):
     ("option", "subdir"),
     [("--config-path", "${hydra.job.override_dirname}"), ("--config-dir", "${now:%f}_${seed}")],
 )
+@pytest.mark.slow
 def test_a_resumed_sweep_keeps_its_config_and_its_folders(train, monkeypatch, option, subdir):
     skip_figures(monkeypatch)
     own = Path("own/mine.yaml").absolute()

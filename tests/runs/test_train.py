@@ -50,6 +50,7 @@ def test_the_main_job(train, capsys):
     assert sorted(p.name for p in (folder / "figures").iterdir()) == sorted(
         f"{n}.{e}" for n in names for e in ("pdf", "png")
     )
+    assert b"/Type3" not in (folder / "figures/error.pdf").read_bytes()
 
 
 def test_ten_steps_and_two_runs_in_one_second(train):
@@ -112,6 +113,7 @@ def test_one_method_on_one_model(train, arguments, method):
     ],
     ids=lambda value: value.split()[0] if isinstance(value, str) else "",
 )
+@pytest.mark.slow
 def test_experiments(train, arguments, check):
     assert train(*f"+experiment={arguments}".split(), "hydra.run.dir=run") == 0
     assert check(fsa.load_run("run").summary)
