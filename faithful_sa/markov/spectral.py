@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.krylov import refined
 
 _SMALL = 1000  # up to this size, L is formed and handled by LAPACK
 
@@ -83,8 +84,7 @@ def discounted_sum(L: Callable[[Tensor], Tensor], f: Tensor, rtol: float = 1e-11
     size = len(f)
     if size <= _SMALL:
         return torch.linalg.solve_ex(torch.eye(size, dtype=f.dtype) - _formed(L, size), f).result
-    operator = _operator(lambda g: g - L(g), size)
-    total, failed = scipy.sparse.linalg.lgmres(operator, f.numpy(), rtol=rtol, maxiter=300)
-    if failed:
+    total, converged = refined(L, f, rtol, rounds=5)
+    if not converged:
         raise ConvergenceError("A discounted sum did not converge: the discount is too close to 1.")
-    return torch.from_numpy(total)
+    return total

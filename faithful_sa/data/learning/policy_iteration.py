@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+import torch
 
 from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.krylov import refined
 
 _DENSE_UP_TO = 64  # states in a copy, up to which LAPACK beats a Krylov method
 _KRYLOV_STEPS = 100  # a chain that needs more mixes slowly, and then tends to factorise cheaply
@@ -90,20 +92,11 @@ class PairProblem:
             system = np.eye(size) - blocks.reshape(-1, size, size)
             return np.linalg.solve(system, b.reshape(-1, size, 1)).ravel()
         if not self.factorise:
-            operator = scipy.sparse.linalg.LinearOperator(
-                moves.shape, lambda x: x - moves @ x, dtype=float
-            )
-            goal = max(atol / scale, _ROUNDING) * np.sqrt(len(b))
-            # BiCGSTAB can break down or drift. Any start but 0 makes that rare, and we check.
-            x, steps = b / scale, _KRYLOV_STEPS
-            for _ in range(2):
-                with np.errstate(all="ignore"):
-                    x, _ = scipy.sparse.linalg.bicgstab(
-                        operator, b / scale, x, rtol=0, atol=goal, maxiter=steps
-                    )
-                    left = np.linalg.norm(operator @ x - b / scale)
-                    if left <= 2 * goal + 1e-14 * np.linalg.norm(x):
-                        return x * scale
+            r = torch.from_numpy(b / scale)
+            rtol = max(atol / scale, _ROUNDING) * len(b) ** 0.5 / r.norm().item()
+            x = refined(lambda d: torch.from_numpy(moves @ d.numpy()), r, rtol, 2, _KRYLOV_STEPS)
+            if x.converged:
+                return x.d.numpy() * scale
             self.factorise = True
         matrix = (scipy.sparse.eye_array(len(b)) - moves).tocsc()
         return scipy.sparse.linalg.splu(matrix, diag_pivot_thresh=0).solve(b)

@@ -19,6 +19,7 @@ from torch import Tensor
 from faithful_sa.core.equation import Equation, Scaled
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, require_finite
+from faithful_sa.core.krylov import krylov
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.markov import stationary
@@ -31,7 +32,6 @@ from faithful_sa.program.model.period import Discount, Period
 from faithful_sa.program.model.points import ravelled, size, unravelled
 from faithful_sa.program.model.states import by_label
 from faithful_sa.solvers.algebra.gauss_seidel import GaussSeidel, Sites
-from faithful_sa.solvers.algebra.krylov import krylov
 from faithful_sa.solvers.algebra.linear import LinearSolver
 from faithful_sa.solvers.algebra.sweepable import Sweepable
 from faithful_sa.solvers.derivatives.implicit import with_gradient

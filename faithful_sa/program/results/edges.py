@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Remarks
+from faithful_sa.core.krylov import krylov
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.factorisation import factorise
@@ -24,7 +25,6 @@ from faithful_sa.program.model.maximiser import Maximiser
 from faithful_sa.program.model.motion import Rule
 from faithful_sa.program.model.period import Discount, Period
 from faithful_sa.program.model.points import Points, ravelled, size
-from faithful_sa.solvers.algebra.krylov import krylov
 from faithful_sa.solvers.algebra.sweepable import Sweepable
 
 _RARE = 1e-6  # a smaller chance of leaving the grid is not worth a warning

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Scaled
+from faithful_sa.core.krylov import Solved, krylov
 from faithful_sa.solvers import fused
-from faithful_sa.solvers.algebra.krylov import Solved, krylov
 from faithful_sa.solvers.algebra.linear import LinearSolver
 
 _BUDGET = 100  # iterations, after which J is factorised

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Scaled
-from faithful_sa.solvers.algebra.krylov import Solved, krylov
+from faithful_sa.core.krylov import Solved, krylov
 from faithful_sa.solvers.algebra.sparse import SparseSolver
 
 Jacobian: TypeAlias = Scaled | Callable[[Tensor], Tensor]

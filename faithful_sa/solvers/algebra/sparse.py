@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Scaled
-from faithful_sa.solvers.algebra.krylov import Solved, krylov
+from faithful_sa.core.krylov import Solved, krylov
 
 _BAND = 128  # diagonals up to which banded LU beats iteration, for a chain that mixes slowly
 _FEW = 4000  # entries up to which factorising beats the calls of a Krylov method

@@ -7,8 +7,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.core.krylov import Solved
 from faithful_sa.solvers.algebra.gauss_seidel import GaussSeidel, Sites
-from faithful_sa.solvers.algebra.krylov import Solved
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from faithful_sa.core.equation import Equation, Point, Scaled
 from faithful_sa.core.errors import ConvergenceError
-from faithful_sa.solvers.algebra.krylov import Solved
+from faithful_sa.core.krylov import Solved
 from faithful_sa.solvers.algebra.linear import Jacobian, LinearSolver
 from faithful_sa.solvers.derivatives.products import derivative
 

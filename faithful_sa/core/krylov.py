@@ -45,3 +45,21 @@ def krylov(
         if failed and budget is None:  # BiCGSTAB is cheap but can break down. LGMRES cannot.
             d, failed = scipy.sparse.linalg.lgmres(operator, b, rtol=rtol, maxiter=50)
     return Solved(torch.from_numpy(size * d).to(r).view(r.shape), not failed)
+
+
+def refined(
+    product: Callable[[Tensor], Tensor],
+    r: Tensor,
+    rtol: float,
+    rounds: int,
+    budget: int | None = None,
+) -> Solved:
+    """The same, judged by its true residual, since BiCGSTAB's own can drift away from that."""
+    d, goal = r, rtol * r.norm().item()  # a start other than 0 makes a breakdown rare
+    for left in reversed(range(rounds + 1)):
+        rest = r + product(d) - d
+        if (size := rest.norm().item()) <= 2 * goal + 1e-14 * d.norm().item():
+            return Solved(d)
+        if left:
+            d = d + krylov(product, rest, goal / size, budget=budget).d
+    return Solved(d, False)
