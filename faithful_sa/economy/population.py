@@ -19,18 +19,18 @@ from faithful_sa.core.memory import require_memory
 from faithful_sa.core.progress import working
 from faithful_sa.core.results import Solution, policy_of
 from faithful_sa.economy.relations import Values
-from faithful_sa.program.continuous.policy import IntervalPolicy, budget_of, maximum
+from faithful_sa.program.continuous.interval_policy import IntervalPolicy, budget_of, maximum
 from faithful_sa.program.continuous.searched import Maximum, Searched
 from faithful_sa.program.grid.decoder import Decoder
-from faithful_sa.program.grid.factorisation import factorise
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
+from faithful_sa.program.grid.post_decision import factorise
 from faithful_sa.program.grid.transition import Transition
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.period import Discount
 from faithful_sa.program.model.points import size
 from faithful_sa.program.program import Program
-from faithful_sa.program.recursive.encoder import encoder
+from faithful_sa.program.recursive.certainty_equivalent import encoder
 from faithful_sa.program.results.distribution import as_entrants, at_nodes
 from faithful_sa.program.results.edges import at_the_edge, gridded
 from faithful_sa.solvers.exact.solve import solve

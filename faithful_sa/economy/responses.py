@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from faithful_sa.plotting import COLOURS, literal, panels
-from faithful_sa.program.model.text import nearest
+from faithful_sa.program.model.text_values import nearest
 
 _COLUMNS = 3
 _STILL = 1e-7  # of a value's size: a smaller move is the solver's error

@@ -22,9 +22,9 @@ from torch import Tensor
 from faithful_sa.core.memory import require_memory
 from faithful_sa.economy.population import EDGE, Dynamics, News, Population
 from faithful_sa.economy.relations import Values
+from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.endogenous import Budget, Endogenous, Unsuited
-from faithful_sa.program.continuous.policy import budget_of
-from faithful_sa.program.continuous.problem import IntervalProblem
+from faithful_sa.program.continuous.interval_policy import budget_of
 from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.grid.transition import exogenous_matrix
 from faithful_sa.program.model.declaration import Declaration

@@ -11,14 +11,14 @@ from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_count, as_tensor, require_callback
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.core.progress import Meter
+from faithful_sa.economy.foresight import Foresight
 from faithful_sa.economy.news import Jacobians
-from faithful_sa.economy.paths import Paths
 from faithful_sa.economy.population import Dynamics, has_steps
 from faithful_sa.economy.relations import Values
 from faithful_sa.economy.savers import dynamics_of
 from faithful_sa.economy.steady import Economy, Row, Steady, SteadySearch, entries
 from faithful_sa.program.model.functions import arguments_of
-from faithful_sa.program.model.text import nearest
+from faithful_sa.program.model.text_values import nearest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -168,7 +168,7 @@ class Equilibrium:
         gaps = {name: (path - self._steady.values[name]).abs() for name, path in news.items()}
         return {name: news[name][-1] for name, x in gaps.items() if x[-1] > _SAME * x.max()}
 
-    def _paths(self, news: Values) -> Paths:
+    def _paths(self, news: Values) -> Foresight:
         jacobians, last = self._jacobians_of(len(next(iter(news.values())))), self._steady
         start = {name: self.values[name] for name in self._relations.unknowns}
         unknowns = Parameters(start, self._economy.bounds)
@@ -183,7 +183,7 @@ class Equilibrium:
             jacobians = Jacobians(
                 dynamics_of(last.population, self._relations.prices), jacobians.periods
             )
-        return Paths(self._relations, unknowns, self._steady, last, news, jacobians)
+        return Foresight(self._relations, unknowns, self._steady, last, news, jacobians)
 
     def _jacobians_of(self, periods: int) -> Jacobians:
         if self._jacobians is None or self._jacobians.periods != periods:

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.errors import ConvergenceError
-from faithful_sa.fitting.inputs import Inputs
 from faithful_sa.fitting.paths import Paths, balanced
+from faithful_sa.fitting.regressors import Inputs
 from faithful_sa.fitting.train.regression import Regression
 from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.luck import Luck

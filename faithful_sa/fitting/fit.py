@@ -17,7 +17,7 @@ from faithful_sa.core.progress import Meter
 from faithful_sa.fitting import storage
 from faithful_sa.fitting.bounds import tail
 from faithful_sa.fitting.bounds.bracket import bracket
-from faithful_sa.fitting.problem import Problem
+from faithful_sa.fitting.fit_problem import FitProblem
 from faithful_sa.fitting.result import Fit
 from faithful_sa.fitting.storage import Record
 from faithful_sa.fitting.train.budget import for_training
@@ -62,7 +62,7 @@ def fit(
     settings = {"effort": effort, "confidence": confidence, "seed": seed}
     path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
     with torch.inference_mode(False), torch.no_grad(), Meter(progress, "fit") as meter:
-        problem = Problem(model, start, features, network, seed)
+        problem = FitProblem(model, start, features, network, seed)
         if path is not None and path.exists():
             record = storage.restored(path, *storage.read(path), problem, settings)
         else:
@@ -95,12 +95,12 @@ def load_fit(
     identity, settings = header["identity"], header["settings"]
     form = "linear" if network is None and identity["network"] == "linear" else network
     with torch.no_grad():
-        problem = Problem(model, identity["start"], features, form, settings["seed"])
+        problem = FitProblem(model, identity["start"], features, form, settings["seed"])
         record = storage.restored(path, header, arrays, problem, settings)
     return _result(problem, record)
 
 
-def _finished(problem: Problem, record: Record, path: Path | None, meter: Meter) -> Record:
+def _finished(problem: FitProblem, record: Record, path: Path | None, meter: Meter) -> Record:
     bellman, origin, settings = problem.bellman, problem.origin, record.settings
     lifetime = tail.lifetime(bellman, problem.blank, origin)
     budget = for_training(bellman, lifetime, settings["effort"])
@@ -133,7 +133,7 @@ def _finished(problem: Problem, record: Record, path: Path | None, meter: Meter)
     return record
 
 
-def _result(problem: Problem, record: Record) -> Fit:
+def _result(problem: FitProblem, record: Record) -> Fit:
     if record.bracket is not None and record.bracket.doubtful:
         warn(record.bracket.message)
     return Fit(problem, record)

@@ -13,7 +13,7 @@ from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting import storage
-from faithful_sa.fitting.problem import Problem
+from faithful_sa.fitting.fit_problem import FitProblem
 from faithful_sa.program.model.points import Points
 from faithful_sa.program.model.simulation import simulate
 from faithful_sa.program.model.states import as_points
@@ -35,7 +35,7 @@ class Fit:
             `mean` of its targets, and its `rmse` against them.
     """
 
-    def __init__(self, problem: Problem, record: storage.Record) -> None:
+    def __init__(self, problem: FitProblem, record: storage.Record) -> None:
         assert record.bracket is not None
         self._bellman, self._origin, self._record = problem.bellman, problem.origin, record
         self._w, self.history = record.stage.w, record.stage.history

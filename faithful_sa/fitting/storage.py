@@ -9,7 +9,7 @@ import torch
 
 from faithful_sa.core import archive
 from faithful_sa.fitting.bounds.bracket import Bracket
-from faithful_sa.fitting.problem import Problem
+from faithful_sa.fitting.fit_problem import FitProblem
 from faithful_sa.fitting.train.training import Stage
 
 FORMAT, FORMAT_VERSION = "faithful_sa.fit", 1
@@ -67,7 +67,7 @@ def restored(
     path: Path,
     header: dict[str, Any],
     arrays: dict[str, np.ndarray],
-    problem: Problem,
+    problem: FitProblem,
     settings: dict[str, Any],
 ) -> Record:
     """What was read, unless it belongs to another problem or to other settings."""

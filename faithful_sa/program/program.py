@@ -17,35 +17,34 @@ from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.results import Estimate, Solution, is_a_results_v, policy_of
 from faithful_sa.core.system import System
 from faithful_sa.models.fixed import FixedParameters, fixes
-from faithful_sa.program.continuous import checks as interval_checks
-from faithful_sa.program.continuous import equation as continuous
+from faithful_sa.program.continuous import fixed_point, refusals
+from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.euler import euler_errors
-from faithful_sa.program.continuous.oracle import IntervalOracle
-from faithful_sa.program.continuous.policy import IntervalPolicy
-from faithful_sa.program.continuous.problem import IntervalProblem
+from faithful_sa.program.continuous.interval_policy import IntervalPolicy
+from faithful_sa.program.continuous.slope_oracle import IntervalOracle
 from faithful_sa.program.grid import checks
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.discounting import Discounting, discounting
-from faithful_sa.program.grid.factorisation import explained
 from faithful_sa.program.grid.policy import Policy
+from faithful_sa.program.grid.post_decision import explained
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.following import following
 from faithful_sa.program.model.simulation import simulate
 from faithful_sa.program.model.states import as_points, as_states
 from faithful_sa.program.preferences import EpsteinZin, Preferences
-from faithful_sa.program.recursive import oracles as rescaled
-from faithful_sa.program.recursive.encoder import encoder
-from faithful_sa.program.recursive.equation import Recursive
+from faithful_sa.program.recursive import risk_oracles
+from faithful_sa.program.recursive.certainty_equivalent import encoder
+from faithful_sa.program.recursive.enclosure import Recursive
 from faithful_sa.program.recursive.interval_oracle import RescaledIntervals
 from faithful_sa.program.results.accuracy import accuracy
 from faithful_sa.program.results.distribution import distribution, means
 from faithful_sa.program.results.likelihood import log_probabilities
-from faithful_sa.program.results.table import table
-from faithful_sa.program.sample import oracles
+from faithful_sa.program.results.result_table import table
+from faithful_sa.program.sample import grid_oracles
 from faithful_sa.program.solve.backward import backward
 from faithful_sa.program.solve.episodic import Episodic
+from faithful_sa.program.solve.infinite_horizon import Stationary
 from faithful_sa.program.solve.search import is_wide
-from faithful_sa.program.solve.stationary import Stationary
 from faithful_sa.solvers.exact.solve import solve
 
 if TYPE_CHECKING:
@@ -207,8 +206,8 @@ class Program(FixedParameters, System):
             kind = IntervalOracle if self._model.preferences is None else RescaledIntervals
             return kind(problem, exact, batch, stratified)
         if self._model.preferences is not None:
-            return rescaled.unbiased(self._everywhere(), self.start, exact, batch, stratified)
-        return oracles.unbiased(self._on_grid.D, exact, batch, stratified)
+            return risk_oracles.unbiased(self._everywhere(), self.start, exact, batch, stratified)
+        return grid_oracles.unbiased(self._on_grid.D, exact, batch, stratified)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """Ŝ, which iterates on v and has its draws inside the max. It is biased upward."""
@@ -216,8 +215,10 @@ class Program(FixedParameters, System):
         self._model.trial.warn_if_changed()
         exact = None if self._model.only_drawn else self.S
         if self._model.preferences is not None:
-            return rescaled.RiskInBatch(self._everywhere(), self.start, exact, batch, stratified)
-        return oracles.Biased(self._everywhere(), exact, batch, stratified)
+            return risk_oracles.RiskInBatch(
+                self._everywhere(), self.start, exact, batch, stratified
+            )
+        return grid_oracles.Biased(self._everywhere(), exact, batch, stratified)
 
     def policy(self, w: Array, *, at: Mapping[str, Array] | None = None) -> dict[str, Any]:
         """Each choice's best value and each derived value, shaped like v.
@@ -344,8 +345,8 @@ class Program(FixedParameters, System):
         D = self._everywhere()
         if (problem := self._on_grid.intervals) is not None:
             if self._model.horizon is not None:
-                return continuous.backward(problem)
-            return continuous.Lasting(problem, self._on_grid.discounting.horizon).equation()
+                return fixed_point.backward(problem)
+            return fixed_point.Lasting(problem, self._on_grid.discounting.horizon).equation()
         if self._model.preferences is not None and self._model.horizon is None:
             return Recursive(D).equation()
         if isinstance(episodic := self._deciding(D), Episodic):
@@ -383,7 +384,7 @@ class Program(FixedParameters, System):
             states = ", ".join(name + sizes.get(name, "") for name in model.states)
             lines = [f"states: {states}", "There is no grid, so w is a function. Use fit."]
         elif (problem := self._on_grid.intervals) is not None:
-            lines = interval_checks.explained(problem)
+            lines = refusals.explained(problem)
         else:
             lines = explained(self._on_grid.D.grid, self._on_grid.D.split)
         if model.parameters:
@@ -409,7 +410,7 @@ class Program(FixedParameters, System):
                 "fit(model, start=...), or give the state a grid of values."
             )
         if self._model.intervals:
-            problem = interval_checks.checked_problem(self._model)
+            problem = refusals.checked_problem(self._model)
             return _OnGrid(problem.D, discounting(problem.D), problem, False)
         D, rewards = checks.checked_decoder(self._model)
         found = discounting(D)

@@ -15,7 +15,7 @@ _FEWEST_PATHS = 128  # for the bracket, whose normal approximation needs that ma
 
 
 @dataclass(frozen=True)
-class Budget:
+class FitBudget:
     sweeps: int  # backward passes, or iterations if there is no horizon
     periods: int  # of a path to fit on
     states: int  # in one regression
@@ -23,7 +23,7 @@ class Budget:
     steps: int  # of descent, in one regression
 
 
-def for_training(bellman: Bellman, lifetime: float, effort: float) -> Budget:
+def for_training(bellman: Bellman, lifetime: float, effort: float) -> FitBudget:
     """`lifetime` is the number of periods that matter, such as 1/(1 − β)."""
     paths, horizon = bellman.paths, bellman.model.horizon
     if horizon is None:
@@ -41,7 +41,7 @@ def for_training(bellman: Bellman, lifetime: float, effort: float) -> Budget:
     most = min(_MOST_STATES * min(math.sqrt(effort), 3), _MOST_STORED / (width * (horizon or 1)))
     most = min(most, _MOST_STORED / (4 * bellman.maximiser.count))
     states = int(max(min(samples / draws, most), _FEWEST_STATES))
-    return Budget(
+    return FitBudget(
         sweeps, periods, states, draws, math.ceil(effort * _DESCENT_STEPS / max(fits, 10))
     )
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
-from faithful_sa.fitting.inputs import Columns
+from faithful_sa.fitting.regressors import Columns
 from faithful_sa.fitting.train.networks import Network, descend, least_squares
 
 _PIECE = 4096  # rows at a time, so that hidden layers stay in the cache

@@ -11,7 +11,7 @@ from torch import Tensor
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting.bellman import Bellman, Fits
-from faithful_sa.fitting.train.budget import Budget
+from faithful_sa.fitting.train.budget import FitBudget
 from faithful_sa.fitting.train.exploration import Visit, curiosities, explore, scattered
 from faithful_sa.fitting.train.regression import Regression
 from faithful_sa.program.model.points import Points, joined
@@ -31,7 +31,7 @@ class Stage:
 
 
 def train(
-    bellman: Bellman, origin: Points, budget: Budget, seed: int, stage: Stage
+    bellman: Bellman, origin: Points, budget: FitBudget, seed: int, stage: Stage
 ) -> Iterator[Stage]:
     """The stage after each regression that remains."""
     method = _iterate if bellman.model.horizon is None else _backward
@@ -39,7 +39,7 @@ def train(
 
 
 def _backward(
-    bellman: Bellman, origin: Points, budget: Budget, seed: int, stage: Stage
+    bellman: Bellman, origin: Points, budget: FitBudget, seed: int, stage: Stage
 ) -> Iterator[Stage]:
     horizon, rows = budget.periods, budget.states
     for sweep in range(len(stage.history) // horizon, budget.sweeps):
@@ -70,7 +70,7 @@ def _sample(visit: Visit) -> Points:
 
 
 def _iterate(
-    bellman: Bellman, origin: Points, budget: Budget, seed: int, stage: Stage
+    bellman: Bellman, origin: Points, budget: FitBudget, seed: int, stage: Stage
 ) -> Iterator[Stage]:
     paths = max(budget.states // budget.periods, 14)
     for sweep in range(len(stage.history), budget.sweeps):
@@ -141,7 +141,7 @@ def _floored(y: Tensor) -> Tensor:
 
 
 def _regress(
-    fit: Regression, x: Tensor, y: Tensor, budget: Budget, rng: np.random.Generator
+    fit: Regression, x: Tensor, y: Tensor, budget: FitBudget, rng: np.random.Generator
 ) -> tuple[Regression, dict[str, float]]:
     x, y = x.expand(len(y), -1), _floored(y)
     if not x.isfinite().all():

@@ -17,9 +17,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.interpolant import Interpolant, steps_below
-from faithful_sa.program.continuous.problem import IntervalProblem
-from faithful_sa.program.continuous.searched import Best
+from faithful_sa.program.continuous.searched import BestChoices
 from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.model.lottery import Lottery, summed
 from faithful_sa.program.model.points import Points, ravelled, size, unravelled
@@ -248,7 +248,7 @@ class Endogenous:
             vars(other).pop(name, None)
         return other
 
-    def at(self, rows: Points) -> Best:
+    def at(self, rows: Points) -> BestChoices:
         between = self._between(rows)
         chosen = self.budget.leading(rows, between.s)
         low, high = self.problem.period.ends_of(self.budget.choice, rows)
@@ -258,19 +258,19 @@ class Endogenous:
         q = self.problem.q(rows.plus({}, {self.budget.choice: level}), self.w).nan_to_num(
             -math.inf, math.inf, -math.inf
         )
-        return Best(
+        return BestChoices(
             {self.budget.choice: level[..., None]},
             q[..., None],
             (between.rate > 0)[..., None, None],
         )
 
-    def on_grid(self) -> Best:
+    def on_grid(self) -> BestChoices:
         budget, cells = self.budget, self.problem.grid.cells
         if not self.problem.moved:
             low, high = self.problem.period.ends_of(budget.choice, budget.states)
             level = self._chosen[budget.choice].clamp(low, high.maximum(low))
             level, q, free = map(budget.by_cell, (level, self._q, self._knots.rate > 0))
-            return Best({budget.choice: level}, q, free[..., None])
+            return BestChoices({budget.choice: level}, q, free[..., None])
         return self.at(
             self.problem.grid.points(unravelled(torch.arange(size(cells)), cells), (size(cells),))
         )

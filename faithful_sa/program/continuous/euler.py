@@ -9,12 +9,12 @@ import math
 import torch
 from torch import Tensor
 
+from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.interpolant import Interpolant
-from faithful_sa.program.continuous.policy import IntervalPolicy
-from faithful_sa.program.continuous.problem import IntervalProblem
+from faithful_sa.program.continuous.interval_policy import IntervalPolicy
 from faithful_sa.program.model.maximiser import best
 from faithful_sa.program.model.points import Points
-from faithful_sa.program.recursive.intervals import interval_problem
+from faithful_sa.program.recursive.interval_values import interval_problem
 from faithful_sa.program.results.accuracy import finer
 from faithful_sa.solvers.derivatives.products import pull
 

@@ -15,16 +15,16 @@ import torch
 from torch import Tensor
 
 from faithful_sa.program.continuous import climb
+from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.climb import Peak
-from faithful_sa.program.continuous.problem import IntervalProblem
 from faithful_sa.program.model.lottery import summed, weighted
 from faithful_sa.program.model.period import refuse_dead_end
 from faithful_sa.program.model.points import Points, ravelled, size
 from faithful_sa.program.model.points import joined as joined_points
-from faithful_sa.program.recursive.intervals import RecursiveProblem
+from faithful_sa.program.recursive.interval_values import RecursiveProblem
 
 
-class Best(NamedTuple):
+class BestChoices(NamedTuple):
     """For each row and each combination of the finite choices."""
 
     levels: dict[str, Tensor]  # of the continuous choices
@@ -41,9 +41,9 @@ class Maximum(Protocol):
     def again(self, w: Tensor) -> "Maximum":
         """The same choices, at a w that differs only in having a gradient."""
 
-    def at(self, rows: Points) -> Best: ...
+    def at(self, rows: Points) -> BestChoices: ...
 
-    def on_grid(self) -> Best:
+    def on_grid(self) -> BestChoices:
         """At all cells."""
 
     def layers(self, rows: Points) -> Tensor:
@@ -90,7 +90,7 @@ class Searched:
         vars(other)["peaks"] = self.peaks
         return other
 
-    def at(self, rows: Points, peak: Peak | None = None) -> Best:
+    def at(self, rows: Points, peak: Peak | None = None) -> BestChoices:
         problem, every = self.problem, self.problem.each_choice(rows)
         peak = self._top(every, None) if peak is None else peak
         with torch.no_grad():
@@ -104,9 +104,11 @@ class Searched:
         }
         inside = (peak.at > peak.low) & (peak.at < peak.high)
         kinked = bool((inside.any(1) & ~peak.smooth & peak.q.isfinite()).any())
-        return Best(levels, q.view(shape), (inside & peak.smooth[:, None]).view(*shape, -1), kinked)
+        return BestChoices(
+            levels, q.view(shape), (inside & peak.smooth[:, None]).view(*shape, -1), kinked
+        )
 
-    def on_grid(self) -> Best:
+    def on_grid(self) -> BestChoices:
         pieces = self._pieces(knots=False)
         if self.problem.moved:
             return joined([self.at(rows) for rows in pieces])
@@ -242,7 +244,7 @@ class Searched:
         return problem.rows(problem.grid.cells, problem.count * max(3 * problem.cost, 8), knots)
 
 
-def joined(parts: list[Best]) -> Best:
+def joined(parts: list[BestChoices]) -> BestChoices:
     levels = {name: torch.cat([part.levels[name] for part in parts]) for name in parts[0].levels}
     q, free = (torch.cat([getattr(part, name) for part in parts]) for name in ("q", "free"))
-    return Best(levels, q, free, any(part.kinked for part in parts))
+    return BestChoices(levels, q, free, any(part.kinked for part in parts))

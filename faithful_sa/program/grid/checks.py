@@ -11,8 +11,8 @@ from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.factorisation import factorise
 from faithful_sa.program.grid.grid import DRAW, PIECE, Grid
+from faithful_sa.program.grid.post_decision import factorise
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.distributions import Finite
 from faithful_sa.program.model.functions import Function, names_of

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.progress import working
-from faithful_sa.program.grid.factorisation import Factorisation
 from faithful_sa.program.grid.grid import PIECE, Grid, Piece
+from faithful_sa.program.grid.post_decision import Factorisation
 from faithful_sa.program.grid.risk import Risk, prospect
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.lottery import Lottery, weighted

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.markov.kernel import Kernel
-from faithful_sa.program.grid.factorisation import Factorisation
 from faithful_sa.program.grid.grid import Grid, Piece
+from faithful_sa.program.grid.post_decision import Factorisation
 from faithful_sa.program.model.distributions import Finite
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.lottery import Lottery

@@ -12,7 +12,7 @@ from torch import Tensor
 from faithful_sa.core.inputs import unchecked_tensor
 from faithful_sa.program.model.lenient import BY_PLACE, Lenient
 from faithful_sa.program.model.points import Shape, Variable
-from faithful_sa.program.model.text import Misuse, Text, Word, positions
+from faithful_sa.program.model.text_values import Misuse, Text, Word, positions
 
 _DEFAULT_DTYPE = threading.RLock()
 _OUT_OF_RANGE = "out of (bounds|range)|KeyError"

@@ -30,7 +30,7 @@ from faithful_sa.program.model.functions import (
     names_of,
 )
 from faithful_sa.program.model.points import Points, Variable
-from faithful_sa.program.model.text import nearest
+from faithful_sa.program.model.text_values import nearest
 from faithful_sa.program.model.trial import Trial
 from faithful_sa.program.preferences import POSITIVE, EpsteinZin, Preferences
 from faithful_sa.program.variables import Continuous, Interval, Listed, Markov, as_listed

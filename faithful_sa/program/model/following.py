@@ -13,7 +13,7 @@ from torch import Tensor
 from faithful_sa.program.model.functions import Function, Range
 from faithful_sa.program.model.points import Points, Variable
 from faithful_sa.program.model.states import by_label
-from faithful_sa.program.model.text import nearest
+from faithful_sa.program.model.text_values import nearest
 from faithful_sa.program.variables import Interval
 
 if TYPE_CHECKING:

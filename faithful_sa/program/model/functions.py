@@ -11,7 +11,7 @@ from torch import Tensor
 
 from faithful_sa.program.model.calling import Caller, of_vectors
 from faithful_sa.program.model.points import Points, Shape, Variable
-from faithful_sa.program.model.text import nearest
+from faithful_sa.program.model.text_values import nearest
 
 _ROUNDING, _FLOAT32 = 1e-12, 5e-6  # by which a chance may pass 0 or 1, and by which their sum may
 

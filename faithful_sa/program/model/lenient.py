@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from faithful_sa.program.model.text import Misuse
+from faithful_sa.program.model.text_values import Misuse
 
 _LOGICAL = {"__invert__", "bitwise_not"} | {
     form.format(name)

@@ -12,7 +12,7 @@ from faithful_sa.core.inputs import as_tensor, unchecked_tensor
 from faithful_sa.core.labels import shown
 from faithful_sa.core.lookup import REPEATED, UNKNOWN, look_up
 from faithful_sa.program.model.points import Points, Shape
-from faithful_sa.program.model.text import Misuse, nearest, positions
+from faithful_sa.program.model.text_values import Misuse, nearest, positions
 
 if TYPE_CHECKING:
     from faithful_sa.program.model.declaration import Declaration

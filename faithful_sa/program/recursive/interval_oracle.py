@@ -5,12 +5,12 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.program.continuous.oracle import IntervalOracle
-from faithful_sa.program.continuous.problem import IntervalProblem
+from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.searched import Searched
-from faithful_sa.program.recursive.oracles import OnScale, Reference
+from faithful_sa.program.continuous.slope_oracle import IntervalOracle
 from faithful_sa.program.recursive.rescaling import Rescaling
-from faithful_sa.program.sample.oracles import Exact
+from faithful_sa.program.recursive.risk_oracles import OnScale, Reference
+from faithful_sa.program.sample.grid_oracles import Exact
 from faithful_sa.sampling.operator import Linearised
 
 _DRAWS = 64  # that stand in for continuous shocks, in the reference

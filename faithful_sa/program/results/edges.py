@@ -16,9 +16,9 @@ from faithful_sa.core.equation import Remarks
 from faithful_sa.core.krylov import krylov
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.factorisation import factorise
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
+from faithful_sa.program.grid.post_decision import factorise
 from faithful_sa.program.grid.transition import Transition, sites_of
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.maximiser import Maximiser

@@ -11,7 +11,7 @@ from faithful_sa.core.inputs import Array, as_tensor, refuse_entries
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.model.points import ravelled, size, unravelled
-from faithful_sa.program.model.text import nearest
+from faithful_sa.program.model.text_values import nearest
 
 
 def log_probabilities(D: Decoder, w: Tensor, given: Mapping[str, Array]) -> Tensor:

@@ -12,7 +12,7 @@ from faithful_sa.program.grid.grid import Piece
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.points import Points, size
-from faithful_sa.program.recursive.encoder import encoder
+from faithful_sa.program.recursive.certainty_equivalent import encoder
 from faithful_sa.program.results.edges import remarks
 
 _KEPT = 2**22  # outcomes in a period, up to which they are kept for the next

@@ -18,7 +18,7 @@ from tqdm import trange
 
 from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.core.noise import generator
-from faithful_sa.fitting.inputs import Columns
+from faithful_sa.fitting.regressors import Columns
 from faithful_sa.fitting.train.regression import Regression
 from faithful_sa.models.beliefs import HeterogeneousBeliefs
 from faithful_sa.plotting import legend, panels, style

@@ -9,15 +9,15 @@ from torch import Tensor
 
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting.bellman import Bellman
-from faithful_sa.fitting.inputs import Inputs
 from faithful_sa.fitting.paths import Paths
+from faithful_sa.fitting.regressors import Inputs
 from faithful_sa.fitting.train.exploration import explore
 from faithful_sa.fitting.train.regression import Regression
 from faithful_sa.program.model.states import as_points
 from faithful_sa.program.program import Program
 
 
-class Problem:
+class FitProblem:
     """`blank` is w before any fit, and `identity` tells this problem from others in a file."""
 
     def __init__(self, model: Any, start: Any, features: Any, network: Any, seed: int) -> None:

@@ -17,8 +17,8 @@ from faithful_sa.program.continuous.climb import Objective, approaches, diverges
 from faithful_sa.program.continuous.interpolant import Interpolant, Line
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.factorisation import factorise
 from faithful_sa.program.grid.grid import PIECE, Grid
+from faithful_sa.program.grid.post_decision import factorise
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.functions import Function, names_of
 from faithful_sa.program.model.lottery import Lottery, weighted

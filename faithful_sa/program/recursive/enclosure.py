@@ -22,9 +22,9 @@ from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.transition import Product, exogenous_matrix
 from faithful_sa.program.model.lottery import summed
 from faithful_sa.program.model.points import Points, ravelled, unravelled
-from faithful_sa.program.recursive.encoder import CertaintyEquivalent
+from faithful_sa.program.recursive.certainty_equivalent import CertaintyEquivalent
+from faithful_sa.program.solve.infinite_horizon import Stationary
 from faithful_sa.program.solve.search import Search
-from faithful_sa.program.solve.stationary import Stationary
 from faithful_sa.solvers.algebra.linear import LinearSolver
 from faithful_sa.solvers.derivatives.products import pull
 

@@ -23,10 +23,10 @@ from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.model.exponential import exponential_mean
 from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.points import size
-from faithful_sa.program.recursive.encoder import CertaintyEquivalent
-from faithful_sa.program.recursive.equation import Recursive
+from faithful_sa.program.recursive.certainty_equivalent import CertaintyEquivalent
+from faithful_sa.program.recursive.enclosure import Recursive
 from faithful_sa.program.recursive.rescaling import Rescaling
-from faithful_sa.program.sample import oracles
+from faithful_sa.program.sample import grid_oracles
 from faithful_sa.program.sample.draws import extremes
 from faithful_sa.program.sample.pooled import NextNodes, Nodes, Values
 from faithful_sa.program.solve.backward import backward
@@ -90,9 +90,9 @@ class OnScale(Operator):
     """What the unbiased oracles share. Solvers see y, and results show w."""
 
     reference: Reference
-    _T: oracles.Exact
+    _T: grid_oracles.Exact
 
-    def _adopt(self, reference: Reference, T: oracles.Exact) -> None:
+    def _adopt(self, reference: Reference, T: grid_oracles.Exact) -> None:
         self.reference, self._T, self.contracts = reference, T, False
         self.beta, self.stretch = 1 - 1 / reference.horizon, reference.stretch
 
@@ -123,18 +123,20 @@ class OnScale(Operator):
         return [doubt] * (self.stretch > _WILD * self.batch) + super().doubts(self.bar(w))
 
 
-def unbiased(D: Decoder, start: Tensor, T: oracles.Exact, batch: int, stratified: bool) -> Operator:
+def unbiased(
+    D: Decoder, start: Tensor, T: grid_oracles.Exact, batch: int, stratified: bool
+) -> Operator:
     reference = Reference.found(D, start)
-    if oracles.has_large_v(D):
+    if grid_oracles.has_large_v(D):
         return RescaledDraws(D, reference, T, batch, stratified)
     return RescaledNodes(D, reference, T, batch, stratified)
 
 
-class RescaledNodes(OnScale, oracles.AtNodes):
+class RescaledNodes(OnScale, grid_oracles.AtNodes):
     """Each node of v has a reference too. A draw is then linear in its y, and so can be pooled."""
 
     def __init__(
-        self, D: Decoder, reference: Reference, T: oracles.Exact, batch: int, stratified: bool
+        self, D: Decoder, reference: Reference, T: grid_oracles.Exact, batch: int, stratified: bool
     ) -> None:
         own, nodes = reference.scale.preferences, size(D.grid.axes)
         of_v = Rescaling(own, D.grid.unpacked(reference.v, own.neutral).reshape(-1))
@@ -194,9 +196,9 @@ class _RescaledSource(NextNodes):
         return self.reference.spread(grid.packed(v)).to(g)
 
 
-class RescaledDraws(OnScale, oracles.AtDraws):
+class RescaledDraws(OnScale, grid_oracles.AtDraws):
     def __init__(
-        self, D: Decoder, reference: Reference, T: oracles.Exact, batch: int, stratified: bool
+        self, D: Decoder, reference: Reference, T: grid_oracles.Exact, batch: int, stratified: bool
     ) -> None:
         super().__init__(D, T, batch, stratified)
         self._adopt(reference, T)
@@ -209,7 +211,7 @@ class RescaledDraws(OnScale, oracles.AtDraws):
         return super().decode(self.bar(operand(w, self.start.shape, "w")))
 
     @torch.no_grad()
-    def image(self, sample: oracles.Sample, prepared: Tensor) -> Tensor:
+    def image(self, sample: grid_oracles.Sample, prepared: Tensor) -> Tensor:
         v = self._D.value(sample.options, prepared.double().reshape(-1))
         scale = self._for(sample.replicas)
         y = scale.iterate(_arrived(scale, v, sample.weight, sample.reward))
@@ -240,17 +242,17 @@ class RescaledDraws(OnScale, oracles.AtDraws):
         return replace(self.reference.scale, reference=self.start.reshape(-1).repeat(replicas))
 
 
-class RiskInBatch(oracles.Biased):
+class RiskInBatch(grid_oracles.Biased):
     """Ŝ. The only risk that it sees is that among the draws of one batch."""
 
     def __init__(
-        self, D: Decoder, start: Tensor, exact: oracles.Exact, batch: int, stratified: bool
+        self, D: Decoder, start: Tensor, exact: grid_oracles.Exact, batch: int, stratified: bool
     ) -> None:
         super().__init__(D, exact, batch, stratified)
         self.start = self.start + start.reshape(-1)[0]
 
     @torch.no_grad()
-    def image(self, sample: oracles.Sample, prepared: Tensor) -> Tensor:
+    def image(self, sample: grid_oracles.Sample, prepared: Tensor) -> Tensor:
         D, own = self._D, self._D.model.preferences
         assert own is not None
 

@@ -2,13 +2,13 @@
 
 import torch
 
-from faithful_sa.program.continuous.policy import budget_of
-from faithful_sa.program.continuous.problem import IntervalProblem
+from faithful_sa.program.continuous.action_values import IntervalProblem
+from faithful_sa.program.continuous.interval_policy import budget_of
 from faithful_sa.program.grid.grid import described
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.points import size
-from faithful_sa.program.recursive.intervals import interval_problem
+from faithful_sa.program.recursive.interval_values import interval_problem
 
 _MOST_INTERVALS = 4  # the search takes 5 points along each, in all combinations
 

@@ -10,8 +10,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.program.continuous.action_values import FIRST, TABLE, IntervalProblem, Reader
 from faithful_sa.program.continuous.interpolant import Interpolant
-from faithful_sa.program.continuous.problem import FIRST, TABLE, IntervalProblem, Reader
 from faithful_sa.program.grid.risk import Prospect, prospect
 from faithful_sa.program.grid.transition import exogenous_matrix
 from faithful_sa.program.model.declaration import Declaration
@@ -19,7 +19,7 @@ from faithful_sa.program.model.exponential import weighted_mean
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.lottery import Lottery, weighted
 from faithful_sa.program.model.points import Axes, Points, size, unravelled
-from faithful_sa.program.recursive.encoder import CertaintyEquivalent
+from faithful_sa.program.recursive.certainty_equivalent import CertaintyEquivalent
 from faithful_sa.solvers.derivatives.products import pull
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from faithful_sa.markov.kernel import Kernel
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.grid.factorisation import Factorisation
 from faithful_sa.program.grid.grid import NODE, Grid
+from faithful_sa.program.grid.post_decision import Factorisation
 from faithful_sa.program.model.exponential import exponential_mean, weighted_mean
 
 

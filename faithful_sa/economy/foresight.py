@@ -36,7 +36,7 @@ class _Guess(NamedTuple):
     mean: Callable[[str], Tensor] | None  # the path of any, if the households are moved at all
 
 
-class Paths:
+class Foresight:
     """From the steady state `first` to `last`, given the `news`: paths of what is given."""
 
     def __init__(

@@ -14,22 +14,22 @@ from torch import Tensor
 
 from faithful_sa.core.inputs import operand
 from faithful_sa.core.noise import Noise
-from faithful_sa.program.continuous.equation import Lasting, backward
-from faithful_sa.program.continuous.policy import IntervalPolicy
-from faithful_sa.program.continuous.problem import TABLE, IntervalProblem
+from faithful_sa.program.continuous.action_values import TABLE, IntervalProblem
+from faithful_sa.program.continuous.fixed_point import Lasting, backward
+from faithful_sa.program.continuous.interval_policy import IntervalPolicy
 from faithful_sa.program.continuous.searched import Searched
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.model.points import Points, size
 from faithful_sa.program.results.edges import remarks
 from faithful_sa.program.sample.draws import Arrivals, reach
-from faithful_sa.program.sample.oracles import Drawing, Exact
+from faithful_sa.program.sample.grid_oracles import Drawing, Exact
 from faithful_sa.sampling.operator import Linearised, Pointwise
 
 _FIRST_DRAWS, _DECODING_DRAWS = 16, 64  # that stand in for continuous shocks
 
 
-class Sample(NamedTuple):
+class SlopeSample(NamedTuple):
     """The `rows` at which a choice is made, and the `place` of each among all replicas' nodes."""
 
     replicas: int
@@ -81,11 +81,11 @@ class IntervalOracle(Drawing, Pointwise):
         return list(remarks(IntervalPolicy(self._problem.with_draws(_DECODING_DRAWS, 0), w)).doubts)
 
     @torch.no_grad()
-    def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Sample]:
+    def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[SlopeSample]:
         return [self._sample(rng, 1, replicas) for _ in range(steps)]
 
     @torch.no_grad()
-    def image(self, sample: Sample, prepared: Tensor) -> Tensor:
+    def image(self, sample: SlopeSample, prepared: Tensor) -> Tensor:
         found, terms = self._searched(prepared), sample.last.clone()
         for some in self._pieces(sample):
             terms[:, sample.draw[some], sample.place[some]] = found.layers(sample.rows.take(some))
@@ -122,7 +122,7 @@ class IntervalOracle(Drawing, Pointwise):
         span[0] = reach(Encoder(problem.grid, problem.D.split), v).view(span[0].shape)
         return span
 
-    def _sample(self, rng: np.random.Generator, steps: int, replicas: int) -> Sample:
+    def _sample(self, rng: np.random.Generator, steps: int, replicas: int) -> SlopeSample:
         problem, count = self._problem, replicas * self._nodes
         if replicas not in self._samplers:
             entries = torch.arange(count) % self._nodes
@@ -133,9 +133,9 @@ class IntervalOracle(Drawing, Pointwise):
         if (horizon := problem.model.horizon) is not None:
             last = problem.after_last(there.plus({"t": torch.tensor(horizon)})) * (1 - going)
         draw, place = going.nonzero().unbind(1)
-        return Sample(replicas, there.take((draw, place)), place, draw, last)
+        return SlopeSample(replicas, there.take((draw, place)), place, draw, last)
 
-    def _pieces(self, sample: Sample) -> Sequence[Tensor]:
+    def _pieces(self, sample: SlopeSample) -> Sequence[Tensor]:
         cost = self._problem.count * max(3 * self._problem.cost, 8)
         pieces = torch.arange(len(sample.place)).split(max(PIECE // cost, 64))
         return pieces if len(sample.place) else ()

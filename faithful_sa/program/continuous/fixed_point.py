@@ -15,14 +15,14 @@ from torch import Tensor
 from faithful_sa.core.equation import Equation, Point, Remarks, Scaled
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.progress import working
+from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.damped import ROUGH, Round, settled
 from faithful_sa.program.continuous.endogenous import Budget, Endogenous, Inverse, Unsuited
-from faithful_sa.program.continuous.policy import IntervalPolicy, budget_of, maximum
+from faithful_sa.program.continuous.interval_policy import IntervalPolicy, budget_of, maximum
 from faithful_sa.program.continuous.power_law import PowerLaws
-from faithful_sa.program.continuous.problem import IntervalProblem
 from faithful_sa.program.continuous.searched import Maximum, Searched
 from faithful_sa.program.grid.transition import sites_of
-from faithful_sa.program.recursive.intervals import RecursiveProblem
+from faithful_sa.program.recursive.interval_values import RecursiveProblem
 from faithful_sa.program.results.edges import remarks
 from faithful_sa.solvers.algebra.gauss_seidel import Sites
 from faithful_sa.solvers.algebra.sweepable import Sweepable

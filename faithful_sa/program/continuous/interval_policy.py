@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.errors import warn
+from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.endogenous import Budget, Endogenous, Unsuited, objection
-from faithful_sa.program.continuous.problem import IntervalProblem
-from faithful_sa.program.continuous.searched import Best, Maximum, Searched, joined
+from faithful_sa.program.continuous.searched import BestChoices, Maximum, Searched, joined
 from faithful_sa.program.grid.decoder import Decided
 from faithful_sa.program.grid.grid import PIECE, Grid, Piece
 from faithful_sa.program.grid.policy import Policy
@@ -124,7 +124,7 @@ class IntervalPolicy(Policy):
         levels = {name: x.gather(-1, chosen[:, None])[:, 0] for name, x in found.levels.items()}
         return self.D.maximiser.choosing(rows, chosen).plus({}, levels)
 
-    def at(self, rows: Points) -> Best:
+    def at(self, rows: Points) -> BestChoices:
         order, parts = [], []
         for found, place in self.by_period(rows):
             for some in place.split(max(PIECE // (8 * self.problem.count * self.problem.cost), 64)):
@@ -133,7 +133,9 @@ class IntervalPolicy(Policy):
                     parts.append(found.at(rows.take(some)))
         levels, q, free, kinked = joined(parts)
         back = torch.cat(order).argsort()
-        return Best({name: x[back] for name, x in levels.items()}, q[back], free[back], kinked)
+        return BestChoices(
+            {name: x[back] for name, x in levels.items()}, q[back], free[back], kinked
+        )
 
     def by_period(self, rows: Points) -> Iterator[tuple[Maximum, Tensor]]:
         if self.D.model.horizon is None:
@@ -155,7 +157,7 @@ class IntervalPolicy(Policy):
 
     @cached_property
     @torch.no_grad()
-    def _best(self) -> Best:
+    def _best(self) -> BestChoices:
         return joined([found.on_grid() for found in self.maxima])
 
     @property
@@ -163,11 +165,11 @@ class IntervalPolicy(Policy):
         return torch.is_grad_enabled() and self.tracked
 
     @property
-    def _current(self) -> Best:
+    def _current(self) -> BestChoices:
         return self._with_gradient if self._recorded else self._best
 
     @cached_property
-    def _with_gradient(self) -> Best:
+    def _with_gradient(self) -> BestChoices:
         if self._best.kinked:
             warn(
                 "Some best choices lie at a kink, a jump or a limit that feasible sets. Gradients "
