@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 
 import pytest
 import torch
@@ -7,6 +8,8 @@ from hypothesis import settings
 
 torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the processes that tests start
+os.environ["NUMBA_NUM_THREADS"] = "1"  # or importing QuantEcon gives torch a thread for each core
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 settings.register_profile("quick", max_examples=20, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
