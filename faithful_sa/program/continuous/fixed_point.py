@@ -92,12 +92,13 @@ class Lasting:
     def _by_search(self, w: Tensor, accuracy: float) -> tuple[Tensor, Searched]:
         problem, found, sites = self._problem, None, self._sites
         reach, rounds, careful = math.inf if w.any() else 1.0, 0, False
+        # Rough choices on several axes stick at the kinks of a rough w, unless noise smooths those.
+        sticky = len(problem.model.intervals) > 1 and not problem.D.split.whole.noise
 
         def evaluate(w: Tensor, earlier: Searched | None) -> Round:
             nonlocal rounds, careful
             rounds += 1  # the first choices are far off, and may lie on the wrong peak
-            # Rough choices on several axes stick at the kinks of a rough w, and so preserve them.
-            thorough = rounds % 16 == 3 or (not careful and len(problem.model.intervals) > 1)
+            thorough = rounds % 16 == 3 or (sticky and not careful)
             now = self._judged(w, Searched(problem, w, earlier, thorough, careful))
             careful = careful or now.error < _HASTY or rounds > 16
             return now if problem.admits(w) else now._replace(size=torch.full_like(w, 1e-300))
