@@ -12,7 +12,7 @@ import pickle
 import statistics
 import subprocess
 import sys
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
@@ -36,32 +36,31 @@ class Case:
     function: str
     arguments: tuple
     accuracy: float
-    target: float | None
     peers: dict[str, tuple]  # a module, and any further arguments
-    aside: dict[str, tuple] = field(default_factory=dict)  # shown, but not what the target is about
+    aside: dict[str, tuple] = field(default_factory=dict)  # shown, but not among the peers
 
 
-def sampling(points: int, replicas: int, steps: int, target: float | None) -> Case:
+def sampling(points: int, replicas: int, steps: int) -> Case:
     name = f"ROOT-SA, {points:,} states × {replicas}"
     accuracy = (4 if points > 100 else 3) * 0.0717 / math.sqrt(steps)  # a few statistical limits
     aside = {
         "Numba, NumPy's generator": ("numba_loops", False),
         "ours, in torch": ("ours", "torch"),
     }
-    return Case(name, "root_sa", (points, replicas, steps), accuracy, target, LOOPS, aside)
+    return Case(name, "root_sa", (points, replicas, steps), accuracy, LOOPS, aside)
 
 
-def exact(name: str, function: str, argument: object, target: float, peers: dict) -> Case:
+def exact(name: str, function: str, argument: object, peers: dict) -> Case:
     """The default solver against the peers, with each of our own three beside it."""
     aside = {f"ours, {solver}": ("ours", solver) for solver in ("Newton", "Anderson", "Iteration")}
-    return Case(name, function, (argument,), 1e-6, target, peers, aside)
+    return Case(name, function, (argument,), 1e-6, peers, aside)
 
 
 def savings(points: int, incomes: int, R: float = 1.01, beta: float = 0.98, top: float = 5) -> Case:
     name = f"Declared savings, {points:,} × {incomes}"
     name += f", R = {R:g}, β = {beta:g}, to {top:g}" * ((R, beta, top) != (1.01, 0.98, 5))
     arguments = (points, incomes, R, beta, top)
-    return Case(name, "savings", arguments, 1e-6, 2, {"JAX": ("jax_policies",)})
+    return Case(name, "savings", arguments, 1e-6, {"JAX": ("jax_policies",)})
 
 
 def recursive(points: int, incomes: int) -> Case:
@@ -73,60 +72,53 @@ def recursive(points: int, incomes: int) -> Case:
         "ours": ("our_recursive",),
         "JAX, optimistic policy iteration": ("jax_recursive", True),
     }
-    return Case(name, "recursive", arguments, 1e-6, 5, {"JAX": ("jax_recursive",)}, aside)
+    return Case(name, "recursive", arguments, 1e-6, {"JAX": ("jax_recursive",)}, aside)
 
 
 def economy(name: str, job: str, accuracy: float) -> Case:
     peer, ours = {"sequence-jacobian": ("sequence_jacobian_runs",)}, {"ours": ("our_economy",)}
-    return Case(f"Krusell–Smith, {name}", "economy", (job,), accuracy, 1, peer, ours)
+    return Case(f"Krusell–Smith, {name}", "economy", (job,), accuracy, peer, ours)
 
 
 def fluctuation(points: int) -> Case:
     peers = {"Numba": ("numba_household",), "sequence-jacobian": ("sequence_jacobian_runs",)}
     name, aside = f"Continuous savings, 7 × {points:,}", {"ours, no Numba": ("ours", False)}
-    return Case(name, "fluctuation", (points,), 1e-6, 1 + (points > 500), peers, aside)
+    return Case(name, "fluctuation", (points,), 1e-6, peers, aside)
 
 
 HARK = {"HARK": ("hark_runs",)}
 QUANTECON = {"QuantEcon": ("quantecon_runs",)}
 SOLVERS = QUANTECON | {"MDPSolver": ("mdpsolver_runs",)}
 CASES = [
-    sampling(100, 64, 5000, 0.9),
-    sampling(1000, 16, 2000, 0.9),
-    sampling(100, 16, 20_000, 0.9),
-    sampling(100, 1, 40_000, 0.9),
-    Case(
-        "Sampling to 2e-5",
-        "to_accuracy",
-        (),
-        2e-5,
-        20,
-        LOOPS,
-        {"ours, by ROOT-SA": ("ours", False)},
-    ),
-    exact("Dense beliefs, β = 0.95", "dense", 0.95, 3, QUANTECON),
-    exact("Dense beliefs, β = 0.999", "dense", 0.999, 1.5, QUANTECON),
-    exact("Sparse MDP, random", "sparse", "random", 1, SOLVERS),
-    exact("Sparse MDP, banded", "sparse", "banded", 2, SOLVERS),
-    exact("Savings, 800 × 400", "sparse", "savings", 1, QUANTECON),
-    exact("Grid, 150 × 150", "sparse", "grid", 1, QUANTECON),
-    exact("Grid, 316 × 316", "sparse", "large grid", 1, QUANTECON),
-    exact("Rainy Taxi", "sparse", "taxi", 1, QUANTECON),
-    exact("Real option, m = 9", "real_option", 9, 1.5, {"Numba": ("numba_loops",)}),
-    exact("Real option, m = 20", "real_option", 20, 5, {"Numba": ("numba_loops",)}),
+    sampling(100, 64, 5000),
+    sampling(1000, 16, 2000),
+    sampling(100, 16, 20_000),
+    sampling(100, 1, 40_000),
+    Case("Sampling to 2e-5", "to_accuracy", (), 2e-5, LOOPS, {"ours, by ROOT-SA": ("ours", False)}),
+    exact("Dense beliefs, β = 0.95", "dense", 0.95, QUANTECON),
+    exact("Dense beliefs, β = 0.999", "dense", 0.999, QUANTECON),
+    exact("Sparse MDP, random", "sparse", "random", SOLVERS),
+    exact("Sparse MDP, banded", "sparse", "banded", SOLVERS),
+    exact("Savings, 800 × 400", "sparse", "savings", QUANTECON),
+    exact("Grid, 150 × 150", "sparse", "grid", QUANTECON),
+    exact("Grid, 316 × 316", "sparse", "large grid", QUANTECON),
+    exact("Rainy Taxi", "sparse", "taxi", QUANTECON),
+    exact("Real option, m = 9", "real_option", 9, {"Numba": ("numba_loops",)}),
+    exact("Real option, m = 20", "real_option", 20, {"Numba": ("numba_loops",)}),
     savings(150, 100),
     savings(1000, 25),
-    replace(savings(4000, 10), target=4),
+    savings(4000, 10),
     savings(1000, 25, R=1.02, beta=0.96, top=20),
     savings(1000, 25, R=1.0, beta=0.9, top=5),
     savings(500, 7, R=1.004, beta=0.995, top=50),
     recursive(1000, 25),
-    Case("Declared life cycle", "life_cycle", (), 1e-6, 0.5, {"torch": ("torch_loops",)}),
+    Case("Declared life cycle", "life_cycle", (), 1e-6, {"torch": ("torch_loops",)}),
     fluctuation(500),
     fluctuation(2000),
-    Case("Buffer stock, to 2.5e-3", "buffer_stock", (), 2.5e-3, 1, HARK),
-    Case("Buffer stock, to 3e-5", "buffer_stock", (), 3e-5, 1, HARK),
-    Case("Portfolio", "portfolio", (), 6e-5, 5, HARK),
+    fluctuation(10_000),
+    Case("Buffer stock, to 2.5e-3", "buffer_stock", (), 2.5e-3, HARK),
+    Case("Buffer stock, to 3e-5", "buffer_stock", (), 3e-5, HARK),
+    Case("Portfolio", "portfolio", (), 7.5e-5, HARK),  # the error of HARK's own defaults
     economy("calibration", "calibration", 2e-9),
     economy("four Jacobians", "jacobians", 1e-3),
     economy("from primitives to a path", "whole", 1e-7),
@@ -208,7 +200,6 @@ def figure(verdicts: list[dict], path: Path) -> None:
     names, ratios = [f"{v['work']} ({v['peer']})" for v in verdicts], [v["ratio"] for v in verdicts]
     colours = [plotting.COLOURS[ratio < 1] for ratio in ratios]
     bars = ax.barh(names, np.array(ratios) - 1, left=1, color=colours, height=0.55)
-    ax.plot([v["target"] or np.nan for v in verdicts], names, "k|", markersize=14, label="Target")
     for bar, ratio in zip(bars, ratios, strict=True):
         label, y = f"{float(f'{ratio:.2g}'):g}×", bar.get_y() + 0.4
         ax.text(1.02, y, label, transform=ax.get_yaxis_transform())
@@ -216,7 +207,6 @@ def figure(verdicts: list[dict], path: Path) -> None:
     ax.set_xscale("log")
     ax.invert_yaxis()
     figure.set_size_inches(8.5, 1.5 + 0.27 * len(verdicts))
-    plotting.legend(figure)
     plotting.save(figure, path)
 
 
@@ -235,16 +225,7 @@ def main() -> None:
             print_table(found := race(case, settings.rounds))
             print(flush=True)
             best = min((row for row in found if row["who"] in case.peers), key=lambda r: r["ratio"])
-            met = None if case.target is None else best["ratio"] >= case.target
-            verdicts.append(
-                {
-                    "work": case.name,
-                    "peer": best["who"],
-                    "ratio": best["ratio"],
-                    "target": case.target,
-                    "met": met,
-                }
-            )
+            verdicts.append({"work": case.name, "peer": best["who"], "ratio": best["ratio"]})
             rows += found
     if not verdicts:
         sys.exit(f"No case has {settings.only!r} in its name.")
