@@ -262,3 +262,12 @@ def test_other_worlds(name):
     found = evaluated(task, task.best, logs=10)
     assert found.start_coverage >= 8 / 10  # at 95%, fewer have a chance of 1%
     assert found.start_ratio < 1.5
+
+
+@pytest.mark.parametrize("start", [[2], [1], [1, 2], [2, 2, 1], pd.Series([2, 2, 1])])
+def test_a_list_of_first_states_is_not_taken_for_weights(start):
+    log = log_of([(s, 0, float(s), None, True) for s in range(3)] * 5)
+    with pytest.raises(ValueError, match="looks like a list of states"):
+        fsa.learn(log, beta=1, start=start)
+    counted = fsa.learn(log, beta=1, start=pd.Series(start).value_counts())
+    assert counted.at_start[0] == pytest.approx(np.mean(start))

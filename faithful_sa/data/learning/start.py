@@ -39,6 +39,15 @@ class Start:
         return (1 - share) * end + share * limit if share else end
 
 
+def _refuse_a_list_of_states(given: np.ndarray, states: list[Label]) -> None:
+    """Weights without labels go by position, and a list of first states looks just like them."""
+    if set(given.tolist()) <= set(states) and (given.sum() != 1 or len(given) < len(states)):
+        raise ValueError(
+            "start looks like a list of states, but must hold weights. Give {state: weight}, or "
+            "pandas.Series(first_states).value_counts()."
+        )
+
+
 def read_start(start: Any, states: list[Label]) -> Start:
     """Without a start, all states weigh alike."""
     if start is None:
@@ -54,6 +63,9 @@ def read_start(start: Any, states: list[Label]) -> Start:
             "start must be a dict or a Series of weights by state, such as {state: 1}, or the "
             "value_counts() of first states. They must be finite and not negative, and not all 0."
         )
+    counted = getattr(start, "name", None) == "count"
+    if labels is None or (type(start.keys()).__name__ == "RangeIndex" and not counted):
+        _refuse_a_list_of_states(given, states)
     named = [i if labels is None else labels[i] for i in np.flatnonzero(given).tolist()]
     given = given[given > 0] / given.sum()
     places = pair_off(named, states, "start")
