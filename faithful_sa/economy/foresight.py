@@ -13,6 +13,7 @@ from torch import Tensor
 
 from faithful_sa.core.errors import ConvergenceError, warn
 from faithful_sa.core.memory import require_memory
+from faithful_sa.core.noise import generator
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.economy.news import Jacobians
 from faithful_sa.economy.population import EDGE
@@ -224,6 +225,13 @@ class Foresight:
         """Of the Jacobian of the conditions in the unknowns."""
         moves = self._split(torch.eye(self._count, dtype=torch.float64))
         J = torch.cat([*self._changes(moves, self._relations.read)[1].values()])
+        # An unknown that acts only with a lag moves nothing at the last dates. It rests there, and
+        # some mix of the conditions at those dates goes free in its place.
+        resting = (~J.any(0)).view(-1, self._periods).flip(1).cumprod(1).flip(1).bool()
+        resting &= ~resting.all(1, keepdim=True)
+        late, idle = resting.any(0).repeat(len(resting)), resting.view(-1).nonzero()[:, 0]
+        mix = torch.from_numpy(generator(0).uniform(1, 2, (len(J), len(idle))))
+        J[:, idle] = mix * late[:, None] * J.abs().amax(1, keepdim=True)
         rows = J.abs().amax(1, keepdim=True)
         columns = (J / rows).abs().amax(0)
         inverse, _ = torch.linalg.inv_ex(J / rows / columns)
@@ -233,7 +241,7 @@ class Foresight:
                 "set already, so a condition on it alone cannot hold then: put it on the choice. "
                 "And a calibration holds only at rest: give its result, and drop its condition."
             )
-        return inverse / columns[:, None] / rows.T
+        return (inverse / columns[:, None] / rows.T).index_fill_(0, idle, 0)
 
     @cached_property
     def _shocks(self) -> Values:

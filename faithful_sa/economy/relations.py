@@ -1,11 +1,13 @@
 """An economy's derived values and conditions, linked by the names of their arguments."""
 
+import difflib
 import graphlib
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import as_tensor, unchecked_tensor
 from faithful_sa.program.model.calling import Caller
 from faithful_sa.program.model.declaration import Declaration, by_name
@@ -99,6 +101,7 @@ class Relations:
         self._takes |= {_HOUSEHOLDS: set(self.parameters)} | {n: {_HOUSEHOLDS} for n in self.means}
         self._order = self._sorted()
         self._require_links(given)
+        self._warn_of_near_names([name for name in self.parameters if name not in taken])
         moved = (name for name in self.parameters if self.behind([name]) & {*self.unknowns})
         self.prices = [name for name in moved if not model.variables[name].shape]
 
@@ -158,6 +161,17 @@ class Relations:
                 raise ValueError(
                     f"Nothing takes given[{name!r}], and it is none of the household's parameters: "
                     f"{parameters}."
+                )
+
+    def _warn_of_near_names(self, unset: list[str]) -> None:
+        """A value reaches the household by its name, so a misspelt one would be lost."""
+        taken = set().union(*(f.names for f in (*self.derived.values(), *self.conditions.values())))
+        for name in {*self.unknowns, *self.derived} - set(self.parameters):
+            near = [other for other in unset if other.lower() == name.lower()]
+            for other in near or difflib.get_close_matches(name, unset, 1) * (name not in taken):
+                warn(
+                    f"{name!r} does not reach the household, whose {other!r} keeps its declared "
+                    f"value. Rename it, or put {other!r} in given if that is meant."
                 )
 
 

@@ -145,7 +145,8 @@ class SteadySearch:
             nearest = abs(column).argmin()
             if len(xs) > 1 and np.ptp(column) <= 1e-9 * abs(column).max():
                 return ValueError(
-                    f"No unknown moves the condition {name!r}: it is {column[0]:.6g} with {tried}."
+                    f"No unknown moves the condition {name!r}: it is {column[0]:.6g} with {tried}. "
+                    "A condition is a difference that is to be 0, as in a - K."
                 )
             sign = "above" if column.min() > 0 else "below" if column.max() < 0 else None
             text += (

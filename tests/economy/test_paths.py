@@ -333,3 +333,22 @@ def test_the_figure_shows_what_moves():
     assert panels["r"].get_ylabel() == "change in its level"
     with pytest.raises(ValueError, match="The path has no 'k'"):
         steady.figure(path, ["k"])
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_rate_that_is_agreed_a_period_ahead(linear):
+    steady = fsa.equilibrium(
+        income_fluctuation(40),
+        start={"i": 0.005},
+        given={"B": 2.0, "G": 0.1},
+        derived={"r": lambda i_lag: i_lag, "w": lambda r, B, G: 1 - G - r * B},
+        conditions={"bonds": lambda s, B: s - B},
+    )
+    short, long = (
+        steady.transition({"G": decaying(0.1, 0.05, n)}, linear=linear) for n in (100, 200)
+    )
+    assert short.r[0] == pytest.approx(steady.values["i"], abs=1e-12)
+    assert short.i[0] > short.r[0] + 1e-4
+    np.testing.assert_allclose(short.r[1:], short.i[:-1], atol=1e-12)
+    np.testing.assert_allclose(short.c + short.G, 1, atol=1e-6)  # by Walras's law
+    np.testing.assert_allclose(short.i[:50], long.i[:50], atol=1e-7)

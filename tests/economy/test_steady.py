@@ -257,3 +257,14 @@ def test_a_root_that_the_grid_makes_is_refused():
         solved(
             economies.krusell_smith(20, states={"z": z, "a": np.linspace(0, 1, 20)}), start={"K": 1}
         )
+
+
+@pytest.mark.parametrize(
+    ("changes", "name"),
+    [({"derived": {"P": lambda x: x}}, "P"), ({"derived": {"pr": lambda x: x}}, "pr")],
+)
+def test_a_name_that_nearly_is_a_parameters_warns(changes, name):
+    changes |= {"start": {"x": 1.0}, "conditions": {"goods": lambda q, x: q - x}}
+    with pytest.warns(UserWarning, match=f"'{name}' does not reach the household, whose 'p'"):
+        market(**changes)
+    assert market(**changes, given={"p": 2.0}).values["x"] == pytest.approx(2)
