@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.equation import Equation
+from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, operand, refuse_entries, require_finite
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline, counted
@@ -461,6 +462,15 @@ class Program(FixedParameters, System):
         own = policy_of(w) if isinstance(w, Solution) else None
         if isinstance(own, Policy) and own.grid.model is self._model:
             return own.again(self._checked(w))
+        if isinstance(own, Policy):
+            theirs = own.grid.model.parameters
+            for name, x in self._model.parameters.items():
+                if name in theirs and not x.equal(theirs[name]):
+                    warn(
+                        f"This result was solved with another {name}. Solve this model, or pass "
+                        "result.w if the old expectations are meant."
+                    )
+                    break
         self._model.trial.warn_if_changed()
         D = self._deciding(self._everywhere() if everywhere else self._on_grid.D)
         return self._policy_at(D, self._checked(w))

@@ -470,3 +470,28 @@ def test_a_continuous_shock_goes_with_a_continuous_choice():
 def test_what_cannot_be_done_is_refused_by_name(call, words):
     with pytest.raises(ValueError, match=words):
         call(households.log_growth(12))
+
+
+def test_a_grid_that_begins_above_the_borrowing_limit_warns_of_its_bottom():
+    choices = {"s": fsa.Interval(-1.0, lambda cash: cash)}
+    with pytest.warns(UserWarning, match=r"falls below the grid of a, \[0, 200\].*borrowing limit"):
+        fsa.solve(income_fluctuation(30, choices=choices).given(patience=0.95))
+
+
+def test_a_result_from_other_parameters_warns():
+    model = income_fluctuation(30)
+    best = fsa.solve(model)
+    with pytest.warns(UserWarning, match="solved with another r"):
+        model.given(r=0.0).policy(best)
+    model.given(r=0.0).policy(best.w)
+    assert model.given(r=0.01).means(best)["a"] == pytest.approx(model.means(best)["a"].item())
+
+
+def test_slips_of_a_newcomer_are_named():
+    with pytest.raises(ValueError, match=r"lists a function. Write Interval"):
+        income_fluctuation(30, choices={"s": (0.0, lambda cash: cash)})
+    with pytest.raises(ValueError, match="consumption itself, and not its utility"):
+        fsa.solve(income_fluctuation(30, preferences=fsa.EpsteinZin(risk_aversion=2, eis=0.5)))
+    model = income_fluctuation(30, horizon=2)
+    with pytest.raises(ValueError, match=r"entrants are weights.*an axis for each of z, a"):
+        model.means(fsa.solve(model), entrants={"a": 1.0, "z": 1.0})

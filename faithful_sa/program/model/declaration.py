@@ -191,6 +191,8 @@ class Declaration:
         for name, law in self.shocks.items():
             self._add(name, "shock", law.listed if isinstance(law, Finite) else law.shape)
         for name, values in (choices := by_name(declared.choices, "choices")).items():
+            if isinstance(values, tuple | list) and any(map(callable, values)):
+                raise ValueError(f"choices[{name!r}] lists a function. Write Interval(low, high).")
             listed = () if isinstance(values, Interval) else as_listed(values, f"choices[{name!r}]")
             self._add(name, "choice", listed)
         self.choices = {name: self.values[name] for name in choices if name in self.values}

@@ -249,10 +249,12 @@ class Period:
 
 def refuse_result(function: Function, point: Points) -> None:
     chosen = any(name in point for name in (*point.model.choices, *point.model.intervals))
+    recursive = function.label == "reward" and "EpsteinZin" in function.within.demand
+    hint = " The reward is consumption itself, and not its utility." * recursive
     raise ValueError(
         f"{function.label} is {point.text(function(point), function.result)} at {point.described()}"
         f"{', which is feasible' * chosen}. {function.within.demand}"
-        f"{', or rule that choice out with feasible' * chosen}."
+        f"{', or rule that choice out with feasible' * chosen}.{hint}"
     )
 
 

@@ -5,7 +5,7 @@ all leave in time, the source is the entrants. If not, it is one node of each re
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -120,6 +120,12 @@ def _refined(policy: Policy, seed: int) -> Policy:
 
 def as_entrants(grid: Grid, entrants: Array) -> Tensor:
     """Over the nodes. They enter in the first period."""
+    if isinstance(entrants, Mapping) and not grid.model.states.keys().isdisjoint(entrants):
+        raise ValueError(
+            "entrants are weights, and not a state's values as in simulate. Give an array with an "
+            f"axis for each of {', '.join(grid.model.states)}. For one start, that is 1 at its "
+            "place on the grid, and 0 elsewhere."
+        )
     weights = by_label(grid.model, list(grid.model.states), entrants, "entrants", 0.0)
     require_finite(weights, "entrants")
     if grid.model.states and not weights.ndim:

@@ -83,14 +83,15 @@ def gridded(grid: Grid) -> tuple[list[str], list[str]]:
     return states, choices
 
 
-def at_the_edge(policy: Policy, rule: Rule) -> Tensor:
-    """At each node, the chance that the next state is at its grid's top, or outside the grid."""
+def at_the_edge(policy: Policy, rule: Rule, below: bool = False) -> Tensor:
+    """At each node, the chance that the next state is below its grid, or also at its top."""
     grid, model, discount = policy.grid, policy.grid.model, policy.grid.period.discount
     affected = torch.zeros(size(grid.nodes), dtype=torch.float64)
     for points, share in policy.taken():
         noisy, chance = grid.period.with_noise(points, {*rule.function.names, *discount.names})
         x, top = rule.function(noisy), model.values[rule.state][-1]
-        out = (_outside(rule, x) | (x >= top)) & (discount.factor(noisy) > 0)
+        out = _outside(rule, x) & (x < top) if below else _outside(rule, x) | (x >= top)
+        out = out & (discount.factor(noisy) > 0)
         if model.horizon is not None and isinstance(model.terminal, Tensor):
             out = out & (points["t"] < model.horizon - 1)
         _add(affected, grid, points, (chance * share * grid.chance(points)).where(out, 0))
@@ -176,6 +177,12 @@ class _Edges:
             return self.leaving(rule)
         if not (extent := self._extent(at_the_edge(self._policy, rule))):
             return None
+        if under := self._extent(at_the_edge(self._policy, rule, below=True)):
+            return (
+                f"The chosen policy falls below the grid of {_span(rule.state, values)}, {under}. "
+                "There the value is only extrapolated. Begin the grid at the lowest value that can "
+                "be reached, such as the borrowing limit, or narrow the Interval."
+            )
         return (
             f"The chosen policy reaches the top of the grid of {_span(rule.state, values)}, or "
             f"leaves it, {extent}. Beyond the grid the value is only extrapolated. Widen it. "
