@@ -164,6 +164,8 @@ class _Own(Operator):
             raise ValueError(
                 f"apply returned shape {tuple(image.shape)} for w of shape "
                 f"{tuple(prepared.shape)}. It must keep the shape, replicas first."
+                + " For an axis after those, give start as a list."
+                * (prepared.ndim == 1)
             )
         image = image.to(prepared)
         return image if self._gain is None else prepared.lerp(image, self._gain)

@@ -89,7 +89,14 @@ def _same(a: Tensor, b: Tensor) -> bool:
 
 def _side_effect(oracle: Oracle, sample: Any, w: Tensor, rng: np.random.Generator) -> str | None:
     T, given = as_operator(oracle), w.clone()
-    image = T.image(sample, w).clone()
+    try:
+        image = T.image(sample, w).clone()
+    except (TypeError, RuntimeError, IndexError) as error:
+        error.add_note(
+            f"apply got a tensor w of shape {tuple(w.shape)}: replicas first, and then start's "
+            f"shape. Its sample was what draw returned, a {type(sample).__name__}."
+        )
+        raise
     oracle.apply(sample, given)
     if not _same(given, w):
         return "apply changes its argument w in place. Return a new tensor: w + step, not w += step"

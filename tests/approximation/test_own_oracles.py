@@ -262,3 +262,8 @@ def test_errors_and_intervals_are_near_the_efficient_ones(problem):
     assert row["coverage"] >= 0.8
     assert row["width"] < 1.3
     assert not row["warnings"]
+
+
+def test_an_error_in_apply_gets_a_note_of_its_arguments():
+    with pytest.raises(RuntimeError, match=r"w of shape \(3, 2\): replicas first"):
+        fsa.approximate(Given(lambda x, w: w[0] + w[:, 0], [0.0, 0.0]), steps=100, replicas=3)

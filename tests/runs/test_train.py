@@ -136,6 +136,7 @@ def test_experiments(train, arguments, check):
         ("model.points=1000000", "would need about"),
         ("model.points=1000 memory_limit_gb=0.01", "the limit is 0.01 GB"),
         ("threads=0", "threads"),
+        ("+beta=0.9", "model.beta"),
         ("+experiment=game study.second_states=[0]", "second_states"),
         ("+methods={Up:{solver:{_target_:faithful_sa.RootSA}}}", "cannot name a method"),
         ("resume=nowhere", "holds no run"),

@@ -75,7 +75,11 @@ def typed(schema: type, settings: dict[str, Any], prefix: str = "") -> Any:
     """An instance of the dataclass `schema`. Hydra lets `+key=…` add any key; this does not."""
     known = [item.name for item in fields(schema)]
     for key in settings.keys() - known:
-        raise ValueError(f"{prefix}{key} is not a config key. The keys are: {', '.join(known)}.")
+        groups = [name for name, own in settings.items() if isinstance(own, dict) and key in own]
+        hint = (
+            f"Write {prefix}{groups[0]}.{key}=…" if groups else f"The keys are: {', '.join(known)}."
+        )
+        raise ValueError(f"{prefix}{key} is not a config key. {hint}")
     for item in fields(schema):
         if item.default_factory is list and not isinstance(settings.get(item.name, []), list):
             raise ValueError(f"{prefix}{item.name} must be a list, in square brackets.")
