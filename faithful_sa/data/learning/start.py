@@ -40,8 +40,9 @@ class Start:
 
 
 def _refuse_a_list_of_states(given: np.ndarray, states: list[Label]) -> None:
-    """Weights without labels go by position, and a list of first states looks just like them."""
-    if set(given.tolist()) <= set(states) and (given.sum() != 1 or len(given) < len(states)):
+    """Weights without labels go by position, so only its length tells a list of first states."""
+    misfit = len(given) < len(states) or (len(given) > len(states) and given.sum() != 1)
+    if misfit and set(given.tolist()) <= set(states):
         raise ValueError(
             "start looks like a list of states, but must hold weights. Give {state: weight}, or "
             "pandas.Series(first_states).value_counts()."
