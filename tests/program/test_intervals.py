@@ -288,7 +288,7 @@ def test_a_shock_an_ending_and_a_given_policy_go_with_an_interval():
         ends=lambda: 0.05,
         beta=0.9,
     )
-    with pytest.warns(UserWarning, match="leaves it"):
+    with pytest.warns(UserWarning, match="falls below the grid of a"):
         best = fsa.solve(model)
     np.testing.assert_allclose(model.policy(best)["eaten"][80:100], 1 - 0.9 * 0.95, rtol=1e-2)
 

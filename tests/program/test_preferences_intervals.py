@@ -9,7 +9,7 @@ import faithful_sa as fsa
 from tests.program.recursive import ez, saver
 
 pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore:The chosen policy reaches the top of the grid of x"
+    "error", "ignore:The chosen policy (reaches the top of|falls below) the grid of x"
 )
 RETURNS = np.array([0.85, 1.25])
 
