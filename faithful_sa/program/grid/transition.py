@@ -73,11 +73,17 @@ class Transition:
         return other
 
     def lifetime(self, first: Tensor) -> Tensor:
-        """The visits to each node of a cohort that is `first`, until the horizon."""
-        total = first = first.detach()
-        for _ in range((self._grid.model.horizon or 1) - 1):
-            total = total + (first := self.forward(first))
-        return total
+        """The visits to each node of a cohort that is `first`, until the horizon.
+
+        The period is the first axis. So each period has its own rows of M, which are read once.
+        """
+        visits = first.detach().numpy().reshape(self._grid.nodes["t"], -1).copy()
+        M, count, entries = self.M, visits.shape[1], np.diff(self.M.indptr).reshape(visits.shape)
+        for t, (low, high) in enumerate(itertools.pairwise(M.indptr[:-1:count])):
+            mass = M.data[low:high] * visits[t].repeat(entries[t])
+            moved = np.bincount(M.indices[low:high] - t * count, mass, count)
+            visits[t + 1] += self._moved(moved, transposed=True, ageing=False)
+        return torch.from_numpy(visits.reshape(-1))
 
     def product(self) -> "Product":
         """M P, for arrays of NumPy's."""
@@ -108,14 +114,14 @@ class Transition:
         return self.M.T
 
     @cached_property
-    def _factors(self) -> list[tuple[Any, int]]:
+    def _factors(self) -> dict[str, tuple[Any, int]]:
         """Each factor of P, and the entries that lie between two values of its state."""
         names, lengths = list(self._grid.nodes), list(self._grid.nodes.values())
         strides = {name: math.prod(lengths[k + 1 :]) for k, name in enumerate(names)}
-        return [(P, strides[name]) for name, P in _factors(self._grid).items()]
+        return {name: (P, strides[name]) for name, P in _factors(self._grid).items()}
 
-    def _moved(self, f: np.ndarray, transposed: bool = False) -> np.ndarray:
-        for P, stride in self._factors:
+    def _moved(self, f: np.ndarray, transposed: bool = False, ageing: bool = True) -> np.ndarray:
+        for P, stride in (x for name, x in self._factors.items() if ageing or name != "t"):
             if stride > 1 and isinstance(P, np.ndarray):  # which needs no copy
                 f = (P.T if transposed else P) @ f.reshape(-1, P.shape[0], stride)
                 continue
