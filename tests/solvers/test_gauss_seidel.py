@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 
 from faithful_sa.solvers import fused
+from faithful_sa.solvers.algebra import gauss_seidel
 from faithful_sa.solvers.algebra.gauss_seidel import GaussSeidel, Sites
 
 
@@ -47,3 +48,14 @@ def test_it_finds_a_stationary_law(engine):
     law = sweeps.settled(ones, 0 * ones, 1e-12).d.numpy()
     truth = np.linalg.matrix_power(M.toarray() @ P, 2**16)[0]
     np.testing.assert_allclose(law / law.sum(), truth, atol=1e-10)
+
+
+def test_a_sweep_does_not_depend_on_the_pieces_that_it_is_built_in(monkeypatch):
+    monkeypatch.setattr(fused, "START_UP", math.inf)
+    monkeypatch.setattr(gauss_seidel, "_BUDGET", 1)  # since any sweep is right in the end
+    sites, M, P = drifting()
+    r = torch.arange(len(P)).double().cos()
+    whole = GaussSeidel(sites, M, 0.99).settled(0 * r, r, 1e-12)
+    monkeypatch.setattr(gauss_seidel, "_PIECE", 7)
+    assert not whole.converged
+    np.testing.assert_allclose(GaussSeidel(sites, M, 0.99).settled(0 * r, r, 1e-12).d, whole.d)

@@ -21,6 +21,7 @@ from faithful_sa.solvers import fused
 from faithful_sa.solvers.algebra.linear import LinearSolver
 
 _BUDGET = 100  # iterations, after which J is factorised
+_PIECE = 4096  # sites
 _SAVED_A_CALL, _SAVED_AN_ENTRY = 1e-3, 1e-7  # seconds, by the compiled twin
 
 
@@ -124,14 +125,24 @@ class GaussSeidel:
     @cached_property
     def _triangles(self) -> list[scipy.sparse.linalg.SuperLU]:
         """The pivots less J's moves to earlier sites, and the same with later ones; transposed."""
-        (place, chain), found = self._sites, []
+        return [
+            scipy.sparse.linalg.splu(self._triangle(way).T, "NATURAL", 0, relax=1, panel_size=1)
+            for way in (-1, 1)
+        ]
+
+    def _triangle(self, way: int) -> scipy.sparse.csr_array:
+        """Some sites at a time, since all of P is as large as the result."""
+        (place, chain), parts = self._sites, []
         order, width = place.ravel(), len(chain)
-        M = self._M[order][:, order].tocoo()
-        P = scipy.sparse.kron(scipy.sparse.eye_array(len(place)), chain, "csr")
-        P.data *= self._left[order].repeat(np.diff(P.indptr))
-        for way in (-1, 1):
-            kept = np.sign(M.col // width - M.row // width) == way
-            moves = scipy.sparse.csr_array((M.data[kept], (M.row[kept], M.col[kept])), M.shape)
-            triangle = scipy.sparse.diags_array(self._pivot[order], format="csr") - P @ moves
-            found.append(scipy.sparse.linalg.splu(triangle.T, "NATURAL", 0, relax=1, panel_size=1))
-        return found
+        rank = np.empty(len(order), np.int32)
+        rank[order] = np.arange(len(order))
+        for rows in np.split(order, range(_PIECE * width, len(order), _PIECE * width)):
+            M, own = self._M[rows].tocoo(), np.arange(len(rows), dtype=np.int32)
+            to = rank[M.col]
+            kept = np.sign(to // width - rank[rows][M.row] // width) == way
+            moves = scipy.sparse.csr_array((M.data[kept], (own[M.row[kept]], to[kept])), M.shape)
+            P = scipy.sparse.kron(scipy.sparse.eye_array(len(rows) // width), chain, "csr")
+            P.data *= self._left[rows].repeat(np.diff(P.indptr))
+            pivots = scipy.sparse.csr_array((self._pivot[rows], (own, rank[rows])), M.shape)
+            parts.append(pivots - P @ moves)
+        return scipy.sparse.vstack(parts, "csr")
