@@ -140,3 +140,37 @@ def test_a_choice_that_could_leave_only_where_it_does_not_count_takes_no_second_
         horizon=4,
     )
     assert fsa.solve(model).v[0, 0] == 10
+
+
+def saver(grid, choice, **changes):
+    declared = {
+        "states": {"z": fsa.Markov([0.9, 1.1], [[0.9, 0.1], [0.1, 0.9]]), "a": grid},
+        "choices": {"s": choice},
+        "derived": {"c": lambda a, z, s: 1.04 * a + z - s},
+        "reward": lambda c: -1 / c,
+        "transitions": {"a": lambda s: s},
+        "beta": 0.963,
+    }
+    return fsa.Program(**declared | changes)
+
+
+ALL_OF_IT = fsa.Interval(0.0, lambda a, z: 1.04 * a + z)
+
+
+@pytest.mark.parametrize("call", ["means", "distribution"])
+def test_a_slow_drift_to_the_top_warns_in_the_long_run(call):
+    model = saver(fsa.log_grid(0, 2000, 100), ALL_OF_IT)  # βR is 1.0015
+    best = fsa.solve(model)
+    with pytest.warns(UserWarning, match="top of the grid of a.*100% of the time"):
+        getattr(model, call)(best)
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_so_do_entrants_near_the_top(listed):
+    grid = torch.linspace(0, 60, 121, dtype=torch.float64)
+    changes = {"feasible": lambda c: c > 0} if listed else {}
+    model = saver(grid, grid if listed else ALL_OF_IT, beta=1.02, horizon=60, **changes)
+    best, entrants = fsa.solve(model), torch.zeros(2, 121)
+    model.means(best, entrants=entrants.index_fill(1, torch.tensor(0), 1))
+    with pytest.warns(UserWarning, match="top of the grid"):
+        model.means(best, entrants=entrants.index_fill(1, torch.tensor(119), 1))

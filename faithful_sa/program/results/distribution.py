@@ -31,6 +31,7 @@ from faithful_sa.program.model.luck import sobol
 from faithful_sa.program.model.period import Discount, Period
 from faithful_sa.program.model.points import ravelled, size, unravelled
 from faithful_sa.program.model.states import by_label
+from faithful_sa.program.results.edges import piled
 from faithful_sa.solvers.algebra.gauss_seidel import GaussSeidel, Sites
 from faithful_sa.solvers.algebra.linear import LinearSolver
 from faithful_sa.solvers.algebra.sweepable import Sweepable
@@ -47,13 +48,15 @@ _OF_ITSELF, _OF_ALL = 0.02, 1e-6  # the error allowed in a probability, from tho
 
 def distribution(policy: Policy, entrants: Array | None) -> Tensor:
     """Shaped like v."""
-    grid, parts = policy.grid, []
-    for own, psi in _laws(policy, entrants):
-        cells = psi.new_empty(tuple(grid.packed_axes.values()))
-        for piece, points in grid.pieces(grid.packed_axes):
-            cells[piece] = psi[ravelled(points.index, grid.nodes)] * own.grid.chance(points)
-        parts.append(grid.unpacked(cells))
-    return torch.stack(parts).mean(0)
+    return torch.stack([with_shocks(own.grid, psi) for own, psi in _laws(policy, entrants)]).mean(0)
+
+
+def with_shocks(grid: Grid, psi: Tensor) -> Tensor:
+    """A law over the nodes, shaped like v."""
+    cells = psi.new_empty(tuple(grid.packed_axes.values()))
+    for piece, points in grid.pieces(grid.packed_axes):
+        cells[piece] = psi[ravelled(points.index, grid.nodes)] * grid.chance(points)
+    return grid.unpacked(cells)
 
 
 def means(policy: Policy, entrants: Array | None) -> dict[str, Tensor]:
@@ -87,15 +90,19 @@ def _laws(policy: Policy, entrants: Array | None) -> list[tuple[Policy, Tensor]]
     """ψ over the nodes. Where draws stand in for a distribution, two sets show their error."""
     grid = policy.grid
     first = None if entrants is None else as_entrants(grid, entrants)
-    if not (grid.drawn or grid.model.continuous("noise")):
-        return [(policy, _LongRun(policy, first).law())]
-    laws = [(own := _refined(policy, seed), _LongRun(own, first).law()) for seed in (2, 3)]
+    drawn = [*grid.drawn, *grid.model.continuous("noise")]
+    policies = [_refined(policy, seed) for seed in (2, 3)] if drawn else [policy]
+    laws = [(own, _LongRun(own, first).law()) for own in policies]
+    for doubt in piled(policy, laws[0][1].detach()):
+        warn(doubt)
+    if not drawn:
+        return laws
     one, other = (psi.detach().view(tuple(grid.nodes.values())) for _, psi in laws)
     for axis, name in enumerate(grid.nodes):
         p, q = (x.movedim(axis, 0).reshape(grid.nodes[name], -1).sum(1) for x in (one, other))
         excess = (p - q).abs() / (_OF_ITSELF * (p + q) / 2 + _OF_ALL)
         if excess.max() > 1:
-            k, drawn = int(excess.argmax()), [*grid.drawn, *grid.model.continuous("noise")]
+            k = int(excess.argmax())
             warn(
                 f"Draws stand in for {', '.join(drawn)}, and leave an error in the distribution: "
                 f"the chance of {name} = {grid.model.labels(name)[k]!r} is {(p + q)[k] / 2:.3g}, "

@@ -37,9 +37,12 @@ _FEWEST_STATES, _FEWEST_CHOICES = 5, 8  # in a list that is taken for a grid
 
 
 @torch.no_grad()
-def remarks(policy: Policy) -> Remarks:
-    """A note if next states are interpolated, and a warning for each edge that decides."""
-    grid, edges = policy.grid, _Edges(policy)
+def remarks(policy: Policy, law: Tensor | None = None) -> Remarks:
+    """A note if next states are interpolated, and a warning for each edge that decides.
+
+    The `law` says where paths spend their time. By default, a rough one does.
+    """
+    grid, edges = policy.grid, _Edges(policy, law)
     rules = [rule for rule in grid.period.rules.values() if not rule.function.result.labels]
     if grid.model.intervals:
         return Remarks([], [doubt for doubt in map(edges.straying, rules) if doubt], policy)
@@ -57,6 +60,15 @@ def remarks(policy: Policy) -> Remarks:
     doubts = [edges.leaving(rule) or edges.cut_off(rule) for rule in astray]
     doubts += [] if any(doubts) else [edges.binding(name, rules) for name in grid.choices]
     return Remarks(notes, [doubt for doubt in doubts if doubt], policy)
+
+
+def piled(policy: Policy, law: Tensor) -> list[str]:
+    """The doubts that only this law shows, as after a slow drift or from entrants near a top."""
+    grid = policy.grid
+    shaped, names = law.view(tuple(grid.nodes.values())), list(grid.nodes)
+    if all(shaped.select(names.index(name), -1).sum() <= _OF_TIME for name in grid.period.rules):
+        return []
+    return [] if remarks(policy).doubts else list(remarks(policy, law).doubts)
 
 
 def gridded(grid: Grid) -> tuple[list[str], list[str]]:
@@ -138,7 +150,8 @@ def _span(name: str, values: Tensor | None) -> str:
 
 
 class _Edges:
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Policy, law: Tensor | None) -> None:
+        self._law = law
         self._policy, self._grid, self._model = policy, policy.grid, policy.grid.model
         self._decided = policy.decided  # now, before any of the user's functions can change
 
@@ -302,7 +315,7 @@ class _Edges:
         )
         if states > _OF_STATES:
             return f"at {states:.0%} of the states"
-        time = affected @ self._visits
+        time = affected @ (self._visits if self._law is None else self._law)
         return f"about {float(f'{100 * time:.1g}'):g}% of the time" if time > _OF_TIME else None
 
     @cached_property
