@@ -137,7 +137,8 @@ class Foresight:
         """Those that can move, with a warning if one has not settled."""
         shown = {name: values[name] for name in self._moving if name in values}
         left = {}
-        for name, path in shown.items():
+        # A derived value settles with its arguments, and may be all noise, as by Walras's law.
+        for name, path in ((n, x) for n, x in shown.items() if n not in self._relations.derived):
             first, last = self._first.values[name], self._last.values[name]
             move = (path - last).abs().max().maximum((first - last).abs())
             if move > 1e-6 * self._last.size(name):

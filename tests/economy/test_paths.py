@@ -92,6 +92,7 @@ def test_capital_may_be_dated_by_when_it_is_saved(linear):
         "w": lambda K_lag, Z: economies.FIRM["w"](K_lag, Z),
         "earlier": lambda Z_lag_lag: Z_lag_lag,
         "expected": lambda r_lead: r_lead,
+        "goods": lambda r, w, c, K, K_lag: (1 + r) * K_lag + w - c - K,  # noise, by Walras's law
     }
     changes = {"derived": firm, "conditions": {"capital": lambda s, K: s - K}}
     shock = pd.DataFrame({"Z": decaying(Z, -0.05, 150)})
