@@ -8,7 +8,7 @@ import torch
 from faithful_sa.core.inputs import Array, require_callback
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.core.progress import Meter
-from faithful_sa.economy.relations import Relations
+from faithful_sa.economy.relations import ENTRY, Relations
 from faithful_sa.economy.state import Equilibrium
 from faithful_sa.economy.steady import Economy, Row, SteadySearch
 from faithful_sa.program.program import Formula, Program
@@ -32,7 +32,8 @@ def equilibrium(
     An unknown, a given or a derived value that is named like one of the household's parameters
     sets it. A function may take any of those, and any of the household's variables, which stands
     for its mean; a state's is that at the start of the period. `K_lag` and `K_lead` are K a period
-    earlier and later. If no steady state is found, it raises.
+    earlier and later. `entry_value` is the entrants' mean of v. If no steady state is found, it
+    raises.
 
     Args:
         household: a `Program` with `parameters`.
@@ -61,6 +62,8 @@ def equilibrium(
     require_callback(callback)
     unknowns, count = Parameters(start, bounds), itertools.count(1)
     relations = Relations(household.as_declaration(), start, given, derived, conditions)
+    if relations.free_entry and entrants is None:
+        raise ValueError(f"{ENTRY} is the entrants' mean of v, so it needs entrants.")
     economy = Economy(household, relations, bounds, entrants)
     with Meter(progress, "equilibrium") as meter:
 

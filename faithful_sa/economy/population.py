@@ -27,11 +27,12 @@ from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.post_decision import factorise
 from faithful_sa.program.grid.transition import Transition
 from faithful_sa.program.model.declaration import Declaration
+from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.period import Discount
 from faithful_sa.program.model.points import size
 from faithful_sa.program.program import Program
 from faithful_sa.program.recursive.certainty_equivalent import encoder
-from faithful_sa.program.results.distribution import as_entrants, at_nodes
+from faithful_sa.program.results.distribution import as_entrants, at_nodes, with_shocks
 from faithful_sa.program.results.edges import at_the_edge, gridded
 from faithful_sa.solvers.exact.solve import solve
 
@@ -88,6 +89,11 @@ class Population:
         """The law of those who replace the leavers. If none leave, any law will do."""
         given = self._entrants
         return self.law if given is None else as_entrants(self.policy.grid, given).detach()
+
+    @property
+    def entry_value(self) -> Tensor:
+        grid = self.policy.grid
+        return weighted(with_shocks(grid, self.entering), self.solution.v).sum()
 
     @cached_property
     def chain(self) -> Transition:

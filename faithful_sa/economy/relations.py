@@ -15,6 +15,7 @@ from faithful_sa.program.model.functions import arguments_of
 from faithful_sa.program.model.points import Variable
 
 Values = dict[str, Tensor]
+ENTRY = "entry_value"  # the entrants' mean of v
 _HOUSEHOLDS = "the households"  # their place in the order of work
 _SUFFIXES = {"_lag": -1, "_lead": 1}
 
@@ -62,6 +63,7 @@ class Relations:
         given: with those of the household's parameters that nothing else sets.
         means: the household's variables, which stand for their means. `read`: those in use.
         prices: those of the household's `parameters` that are numbers, and that unknowns move.
+        free_entry: whether a function takes `ENTRY`, which is then among the means.
     """
 
     def __init__(
@@ -86,7 +88,7 @@ class Relations:
             name: x.detach() for name, x in model.parameters.items() if name not in taken
         }
         self.parameters = list(model.parameters)
-        names = _Names([*self.unknowns, *self.given, *derived, *self.means])
+        names = _Names([*self.unknowns, *self.given, *derived, *self.means, ENTRY])
         self.derived = {n: Relation(f, f"derived[{n!r}]", names) for n, f in derived.items()}
         if not isinstance(conditions, Mapping) or not conditions:
             raise ValueError(
@@ -96,6 +98,10 @@ class Relations:
             str(name): Relation(f, f"conditions[{name!r}]", names) for name, f in conditions.items()
         }
         relations = [*self.derived.values(), *self.conditions.values()]
+        self.free_entry = ENTRY not in {*taken, *self.parameters} and any(
+            ENTRY in f.names for f in relations
+        )
+        self.means += [ENTRY] * self.free_entry
         self.read = [name for name in self.means if any(name in f.names for f in relations)]
         self._takes = {name: f.names for name, f in self.derived.items()}
         self._takes |= {_HOUSEHOLDS: set(self.parameters)} | {n: {_HOUSEHOLDS} for n in self.means}

@@ -14,7 +14,7 @@ from faithful_sa.core.progress import Meter
 from faithful_sa.economy.foresight import Foresight
 from faithful_sa.economy.news import Jacobians
 from faithful_sa.economy.population import Dynamics, has_steps
-from faithful_sa.economy.relations import Values
+from faithful_sa.economy.relations import ENTRY, Values
 from faithful_sa.economy.savers import dynamics_of
 from faithful_sa.economy.steady import Economy, Row, Steady, SteadySearch, entries
 from faithful_sa.program.model.functions import arguments_of
@@ -197,6 +197,11 @@ class Equilibrium:
             raise ValueError(
                 "A household with a horizon has a steady state, but no Jacobian or transition. "
                 "Declare its age as a state, and let ends be true at the last."
+            )
+        if self._relations.free_entry:
+            raise ValueError(
+                f"An economy that takes {ENTRY} has a steady state, but no Jacobian or transition, "
+                "since along a path entrants only replace those who leave."
             )
         if has_steps(model):
             raise ValueError(

@@ -12,7 +12,7 @@ from faithful_sa.core.errors import ConvergenceError, warn
 from faithful_sa.core.outline import counted
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.economy.population import Population, has_steps
-from faithful_sa.economy.relations import Relations, Values, at_rest
+from faithful_sa.economy.relations import ENTRY, Relations, Values, at_rest
 from faithful_sa.economy.roots import Attempt, Root, RootSearch
 from faithful_sa.program.program import Program
 from faithful_sa.solvers.derivatives.products import pull
@@ -89,7 +89,7 @@ class SteadySearch:
         def means(parameters: Values) -> Values:
             start = None if near is None else near.solution
             found.append(Population(household.given(**parameters), entrants, start))
-            return found[0].means
+            return found[0].means | ({ENTRY: found[0].entry_value} if relations.free_entry else {})
 
         known = self.unknowns.named(x) | self.given
         return Steady(*relations.evaluate(known, means, at_rest), found[0])

@@ -268,3 +268,55 @@ def test_a_name_that_nearly_is_a_parameters_warns(changes, name):
     with pytest.warns(UserWarning, match=f"'{name}' does not reach the household, whose 'p'"):
         market(**changes)
     assert market(**changes, given={"p": 2.0}).values["x"] == pytest.approx(2)
+
+
+FREE_ENTRY = {
+    "start": {"p": 1.0, "firms": 1.0},
+    "conditions": {
+        "entry": lambda entry_value: entry_value - 3,
+        "goods": lambda firms, z, p: firms * z - 10 / p,
+    },
+}
+
+
+def firm(**changes):
+    """It dies with a chance of a fifth, and v = (pz − 1)/(1 − 0.9 · 0.8) in the mean."""
+    declared = {
+        "states": {"z": fsa.Markov([1.0, 3.0], np.eye(2))},
+        "shocks": {"luck": ([0.0, 2.0], [0.5, 0.5])},
+        "parameters": {"p": 1.0},
+        "reward": lambda z, p, luck: p * z - luck,
+        "ends": lambda: 0.2,
+        "beta": 0.9,
+    }
+    return fsa.Program(**declared | changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "periods"),
+    [
+        ({}, 1 / 0.28),
+        ({"choices": {"idle": [0, 1]}}, 1 / 0.28),
+        ({"horizon": 2}, 1.72),
+        (
+            {
+                "choices": {"n": fsa.Interval(0.0, 9.0)},
+                "reward": lambda z, p, luck, n: p * z - luck - (n - z) ** 2,
+            },
+            1 / 0.28,
+        ),
+    ],
+)
+def test_free_entry_fixes_the_price(changes, periods):
+    steady = fsa.equilibrium(firm(**changes), **FREE_ENTRY, entrants=[0.75, 0.25])
+    price = (3 / periods + 1) / 1.5
+    assert steady.values["p"] == pytest.approx(price)
+    assert steady.values["firms"] == pytest.approx(10 / price / 1.5)
+    assert steady.table().loc["entry_value", "value"] == pytest.approx(3)
+    with pytest.raises(ValueError, match="no Jacobian or transition"):
+        steady.jacobian("z", "p")
+
+
+def test_an_entry_value_needs_entrants():
+    with pytest.raises(ValueError, match=r"entry_value .* needs entrants"):
+        fsa.equilibrium(firm(), **FREE_ENTRY)
