@@ -54,6 +54,7 @@ class IntervalProblem:
         outcomes //= self.period.outcomes(self._move.noise)
         self.cost = max(outcomes, self.period.outcomes(self.model.reward.names))
         self.knots = {name: self.model.values[name] for name in self.sloped}
+        self._rounding = 1e-15 * sum(x.abs().max().item() for x in self.knots.values())
         self.ruined = torch.zeros(tuple(self.grid.axes.values()), dtype=torch.bool)
         with torch.no_grad():
             moved = {name: self._without_ruin(name) for name in self.sloped}
@@ -145,13 +146,30 @@ class IntervalProblem:
 
     def choosing(self, rows: Points, cube: Tensor) -> tuple[Points, Tensor | None]:
         """With the continuous choices, and where an interval is empty, if any is."""
-        empty = None
+        chosen, empty, crossed = self._placed(rows, cube, False)
+        if crossed:  # one end may make consumption −1e-16, whose reward is NaN or +1e16
+            other = self._placed(rows, cube, True)[0]
+            with torch.no_grad():
+                at_low, at_high = map(self.period.reward, (chosen, other))
+            chosen = self._placed(rows, cube, at_low.isnan() | (at_high < at_low))[0]
+        return chosen, empty
+
+    def _placed(
+        self, rows: Points, cube: Tensor, at_high: Tensor | bool
+    ) -> tuple[Points, Tensor | None, bool]:
+        """Also whether rounding alone has crossed some interval's ends. Then `at_high` picks."""
+        empty, crossed = None, False
         for name, share in zip(self.model.intervals, cube.unbind(-1), strict=True):
             low, high = self.period.ends_of(name, rows)
-            if (wrong := ~(high >= low - 1e-12 * low.abs())).any():
-                empty = wrong if empty is None else empty | wrong
-            rows = rows.plus({}, {name: torch.lerp(low, high.maximum(low), share)})
-        return rows, empty
+            level = torch.lerp(low, high.maximum(low), share)
+            if not (ordered := high >= low).all():
+                close = ~ordered & (high >= low - 1e-12 * low.abs() - self._rounding)
+                level = torch.where(close & at_high, high, level)
+                crossed |= bool(close.any())
+                if (wrong := ~(ordered | close)).any():
+                    empty = wrong if empty is None else empty | wrong
+            rows = rows.plus({}, {name: level})
+        return rows, empty, crossed
 
     def guess(self) -> Tensor:
         """The flat w from which a search starts."""
