@@ -257,7 +257,8 @@ class Program(FixedParameters, System):
         """The relative gap between a continuous choice's marginal gain and its marginal cost.
 
         It is taken midway between grid points, so v's axes are one shorter for each state that an
-        `Interval` moves. It is the largest over the intervals, and NaN where bounds bind them all.
+        `Interval` moves. It is the largest over the intervals that affect the future, and NaN
+        where bounds bind them all.
         Divide it by the relative risk aversion for the error in consumption.
         """
         if not isinstance(policy := self._policy(w), IntervalPolicy):

@@ -64,7 +64,10 @@ def _one_period_on(policy: IntervalPolicy, parts: int) -> tuple[IntervalProblem,
 def _gaps(
     problem: IntervalProblem, w: list[Interpolant], rows: Points, levels: dict[str, Tensor]
 ) -> Tensor:
-    """For each interval: the sum of its marginal gains and losses, over the mean of the two."""
+    """For each interval: the sum of its marginal gains and losses, over the mean of the two.
+
+    It is −1 for a choice that trades nothing between periods or outcomes, such as hours of work.
+    """
 
     def read(first: Tensor, xs: list[Tensor]) -> Tensor:
         value, *slopes = (layer(first, [x.detach() for x in xs]) for layer in w)
@@ -77,5 +80,6 @@ def _gaps(
         # Each term's own slope, by differentiating the transposed product.
         seed = torch.ones_like(terms, requires_grad=True)
         marginal = pull(pull(terms, x, seed, graph=True), seed, torch.ones_like(x))
-        gaps.append(2 * marginal.sum(0).abs() / marginal.abs().sum(0))
+        gap = 2 * marginal.sum(0).abs() / marginal.abs().sum(0)
+        gaps.append(gap.where(marginal.count_nonzero(0) > 1, -1))
     return torch.stack(gaps, -1).detach()
