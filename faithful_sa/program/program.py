@@ -224,8 +224,8 @@ class Program(FixedParameters, System):
     def policy(self, w: Array, *, at: Mapping[str, Array] | None = None) -> dict[str, Any]:
         """Each choice's best value and each derived value, shaped like v.
 
-        Over continuous shocks and over noise they are means. Text comes as a NumPy array. With an
-        `Interval` they have their gradients.
+        Over continuous shocks and over noise they are means. Text comes as a NumPy array. Derived
+        values and choices from an `Interval` have their gradients.
 
         Args:
             at: in place of the grid, values of each state and shock, and of `t`, which is 0 by

@@ -89,12 +89,12 @@ class Policy:
         return {name: x for name, x in shown.items() if x.kind in ("choice", "derived value")}
 
     def _shown(self, name: str, chosen: Points) -> Tensor:
-        derived = self.D.model.derived.get(name)
-        return chosen[name] if derived is None else self.grid.period.mean(derived, chosen)
+        if (derived := self.D.model.derived.get(name)) is not None:
+            return self.grid.period.mean(derived, chosen)
+        return chosen[name] if name in self.D.model.intervals else chosen[name].detach()
 
     def _recording(self) -> torch.set_grad_enabled:
-        """Only a continuous choice has a gradient."""
-        return torch.set_grad_enabled(bool(self.D.model.intervals) and self.tracked)
+        return torch.set_grad_enabled(self.tracked)
 
     def action_values(self) -> Tensor:
         """q, with the choices on a last axis."""
