@@ -495,3 +495,78 @@ def test_slips_of_a_newcomer_are_named():
     model = income_fluctuation(30, horizon=2)
     with pytest.raises(ValueError, match=r"entrants are weights.*an axis for each of z, a"):
         model.means(fsa.solve(model), entrants={"a": 1.0, "z": 1.0})
+
+
+def worker(r=0.02):
+    return fsa.Program(
+        states={
+            "z": fsa.Markov([0.6, 1.4], [[0.9, 0.1], [0.1, 0.9]]),
+            "a": fsa.log_grid(0, 60, 24),
+        },
+        choices={"n": fsa.Interval(0.0, 1.0), "s": fsa.Interval(0.0, lambda cash: cash)},
+        derived={"cash": lambda a, z, n: (1 + r) * a + z * n, "c": lambda cash, s: cash - s},
+        reward=lambda c, n: c.log() + (1 - n).log(),
+        transitions={"a": lambda s: s},
+        beta=0.95,
+    )
+
+
+@pytest.mark.slow
+def test_two_choices_have_their_gradients_between_the_knots():
+    def spent(r):
+        model = worker(r)
+        return model.policy(fsa.solve(model), at={"a": np.linspace(2, 12, 100), "z": 1.4})["c"]
+
+    r = torch.tensor(0.02, dtype=torch.float64, requires_grad=True)
+    weights = torch.linspace(1, 2, 100, dtype=torch.float64)
+    slope = (spent(0.02 + 1e-5) - spent(0.02 - 1e-5)) @ weights / 2e-5
+    assert torch.autograd.grad(spent(r) @ weights, r)[0] == pytest.approx(slope.item(), rel=2e-3)
+
+
+def test_a_gradient_at_a_kink_between_the_knots_warns():
+    price = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    model = fsa.Program(
+        states={"a": [0.0, 1.0]},
+        choices={"x": fsa.Interval(0.0, 3.0)},
+        reward=lambda x, a: x / 2 - (x - price - a).abs(),
+        transitions={"a": lambda a: a},
+        beta=0.5,
+    )
+    with pytest.warns(UserWarning, match="at a kink"):
+        model.policy(fsa.solve(model), at={"a": 0.0})
+
+
+@pytest.mark.slow
+def test_hours_of_work_have_no_euler_error_of_their_own():
+    model = worker()
+    assert model.euler_errors(fsa.solve(model)).nanmedian() < 1e-3
+
+
+@pytest.mark.parametrize("consume", [False, True])
+@pytest.mark.parametrize("reward", [torch.sqrt, lambda c: -1 / c], ids=["root", "inverse"])
+def test_a_budget_that_rounding_puts_just_below_nothing(consume, reward):
+    """A house takes all that there is, and 1e-16 more. Only a finite u(0) makes it worth having."""
+    limit = -0.3
+
+    def cash(house):
+        return limit + torch.where(house, -1e-16, 1.0)
+
+    ends = (0.0, lambda cash: cash - limit) if consume else (limit, lambda cash: cash)
+    model = fsa.Program(
+        choices={"house": [False, True], "x": fsa.Interval(*ends)},
+        states={"a": [-1.0, 0.0, 1.0]},
+        derived={"cash": cash, "c": (lambda x: x) if consume else (lambda cash, x: cash - x)},
+        reward=lambda c, house: reward(c) + 5 * house,
+        transitions={"a": lambda cash, c: cash - c},
+        beta=0.5,
+        horizon=1,
+    )
+    truth = 5.0 if reward is torch.sqrt else -1.0
+    assert fsa.solve(model).v.flatten().tolist() == pytest.approx([truth] * 3, abs=1e-6)
+
+
+def test_derived_values_under_a_given_rule_have_gradients():
+    r = torch.tensor(0.01, dtype=torch.float64, requires_grad=True)
+    model = income_fluctuation(20).following({"s": lambda cash: cash / 2}).given(r=r)
+    c = model.policy(fsa.solve(model), at={"a": 1.3, "z": Z[3]})["c"]
+    assert torch.autograd.grad(c, r)[0] == pytest.approx(1.3 / 2)

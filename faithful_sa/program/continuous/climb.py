@@ -91,6 +91,16 @@ def climb(f: Objective, start: Peak, careful: bool = True) -> Peak:
     return found.put(rows, better._replace(step=0 * wide + _LONGEST, smooth=own.smooth))
 
 
+def polished(f: Objective, peak: Peak) -> Peak:
+    """Newton's method may fail from afar on a top that is smooth, so it tries again from there."""
+    if not len(rows := (~peak.smooth & peak.q.isfinite()).nonzero()[:, 0]):
+        return peak
+    own = peak.take(rows)
+    found = _newton(f.take(rows), own._replace(q=0 * own.q - math.inf), _NEWTON_STEPS)
+    kept = found.smooth & (found.q >= own.q - 1e3 * _EPS * own.q.abs())
+    return peak.put(rows[kept], found.take(kept))
+
+
 def untied(f: Objective, peak: Peak) -> Peak:
     """Where one axis is at an end and makes another idle, that takes its limit from inside.
 

@@ -132,7 +132,7 @@ class Budget:
         _, by_s, cross = self.marginals(self.points, self.poorest + distance, self.knots)
         elasticity = cross / by_s * distance
         if not torch.maximum(by_s, elasticity).max() < 0:
-            raise Unsuited("the reward is not smooth and strictly concave")
+            raise Unsuited("the marginal reward is not positive and falling at all that it tries")
         return Inverse(depth, (-by_s).log(), elasticity)
 
     def first_inverse(self) -> "Inverse":

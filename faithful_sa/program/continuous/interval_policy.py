@@ -20,6 +20,10 @@ from faithful_sa.program.model.points import Points
 from faithful_sa.program.preferences import EpsteinZin
 
 _SEARCHED = 1000  # about what a search costs, in action values of a list
+_KINKED = (
+    "Some best choices lie at a kink, a jump or a limit that feasible sets. Gradients "
+    "leave out how those move. Make such a limit an end of the Interval."
+)
 
 
 def budget_of(problem: IntervalProblem) -> tuple[Budget | None, str | None]:
@@ -132,6 +136,8 @@ class IntervalPolicy(Policy):
                 with self._recording():
                     parts.append(found.at(rows.take(some)))
         levels, q, free, kinked = joined(parts)
+        if kinked and self._recorded:
+            warn(_KINKED)
         back = torch.cat(order).argsort()
         return BestChoices(
             {name: x[back] for name, x in levels.items()}, q[back], free[back], kinked
@@ -171,10 +177,7 @@ class IntervalPolicy(Policy):
     @cached_property
     def _with_gradient(self) -> BestChoices:
         if self._best.kinked:
-            warn(
-                "Some best choices lie at a kink, a jump or a limit that feasible sets. Gradients "
-                "leave out how those move. Make such a limit an end of the Interval."
-            )
+            warn(_KINKED)
         return joined([self._attached(t).on_grid() for t in range(len(self.maxima))])
 
     @property

@@ -94,7 +94,8 @@ class Searched:
         problem, every = self.problem, self.problem.each_choice(rows)
         peak = self._top(every, None) if peak is None else peak
         with torch.no_grad():
-            peak = climb.untied(problem.objective(every, self.w), peak)
+            f = problem.objective(every, self.w)
+            peak = climb.untied(f, climb.polished(f, peak))
         cube, q, shape = peak.at, peak.q, (len(rows), problem.count)
         if torch.is_grad_enabled():
             cube, q = climb.attached(problem.objective(every, self.w), peak), self._q(every, peak)
