@@ -1,6 +1,7 @@
 """A run's settings and a fingerprint of its oracle, so that no other run resumes its checkpoint."""
 
 import math
+from contextlib import suppress
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -10,9 +11,9 @@ from torch import Tensor
 from faithful_sa.approximation.plan import Plan
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.operator import as_operator, is_own
 from faithful_sa.sampling.oracles import with_mean_rewards
-from faithful_sa.sampling.samples import trajectory
+from faithful_sa.sampling.samples import leaves, trajectory
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.stepwise import Stepwise
 
@@ -83,5 +84,15 @@ def probe(oracle: Oracle, start: Tensor) -> list[float]:
     images = [start.double(), oracle.exact(point)]
     T = as_operator(oracle)
     count, prepared = min(max(2**16 // T.width, 1), 64), T.prepare(T.replicate(point, 1))
-    images += [T.image(sample, prepared) for sample in trajectory(oracle, rng, count, 1)]
-    return [(image * direction).mean().item() for image in images if image is not None]
+    samples = trajectory(oracle, rng, count, 1)
+    images += [T.image(sample, prepared) for sample in samples]
+    found = [(image * direction).mean().item() for image in images if image is not None]
+    # At one point, an indicator may be the same under any law.
+    return found + [_size(x) for x in leaves(samples[:4]) if is_own(oracle)]
+
+
+def _size(leaf: Any) -> float:
+    with suppress(TypeError, ValueError, RuntimeError):  # it need not hold numbers
+        x = torch.as_tensor(leaf).double()
+        return x.nan_to_num(0, 0, 0).sum().item()
+    return 0.0

@@ -74,6 +74,7 @@ class Checkpoint:
             return
         changes = differences(self.settings, self._identity["settings"])
         old, new = np.array(stored["probe"]), np.array(probe)
+        new = new[: len(old)]  # an older file may have fewer numbers
         if not changes and not (old.shape == new.shape and np.allclose(old, new, 1e-11, 1e-13)):
             changes = ["the model or its start has changed"]
         if changes:
