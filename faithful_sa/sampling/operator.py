@@ -171,10 +171,16 @@ class _Own(Operator):
         return image if self._gain is None else prepared.lerp(image, self._gain)
 
     def apply(self, sample: Any, w: Tensor) -> Tensor:
-        return self._oracle.apply(sample, w)
+        try:
+            return self._oracle.apply(sample, w)
+        except RuntimeError as error:
+            if "does not require grad" not in str(error):
+                raise
+        with torch.enable_grad():  # it takes a gradient, and solvers record none
+            return self._oracle.apply(sample, w).detach()
 
     def decode(self, w: Tensor) -> Tensor:
-        return self._oracle.decode(w)
+        return torch.as_tensor(self._oracle.decode(w))
 
     def exact(self, w: Tensor) -> Tensor | None:
         return self._oracle.exact(w)

@@ -97,7 +97,7 @@ def _side_effect(oracle: Oracle, sample: Any, w: Tensor, rng: np.random.Generato
             f"shape. Its sample was what draw returned, a {type(sample).__name__}."
         )
         raise
-    oracle.apply(sample, given)
+    T.apply(sample, given)
     if not _same(given, w):
         return "apply changes its argument w in place. Return a new tensor: w + step, not w += step"
     with suppress(Exception), np.errstate(all="ignore"):  # at w = 0, a change may not show
