@@ -101,7 +101,7 @@ class Plan:
         with_groups = confidence is not None and not no_interval
         require_room(oracle, max(replicas, intervals.GROUPS) if with_groups else replicas)
         w = _checked_start(oracle, start, dtype)
-        found = survey(oracle, w, replicas) if is_own(oracle) else None
+        found = survey(oracle, w, replicas, first) if is_own(oracle) else None
         if found is not None:
             solver = fitted(solver or default_solver(oracle, found, first), oracle, found, w, first)
             if isinstance(solver, StochasticNewton):  # the user's word counts in the check too

@@ -1,8 +1,10 @@
 """What a user's oracle is like, measured on a few draws that serve for tuning alone."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from faithful_sa.sampling.samples import is_markov, leaves, trajectory
 
 _ROWS, _NUMBERS = 256, 2**19  # of the survey: so many draws, unless they hold more numbers
 _DISTANCES = -3, 7  # the powers of ten, times the size of the start, at which it looks
+_RARE, _SHARE = 2**14, 0.05  # draws, and the share of a long run's, in which to seek rare links
 _CUTS, _LAST_CUTS = 28, 4
 
 
@@ -43,7 +46,8 @@ class Survey:
 
 
 @torch.no_grad()
-def survey(oracle: Oracle, start: Tensor, replicas: int) -> Survey:
+def survey(oracle: Oracle, start: Tensor, replicas: int, run: int) -> Survey:
+    """For a `run` of so many steps."""
     rng = generator(0, 2**31, 1)  # the survey's own, so that all seeds are tuned alike
     like = as_operator(oracle).replicate(start, replicas)
     first = oracle.draw(rng, replicas)
@@ -66,8 +70,13 @@ def survey(oracle: Oracle, start: Tensor, replicas: int) -> Survey:
         size=size,
         side_effect=side_effect,
         dependent=is_markov(oracle) or _has_memory(oracle, like, rng, steps),
-        jumps=not side_effect and _jumps(draws, w - moves, w + moves),
-        separable=len(w) == 1 or _separable(draws, w, moves),
+        jumps=not side_effect
+        and (_jumps(draws, w - moves, w + moves) or _is_level(oracle, draws, w, moves)),
+        separable=len(w) == 1
+        or all(
+            _separable(some, w, moves[torch.arange(some.rows) % draws.rows])
+            for some in chain([draws], _more_draws(oracle, like, size, run))
+        ),
         contracts=oracle.beta is not None and _contracts(draws, w, moves, oracle.beta),
     )
 
@@ -140,6 +149,25 @@ def _jumps(draws: Minibatch, a: Tensor, b: Tensor) -> bool:
         a, b, at_a, at_b = (x[kept + end, row] for x in (points, values) for end in (0, 1))
         changes = [*changes[-_LAST_CUTS:], (at_b - at_a).abs()]
     return bool(((changes[-1] > changes[0] / 2) & (changes[-1] > rounding)).any())
+
+
+def _is_level(oracle: Oracle, draws: Minibatch, w: Tensor, moves: Tensor) -> bool:
+    """A residual with no slope anywhere has jumps, if too far off or too small for `_jumps`."""
+    here, there = draws.tried(w + moves), draws.tried(w + 1.01 * moves)
+    rounding = 4 * draws.precision * ((w + moves).abs() + here.abs())
+    sloped = ~((there - here).abs() <= rounding).all(1)
+    return oracle.beta is None and bool(sloped.sum() <= 0.01 * draws.rows and here.any())
+
+
+def _more_draws(oracle: Oracle, like: Tensor, size: int, run: int) -> Iterator[Minibatch]:
+    """An outcome that the first draws missed may link the entries."""
+    rng, replicas, last = generator(0, 2**31, 2), len(like), None
+    steps = min(max(math.ceil(_SHARE * run), _RARE // replicas), run)
+    block = max(_NUMBERS // (size * replicas), 1)
+    for done in range(0, steps, block):
+        samples = trajectory(oracle, rng, min(block, steps - done), replicas, last)
+        last = samples[-1]
+        yield Minibatch(oracle, samples, like)
 
 
 def _separable(draws: Minibatch, w: Tensor, moves: Tensor) -> bool:
