@@ -23,6 +23,7 @@ from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
 # Each test's chance of a false alarm, for a run whose error is `_LEEWAY` times the efficient one.
 _SUSPECTING, _CONFIRMING, _LEEWAY = 2e-4, 1e-2, 1.25
 _HARMLESS, _HARMLESS_WITHOUT_NOISE = 1e-6, 1e-4  # of w: a smaller error is not worth a warning
+_NOTHING = 1e-11  # of the largest entry: a smaller one is 0 but for rounding
 _CLEARLY = 4  # standard errors
 
 _SLOW_CHAIN = (
@@ -32,7 +33,11 @@ _SLOW_CHAIN = (
 _UNDETERMINED = (
     "The draws do not determine w: in some direction, the mean of T̂w − w is flat or levels off. So "
     "T may have many fixed points, or none. Take out any entry of w that is redundant or never "
-    "moves, or raise steps."
+    "moves, or raise steps. If T̂ has a pole, the search may have crossed it: give NaN beyond it."
+)
+_ROUNDED = (
+    "T̂w − w is so small beside w that rounding may move v by more than its noise. Multiply that "
+    "step by about the size of w, or use float64 if this was float32."
 )
 _FEW_DRAWS_COUNT = (
     "Nearly all the noise in T̂w comes from a few draws, so v and any interval may be far off. "
@@ -70,6 +75,8 @@ class Verdict:
             return "The run's draws have no root, so v is only where the search ended. Raise steps."
         if self.fresh.mixes_slowly():
             return _SLOW_CHAIN
+        if self._separable_jumps and self._rounding_shows():
+            return _ROUNDED
         if self._slope is not None and self._levels_off(self._slope):
             return _UNDETERMINED
         if self._is_off:
@@ -142,7 +149,14 @@ class Verdict:
         size = self.fresh.w.abs() + self.start.abs()
         harmless = torch.where(noise > 1e-9 * size, _HARMLESS, _HARMLESS_WITHOUT_NOISE)
         harmless = harmless.clamp(min=100 * self.fresh.precision) * size
-        return bool((error > self._threshold(_CONFIRMING) * noise + harmless).any())
+        wrong = error > self._threshold(_CONFIRMING) * noise + harmless
+        return bool((wrong & (size + error > _NOTHING * size.max())).any())
+
+    def _rounding_shows(self) -> bool:
+        """A residual that takes a few values is rounded the same way in every draw."""
+        fresh = self.fresh
+        noisy = fresh.mean**2 < 0.999 * fresh.mean_square
+        return bool((noisy & (fresh.precision * fresh.w.abs() / 4 > fresh.standard_error())).any())
 
     def _levels_off(self, slope: Slope) -> bool:
         """Whether the residual is flat in some direction, here or a few standard errors away."""
