@@ -174,3 +174,25 @@ def test_so_do_entrants_near_the_top(listed):
     model.means(best, entrants=entrants.index_fill(1, torch.tensor(0), 1))
     with pytest.warns(UserWarning, match="top of the grid"):
         model.means(best, entrants=entrants.index_fill(1, torch.tensor(119), 1))
+
+
+def test_the_biased_oracle_warns_too():
+    model = tripling(3, horizon=None, terminal=None, beta=0.5, reward=lambda invest: invest)
+    with pytest.warns(UserWarning, match="leaves the grid of k"):
+        fsa.approximate(model.biased_oracle(), steps=100)
+
+
+def test_rounding_in_a_float32_grid_leads_to_no_impossible_state():
+    def value(grid):
+        model = fsa.Program(
+            states={"x": grid},
+            choices={"a": [0, 1]},
+            reward=lambda x, a: x - 0.01 * a,
+            possible=lambda x, t: x <= 0.1 * t + 1e-3,
+            transitions={"x": lambda x, a: x + 0.1 * a},
+            horizon=6,
+            beta=0.9,
+        )
+        return fsa.solve(model).v[0, 0]
+
+    close(value(torch.linspace(0, 0.5, 6)), value(np.linspace(0, 0.5, 6)), 1e-6)

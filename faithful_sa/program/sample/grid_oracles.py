@@ -80,9 +80,11 @@ def _contraction(D: Decoder) -> tuple[float, bool]:
 @torch.no_grad()
 def _doubts(D: Decoder, w: Tensor) -> list[str]:
     D = Decoder(D.grid.with_draws(256, seed=0), D.split)
-    if size(D.grid.cells) * max(D.count * D.cost, D.split.whole.cost(D.grid)) > _CHEAP:
-        return []
-    return list(remarks(Policy(D, w)).doubts)
+    return list(remarks(Policy(D, w)).doubts) if _is_cheap(D) else []
+
+
+def _is_cheap(D: Decoder) -> bool:
+    return size(D.grid.cells) * max(D.count * D.cost, D.split.whole.cost(D.grid)) <= _CHEAP
 
 
 class AtNodes(UnbiasedOracle):
@@ -254,6 +256,13 @@ class Biased(Drawing):
         if grid.possible is None and grid.void is None:
             return w
         return w + grid.shown(w.new_zeros(tuple(grid.packed_axes.values())))
+
+    def doubts(self, w: Tensor) -> list[str]:
+        D = Decoder(self._D.grid.with_draws(256, seed=0), self._D.split)
+        if not _is_cheap(D):
+            return []
+        E = Encoder(D.grid, D.split)
+        return _doubts(D, E.after(E.ahead(D.grid.packed(w.double()))))
 
     def exact(self, w: Tensor) -> Tensor | None:
         return (
