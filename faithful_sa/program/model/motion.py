@@ -60,6 +60,7 @@ class Rule(LawOfMotion):
     function: Function
     grid: Tensor | None
     extended: bool = False  # whether the line through the last two points goes on beyond them
+    exact: bool = True  # if not, a grid that was made in float32 is met only that closely
 
     outcomes = 2
 
@@ -79,7 +80,9 @@ class Rule(LawOfMotion):
                 return Lottery(points.index[name][None])
         lost = x.isnan()
         broken = bool(lost.any())
-        low, share = locate(self.grid, x.masked_fill(lost, 0) if broken else x, self.extended)
+        low, share = locate(
+            self.grid, x.masked_fill(lost, 0) if broken else x, self.extended, self._snap
+        )
         if share is not None:
             lottery = Lottery(torch.stack([low, low + 1]), torch.stack([1 - share, share]))
         else:
@@ -90,10 +93,17 @@ class Rule(LawOfMotion):
         x = self.aim(points)
         if self.grid is None:
             return Points(points.model, {}, {self.state: x})
-        low, share = locate(self.grid, x.nan_to_num())
+        low, share = locate(self.grid, x.nan_to_num(), snap=self._snap)
         position = low if share is None else low + (luck[self.state] < share)
         lost = {self.state: x.where(x.isnan(), self.grid[position])} if x.isnan().any() else {}
         return Points(points.model, {self.state: position}, lost)
+
+    @cached_property
+    def _snap(self) -> float:
+        grid = self.grid
+        if self.exact or grid is None or len(grid) == 1 or not grid.float().double().equal(grid):
+            return _SNAP
+        return min(2.5e-7 * (grid.abs().max() / grid.diff().min()).item(), 1e-4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +129,9 @@ class Chances(LawOfMotion):
 Moving = Rule | Chances  # the laws that have a lottery at each point
 
 
-def locate(grid: Tensor, x: Tensor, extended: bool = False) -> tuple[Tensor, Tensor | None]:
+def locate(
+    grid: Tensor, x: Tensor, extended: bool = False, snap: float = _SNAP
+) -> tuple[Tensor, Tensor | None]:
     """The grid point below x, and the share of the one above: None if all of x is on the grid.
 
     Beyond an end of the grid, x counts as that end, unless the grid is `extended`.
@@ -130,7 +142,7 @@ def locate(grid: Tensor, x: Tensor, extended: bool = False) -> tuple[Tensor, Ten
     share = (x - grid.take(low)) / grid.diff().take(low)
     share = share.clamp(-_FAR, _FAR) if extended else share.clamp(0, 1)
     rounding = (share.round().clamp(0, 1) - share).detach()
-    on_grid = rounding.abs() < _SNAP
+    on_grid = rounding.abs() < snap
     if not share.requires_grad and on_grid.all():
         return low + (share > 0.5), None
     return low, share + rounding * on_grid

@@ -69,8 +69,9 @@ class Period:
         self.model, self.discount = model, Discount(model.beta, model.ends)
         self.chains, self.stand_ins = model.chains, stand_ins
         self._listed: dict[tuple[object, ...], tuple[Luck, Tensor]] = {}
+        exact = model.possible is None  # or rounding could lead to a state that cannot occur
         self.rules = {
-            name: Rule(name, function, model.values.get(name), name in extended)
+            name: Rule(name, function, model.values.get(name), name in extended, exact)
             for name, function in model.transitions.items()
             if name not in model.chances
         }
