@@ -157,3 +157,16 @@ def test_tails_that_are_cut_warn_where_they_matter(kind):
     model = paying(lambda e: 1.9**e, (longer, flips.pmf(longer)))
     if kind == "noise":
         close(fsa.solve(model).v, [0.95 / 0.05 / 0.1])
+
+
+def test_a_derived_mean_over_continuous_noise_finds_a_rare_event():
+    model = fsa.Program(
+        states={"z": Z},
+        noise={"u": scipy.stats.uniform()},
+        derived={"loss": lambda u, z: 1e4 * z * (u < 1e-4)},
+        reward=lambda z: z,
+        beta=0.5,
+    )
+    best = fsa.solve(model)
+    close(model.policy(best)["loss"], [1, 2], 0.01)
+    close(model.policy(best, at={"z": 2.0})["loss"], 2, 0.01)

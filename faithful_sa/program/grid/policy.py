@@ -12,10 +12,13 @@ from faithful_sa.core.memory import require_memory
 from faithful_sa.program.grid.decoder import Decided, Decoder
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.grid import PIECE, Grid, Piece, described
+from faithful_sa.program.model.luck import sobol
 from faithful_sa.program.model.maximiser import best
+from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Points, Variable, size
 
 _TABULATED = 2**27  # action values up to which paths look their choices up, and do not make them
+_AVERAGED = 2**22  # draws, over all points, for a derived value's mean
 
 
 class Policy:
@@ -62,10 +65,11 @@ class Policy:
         """
         grid, found = self.grid, {}
         for name, variable in self._decisions.items():
-            cells, cost = self.D.empty(*variable.shape), grid.period.outcomes(variable.names)
+            period = self._averaging(name, size(grid.cells))
+            cells, cost = self.D.empty(*variable.shape), period.outcomes(variable.names)
             with self._recording():
                 for piece, points in grid.pieces(grid.cells, cost * math.prod(variable.shape)):
-                    cells[piece] = self._shown(name, self.at_best(piece, points))
+                    cells[piece] = self._shown(name, self.at_best(piece, points), period)
             likeliest = variable.labels and grid.drawn
             found[name] = (
                 cells.mode(-1).values
@@ -79,7 +83,9 @@ class Policy:
         with self._recording():
             chosen = self.choose(rows)
             return {
-                name: self._shown(name, chosen).expand(len(rows), *variable.shape)
+                name: self._shown(name, chosen, self._averaging(name, len(rows))).expand(
+                    len(rows), *variable.shape
+                )
                 for name, variable in self._decisions.items()
             }
 
@@ -88,9 +94,19 @@ class Policy:
         shown = self.D.model.shown_variables
         return {name: x for name, x in shown.items() if x.kind in ("choice", "derived value")}
 
-    def _shown(self, name: str, chosen: Points) -> Tensor:
+    def _averaging(self, name: str, points: int) -> Period:
+        """For a mean over continuous noise at so many points, with draws far into its tails."""
+        model, period = self.D.model, self.grid.period
+        names, noise = model.variables[name].names, model.continuous("noise")
+        if set(names).isdisjoint(noise):
+            return period
+        room = _AVERAGED / (points * period.outcomes(set(names) - set(noise)))
+        count = 2 ** int(math.log2(min(max(room, 2**9), 2**18)))
+        return Period(model, sobol(model, noise, count, 4, tails=True))
+
+    def _shown(self, name: str, chosen: Points, period: Period) -> Tensor:
         if (derived := self.D.model.derived.get(name)) is not None:
-            return self.grid.period.mean(derived, chosen)
+            return period.mean(derived, chosen)
         return chosen[name] if name in self.D.model.intervals else chosen[name].detach()
 
     def _recording(self) -> torch.set_grad_enabled:
