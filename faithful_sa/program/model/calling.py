@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import unchecked_tensor
+from faithful_sa.program.model.labelled import in_order
 from faithful_sa.program.model.lenient import BY_PLACE, Lenient
 from faithful_sa.program.model.points import Shape, Variable
-from faithful_sa.program.model.text_values import Misuse, Text, Word, positions
+from faithful_sa.program.model.text_values import Keyed, Keyless, Misuse, Text, Word, positions
 
 _DEFAULT_DTYPE = threading.RLock()
 _OUT_OF_RANGE = "out of (bounds|range)|KeyError"
@@ -51,6 +53,7 @@ class Caller:
 
     Attributes:
         counted, wrapped: as in `Lenient`, in any call so far.
+        outcomes: if it gives chances, the values that those are of.
     """
 
     def __init__(
@@ -63,6 +66,7 @@ class Caller:
         self._function, self._label, self._arguments = function, label, arguments
         self._result, self._manner = result, Manner()
         self.counted = self.wrapped = self._looked_up = False
+        self.outcomes: list[Any] | None = None
 
     def __call__(self, values: dict[str, Tensor], shape: Shape) -> Any:
         try:
@@ -83,6 +87,26 @@ class Caller:
         with suppress(Exception):
             self._run(manner, values, shape)
             self._manner = manner if self.counted or self.wrapped else self._manner
+        keyless: dict[str, Tensor] = {name: x.as_subclass(Keyless) for name, x in values.items()}
+        try:
+            self._run(self._manner, keyless, shape)
+        except Keyed:
+            self._take_singly(keyless, shape)
+        except Exception:  # the call that follows says why
+            return
+
+    def _take_singly(self, values: dict[str, Tensor], shape: Shape) -> None:
+        for manner in self._other_manners(values, [Keyed()]):
+            with suppress(Exception):
+                self._run(manner, values, shape)
+                self._manner = manner
+                return
+        with suppress(Exception):
+            self._run(self._manner, {n: x.as_subclass(Tensor) for n, x in values.items()}, shape)
+            warn(
+                f"{self._label} looks a tensor up in a dict or a set, where it matches nothing. "
+                f"Only text and whole numbers can be keys. {BY_PLACE}"
+            )
 
     def _other_manners(
         self, values: dict[str, Tensor], errors: list[Exception]
@@ -167,6 +191,8 @@ class Caller:
             return positions(result, self._result.labels)
         if isinstance(result, Text | str):
             raise Misuse("it must give numbers, and not text.")
+        if self.outcomes is not None:
+            result = in_order(result, [self.outcomes], f"the result of {self._label}")
         if not isinstance(result, list | tuple):
             return result
         if not any(variable.names for variable in self._arguments.values()):

@@ -29,6 +29,7 @@ from faithful_sa.program.model.functions import (
     arguments_of,
     names_of,
 )
+from faithful_sa.program.model.labelled import in_order
 from faithful_sa.program.model.points import Points, Variable
 from faithful_sa.program.model.text_values import nearest
 from faithful_sa.program.model.trial import Trial
@@ -79,7 +80,7 @@ class Declaration:
             if name not in self.parameters:
                 known = nearest(name, self.parameters) if self.parameters else "None is declared."
                 raise ValueError(f"{name!r} is no parameter. {known}")
-            other.parameters[name] = x = as_tensor(value, name).cpu()
+            other.parameters[name] = x = self._as_parameter(value, name)
             if x.shape != (shape := self.variables[name].shape):
                 raise ValueError(f"{name} must have the shape {shape}, not {tuple(x.shape)}.")
         other._bind()  # noqa: SLF001
@@ -200,8 +201,12 @@ class Declaration:
             self._add(name, "noise", law.listed if isinstance(law, Finite) else law.shape)
         self.parameters: dict[str, Tensor] = {}
         for name, value in by_name(declared.parameters, "parameters").items():
-            self.parameters[name] = as_tensor(value, f"parameters[{name!r}]").cpu()
+            self.parameters[name] = self._as_parameter(value, f"parameters[{name!r}]")
             self._add(name, "parameter", tuple(self.parameters[name].shape))
+
+    def _as_parameter(self, value: Any, what: str) -> Tensor:
+        texts = [x.labels for x in self.variables.values() if x.labels]
+        return as_tensor(in_order(value, texts, what), what).cpu()
 
     def _add(self, name: str, kind: str, values: Listed | tuple[int, ...]) -> None:
         """`values` are a list, or else the shape of one."""
@@ -268,7 +273,9 @@ class Declaration:
 
     def _chances(self, name: str, function: Any, label: str) -> Function:
         result = Variable("chances", (), shape=(len(self.values[name]),))
-        return Function(function, label, self.variables, result=result, within=CHANCES)
+        found = Function(function, label, self.variables, result=result, within=CHANCES)
+        found.caller.outcomes = self.labels(name)
+        return found
 
     def _declare_functions(self) -> None:
         declared, known = self.declared, self.variables
@@ -328,7 +335,8 @@ class Declaration:
                 if (P := self._chances(name, state.P, f"the P of {name}")).names:
                     self.transitions[name] = self.chances[name] = P
                 else:
-                    self._matrices[name] = Function(state.P, P.label, self.variables, unshaped=True)
+                    matrix = Function(state.P, P.label, self.variables, unshaped=True)
+                    self._matrices[name], matrix.caller.outcomes = matrix, self.labels(name)
             elif name not in given:
                 raise ValueError(
                     f"The state {name!r} has no transition. Give transitions[{name!r}] a function "

@@ -1,19 +1,33 @@
 """A variable whose values are text, as a function sees it: `health == "ill"`, `table[health]`."""
 
 import difflib
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+_EXTREMES = {"maximum": torch.maximum, "minimum": torch.minimum}
+_RESHAPING = {"clone", "contiguous", "detach", "expand", "expand_as", "broadcast_to"}
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
 _ARITHMETIC = {"add", "sub", "mul", "div", "truediv", "floordiv", "pow", "neg", "exp", "log"}
 
 
 class Misuse(ValueError):
     """A mistake in a user's function that no other way of calling it would mend."""
+
+
+class Keyed(LookupError):
+    """A tensor was taken for a key, which matches nothing in a dict or a set."""
+
+
+class Keyless(Tensor):
+    """It shows such a use, which `get` and `in` would otherwise pass over in silence."""
+
+    def __hash__(self) -> int:
+        raise Keyed("a dict or a set takes one value at a time")
 
 
 def nearest(name: str, known: Collection[str]) -> str:
@@ -46,11 +60,27 @@ class Text(Tensor):
                     "up in a table with an entry for each of its values."
                 )
             if func is torch.where:
-                this, that = (positions(x, own.labels) for x in args[1:])
-                return cls.of(torch.where(args[0], this, that), own.labels)
+                return _merged(lambda *x: torch.where(args[0], *x), args[1:])
+            if name in _EXTREMES:
+                return _merged(func, args)
+            if name in _RESHAPING and own is args[0]:
+                return cls.of(func(*args, **(kwargs or {})), own.labels)
             if name in _COMPARISONS:  # other text may have other labels, and then equals nothing
                 args = [positions(x, own.labels, strict=name not in ("eq", "ne")) for x in args]
             return func(*args, **(kwargs or {}))
+
+    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        """NumPy's own would see positions, and mix those of different lists."""
+        if func is np.where:
+            return _merged(lambda *x: torch.where(torch.as_tensor(args[0]) != 0, *x), args[1:])
+        if func is np.isin and args[0] is self:
+            return torch.isin(self.as_subclass(Tensor), positions(args[1], self.labels), **kwargs)
+        return func(*map(_as_words if func is np.select else _as_positions, args), **kwargs)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
+        if ufunc.__name__ in _EXTREMES:
+            return _merged(_EXTREMES[ufunc.__name__], args)
+        return getattr(ufunc, method)(*map(_as_positions, args), **kwargs)
 
     def __eq__(self, other: object) -> Any:
         return self.eq(self._known(other))
@@ -70,11 +100,31 @@ class Text(Tensor):
     def __ge__(self, other: object) -> Any:
         return self.ge(self._known(other))
 
-    __hash__ = Tensor.__hash__
+    __hash__ = Keyless.__hash__
 
     def _known(self, other: object) -> Any:
         """torch turns a str away before it asks a subclass."""
         return positions(other, self.labels) if isinstance(other, str) else other
+
+
+def _merged(choose: Callable[..., Tensor], options: Sequence[Any]) -> Text:
+    """One of several texts at each point. The longest of their lists leads, and sets the order."""
+    lists = sorted((x.labels for x in options if isinstance(x, Text)), key=len, reverse=True)
+    words = [str(x) for x in options if isinstance(x, str)]
+    labels = tuple(dict.fromkeys(chain(*lists, words)))
+    return Text.of(choose(*(torch.as_tensor(positions(x, labels)) for x in options)), labels)
+
+
+def _as_positions(x: Any) -> Any:
+    if isinstance(x, list | tuple):
+        return type(x)(map(_as_positions, x))
+    return x.as_subclass(Tensor).numpy() if isinstance(x, Text) else x
+
+
+def _as_words(x: Any) -> Any:
+    if isinstance(x, list | tuple):
+        return [*map(_as_words, x)]
+    return np.array(x.labels)[_as_positions(x)] if isinstance(x, Text) else x
 
 
 class Word(str):
