@@ -60,7 +60,7 @@ class Text(Tensor):
                     "up in a table with an entry for each of its values."
                 )
             if func is torch.where:
-                return _merged(lambda *x: torch.where(args[0], *x), args[1:])
+                return _merged(lambda x, y: torch.where(args[0], x, y), args[1:])
             if name in _EXTREMES:
                 return _merged(func, args)
             if name in _RESHAPING and own is args[0]:
@@ -72,7 +72,7 @@ class Text(Tensor):
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         """NumPy's own would see positions, and mix those of different lists."""
         if func is np.where:
-            return _merged(lambda *x: torch.where(torch.as_tensor(args[0]) != 0, *x), args[1:])
+            return _merged(lambda x, y: x.where(torch.as_tensor(args[0]) != 0, y), args[1:])
         if func is np.isin and args[0] is self:
             return torch.isin(self.as_subclass(Tensor), positions(args[1], self.labels), **kwargs)
         return func(*map(_as_words if func is np.select else _as_positions, args), **kwargs)
