@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -570,3 +571,74 @@ def test_derived_values_under_a_given_rule_have_gradients():
     model = income_fluctuation(20).following({"s": lambda cash: cash / 2}).given(r=r)
     c = model.policy(fsa.solve(model), at={"a": 1.3, "z": Z[3]})["c"]
     assert torch.autograd.grad(c, r)[0] == pytest.approx(1.3 / 2)
+
+
+def cake(crra, grid, growth=1.0, **changes):
+    declared = {
+        "states": {"k": grid},
+        "choices": {"c": fsa.Interval(0.0, lambda k: k)},
+        "reward": lambda c: c ** (1 - crra) / (1 - crra),
+        "transitions": {"k": lambda k, c: growth * (k - c)},
+        "beta": 0.95,
+    }
+    return fsa.Program(**declared | changes)
+
+
+@pytest.mark.parametrize(("crra", "horizon"), [(5, None), (4.5, None), (3, 20), (5, 20)])
+def test_the_value_near_an_end_where_it_is_minus_infinity(crra, horizon):
+    grid = torch.linspace(0, 10, 51, dtype=torch.float64)
+    v = fsa.solve(cake(crra, grid, horizon=horizon)).v.view(-1, 51)[0]
+    kept = 0.95 ** (1 / crra)
+    share = (1 - kept) / (1 - kept ** (horizon or math.inf))
+    np.testing.assert_allclose(v, share**-crra * grid ** (1 - crra) / (1 - crra), rtol=5e-3)
+
+
+def test_so_is_its_gradient_and_an_end_at_the_top():
+    beta = torch.tensor(0.95, dtype=torch.float64, requires_grad=True)
+    owed = {
+        "choices": {"c": fsa.Interval(0.0, lambda k: -k)},
+        "transitions": {"k": lambda k, c: k + c},
+    }
+    truth = (1 - beta**0.25) ** -4 * 10**-3 / -3
+    with warnings.catch_warnings(action="ignore"):  # paths do go to the top
+        at_top = fsa.solve(cake(4, np.linspace(-10, 0, 21), beta=beta, **owed)).v[0]
+    for v in (fsa.solve(cake(4, np.linspace(0, 10, 21), beta=beta)).v[-1], at_top):
+        assert v.item() == pytest.approx(truth.item(), rel=5e-3)
+        slopes = [torch.autograd.grad(x, beta, retain_graph=True)[0].item() for x in (v, truth)]
+        assert slopes[0] == pytest.approx(slopes[1], rel=1e-2)
+
+
+def test_a_cake_that_spoils_too_fast_has_no_value():
+    fsa.solve(cake(2, fsa.log_grid(0, 10, 100), growth=0.97))
+    with pytest.warns(UserWarning, match="probably −∞"):
+        fsa.solve(cake(2, fsa.log_grid(0, 10, 100), growth=0.9))
+
+
+def test_ruin_counts_only_the_feasible_choices():
+    model = fsa.Program(
+        states={"retired": [0, 1], "a": fsa.log_grid(0, 30, 30)},
+        choices={"retire": [0, 1], "c": fsa.Interval(0.0, lambda cash: cash)},
+        derived={"cash": lambda a, retire: a + 1 - retire},
+        feasible=lambda retire, retired: retire >= retired,
+        reward=lambda c: c.log(),
+        transitions={"a": lambda cash, c: cash - c, "retired": lambda retire: retire},
+        beta=1,
+        horizon=4,
+    )
+    v = fsa.solve(model).v[0]
+    np.testing.assert_allclose(v[1], 4 * (fsa.log_grid(0, 30, 30) / 4).log(), atol=1e-3)
+    assert v[0, 0] == pytest.approx(0, abs=1e-6)
+
+
+def test_a_first_step_that_is_too_long_warns_and_the_remedy_works():
+    def value(grid):
+        income = [0.02, 1.0], [[0.1, 0.9]] * 2
+        model = income_fluctuation(3, crra=5.0, states={"z": fsa.Markov(*income), "a": grid})
+        return fsa.solve(model.given(patience=0.95)).v[1, 0].item()
+
+    fine = value(fsa.log_grid(0, 30, 2000))
+    with pytest.warns(UserWarning, match="bends too sharply"):
+        assert value(np.linspace(0, 30, 100)) != pytest.approx(fine, rel=0.1)
+    assert value(fsa.log_grid(0, 30, 100)) == pytest.approx(fine, rel=1e-3)
+    never_entered = {"states": {"y": np.linspace(1e-3, 2, 40)}, "reward": lambda c: -1 / c}
+    fsa.solve(households.log_growth(40, **never_entered))

@@ -13,8 +13,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from faithful_sa.program.continuous.climb import Objective, approaches, diverges
-from faithful_sa.program.continuous.interpolant import Interpolant, Line
+from faithful_sa.program.continuous.climb import Objective, approaches, diverges, power_of
+from faithful_sa.program.continuous.interpolant import Interpolant, Line, Pole
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.grid import PIECE, Grid
@@ -31,6 +31,8 @@ TABLE = "table"  # the index of the table that a row reads, if w holds several e
 _COARSEST = 24  # knots
 _DRAWS = 256  # that stand in for continuous shocks
 _INWARD = 0.02  # of a step, by which an end of a grid moves if the value there is −∞
+_NEAREST = 1e-6  # the same, if w can follow it there
+_CLEAR = 1e-5  # of that end's size, so that rounding does not show in the distance to it
 _TWIN = 1e-4  # of a step: the distance over which a slope is measured
 
 
@@ -40,6 +42,7 @@ class IntervalProblem:
         knots: for each sloped state, the points at which w is kept: its grid, but for an end at
             which the value is −∞, such as the natural borrowing limit. That one is moved inward.
         ruined: shaped like the cells, where the value is −∞ for that reason.
+        pole: that end, and how the value falls there, if one state is sloped.
         twins: for each sloped state, the distance from each knot to where its slope is measured.
     """
 
@@ -56,11 +59,15 @@ class IntervalProblem:
         self.knots = {name: self.model.values[name] for name in self.sloped}
         self._rounding = 1e-15 * sum(x.abs().max().item() for x in self.knots.values())
         self.ruined = torch.zeros(tuple(self.grid.axes.values()), dtype=torch.bool)
+        self.pole: Pole | None = None
         with torch.no_grad():
             moved = {name: self._without_ruin(name) for name in self.sloped}
         self.knots = {name: x + moved[name] for name, x in self.knots.items()}
         self.moved = any(shift.any() for shift in moved.values())
         self.twins = {name: _twins(x.detach()) for name, x in self.knots.items()}
+        for name, shift in moved.items() if self.pole else ():
+            nearer = self.twins[name].abs().minimum(_TWIN / _INWARD * shift.abs())
+            self.twins[name] = self.twins[name].where(shift == 0, nearer.copysign(shift))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -111,7 +118,10 @@ class IntervalProblem:
     def interpolant(self, w: Tensor) -> Interpolant:
         """w may hold several tables for each of its first axis, which rows pick by `TABLE`."""
         names, lengths = list(self.grid.nodes), list(self.grid.nodes.values())
-        lines = [Line(x, math.prod(lengths[names.index(n) + 1 :])) for n, x in self.knots.items()]
+        lines = [
+            Line(x, math.prod(lengths[names.index(n) + 1 :]), self.pole)
+            for n, x in self.knots.items()
+        ]
         return Interpolant(w.double().reshape(1 + len(lines), -1), lines)
 
     def rows(self, axes: Axes, cost: int, knots: bool = True) -> Iterator[Points]:
@@ -315,14 +325,26 @@ class IntervalProblem:
                 .nan_to_num(-math.inf, -math.inf, -math.inf)
             )
             reward = reward if empty is None else reward.masked_fill(empty, -math.inf)
-            ruin = diverges(reward.reshape(3, -1, self.count).amax(2))
+            if names_of(self.model.feasible).isdisjoint(self.model.intervals):
+                feasible = self.period.feasible(chosen)
+                reward = reward if feasible is None else reward.where(feasible, -math.inf)
+            ruin = diverges(falling := reward.reshape(3, -1, self.count).amax(2))
+            falling = falling[:, ruin]
             self.ruined.select(axis, end).logical_or_(
                 ruin.view(self.ruined.select(axis, end).shape)
             )
             if isinstance(terminal := self.model.terminal, Function):
                 after = states.plus({"t": torch.tensor(self.model.horizon)})
-                ruin = ruin | diverges(self.utility(terminal(after)).expand(states.shape))
-            shift[end] = _INWARD * inward * ruin.any()
+                last = self.utility(terminal(after)).expand(states.shape)
+                falling = torch.cat([falling, last[:, diverges(last)]], 1)
+            if falling.numel():
+                shift[end] = _INWARD * inward
+            if falling.numel() and len(self.sloped) == 1 and self.model.preferences is None:
+                # Newton's method needs a tangent beyond the knots, as if one could borrow a little.
+                at, onward = self.model.values[name][end], self.model.horizon is not None
+                self.pole = self.pole or Pole(at, power_of(falling), onward)
+                share = (_CLEAR * values[end] / inward).abs().clamp(_NEAREST, _INWARD)
+                shift[end] = share * inward
         return shift
 
 

@@ -53,6 +53,13 @@ def diverges(near: Tensor) -> Tensor:
     return (last > 0.7 * before) & (last > 1e-9 * near[1].abs()) & (before > 0)
 
 
+def power_of(near: Tensor) -> float:
+    """The lowest power of the distance by which such values fall; 0 for a logarithm."""
+    last, before = near.diff(dim=0)
+    powers = (last / before).log() / (_NEAR[0] / _NEAR[1]).log()
+    return round(powers.min().clamp(-30, 0).item(), 2)
+
+
 def approaches() -> Tensor:
     """The distances that `diverges` is meant for, as shares of a length."""
     return _NEAR

@@ -54,10 +54,12 @@ def settled(
     earlier: Any = None,
     reach: float = math.inf,
     linear: bool = False,
+    stride: float = math.inf,
 ) -> tuple[Tensor, Round]:
     """The best point found. `evaluate` also gets the last round's maximum, as a start.
 
-    If the map is nearly `linear`, each step is solved for in full.
+    If the map is nearly `linear`, each step is solved for in full. No step moves an entry by more
+    than `stride` times its size.
     """
     now, record, stalled = evaluate(x, earlier), math.inf, 0
     best, error, solve = (x, now), now.error, None
@@ -69,10 +71,14 @@ def settled(
             break
         working(f"Newton's step {k + 1}, residual {error:.1g}", 0.0)
         rtol = min(max(1e-10 if linear else min(error, 1e-2), 0.1 * accuracy / error), 0.1)
-        solve = (solve or now.solver(sites, reach)) if reach > 1 else None
-        moved = x + (solve(now.residual, rtol) if solve else now.residual)
+        while True:
+            solve = (solve or now.solver(sites, reach)) if reach > 1 else None
+            step = solve(now.residual, rtol) if solve else now.residual
+            if solve is None or now.size is None or not (step.abs() > stride * now.size).any():
+                break
+            solve, reach = None, max(min(reach, 1e3) / 3, 1)
         try:
-            new = evaluate(moved, now.maximum)
+            new = evaluate(moved := x + step, now.maximum)
         except Unsuited:
             if reach == 1:
                 raise

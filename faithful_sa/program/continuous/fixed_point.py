@@ -15,6 +15,7 @@ from torch import Tensor
 from faithful_sa.core.equation import Equation, Point, Remarks, Scaled
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.progress import working
+from faithful_sa.program.continuous import coarseness
 from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.damped import ROUGH, Round, settled
 from faithful_sa.program.continuous.endogenous import Budget, Endogenous, Inverse, Unsuited
@@ -31,8 +32,13 @@ _ACCURACY = 1e-10  # the residual aimed at, as a share of each entry's size
 _FOR_A_START = 1e-5
 _HASTY = 1e-3  # a residual above which rough choices will do
 _FAILED = 1e-2  # a residual that earns an error
+_STRIDE = 3.0
 _FITS = 6  # of power laws, before Newton's method goes on by itself
 _EPS = torch.finfo(torch.float64).eps
+_RUINED = (
+    "The value is probably −∞: nearly all of it comes from paths that run down to the end of the "
+    "grid at which the reward is −∞, so the grid decides it. Lower beta, or give a horizon."
+)
 _OF_THE_GRID = "The grid's own error is apart from that, and model.accuracy estimates it."
 
 
@@ -91,7 +97,9 @@ class Lasting:
 
     def _by_search(self, w: Tensor, accuracy: float) -> tuple[Tensor, Searched]:
         problem, found, sites = self._problem, None, self._sites
-        reach, rounds, careful = math.inf if w.any() else 1.0, 0, False
+        # Near a pole, a rough choice is worth far less, and Newton's step may overshoot to −∞.
+        steep = problem.pole is not None and problem.pole.power < 0
+        reach, rounds, careful = math.inf if w.any() else 1.0, 0, steep
         # Rough choices on several axes stick at the kinks of a rough w, unless noise smooths those.
         sticky = len(problem.model.intervals) > 1 and not problem.D.split.whole.noise
 
@@ -105,7 +113,9 @@ class Lasting:
 
         w = w if w.any() else problem.guess()
         for attempt in range(12):
-            w, now = settled(w, evaluate, sites, accuracy, found, reach)
+            w, now = settled(
+                w, evaluate, sites, accuracy, found, reach, stride=_STRIDE if steep else math.inf
+            )
             found, reach = Searched(problem, w, now.maximum), math.inf
             confirmed = self._judged(w, found).error <= max(3 * now.error, accuracy)
             failed = now.error > _FAILED
@@ -156,8 +166,9 @@ class Lasting:
             raise Unsuited("its iteration did not settle")
 
         slopes = logs.exp()
-        rise = torch.cumulative_trapezoid(slopes[by_state], budget.knots.detach())
-        values = torch.zeros_like(values).put_(by_state[:, 1:], rise)
+        downward = by_state.flip(1)  # from the top, since the bottom may be near −∞
+        fall = torch.cumulative_trapezoid(slopes[downward], budget.knots.detach().flip(0))
+        values = torch.zeros_like(values).put_(downward[:, 1:], fall)
         values, now = settled(values, of_values, sites, accuracy, now.maximum, linear=True)
         if not now.error < max(ROUGH, accuracy):
             raise Unsuited("the value of its policy did not settle")
@@ -192,7 +203,10 @@ class Lasting:
         for name, slope in zip(problem.sloped, slopes, strict=True):
             shape = [-1 if other == name else 1 for other in problem.grid.nodes]
             knots, twins = problem.knots[name].detach(), problem.twins[name].abs().view(shape)
-            value = value + slope * torch.gradient(knots)[0].view(shape) * len(knots) / 4
+            span = torch.gradient(knots)[0] * len(knots) / 4
+            if problem.pole is not None:
+                span = span.minimum((knots - problem.pole.at.detach()).abs())
+            value = value + slope * span.view(shape)
             sizes.append(slope + 16 * _EPS / _ACCURACY * value / twins)
         return torch.stack([value, *sizes]).view(len(sizes) + 1, -1)
 
@@ -235,7 +249,21 @@ class Lasting:
             "the best choice jumps. A finer grid or taste shocks may help."
         )
         policy = IntervalPolicy(self._problem, w, found)
-        return _remarks(policy, claim, [doubt] * (self._error > ROUGH), found, self._reason)
+        doubts = [doubt] * (self._error > ROUGH) + [_RUINED] * self._is_ruined(w.view(-1), found)
+        return _remarks(policy, claim, doubts, found, self._reason)
+
+    @torch.no_grad()
+    def _is_ruined(self, w: Tensor, found: Maximum) -> bool:
+        """Whether most values are mostly made of the rewards at the knots nearest a pole."""
+        problem, w = self._problem, w.double()
+        if problem.pole is None or problem.pole.power == 0:
+            return False
+        ((name, knots),), now = problem.knots.items(), self._judged(w, found)
+        nearest = (knots - problem.pole.at).abs().argsort().argsort() < min(3, len(knots) // 8)
+        nearest = nearest.view([-1 if other == name else 1 for other in problem.grid.nodes])
+        rewards = (w - Sweepable(self._sites, now.M())(w)).view(problem.shape) * nearest
+        part = now.solver(self._sites, math.inf)(rewards.view(-1), 1e-4)
+        return bool((part / w).view(2, -1)[0].nanmedian() > 0.8)
 
 
 def backward(problem: IntervalProblem) -> Equation:
@@ -278,4 +306,5 @@ def _remarks(
             if reason
             else "The choices are by a search."
         )
-    return Remarks([note], [*doubts, *remarks(policy).doubts], policy, claim)
+    doubts = [*doubts, *remarks(policy).doubts, *coarseness.doubts(policy)]
+    return Remarks([note], doubts, policy, claim)

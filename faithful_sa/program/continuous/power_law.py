@@ -78,6 +78,7 @@ class PowerLaws(NamedTuple):
         )
         return worth.numpy().reshape(start.shape)
 
+    @np.errstate(all="ignore")  # a step that overflows is taken back
     def _round(self, flat: Tensor, _: None) -> Round:
         worth = flat.numpy().reshape(len(self.chain), -1)
         (states, shocks, count), knots = self.depth.shape, self.knots
