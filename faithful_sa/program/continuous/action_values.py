@@ -60,12 +60,14 @@ class IntervalProblem:
         self._rounding = 1e-15 * sum(x.abs().max().item() for x in self.knots.values())
         self.ruined = torch.zeros(tuple(self.grid.axes.values()), dtype=torch.bool)
         self.pole: Pole | None = None
+        moved: dict[str, Tensor]
         with torch.no_grad():
             moved = {name: self._without_ruin(name) for name in self.sloped}
         self.knots = {name: x + moved[name] for name, x in self.knots.items()}
         self.moved = any(shift.any() for shift in moved.values())
         self.twins = {name: _twins(x.detach()) for name, x in self.knots.items()}
-        for name, shift in moved.items() if self.pole else ():
+        if self.pole is not None:
+            ((name, shift),) = moved.items()
             nearer = self.twins[name].abs().minimum(_TWIN / _INWARD * shift.abs())
             self.twins[name] = self.twins[name].where(shift == 0, nearer.copysign(shift))
 
