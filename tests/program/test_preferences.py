@@ -272,3 +272,9 @@ def test_a_terminal_ruin_is_avoided():
 def test_what_has_no_meaning_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         fsa.solve(make())
+
+
+def test_a_value_too_small_to_compute_is_not_called_infinite():
+    own = fsa.EpsteinZin(risk_aversion=20, eis=1, growth=0.7)
+    with pytest.raises(ValueError, match="finite, but too small"):
+        fsa.solve(fsa.Program(reward=lambda: 1.0, beta=0.9995, preferences=own))

@@ -120,6 +120,11 @@ class Recursive(Stationary):
         if grid.model.growth is None:
             fate = "no policy is sure enough to end"
             remedy = "Lower beta or theta, or give a horizon"
+        elif self._own.numbers["eis"] == 1:
+            raise ValueError(
+                f"The value is finite, but too {'large' if u[node] > 0 else 'small'} to compute: "
+                f"at {state}, |log v| passes {self._own.wall:g}. Lower beta, or give a horizon."
+            )
         else:
             fate = "v grows without bound" if u[node] > 0 else "v shrinks to 0"
             remedy = (
