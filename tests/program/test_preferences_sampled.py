@@ -95,3 +95,16 @@ def test_a_run_is_resumed(tmp_path):
         fsa.approximate(model.oracle(), steps=300, checkpoint=tmp_path / "run.npz", callback=stop)
     resumed = fsa.approximate(model.oracle(), steps=300, checkpoint=tmp_path / "run.npz")
     assert resumed.v.equal(fsa.approximate(model.oracle(), steps=300).v)
+
+
+def test_an_estimate_that_leaves_its_domain_warns():
+    model = fsa.Program(
+        shocks={"c": ([0.01, 1.0], [0.01, 0.99])},
+        reward=lambda c: c,
+        beta=0.9,
+        preferences=fsa.EpsteinZin(risk_aversion=10, eis=1),
+    )
+    with pytest.warns(UserWarning, match="power below 0"):
+        assert fsa.approximate(model.oracle(batch=16), steps=1000).v[1] > 1
+    remedied = fsa.approximate(model.oracle(batch=1024), steps=1000)
+    assert remedied.v[1] == pytest.approx(fsa.solve(model).v[1].item(), rel=0.02)

@@ -6,6 +6,7 @@ is linear in w^(1−γ) or in exp(−θ w), so the mean of its draws is the y of
 Around the reference r it is w itself, to first order. With r near the solution, nothing overflows.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -39,6 +40,11 @@ class Rescaling:
             rise = rise.clamp(*edges)
         x = own.scaled(self.reference) + log1p_over(a, rise)
         return own.unscaled(x.clamp(-own.wall, own.wall)).to(y)
+
+    def strays(self, y: Tensor) -> bool:
+        """Whether some y is beyond the domain's low edge."""
+        rise = (y.double() - self.reference) / self.preferences.unit(self.reference)
+        return bool((self._tilt * rise <= math.expm1(_LEAST)).any())
 
     def slope(self, w: Tensor) -> Tensor:
         """dy/dw."""

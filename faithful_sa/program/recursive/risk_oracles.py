@@ -120,7 +120,14 @@ class OnScale(Operator):
             f"{self.stretch:.0e} draws to show them. With fewer, the risk is understated. Raise "
             "the oracle's batch to a tenth of that, or use solve."
         )
-        return [doubt] * (self.stretch > _WILD * self.batch) + super().doubts(self.bar(w))
+        strayed = (
+            "The noise took the estimate of the certainty equivalent's power below 0, so v may be "
+            "far off. Raise the oracle's batch, or steps."
+        )
+        values = w[0] if w.ndim > self.reference.scale.reference.ndim else w  # and not slopes
+        doubts = [doubt] * (self.stretch > _WILD * self.batch)
+        doubts += [strayed] * self.reference.scale.strays(values)
+        return doubts + super().doubts(self.bar(w))
 
 
 def unbiased(
