@@ -24,6 +24,7 @@ class Operator(Oracle):
 
     beta: float
     contracts, size_of_v, costly = True, 0, False
+    resolution = 1e-10  # the share of a first error to which its fixed point can be found
     stretch = 1.0  # the mean square of one draw's slope in w, if that can be far above 1
 
     @property

@@ -642,3 +642,30 @@ def test_a_first_step_that_is_too_long_warns_and_the_remedy_works():
     assert value(fsa.log_grid(0, 30, 100)) == pytest.approx(fine, rel=1e-3)
     never_entered = {"states": {"y": np.linspace(1e-3, 2, 40)}, "reward": lambda c: -1 / c}
     fsa.solve(households.log_growth(40, **never_entered))
+
+
+def drawn_growth():
+    return fsa.Program(
+        states={"k": fsa.log_grid(0.02, 1, 15)},
+        shocks={"e": torch.distributions.Normal(0.0, 0.1)},
+        choices={"c": fsa.Interval(0.0, lambda y: y)},
+        derived={"y": lambda k, e: e.exp() * k**0.3},
+        reward=lambda c: c.log(),
+        transitions={"k": lambda y, c: y - c},
+        beta=0.9,
+    )
+
+
+@pytest.mark.slow
+def test_the_sample_average_stops_at_the_noise_of_the_search():
+    oracle = drawn_growth().oracle(batch=32, stratified=True)
+    run = fsa.approximate(oracle, fsa.SampleAverage(), steps=1)
+    level = (math.log(0.73) + 0.27 / 0.73 * math.log(0.27)) / 0.1
+    truth = level + 0.3 / 0.73 * fsa.log_grid(0.02, 1, 15).log()
+    np.testing.assert_allclose(run.v, truth, atol=0.1 / 0.73 / 32 * 10 * 3)
+
+
+def test_a_run_that_ends_astray_warns():
+    oracle = drawn_growth().oracle()
+    with pytest.warns(UserWarning, match="ended far from the solution"):
+        fsa.approximate(oracle, start=30 * oracle.start, steps=2)

@@ -27,6 +27,7 @@ from faithful_sa.program.sample.grid_oracles import Drawing, Exact
 from faithful_sa.sampling.operator import Linearised, Pointwise
 
 _FIRST_DRAWS, _DECODING_DRAWS = 16, 64  # that stand in for continuous shocks
+_ASTRAY = 0.5  # of the values' size
 
 
 class SlopeSample(NamedTuple):
@@ -43,6 +44,7 @@ class IntervalOracle(Drawing, Pointwise):
     """It starts from the solution under a few fixed draws, since a w of 0 has no useful slopes."""
 
     first_draws = _FIRST_DRAWS
+    resolution = 1e-4  # a search leaves noise in each slope
 
     def __init__(
         self, problem: IntervalProblem, exact: Exact, batch: int, stratified: bool
@@ -78,6 +80,14 @@ class IntervalOracle(Drawing, Pointwise):
 
     @torch.no_grad()
     def doubts(self, w: Tensor) -> list[str]:
+        rough = self.start[0]
+        sizes = rough.abs() + (rough - rough.median()).abs().median()
+        if ((w[0] - rough).abs() / sizes).median() > _ASTRAY:
+            return [
+                "The run ended far from the solution under a few fixed draws, at which it began, "
+                "so v may be far off. Noise can do that where the value falls steeply, as towards "
+                "−∞. Raise the oracle's batch, or use RobbinsMonro() or solve."
+            ]
         return list(remarks(IntervalPolicy(self._problem.with_draws(_DECODING_DRAWS, 0), w)).doubts)
 
     @torch.no_grad()

@@ -51,7 +51,7 @@ def _solved(
     point = equation.evaluate(first)
     most = None if T.contracts else 2000 + int(30 * horizon)
     outcome = iterate(
-        equation, solver, point, tol=1e-10 * sum(equation.error(point)), max_iterations=most
+        equation, solver, point, tol=T.resolution * sum(equation.error(point)), max_iterations=most
     )
     w = outcome.point.answer
     if outcome.status in ("max_iterations", "non_finite"):
