@@ -23,7 +23,8 @@ from faithful_sa.core.memory import require_memory
 from faithful_sa.economy.population import EDGE, Dynamics, News, Population
 from faithful_sa.economy.relations import Values
 from faithful_sa.program.continuous.action_values import IntervalProblem
-from faithful_sa.program.continuous.endogenous import Budget, Endogenous, Unsuited
+from faithful_sa.program.continuous.budget import Budget, Unsuited
+from faithful_sa.program.continuous.endogenous import Endogenous
 from faithful_sa.program.continuous.interval_policy import budget_of
 from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.grid.transition import exogenous_matrix

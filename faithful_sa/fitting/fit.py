@@ -20,7 +20,7 @@ from faithful_sa.fitting.bounds.bracket import bracket
 from faithful_sa.fitting.fit_problem import FitProblem
 from faithful_sa.fitting.result import Fit
 from faithful_sa.fitting.storage import Record
-from faithful_sa.fitting.train.budget import for_training
+from faithful_sa.fitting.train.effort import for_training
 from faithful_sa.fitting.train.training import Stage, train
 from faithful_sa.program.program import Program
 

@@ -14,7 +14,7 @@ from faithful_sa.fitting.bellman import Bellman, Fits
 from faithful_sa.fitting.bounds import primal
 from faithful_sa.fitting.bounds.dual import Hindsight
 from faithful_sa.fitting.bounds.tail import most_periods, require_finite_value
-from faithful_sa.fitting.train.budget import for_bracket
+from faithful_sa.fitting.train.effort import for_bracket
 from faithful_sa.program.model.points import Points
 
 _STREAM = 3

@@ -11,7 +11,7 @@ from torch import Tensor
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting.bellman import Bellman, Fits
-from faithful_sa.fitting.train.budget import FitBudget
+from faithful_sa.fitting.train.effort import FitBudget
 from faithful_sa.fitting.train.exploration import Visit, curiosities, explore, scattered
 from faithful_sa.fitting.train.regression import Regression
 from faithful_sa.program.model.points import Points, joined

@@ -13,7 +13,7 @@ import scipy.sparse
 from torch import Tensor
 
 from faithful_sa.core.progress import working
-from faithful_sa.program.continuous.endogenous import Unsuited
+from faithful_sa.program.continuous.budget import Unsuited
 from faithful_sa.solvers.algebra.gauss_seidel import GaussSeidel, Sites
 
 ROUGH = 1e-6  # a residual below this may be the floor that rounding or a jump sets

@@ -17,8 +17,9 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.progress import working
 from faithful_sa.program.continuous import coarseness
 from faithful_sa.program.continuous.action_values import IntervalProblem
+from faithful_sa.program.continuous.budget import Budget, Inverse, Unsuited
 from faithful_sa.program.continuous.damped import ROUGH, Round, settled
-from faithful_sa.program.continuous.endogenous import Budget, Endogenous, Inverse, Unsuited
+from faithful_sa.program.continuous.endogenous import Endogenous
 from faithful_sa.program.continuous.interval_policy import IntervalPolicy, budget_of, maximum
 from faithful_sa.program.continuous.power_law import PowerLaws
 from faithful_sa.program.continuous.searched import Maximum, Searched

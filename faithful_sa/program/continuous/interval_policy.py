@@ -9,7 +9,8 @@ from torch import Tensor
 
 from faithful_sa.core.errors import warn
 from faithful_sa.program.continuous.action_values import IntervalProblem
-from faithful_sa.program.continuous.endogenous import Budget, Endogenous, Unsuited, objection
+from faithful_sa.program.continuous.budget import Budget, Unsuited, objection
+from faithful_sa.program.continuous.endogenous import Endogenous
 from faithful_sa.program.continuous.searched import BestChoices, Maximum, Searched, joined
 from faithful_sa.program.grid.decoder import Decided
 from faithful_sa.program.grid.grid import PIECE, Grid, Piece

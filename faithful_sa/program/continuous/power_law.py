@@ -12,8 +12,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.program.continuous.budget import Budget, Inverse, Unsuited
 from faithful_sa.program.continuous.damped import Round, settled
-from faithful_sa.program.continuous.endogenous import Budget, Inverse, Unsuited
 from faithful_sa.program.continuous.interpolant import steps_below
 from faithful_sa.solvers.algebra.gauss_seidel import Factored, Sites
 
