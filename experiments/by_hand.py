@@ -17,13 +17,24 @@ def consumption(z, P, a, *, r=0.01, w=0.89, beta, crra=1.0):
     raise AssertionError("It did not converge.")
 
 
+def buffer_stock(saved, *, returns, incomes, weights, crra):
+    """c as a function of cash on hand, which is return × saved + income. Weights hold β too."""
+    m = c = saved + 1e-9
+    for _ in range(100_000):
+        later = _line(returns[:, None] * saved + incomes[:, None], np.r_[0, m], np.r_[0, c])
+        before, c = c, ((weights * returns) @ later**-crra) ** (-1 / crra)
+        m = saved + c
+        if np.abs(c / before - 1).max() < 1e-12:
+            return lambda x: _line(x, np.r_[0, m], np.r_[0, c])
+    raise AssertionError("It did not converge.")
+
+
 def _line(x, xs, ys):
     k = np.searchsorted(xs[1:-1], x)
     return ys[k] + (x - xs[k]) * (ys[k + 1] - ys[k]) / (xs[k + 1] - xs[k])
 
 
 def long_run(P, a, s):
-
     k = np.searchsorted(a[1:-1], s)
     up = ((s - a[k]) / (a[k + 1] - a[k])).clip(0, 1).ravel()
     rows, low = np.arange(s.size), (k + len(a) * np.arange(len(P))[:, None]).ravel()

@@ -51,16 +51,17 @@ def _income_noise():
     return {"psi": (values, weights), "theta": theta}
 
 
-def buffer_stock(points, top=100):
+def buffer_stock(points, top=100, **changes):
     """HARK's default consumer, in units of permanent income."""
-    return fsa.Program(
-        states={"m": fsa.log_grid(0.25, top, points)},
-        choices={"c": fsa.Interval(0.0, lambda m: m)},
-        noise=_income_noise(),
-        reward=lambda c: -1 / c,
-        transitions={"m": lambda m, c, psi, theta: 1.03 * (m - c) / (1.01 * psi) + theta},
-        beta=lambda psi: 0.96 * 0.98 / (1.01 * psi),
-    )
+    declared = {
+        "states": {"m": fsa.log_grid(0.25, top, points)},
+        "choices": {"c": fsa.Interval(0.0, lambda m: m)},
+        "noise": _income_noise(),
+        "reward": lambda c: -1 / c,
+        "transitions": {"m": lambda m, c, psi, theta: 1.03 * (m - c) / (1.01 * psi) + theta},
+        "beta": lambda psi: 0.96 * 0.98 / (1.01 * psi),
+    }
+    return fsa.Program(**declared | changes)
 
 
 def portfolio(points, top=200):

@@ -146,7 +146,9 @@ def _on_grids(make: Callable, choice: str, at: list, grids: list) -> Iterator[Se
 
 
 def buffer_stock() -> Iterator[Setting]:
-    return _on_grids(households.buffer_stock, "c", problems.BUFFERS, [(12, 20), (16, 20), (24, 20)])
+    return _on_grids(
+        households.buffer_stock, "c", problems.BUFFERS, [(48, 20), (400, 20), (512, 20)]
+    )
 
 
 def portfolio() -> Iterator[Setting]:

@@ -57,7 +57,8 @@ class _Terms(NamedTuple):
 def dynamics_of(rest: Population, prices: Collection[str]) -> Dynamics:
     """`Savers` if they apply."""
     found, model = getattr(rest.policy, "maxima", [None])[0], rest.model.as_declaration()
-    if isinstance(found, Endogenous) and model.feasible is None and not found.problem.moved:
+    plain = isinstance(found, Endogenous) and type(found.budget) is Budget
+    if plain and model.feasible is None and not found.problem.moved:
         try:
             return Savers(rest, prices, found.budget)
         except Unsuited:

@@ -90,10 +90,102 @@ def test_log_growth_has_its_closed_form_and_an_error_of_second_order():
     torch.testing.assert_close(model.T(best.w), best.w, rtol=1e-7, atol=0)
 
 
-def test_the_buffer_stock_has_its_reference_values():
-    model = households.buffer_stock(48)
-    c = model.policy(fsa.solve(model), at={"m": [0.5, 1, 2, 5, 10]})["c"]
+def buffer_by_search(points):
+    choices = {"c": fsa.Interval(0.0, lambda m: m), "idle": [0]}
+    return households.buffer_stock(points, choices=choices)
+
+
+@pytest.mark.parametrize(
+    ("make", "points", "method"),
+    [(households.buffer_stock, 800, "endogenous grid"), (buffer_by_search, 48, "by a search")],
+)
+def test_the_buffer_stock_has_its_reference_values(make, points, method):
+    best = fsa.solve(model := make(points))
+    c = model.policy(best, at={"m": [0.5, 1, 2, 5, 10]})["c"]
     np.testing.assert_allclose(c, [0.5, 0.865706, 1.098747, 1.374326, 1.692070], atol=2e-5)
+    assert method in best.message
+
+
+@pytest.mark.parametrize(("crra", "beta", "unit"), [(0.5, 0.95, 1.0), (10.0, 0.7, 5e4)])
+def test_with_noise_the_derived_method_is_as_accurate_as_the_handwritten_one(crra, beta, unit):
+    returns, incomes = np.array([0.95, 1.02, 1.09, 1.02]), unit * np.array([1.0, 1.4, 0.8, 0.3])
+    chances = np.array([0.3, 0.3, 0.35, 0.05])
+    model = fsa.Program(
+        states={"m": unit * fsa.log_grid(0.25, 40, 60)},
+        choices={"s": fsa.Interval(0.0, lambda m: m)},
+        noise={"k": (range(4), chances)},
+        derived={"c": lambda m, s: m - s},
+        reward=lambda c: households.utility(c, crra),
+        transitions={"m": lambda s, k: returns[k] * s + incomes[k]},
+        beta=beta,
+    )
+    m, best = unit * np.linspace(0.3, 10, 200), fsa.solve(model)
+    theirs, truth = (
+        by_hand.buffer_stock(a, returns=returns, incomes=incomes, weights=beta * chances, crra=crra)
+        for a in (grid_of(model, "m") - unit / 4, unit * fsa.log_grid(0, 100, 2000).numpy())
+    )
+    ours = model.policy(best, at={"m": m})["c"].numpy()
+    assert "endogenous grid method" in best.message
+    assert np.abs(ours - truth(m)).mean() < 2 * np.abs(theirs(m) - truth(m)).mean()
+
+
+def small_buffer(points, idle=False, **changes):
+    declared = {
+        "states": {"z": fsa.Markov([0.8, 1.2], [[0.9, 0.1], [0.2, 0.8]])}
+        | {"m": fsa.log_grid(0.2, 40, points)},
+        "choices": {"c": fsa.Interval(0.0, lambda m: m)} | ({"idle": [0]} if idle else {}),
+        "noise": {"y": ([0.3, 1.0, 1.5], [0.1, 0.6, 0.3])},
+        "parameters": {"r": 0.02, "crra": 2.0},
+        "reward": lambda c, crra: c ** (1 - crra) / (1 - crra),
+        "transitions": {"m": lambda m, c, y, z, r: (1 + r) * (m - c) + y * z},
+        "beta": 0.93,
+    }
+    return fsa.Program(**declared | changes)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"noise": {"y": ([0.3, 1.0], lambda z: [0.1 / z, 1 - 0.1 / z])}},
+        {"reward": lambda c: -(-c).exp(), "beta": lambda y: 0.9 + y / 50},
+        {"transitions": {"m": lambda m, c, y, t: m - c + y * (1 + t / 9)}, "horizon": 4},
+        {
+            "states": {"m": fsa.log_grid(0, 40, 70)},
+            "noise": {"y": ([0.0, 1.0], [0.1, 0.9])},
+            "transitions": {"m": lambda m, c, y: m - c + y},
+        },
+    ],
+    ids=["moving chances", "exponential", "life cycle", "natural limit"],
+)
+def test_with_noise_both_methods_agree(changes):
+    fast, slow = (small_buffer(70, idle, **changes) for idle in (False, True))
+    one, other = fsa.solve(fast), fsa.solve(slow)
+    assert "endogenous grid method" in one.message
+    np.testing.assert_allclose(fast.policy(one)["c"], slow.policy(other)["c"], rtol=4e-3, atol=1e-7)
+    np.testing.assert_allclose(one.v, other.v, rtol=4e-3, atol=1e-4)
+
+
+def test_a_floor_under_the_next_state_is_left_to_the_search():
+    model = small_buffer(20, transitions={"m": lambda m, c, y: (m - c + y).clamp(min=0.35)})
+    assert "search" in repr(model)
+    assert "the next m is not linear in what is saved, at each y" in repr(model)
+
+
+@pytest.mark.parametrize("horizon", [None, 3])
+def test_with_noise_gradients_equal_differences(horizon):
+    model = small_buffer(30, horizon=horizon)
+    entrants = None if horizon is None else torch.ones(2, 30)
+
+    def outcomes(x):
+        best = fsa.solve(own := model.given(r=x[0], crra=x[1]))
+        between = own.policy(best, at={"m": 3.7, "z": 0.8})["c"]
+        return torch.stack([best.v.mean(), between, own.means(best, entrants=entrants)["m"]])
+
+    x, steps = torch.tensor([0.02, 2.0], dtype=torch.float64), 1e-6 * torch.eye(2).double()
+    differences = torch.stack([outcomes(x + h) - outcomes(x - h) for h in steps], 1) / 2e-6
+    torch.testing.assert_close(
+        torch.autograd.functional.jacobian(outcomes, x), differences, rtol=1e-3, atol=0
+    )
 
 
 def test_the_portfolio_shares_are_harks():

@@ -9,10 +9,13 @@ from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from faithful_sa.program.continuous.action_values import IntervalProblem
+from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.points import Points, ravelled, size, unravelled
 from faithful_sa.solvers.derivatives.products import pull
 
@@ -38,9 +41,7 @@ def objection(problem: IntervalProblem) -> str | None:
             else "several states have a transition"
         )
     (state,), (choice,) = problem.sloped, model.intervals
-    if noise := problem.D.split.whole.noise:
-        return f"what follows the choice depends on the noise {noise[0]}"
-    if problem.grid.drawn or any(state in f.names for f in model.chances.values()):
+    if problem.grid.drawn or names_of(*model.chances.values()) & {state, choice}:
         return "a shock is continuous, or its weights move"
     if period.discount.names & {state, choice}:
         return f"the discount depends on {state} or {choice}"
@@ -48,12 +49,16 @@ def objection(problem: IntervalProblem) -> str | None:
 
 
 class Budget:
-    """What no w enters. A table has a column for each knot, and the other axes in its rows."""
+    """A table has a column for each knot, and a line for each value of the other axes.
+
+    Attributes:
+        levels: the values of s, one for each column, at which the first-order condition is solved.
+    """
 
     def __init__(self, problem: IntervalProblem) -> None:
         self.problem, grid = problem, problem.grid
         (self.state,), (self.choice,) = problem.sloped, problem.model.intervals
-        self.knots = problem.knots[self.state]
+        self.knots = self.levels = problem.knots[self.state]
         self.others = {name: n for name, n in grid.axes.items() if name != self.state}
         index = unravelled(torch.arange(size(self.others))[:, None], self.others)
         self.shape = (size(self.others), len(self.knots))
@@ -73,16 +78,37 @@ class Budget:
 
     def _look_up(self) -> None:
         self.points = self.points.with_known({})
-        self.discount = self.problem.period.discount.factor(self.points)
         self.chance = self.problem.grid.chance(self.points)
         self.states = self.at(self.points, self.knots)
         self.span = self.reach(self.states)
+
+    def arrivals(self, s: Tensor, lines: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """The next state, and β times its chance, with a first axis for the noise's outcomes."""
+        return s[None], self.discount.expand(self.shape[0], 1)[None, lines]
+
+    def worth(self, slopes: Tensor) -> Tensor:
+        """The marginal value of s at the levels, from w's slopes."""
+        return self.discount * slopes.take(self.nodes)
+
+    def worth_matrix(self, slopes: Tensor) -> scipy.sparse.csr_array:
+        """The derivative of its logarithm."""
+        nodes = self.nodes.numpy().ravel()
+        entries = 1 / slopes.numpy()[nodes], nodes, np.arange(len(nodes) + 1)
+        return scipy.sparse.csr_array(entries, (len(nodes), len(slopes)))
+
+    @property
+    def discount(self) -> Tensor:
+        return self.problem.period.discount.factor(self.points)
+
+    def post_decision(self, chosen: Points) -> Tensor:
+        """s."""
+        return self._rule(chosen)
 
     def at(self, points: Points, x: Tensor) -> Points:
         return points.plus({}, {self.state: x})
 
     def reach(self, states: Points) -> tuple[Tensor, Tensor]:
-        """The least and the greatest next state."""
+        """The least and the greatest s."""
         one, other = (
             self._next(states, end) for end in self.problem.period.ends_of(self.choice, states)
         )
@@ -117,7 +143,7 @@ class Budget:
 
     def inverse_near(self, depth: Tensor) -> "Inverse":
         distance = depth.exp()
-        _, by_s, cross = self.marginals(self.points, self.poorest + distance, self.knots)
+        _, by_s, cross = self.marginals(self.points, self.poorest + distance, self.levels)
         elasticity = cross / by_s * distance
         if not torch.maximum(by_s, elasticity).max() < 0:
             raise Unsuited("the marginal reward is not positive and falling at all that it tries")
@@ -150,7 +176,7 @@ class Budget:
         return self._next(self.points, self.knots).equal(self.knots)
 
     def _next(self, states: Points, choice: Tensor) -> Tensor:
-        return self._rule(states.plus({}, {self.choice: choice}))
+        return self.post_decision(states.plus({}, {self.choice: choice}))
 
     def _require_shape(self) -> None:
         states, (low, high), slack = self.states, self.span, 1e-9 * self._unit
@@ -159,17 +185,17 @@ class Budget:
         if not (high.expand(self.shape).diff() > 0).all():
             raise Unsuited(f"the greatest next {self.state} does not rise with {self.state}")
         s = torch.lerp(low, high, 0.3)
-        if not ((self._rule(self.leading(states, s)) - s).abs() <= slack).all():
+        if not ((self.post_decision(self.leading(states, s)) - s).abs() <= slack).all():
             raise Unsuited(f"the next {self.state} is not linear in {self.choice}")
 
     def _poorest(self) -> Tensor:
-        """The x from which each knot can just be reached, by the secant method."""
+        """The x from which each level can just be reached, by the secant method."""
         x = self.knots.detach().expand(self.shape)
         before = x + (x[:, -1:] - x[:, :1]) / 100
 
         def gap(x: Tensor) -> Tensor:
             ends = self.problem.period.ends_of(self.choice, states := self.at(self.points, x))
-            return self._next(states, ends[rising]) - self.knots
+            return self._next(states, ends[rising]) - self.levels
 
         ends = self.problem.period.ends_of(self.choice, states := self.at(self.points, x))
         rising = int(
@@ -193,7 +219,7 @@ class Budget:
 
 
 class Inverse(NamedTuple):
-    """For each knot as s: a state x, and the marginal cost of s there, which is to be β w′(s)."""
+    """For each level of s: a state x, and the marginal cost of s there, which is to be β w′(s)."""
 
     depth: Tensor  # the logarithm of x's distance from the poorest
     log_worth: Tensor  # that of −∂r/∂s

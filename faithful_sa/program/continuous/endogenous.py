@@ -41,7 +41,7 @@ class Endogenous:
 
     def __init__(self, budget: Budget, w: Tensor, near: Inverse | None = None) -> None:
         self.problem, self.budget, self._w = budget.problem, budget, w.double().reshape(2, -1)
-        worth = budget.discount * self._w[1].take(budget.nodes)
+        worth = budget.worth(self._w[1])
         if not worth.min() > 0:
             raise Unsuited(f"more {budget.state} is not always worth something")
         log_worth = worth.log()
@@ -51,7 +51,7 @@ class Endogenous:
         self.x = budget.poorest + distance
         self._pace = distance / self.inverse.elasticity  # ∂x/∂log w′
         if torch.is_grad_enabled():
-            gap = (-budget.marginals(budget.points, self.x, budget.knots)[1]).log() - log_worth
+            gap = (-budget.marginals(budget.points, self.x, budget.levels)[1]).log() - log_worth
             self.x = self.x - self._pace * (gap - gap.detach())
         if not (self.x.diff() > 0).all():
             raise Unsuited("the first-order condition has several solutions")
@@ -119,25 +119,26 @@ class Endogenous:
     def slope_matrix(self) -> scipy.sparse.csr_array:
         """The derivative of `slopes` in w's slopes."""
         budget, (_, place, share, rate) = self.budget, self._knots
-        pace, nodes = self._pace / self._w[1][budget.nodes], budget.nodes.contiguous()
-        sides = torch.stack([place, place + 1])
-        lottery = Lottery(nodes.take(sides), torch.stack([1 - share, share]) * pace.take(sides))
-        return lottery.matrix(
-            nodes, -self._envelope[2] * rate * budget.chance, (self._w.shape[1],) * 2
-        )
+        sides, shape = torch.stack([place, place + 1]), (self._w.shape[1], place.numel())
+        lottery = Lottery(sides, torch.stack([1 - share, share]) * self._pace.take(sides))
+        by_worth = lottery.matrix(budget.nodes, -self._envelope[2] * rate * budget.chance, shape)
+        return by_worth @ budget.worth_matrix(self._w[1])
 
     @torch.no_grad()
     def value_matrix(self, layers: int = 2) -> scipy.sparse.csr_array:
         """The derivative of `values` in w, or in its first layer."""
         budget, nodes = self.budget, self._w.shape[1]
-        tables = (budget.nodes, self._knots.s, budget.discount * budget.chance)
-        pieces = (x.expand(budget.shape).split(max(PIECE // budget.shape[1], 1)) for x in tables)
-        return summed(
-            self.w.derivative(rows[:, :1], [s], in_slopes=layers > 1).matrix(
-                rows, share, (nodes, layers * nodes)
+        count = max(PIECE // budget.shape[1] // self.problem.cost, 1)
+
+        def part(lines: slice) -> scipy.sparse.csr_array:
+            x, weight = budget.arrivals(self._knots.s[lines], lines)
+            lottery = self.w.derivative(self._first[lines], [x], in_slopes=layers > 1)
+            chance = budget.chance.expand(budget.shape)[lines]
+            return lottery.mixed(weight).matrix(
+                budget.nodes[lines], chance, (nodes, layers * nodes)
             )
-            for rows, s, share in zip(*pieces, strict=True)
-        )
+
+        return summed(part(slice(k, k + count)) for k in range(0, budget.shape[0], count))
 
     def matrix(self) -> scipy.sparse.csr_array:
         slopes = self.slope_matrix()
@@ -167,10 +168,8 @@ class Endogenous:
             if not (better := q.amax(0) > own + 1e-9 * own.abs()).any():
                 continue
             some, place = rows.take(better), q[:, better].argmax(0)
-            other = problem.period.rules[budget.state].function(
-                problem.choosing(some, cube[place, None])[0]
-            )
-            steps = (torch.searchsorted(budget.knots, x.contiguous()) for x in (other, s[better]))
+            other = budget.post_decision(problem.choosing(some, cube[place, None])[0])
+            steps = (torch.searchsorted(budget.levels, x.contiguous()) for x in (other, s[better]))
             if (far := torch.sub(*steps).abs() > _NEARBY).any():
                 raise Unsuited(f"a search found a better choice at {some.first(far).described()}")
 
@@ -200,10 +199,10 @@ class Endogenous:
             below = torch.searchsorted(laid.view(-1), here.clamp(least, most) + offset * line)
             below -= line * (count - 2)
         place = line * count + below
-        left, step = self.x.take(place), budget.knots.diff().take(below)
+        left, step = self.x.take(place), budget.levels.diff().take(below)
         width = self.x.take(place + 1) - left
         share = (x - left) / width
-        s = budget.knots.take(below) + share * step
+        s = budget.levels.take(below) + share * step
         low, high = budget.span if rows is budget.states else budget.reach(rows)
         return _Between(
             s.clamp(low, high.maximum(low)), place, share, (step / width).where(s > low, 0)
@@ -227,7 +226,8 @@ class Endogenous:
 
     @cached_property
     def _q(self) -> Tensor:
-        return self._reward + self.budget.discount * self.w(self._first, [self._knots.s])
+        x, weight = self.budget.arrivals(self._knots.s)
+        return self._reward + (weight * self.w(self._first, [x])).sum(0)
 
     @property
     def _first(self) -> Tensor:

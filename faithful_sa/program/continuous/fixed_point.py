@@ -21,6 +21,7 @@ from faithful_sa.program.continuous.budget import Budget, Inverse, Unsuited
 from faithful_sa.program.continuous.damped import ROUGH, Round, settled
 from faithful_sa.program.continuous.endogenous import Endogenous
 from faithful_sa.program.continuous.interval_policy import IntervalPolicy, budget_of, maximum
+from faithful_sa.program.continuous.noisy_budget import NoisyBudget
 from faithful_sa.program.continuous.power_law import PowerLaws
 from faithful_sa.program.continuous.searched import Maximum, Searched
 from faithful_sa.program.grid.transition import sites_of
@@ -152,17 +153,25 @@ class Lasting:
             size = self._sizes(torch.stack([values.abs().maximum(image.abs()), slopes]))[0]
             return Round(image - values, lambda: found.value_matrix(layers=1), found, size=size)
 
-        worth = slopes[by_state].log().numpy() if slopes.min() > 0 else None
         inverse, s = budget.first_inverse(), torch.lerp(*budget.span, 0.8).expand(budget.shape)
-        for _ in range(_FITS):
-            worth = PowerLaws.fitted(budget, inverse, s, sites.chain).solved(accuracy / 2, worth)
-            logs = torch.empty_like(slopes).put_(by_state, torch.from_numpy(worth))
-            now = of_slopes(logs, inverse)
-            inverse, s = now.maximum.inverse, now.maximum.choices()
-            if now.error < 1e-3:
-                break
-        if now.error > accuracy:
-            logs, now = settled(logs, of_slopes, sites, accuracy, now.maximum)
+        if isinstance(budget, NoisyBudget):
+            reach = math.inf
+            if not slopes.min() > 0:
+                by_x = budget.marginals(budget.points, budget.knots, s)[0]
+                slopes, reach = onward(budget.by_node(by_x)), 64.0
+            logs, now = settled(slopes.log(), of_slopes, sites, accuracy, inverse, reach)
+        else:
+            worth = slopes[by_state].log().numpy() if slopes.min() > 0 else None
+            for _ in range(_FITS):
+                laws = PowerLaws.fitted(budget, inverse, s, sites.chain)
+                worth = laws.solved(accuracy / 2, worth)
+                logs = torch.empty_like(slopes).put_(by_state, torch.from_numpy(worth))
+                now = of_slopes(logs, inverse)
+                inverse, s = now.maximum.inverse, now.maximum.choices()
+                if now.error < 1e-3:
+                    break
+            if now.error > accuracy:
+                logs, now = settled(logs, of_slopes, sites, accuracy, now.maximum)
         if not now.error < max(ROUGH, accuracy):
             raise Unsuited("its iteration did not settle")
 

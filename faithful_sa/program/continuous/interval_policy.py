@@ -11,6 +11,7 @@ from faithful_sa.core.errors import warn
 from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.budget import Budget, Unsuited, objection
 from faithful_sa.program.continuous.endogenous import Endogenous
+from faithful_sa.program.continuous.noisy_budget import NoisyBudget
 from faithful_sa.program.continuous.searched import BestChoices, Maximum, Searched, joined
 from faithful_sa.program.grid.decoder import Decided
 from faithful_sa.program.grid.grid import PIECE, Grid, Piece
@@ -29,8 +30,9 @@ _KINKED = (
 
 def budget_of(problem: IntervalProblem) -> tuple[Budget | None, str | None]:
     """What the endogenous grid method needs, or else why it does not apply."""
+    kind = NoisyBudget if problem.D.split.whole.noise else Budget
     try:
-        return (None, reason) if (reason := objection(problem)) else (Budget(problem), None)
+        return (None, reason) if (reason := objection(problem)) else (kind(problem), None)
     except Unsuited as error:
         return None, str(error)
 

@@ -51,6 +51,11 @@ class Lottery(NamedTuple):
             return Lottery(place, other.weight if self.weight is None else self.weight)
         return Lottery(place, weighted(self.weight[:, None], other.weight[None]).flatten(0, 1))
 
+    def mixed(self, chances: Tensor) -> "Lottery":
+        """One lottery from those along the points' first axis, which have these chances."""
+        assert self.weight is not None
+        return Lottery(self.place.flatten(0, 1), (self.weight * chances).flatten(0, 1))
+
     def added_up(self, places: int) -> "Lottery":
         """The same, with one outcome for each of the `places`."""
         assert self.weight is not None
