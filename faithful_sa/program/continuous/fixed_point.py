@@ -17,12 +17,11 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.progress import working
 from faithful_sa.program.continuous import coarseness
 from faithful_sa.program.continuous.action_values import IntervalProblem
-from faithful_sa.program.continuous.budget import Budget, Inverse, Unsuited
+from faithful_sa.program.continuous.budget import Budget, Unsuited
 from faithful_sa.program.continuous.damped import ROUGH, Round, settled
 from faithful_sa.program.continuous.endogenous import Endogenous
 from faithful_sa.program.continuous.interval_policy import IntervalPolicy, budget_of, maximum
-from faithful_sa.program.continuous.noisy_budget import NoisyBudget
-from faithful_sa.program.continuous.power_law import PowerLaws
+from faithful_sa.program.continuous.marginal_value import euler_solution
 from faithful_sa.program.continuous.searched import Maximum, Searched
 from faithful_sa.program.grid.transition import sites_of
 from faithful_sa.program.recursive.interval_values import RecursiveProblem
@@ -35,7 +34,6 @@ _FOR_A_START = 1e-5
 _HASTY = 1e-3  # a residual above which rough choices will do
 _FAILED = 1e-2  # a residual that earns an error
 _STRIDE = 3.0
-_FITS = 6  # of power laws, before Newton's method goes on by itself
 _EPS = torch.finfo(torch.float64).eps
 _RUINED = (
     "The value is probably −∞: nearly all of it comes from paths that run down to the end of the "
@@ -130,56 +128,20 @@ class Lasting:
     def _by_endogenous_grid(
         self, budget: Budget, w: Tensor, accuracy: float
     ) -> tuple[Tensor, Endogenous]:
-        sites, (values, slopes) = sites_of(self._problem.grid), w.view(2, -1)
-        by_state = torch.from_numpy(sites.place.T.copy())
+        """The slopes have a fixed point of their own, which sets the policy. Its value follows."""
+        sites = sites_of(self._problem.grid)
+        slopes, found = euler_solution(budget, sites, w.view(2, -1)[1], accuracy)
 
-        def onward(x: Tensor) -> Tensor:
-            return torch.from_numpy(sites.expect(x.numpy()))
-
-        def of_slopes(logs: Tensor, near: Endogenous | Inverse) -> Round:
-            inverse = near.inverse if isinstance(near, Endogenous) else near
-            found = Endogenous(budget, torch.stack([values, logs.exp()]), inverse)
-            image = onward(found.slopes())
-
-            def M() -> scipy.sparse.csr_array:
-                matrix = found.slope_matrix()
-                matrix.data *= logs.exp().numpy()[matrix.indices]
-                return matrix
-
-            return Round(image.log() - logs, M, found, left=1 / image.numpy())
-
-        def of_values(values: Tensor, earlier: Endogenous) -> Round:
-            image = onward((found := earlier.with_values(values)).values())
+        def of_values(values: Tensor, _: object) -> Round:
+            own = found.with_values(values)
+            image = torch.from_numpy(sites.expect(own.values().numpy()))
             size = self._sizes(torch.stack([values.abs().maximum(image.abs()), slopes]))[0]
-            return Round(image - values, lambda: found.value_matrix(layers=1), found, size=size)
+            return Round(image - values, lambda: own.value_matrix(layers=1), own, size=size)
 
-        inverse, s = budget.first_inverse(), torch.lerp(*budget.span, 0.8).expand(budget.shape)
-        if isinstance(budget, NoisyBudget):
-            reach = math.inf
-            if not slopes.min() > 0:
-                by_x = budget.marginals(budget.points, budget.knots, s)[0]
-                slopes, reach = onward(budget.by_node(by_x)), 64.0
-            logs, now = settled(slopes.log(), of_slopes, sites, accuracy, inverse, reach)
-        else:
-            worth = slopes[by_state].log().numpy() if slopes.min() > 0 else None
-            for _ in range(_FITS):
-                laws = PowerLaws.fitted(budget, inverse, s, sites.chain)
-                worth = laws.solved(accuracy / 2, worth)
-                logs = torch.empty_like(slopes).put_(by_state, torch.from_numpy(worth))
-                now = of_slopes(logs, inverse)
-                inverse, s = now.maximum.inverse, now.maximum.choices()
-                if now.error < 1e-3:
-                    break
-            if now.error > accuracy:
-                logs, now = settled(logs, of_slopes, sites, accuracy, now.maximum)
-        if not now.error < max(ROUGH, accuracy):
-            raise Unsuited("its iteration did not settle")
-
-        slopes = logs.exp()
-        downward = by_state.flip(1)  # from the top, since the bottom may be near −∞
+        downward = torch.from_numpy(sites.place.T[:, ::-1].copy())  # the bottom may be near −∞
         fall = torch.cumulative_trapezoid(slopes[downward], budget.knots.detach().flip(0))
-        values = torch.zeros_like(values).put_(downward[:, 1:], fall)
-        values, now = settled(values, of_values, sites, accuracy, now.maximum, linear=True)
+        values = torch.zeros_like(slopes).put_(downward[:, 1:], fall)
+        values, now = settled(values, of_values, sites, accuracy, linear=True)
         if not now.error < max(ROUGH, accuracy):
             raise Unsuited("the value of its policy did not settle")
         now.maximum.require_best()
