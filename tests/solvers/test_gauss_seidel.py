@@ -41,6 +41,15 @@ def test_it_solves_the_system(engine):
     np.testing.assert_allclose(found.d, truth, atol=1e-9)
 
 
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_a_right_side_whose_squares_leave_the_range_of_floats(engine, scale):
+    sites, M, P = drifting()
+    r = np.cos(np.arange(len(P)))
+    found = GaussSeidel(sites, M, 0.9).solve(torch.tensor(scale * r), 1e-12)
+    truth = np.linalg.solve(np.eye(len(P)) - 0.9 * P @ M.toarray(), r)
+    np.testing.assert_allclose(found.d / scale, truth, atol=1e-9)
+
+
 def test_it_finds_a_stationary_law(engine):
     (place, chain), M, P = drifting()
     ones = torch.ones(len(P)).double()

@@ -44,6 +44,8 @@ def settle(d: Array, source: Array, tables: Tables, rtol: float, budget: int) ->
     r -= d
     first, p, rho = r.copy(), r.copy(), r @ r
     goal = rtol**2 * rho
+    if goal == 0 or not np.isfinite(goal):  # the squares may have left float64's range
+        return not r.any()
     for _ in range(budget):
         if not r @ r > goal:
             break
