@@ -369,6 +369,21 @@ def test_the_search_takes_over_where_the_reward_is_not_concave():
     np.testing.assert_allclose(best.v[0, 3][a < 5], brute[a < 5], atol=2e-3)
 
 
+def test_the_search_takes_over_where_the_value_jumps():
+    # No first-order condition sees the prize, for which some save just enough.
+    prize = {"reward": lambda c, m: -1 / c + 0.1 * (m >= 3), "horizon": 2}
+    model = small_buffer(200, noise={"y": ([1.0], [1.0])}, **prize)
+    best = fsa.solve(model)
+    m = torch.linspace(2, 6, 41, dtype=torch.float64)
+    c = m[:, None] * torch.linspace(0, 1, 10_001)[1:]
+    later = 1.02 * (m[:, None] - c) + 0.8
+    brute = c.gather(1, (-1 / c + 0.93 * (0.1 * (later >= 3) - 1 / later)).argmax(1, True))[:, 0]
+    ours = model.policy(best, at={"t": 0, "z": 0.8, "m": m})["c"]
+    assert "by a search" in best.message
+    assert (brute.diff() < 0).any()
+    assert (ours - brute).abs().quantile(0.9) < 0.08  # a step of the grid there
+
+
 def test_a_shock_an_ending_and_a_given_policy_go_with_an_interval():
     # With log utility and no income, the share 1 − β · survival is eaten, whatever the return.
     model = fsa.Program(

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool1d
 
 from faithful_sa.program.continuous.budget import Budget, Inverse, Unsuited
 from faithful_sa.program.continuous.interpolant import Interpolant, steps_below
@@ -155,7 +156,9 @@ class Endogenous:
         feasible, own = problem.period.feasible(self._chosen), self._q
         if (bad := ~own.isfinite() if feasible is None else ~(own.isfinite() & feasible)).any():
             raise Unsuited(f"its choice is not feasible at {self._chosen.first(bad).described()}")
-        looked = min(count, _LOOKED_AT) if self._is_concave() else count
+        values, slopes = (x.take(budget.nodes) for x in self._w)
+        self._require_no_jump(values, slopes)
+        looked = min(count, _LOOKED_AT) if (slopes.diff() <= 0).all() else count
         knots = torch.linspace(0, count - 1, looked, dtype=torch.float64).round().long()
         cube = torch.linspace(0, 1, _CHECKED + 1, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
         for places in (
@@ -173,17 +176,15 @@ class Endogenous:
             if (far := torch.sub(*steps).abs() > _NEARBY).any():
                 raise Unsuited(f"a search found a better choice at {some.first(far).described()}")
 
-    def _is_concave(self) -> bool:
-        """Whether w's rise over each step lies between its slopes nearby, as with no jump."""
-        values, slopes = (x.take(self.budget.nodes) for x in self._w)
-        knots, last = self.budget.knots, len(self.budget.knots) - 1
-        rise, steps = values.diff(), torch.arange(last)
-        before, after = (steps - _NEARBY).clamp(min=0), (steps + 1 + _NEARBY).clamp(max=last)
-        slack, length = 1e-9 * values[:, 1:].abs(), knots.diff()
-        return bool(
-            (rise <= 1.01 * slopes[:, before] * length + slack).all()
-            and (rise >= 0.99 * slopes[:, after] * length - slack).all()
-        )
+    def _require_no_jump(self, values: Tensor, slopes: Tensor) -> None:
+        """No slope shows a jump, so w's rise over each step must lie among its slopes nearby."""
+        rise, length, slack = values.diff(), self.budget.knots.diff(), 1e-9 * values[:, 1:].abs()
+        most, least = (k * max_pool1d(k * slopes, 2 * _NEARBY + 2, 1, _NEARBY) for k in (1, -1))
+        if (
+            bad := (rise > 1.01 * most * length + slack) | (rise < 0.99 * least * length - slack)
+        ).any():
+            place = self.budget.knots[bad.any(0).nonzero()[0]].item()
+            raise Unsuited(f"the value seems to jump near {self.budget.state} = {place:.3g}")
 
     def _between(self, rows: Points) -> _Between:
         budget, x, count = self.budget, rows[self.budget.state], self.x.shape[1]
