@@ -17,6 +17,7 @@ from faithful_sa.program.continuous.budget import Unsuited
 from faithful_sa.solvers.algebra.gauss_seidel import GaussSeidel, Sites
 
 ROUGH = 1e-6  # a residual below this may be the floor that rounding or a jump sets
+_CLOSE = 1e-2
 _ROUNDS = 150
 
 
@@ -77,6 +78,8 @@ def settled(
             if solve is None or now.size is None or not (step.abs() > stride * now.size).any():
                 break
             solve, reach = None, max(min(reach, 1e3) / 3, 1)
+        if stalled and error < _CLOSE:  # whole steps may hop to and fro over a kink
+            step = step / 2
         try:
             new = evaluate(moved := x + step, now.maximum)
         except Unsuited:
