@@ -63,6 +63,27 @@ def test_the_derived_method_is_the_handwritten_one(beta, options):
     assert model.means(best)["a"].item() == pytest.approx(assets, rel=1e-4)
 
 
+def on_even_grid(a, crra, beta):
+    model = income_fluctuation(2, crra=crra, states={"z": fsa.Markov(Z, P), "a": a})
+    return model.given(patience=beta)
+
+
+def test_an_even_grid_takes_the_derived_method_too():
+    model = on_even_grid(a := np.linspace(0, 200, 500), 3.0, 0.96)
+    best = fsa.solve(model)
+    assert "endogenous grid method" in best.message
+    np.testing.assert_allclose(model.policy(best)["c"], handwritten(a, 0.96, 3.0)[0], rtol=1e-7)
+
+
+def test_a_grid_that_is_too_coarse_for_the_policy_warns():
+    model = on_even_grid(a := np.linspace(0, 200, 100), 1.0, 0.98)
+    with pytest.warns(UserWarning, match="grid of a is too coarse near 0,"):
+        best = fsa.solve(model)
+    fine = fsa.log_grid(0, 200, 500).numpy()
+    truth = np.interp(a, fine, handwritten(fine, 0.98)[0][0])
+    assert np.abs(model.policy(best)["c"][0].numpy() / truth - 1).max() > 0.1
+
+
 @pytest.mark.parametrize(
     ("beta", "options"),
     [(0.85, {"crra": 10.0, "unit": 5e4}), (0.96, {"crra": 2, "limit": NATURAL})],

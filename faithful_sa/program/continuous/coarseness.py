@@ -1,22 +1,43 @@
-"""Whether a grid's first step is too long for how sharply the value bends there."""
+"""Whether a grid's steps are too long for how sharply the value, or the policy, bends there."""
 
 import torch
 
+from faithful_sa.program.continuous.endogenous import Endogenous
 from faithful_sa.program.continuous.interval_policy import IntervalPolicy
 
 _STEEP = 100  # the ratio of w's slopes at a step's two ends, beyond which no spline follows it
+_BENT = 0.014  # an error of one period. Over many, it grew to 2% to 46% in the households tried.
 
 
 @torch.no_grad()
 def doubts(policy: IntervalPolicy) -> list[str]:
     problem = policy.problem
-    return [
+    steep = [
         f"The value bends too sharply between the first two points of the grid of {name}, and the "
         "policy leads there. So v and the choices may be far off, also at other states. Use a "
         "grid that is denser at its low end, such as log_grid makes."
         for name in problem.sloped
         if problem.pole is None and _is_steep(policy, name) and _is_entered(policy, name)
     ]
+    error, place = max(_bend(x) if isinstance(x, Endogenous) else (0, 0) for x in policy.maxima)
+    if error > _BENT and not steep:
+        return [
+            f"The grid of {problem.sloped[0]} is too coarse near {place:.3g}, where the policy "
+            "bends, so the choices may be 10% off or more. Use more points, or a grid that is "
+            "denser there, such as log_grid makes. model.accuracy estimates the error."
+        ]
+    return steep
+
+
+def _bend(found: Endogenous) -> tuple[float, float]:
+    """The worst relative error of spending that is linear between its points, and where it is."""
+    x, spent, knots = found.x, found.inverse.depth.exp(), found.budget.knots
+    turn = (spent.diff() / x.diff()).diff().abs()
+    error = turn * x.diff()[:, :-1] / 4 / (spent[:, :-2] + spent[:, 1:-1])
+    error = error * ((x[:, 1:-1] > knots[1]) & (x[:, :-2] < knots[-1]))
+    if not error.numel():
+        return 0, 0
+    return error.max().item(), knots[error.amax(0).argmax()].item()
 
 
 def _is_steep(policy: IntervalPolicy, name: str) -> bool:
