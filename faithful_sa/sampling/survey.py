@@ -20,7 +20,7 @@ from faithful_sa.sampling.samples import is_markov, leaves, trajectory
 _ROWS, _NUMBERS = 256, 2**19  # of the survey: so many draws, unless they hold more numbers
 _DISTANCES = -3, 7  # the powers of ten, times the size of the start, at which it looks
 _RARE, _SHARE = 2**14, 0.05  # draws, and the share of a long run's, in which to seek rare links
-_CUTS, _LAST_CUTS = 28, 4
+_CUTS, _ABRUPT = 28, 40  # of a segment; and how many times the change beside it a jump is
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,8 +70,7 @@ def survey(oracle: Oracle, start: Tensor, replicas: int, run: int) -> Survey:
         size=size,
         side_effect=side_effect,
         dependent=is_markov(oracle) or _has_memory(oracle, like, rng, steps),
-        jumps=not side_effect
-        and (_jumps(draws, w - moves, w + moves) or _is_level(oracle, draws, w, moves)),
+        jumps=not side_effect and _jumps(oracle, draws, w - moves, w + moves),
         separable=len(w) == 1
         or all(
             _separable(some, w, moves[torch.arange(some.rows) % draws.rows])
@@ -132,31 +131,25 @@ def _has_memory(oracle: Oracle, w: Tensor, rng: np.random.Generator, steps: int)
     return not all(_same(image, images[0]) for image in images)
 
 
-def _jumps(draws: Minibatch, a: Tensor, b: Tensor) -> bool:
+def _jumps(oracle: Oracle, draws: Minibatch, a: Tensor, b: Tensor) -> bool:
     """Cut each row's segment in three, and keep the third whose change is most unlike the others.
 
-    Each cut divides the change of a continuous T̂ by about three, and leaves a jump as it is.
+    A jump ends up as a change that dwarfs those on both sides of it, and a kink does not.
     """
-    row, changes = torch.arange(draws.rows, device=a.device), list[Tensor]()
-    at_a, at_b = draws.tried(a), draws.tried(b)
+    row, at_a, at_b = torch.arange(draws.rows, device=a.device), draws.tried(a), draws.tried(b)
+    # A residual with no slope anywhere has jumps, even if they are too far off or small to find.
+    level = oracle.beta is None and bool(at_b.any())
     for _ in range(_CUTS if draws.precision < 1e-10 else _CUTS // 2):
         points = torch.stack([a, a.lerp(b, 1 / 3), a.lerp(b, 2 / 3), b])
         values = torch.stack([at_a, draws.tried(points[1]), draws.tried(points[2]), at_b])
         thirds = values.diff(dim=0)
         rounding = 1000 * draws.precision * (points.abs() + values.abs()).amax(0)
+        level &= bool((thirds.abs() <= rounding).any(0).all())
         unlike = (thirds - thirds.median(0).values).abs() / (thirds.abs().sum(0) + rounding)
         kept = unlike.nan_to_num(0).amax(2).argmax(0)
         a, b, at_a, at_b = (x[kept + end, row] for x in (points, values) for end in (0, 1))
-        changes = [*changes[-_LAST_CUTS:], (at_b - at_a).abs()]
-    return bool(((changes[-1] > changes[0] / 2) & (changes[-1] > rounding)).any())
-
-
-def _is_level(oracle: Oracle, draws: Minibatch, w: Tensor, moves: Tensor) -> bool:
-    """A residual with no slope anywhere has jumps, if too far off or too small for `_jumps`."""
-    here, there = draws.tried(w + moves), draws.tried(w + 1.01 * moves)
-    rounding = 4 * draws.precision * ((w + moves).abs() + here.abs())
-    sloped = ~((there - here).abs() <= rounding).all(1)
-    return oracle.beta is None and bool(sloped.sum() <= 0.01 * draws.rows and here.any())
+    beside = (draws.tried(2 * a - b) - at_a).abs() + (draws.tried(2 * b - a) - at_b).abs()
+    return level or bool(((at_b - at_a).abs() > _ABRUPT * beside + rounding).any())
 
 
 def _more_draws(oracle: Oracle, like: Tensor, size: int, run: int) -> Iterator[Minibatch]:

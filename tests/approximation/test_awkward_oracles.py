@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import faithful_sa as fsa
+from tests.approximation.oracles import Given
 from tests.problems import close
 
 
@@ -104,3 +105,22 @@ def test_an_entry_that_is_nothing_but_rounding_fails_no_check():
     found = torch.stack([run.v[0] for run in runs])
     truth = np.linalg.solve(F.T * law @ (F - 0.95 * P @ F), F.T * law @ R)
     close(found.mean(0), truth, 4.5 * found.std(0).max().item() / 12**0.5)
+
+
+def robust_regression(influence, mean, deviation, intercept):
+    """A slope of 0.1 on one normal regressor, with standard normal errors."""
+
+    def apply(sample, w):
+        x = torch.stack([torch.ones(len(w)), mean + deviation * sample[:, 0]], 1)
+        error = intercept + 0.1 * x[:, 1] + sample[:, 1] - (x * w).sum(1)
+        return w + x * influence(error)[:, None]
+
+    return Given(apply, [0.0, 0.0])
+
+
+@pytest.mark.parametrize("design", [(0, 1, 500), (2000, 10, 5)])
+def test_a_clamp_is_no_jump(design):
+    huber = robust_regression(lambda error: error.clamp(-1.345, 1.345), *design)
+    run = fsa.approximate(huber, steps=20, replicas=500)
+    assert not run.solver.jumps
+    assert abs(run.v[1] - 0.1) < 4 * 1.03 / (design[1] * 100)  # Huber's efficiency is 95%
