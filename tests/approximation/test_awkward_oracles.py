@@ -124,3 +124,11 @@ def test_a_clamp_is_no_jump(design):
     run = fsa.approximate(huber, steps=20, replicas=500)
     assert not run.solver.jumps
     assert abs(run.v[1] - 0.1) < 4 * 1.03 / (design[1] * 100)  # Huber's efficiency is 95%
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_median_regression_on_the_calendar_year(seed):
+    median = robust_regression(torch.sign, 2000, 10, 5)
+    run = fsa.approximate(median, steps=20, replicas=1000, seed=seed)
+    errors = (np.pi / 2 / 20_000) ** 0.5 * np.array([200, 0.1])
+    assert (abs(run.v.numpy() - [5, 0.1]) < 4 * errors).all()

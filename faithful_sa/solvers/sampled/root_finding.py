@@ -86,7 +86,8 @@ def _search(draws: Minibatch, start: Tensor, jumps: bool, attracting: bool) -> M
         lost = lost | (length.isinf() & ~newton)[:, 0]
         length = torch.where(length.isinf() & newton, 1, length)
         w = w + (length * direction).nan_to_num(0, 0, 0)
-        basis = torch.where(ended[:, None, None], basis, slope.better_basis(w, care.rescaling))
+        better = slope.better_basis(w, care.rescaling, jumps)
+        basis = torch.where(ended[:, None, None], basis, better)
     # Where g jumps over 0, as for a quantile of a count, Newton's steps have nothing to add.
     no_slope = Slope(0 * slope.basis, 0 * slope.change, slope.white)
     return MinibatchRoot(w, no_slope.where(at_jump, slope), close | at_jump)

@@ -113,9 +113,11 @@ class Slope(NamedTuple):
         solved = torch.linalg.solve_ex(self.basis, self.change, left=False).result
         return solved.nan_to_num(0, 0, 0)
 
-    def better_basis(self, w: Tensor, most: float) -> Tensor:
+    def better_basis(self, w: Tensor, most: float, jumps: bool) -> Tensor:
         """It is stretched or shrunk by a factor of at most `most`."""
         U, S, Vh = torch.linalg.svd(self._scaled())
+        if jumps:  # differences that span them all are alike, and make other directions look flat
+            S = S.clamp(min=(S[:, :1] / most).clamp(max=1))
         basis = self.basis @ Vh.mT / S.clamp(1 / most, most)[:, None] @ U.mT
         left_the_domain = ~self.change.isfinite().all(2, True).all(1, True)
         basis = torch.where(left_the_domain, self.basis / most, basis)
