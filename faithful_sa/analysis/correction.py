@@ -17,6 +17,7 @@ from faithful_sa.analysis.fresh_draws import FreshDraws, scatter
 from faithful_sa.core.equation import Equation
 from faithful_sa.core.groups import holding
 from faithful_sa.sampling.minibatch import Minibatch
+from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.survey import Survey, pull_and_stretch
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.deterministic_loop import iterate
@@ -73,7 +74,7 @@ def decoded(fresh: FreshDraws, x: Tensor) -> Tensor:
     """The v of the estimate plus x."""
     like = fresh.end.state["w"]
     w = (fresh.w + x).to(like).view(x.shape[:-1] + like.shape[1:])
-    return torch.as_tensor(fresh.phase.oracle.decode(w)).double()
+    return as_operator(fresh.phase.oracle).decode(w).double()
 
 
 def by_inversion(fresh: FreshDraws, quantile: float) -> Correction | str:

@@ -53,9 +53,7 @@ class Stages:
                 w = phase.solver.from_all_draws(plan.oracle, end.state, phase.past(end.steps))
             result = partial(self._result, phase, w, replicas)
             own = not isinstance(plan.oracle, Operator)  # its decoder may fail where T̂ does not
-            if not w.isfinite().all() or (
-                own and torch.as_tensor(plan.oracle.decode(w)).isnan().any()
-            ):
+            if not w.isfinite().all() or (own and as_operator(plan.oracle).decode(w).isnan().any()):
                 return result("non_finite", self._failure(pooling))
             verdict = None if plan.survey is None else self._verdict(phase, end, w)
             if verdict is not None:

@@ -47,7 +47,7 @@ class Oracle(ABC):
         """T̂ w under this sample, for w of shape (replicas, *start.shape). It changes neither."""
 
     def decode(self, w: Tensor) -> Tensor:
-        """The v that w stands for; by default, w itself. w may have batch dimensions."""
+        """The v that w stands for; by default, w itself. It is given one w, with no replicas."""
         return w
 
     def exact(self, w: Tensor) -> Tensor | None:
@@ -84,16 +84,18 @@ class ExactOracle(Oracle):
         return self.exact(w)
 
     def decode(self, w: Tensor) -> Tensor:
-        return self._each(self._decode, w)
+        return at_each(self._decode, w, self.start.ndim)
 
     def exact(self, w: Tensor) -> Tensor:
-        return self._each(self._T, w)
+        return at_each(self._T, w, self.start.ndim)
 
-    def _each(self, function: Callable[[Tensor], Tensor], w: Tensor) -> Tensor:
-        # Users' functions need not take batch dimensions.
-        if w.ndim == self.start.ndim:
-            return function(w)
-        if (w == w[0]).all():
-            first = self._each(function, w[0])
-            return first.expand(len(w), *first.shape)
-        return torch.stack([self._each(function, part) for part in w])
+
+def at_each(function: Callable[[Tensor], Any], w: Tensor, ndim: int) -> Tensor:
+    """A user's function of a point with `ndim` axes, which need not take batch dimensions."""
+    if w.ndim == ndim:
+        image = function(w)
+        return image if isinstance(image, Tensor) else torch.tensor(np.asarray(image))
+    if (w == w[0]).all():
+        first = at_each(function, w[0], ndim)
+        return first.expand(len(w), *first.shape)
+    return torch.stack([at_each(function, part, ndim) for part in w])

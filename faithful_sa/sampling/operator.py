@@ -14,7 +14,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.core.oracle import ExactOracle, Oracle
+from faithful_sa.core.oracle import ExactOracle, Oracle, at_each
 from faithful_sa.sampling.level import Level
 from faithful_sa.sampling.pilot import SHORT, Pace
 
@@ -181,7 +181,7 @@ class _Own(Operator):
             return self._oracle.apply(sample, w).detach()
 
     def decode(self, w: Tensor) -> Tensor:
-        return torch.as_tensor(self._oracle.decode(w))
+        return at_each(self._oracle.decode, w, self.start.ndim)
 
     def exact(self, w: Tensor) -> Tensor | None:
         return self._oracle.exact(w)

@@ -132,3 +132,20 @@ def test_a_median_regression_on_the_calendar_year(seed):
     run = fsa.approximate(median, steps=20, replicas=1000, seed=seed)
     errors = (np.pi / 2 / 20_000) ** 0.5 * np.array([200, 0.1])
     assert (abs(run.v.numpy() - [5, 0.1]) < 4 * errors).all()
+
+
+@pytest.mark.parametrize(
+    ("decode", "value", "deviation"),
+    [
+        (lambda w: (w / w.sum())[..., 0], 1 / 3, 6**0.5 / 9),
+        (lambda w: w[0] - w[1], 0, 2**0.5),
+        (lambda w: w.sum().item(), 3, 3**0.5),
+    ],
+)
+def test_decode_is_written_for_one_w(decode, value, deviation):
+    """The deviation of one draw is by the delta method."""
+    means = Given(lambda x, w: 1 + x, [0.5] * 3, decode=decode)
+    run = fsa.approximate(means, steps=50, replicas=200, confidence=0.95)
+    assert run.lower <= value <= run.upper
+    assert 0.7 < (run.upper - run.lower) / (3.92 * deviation / 100) < 1.6
+    assert run.v_replicas[7] == decode(run.w_replicas[7])
