@@ -57,5 +57,5 @@ def _kind(file: Path) -> str:
         if all(member.endswith(".npy") for member in members):
             return "npz"
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80")):
-        raise ValueError("its format is not supported. Save it as .csv, .npy, .npz, .mat or .xlsx.")
+        raise ValueError("its format is not supported. Unpack it, or save it as .csv or .xlsx.")
     return "text"

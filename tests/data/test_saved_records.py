@@ -290,3 +290,10 @@ def test_an_empty_row_of_a_sheet_leaves_whole_numbers_whole(tmp_path):
     log.to_excel(tmp_path / "log.xlsx", index=False)
     run = fsa.learn(tmp_path / "log.xlsx", beta=0.5)
     assert repr((run.states, run.policy)) == "([1], [1])"
+
+
+@pytest.mark.parametrize("content", [b"\x1f\x8b\x08", b"ARROW1\x00\x00\x01"])
+def test_advice_names_no_format_that_cannot_hold_records(tmp_path, content):
+    (tmp_path / "log").write_bytes(content)
+    with pytest.raises(ValueError, match=r"ave it as \.csv or \.xlsx\.$"):
+        fsa.learn(tmp_path / "log", beta=0.9)
