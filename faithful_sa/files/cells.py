@@ -42,6 +42,9 @@ _REMEMBERED = 16384
 class Merged(str):
     """A cell that a spreadsheet merged with an earlier one. It can repeat a label, not a number."""
 
+    def __init__(self, original: Cell) -> None:
+        self.original = original
+
 
 def number(cell: Cell, mark: str = ".") -> float | None:
     """The cell's value with this decimal mark, or None."""

@@ -221,7 +221,10 @@ def _from_rows(rows: list[Row], layout: Layout) -> Any:
         max(row.stop for row in (header, *body)),
     )
     return pandas.DataFrame(
-        [[None if cell == "" else cell for cell in row.between(left, right)] for row in body],
+        [
+            [None if c == "" else getattr(c, "original", c) for c in row.between(left, right)]
+            for row in body
+        ],
         index=[row.number for row in body],
         columns=[*map(str, header.between(left, right))],
     )

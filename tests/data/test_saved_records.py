@@ -297,3 +297,10 @@ def test_advice_names_no_format_that_cannot_hold_records(tmp_path, content):
     (tmp_path / "log").write_bytes(content)
     with pytest.raises(ValueError, match=r"ave it as \.csv or \.xlsx\.$"):
         fsa.learn(tmp_path / "log", beta=0.9)
+
+
+def test_a_merged_number_is_the_label_above_it(tmp_path):
+    log = steady(action=np.arange(100) // 50)
+    log.set_index(["action", "state"]).to_excel(tmp_path / "log.xlsx")
+    run = fsa.learn(tmp_path / "log.xlsx", beta=0.9)
+    assert (run.v.item(), run.visits.item()) == (pytest.approx(10), 50)
