@@ -6,7 +6,7 @@ text file is the number 1.1, unless its column also has "1.1".
 
 import ast
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import chain
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 
 from faithful_sa.core.labels import NUMERAL, Label, shown
 from faithful_sa.files.cells import is_absent, is_number
-from faithful_sa.files.records import Records
+from faithful_sa.files.records import Records, factorised, plain
 
 _EMPTY = -1
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)|np\.(True|False)_")
@@ -41,15 +41,11 @@ class Column:
     def codes(self, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """The number of the cell in each of these rows. An empty one is refused."""
         cells, written = self.cells.iloc[rows], self.written
-        try:
-            codes, distinct = cells.factorize()
-        except (TypeError, NotImplementedError):  # lists or arrays, as Parquet stores tuples
-            codes, distinct = cells.astype(object).map(_plain).factorize()
-        found = distinct.tolist()
-        if distinct.dtype.kind in "biuf":
+        codes, found = factorised(cells)
+        if cells.dtype.kind in "biuf":
             numbers = [written.setdefault(cell, len(written)) for cell in found]
         else:
-            found = [*map(_plain, found)]
+            found = [*map(_parsed, found)]
             numbers = [_EMPTY if _is_gap(x) else written.setdefault(x, len(written)) for x in found]
             like_gaps = np.array([*map(is_absent, found), False])[codes]
             self._rows_like_gaps += cells.index[like_gaps][:100].tolist()
@@ -145,17 +141,11 @@ def _is_gap(cell: Label) -> bool:
     return cell != cell or (isinstance(cell, str) and _NEVER_A_NAME.fullmatch(cell) is not None)
 
 
-def _plain(cell: Any) -> Label:
-    """The cell in Python's own types. A tuple that a file turned into text is a tuple again."""
-    if isinstance(cell, np.generic | np.ndarray):
-        cell = cell.tolist()
-    if isinstance(cell, tuple | list):
-        return tuple(map(_plain, cell))
+def _parsed(cell: Label) -> Label:
+    """A tuple that a file turned into text is a tuple again."""
     if isinstance(cell, str) and cell.startswith("(") and cell.endswith(")"):
         with suppress(ValueError, SyntaxError, TypeError):
             parsed = ast.literal_eval(_NUMPY_SCALAR.sub(r"\1\2", cell))
             if isinstance(parsed, tuple):
-                return _plain(parsed)
-    if not isinstance(cell, Hashable):
-        raise ValueError(f"{cell!r} cannot be a state or an action. Use a number, text or a tuple.")
+                return plain(parsed)
     return cell

@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
@@ -62,11 +62,11 @@ class Records:
     def find(self, *names: Label) -> Any:
         """The column under the first of these names that is there, as a Series, or None."""
         headings, source = list(self.frame.columns), f"the columns of {self.source}"
-        plain = [*map(letters, headings)]
+        spelt = [*map(letters, headings)]
         for name in names:
-            if plain.count(letters(name)) == 1:
-                return self.frame.iloc[:, plain.index(letters(name))]
-            if letters(name) in plain and (j := find(name, headings, source)) is not None:
+            if spelt.count(letters(name)) == 1:
+                return self.frame.iloc[:, spelt.index(letters(name))]
+            if letters(name) in spelt and (j := find(name, headings, source)) is not None:
                 return self.frame.iloc[:, j]
         found = (find(name, headings, source) for name in names)  # as "from_state" is "state"
         return next((self.frame.iloc[:, j] for j in found if j is not None), None)
@@ -98,9 +98,9 @@ class Records:
         column = self.column(*names)
         if column.dtype.kind in "biuf":
             return column.to_numpy(np.float64, na_value=np.nan)
-        codes, distinct = column.factorize()
+        codes, distinct = factorised(column)
         stored = self.stata_codes.get(column.name, {})
-        cells = [c if number(str(c)) is not None else stored.get(c, c) for c in distinct.tolist()]
+        cells = [c if number(str(c)) is not None else stored.get(c, c) for c in distinct]
         cells = [c if isinstance(c, int | float) else str(c).strip() for c in cells]
         where = f"{self.source}, column {column.name!r}"
         written = ((cell, where) for cell in cells if isinstance(cell, str))
@@ -113,6 +113,24 @@ class Records:
                 place = self.place(int((codes == code).argmax()))
                 raise ValueError(f"{place}, column {column.name!r}: {cell!r} is not a number.")
         return values[codes]
+
+
+def factorised(cells: Any) -> tuple[np.ndarray, list[Any]]:
+    """A Series as codes, with −1 for an empty cell, and the `plain` cell behind each code."""
+    try:
+        codes, distinct = cells.factorize()
+    except (TypeError, NotImplementedError):  # lists or arrays, as Parquet stores tuples
+        codes, distinct = cells.astype(object).map(plain).factorize()
+    found = distinct.tolist()
+    return codes, found if distinct.dtype.kind in "biuf" else [*map(plain, found)]
+
+
+def plain(cell: Any) -> Label:
+    """The cell in Python's own types, with a tuple for an array or a tensor."""
+    cell = cell.tolist() if hasattr(cell, "tolist") else cell
+    if not isinstance(cell, Hashable | list):
+        raise ValueError(f"{cell!r} cannot be a state or an action. Use a number, text or a tuple.")
+    return tuple(map(plain, cell)) if isinstance(cell, tuple | list) else cell
 
 
 def read_records(

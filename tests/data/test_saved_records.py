@@ -304,3 +304,11 @@ def test_a_merged_number_is_the_label_above_it(tmp_path):
     log.set_index(["action", "state"]).to_excel(tmp_path / "log.xlsx")
     run = fsa.learn(tmp_path / "log.xlsx", beta=0.9)
     assert (run.v.item(), run.visits.item()) == (pytest.approx(10), 50)
+
+
+def test_cells_may_be_tensors():
+    log = steady(terminated=TENTH).map(lambda cell: torch.tensor(cell))
+    run = fsa.learn(log, beta=0.9)
+    assert (run.states, run.policy, run.v.item()) == ([0], [0], pytest.approx(1 / 0.19))
+    with pytest.raises(ValueError, match=r"row 0, column 'reward': '\(1.0,\)' is not a number"):
+        fsa.learn(steady(reward=[np.ones(1)] * 100), beta=0.9)

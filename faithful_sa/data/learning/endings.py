@@ -8,7 +8,7 @@ import numpy as np
 from faithful_sa.core.labels import Label
 from faithful_sa.core.lookup import truth
 from faithful_sa.files.cells import is_absent
-from faithful_sa.files.records import Records
+from faithful_sa.files.records import Records, factorised
 
 # Under the first names of each kind, a column must hold flags. Under the second it may be something
 # else, such as the reason for a termination or a timeout in seconds.
@@ -120,8 +120,8 @@ def _flags(records: Records, heading: Label | None, *, strictly: bool = True) ->
 def _truths(records: Records, cells: Any) -> np.ndarray:
     """1, 0, _MISSING or _OTHER for each cell."""
     try:
-        codes, distinct = cells.factorize()
-    except (TypeError, NotImplementedError):  # lists or arrays
+        codes, distinct = factorised(cells)
+    except ValueError:  # dicts, say
         return np.full(len(cells), _OTHER)
     stored = records.stata_codes.get(cells.name, {})
 
@@ -129,4 +129,4 @@ def _truths(records: Records, cells: Any) -> np.ndarray:
         said = truth(cell if truth(cell) is not None else stored.get(cell))
         return int(said) if said is not None else _MISSING if is_absent(cell) else _OTHER
 
-    return np.array([*map(read, distinct.tolist()), _MISSING])[codes]
+    return np.array([*map(read, distinct), _MISSING])[codes]
