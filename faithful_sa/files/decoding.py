@@ -54,4 +54,6 @@ def _mended(line: str) -> str:
 
 def require_text(line: str) -> None:
     if re.search(r"[\x00-\x08]", line):
-        raise ValueError("it is not text, nor a format that is supported. Save it as .csv or .xlsx.")
+        raise ValueError(
+            "it is not text, nor a format that is supported. Save it as .csv or .xlsx."
+        )

@@ -45,6 +45,17 @@ def test_a_failed_check_is_reported(train, capsys):
     assert "Warning for root_sa: The estimate fails a check" in capsys.readouterr().out
 
 
+def decoded_by_numpy():
+    oracle = Given(lambda x, w: 2 + x, decode=lambda w: np.square(w.numpy()))
+    oracle.exact = lambda w: 2 + 0 * w
+    return oracle
+
+
+def test_the_truth_may_be_decoded_by_numpy(train):
+    run(train, *model("tests.runs.test_own_oracle.decoded_by_numpy"))
+    close(fsa.load_run("run").solution["v_true"], 4, 1e-9)
+
+
 def rootless():
     return Given(lambda x, w: w + 1 + x)
 

@@ -21,7 +21,7 @@ from faithful_sa.runs.jobs import method_figures, program_figures, state_table
 from faithful_sa.runs.jobs.method import Method, MethodResult
 from faithful_sa.runs.jobs.own_oracle import exact_fixed_point
 from faithful_sa.runs.output.folder import Folder
-from faithful_sa.sampling.operator import is_own
+from faithful_sa.sampling.operator import as_operator, is_own
 from faithful_sa.solvers.exact.iteration import Iteration
 from faithful_sa.solvers.exact.solve import solve
 
@@ -101,7 +101,7 @@ def ground_truth(model: Any, arrays: dict[str, Any]) -> tuple[dict[str, Any], li
     if is_own(model) and model.exact(model.start.clone()) is not None:
         if (w := exact_fixed_point(model)) is None:
             return {}, ["There is no ground truth, since no single fixed point of exact was found."]
-        arrays.update(v_true=model.decode(w), w_true=w)
+        arrays.update(v_true=as_operator(model).decode(w), w_true=w)
         return {}, ["Ground truth: the fixed point of the oracle's exact."]
     declared = isinstance(model, Program)
     only_drawn = declared and model.as_declaration().only_drawn
