@@ -51,17 +51,8 @@ def read_array(
             is taken for a footnote or a total.
         percent: whether to divide by 100. With True or False, a dash is 0.
     """
-    table = read_table(
-        path,
-        name=name,
-        header=header,
-        labels=labels,
-        decimal=decimal,
-        delimiter=delimiter,
-        encoding=encoding,
-        cells=cells,
-        percent=percent,
-    )
+    layout = Layout(name, header, labels, decimal, delimiter, encoding, cells, percent)
+    table = read_table(path, layout)
     for note in table.notes:
         warn(note)
     array = table.values
@@ -71,29 +62,17 @@ def read_array(
 
 
 def read_table(
-    path: str | os.PathLike[str],
-    *,
-    name: str | None = None,
-    header: bool | None = None,
-    labels: bool | None = None,
-    decimal: str | None = None,
-    delimiter: str | None = None,
-    encoding: str | None = None,
-    cells: str | None = None,
-    percent: bool | None = None,
-    probabilities: bool = False,
+    path: str | os.PathLike[str], layout: Layout | None = None, *, probabilities: bool = False
 ) -> Table:
     """Like `read_array`, with the labels, with every axis kept, and with notes for warnings.
 
     `probabilities` is the caller's knowledge that rows should sum to 1, so that rows which sum to
     100 are percentages.
     """
-    if percent not in (None, True, False):
-        raise ValueError(f"percent must be True or False, not {percent!r}.")
-    layout = Layout(header, labels, decimal, delimiter, cells)
+    layout = layout or Layout()
     with formats.opened(path) as (file, kind):
-        table, dashes = _read(file, kind, name, encoding, layout, bool(percent))
-        table = values.scaled(table, dashes, percent, probabilities, layout)
+        table, dashes = _read(file, kind, layout)
+        table = values.scaled(table, dashes, probabilities, layout)
         if same(table.rows, table.columns):
             table = _in_rows_order(table)
         elif not probabilities:  # which the model would refuse
@@ -102,15 +81,13 @@ def read_table(
     return replace(table, notes=tuple(f"{file}: {note}" for note in notes))
 
 
-def _read(
-    file: Path, kind: str, name: str | None, encoding: str | None, layout: Layout, percent: bool
-) -> tuple[Table, list[str]]:
+def _read(file: Path, kind: str, layout: Layout) -> tuple[Table, list[str]]:
     if kind == "text":
-        if table := long.read_if_large(file, encoding, layout):
+        if table := long.read_if_large(file, layout):
             return table, []
-        rows = text.read(file, name, encoding, layout)
+        rows = text.read(file, layout)
     elif kind == "xlsx":
-        rows = workbook.read(file, name, layout.notes)
+        rows = workbook.read(file, layout.name, layout.notes)
     elif layout.cells is not None:
         raise ValueError("cells= is for text files and workbooks.")
     elif kind in ("stata", "parquet"):
@@ -118,12 +95,12 @@ def _read(
     elif kind == "npy":
         return _checked(binary.read_npy(file)), []
     elif kind == "npz":
-        return _checked(binary.read_npz(file, name)), []
+        return _checked(binary.read_npz(file, layout.name)), []
     elif kind == "mat":
-        return _checked(binary.read_mat(file, name, layout.notes)), []
+        return _checked(binary.read_mat(file, layout.name, layout.notes)), []
     else:
         return _checked(binary.read_matrix_market(file)), []
-    if percent and any(map(_has_percent_sign, rows[1:])):
+    if layout.percent and any(map(_has_percent_sign, rows[1:])):
         raise ValueError("its cells have % signs, which divide by 100 already. Drop percent=True.")
     return parse(rows, layout)
 

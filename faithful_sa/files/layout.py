@@ -13,16 +13,21 @@ _RANGE = re.compile(r"([A-Z]{1,3})([1-9]\d*):([A-Z]{1,3})([1-9]\d*)")
 class Layout:
     """The options of `read_array`, where None means that it is to be found out, and the notes."""
 
+    name: str | None = None
     header: bool | None = None
     labels: bool | None = None
     decimal: str | None = None
     delimiter: str | None = None
+    encoding: str | None = None
     cells: str | None = None
+    percent: bool | None = None
     notes: list[str] = field(default_factory=list)
     # Notes that `cells=` settles. They wait until the table's range is known, to quote it.
     on_extent: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        if self.percent not in (None, True, False):
+            raise ValueError(f"percent must be True or False, not {self.percent!r}.")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f'decimal must be "." or ",", not {self.decimal!r}.')
         delimiter = self.delimiter

@@ -33,20 +33,18 @@ def from_rows(
     return from_long(pandas.DataFrame(cells, index=[row.number for row in body]), "it"), dashes
 
 
-def read_if_large(file: Path, encoding: str | None, layout: Layout) -> Table | None:
+def read_if_large(file: Path, layout: Layout) -> Table | None:
     """A large and tidy long table, at pandas's speed. Anything else is left to `from_rows`."""
     if file.stat().st_size <= text.LARGE_BYTES:
         return None
     if layout.labels is not None or layout.cells is not None or layout.header is False:
         return None
-    start = islice(decoding.lines(file, encoding), 8)
+    start = islice(decoding.lines(file, layout.encoding), 8)
     headings = (re.split(r"[\t;|,]", line.replace('"', "")) for line in start if len(line) < 200)
     if not any(long_columns(names) or long_columns(names[0].split()) for names in headings):
         return None
     try:
-        records = read_records(
-            file, decimal=layout.decimal, delimiter=layout.delimiter, encoding=encoding
-        )
+        records = read_records(file, layout=replace(layout, notes=[]))
     except ValueError:
         return None
     frame = records.frame

@@ -138,15 +138,13 @@ def read_records(
     argument: str = "data",
     *,
     labels: Collection[Label] = (),
-    decimal: str | None = None,
-    delimiter: str | None = None,
-    encoding: str | None = None,
+    layout: Layout | None = None,
 ) -> Records:
     """A DataFrame as it is, or the table in a text, .xlsx, .dta or .parquet file.
 
     Titles above the header and wholly empty rows are skipped, and no other row. "NA" and "None"
     stay text. In a text file, so does all that stands under the headings `labels`, which is for
-    `Column` to judge. The other options are those of `read_array`.
+    `Column` to judge.
     """
     import pandas  # slow to import, so only those who have records wait for it
 
@@ -156,14 +154,14 @@ def read_records(
         # After set_index or groupby, some of the user's columns are in the index.
         levels = [n for n in data.index.names if n is not None and n not in data.columns]
         frame = data.reset_index(levels).set_axis(data.index) if levels else data
-        return Records(frame, argument, decimal)
+        return Records(frame, argument)
     if not isinstance(data, str | os.PathLike):
         raise ValueError(f"{argument} must be a DataFrame or a path, not {type(data).__name__}.")
-    layout = Layout(decimal=decimal, delimiter=delimiter)
+    layout = layout or Layout()
     stata_codes: dict[Label, dict[Label, Any]] = {}
     with formats.opened(data) as (file, kind):
         if kind == "text":
-            frame = _from_text(file, encoding, layout, labels)
+            frame = _from_text(file, layout, labels)
         elif kind == "xlsx":
             frame = _from_rows(workbook.read(file, None, layout.notes, _ONE_SHEET), layout)
         elif kind in ("stata", "parquet"):
@@ -264,11 +262,11 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     return next(d for d, score in scores.items() if score >= 0.75 * best)
 
 
-def _from_text(file: Path, encoding: str | None, layout: Layout, labels: Collection[Label]) -> Any:
+def _from_text(file: Path, layout: Layout, labels: Collection[Label]) -> Any:
     import pandas
 
     require_memory(file.stat().st_size / 2, "its table")
-    lines = list(islice(decoding.lines(file, encoding), _SAMPLE))
+    lines = list(islice(decoding.lines(file, layout.encoding), _SAMPLE))
     decoding.require_text("".join(lines))
     if lines and (hint := text.SEPARATOR_HINT.fullmatch(lines[0])):
         lines[0], layout.delimiter = "", layout.delimiter or hint[1]
@@ -288,7 +286,7 @@ def _from_text(file: Path, encoding: str | None, layout: Layout, labels: Collect
     if body and all(row.stop == len(names) + 1 for row in body if row.filled):
         names.insert(0, "")  # R leaves out the corner above its row labels
 
-    below = islice(decoding.lines(file, encoding), header.number, None)
+    below = islice(decoding.lines(file, layout.encoding), header.number, None)
     source = _Lines(below, delimiter if _quotes_its_text(lines, header, body) else None)
     wanted = {*map(letters, labels), *map(key, labels)}
     as_written = [j for j, name in enumerate(names) if {letters(name), key(name)} & wanted]

@@ -23,15 +23,15 @@ _RANK = re.compile(r"#\d+\w*(?:[,;|\t ]+[-+.\d]\S*)+")  # the label #1, and then
 _QUOTED_LABEL = re.compile(r'"\d+"[ ,;\t][^"]+')
 
 
-def read(file: Path, name: str | None, encoding: str | None, layout: Layout) -> list[Row]:
+def read(file: Path, layout: Layout) -> list[Row]:
     """The rows. What is learnt of the file on the way, such as its delimiter, goes in `layout`."""
     size = file.stat().st_size
     require_memory(size / 4, "reading it as text", "Save it as .npy")
-    lines = decoding.lines(file, encoding)
+    lines = decoding.lines(file, layout.encoding)
     first = next(lines, "")
     lines = chain([first], lines)
     if first.startswith(("# Created by Octave", "# name: ")):
-        lines = _octave_variable(list(lines), name)
+        lines = _octave_variable(list(lines), layout.name)
     return _rows(lines, size > LARGE_BYTES, layout)
 
 

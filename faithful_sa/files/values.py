@@ -101,14 +101,12 @@ def sums_to(total: float, values: np.ndarray, axis: int = -1) -> bool:
     return bool(sums.any() and (np.abs(sums[sums > 0] / total - 1) < ROUNDING).all())
 
 
-def scaled(
-    table: Table, dashes: list[str], percent: bool | None, probabilities: bool, layout: Layout
-) -> Table:
+def scaled(table: Table, dashes: list[str], probabilities: bool, layout: Layout) -> Table:
     """Settle what the dashes mean, and whether the numbers are percentages.
 
     A dash may stand for 0, for "unknown" or for "impossible". Only sums can show that it is 0.
     """
-    values = table.values
+    values, percent = table.values, layout.percent
     asked = percent is None and (dashes or probabilities or same(table.rows, table.columns))
     hundreds = asked and sums_to(100, values)
     if dashes and percent is None:

@@ -7,6 +7,7 @@ from typing import Any
 from faithful_sa import models
 from faithful_sa.core.tables import Table
 from faithful_sa.files.arrays import read_array, read_table
+from faithful_sa.files.layout import Layout
 from faithful_sa.models.moves import ByAction
 
 # For each model, the arguments that may be files.
@@ -71,7 +72,8 @@ def _read(options: dict[str, Any], name: str) -> Table:
     except TypeError as error:
         raise ValueError(f"model.{name} takes a path and read_array's options: {error}.") from None
     try:
-        return read_table(**options, probabilities=name in _PROBABILITIES)
+        layout = Layout(**{option: value for option, value in options.items() if option != "path"})
+        return read_table(options["path"], layout, probabilities=name in _PROBABILITIES)
     except ValueError as error:
         how = f" Options go with the path: 'model.{name}={{path:FILE,option:VALUE}}'."
         raise ValueError(f"{error}{how if '=' in str(error) else ''}") from None
