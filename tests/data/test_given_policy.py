@@ -264,7 +264,17 @@ def test_other_worlds(name):
     assert found.start_ratio < 1.5
 
 
-@pytest.mark.parametrize("start", [[2], [1], [1, 2], [2, 2, 1, 0], pd.Series([2, 2, 1, 0])])
+@pytest.mark.parametrize(
+    "start",
+    [
+        [2],
+        [1],
+        [1, 2],
+        [2, 2, 1, 0],
+        pd.Series([2, 2, 1, 0]),
+        pd.Series([2, 2], [0, 1], name="state"),
+    ],
+)
 def test_a_list_of_first_states_is_not_taken_for_weights(start):
     log = log_of([(s, 0, float(s), None, True) for s in range(3)] * 5)
     with pytest.raises(ValueError, match="looks like a list of states"):

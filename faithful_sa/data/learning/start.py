@@ -64,8 +64,9 @@ def read_start(start: Any, states: list[Label]) -> Start:
             "start must be a dict or a Series of weights by state, such as {state: 1}, or the "
             "value_counts() of first states. They must be finite and not negative, and not all 0."
         )
-    counted = getattr(start, "name", None) == "count"
-    if labels is None or (type(start.keys()).__name__ == "RangeIndex" and not counted):
+    name, index = getattr(start, "name", None), getattr(start, "index", None)
+    by_row = type(index).__name__ == "RangeIndex" and name != "count"
+    if labels is None or by_row or (name == "state" and getattr(index, "name", None) != name):
         _refuse_a_list_of_states(given, states)
     named = [i if labels is None else labels[i] for i in np.flatnonzero(given).tolist()]
     given = given[given > 0] / given.sum()
