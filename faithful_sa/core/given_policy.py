@@ -84,13 +84,13 @@ def _from_cells(states: Sequence[Label], cells: list[Any]) -> GivenPolicy:
     actions: dict[Label, int] = {}
     entries = []
     for s, cell in enumerate(cells):
-        cell = cell.tolist() if hasattr(cell, "tolist") else cell
+        cell = cell.tolist() if hasattr(cell, "tolist") and not hasattr(cell, "items") else cell
         if isinstance(cell, list):
             raise ValueError(
                 f"policy has a list for the state {states[s]!r}. Give one action, or a dict from "
                 "actions to their probabilities."
             )
-        for action, chance in cell.items() if isinstance(cell, Mapping) else [(cell, 1.0)]:
+        for action, chance in cell.items() if hasattr(cell, "items") else [(cell, 1.0)]:
             if action is not None and action == action:  # NaN is no action either
                 entries.append((s, actions.setdefault(action, len(actions)), chance))
     if not entries:

@@ -57,6 +57,7 @@ def test_the_estimate_is_the_policys_value_in_the_counted_model(beta):
         pd.DataFrame({"b": [1, 0], "a": [0, 1]}, [2, 0.1]),
         pd.DataFrame({"state": [2, 0.1], "policy": ["b", "a"]}),
         {0.1: {"a": 1, "b": 0}, 2: {"b": 1}},
+        {0.1: pd.Series({"a": 1, "b": 0}), 2: pd.Series({"b": 1})},
     ],
 )
 def test_labels_are_matched(policy):
