@@ -118,10 +118,10 @@ def robust_regression(influence, mean, deviation, intercept):
     return Given(apply, [0.0, 0.0])
 
 
-@pytest.mark.parametrize("design", [(0, 1, 500), (2000, 10, 5)])
+@pytest.mark.parametrize("design", [(0, 100, 50_000), (2000, 10, 5)])
 def test_a_clamp_is_no_jump(design):
     huber = robust_regression(lambda error: error.clamp(-1.345, 1.345), *design)
-    run = fsa.approximate(huber, steps=20, replicas=500)
+    run = fsa.approximate(huber, steps=20, replicas=500, seed=1)
     assert not run.solver.jumps
     assert abs(run.v[1] - 0.1) < 4 * 1.03 / (design[1] * 100)  # Huber's efficiency is 95%
 

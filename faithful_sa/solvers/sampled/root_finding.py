@@ -42,15 +42,21 @@ class MinibatchRoot(NamedTuple):
     slope: Slope
     found: Tensor  # for each part
 
+    def or_else(self, other: "MinibatchRoot") -> "MinibatchRoot":
+        kept = self.found | ~other.found
+        w = torch.where(kept[:, None], self.w, other.w)
+        return MinibatchRoot(w, self.slope.where(kept, other.slope), self.found | other.found)
+
 
 def find_root(draws: Minibatch, start: Tensor, jumps: bool) -> MinibatchRoot:
     root = _search(draws, start, jumps, attracting=True)
+    if not (jumps or root.found.all()):  # from afar, a clamp is as good as a jump
+        near = _search(draws, start, jumps=True, attracting=True)
+        if near.found.any():
+            root = root.or_else(_search(draws, near.w, jumps, attracting=True))
     if root.found.all():
         return root
-    other = _search(draws, start, jumps, attracting=False)
-    kept = root.found | ~other.found
-    w = torch.where(kept[:, None], root.w, other.w)
-    return MinibatchRoot(w, root.slope.where(kept, other.slope), root.found | other.found)
+    return root.or_else(_search(draws, start, jumps, attracting=False))
 
 
 def _search(draws: Minibatch, start: Tensor, jumps: bool, attracting: bool) -> MinibatchRoot:
