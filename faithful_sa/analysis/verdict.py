@@ -35,6 +35,7 @@ _UNDETERMINED = (
     "T may have many fixed points, or none. Take out any entry of w that is redundant or never "
     "moves, or raise steps. If T̂ has a pole, the search may have crossed it: give NaN beyond it."
 )
+_JUMPS_OVER = " If it jumps over 0, as for a count's quantile, add a little noise to the count."
 _ROUNDED = (
     "T̂w − w is so small beside w that rounding may move v by more than its noise. Multiply that "
     "step by about the size of w, or use float64 if this was float32."
@@ -66,7 +67,7 @@ class Verdict:
             "No root was found: the mean of T̂w − w could not be brought to 0, and is "
             f"{self.fresh.mean.abs().max():.2g} where the search ended. Either it is never 0, or "
             "start is too far from where it is, or the draws are too few. Check apply, give "
-            "another start, or raise steps."
+            "another start, or raise steps." + _JUMPS_OVER * self.survey.jumps
         )
 
     def doubt(self) -> str | None:

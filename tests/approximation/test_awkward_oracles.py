@@ -149,3 +149,21 @@ def test_decode_is_written_for_one_w(decode, value, deviation):
     assert run.lower <= value <= run.upper
     assert 0.7 < (run.upper - run.lower) / (3.92 * deviation / 100) < 1.6
     assert run.v_replicas[7] == decode(run.w_replicas[7])
+
+
+def test_a_mean_that_jumps_over_0_is_named_and_the_remedy_works():
+    """The median of a die with five faces is 2, and the mean of its worse half is 3.2."""
+
+    def apply(x, w):
+        median = w[:, :1]
+        shortfall = median + 2 * (x - median).clamp(min=0)
+        return torch.cat([median + 0.5 - (x <= median).double(), shortfall], 1)
+
+    def die(noise):
+        return Given(
+            apply, [0, 0], draw=lambda rng, n: rng.normal(rng.integers(5, size=(n, 1)), noise)
+        )
+
+    with pytest.raises(fsa.ConvergenceError, match="add a little noise"):
+        fsa.approximate(die(0), steps=1, replicas=4000)
+    close(fsa.approximate(die(0.01), steps=20, replicas=500).v, torch.tensor([2, 3.2]), 0.06)
