@@ -26,8 +26,10 @@ _SOLVED, _NOISE = 1e-6, 1e-4
 _ROUNDING = 1e-9  # of an unknown's size
 _STEPS, _HALVINGS = 40, 6
 _SINGULAR = 1e10
+_GROWTH = 2  # of the effect of the last dates' conditions, from the path's later half to its start
 _UNSETTLED = 0.01  # of a value's largest move, which may be left at the end
 _AT_THE_EDGE = 0.003  # the share of households that may be added to those at the grid's edge
+_INDETERMINATE = "the economy is indeterminate, as under a policy that hardly answers inflation"
 
 
 class _Guess(NamedTuple):
@@ -240,7 +242,16 @@ class Foresight:
             raise ValueError(
                 "The conditions do not fix the unknowns at every date. A state's mean at t = 0 is "
                 "set already, so a condition on it alone cannot hold then: put it on the choice. "
-                "And a calibration holds only at rest: give its result, and drop its condition."
+                "A calibration holds only at rest: give its result, and drop its condition. "
+                f"Or {_INDETERMINATE}."
+            )
+        # Where one path alone is bounded, what happens at the end fades towards the start.
+        blocks, quarter = resting.shape * 2, -(-self._periods // 4)
+        echo = inverse.view(blocks)[..., -quarter:].abs().amax((0, 2, 3))
+        if echo[:quarter].max() > _GROWTH * echo[self._periods // 2 :].max():
+            warn(
+                "The start of this path rests on where it is cut off, so its values mean little. "
+                f"Either it is far too short, or {_INDETERMINATE}."
             )
         return (inverse / columns[:, None] / rows.T).index_fill_(0, idle, 0)
 

@@ -353,3 +353,32 @@ def test_a_rate_that_is_agreed_a_period_ahead(linear):
     np.testing.assert_allclose(short.r[1:], short.i[:-1], atol=1e-12)
     np.testing.assert_allclose(short.c + short.G, 1, atol=1e-6)  # by Walras's law
     np.testing.assert_allclose(short.i[:50], long.i[:50], atol=1e-7)
+
+
+def new_keynesian(rule):
+    """The textbook's three equations, which fix one bounded path if the rule is above 1."""
+    return fsa.equilibrium(
+        fsa.Program(reward=lambda: 0.0, beta=0.5),
+        start={"x": 0.0, "pi": 0.0},
+        given={"u": 0.0},
+        conditions={
+            "demand": lambda x, x_lead, pi, pi_lead, u: x - x_lead + rule * pi + u - pi_lead,
+            "prices": lambda pi, pi_lead, x: pi - 0.99 * pi_lead - 0.2 * x,
+        },
+    )
+
+
+@pytest.mark.parametrize("linear", [False, True])
+@pytest.mark.parametrize("rule", [1.01, 1.5])
+def test_the_taylor_principle_gives_the_closed_form(rule, linear):
+    u = 0.01 * 0.5 ** np.arange(80)
+    path = new_keynesian(rule).transition({"u": u}, linear=linear)
+    expected = -0.2 * u / (0.5 * (1 - 0.99 * 0.5) + 0.2 * (rule - 0.5))
+    assert path.pi.tolist() == pytest.approx(expected, abs=1e-8)
+
+
+def test_an_economy_with_many_paths_says_so():
+    with pytest.warns(UserWarning, match="rests on where it is cut off.*indeterminate"):
+        new_keynesian(0.9).transition({"u": 0.01 * 0.5 ** np.arange(80)}, linear=True)
+    with pytest.raises(ValueError, match="indeterminate"):
+        new_keynesian(0.0).transition({"u": 0.01 * 0.5 ** np.arange(200)})
