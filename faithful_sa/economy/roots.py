@@ -89,11 +89,11 @@ class RootSearch:
             if across is not None:
                 # Some mix of the two sides is the root, unless other equations are still off.
                 near, far = sorted((end, across), key=lambda x: _length(newton @ x.residual))
-                step, jump = newton @ near.residual, newton @ (far.residual - near.residual)
-                rest = step - jump * (step @ jump) / (jump @ jump)
-                if _length(rest) <= max(_NOISE, _length(jump) / 10):
+                step, jump = newton @ near.residual, far.residual - near.residual
+                mix = near.residual - jump * np.linalg.lstsq((newton @ jump)[:, None], step)[0]
+                if (abs(mix) <= abs(jump) / 10 + _NOISE * abs(J) @ size).all():
                     return Root(near, far, _length(step))
-                end = self._tried(near.x + size * rest, near) or here
+                end = self._tried(near.x + size * (newton @ mix), near) or here
             if end is here and (fresh or length <= _NOISE):
                 return Root(here) if length <= _NOISE else None
             moved = (end.x - here.x) / size

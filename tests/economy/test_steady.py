@@ -164,6 +164,21 @@ def test_a_wide_gap_warns():
     assert steady.values["p"] == pytest.approx(2)
 
 
+def test_a_jump_in_one_condition_excuses_no_gap_in_another():
+    """A share moves in steps, though the household has no list of choices."""
+    buyer = fsa.Program(
+        shocks={"z": ([3.0, 5.0], [0.5, 0.5])},
+        derived={"poor": lambda z, p: z / p < 2},
+        parameters={"p": 1.0},
+        reward=lambda: 0.0,
+        beta=0.9,
+    )
+    conditions = {"share": lambda poor, p: poor + p / 100 - 0.2, "other": lambda b: b - 2}
+    with pytest.warns(UserWarning, match="the crossing: 'share'"):
+        steady = fsa.equilibrium(buyer, start={"p": 1.0, "b": 1.0}, conditions=conditions)
+    assert [steady.values["p"], steady.values["b"]] == pytest.approx([1.5, 2], rel=1e-4)
+
+
 def test_unknowns_may_be_arrays_and_derived_values_may_take_means():
     steady = market(
         start={"x": [1.0, 1.0]},
