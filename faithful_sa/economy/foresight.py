@@ -149,7 +149,7 @@ class Foresight:
             warn(
                 f"The path is too short to settle: after {self._periods} periods, {name} has "
                 f"{left[name]:.0%} of its largest move left. All its values are then off. Give a "
-                "longer one."
+                "longer one. If that does not help, the economy is unstable."
             )
         return shown
 
@@ -275,7 +275,7 @@ class Foresight:
             self._last.size(n) + self._first.values[n].abs() + x.abs().max()
             for n, x in moves.items()
         ]
-        return torch.stack(sizes).clamp(min=1e-6)
+        return torch.stack(sizes)
 
     def _split(self, x: Tensor) -> Values:
         return dict(zip(self._relations.unknowns, x.split(self._periods), strict=True))

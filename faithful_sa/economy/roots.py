@@ -21,7 +21,7 @@ _FIRST_STEP, _NEAR = 0.5, 0.05
 _WIDE = 0.004  # of differences that see past the steps of a function
 _AROUND = np.outer([0.02, 0.1, 0.3, 0.6, 0.9, 2.0, 10.0], [1, -1]).ravel()  # an unusable start
 _STEPS, _HALVINGS, _SETBACKS = 50, 10, 4
-_ZERO = 1e-8  # a smaller start is 0 but for rounding, and so says nothing of an unknown's size
+ZERO = 1e-8  # a smaller value is 0 but for rounding, and so says nothing of its own size
 _SINGULAR = 1e7  # a condition number, once rows and columns are scaled
 
 
@@ -187,7 +187,7 @@ class RootSearch:
 
     def _size(self, x: np.ndarray) -> np.ndarray:
         start, width = abs(self.unknowns.start), self.unknowns.high - self.unknowns.low
-        return np.maximum(abs(x), np.where(start > _ZERO, start, np.minimum(width, 1)))
+        return np.maximum(abs(x), np.where(start > ZERO, start, np.minimum(width, 1)))
 
 
 def _length(x: np.ndarray) -> float:

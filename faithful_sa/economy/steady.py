@@ -13,7 +13,7 @@ from faithful_sa.core.outline import counted
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.economy.population import Population, has_steps
 from faithful_sa.economy.relations import ENTRY, Relations, Values, at_rest
-from faithful_sa.economy.roots import Attempt, Root, RootSearch
+from faithful_sa.economy.roots import ZERO, Attempt, Root, RootSearch
 from faithful_sa.program.program import Program
 from faithful_sa.solvers.derivatives.products import pull
 
@@ -39,11 +39,10 @@ class Steady(NamedTuple):
     def size(self, name: str) -> Tensor:
         """What counts as large: for a mean, that of the absolute value, as a net one may be 0."""
         law, tables = self.population.law, self.population.tables
-        return (
-            torch.tensordot(law, tables[name].abs().nan_to_num(0, 0), 1)
-            if name in tables
-            else self.values[name].abs()
-        )
+        size = self.values[name].abs()
+        if name in tables:
+            size = torch.tensordot(law, tables[name].abs().nan_to_num(0, 0), 1)
+        return size.where(size > ZERO, 1)
 
 
 @dataclass(eq=False)

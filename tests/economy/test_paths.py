@@ -126,6 +126,25 @@ def test_sticky_prices_and_a_cut_in_the_interest_rate():
     assert path.Y[0] > steady.values["Y"] + 1e-3
 
 
+@pytest.mark.parametrize("linear", [False, True])
+def test_an_unknown_that_stays_at_0_is_not_unsettled(linear):
+    """A bank that holds inflation at 0 sets the natural rate, which flexible prices would give."""
+    real = {"r": lambda i_lag, pi: (1 + i_lag) / (1 + pi) - 1, "w": lambda Y, r: Y - r}
+    bonds, news = {"bonds": lambda s: s - 1}, {"patience": decaying(0.95, 0.005, 60, 0.6)}
+    sticky = {"prices": lambda pi, pi_lead, Y: pi - 0.9 * pi_lead - 0.1 * (Y - 1)}
+    steered = fsa.equilibrium(
+        saver(),
+        start={"i": 0.01, "pi": 0.0, "Y": 1.0},
+        derived=real,
+        conditions=bonds | sticky | {"target": lambda pi, Y: pi + (Y - 1) / 2},
+    )
+    flexible = fsa.equilibrium(
+        saver(), start={"i": 0.01}, given={"pi": 0, "Y": 1}, derived=real, conditions=bonds
+    )
+    found, natural = (x.transition(news, linear=linear).i for x in (steered, flexible))
+    assert found[:40].tolist() == pytest.approx(natural[:40].tolist(), abs=1e-7)
+
+
 def saver(**changes):
     return income_fluctuation(25, income=INCOME, **changes).given(patience=0.95)
 
