@@ -60,8 +60,8 @@ def equilibrium(
     if not isinstance(household, Program):
         raise ValueError(f"household must be a Program, not {type(household).__name__}.")
     require_callback(callback)
-    unknowns, count = Parameters(start, bounds), itertools.count(1)
     relations = Relations(household.as_declaration(), start, given, derived, conditions)
+    unknowns, count = Parameters(relations.unknowns, bounds), itertools.count(1)
     if relations.free_entry and entrants is None:
         raise ValueError(f"{ENTRY} is the entrants' mean of v, so it needs entrants.")
     economy = Economy(household, relations, bounds, entrants)

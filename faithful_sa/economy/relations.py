@@ -45,21 +45,23 @@ class _Names(set[str]):
 class Relation:
     """A user's function of the economy's values."""
 
-    def __init__(self, function: Any, label: str, names: _Names) -> None:
+    def __init__(self, function: Any, label: str, names: _Names, model: Declaration) -> None:
         words, number = arguments_of(function, label, names), Variable("aggregate", ())
-        self.label = label
+        self.label, self._model = label, model
         self.arguments = {word: dated for word in words if (dated := names.dated(word))}
         self.names = {dated.name for dated in self.arguments.values()}
         self._caller = Caller(function, label, dict.fromkeys(words, number), number)
 
     def __call__(self, arguments: Values) -> Tensor:
         copies = {word: x.clone() for word, x in arguments.items()}  # it may work in place
-        return unchecked_tensor(self._caller(copies, ()), f"The result of {self.label}")
+        result, what = self._caller(copies, ()), f"The result of {self.label}"
+        return unchecked_tensor(self._model.in_order(result, what), what)
 
 
 class Relations:
     """
     Attributes:
+        unknowns: their first values.
         given: with those of the household's parameters that nothing else sets.
         means: the household's variables, which stand for their means. `read`: those in use.
         prices: those of the household's `parameters` that are numbers, and that unknowns move.
@@ -67,15 +69,12 @@ class Relations:
     """
 
     def __init__(
-        self,
-        model: Declaration,
-        unknowns: Collection[str],
-        given: Any,
-        derived: Any,
-        conditions: Any,
+        self, model: Declaration, start: Any, given: Any, derived: Any, conditions: Any
     ) -> None:
-        given, derived = by_name(given, "given"), by_name(derived, "derived")
-        self.unknowns = list(by_name(dict.fromkeys(unknowns), "start"))
+        self.unknowns, given = _numbers(model, start, "start"), _numbers(model, given, "given")
+        derived = by_name(derived, "derived")
+        if not self.unknowns:
+            raise ValueError('start must give each unknown a value, as in {"K": 3.0}.')
         self.means = [name for name, x in model.shown_variables.items() if not x.labels]
         taken = {name: "the household" for name in model.variables if name not in model.parameters}
         for group, own in {"start": self.unknowns, "given": given, "derived": derived}.items():
@@ -83,19 +82,17 @@ class Relations:
                 if name in taken:
                     raise ValueError(f"Both {taken[name]} and {group} define {name!r}. Rename one.")
                 taken[name] = group
-        self.given = {name: as_tensor(x, f"given[{name!r}]").detach() for name, x in given.items()}
-        self.given |= {
-            name: x.detach() for name, x in model.parameters.items() if name not in taken
-        }
+        unset = {name: x.detach() for name, x in model.parameters.items() if name not in taken}
+        self.given = given | unset
         self.parameters = list(model.parameters)
         names = _Names([*self.unknowns, *self.given, *derived, *self.means, ENTRY])
-        self.derived = {n: Relation(f, f"derived[{n!r}]", names) for n, f in derived.items()}
+        self.derived = {n: Relation(f, f"derived[{n!r}]", names, model) for n, f in derived.items()}
         if not isinstance(conditions, Mapping) or not conditions:
             raise ValueError(
                 'conditions must name functions, as in {"market": lambda a, K: a - K}.'
             )
         self.conditions = {
-            str(name): Relation(f, f"conditions[{name!r}]", names) for name, f in conditions.items()
+            str(n): Relation(f, f"conditions[{n!r}]", names, model) for n, f in conditions.items()
         }
         relations = [*self.derived.values(), *self.conditions.values()]
         self.free_entry = ENTRY not in {*taken, *self.parameters} and any(
@@ -107,7 +104,7 @@ class Relations:
         self._takes |= {_HOUSEHOLDS: set(self.parameters)} | {n: {_HOUSEHOLDS} for n in self.means}
         self._order = self._sorted()
         self._require_links(given)
-        self._warn_of_near_names([name for name in self.parameters if name not in taken])
+        self._warn_of_near_names(list(unset))
         moved = (name for name in self.parameters if self.behind([name]) & {*self.unknowns})
         self.prices = [name for name in moved if not model.variables[name].shape]
 
@@ -179,6 +176,14 @@ class Relations:
                     f"{name!r} does not reach the household, whose {other!r} keeps its declared "
                     f"value. Rename it, or put {other!r} in given if that is meant."
                 )
+
+
+def _numbers(model: Declaration, group: Any, argument: str) -> Values:
+    found = {}
+    for name, x in by_name(group, argument).items():
+        what = f"{argument}[{name!r}]"
+        found[name] = as_tensor(model.in_order(x, what), what).detach()
+    return found
 
 
 def at_rest(relation: Relation, values: Values) -> Tensor:

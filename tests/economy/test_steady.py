@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 import torch
@@ -199,6 +200,24 @@ def test_unknowns_may_be_arrays_and_derived_values_may_take_means():
             derived={"p": lambda x: x.sum()},
             conditions={"goods": lambda p, q, b: q - b * p},
         ).transition({"b": [2, 1]})
+
+
+@pytest.mark.parametrize("group", ["given", "derived", "start"])
+def test_a_series_is_matched_to_the_households_text(group):
+    """A sixth are ill, and they alone get aid."""
+    patient = fsa.Program(
+        states={"health": fsa.Markov(["well", "ill"], [[0.9, 0.1], [0.5, 0.5]])},
+        parameters={"aid": [0.0, 0.0]},
+        derived={"paid": lambda health, aid: aid[health]},
+        reward=lambda paid: paid,
+        beta=0.9,
+    )
+    aid = pd.Series({"ill": 1.0, "well": 0.0})
+    economy = {"start": {"tax": 1.0}, "conditions": {"budget": lambda tax, paid: tax - paid}}
+    economy[group] = economy.get(group, {}) | {"aid": (lambda: aid) if group == "derived" else aid}
+    if group == "start":  # each entry stays at the root that it starts from
+        economy["conditions"]["whole"] = lambda aid: aid * (1 - aid)
+    assert fsa.equilibrium(patient, **economy).values["tax"] == pytest.approx(1 / 6)
 
 
 def test_bounds_pick_a_root_and_are_never_passed():

@@ -157,6 +157,10 @@ class Declaration:
         values, variable = self.values[name], self.variables[name]
         return list(range(len(values))) if variable.shape else variable.shows(values).tolist()
 
+    def in_order(self, value: Any, what: str) -> Any:
+        """A Series or a DataFrame as an array, in the order of the text that labels it."""
+        return in_order(value, [x.labels for x in self.variables.values() if x.labels], what)
+
     def tracked(self) -> bool:
         """Whether autograd is recording, and any of its numbers requires a gradient."""
         if not torch.is_grad_enabled():
@@ -205,8 +209,7 @@ class Declaration:
             self._add(name, "parameter", tuple(self.parameters[name].shape))
 
     def _as_parameter(self, value: Any, what: str) -> Tensor:
-        texts = [x.labels for x in self.variables.values() if x.labels]
-        return as_tensor(in_order(value, texts, what), what).cpu()
+        return as_tensor(self.in_order(value, what), what).cpu()
 
     def _add(self, name: str, kind: str, values: Listed | tuple[int, ...]) -> None:
         """`values` are a list, or else the shape of one."""
