@@ -83,6 +83,11 @@ class Relations:
                     raise ValueError(f"Both {taken[name]} and {group} define {name!r}. Rename one.")
                 taken[name] = group
         unset = {name: x.detach() for name, x in model.parameters.items() if name not in taken}
+        for name in filter(_Names(taken).dated, unset):
+            raise ValueError(
+                f"The household's {name!r} would keep its declared value: only the economy's "
+                f"functions read dates. Rename it, and derive that by lambda {name}: {name}."
+            )
         self.given = given | unset
         self.parameters = list(model.parameters)
         names = _Names([*self.unknowns, *self.given, *derived, *self.means, ENTRY])

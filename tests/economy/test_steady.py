@@ -304,6 +304,17 @@ def test_a_name_that_nearly_is_a_parameters_warns(changes, name):
     assert market(**changes, given={"p": 2.0}).values["x"] == pytest.approx(2)
 
 
+@pytest.mark.parametrize("name", ["x_lag", "x_lead_lead", "q_lag"])
+def test_a_households_parameter_is_no_dated_value(name):
+    buyer = fsa.Program(
+        choices={"q": [1.0]}, parameters={name: 1.0}, reward=lambda q: q.log(), beta=0.9
+    )
+    economy = {"start": {"x": 2.0}, "conditions": {"goods": lambda q, x: q - x}}
+    with pytest.raises(ValueError, match=f"'{name}' would keep its declared value"):
+        fsa.equilibrium(buyer, **economy)
+    assert fsa.equilibrium(buyer, **economy, given={name: 1.0}).values["x"] == pytest.approx(1)
+
+
 FREE_ENTRY = {
     "start": {"p": 1.0, "firms": 1.0},
     "conditions": {
