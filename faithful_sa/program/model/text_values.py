@@ -36,6 +36,16 @@ def nearest(name: str, known: Collection[str]) -> str:
     return (f"Did you mean {close[0]!r}? " if close else "") + f"There are: {', '.join(known)}."
 
 
+def _comparison(name: str) -> Any:
+    """An operator that takes a str too, which torch turns away before it asks a subclass."""
+
+    def compare(text: "Text", other: object) -> Any:
+        known = positions(other, text.labels) if isinstance(other, str) else other
+        return getattr(text, name)(known)
+
+    return compare
+
+
 class Text(Tensor):
     """Positions among `labels`. It compares with text, in the order of its list."""
 
@@ -82,29 +92,10 @@ class Text(Tensor):
             return _merged(_EXTREMES[ufunc.__name__], args)
         return getattr(ufunc, method)(*map(_as_positions, args), **kwargs)
 
-    def __eq__(self, other: object) -> Any:
-        return self.eq(self._known(other))
-
-    def __ne__(self, other: object) -> Any:
-        return self.ne(self._known(other))
-
-    def __lt__(self, other: object) -> Any:
-        return self.lt(self._known(other))
-
-    def __le__(self, other: object) -> Any:
-        return self.le(self._known(other))
-
-    def __gt__(self, other: object) -> Any:
-        return self.gt(self._known(other))
-
-    def __ge__(self, other: object) -> Any:
-        return self.ge(self._known(other))
-
+    __eq__, __ne__ = _comparison("eq"), _comparison("ne")
+    __lt__, __le__ = _comparison("lt"), _comparison("le")
+    __gt__, __ge__ = _comparison("gt"), _comparison("ge")
     __hash__ = Keyless.__hash__
-
-    def _known(self, other: object) -> Any:
-        """torch turns a str away before it asks a subclass."""
-        return positions(other, self.labels) if isinstance(other, str) else other
 
 
 def _merged(choose: Callable[..., Tensor], options: Sequence[Any]) -> Text:
