@@ -207,10 +207,8 @@ class Foresight:
             word: self._last.values[name].clone().requires_grad_(name in self._moving)
             for word, (name, _) in relation.arguments.items()
         }
-        result, moving = (
-            relation(arguments),
-            {w: x for w, x in arguments.items() if x.requires_grad},
-        )
+        result = relation(arguments)
+        moving = {w: x for w, x in arguments.items() if x.requires_grad}
         if moving:
             pair = relation({w: x.expand(7) if w in moving else x for w, x in arguments.items()})
             if pair.shape != (7,) or not pair.allclose(result):

@@ -132,10 +132,8 @@ class Dynamics:
             working(f"the households at t = {t}", 1 - t / periods)
             model = self._model.given({name: path[t] for name, path in prices.items()})
             policy = _policy(model, u, policy, thorough=t % _THOROUGH == 0 or bool(model.choices))
-            u, tables = (
-                _value(policy),
-                at_nodes(policy) | {EDGE: _at_the_edge(policy, rest.gridded)},
-            )
+            u = _value(policy)
+            tables = at_nodes(policy) | {EDGE: _at_the_edge(policy, rest.gridded)}
             steps.append((_chain(policy).bare(), torch.stack([tables[name] for name in names])))
         means = []
         for chain, table in reversed(steps):

@@ -73,11 +73,7 @@ class RootSearch:
             size, fresh = self._size(here.x), J is None
             J = self._slopes(here) if J is None else J
             if not _is_regular(J):  # as where no one saves, so that patience seems not to matter
-                revived = (
-                    next(self._crossings(here, np.count_nonzero(J, 0) == 0), None)
-                    if fresh
-                    else here
-                )
+                revived = next(self._crossings(here, abs(J).sum(0) == 0), None) if fresh else here
                 if revived is None:
                     return None
                 here, J = revived, None
@@ -103,9 +99,7 @@ class RootSearch:
                 return None
             if self.derivative is None:
                 J = None if _length(moved) > _WIDE or end is here else J
-            elif (
-                progress < 0.5 and _length(moved) < _NEAR
-            ):  # Broyden's update, which saves a derivative
+            elif progress < 0.5 and _length(moved) < _NEAR:  # Broyden's update saves a derivative
                 surprise = end.residual - here.residual - J @ (end.x - here.x)
                 surprise *= 2 if fresh else 1  # a parabola's slope, where the first is exact
                 J = J + np.outer(surprise, moved / size) / (moved @ moved)

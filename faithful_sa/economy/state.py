@@ -40,16 +40,8 @@ class Equilibrium:
     def __init__(self, economy: Economy, steady: Steady, message: str) -> None:
         self._economy, self._relations, self._steady = economy, economy.relations, steady
         own = self._relations
-        self._kinds = {
-            name: kind
-            for kind, names in [
-                ("unknown", own.unknowns),
-                ("derived", own.derived),
-                ("mean", own.means),
-                ("given", own.given),
-            ]
-            for name in names
-        }
+        self._kinds = dict.fromkeys(own.unknowns, "unknown") | dict.fromkeys(own.derived, "derived")
+        self._kinds |= dict.fromkeys(own.means, "mean") | dict.fromkeys(own.given, "given")
         self.values = _plain({name: steady.values[name] for name in self._kinds})
         self.residuals = _plain(steady.residuals)
         self.model, self.solution = steady.population.model, steady.population.solution
@@ -218,13 +210,10 @@ class Equilibrium:
             raise ValueError(f"{name} is an array, and only a number can move through time.")
 
     def _warn_of_calibration(self) -> None:
-        beta, own = self.model.as_declaration().declared.beta, self._relations
-        for name in (
-            arguments_of(beta, "beta", self.model.as_declaration().variables)
-            if callable(beta)
-            else ()
-        ):
-            if name in own.unknowns:
+        model = self.model.as_declaration()
+        beta = model.declared.beta
+        for name in arguments_of(beta, "beta", model.variables) if callable(beta) else ():
+            if name in self._relations.unknowns:
                 warn(
                     f"{name} is an unknown, so the discount moves along this path, to keep its "
                     "condition at every t. If it was calibrated, declare the economy again with "

@@ -70,9 +70,7 @@ class Bellman:
         """q at plain rows that a path has reached, where a NaN or a dead end is a mistake."""
         self.period.require_possible(points, "A path reached")
         q = torch.cat([self.q(w, t, part) for part in self.pieces(points, 1)], 1)
-        if (
-            self.model.chances or self.model.followed
-        ):  # no value would show what is wrong with these
+        if self.model.chances or self.model.followed:  # no value would show a fault in these
             for part in self.pieces(points, 1):
                 self.period.require_numbers(self.maximiser.with_every_choice(part))
         if not q.amax(0).isfinite().all():

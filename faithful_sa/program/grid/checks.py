@@ -111,10 +111,8 @@ def _refuse_reaching_the_impossible(D: Decoder) -> None:
     grid, period, E = D.grid, D.period, Encoder(D.grid, D.split)
     assert grid.possible is not None
     impossible = grid.unpacked(torch.zeros(len(grid.possible), dtype=torch.float64), 1.0)
-    danger, move = (
-        E.onward(impossible, 0.0),
-        replace(D.split.whole, discount=Discount(ends=D.model.ends)),
-    )
+    danger = E.onward(impossible, 0.0)
+    move = replace(D.split.whole, discount=Discount(ends=D.model.ends))
 
     def offenders(points: Points) -> Tensor:
         feasible, found = period.feasible(points), move.lottery(grid, points)(danger) > 0

@@ -43,11 +43,8 @@ class Grid:
         def axes(*kinds: str) -> Axes:
             return {n: len(x) for n, x in model.values.items() if model.variables[n].kind in kinds}
 
-        self.nodes, self.shocks, self.choices = (
-            axes("period", "state"),
-            axes("shock"),
-            axes("choice"),
-        )
+        self.nodes = axes("period", "state")
+        self.shocks, self.choices = axes("shock"), axes("choice")
         self.axes = self.nodes | self.shocks
         for own in (self.nodes, self.choices):
             what = f"The problem is too large: {described(own)}"
@@ -178,9 +175,8 @@ class Grid:
             return points, torch.tensor(True)
         node = ravelled(points.index, self.nodes).contiguous()
         place = torch.searchsorted(self.possible, node).clamp(max=len(self.possible) - 1)
-        return points.plus(unravelled(self.possible[place], self.nodes)), self.possible[
-            place
-        ] == node
+        found = self.possible[place]
+        return points.plus(unravelled(found, self.nodes)), found == node
 
     @torch.no_grad()
     def _possible_nodes(self) -> Tensor:

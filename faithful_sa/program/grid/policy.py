@@ -166,18 +166,11 @@ class Policy:
         if between and D.split.first is not D.split.whole:
             # w may have an axis for that state, but the value at the next nodes has none
             w = Encoder(grid, D.split).ahead(grid.without_draws(self.decided.v))
-            D = Decoder(
-                grid,
-                replace(
-                    D.split, first=D.split.whole, late_reward=False, doomed=self._doomed_nodes()
-                ),
-            )
+            ruin = None if D.split.doomed is None else Encoder(grid, D.split).ruin()
+            D = Decoder(grid, replace(D.split, first=D.split.whole, late_reward=False, doomed=ruin))
         chosen = []
         for part in torch.arange(len(rows)).split(max(PIECE // (D.count * D.cost), 1)):
             options = D.checked(rows.take(part))
             q, dim = options.values(w), D.dim(options)
             chosen.append(best(q, dim)[1] if u is None else D.maximiser.drawn(q, dim, u[part]))
         return D.maximiser.choosing(rows, torch.cat(chosen))
-
-    def _doomed_nodes(self) -> Tensor | None:
-        return None if self.D.split.doomed is None else Encoder(self.grid, self.D.split).ruin()

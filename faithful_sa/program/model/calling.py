@@ -179,10 +179,8 @@ class Caller:
             finally:
                 torch.set_default_dtype(before)
                 if mode is not None:
-                    self.counted, self.wrapped = (
-                        self.counted | mode.counted,
-                        self.wrapped | mode.wrapped,
-                    )
+                    self.counted |= mode.counted
+                    self.wrapped |= mode.wrapped
                     self._looked_up |= mode.looked_up
         return self._as_numbers(result)
 

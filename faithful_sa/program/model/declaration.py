@@ -181,15 +181,14 @@ class Declaration:
             self._add("t", "period", as_listed(range(self.horizon), "horizon"))
         self.states: dict[str, Tensor | Markov | Continuous] = {}
         for name, state in by_name(declared.states, "states").items():
-            if isinstance(state, Markov | Continuous):
-                self._add(
-                    name, "state", state.listed if isinstance(state, Markov) else (state.size,)
-                )
+            if isinstance(state, Markov):
+                self._add(name, "state", state.listed)
+            elif isinstance(state, Continuous):
+                self._add(name, "state", (state.size,))
             else:
                 self._add(name, "state", _grid(state, name))
-            self.states[name] = (
-                state if isinstance(state, Markov | Continuous) else self.values[name]
-            )
+                state = self.values[name]
+            self.states[name] = state
         with one_warning():
             self.shocks = as_laws(by_name(declared.shocks, "shocks"), "shocks", _MOST_SHOCKS)
             self.noise = as_laws(by_name(declared.noise, "noise"), "noise", _MOST_NOISE)
@@ -219,10 +218,8 @@ class Declaration:
         self.variables[name] = variable = Variable(kind, (name,) * (kind != "parameter"))
         if isinstance(values, Listed):
             self.values[name], variable.shown, variable.labels = values
-            variable.shape, variable.whole = (
-                tuple(values.values.shape[1:]),
-                not values.values.frac().any(),
-            )
+            variable.shape = tuple(values.values.shape[1:])
+            variable.whole = not values.values.frac().any()
         else:
             variable.shape = values
 

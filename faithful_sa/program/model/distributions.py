@@ -78,10 +78,8 @@ class Distribution:
                 raise ValueError(f"{name} needs its parameters: {error}.") from None
             self.shape, self._quantile = np.shape(median), _scipy_quantile
         elif hasattr(law, "rvs"):
-            self.shape, self._quantile = (
-                np.shape(law.rvs(size=2, random_state=0))[1:],
-                _scipy_sample,
-            )
+            self.shape = np.shape(law.rvs(size=2, random_state=0))[1:]
+            self._quantile = _scipy_sample
         else:
             raise ValueError(
                 f"{name} must be (values, weights), a torch.distributions object or a frozen "

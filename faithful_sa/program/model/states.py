@@ -67,12 +67,8 @@ def as_states(model: "Declaration", given: Any, label: str) -> tuple[Points, Sha
         raise ValueError(f"{label} has no value for {', '.join(missing)}.")
     for name in given.keys() & model.values.keys() - {*between}:
         if not (variable := model.variables[name]).labels:
-            x = (
-                as_tensor(given[name], name)
-                .detach()
-                .expand(shape + variable.shape)
-                .reshape(rows[name].shape)
-            )
+            x = as_tensor(given[name], name).detach().expand(shape + variable.shape)
+            x = x.reshape(rows[name].shape)
             if (off := ~x.isclose(rows[name], 1e-5, 1e-9)).any():
                 raise ValueError(
                     f"{label}[{name!r}] is {x[off][0]:.6g}, which is none of its values: "
