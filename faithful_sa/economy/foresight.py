@@ -29,7 +29,10 @@ _SINGULAR = 1e10
 _GROWTH = 2  # of the effect of the last dates' conditions, from the path's later half to its start
 _UNSETTLED = 0.01  # of a value's largest move, which may be left at the end
 _AT_THE_EDGE = 0.003  # the share of households that may be added to those at the grid's edge
-_INDETERMINATE = "the economy is indeterminate, as under a policy that hardly answers inflation"
+_INDETERMINATE = (
+    "the economy is indeterminate, as where policy hardly answers inflation, or where nothing "
+    "fixes an unknown at t = 0"
+)
 
 
 class _Guess(NamedTuple):
@@ -65,11 +68,14 @@ class Foresight:
                 raise ValueError(f"The condition {name!r} is an array, and a path needs numbers.")
         self._means = [n for n in self._moving if n in relations.means and not last.values[n].ndim]
 
+    def changes(self) -> Values:
+        """To first order, where `first` is `last`."""
+        known = self._shocks | self._split(self._linear_move[:, None])
+        return {n: x[:, 0] for n, x in self._changes(known, self._means)[0].items()}
+
     def linear(self) -> Values:
-        """The levels to first order, where `first` is `last`."""
-        changes = self._shocks | self._split(self._linear_move[:, None])
-        values = self._changes(changes, self._means)[0]
-        return self._shown({n: self._last.values[n] + x[:, 0] for n, x in values.items()})
+        """The levels after those."""
+        return self._shown({n: self._last.values[n] + x for n, x in self.changes().items()})
 
     def nonlinear(self, report: Callable[[Row], None]) -> Values:
         """`report` is told each condition's largest residual."""

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SAME = 1e-7  # of a shock's size: a path that ends so near its start is passing
-_SMALL = 1e-4  # the share by which what is given moves, for a lasting change to first order
+_SMALL = 1e-4  # the share by which the economy moves, for a lasting change to first order
+_SLIGHT = 0.01  # the effect that a large shock is taken to have at least
 
 
 class Equilibrium:
@@ -115,8 +116,7 @@ class Equilibrium:
             elif not self._lasting(news):
                 found = self._paths(news).linear()
             else:  # Jacobians end with the path, and would miss what is foreseen beyond it
-                sizes = ((x - rest[n]).abs().max() / (rest[n].abs() or 1) for n, x in news.items())
-                share = _SMALL / max(sizes)
+                share = self._small_share(news)
                 small = self._paths({n: rest[n].lerp(x, share) for n, x in news.items()})
                 found = {n: rest[n].lerp(x, 1 / share) for n, x in small.nonlinear(report).items()}
         self._warn_of_calibration()
@@ -160,11 +160,23 @@ class Equilibrium:
         gaps = {name: (path - self._steady.values[name]).abs() for name, path in news.items()}
         return {name: news[name][-1] for name, x in gaps.items() if x[-1] > _SAME * x.max()}
 
-    def _paths(self, news: Values) -> Foresight:
+    def _small_share(self, news: Values) -> float:
+        """Of a shock, whose effects are linear but above the solvers' errors, in any units."""
+        rest = self._steady.values
+        own = max((x - rest[n]).abs().max() / (rest[n].abs() or 1) for n, x in news.items())
+        effects = [
+            x[: len(x) // 2].abs().max() / self._steady.size(n)  # the end shows the return
+            for n, x in self._paths(news, returning=True).changes().items()
+            if self._kinds[n] in ("unknown", "mean") and rest[n].abs() > _SMALL
+        ]
+        return _SMALL / float(max([min(own, _SLIGHT), *effects]))
+
+    def _paths(self, news: Values, returning: bool = False) -> Foresight:
+        """If `returning`, the first steady state follows the path, wherever that ends."""
         jacobians, last = self._jacobians_of(len(next(iter(news.values())))), self._steady
         start = {name: self.values[name] for name in self._relations.unknowns}
         unknowns = Parameters(start, self._economy.bounds)
-        if lasting := self._lasting(news):
+        if not returning and (lasting := self._lasting(news)):
             given = self._relations.given | lasting
             try:
                 last = SteadySearch(self._economy, unknowns, given, near=last.population).found()[0]

@@ -85,6 +85,20 @@ def test_a_lasting_change_to_first_order_lies_between_a_rise_and_a_fall():
     assert linear.tolist() == pytest.approx(50 * (up - down), abs=1e-3)
 
 
+@pytest.mark.parametrize(("unit", "level"), [(1e5, 0.0), (1e-3, 0.0), (1.0, 1e-5)])
+def test_a_lasting_change_to_first_order_is_the_same_in_any_units(unit, level):
+    """Aid is 0 or small at rest, so its own level says nothing of what a small change is."""
+    steady = fsa.equilibrium(
+        fsa.Program(reward=lambda: 0.0, beta=0.5),
+        start={"K": unit},
+        given={"aid": level},
+        conditions={"saved": lambda K, K_lag, aid: K - (unit * K_lag).sqrt() - (aid - level)},
+    )
+    path = steady.transition({"aid": np.full(40, level + 0.1 * unit)}, linear=True)
+    expected = 0.2 * (1 - 0.5 ** np.arange(1, 41))
+    assert (path.K / unit - 1).tolist() == pytest.approx(expected, rel=3e-4)
+
+
 @pytest.mark.parametrize("linear", [False, True])
 def test_capital_may_be_dated_by_when_it_is_saved(linear):
     firm = {
