@@ -169,7 +169,7 @@ class Equilibrium:
             for n, x in self._paths(news, returning=True).changes().items()
             if self._kinds[n] in ("unknown", "mean") and rest[n].abs() > _SMALL
         ]
-        return _SMALL / float(max([min(own, _SLIGHT), *effects]))
+        return _SMALL / max([min(float(own), _SLIGHT), *map(float, effects)])
 
     def _paths(self, news: Values, returning: bool = False) -> Foresight:
         """If `returning`, the first steady state follows the path, wherever that ends."""
