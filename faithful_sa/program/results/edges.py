@@ -269,7 +269,7 @@ class _Edges:
             if not (at_top := chance > _RARE).any():
                 continue
             rows = points.take(at_top)
-            beyond = rows.plus({}, {name: (2 * top - below).expand(rows.shape)})
+            beyond = rows.plus({}, {name: (2 * top - below).repeat(rows.shape)})
             try:
                 now, then = (wider.options(x).values(self._u) for x in (rows, beyond))
                 counts = is_grid or sum(self._passes_top(rule, beyond) for rule in moved) > 0
