@@ -26,6 +26,7 @@ _SOLVED, _NOISE = 1e-6, 1e-4
 _ROUNDING = 1e-9  # of an unknown's size
 _STEPS, _HALVINGS = 40, 6
 _SINGULAR = 1e10
+_NUDGE = 1e-5  # of a value's size, for differences
 _GROWTH = 2  # of the effect of the last dates' conditions, from the path's later half to its start
 _UNSETTLED = 0.01  # of a value's largest move, which may be left at the end
 _AT_THE_EDGE = 0.003  # the share of households that may be added to those at the grid's edge
@@ -214,17 +215,21 @@ class Foresight:
             for word, (name, _) in relation.arguments.items()
         }
         result = relation(arguments)
-        moving = {w: x for w, x in arguments.items() if x.requires_grad}
-        if moving:
-            pair = relation({w: x.expand(7) if w in moving else x for w, x in arguments.items()})
-            if pair.shape != (7,) or not pair.allclose(result):
+        slopes = {word: pull(result, x) for word, x in arguments.items() if x.requires_grad}
+        for word, slope in slopes.items():
+            step = _NUDGE * self._last.size(relation.arguments[word].name)
+            paths = {w: x.detach().expand(7) if w in slopes else x for w, x in arguments.items()}
+            near = relation(paths | {word: paths[word] + step * torch.arange(-3, 4)})
+            if near.shape != (7,) or not near[3].allclose(result):
                 raise ValueError(
                     f"{relation.label} gets whole paths, and must give one number for each date."
                 )
-        slopes = {word: pull(result, x) for word, x in moving.items()}
-        for word, slope in slopes.items():
             if not slope.isfinite():
                 raise ValueError(f"{relation.label} has no finite slope in {word} at rest.")
+            sides = near.diff()[2:4] / step
+            slack = 1e-4 * sides.abs().max() + 1e-13 * near[3].abs() / step
+            if slope < sides.min() - slack or slope > sides.max() + slack:
+                slopes[word] = sides.mean()  # autograd lost some of it, as in torch.tensor(x)
         return slopes
 
     @cached_property
