@@ -19,6 +19,7 @@ from faithful_sa.economy.savers import dynamics_of
 from faithful_sa.economy.steady import Economy, Row, Steady, SteadySearch, entries
 from faithful_sa.program.model.functions import arguments_of
 from faithful_sa.program.model.text_values import nearest
+from faithful_sa.program.results.distribution import warn_of_crossers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,6 +77,7 @@ class Equilibrium:
         """
         self._require_number(mean, self._relations.means, "numeric variable of the household")
         self._require_number(parameter, self._relations.parameters, "parameter of the household")
+        warn_of_crossers(self.model.as_declaration(), mean, [parameter])
         with Meter(None, "jacobian"):
             return self._jacobians_of(as_count(periods, "periods"))(mean, parameter).clone()
 
@@ -120,6 +122,8 @@ class Equilibrium:
                 small = self._paths({n: rest[n].lerp(x, share) for n, x in news.items()})
                 found = {n: rest[n].lerp(x, 1 / share) for n, x in small.nonlinear(report).items()}
         self._warn_of_calibration()
+        for name in self._relations.means if linear else ():
+            warn_of_crossers(self.model.as_declaration(), name, [*self._relations.prices, *news])
         columns = {name: found.get(name, rest[name]) for name in self._kinds if not rest[name].ndim}
         index = pandas.RangeIndex(len(next(iter(news.values()))), name="t")
         return pandas.DataFrame({n: x.numpy() for n, x in (columns | news).items()}, index)

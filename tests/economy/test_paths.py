@@ -415,3 +415,29 @@ def test_an_economy_with_many_paths_says_so():
         new_keynesian(0.9).transition({"u": 0.01 * 0.5 ** np.arange(80)}, linear=True)
     with pytest.raises(ValueError, match="indeterminate"):
         new_keynesian(0.0).transition({"u": 0.01 * 0.5 ** np.arange(200)})
+
+
+@pytest.mark.filterwarnings("ignore:To copy construct")
+def test_a_function_that_cuts_autograd_has_its_linear_path():
+    economy, shock = economies.krusell_smith(60), {"Z": decaying(Z, 0.01, 150)}
+    wage = economy["derived"]["w"]
+    cut = economy["derived"] | {"w": lambda K, Z: wage(torch.tensor(K), Z)}
+    ours = fsa.equilibrium(**economy | {"derived": cut}).transition(shock, linear=True)
+    np.testing.assert_allclose(ours, krusell_smith(60).transition(shock, linear=True), atol=1e-6)
+
+
+def test_the_derivatives_of_a_comparison_warn():
+    derived = {"cash": lambda a, z, r, w: (1 + r) * a + w * z, "c": lambda cash, s: cash - s}
+    derived |= {"poor": lambda c: c < 0.5, "rich": lambda a: a > 5}
+    household = income_fluctuation(40, derived=derived)
+    steady = fsa.equilibrium(**economies.krusell_smith(40) | {"household": household})
+    steady.jacobian("rich", "r", periods=3)  # the lottery moves those who cross a state's line
+    with pytest.warns(UserWarning, match="poor is a comparison"):
+        steady.jacobian("poor", "r", periods=3)
+    with pytest.warns(UserWarning, match="poor is a comparison"):
+        steady.transition({"Z": decaying(Z, 0.01, 150)}, linear=True)
+    moved = household.given(r=torch.tensor(0.01, dtype=torch.float64, requires_grad=True))
+    means = moved.means(fsa.solve(moved))
+    means["rich"].backward(retain_graph=True)
+    with pytest.warns(UserWarning, match="poor is a comparison"):
+        means["poor"].backward()

@@ -5,10 +5,10 @@ all leave in time, the source is the entrants. If not, it is one node of each re
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -26,6 +26,7 @@ from faithful_sa.markov import stationary
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.transition import WIDEST_SITE, Product, Transition, sites_of
+from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.luck import sobol
 from faithful_sa.program.model.period import Discount, Period
@@ -65,7 +66,25 @@ def means(policy: Policy, entrants: Array | None) -> dict[str, Tensor]:
         {name: torch.tensordot(psi, table, 1) for name, table in at_nodes(own, psi > 0).items()}
         for own, psi in _laws(policy, entrants)
     ]
-    return {name: torch.stack([part[name] for part in parts]).mean(0) for name in parts[0]}
+    found = {name: torch.stack([part[name] for part in parts]).mean(0) for name in parts[0]}
+    moving = [name for name, x in policy.grid.model.parameters.items() if x.requires_grad]
+    for name in (name for name, x in found.items() if x.requires_grad):
+        found[name].register_hook(partial(warn_of_crossers, policy.grid.model, name, moving))
+    return found
+
+
+def warn_of_crossers(model: Declaration, name: str, parameters: Collection[str], *_: Any) -> None:
+    """For the derivative of a mean in these parameters, if it is that of a comparison they move."""
+
+    def moves(word: str) -> bool:
+        own = model.derived[word].arguments if word in model.derived else ()
+        return word in parameters or word in model.intervals or any(map(moves, own))
+
+    if name in model.derived and model.variables[name].shown == torch.bool and moves(name):
+        warn(
+            f"{name} is a comparison, so its mean's derivatives leave out those who cross the "
+            "line. Make it smooth, as ((1 - c) / 0.02).sigmoid() is for c < 1."
+        )
 
 
 def at_nodes(policy: Policy, used: Tensor | None = None) -> dict[str, Tensor]:
