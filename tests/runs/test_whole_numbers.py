@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from faithful_sa.runs.config.schema import typed
-from faithful_sa.runs.jobs.studies.game import GameGain
+from faithful_sa.runs.jobs.studies.game_gain import GameGain
 from tests.runs.reading import summary
 
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import unchecked_tensor
-from faithful_sa.program.model.labelled import in_order
 from faithful_sa.program.model.lenient import BY_PLACE, Lenient
+from faithful_sa.program.model.pandas_order import in_order
 from faithful_sa.program.model.points import Shape, Variable
 from faithful_sa.program.model.text_values import Keyed, Keyless, Misuse, Text, Word, positions
 

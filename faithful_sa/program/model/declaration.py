@@ -29,7 +29,7 @@ from faithful_sa.program.model.functions import (
     arguments_of,
     names_of,
 )
-from faithful_sa.program.model.labelled import in_order
+from faithful_sa.program.model.pandas_order import in_order
 from faithful_sa.program.model.points import Points, Variable
 from faithful_sa.program.model.text_values import nearest
 from faithful_sa.program.model.trial import Trial

@@ -7,17 +7,17 @@ import warnings
 from collections.abc import Callable, Iterable
 
 from faithful_sa.runs.config.schema import Config, typed
-from faithful_sa.runs.jobs.studies.asset_pricing import AssetScaling
+from faithful_sa.runs.jobs.studies.asset_scaling import AssetScaling
 from faithful_sa.runs.jobs.studies.continuous_beliefs import ContinuousBeliefs
 from faithful_sa.runs.jobs.studies.continuous_option import ContinuousOption
 from faithful_sa.runs.jobs.studies.economy import EconomyStudy
 from faithful_sa.runs.jobs.studies.efficiency import Efficiency
-from faithful_sa.runs.jobs.studies.game import GameGain
+from faithful_sa.runs.jobs.studies.game_gain import GameGain
 from faithful_sa.runs.jobs.studies.learning import Learning
 from faithful_sa.runs.jobs.studies.local_stability import LocalStability
 from faithful_sa.runs.jobs.studies.maximum_likelihood import MaximumLikelihood
-from faithful_sa.runs.jobs.studies.monotonicity import Monotonicity
-from faithful_sa.runs.jobs.studies.real_option import RealOptionGain
+from faithful_sa.runs.jobs.studies.patient_firm import Monotonicity
+from faithful_sa.runs.jobs.studies.real_option_gain import RealOptionGain
 from faithful_sa.runs.jobs.studies.recursive_bias import RecursiveBias
 from faithful_sa.runs.jobs.studies.solver_comparison import SolverComparison
 from faithful_sa.runs.output.folder import Folder
