@@ -41,6 +41,6 @@ class Jacobians:
         J = np.vstack([means[name], self._expectations[name].numpy() @ laws.numpy().T])
         for t in range(1, self.periods):
             J[t, 1:] += J[t - 1, :-1]
-        if not (found := torch.from_numpy(J)).isfinite().all():
+        if not np.isfinite(J).all():
             raise ValueError(f"The mean of {name} has no finite derivative in {parameter} here.")
-        return found
+        return torch.from_numpy(J)

@@ -64,7 +64,7 @@ class Relations:
         unknowns: their first values.
         given: with those of the household's parameters that nothing else sets.
         means: the household's variables, which stand for their means. `read`: those in use.
-        prices: those of the household's `parameters` that are numbers, and that unknowns move.
+        prices: those of the household's `parameters` that are numbers, and are not given.
         free_entry: whether a function takes `ENTRY`, which is then among the means.
     """
 
@@ -110,7 +110,7 @@ class Relations:
         self._order = self._sorted()
         self._require_links(given)
         self._warn_of_near_names(list(unset))
-        moved = (name for name in self.parameters if self.behind([name]) & {*self.unknowns})
+        moved = (name for name in self.parameters if name not in self.given)
         self.prices = [name for name in moved if not model.variables[name].shape]
 
     def behind(self, names: Collection[str]) -> set[str]:
