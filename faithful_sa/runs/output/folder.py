@@ -1,7 +1,7 @@
 """A run's folder: claimed by one process, never overwritten, and resumed with its own config."""
 
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -113,6 +113,15 @@ class Folder:
 
     def checkpoint(self, method: str) -> Path:
         return self.path / "checkpoints" / f"{method}.npz"
+
+    @contextmanager
+    def logging(self, run: str) -> Iterator[Callable[[int, Mapping[str, float]], None]]:
+        """Sends a step's numbers to this TensorBoard run, unless TensorBoard is turned off."""
+        if self.summary["config"]["tensorboard"]:
+            with board.Writer(self.path / "tensorboard" / run) as writer:
+                yield writer.scalars
+        else:
+            yield lambda step, values: None
 
     def add_figure(self, name: str, figure: Figure) -> None:
         self._figures[name] = plotting.save(figure, self.path / "figures" / name)

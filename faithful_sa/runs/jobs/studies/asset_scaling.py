@@ -39,7 +39,7 @@ class AssetScaling:
         row_sum = model._H(exact.w.new_ones(exact.w.shape[1])).max().item()  # noqa: SLF001
         radius = model.spectral_radius()
         note = f"H has spectral radius {radius:.4g}, and its largest row sum is {row_sum:.4g}."
-        tabulate(folder, config, rows, [note])
+        tabulate(folder, rows, [note])
         folder.arrays["w_true"] = exact.w
         if config.figures:
             folder.add_figure("prices", _figure(rows, exact.w))

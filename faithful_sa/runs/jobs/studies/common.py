@@ -11,7 +11,6 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.files import results
 from faithful_sa.runs.config.building import Built, build
 from faithful_sa.runs.config.schema import Config
-from faithful_sa.runs.output.board import Writer
 from faithful_sa.runs.output.folder import Folder
 
 Result = TypeVar("Result")
@@ -51,16 +50,13 @@ def family(config: Config, key: str, values: Sequence[Any]) -> list[Built]:
     return [build(config.model, "model", **{key: value}) for value in values]
 
 
-def tabulate(folder: Folder, config: Config, rows: list[dict[str, Any]], notes: list[str]) -> None:
+def tabulate(folder: Folder, rows: list[dict[str, Any]], notes: list[str]) -> None:
     """To the summary, table.csv and TensorBoard, where the row's number is the step."""
     folder.summary.update(table=rows, notes=notes)
     results.write_records(folder.path / "table.csv", rows)
-    if config.tensorboard:
-        with Writer(folder.path / "tensorboard" / "table") as writer:
-            for step, row in enumerate(rows, 1):
-                writer.scalars(
-                    step, {f"table/{k}": v for k, v in row.items() if isinstance(v, float)}
-                )
+    with folder.logging("table") as log:
+        for step, row in enumerate(rows, 1):
+            log(step, {f"table/{k}": v for k, v in row.items() if isinstance(v, float)})
 
 
 def column(rows: list[dict[str, Any]], key: str) -> list[Any]:

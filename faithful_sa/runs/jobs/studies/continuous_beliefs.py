@@ -24,7 +24,6 @@ from faithful_sa.models.beliefs import HeterogeneousBeliefs
 from faithful_sa.plotting import legend, panels, style
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.studies.common import tabulate
-from faithful_sa.runs.output.board import Writer
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.solvers.exact.solve import solve
 
@@ -59,12 +58,12 @@ class ContinuousBeliefs:
             {"method": name, "sup": errors[name][-1].item(), "bias": (v[-1] - truth).mean().item()}
             for name, v in prices.items()
         ]
-        tabulate(folder, config, rows, ["Errors are against a grid of 801 points."])
+        tabulate(folder, rows, ["Errors are against a grid of 801 points."])
         folder.arrays.update(z=z, truth=truth, **{name: v[-1] for name, v in prices.items()})
-        for name in _LABELS if config.tensorboard else ():
-            with Writer(folder.path / "tensorboard" / name) as writer:
+        for name in _LABELS:
+            with folder.logging(name) as log:
                 for step, error in enumerate(errors[name].tolist(), 1):
-                    writer.scalars(step, {"error/sup": error})
+                    log(step, {"error/sup": error})
         if config.figures:
             folder.add_figure("continuous_beliefs", _figure(z, truth, prices, errors))
         return errors["unbiased"][-1].item()

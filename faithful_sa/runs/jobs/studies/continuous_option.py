@@ -22,7 +22,6 @@ from faithful_sa.program.program import Program
 from faithful_sa.program.variables import Continuous
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.studies.common import column, tabulate
-from faithful_sa.runs.output.board import Writer
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.solvers.exact.solve import solve
 
@@ -64,14 +63,13 @@ class ContinuousOption:
             for n, value in values.items()
         ]
         note = f"With nothing discretised, the value is in [{run.lower:.6f}, {run.upper:.6f}]."
-        tabulate(folder, config, rows, [note])
+        tabulate(folder, rows, [note])
         folder.summary.update(
             value=run.value, lower=run.lower, upper=run.upper, objective_name="interval_width"
         )
-        if config.tensorboard:
-            with Writer(folder.path / "tensorboard" / "fit") as writer:
-                for row in run.history:
-                    writer.scalars(int(row["step"]), {f"fit/{k}": row[k] for k in ("rmse", "mean")})
+        with folder.logging("fit") as log:
+            for row in run.history:
+                log(int(row["step"]), {f"fit/{k}": row[k] for k in ("rmse", "mean")})
         if config.figures:
             folder.add_figure("continuous_option", _figure(rows, run))
         return run.upper - run.lower

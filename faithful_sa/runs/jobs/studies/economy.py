@@ -3,8 +3,7 @@
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -18,7 +17,6 @@ from faithful_sa.economy.state import Equilibrium
 from faithful_sa.files import results
 from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config
-from faithful_sa.runs.output.board import Writer
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.runs.output.recorder import FIRST
 
@@ -57,8 +55,8 @@ class EconomyStudy:
     def _run(
         self, config: Config, arguments: dict[str, Any], changes: dict[str, Any], folder: Folder
     ) -> float:
-        with _logging(config, folder, "search") as log:
-            steady = equilibrium(**arguments, callback=log)
+        with folder.logging("search") as log:
+            steady = equilibrium(**arguments, callback=_trials_to(log))
         table = steady.table()
         rows = table.reset_index().to_dict("records")
         results.write_records(folder.path / "table.csv", rows)
@@ -77,30 +75,23 @@ class EconomyStudy:
         self, config: Config, steady: Equilibrium, changes: dict[str, Any], folder: Folder
     ) -> None:
         paths = {name: np.add(steady.values.get(name, 0.0), x) for name, x in changes.items()}
-        with _logging(config, folder, "transition") as log:
-            path = steady.transition(paths, linear=self.linear, callback=log)
+        with folder.logging("transition") as log:
+            path = steady.transition(paths, linear=self.linear, callback=_trials_to(log))
         results.write_records(folder.path / "path.csv", path.reset_index().to_dict("records"))
-        if config.tensorboard:
-            with Writer(folder.path / "tensorboard" / "path") as writer:
-                for t, row in enumerate(path.to_dict("records")):
-                    writer.scalars(t, {f"path/{name}": x for name, x in row.items()})
+        with folder.logging("path") as log:
+            for t, row in enumerate(path.to_dict("records")):
+                log(t, {f"path/{name}": x for name, x in row.items()})
         if config.figures:
             folder.add_figure("responses", steady.figure(path))
 
 
-@contextmanager
-def _logging(config: Config, folder: Folder, name: str) -> Iterator[Callable[[Any], None] | None]:
-    """A callback that sends each trial to TensorBoard."""
-    if not config.tensorboard:
-        yield None
-        return
-    with Writer(folder.path / "tensorboard" / name) as writer:
-        steps = itertools.count()
+def _trials_to(log: Callable[..., None]) -> Callable[[Any], None]:
+    steps = itertools.count()
 
-        def log(trial: dict[str, dict[str, float]]) -> None:
-            row = {f"{group}/{n}": x for group, own in trial.items() for n, x in own.items()}
-            largest = max(map(abs, trial["residuals"].values()))
-            row[f"{FIRST}/log10_residual"] = math.log10(largest or math.ulp(1.0))
-            writer.scalars(next(steps), row)
+    def callback(trial: dict[str, dict[str, float]]) -> None:
+        row = {f"{group}/{n}": x for group, own in trial.items() for n, x in own.items()}
+        largest = max(map(abs, trial["residuals"].values()))
+        row[f"{FIRST}/log10_residual"] = math.log10(largest or math.ulp(1.0))
+        log(next(steps), row)
 
-        yield log
+    return callback

@@ -20,7 +20,6 @@ from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config, Whole
 from faithful_sa.runs.jobs.method import solver_title
 from faithful_sa.runs.jobs.studies.common import tabulate
-from faithful_sa.runs.output.board import Writer
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.runs.output.recorder import FIRST
 
@@ -67,8 +66,7 @@ def _run(
         for name, solver in solvers.items():
             meter.show(name, len(found) / len(solvers))
             found[name] = {key: _measured(config, o, solver, seeds) for key, o in oracles.items()}
-            if config.tensorboard:
-                _log(folder, name, found[name])
+            _log(folder, name, found[name])
     rows = [
         {"error_over_efficient": name} | {key: each.last for key, each in row.items()}
         for name, row in found.items()
@@ -79,7 +77,7 @@ def _run(
         for key, each in row.items()
         if each.doubted
     ]
-    tabulate(folder, config, rows, notes)
+    tabulate(folder, rows, notes)
     if config.figures:
         folder.add_figure("efficiency", _figure(found, solvers, config.steps * config.replicas))
     return max(each.last for each in next(iter(found.values())).values())
@@ -114,13 +112,13 @@ def _measured(config: Config, oracle: Any, solver: Any, seeds: range) -> Measure
 
 
 def _log(folder: Folder, solver: str, row: dict[str, Measured]) -> None:
-    with Writer(folder.path / "tensorboard" / f"solver_{solver}") as writer:
+    with folder.logging(f"solver_{solver}") as log:
         for key, each in row.items():
             for draws, ratio in each.ratios.items():
                 tags = {f"error_over_efficient/{key}": ratio}
                 # A linear axis that holds the worst solver shrinks the others to one pixel.
                 tags[f"{FIRST}/log10_error_over_efficient/{key}"] = math.log10(ratio or 1e-17)
-                writer.scalars(draws, tags)
+                log(draws, tags)
 
 
 def _figure(found: dict[str, dict[str, Measured]], solvers: dict[str, Any], draws: int) -> Figure:

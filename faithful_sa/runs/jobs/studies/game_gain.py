@@ -31,7 +31,7 @@ def _run(config: Config, games: list[TurnBasedGame], folder: Folder) -> float:
         "gain is for v1 alone, of the order n2/n1. gain_decoded adds one full decode, for v2,",
         "and is of the order min(K, n2/n1). K is the number of iterations.",
     ]
-    tabulate(folder, config, rows, notes)
+    tabulate(folder, rows, notes)
     if config.figures:
         folder.add_figure("speed", _figure(rows))
     return max(column(rows, "delta"))

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -24,7 +23,6 @@ from faithful_sa.files.columns import Column, labels_of
 from faithful_sa.files.records import Records, read_records
 from faithful_sa.plotting import COLOURS, legend, literal, panels, style
 from faithful_sa.runs.config.schema import Config
-from faithful_sa.runs.output.board import Writer
 from faithful_sa.runs.output.folder import Folder
 
 _HALVINGS, _FEWEST_ROWS = 5, 50  # of the curve's shorter logs
@@ -107,14 +105,11 @@ def _run(
 ) -> float:
     _write_tables(folder, run)
     curve = []
-    with ExitStack() as stack:
-        path = folder.path / "tensorboard" / "learn"
-        board = stack.enter_context(Writer(path)) if config.tensorboard else None
+    with folder.logging("learn") as log:
         for rows, partial_run in _growing(records, fit, run):
             point = _measures(partial_run, run)
             curve.append({"rows": rows, **point})
-            if board is not None:
-                board.scalars(rows, {f"learn/{k}": x for k, x in point.items() if math.isfinite(x)})
+            log(rows, {f"learn/{k}": x for k, x in point.items() if math.isfinite(x)})
     folder.summary.update(curve=curve, objective_name="interval_width")
     if config.figures:
         folder.add_figure("values", _figure(run, curve))

@@ -45,7 +45,7 @@ def _run(config: Config, system: System, folder: Folder) -> float:
         rows.append({"start": start, "fixed_point_of_T": found.w.item(), "defect_of_S": residual})
         folder.arrays[f"v_{i}"] = found.v
     report = check_factorisation(system, starts=_STARTS, seed=config.seed)
-    tabulate(folder, config, rows, str(report).splitlines())
+    tabulate(folder, rows, str(report).splitlines())
     if config.figures:
         folder.add_figure("stability", _figure(system, column(rows, "fixed_point_of_T")))
     return max(column(rows, "defect_of_S"))

@@ -1,7 +1,6 @@
 """`maximum_likelihood` as a run. `study.start` names the open arguments of `model`."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,7 +13,6 @@ from faithful_sa.files import results
 from faithful_sa.files.records import read_records
 from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config
-from faithful_sa.runs.output.board import Writer
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.runs.output.recorder import FIRST
 
@@ -36,11 +34,7 @@ class MaximumLikelihood:
         return partial(self._run, config, make, start)
 
     def _run(self, config: Config, make: Any, start: dict[str, Any], folder: Folder) -> float:
-        with ExitStack() as stack:
-            log = None
-            if config.tensorboard:
-                writer = stack.enter_context(Writer(folder.path / "tensorboard" / "search"))
-                log = partial(_log, writer)
+        with folder.logging("search") as log:
             fit = maximum_likelihood(
                 make,
                 self.data,
@@ -49,7 +43,7 @@ class MaximumLikelihood:
                 covariance=self.covariance,
                 cluster=self.cluster,
                 max_iterations=self.max_iterations,
-                callback=log,
+                callback=partial(_log, log),
             )
         rows = fit.table().reset_index().to_dict("records")
         results.write_records(folder.path / "table.csv", rows)
@@ -66,7 +60,7 @@ class MaximumLikelihood:
         return -fit.log_likelihood
 
 
-def _log(writer: Writer, row: dict[str, float]) -> None:
+def _log(log: Callable[..., None], row: dict[str, float]) -> None:
     step, value = int(row.pop("iteration")), row.pop("log_likelihood")
     parameters = {f"parameters/{name}": entry for name, entry in row.items()}
-    writer.scalars(step, {f"{FIRST}/log_likelihood": value, **parameters})
+    log(step, {f"{FIRST}/log_likelihood": value, **parameters})

@@ -40,7 +40,7 @@ class Monotonicity:
                 {"beta_min": low, "mean_value": found.w.mean().item(), "share_entering": entering}
             )
             folder.arrays[f"w_{i}"] = found.w
-        tabulate(folder, config, rows, str(report).splitlines())
+        tabulate(folder, rows, str(report).splitlines())
         folder.summary.update(hypotheses_hold=report.hypotheses_hold, ordered=report.ordered)
         if config.figures:
             folder.add_figure("monotonicity", self._figure(options, report.solutions))

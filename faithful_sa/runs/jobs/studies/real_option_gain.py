@@ -61,7 +61,7 @@ class RealOptionGain:
             "Where extrapolated, t_S is the time of a slice scaled up, and r_S and delta come from",
             "the factored S, whose iterates are the same. study.literal_in_full=true runs it all.",
         ]
-        tabulate(folder, config, rows, notes)
+        tabulate(folder, rows, notes)
         if config.figures:
             folder.add_figure("speed", _figure(rows))
         return max(column(rows, "delta"))

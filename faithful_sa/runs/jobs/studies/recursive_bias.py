@@ -17,7 +17,6 @@ from faithful_sa.program.program import Program
 from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.studies.common import tabulate
-from faithful_sa.runs.output.board import Writer
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.solvers.exact.solve import solve
 
@@ -60,9 +59,8 @@ def _run(config: Config, name: str, models: dict[float, Program], folder: Folder
     first = (
         f"Each value is a mean of v. All runs start from the solution at {name} = {min(models):g}."
     )
-    tabulate(folder, config, rows, [first, *notes])
-    if config.tensorboard:
-        _log(folder, name, rows)
+    tabulate(folder, rows, [first, *notes])
+    _log(folder, name, rows)
     if config.figures:
         folder.add_figure("recursive_bias", _figure(name, rows))
     return max(row["unbiased_sup_error"] for row in rows)
@@ -84,12 +82,12 @@ def _log(folder: Folder, name: str, rows: list[dict[str, float]]) -> None:
     """TensorBoard's steps are whole numbers: the values themselves if they are such."""
     whole = all(row[name] % 1 == 0 for row in rows)
     for key in _TITLES:
-        with Writer(folder.path / "tensorboard" / key) as writer:
+        with folder.logging(key) as log:
             for place, row in enumerate(rows):
                 tags = {"by_risk_aversion/mean_v": row[key]}
                 if key != "truth":
                     tags["by_risk_aversion/sup_error"] = row[f"{key}_sup_error"]
-                writer.scalars(int(row[name]) if whole else place, tags)
+                log(int(row[name]) if whole else place, tags)
 
 
 def _figure(name: str, rows: list[dict[str, float]]) -> Figure:

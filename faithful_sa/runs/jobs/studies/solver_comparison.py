@@ -49,7 +49,7 @@ def _run(config: Config, problems: dict[str, tuple[Any, list[Method]]], folder: 
         outcomes += own
     store_outcomes(folder, outcomes)
     rows = list(ratios.values())
-    tabulate(folder, config, rows, [])
+    tabulate(folder, rows, [])
     if config.figures:
         legend(figure, 6)
         folder.add_figure("error", figure)
