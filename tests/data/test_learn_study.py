@@ -71,3 +71,10 @@ def test_a_policy_and_a_start_come_from_the_line_or_from_files(train):
         assert train(*common, *given, f"hydra.run.dir=run{i}") == 0
         direct = fsa.learn(log, policy=policy, **options)
         assert fsa.load_run(f"run{i}").summary["at_start"] == pytest.approx(direct.at_start)
+
+
+def test_a_sweep_reports_infinite_widths(train):
+    Path("log.csv").write_text("state,action,reward,next_state\n0,0,1,1\n1,1,0,0\n")
+    sweep = ("study.beta=0.5", "seed=0,1", "figures=false", "hydra.sweep.dir=sweep")
+    assert train("-m", *START[:2], *sweep) == 0
+    assert pandas.read_csv("sweep/sweep.csv").interval_width.tolist() == [float("inf")]

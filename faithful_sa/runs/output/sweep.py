@@ -1,6 +1,7 @@
 """One table and one figure across many runs."""
 
 import json
+import math
 import statistics
 from collections import defaultdict
 from collections.abc import Sequence
@@ -118,7 +119,8 @@ def _spread(records: list[dict[str, Any]]) -> dict[str, float | None]:
         if superseded or (key in _OCCASIONAL and not values):
             continue
         row[key] = statistics.fmean(values) if values else None
-        row[f"{key}_sd"] = statistics.stdev(values) if len(values) > 1 else None
+        varies = len(values) > 1 and all(map(math.isfinite, values))
+        row[f"{key}_sd"] = statistics.stdev(values) if varies else None
     return row
 
 
@@ -153,7 +155,7 @@ def _figure(rows: list[dict[str, Any]], swept: list[str]) -> Figure:
                     look["linestyle"] = "none"
                 ax.errorbar(*zip(*points, strict=True), label=method, capsize=2, **look)
         values = [row[key] for row in rows if row.get(key) is not None]
-        if key != "bias" and 0 < 10 * min(values) < max(values):
+        if key != "bias" and 0 < 10 * min(values) < max(values) < math.inf:
             ax.set_yscale("log")
         if numeric and 0 < 20 * min(place.values()) < max(place.values()):
             ax.set_xscale("log")
