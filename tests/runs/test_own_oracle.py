@@ -82,6 +82,7 @@ def test_the_textbook_experiment(train):
     dropped = [f"~study.models.{name}" for name in ("logit", "poisson", "temporal_difference")]
     dropped += ["~study.solvers.variance_reduced", "~study.solvers.robbins_monro"]
     found = run(train, "+experiment=textbook", "study.seeds=2", "figures=true", *dropped)
+    assert found["objective_name"] == "error_over_efficient"  # a sweep's column, and no sup error
     newton, root_sa = found["table"]
     assert newton["least_squares"] == pytest.approx(1, abs=0.35)  # a root mean square of 40
     assert root_sa["quantile"] > 10 * newton["quantile"]

@@ -24,7 +24,7 @@ _MEASURES = {
 }
 # These get a column only where a run has them.
 _OCCASIONAL = {"interval_width": "widest interval", "negative_log_likelihood": "−log-likelihood"}
-_OCCASIONAL |= {"largest_residual": "largest residual"}
+_OCCASIONAL |= {"largest_residual": "largest residual", "error_over_efficient": "error / efficient"}
 _UNKNOWN = "unknowns."  # before the name of each of an economy's
 _MEASURES |= _OCCASIONAL
 _IGNORED = {"seed", *FREE_KEYS} - {"engine"}

@@ -78,6 +78,7 @@ def _run(
         if each.doubted
     ]
     tabulate(folder, rows, notes)
+    folder.summary["objective_name"] = "error_over_efficient"
     if config.figures:
         folder.add_figure("efficiency", _figure(found, solvers, config.steps * config.replicas))
     return max(each.last for each in next(iter(found.values())).values())
