@@ -78,3 +78,15 @@ def test_a_sweep_reports_infinite_widths(train):
     sweep = ("study.beta=0.5", "seed=0,1", "figures=false", "hydra.sweep.dir=sweep")
     assert train("-m", *START[:2], *sweep) == 0
     assert pandas.read_csv("sweep/sweep.csv").interval_width.tolist() == [float("inf")]
+
+
+def test_a_run_s_table_is_a_policy_whatever_its_labels(train):
+    log = plain(3, rows=200).trajectory(0)
+    states, actions = {0: "-1 to 0", 1: "=", 2: "plain"}, {0: "+stock", 1: "-", 2: "@home"}
+    log = log.replace({"state": states, "next_state": states, "action": actions})
+    log.to_csv("log.csv", index=False)
+    common = (*START[:2], "study.beta=0.9", "figures=false")
+    assert train(*common, "hydra.run.dir=best") == 0
+    assert train(*common, "study.policy=best/table.csv", "hydra.run.dir=given") == 0
+    best, given = (fsa.load_run(name).solution for name in ("best", "given"))
+    torch.testing.assert_close(given["v"], best["v"])

@@ -63,7 +63,10 @@ def _policy_in(path: str) -> Any:
     records = read_records(path, "study.policy", labels=("state", "policy", "action", ""))
     if (actions := records.find("policy", "action")) is None:
         return _numbers_by_state(records)
-    records = replace(records, frame=records.frame[actions.notna()])  # as in a run's table.csv
+    frame = records.frame[actions.notna()]
+    if "visits" in frame:  # a run's table.csv, which has an apostrophe before a label like "+1 day"
+        frame = frame.replace(r"^'(?=\s*[-+=@])", "", regex=True)
+    records = replace(records, frame=frame)
     return pandas.Series(_labels(records, actions.name), _states(records), object)
 
 
