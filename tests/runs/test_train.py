@@ -261,5 +261,8 @@ def test_reaching_max_steps_keeps_the_result(train, capsys):
 
 
 def test_an_override_that_a_study_ignores_is_named(train, capsys):
-    assert train("+experiment=local_stability", "model.beta=0.5", "figures=false") == 0
-    assert "model.beta has no effect" in capsys.readouterr().err
+    ignored = ("model.beta=0.5", "simultaneous=true", "engine=torch", "max_steps=9", "log_every=2")
+    assert train("+experiment=local_stability", *ignored, "seed=1", "figures=false") == 0
+    warned = capsys.readouterr().err
+    assert all(f"{override.partition('=')[0]} has no effect" in warned for override in ignored)
+    assert "seed" not in warned

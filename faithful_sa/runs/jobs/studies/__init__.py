@@ -22,32 +22,25 @@ from faithful_sa.runs.jobs.studies.recursive_bias import RecursiveBias
 from faithful_sa.runs.jobs.studies.solver_comparison import SolverComparison
 from faithful_sa.runs.output.folder import Folder
 
-_STUDIES = {
-    "asset_pricing": AssetScaling,
-    "continuous_beliefs": ContinuousBeliefs,
-    "continuous_option": ContinuousOption,
-    "equilibrium": EconomyStudy,
-    "game": GameGain,
-    "learn": Learning,
-    "local_stability": LocalStability,
-    "maximum_likelihood": MaximumLikelihood,
-    "monotonicity": Monotonicity,
-    "real_option": RealOptionGain,
-    "recursive_bias": RecursiveBias,
-    "solver_comparison": SolverComparison,
-    "textbook": Efficiency,
-}
+_SAMPLING = ("model", "seed", "solver", "oracle", "steps", "replicas")
+_INTERVALS = ("confidence", "simultaneous", "tol", "max_steps")
+_OPTIONAL = (*_SAMPLING, *_INTERVALS, "methods", "dtype", "engine", "log_every")
 
-
-_METHOD_KEYS = ("solver", "oracle", "methods", "steps", "replicas", "confidence", "tol", "dtype")
-_UNUSED = {
-    "continuous_beliefs": ("model", *_METHOD_KEYS),
-    "continuous_option": ("model", *(k for k in _METHOD_KEYS if k != "confidence")),
-    "recursive_bias": ("methods", "confidence", "tol", "dtype"),
-    "solver_comparison": ("model",),
-    "textbook": ("model", *(k for k in _METHOD_KEYS if k not in ("steps", "replicas"))),
-    "local_stability": ("model", *_METHOD_KEYS),
-    "learn": ("model", "seed", "simultaneous", *(k for k in _METHOD_KEYS if k != "confidence")),
+# Each study, and those of the optional keys that it reads.
+_STUDIES: dict[str, tuple[type, tuple[str, ...]]] = {
+    "asset_pricing": (AssetScaling, ("model",)),
+    "continuous_beliefs": (ContinuousBeliefs, ("seed",)),
+    "continuous_option": (ContinuousOption, ("seed", "confidence")),
+    "equilibrium": (EconomyStudy, ("model",)),
+    "game": (GameGain, ("model",)),
+    "learn": (Learning, ("confidence",)),
+    "local_stability": (LocalStability, ("seed",)),
+    "maximum_likelihood": (MaximumLikelihood, ("model",)),
+    "monotonicity": (Monotonicity, ("model", "seed")),
+    "real_option": (RealOptionGain, ("model",)),
+    "recursive_bias": (RecursiveBias, _SAMPLING),
+    "solver_comparison": (SolverComparison, tuple(key for key in _OPTIONAL if key != "model")),
+    "textbook": (Efficiency, ("seed", "steps", "replicas")),
 }
 
 
@@ -56,7 +49,8 @@ def prepare(config: Config, overridden: Iterable[str]) -> Callable[[Folder], flo
     name = settings.pop("name", None)
     if name not in _STUDIES:
         raise ValueError(f"study.name must be one of {', '.join(_STUDIES)}, not {name!r}.")
+    study, read = _STUDIES[name]
     for key in overridden:
-        if key.split(".")[0] in _UNUSED.get(name, _METHOD_KEYS):
+        if key.split(".")[0] in set(_OPTIONAL) - set(read):
             warnings.warn(f"{key} has no effect on the study {name}.", stacklevel=2)
-    return typed(_STUDIES[name], settings, "study.").prepare(config)
+    return typed(study, settings, "study.").prepare(config)
