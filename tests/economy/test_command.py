@@ -86,3 +86,8 @@ def test_a_stored_economy_opens():
     path = pd.read_csv(STORED / "path.csv", index_col="t")
     assert path.K[[0, 119]].tolist() == pytest.approx([capital] * 2, rel=1e-4)
     assert path.Z[:2].tolist() == pytest.approx([0.871646, 0.876646])
+
+
+def test_an_economy_without_its_experiment_is_told_so(train, capsys):
+    assert train("model=krusell_smith", "model.points=10") == 1
+    assert "add +experiment=equilibrium" in capsys.readouterr().err

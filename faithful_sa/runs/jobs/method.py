@@ -237,6 +237,7 @@ def _oracle(model: Any, spec: OracleConfig, remedy: str) -> Oracle:
     if not hasattr(model, "oracle"):
         raise ValueError(
             f"model must make a System, a Simulator or an Oracle, not {type(model).__name__}."
+            + " For an economy, add +experiment=equilibrium." * isinstance(model, dict)
         )
     if spec.biased and not hasattr(model, "biased_oracle"):
         raise ValueError(
