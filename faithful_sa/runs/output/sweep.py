@@ -136,7 +136,8 @@ def _figure(rows: list[dict[str, Any]], swept: list[str]) -> Figure:
     measures = [key for key in labels if any(row.get(key) is not None for row in rows)]
     name = plotting.literal(", ".join(swept) or "all runs")
     figure, axes = plotting.panels(*((name, labels[key]) for key in measures))
-    figure.suptitle("Mean ± one standard deviation over seeds", fontsize="medium")
+    if any(row["runs"] > 1 for row in rows):
+        figure.suptitle("Mean ± one standard deviation over seeds", fontsize="medium")
     settings = list(dict.fromkeys(tuple(row[key] for key in swept) for row in rows))
     numeric = len(swept) == 1 and all(type(s[0]) in (int, float) for s in settings)
     place = {s: s[0] if numeric else i for i, s in enumerate(settings)}
