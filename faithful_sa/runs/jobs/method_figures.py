@@ -125,7 +125,7 @@ def _biased(
     if "v_true" in arrays:
         states.plot(ax, arrays["v_true"], label="Ground truth", color="black", **wide)
     if "biased_fixed_point" in arrays:
-        label = "Fixed point of E Ŝ (biased)"
+        label = "Fixed point of the mean of Ŝ"
         states.plot(ax, arrays["biased_fixed_point"], label=label, color="#E69F00", **wide)
     for i, outcome in outcomes:
         states.plot(ax, outcome.result.v, label=outcome.method.title, **states.look(i))
