@@ -22,7 +22,7 @@ from faithful_sa.solvers.exact.solve import solve
 _ROUNDING = 1e-10
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class MonotonicityReport(Report):
     """A `Report` that keeps the theorem's hypotheses apart from its conclusion.
 

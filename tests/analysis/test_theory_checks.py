@@ -54,6 +54,7 @@ def test_patience_raises_the_option_value():
     report = fsa.check_monotonicity(off_the_cone)
     assert (report.hypotheses_hold, report.ordered) == (False, True)
     assert report.failures[0].counterexample["point"] < 0
+    assert "\nFAILS  " in "\n" + repr(report)
 
 
 def test_a_negative_cross_effect_comes_with_its_counterexample():
