@@ -1,4 +1,4 @@
-"""Where sampling S directly leads: the fixed point of E Ŝ, computed exactly.
+"""Where sampling S directly leads: the fixed point of 𝔼 Ŝ, computed exactly.
 
 The choices' draws are independent, so the distribution function of their max is the product of
 theirs.
@@ -50,7 +50,7 @@ def biased_fixed_point(model: System) -> Tensor:
     equation = Equation(apply=mean_max, horizon=1 / (1 - model.beta.item()), shifts=not parts.ends)
     outcome = iterate(equation, Anderson(), equation.evaluate(model.start[:, 0]), tol=1e-11)
     if outcome.status not in ("converged", "precision_limit"):
-        raise ConvergenceError(f"The fixed point of E Ŝ was not found: {outcome.status}.")
+        raise ConvergenceError(f"The fixed point of 𝔼 Ŝ was not found: {outcome.status}.")
     return outcome.point.answer
 
 

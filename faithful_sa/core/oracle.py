@@ -12,15 +12,15 @@ from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor
 
 
 class Oracle(ABC):
-    """A random operator T̂. Subclass it with `draw` and `apply`, and `approximate` finds w = E T̂w.
+    """A random operator T̂. Subclass it with `draw` and `apply`, and `approximate` finds w = 𝔼 T̂w.
 
     To solve E g(w, ξ) = 0, let `apply` return w + g.
 
     Args:
         start: a first guess of the iterate w, for one replica.
-        beta: the modulus of contraction of E T̂, if you know one.
+        beta: the modulus of contraction of 𝔼 T̂, if you know one.
         batch: the draws that one sample uses for each entry of w.
-        biased: whether E T̂ differs from the operator whose fixed point is wanted.
+        biased: whether 𝔼 T̂ differs from the operator whose fixed point is wanted.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The Jacobian J of the mean residual g(w) = E T̂w − w, by differences under the same samples.
+"""The Jacobian J of the mean residual g(w) = 𝔼 T̂w − w, by differences under the same samples.
 
 No one step suits all directions: too short a one is lost in rounding or misses every jump, and too
 long a one meets curvature. So differences are taken along a basis, each of whose vectors changes g
