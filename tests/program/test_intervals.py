@@ -422,6 +422,29 @@ def test_a_shock_an_ending_and_a_given_policy_go_with_an_interval():
     np.testing.assert_allclose(model.policy(best)["eaten"][80:100], 1 - 0.9 * 0.95, rtol=1e-2)
 
 
+@pytest.mark.parametrize("rungs", [2, 6])
+def test_a_state_stays_discrete_if_an_interval_moves_only_its_chances(rungs):
+    profit, k = torch.tensor([0, 1, 3, 6, 8, 9.0]).double(), torch.arange(rungs)
+    model = fsa.Program(
+        states={"k": range(rungs)},
+        choices={"x": fsa.Interval(0.0, 5.0)},
+        noise={"up": ([0, 1], lambda x: [1 / (1 + 3 * x), 3 * x / (1 + 3 * x)])},
+        derived={"step": lambda up: 2 * up - 1},
+        reward=lambda k, x: profit[k] - x,
+        transitions={"k": lambda k, step: (k + step).clamp(0, rungs - 1)},
+        beta=0.8,
+    )
+    v = torch.zeros(rungs, dtype=torch.float64)
+    for _ in range(150):
+        low, high = (0.8 * v[(k + step).clamp(0, rungs - 1)] for step in (-1, 1))
+        x = ((3 * (high - low)).sqrt() - 1).clamp(min=0) / 3
+        v = profit[k] - x + torch.lerp(high, low, 1 / (1 + 3 * x))
+    best = fsa.solve(model)
+    np.testing.assert_allclose(best.v, v, rtol=1e-8)
+    np.testing.assert_allclose(model.policy(best)["x"], x, rtol=1e-6)
+    assert not model.accuracy(best).to_numpy().any()
+
+
 def test_following_the_best_policy_gives_about_its_value():
     model = households.log_growth(60)
     same = fsa.solve(model.following({"k": lambda y: 0.384 * y}))

@@ -104,11 +104,11 @@ class Declaration:
 
     @property
     def sloped(self) -> list[str]:
-        """The states on a grid that continuous choices move, directly or through other states."""
-        moved = set(self.intervals)
-        rules = {name: f for name, f in self.transitions.items() if name not in self.chances}
-        for _ in rules:
-            moved |= {n for n, f in rules.items() if moved & set(f.names) and not f.result.labels}
+        """The states on a grid whose next values, and not only their chances, intervals move."""
+        moved, laws = set(self.intervals), self.transitions.items()
+        rules = {n: f for n, f in laws if n not in self.chances and not f.result.labels}
+        for _ in (links := rules | self.derived):
+            moved |= {name for name, f in links.items() if moved & f.arguments.keys()}
         return [name for name in self.states if name in moved]
 
     @property

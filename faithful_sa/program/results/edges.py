@@ -132,10 +132,11 @@ def _gives_whole_numbers(grid: Grid, rule: Rule) -> bool:
     """Whether it does so on a grid of whole numbers without gaps."""
     function, values = rule.function, grid.model.values
     own = values[rule.state]
-    if own.frac().any() or (own.diff() != 1).any() or set(function.names) - set(values):
+    idle = dict.fromkeys(grid.model.intervals, own[0])  # they move only its chances
+    if own.frac().any() or (own.diff() != 1).any() or set(function.names) - {*values, *idle}:
         return False
-    pieces = grid.pieces({name: len(values[name]) for name in function.names})
-    return not any(function(points).nan_to_num().frac().any() for _, points in pieces)
+    pieces = grid.pieces({name: len(values[name]) for name in function.names if name in values})
+    return not any(function(x.plus({}, idle)).nan_to_num().frac().any() for _, x in pieces)
 
 
 def _outside(rule: Rule, x: Tensor) -> Tensor:
