@@ -759,6 +759,22 @@ def test_so_is_its_gradient_and_an_end_at_the_top():
         assert slopes[0] == pytest.approx(slopes[1], rel=1e-2)
 
 
+@pytest.mark.parametrize("growth", [1.07, 2.0])
+def test_a_stock_may_grow_faster_than_it_is_discounted_from_an_end_of_its_grid(growth):
+    # Reed (1979): what is left of a fish stock is constant, where β times its marginal growth is 1.
+    left = (0.95 * growth) ** 0.5 - 1
+    model = fsa.Program(
+        states={"x": np.linspace(0, 4 * left, 13)},
+        choices={"s": fsa.Interval(0.0, lambda x: x)},
+        reward=lambda x, s: x - s,
+        transitions={"x": lambda s: growth * s / (1 + s)},
+        beta=0.95,
+    )
+    best = fsa.solve(model)
+    np.testing.assert_allclose(model.policy(best)["s"][4:], left, rtol=1e-3)
+    assert best.v[-1].item() == pytest.approx(3 * left + 19 * (growth / (1 + left) - 1) * left)
+
+
 def test_a_cake_that_spoils_too_fast_has_no_value():
     fsa.solve(cake(2, fsa.log_grid(0, 10, 100), growth=0.97))
     with pytest.warns(UserWarning, match="probably −∞"):

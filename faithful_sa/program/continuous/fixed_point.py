@@ -5,7 +5,7 @@ certain, so no bound is proved, and the message gives an estimate in its place.
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse
@@ -88,7 +88,8 @@ class Lasting:
         if not error < _FAILED:
             raise ConvergenceError(
                 f"Newton's method did not settle: the residual is still {error:.1g} of the value. "
-                "Check that the value is finite, and that the best choices stay on the grid."
+                "Check that the value is finite and has no jump, and that the best choices stay "
+                "on the grid."
                 + " Growth may leave no finite value."
                 * (self._problem.model.growth is not None)
             )
@@ -109,6 +110,8 @@ class Lasting:
             thorough = rounds % 16 == 3 or (sticky and not careful)
             now = self._judged(w, Searched(problem, w, earlier, thorough, careful))
             careful = careful or now.error < _HASTY or rounds > 16
+            if now.error > _HASTY:
+                now = now._replace(M=partial(self._tamed, now.maximum))
             return now if problem.admits(w) else now._replace(size=torch.full_like(w, 1e-300))
 
         w = w if w.any() else problem.guess()
@@ -157,6 +160,19 @@ class Lasting:
         if isinstance(self._problem, RecursiveProblem):
             return self._problem.onward_matrix(found.means()) @ found.matrix()
         return found.matrix()
+
+    def _tamed(self, found: Maximum) -> scipy.sparse.csr_array:
+        """Slopes at a grid's end feed on themselves if a stock near 0 grows faster than 1/β.
+
+        They must then rise until the spline bends, but Newton's own step would lower them.
+        """
+        problem, matrix, ends = self._problem, self._matrix(found), np.zeros(self._problem.shape)
+        for layer, name in zip(ends[1:], problem.sloped, strict=True):
+            layer.swapaxes(0, list(problem.grid.nodes).index(name))[[0, -1]] = 1
+        gain = ends.ravel() * (matrix @ ends.ravel())
+        if gain.max() > 1:  # with this power, a step multiplies them by about 5
+            matrix.data /= (gain.clip(1) ** 1.25).repeat(np.diff(matrix.indptr))
+        return matrix
 
     @cached_property
     def _sites(self) -> Sites:
