@@ -519,6 +519,23 @@ def test_a_grid_that_is_too_short_warns():
         )
 
 
+def test_a_clamp_says_that_the_top_of_a_grid_is_a_real_limit():
+    def reservoir(rule):
+        return fsa.Program(
+            states={"x": np.linspace(-1, 0, 5)},
+            choices={"q": fsa.Interval(lambda x: -1 - x, lambda x: -x)},
+            reward=lambda x, q: x - q**2,
+            transitions={"x": rule},
+            beta=0.9,
+        )
+
+    with pytest.warns(UserWarning, match="top of the grid of x.*clamp the transition"):
+        doubted = fsa.solve(reservoir(lambda x, q: x + q))
+    with warnings.catch_warnings(action="error"):
+        best = fsa.solve(reservoir(lambda x, q: (x + q).clamp(max=0)))
+    np.testing.assert_allclose(best.v, doubted.v, atol=1e-9)
+
+
 @pytest.mark.parametrize("r", [0.035, 0.3], ids=["no long run", "no finite value"])
 @pytest.mark.filterwarnings("ignore:The solver stopped")
 def test_so_does_wealth_that_grows_for_ever(r):

@@ -8,6 +8,7 @@ last two are judged with v extended along its last slope.
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -197,11 +198,25 @@ class _Edges:
                 "There the value is only extrapolated. Begin the grid at the lowest value that can "
                 "be reached, such as the borrowing limit, or narrow the Interval."
             )
+        if self._is_capped(rule):
+            return None
         return (
             f"The chosen policy reaches the top of the grid of {_span(rule.state, values)}, or "
-            f"leaves it, {extent}. Beyond the grid the value is only extrapolated. Widen it. "
-            "If no grid is wide enough, the model has no long run, and its value may be infinite."
+            f"leaves it, {extent}. Beyond the grid the value is only extrapolated. Widen it, "
+            "or clamp the transition if that limit is real. If no grid is wide enough, the model "
+            "has no long run, and its value may be infinite."
         )
+
+    def _is_capped(self, rule: Rule) -> bool:
+        """Whether the transition itself keeps to the top, even a little beyond the choices."""
+        period, top = self._grid.period, self._model.values[rule.state][-1]
+        for (points, _), k in product(self._policy.taken(), (-1e-3, 1e-3)):
+            widths = {n: torch.sub(*period.ends_of(n, points)) for n in self._model.intervals}
+            other = points.plus({}, {n: points[n] + k * width for n, width in widths.items()})
+            x = rule.function(period.with_noise(other, rule.function.names)[0])
+            if (_outside(rule, x) & (x > top)).any():
+                return False
+        return True
 
     def cut_off(self, rule: Rule) -> str | None:
         grid, D = self._grid, self._policy.D
