@@ -792,6 +792,20 @@ def test_a_stock_may_grow_faster_than_it_is_discounted_from_an_end_of_its_grid(g
     assert best.v[-1].item() == pytest.approx(3 * left + 19 * (growth / (1 + left) - 1) * left)
 
 
+def test_a_cusp_where_control_is_lost_does_not_stop_the_solve():
+    x, u, v = np.linspace(-1, 1, 39 * 20 + 1), np.linspace(-0.05, 0.05, 11)[:, None], 0.0
+    for _ in range(200):
+        v = (-(x**2) - u**2 + 0.95 * np.interp(1.1 * x + u, x, v + 0 * x)).max(0)
+    model = fsa.Program(
+        states={"x": x[::20]},
+        choices={"u": fsa.Interval(-0.05, 0.05)},
+        reward=lambda x, u: -(x**2) - u**2,
+        transitions={"x": lambda x, u: (1.1 * x + u).clamp(-1, 1)},
+        beta=0.95,
+    )
+    np.testing.assert_allclose(fsa.solve(model).v, v[::20], atol=0.05)
+
+
 def test_a_cake_that_spoils_too_fast_has_no_value():
     fsa.solve(cake(2, fsa.log_grid(0, 10, 100), growth=0.97))
     with pytest.warns(UserWarning, match="probably −∞"):

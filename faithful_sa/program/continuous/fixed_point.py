@@ -34,6 +34,7 @@ _FOR_A_START = 1e-5
 _HASTY = 1e-3  # a residual above which rough choices will do
 _FAILED = 1e-2  # a residual that earns an error
 _STRIDE = 3.0
+_PLAIN = 100  # iterations before Newton's last try, since its steps may circle a cusp for ever
 _EPS = torch.finfo(torch.float64).eps
 _RUINED = (
     "The value is probably −∞: nearly all of it comes from paths that run down to the end of the "
@@ -114,7 +115,7 @@ class Lasting:
                 now = now._replace(M=partial(self._tamed, now.maximum))
             return now if problem.admits(w) else now._replace(size=torch.full_like(w, 1e-300))
 
-        w = w if w.any() else problem.guess()
+        w, retries = w if w.any() else problem.guess(), 2 if accuracy < _FOR_A_START else 1
         for attempt in range(12):
             w, now = settled(
                 w, evaluate, sites, accuracy, found, reach, stride=_STRIDE if steep else math.inf
@@ -122,9 +123,11 @@ class Lasting:
             found, reach = Searched(problem, w, now.maximum), math.inf
             confirmed = self._judged(w, found).error <= max(3 * now.error, accuracy)
             failed = now.error > _FAILED
-            if (failed and attempt > 0) or (confirmed and careful and not failed):
+            if (failed and attempt >= retries) or (confirmed and careful and not failed):
                 break
             careful = True
+            for _ in range(_PLAIN if failed and attempt else 0):
+                w = w + (now := evaluate(w, now.maximum)).residual
         assert found is not None
         return w, found
 
