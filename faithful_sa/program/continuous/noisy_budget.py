@@ -75,13 +75,13 @@ class NoisyBudget(Budget):
             raise Unsuited("the noise has too many outcomes for a grid of this size")
         if not self._outcomes.rate.min() >= 0:
             raise Unsuited(f"saving more lowers the next {self.state} at some {noise[0]}")
-        super()._require_shape()
         for s in (torch.lerp(*self.span, 0.3), self.span[0]):
             x = self._rule(self._noisy(self.leading(self.states, s))[0])
             if not ((x - self.arrivals(s)[0]).abs() <= 1e-9 * (x.abs() + self._unit)).all():
                 raise Unsuited(
                     f"the next {self.state} is not linear in what is saved, at each {noise[0]}"
                 )
+        super()._require_shape()
 
     def _noisy(self, points: Points) -> tuple[Points, Tensor]:
         return self.problem.period.with_noise(points, self.problem.D.split.whole.noise)
