@@ -761,7 +761,18 @@ def test_the_value_near_an_end_where_it_is_minus_infinity(crra, horizon):
     np.testing.assert_allclose(v, share**-crra * grid ** (1 - crra) / (1 - crra), rtol=5e-3)
 
 
-def test_so_is_its_gradient_and_an_end_at_the_top():
+@pytest.mark.parametrize(("crra", "horizon"), [(0.5, None), (0.9, 6)])
+def test_a_cake_whose_value_is_finite_at_nothing_has_its_closed_form(crra, horizon):
+    grid = torch.linspace(0, 10, 31, dtype=torch.float64)
+    best = fsa.solve(model := cake(crra, grid, horizon=horizon))
+    kept = 0.95 ** (1 / crra)
+    share = (1 - kept) / (1 - kept ** (horizon or math.inf))
+    np.testing.assert_allclose(model.policy(best)["c"].view(-1, 31)[0], share * grid, rtol=1e-3)
+    truth = share**-crra * grid ** (1 - crra) / (1 - crra)
+    np.testing.assert_allclose(best.v.view(-1, 31)[0, 1:], truth[1:], rtol=1e-3)
+
+
+def test_a_pole_has_its_gradient_and_may_be_at_the_top():
     beta = torch.tensor(0.95, dtype=torch.float64, requires_grad=True)
     owed = {
         "choices": {"c": fsa.Interval(0.0, lambda k: -k)},

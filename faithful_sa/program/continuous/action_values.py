@@ -13,7 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from faithful_sa.program.continuous.climb import Objective, approaches, diverges, power_of
+from faithful_sa.program.continuous.climb import FALLING, Objective, approaches, diverges, power_of
 from faithful_sa.program.continuous.interpolant import Interpolant, Line, Pole
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.encoder import Encoder
@@ -32,6 +32,7 @@ _COARSEST = 24  # knots
 _DRAWS = 256  # that stand in for continuous shocks
 _INWARD = 0.02  # of a step, by which an end of a grid moves if the value there is −∞
 _NEAREST = 1e-6  # the same, if w can follow it there
+_SHEER, _SLOW = 0.75, 1.1  # a power of the distance that it follows too, as in √c; and a growth
 _CLEAR = 1e-5  # of that end's size, so that rounding does not show in the distance to it
 _TWIN = 1e-4  # of a step: the distance over which a slope is measured
 
@@ -42,7 +43,8 @@ class IntervalProblem:
         knots: for each sloped state, the points at which w is kept: its grid, but for an end at
             which the value is −∞, such as the natural borrowing limit. That one is moved inward.
         ruined: shaped like the cells, where the value is −∞ for that reason.
-        pole: that end, and how the value falls there, if one state is sloped.
+        pole: that end, and how the value falls there, if one state is sloped. An end at which the
+            value is finite, but its slope is not, counts too.
         twins: for each sloped state, the distance from each knot to where its slope is measured.
     """
 
@@ -312,6 +314,8 @@ class IntervalProblem:
         """How far to move each point of this state's grid."""
         grid, values = self.grid.with_draws(1, 0), self.model.values[name].detach()
         shift, axis = torch.zeros_like(values), list(grid.axes).index(name)
+        followed = len(self.sloped) == 1 and self.model.preferences is None
+        steep = _SHEER if followed else FALLING
         for end, inward in ((0, values[1] - values[0]), (-1, values[-2] - values[-1])):
             axes = grid.cells | {name: 1}
             rows = grid.points(unravelled(torch.arange(size(axes)), axes), (size(axes),))
@@ -331,23 +335,33 @@ class IntervalProblem:
                 feasible = self.period.feasible(chosen)
                 reward = reward if feasible is None else reward.where(feasible, -math.inf)
             ruin = diverges(falling := reward.reshape(3, -1, self.count).amax(2))
-            falling = falling[:, ruin]
+            if (sheer := diverges(falling, steep) & ~ruin).any():
+                sheer &= self._stays_near(every, name, values[end])
+            falling = falling[:, ruin | sheer]
             self.ruined.select(axis, end).logical_or_(
                 ruin.view(self.ruined.select(axis, end).shape)
             )
             if isinstance(terminal := self.model.terminal, Function):
                 after = states.plus({"t": torch.tensor(self.model.horizon)})
                 last = self.utility(terminal(after)).expand(states.shape)
-                falling = torch.cat([falling, last[:, diverges(last)]], 1)
+                falling = torch.cat([falling, last[:, diverges(last, steep)]], 1)
             if falling.numel():
                 shift[end] = _INWARD * inward
-            if falling.numel() and len(self.sloped) == 1 and self.model.preferences is None:
+            if falling.numel() and followed:
                 # Newton's method needs a tangent beyond the knots, as if one could borrow a little.
                 at, onward = self.model.values[name][end], self.model.horizon is not None
                 self.pole = self.pole or Pole(at, power_of(falling), onward)
                 share = (_CLEAR * values[end] / inward).abs().clamp(_NEAREST, _INWARD)
                 shift[end] = share * inward
         return shift
+
+    def _stays_near(self, every: Points, name: str, end: Tensor) -> Tensor:
+        """Whether no choice leads much farther from an end. Then v has the reward's power there."""
+        corners = torch.tensor([0.0, 1.0]).double().expand(len(self.model.intervals), 2).T
+        rule = self.period.rules[name].function
+        moves = (self.period.mean(rule, self.choosing(every, x)[0]) for x in corners)
+        growth = torch.maximum(*((x - end) / (every[name] - end) for x in moves))
+        return growth.expand(every.shape)[-1].reshape(-1, self.count).amax(1) < _SLOW
 
 
 def _twins(knots: Tensor) -> Tensor:

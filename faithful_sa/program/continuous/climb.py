@@ -17,6 +17,7 @@ _EPS = torch.finfo(torch.float64).eps
 _NEAR = torch.tensor([1e-9, 1e-6, 1e-3], dtype=torch.float64)  # to an end
 _LATTICE = {1: 33, 2: 9}  # points along each axis, by the number of axes; otherwise 5
 _CLOSER = {1: 41}  # the same, around a peak
+FALLING = 0.05  # a lower power of the distance to an end is taken for a fall to −∞
 _PEAKS = 4
 _NEWTON_STEPS, _NARROWINGS = 8, 60
 _DROP = 1e-9  # the share by which a function falls over the step of its differences
@@ -47,17 +48,20 @@ class Peak(NamedTuple):
         return Peak(*(x.index_put((rows,), y) for x, y in zip(self, other, strict=True)))
 
 
-def diverges(near: Tensor) -> Tensor:
-    """Whether values at three distances from an end, the nearest first, are on their way to −∞."""
+def diverges(near: Tensor, power: float = FALLING) -> Tensor:
+    """Whether values at three distances from an end, the nearest first, are on their way to −∞.
+
+    Or, for a higher `power` of the distance, whether they fall more steeply than that does.
+    """
     last, before = near[1] - near[0], near[2] - near[1]
-    return (last > 0.7 * before) & (last > 1e-9 * near[1].abs()) & (before > 0)
+    return (last > 1e-3**power * before) & (last > 1e-9 * near[1].abs()) & (before > 0)
 
 
 def power_of(near: Tensor) -> float:
     """The lowest power of the distance by which such values fall; 0 for a logarithm."""
     last, before = near.diff(dim=0)
     powers = (last / before).log() / (_NEAR[0] / _NEAR[1]).log()
-    return round(powers.min().clamp(-30, 0).item(), 2)
+    return round(powers.min().clamp(min=-30).item(), 2)
 
 
 def approaches() -> Tensor:

@@ -247,7 +247,7 @@ class Lasting:
     def _is_ruined(self, w: Tensor, found: Maximum) -> bool:
         """Whether most values are mostly made of the rewards at the knots nearest a pole."""
         problem, w = self._problem, w.double()
-        if problem.pole is None or problem.pole.power == 0:
+        if problem.pole is None or problem.pole.power >= 0:
             return False
         ((name, knots),), now = problem.knots.items(), self._judged(w, found)
         nearest = (knots - problem.pole.at).abs().argsort().argsort() < min(3, len(knots) // 8)
