@@ -147,7 +147,7 @@ def _on_grids(make: Callable, choice: str, at: list, grids: list) -> Iterator[Se
 
 def buffer_stock() -> Iterator[Setting]:
     return _on_grids(
-        households.buffer_stock, "c", problems.BUFFERS, [(48, 20), (400, 20), (512, 20)]
+        households.buffer_stock, "c", problems.BUFFERS, [(64, 20), (512, 20)]
     )
 
 
