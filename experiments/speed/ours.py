@@ -146,9 +146,7 @@ def _on_grids(make: Callable, choice: str, at: list, grids: list) -> Iterator[Se
 
 
 def buffer_stock() -> Iterator[Setting]:
-    return _on_grids(
-        households.buffer_stock, "c", problems.BUFFERS, [(64, 20), (512, 20)]
-    )
+    return _on_grids(households.buffer_stock, "c", problems.BUFFERS, [(64, 20), (512, 20)])
 
 
 def portfolio() -> Iterator[Setting]:
