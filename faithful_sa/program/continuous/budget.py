@@ -55,6 +55,8 @@ class Budget:
         levels: the values of s, one for each column, at which the first-order condition is solved.
     """
 
+    _LOOKED_UP: tuple[str, ...] = ("discount",)  # cached, with gradients that `again` renews
+
     def __init__(self, problem: IntervalProblem) -> None:
         self.problem, grid = problem, problem.grid
         (self.state,), (self.choice,) = problem.sloped, problem.model.intervals
@@ -77,6 +79,8 @@ class Budget:
         return other
 
     def _look_up(self) -> None:
+        for name in self._LOOKED_UP:
+            vars(self).pop(name, None)
         self.points = self.points.with_known({})
         self.chance = self.problem.grid.chance(self.points)
         self.states = self.at(self.points, self.knots)
@@ -96,7 +100,7 @@ class Budget:
         entries = 1 / slopes.numpy()[nodes], nodes, np.arange(len(nodes) + 1)
         return scipy.sparse.csr_array(entries, (len(nodes), len(slopes)))
 
-    @property
+    @cached_property
     def discount(self) -> Tensor:
         return self.problem.period.discount.factor(self.points)
 

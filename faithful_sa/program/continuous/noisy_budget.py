@@ -33,6 +33,8 @@ class _Outcomes(NamedTuple):
 
 
 class NoisyBudget(Budget):
+    _LOOKED_UP = ("_outcomes", "_landing", "_power")
+
     def arrivals(self, s: Tensor, lines: slice = slice(None)) -> tuple[Tensor, Tensor]:
         base, rate, weight = (x[:, lines] for x in self._outcomes)
         return base.addcmul(rate, s), weight
@@ -64,8 +66,6 @@ class NoisyBudget(Budget):
         return rate * weight * top * (mix.log() / self._power).exp(), powers, mix
 
     def _look_up(self) -> None:
-        for name in ("_outcomes", "_landing", "_power"):
-            vars(self).pop(name, None)
         self.levels = self.knots - self.problem.model.values[self.state][0]
         super()._look_up()
 
