@@ -44,6 +44,13 @@ SECTIONS: dict[str, list[str | type]] = {
         Progress,
         "ConvergenceError",
     ],
+    "Warnings": [
+        "FaithfulWarning",
+        "InputWarning",
+        "GridWarning",
+        "AccuracyWarning",
+        "DerivativeWarning",
+    ],
     "Your own model": [
         "Program",
         "Markov",
@@ -148,7 +155,8 @@ def parameters(thing: object) -> list[inspect.Parameter]:
 
 
 def is_made_by_users(section: str, heading: str) -> bool:
-    return heading.startswith("fsa.") and section not in ("Results", "Your own solver")
+    only_handed_over = ("Results", "Warnings", "Your own solver")
+    return heading.startswith("fsa.") and section not in only_handed_over
 
 
 def names_to_describe(section: str, heading: str, thing: object) -> list[str]:

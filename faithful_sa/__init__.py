@@ -6,7 +6,14 @@ from faithful_sa.analysis.factorisation import check_factorisation
 from faithful_sa.analysis.limit import statistical_limit
 from faithful_sa.analysis.monotonicity import check_monotonicity
 from faithful_sa.approximation.approximate import approximate
-from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    DerivativeWarning,
+    FaithfulWarning,
+    GridWarning,
+    InputWarning,
+)
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.core.system import System
@@ -41,12 +48,17 @@ from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
 __version__ = "0.2.0"
 
 __all__ = [
+    "AccuracyWarning",
     "Anderson",
     "Continuous",
     "ConvergenceError",
     "DenseKernel",
+    "DerivativeWarning",
     "EpsteinZin",
     "Estimate",
+    "FaithfulWarning",
+    "GridWarning",
+    "InputWarning",
     "Interval",
     "Iteration",
     "KroneckerKernel",

@@ -16,9 +16,29 @@ class ConvergenceError(RuntimeError):
         self.result = result
 
 
-def warn(message: str) -> None:
-    """A `UserWarning` that points at the user's own line, however deep in the package it arises."""
+class FaithfulWarning(UserWarning):
+    """The base class of all the package's warnings. Filter it, or one of its subclasses."""
+
+
+class InputWarning(FaithfulWarning):
+    """An input was accepted, but it may not mean what you intended."""
+
+
+class GridWarning(FaithfulWarning):
+    """A grid is too short or too coarse for the result to be trusted."""
+
+
+class AccuracyWarning(FaithfulWarning):
+    """A result may be less accurate than it looks, or lacks the error bar that you asked for."""
+
+
+class DerivativeWarning(FaithfulWarning):
+    """A gradient or a Jacobian may be wrong or incomplete."""
+
+
+def warn(message: str, category: type[FaithfulWarning] = FaithfulWarning) -> None:
+    """Issue a warning that points at the user's own line, however deep in the package it arises."""
     level, frame = 1, sys._getframe()  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
