@@ -5,7 +5,7 @@ all leave in time, the source is the entrants. If not, it is one node of each re
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -19,9 +19,7 @@ from torch import Tensor
 from faithful_sa.core.equation import Equation, Scaled
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, require_finite
-from faithful_sa.core.krylov import krylov
 from faithful_sa.core.memory import require_memory
-from faithful_sa.core.noise import generator
 from faithful_sa.markov import stationary
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
@@ -33,16 +31,15 @@ from faithful_sa.program.model.period import Discount, Period
 from faithful_sa.program.model.points import ravelled, size, unravelled
 from faithful_sa.program.model.states import by_label
 from faithful_sa.program.results.edges import piled
-from faithful_sa.solvers.algebra.gauss_seidel import GaussSeidel, Sites
+from faithful_sa.program.results.verified_law import Chain, law_by_krylov, law_by_sweeps
+from faithful_sa.solvers.algebra.gauss_seidel import Sites
 from faithful_sa.solvers.algebra.linear import LinearSolver
 from faithful_sa.solvers.algebra.sweepable import Sweepable
 from faithful_sa.solvers.derivatives.implicit import with_gradient
 
 _ELIMINATED, _FORMED = 2**16, 2**22  # entries up to which a chain is formed: for ψ, and for visits
 _SWEPT, _FEWEST_SITES = 2**12, 32  # entries and sites, for sweeps to pay
-_RESTARTS = 7  # of sweeps, which a chain that mixes slowly needs
 _ROUNDING = 1e-12  # a smaller chance of leaving is none
-_AGREEMENT = 1e-9  # in total mass, between two starts
 _WORK, _FEWEST, _MOST = 2**23, 2**9, 2**18  # for the draws that stand in for continuous variables
 _OF_ITSELF, _OF_ALL = 0.02, 1e-6  # the error allowed in a probability, from those draws
 
@@ -236,17 +233,27 @@ class _LongRun:
             psi = chain.lifetime(entrants)
             return _Classes(psi[None] / psi.sum(), self._possible, True)
 
-        def forward(psi: Tensor) -> Tensor:
-            return chain.forward(psi) + (0 if entrants is None else psi @ self._leaving * entrants)
-
-        large = chain.entries > max(_ELIMINATED, chain.M.nnz)
-        found = self._swept()
-        found = _iterated(forward, self._possible) if large and found is None else found
+        found = None
+        if self._sites is not None:
+            found = law_by_sweeps(self._with_entrants(), sites_of(self._grid), chain.M)
+        if found is None and chain.entries > max(_ELIMINATED, chain.M.nnz):
+            found = law_by_krylov(self._with_entrants())
         # A smaller flow out cannot be told from the iteration's error.
         renewed = found is not None and bool(found @ self._leaving > 1e-6)
         if found is not None and (renewed or not self._leaving.any()):
             return _Classes(found[None], self._possible, renewed)
         return self._eliminated()
+
+    def _with_entrants(self) -> Chain:
+        """Return the chain in which an entrant takes the place of each leaver."""
+        chain, entrants, leaving = self._chain, self._entrants, self._leaving
+        if entrants is None:
+            return Chain(chain.forward, chain.expect, self._possible)
+        return Chain(
+            forward=lambda law: chain.forward(law) + (law @ leaving) * entrants,
+            expect=lambda f: chain.expect(f) + leaving * (entrants @ f),
+            possible=self._possible,
+        )
 
     @cached_property
     def _sites(self) -> Sites | None:
@@ -257,12 +264,6 @@ class _LongRun:
         if not long or chain.entries <= _SWEPT or self._leaving.any():
             return None
         return sites_of(grid).reversed()
-
-    def _swept(self) -> Tensor | None:
-        if self._sites is None:
-            return None
-        sweeps = GaussSeidel(self._sites, self._chain.M.T.tocsr())
-        return _iterated(self._chain.forward, self._possible, sweeps)
 
     def _eliminated(self) -> _Classes:
         what = "The chain under this policy, which mixes slowly,"
@@ -292,24 +293,3 @@ class _LongRun:
         )
         own = laws[:, :-1]
         return _Classes(own / own.sum(1, keepdim=True), counted[:-1], bool(laws[:, -1].any()))
-
-
-def _iterated(
-    forward: Callable[[Tensor], Tensor], possible: Tensor, sweeps: GaussSeidel | None = None
-) -> Tensor | None:
-    """From two starts, since a small residual alone proves nothing. None unless they agree."""
-
-    def improved(psi: Tensor, rtol: float) -> Tensor:
-        if sweeps is None:
-            psi = psi + krylov(forward, forward(psi) - psi, rtol).d
-        else:
-            psi = sweeps.settled(psi, torch.zeros_like(psi), rtol).d
-        return (psi := psi.clamp(min=0)) / psi.sum()
-
-    starts = torch.from_numpy(generator(0).exponential(size=(2, len(possible)))) ** 4 * possible
-    found = [psi / psi.sum() for psi in starts]
-    for rtol in (1e-7, 1e-7) if sweeps is None else (1e-11, *[1e-7] * _RESTARTS):
-        one, other = found = [improved(psi, rtol) for psi in found]
-        if all(gap.abs().sum() < _AGREEMENT for gap in (one - other, forward(one) - one)):
-            return one
-    return None
