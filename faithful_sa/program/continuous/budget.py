@@ -125,6 +125,12 @@ class Budget:
             s = (s - at_0) / (at_1 - at_0) * self._unit
         return states.plus({}, {self.choice: s})
 
+    def require_linear(self, s: Tensor) -> None:
+        """Raise `Unsuited` unless the choice that `leading` gives at each knot does lead to `s`."""
+        reached = self.post_decision(self.leading(self.states, s))
+        if not ((reached - s).abs() <= 1e-9 * self._unit).all():
+            raise Unsuited(f"the next {self.state} is not linear in {self.choice}")
+
     def marginals(self, points: Points, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """∂r/∂x and ∂r/∂s, which have their gradients if autograd records, and ∂²r/∂x∂s."""
         tracked = torch.is_grad_enabled()
@@ -183,14 +189,12 @@ class Budget:
         return self.post_decision(states.plus({}, {self.choice: choice}))
 
     def _require_shape(self) -> None:
-        states, (low, high), slack = self.states, self.span, 1e-9 * self._unit
+        (low, high), slack = self.span, 1e-9 * self._unit
         if not ((low - low.expand(self.shape)[:, :1]).abs() <= slack).all():
             raise Unsuited(f"the least next {self.state} moves with {self.state}")
         if not (high.expand(self.shape).diff() > 0).all():
             raise Unsuited(f"the greatest next {self.state} does not rise with {self.state}")
-        s = torch.lerp(low, high, 0.3)
-        if not ((self.post_decision(self.leading(states, s)) - s).abs() <= slack).all():
-            raise Unsuited(f"the next {self.state} is not linear in {self.choice}")
+        self.require_linear(torch.lerp(low, high, 0.3))
 
     def _poorest(self) -> Tensor:
         """The x from which each level can just be reached, by the secant method."""

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from faithful_sa.program.continuous.budget import Budget, Inverse, Unsuited
+from faithful_sa.program.continuous.climb import approaches, diverges
 from faithful_sa.program.continuous.interpolant import Interpolant, steps_below
 from faithful_sa.program.continuous.searched import BestChoices
 from faithful_sa.program.grid.grid import PIECE
@@ -26,6 +27,9 @@ from faithful_sa.program.model.points import Points, ravelled, size, unravelled
 _CHECKED = 16  # points of each interval, against which a choice is checked
 _LOOKED_AT = 64  # knots at which it is, if w is concave
 _NEARBY = 3  # steps of the grid, within which another choice may seem better through interpolation
+# Steps of the grid from a choice to its nearest rivals. A small fee matters only there.
+_NEIGHBOURS = torch.tensor([-3, -1, -0.3, 0.3, 1, 3], dtype=torch.float64)
+_ROUNDING = 1e-9  # a smaller relative gain is not taken for one
 
 
 class _Between(NamedTuple):
@@ -148,7 +152,7 @@ class Endogenous:
 
     @torch.no_grad()
     def require_best(self) -> None:
-        """Raise if a look over whole intervals finds a better choice than this method did.
+        """Raise `Unsuited` unless the choices withstand a comparison with others.
 
         Where w is concave, a better one can only come from the reward, and some knots will show it.
         """
@@ -156,25 +160,62 @@ class Endogenous:
         feasible, own = problem.period.feasible(self._chosen), self._q
         if (bad := ~own.isfinite() if feasible is None else ~(own.isfinite() & feasible)).any():
             raise Unsuited(f"its choice is not feasible at {self._chosen.first(bad).described()}")
+        budget.require_linear(self._knots.s)
         values, slopes = (x.take(budget.nodes) for x in self._w)
         self._require_no_jump(values, slopes)
         looked = min(count, _LOOKED_AT) if (slopes.diff() <= 0).all() else count
         knots = torch.linspace(0, count - 1, looked, dtype=torch.float64).round().long()
-        cube = torch.linspace(0, 1, _CHECKED + 1, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
-        for places in (
-            (torch.arange(lines)[:, None] * count + knots).view(-1).split(PIECE // _CHECKED)
-        ):
-            index = unravelled(places, budget.others | {budget.state: count})
-            rows = problem.on_knots(problem.grid.points(index, (len(places),)))
-            s, own = (x.expand(budget.shape).take(places) for x in (self._knots.s, self._q))
-            q = problem.objective(rows, self.w).values(cube[:, None, None].expand(-1, len(rows), 1))
-            if not (better := q.amax(0) > own + 1e-9 * own.abs()).any():
-                continue
-            some, place = rows.take(better), q[:, better].argmax(0)
-            other = budget.post_decision(problem.choosing(some, cube[place, None])[0])
-            steps = (torch.searchsorted(budget.levels, x.contiguous()) for x in (other, s[better]))
-            if (far := torch.sub(*steps).abs() > _NEARBY).any():
-                raise Unsuited(f"a search found a better choice at {some.first(far).described()}")
+        places = (torch.arange(lines)[:, None] * count + knots).view(-1)
+        for some in places.split(PIECE // _CHECKED):
+            self._require_no_better_choice(some)
+
+    def _require_no_better_choice(self, places: Tensor) -> None:
+        """Compare the choices at these flat places of the table with `_rivals`.
+
+        The policy is linear between the endogenous points, so a rival nearby may be slightly
+        better. That excuses it only if its reward lies below the tangent at the method's own
+        choice. A reward above the tangent shows a jump or a convex part, which no slope reveals.
+        """
+        problem, budget = self.problem, self.budget
+        index = unravelled(places, budget.others | {budget.state: budget.shape[1]})
+        rows = problem.on_knots(problem.grid.points(index, (len(places),)))
+        s, q, reward, marginal = (
+            x.expand(budget.shape).take(places)
+            for x in (self._knots.s, self._q, self._reward, self._envelope[1])
+        )
+        shares = self._rivals(rows, s)
+        rival_q = problem.objective(rows, self.w).values(shares[..., None])
+        for end, nearby in ((0, slice(1, 4)), (4, slice(5, 8))):
+            # Where the value falls to −∞ at an end, rounding may turn it into a huge gain there.
+            rival_q[end].masked_fill_(diverges(rival_q[nearby]), -math.inf)
+        rival, row = (rival_q > q + _ROUNDING * q.abs()).nonzero().unbind(1)
+        if not len(row):
+            return
+        states = rows.take(row)
+        chosen = problem.choosing(states, shares[rival, row, None])[0]
+        other = budget.post_decision(chosen).expand(chosen.shape)
+        steps = (torch.searchsorted(budget.levels, x.contiguous()) for x in (other, s[row]))
+        is_far = torch.sub(*steps).abs() > _NEARBY
+        tangent = reward[row] + marginal[row] * (other - s[row])
+        slack = _ROUNDING * (q[row].abs() + reward[row].abs())
+        if (bad := is_far | (problem.period.reward(chosen) > tangent + slack)).any():
+            raise Unsuited(f"a search found a better choice at {states.first(bad).described()}")
+
+    def _rivals(self, rows: Points, s: Tensor) -> Tensor:
+        """Return choices to compare with, as shares of each row's interval, on a first axis.
+
+        The first four are the low end and three points that approach it, and the next four are the
+        same for the high end. Then come a lattice, and some neighbours of the row's own choice `s`.
+        """
+        budget = self.budget
+        near_end = torch.cat([torch.zeros(1, dtype=torch.float64), approaches()])
+        lattice = torch.arange(1, _CHECKED, dtype=torch.float64) / _CHECKED
+        fixed = torch.cat([near_end, 1 - near_end, lattice])[:, None].expand(-1, len(rows))
+        step = budget.levels.diff().take(torch.searchsorted(budget.levels[1:-1], s.contiguous()))
+        neighbours = budget.leading(rows, s + _NEIGHBOURS[:, None] * step)[budget.choice]
+        low, high = self.problem.period.ends_of(budget.choice, rows)
+        shares = ((neighbours - low) / (high - low)).nan_to_num(0.5)
+        return torch.cat([fixed, shares.clamp(near_end[1], 1 - near_end[1])])
 
     def _require_no_jump(self, values: Tensor, slopes: Tensor) -> None:
         """No slope shows a jump, so w's rise over each step must lie among its slopes nearby."""

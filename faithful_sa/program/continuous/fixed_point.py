@@ -52,6 +52,7 @@ class Lasting:
         self._allowed = _ACCURACY
         self._last: tuple[Tensor, Maximum] | None = None
         self._error = 0.0
+        self._settled_on_peaks = False  # whether Newton's method did, with each choice on its peak
 
     def equation(self) -> Equation:
         return Equation(
@@ -85,8 +86,13 @@ class Lasting:
 
     def _search(self, x: Tensor, tol: float) -> Tensor:
         w, found = self.solved(x.double())
-        error = self._judged(w, found).error
-        if not error < _FAILED:
+        now = self._judged(w, found)
+        assert now.size is not None
+        error, of_values = now.error, (now.residual / now.size).view(self._problem.shape)[0]
+        # Where two peaks nearly tie, a knot may swap them for ever. Each swap makes its slope jump,
+        # but hardly moves its value. That earns a warning, and not an error.
+        only_swaps = self._settled_on_peaks and of_values.abs().max() < _FAILED / 10
+        if not (error < _FAILED or only_swaps):
             raise ConvergenceError(
                 f"Newton's method did not settle: the residual is still {error:.1g} of the value. "
                 "Check that the value is finite and has no jump, and that the best choices stay "
@@ -122,7 +128,7 @@ class Lasting:
             )
             found, reach = Searched(problem, w, now.maximum), math.inf
             confirmed = self._judged(w, found).error <= max(3 * now.error, accuracy)
-            failed = now.error > _FAILED
+            failed, self._settled_on_peaks = now.error > _FAILED, now.error < ROUGH
             if (failed and attempt >= retries) or (confirmed and careful and not failed):
                 break
             careful = True
@@ -146,7 +152,8 @@ class Lasting:
 
         downward = torch.from_numpy(sites.place.T[:, ::-1].copy())  # the bottom may be near −∞
         fall = torch.cumulative_trapezoid(slopes[downward], budget.knots.detach().flip(0))
-        values = torch.zeros_like(slopes).put_(downward[:, 1:], fall)
+        values = torch.zeros_like(slopes)
+        values[downward[:, 1:]] = fall
         values, now = settled(values, of_values, sites, accuracy, linear=True)
         if not now.error < max(ROUGH, accuracy):
             raise Unsuited("the value of its policy did not settle")

@@ -51,7 +51,8 @@ def euler_solution(
         worth = start[by_state].log().numpy() if start.min() > 0 else None
         for _ in range(_FITS):
             worth = PowerLaws.fitted(budget, inverse, s, sites.chain).solved(accuracy / 2, worth)
-            logs = torch.empty_like(start).put_(by_state, torch.from_numpy(worth))
+            logs = torch.empty_like(start)
+            logs[by_state] = torch.from_numpy(worth)
             now = evaluate(logs, inverse)
             inverse, s = now.maximum.inverse, now.maximum.choices()
             if now.error < 1e-3:

@@ -55,6 +55,13 @@ class NoisyBudget(Budget):
     def leading(self, states: Points, s: Tensor) -> Points:
         return states.plus({}, {self.choice: self._least(states) + s / self._scale})
 
+    def require_linear(self, s: Tensor) -> None:
+        """Raise `Unsuited` unless saving `s` at each knot leads to the states of `arrivals`."""
+        reached = self._rule(self._noisy(self.leading(self.states, s))[0])
+        if not ((reached - self.arrivals(s)[0]).abs() <= 1e-9 * (reached.abs() + self._unit)).all():
+            noise = self.problem.D.split.whole.noise[0]
+            raise Unsuited(f"the next {self.state} is not linear in what is saved, at each {noise}")
+
     def _least(self, states: Points) -> Tensor:
         return self.problem.period.ends_of(self.choice, states)[self._scale < 0]
 
@@ -75,12 +82,7 @@ class NoisyBudget(Budget):
             raise Unsuited("the noise has too many outcomes for a grid of this size")
         if not self._outcomes.rate.min() >= 0:
             raise Unsuited(f"saving more lowers the next {self.state} at some {noise[0]}")
-        for s in (torch.lerp(*self.span, 0.3), self.span[0]):
-            x = self._rule(self._noisy(self.leading(self.states, s))[0])
-            if not ((x - self.arrivals(s)[0]).abs() <= 1e-9 * (x.abs() + self._unit)).all():
-                raise Unsuited(
-                    f"the next {self.state} is not linear in what is saved, at each {noise[0]}"
-                )
+        self.require_linear(self.span[0])
         super()._require_shape()
 
     def _noisy(self, points: Points) -> tuple[Points, Tensor]:
