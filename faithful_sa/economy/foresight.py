@@ -85,12 +85,12 @@ class Foresight:
         rest, unit, low, high = (
             x.repeat_interleave(self._periods) for x in (levels, self._units, *bounds)
         )
-        inverse, refusal = self._inverse.clone(), None
+        inverse, refusal, thoroughly = self._inverse.clone(), None, False
 
         def tried(x: Tensor) -> _Guess | None:
             nonlocal refusal
             try:
-                guess = self._at(x.clamp(low, high))
+                guess = self._at(x.clamp(low, high), thoroughly)
             except ValueError as error:
                 refusal = error
                 return None
@@ -110,9 +110,15 @@ class Foresight:
             assert here is not None
             before, x, residual = here, here.x, here.residual
             step, move = -inverse @ residual, length(x - rest)
-            if length(step) <= _SOLVED * move + _ROUNDING:
-                return self._finished(here)
+            solved = length(step) <= _SOLVED * move + _ROUNDING
             noisy = length(step) <= _NOISE * move + 10 * _ROUNDING
+            if noisy and not thoroughly and here.mean and self._jacobians.dynamics.takes_shortcuts:
+                thoroughly = True  # the last steps check each date's choices against all others
+                if (here := tried(x + step)) is None:
+                    break
+                continue
+            if solved:
+                return self._finished(here)
             limit = (1 if noisy else 1.5) * length(step)  # Broyden's method may need a worse step
             attempts = (tried(x + share * step) for share in shares[: 1 if noisy else None])
             here = next((y for y in attempts if y and length(inverse @ y.residual) < limit), None)
@@ -160,7 +166,7 @@ class Foresight:
             )
         return shown
 
-    def _at(self, x: Tensor) -> _Guess:
+    def _at(self, x: Tensor, thoroughly: bool) -> _Guess:
         mean = None
 
         def means(parameters: Values) -> Values:
@@ -168,7 +174,7 @@ class Foresight:
             prices = {name: path for name, path in parameters.items() if name in self._moving}
             if not prices:
                 return {}
-            mean = self._jacobians.dynamics.follow(prices, self._first.population.law)
+            mean = self._jacobians.dynamics.follow(prices, self._first.population.law, thoroughly)
             return {name: mean(name) for name in self._relations.read}
 
         def apply(relation: Relation, values: Values) -> Tensor:

@@ -120,10 +120,17 @@ class Dynamics:
         self.rest, self._model, self._prices = rest, rest.model.as_declaration(), prices
         self.names = [name for name, x in rest.means.items() if not x.ndim]
         self._slopes: dict[str, _Slopes] = {}
+        # If so, a path must be followed `thoroughly` before it is returned.
+        self.takes_shortcuts = bool(self._model.intervals) and not self._model.choices
 
     @torch.no_grad()
-    def follow(self, prices: Values, law: Tensor) -> Callable[[str], Tensor]:
-        """Each mean's path, from a first `law`, given those of some parameters. Rest follows."""
+    def follow(
+        self, prices: Values, law: Tensor, thoroughly: bool = True
+    ) -> Callable[[str], Tensor]:
+        """Each mean's path, from a first `law`, given those of some parameters. Rest follows.
+
+        Unless `thoroughly`, most dates only look for choices near those of the next date.
+        """
         rest, periods, names = self.rest, len(next(iter(prices.values()))), [*self.names, EDGE]
         numbers = periods * (len(law) * len(names) + 2 * rest.chain.M.nnz)
         require_memory(numbers, f"A path of {periods:,} periods")
@@ -131,7 +138,8 @@ class Dynamics:
         for t in reversed(range(periods)):
             working(f"the households at t = {t}", 1 - t / periods)
             model = self._model.given({name: path[t] for name, path in prices.items()})
-            policy = _policy(model, u, policy, thorough=t % _THOROUGH == 0 or bool(model.choices))
+            thorough = thoroughly or t % _THOROUGH == 0 or bool(model.choices)
+            policy = _policy(model, u, policy, thorough)
             u = _value(policy)
             tables = at_nodes(policy) | {EDGE: _at_the_edge(policy, rest.gridded)}
             steps.append((_chain(policy).bare(), torch.stack([tables[name] for name in names])))

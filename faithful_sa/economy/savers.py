@@ -70,6 +70,7 @@ class Savers(Dynamics):
     @torch.no_grad()
     def __init__(self, rest: Population, prices: Collection[str], budget: Budget) -> None:
         super().__init__(rest, prices)
+        self.takes_shortcuts = False
         self._budget, self._budgets = budget, {frozenset[str](): budget}
         self._knots, self._nodes = budget.knots.numpy(), budget.nodes.contiguous().numpy()
         self._extended_knots = _extended(self._knots.copy())
@@ -84,7 +85,9 @@ class Savers(Dynamics):
             raise Unsuited("its marginal reward is no power")
 
     @torch.no_grad()
-    def follow(self, prices: Values, law: Tensor) -> Callable[[str], Tensor]:
+    def follow(
+        self, prices: Values, law: Tensor, thoroughly: bool = True
+    ) -> Callable[[str], Tensor]:
         periods = len(next(iter(prices.values())))
         try:
             terms = _terms(budget := self._budget_with(prices), prices, periods)
@@ -239,11 +242,35 @@ def _terms(budget: Budget, prices: Values, periods: int) -> _Terms:
             raise Unsuited("its marginal reward is no power")
     if not all((y > 0).all() for y in (room, slope, -by_s, -power, found[5])):
         raise Unsuited("its reward is not rising and concave")
+    _require_no_jump(budget, budget.at(lines, x), low, high, found[3], power, room)
     terms = _Terms(*(y[..., :1].contiguous().numpy() for y in found))
     if np.ptp(terms.power) > 1e-10:
         return terms
     # NumPy is faster with one exponent, and several times so with that of log utility.
     return terms._replace(power=np.full(periods, terms.power.mean().round(11)))
+
+
+def _require_no_jump(
+    budget: Budget,
+    states: Points,
+    low: Tensor,
+    high: Tensor,
+    height: Tensor,
+    power: Tensor,
+    spent: Tensor,
+) -> None:
+    """Raise unless the reward's levels follow the power law too. Its slopes cannot show a fee.
+
+    Saving the least, `low`, is compared with saving `high - spent`.
+    """
+    at_low, inside = (
+        budget.problem.period.reward(budget.leading(states, s)) for s in (low, high - spent)
+    )
+    exponent, growth = power + 1, ((high - low) / spent).log()
+    integral = torch.where(exponent == 0, growth, (exponent * growth).expm1() / exponent)
+    rise = height * spent**exponent * integral
+    if not ((at_low - inside - rise).abs() <= _AGREEMENT * (rise + inside.abs())).all():
+        raise Unsuited("its reward jumps")
 
 
 def _extended(x: np.ndarray) -> np.ndarray:
