@@ -232,7 +232,10 @@ class Declaration:
         for name, law in (self.shocks | self.noise).items():
             if isinstance(law, Finite) and law.function is not None:
                 given[name] = law.function, f"the weights of {name}"
-        takes = {name: arguments_of(*given[name], self.variables) for name in given}
+        takes = {
+            name: arguments_of(f.rule if isinstance(f, Followed) else f, label, self.variables)
+            for name, (f, label) in given.items()
+        }
         try:
             order = [
                 name for name in graphlib.TopologicalSorter(takes).static_order() if name in given

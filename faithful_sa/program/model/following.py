@@ -71,15 +71,6 @@ class Followed:
         signed.__signature__ = inspect.Signature(taken)  # type: ignore[attr-defined]
         return replace(found, rule=signed, table=table)
 
-    def __call__(self) -> None:
-        """It is callable only to show its arguments."""
-
-    @property
-    def __signature__(self) -> inspect.Signature:
-        return inspect.signature(
-            self.rule.forward if isinstance(self.rule, torch.nn.Module) else self.rule
-        )
-
     def linked(self, variables: Mapping[str, Variable]) -> Function:
         result = replace(self.choice, kind="derived value")
         kind = Function if self.table is None else _Lookup

@@ -1,5 +1,6 @@
 """A user's function, linked to the model's variables by the names of its arguments."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -167,8 +168,10 @@ def arguments_of(function: Any, label: str, known: Collection[str]) -> tuple[str
         parameters = inspect.signature(inner).parameters.values()
     except ValueError:
         raise ValueError(f"{label} does not name its arguments. Wrap it in a lambda.") from None
-    names = []
+    names, bound = [], _bound_keywords(inner)
     for parameter in parameters:
+        if parameter.name in bound:
+            continue
         if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
             raise ValueError(f"{label} must name each variable that it takes, unlike {parameter}.")
         if parameter.name in known:
@@ -178,3 +181,14 @@ def arguments_of(function: Any, label: str, known: Collection[str]) -> tuple[str
             advice = "It needs a horizon." if name == "t" else nearest(name, known)
             raise ValueError(f"{label} takes {name!r}, which is no variable. {advice}")
     return tuple(names)
+
+
+def _bound_keywords(function: Any) -> set[str]:
+    """Return the keywords that `functools.partial` has fixed, also beneath decorators.
+
+    A signature shows them as mere defaults, which a variable of the same name would replace.
+    """
+    if isinstance(function, functools.partial):
+        return set(function.keywords) | _bound_keywords(function.func)
+    wrapped = getattr(function, "__wrapped__", None)
+    return set() if wrapped is None else _bound_keywords(wrapped)
