@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 
 import torch
 
+from faithful_sa.core.autograd_mode import outside_inference_mode
 from faithful_sa.core.inputs import Array, require_callback
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.core.progress import Meter
@@ -14,6 +15,7 @@ from faithful_sa.economy.steady import Economy, Row, SteadySearch
 from faithful_sa.program.program import Formula, Program
 
 
+@outside_inference_mode
 @torch.no_grad()
 def equilibrium(
     household: Program,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from faithful_sa.core.autograd_mode import methods_outside_inference_mode
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_count, as_tensor, require_callback
 from faithful_sa.core.parameters import Parameters
@@ -29,6 +30,7 @@ _SMALL = 1e-4  # the share by which the economy moves, for a lasting change to f
 _SLIGHT = 0.01  # the effect that a large shock is taken to have at least
 
 
+@methods_outside_inference_mode
 class Equilibrium:
     """The result of `equilibrium`. It prints as a table.
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.archive import as_path
+from faithful_sa.core.autograd_mode import outside_inference_mode
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_count, as_real
 from faithful_sa.core.progress import Meter
@@ -28,6 +29,7 @@ _SAVE_EVERY = 2.0  # seconds
 _TRAINING_SHARE = 0.6  # of the progress bar
 
 
+@outside_inference_mode
 def fit(
     model: Program,
     *,
@@ -61,7 +63,7 @@ def fit(
     confidence = as_real(confidence, "confidence", 0, 1)
     settings = {"effort": effort, "confidence": confidence, "seed": seed}
     path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
-    with torch.inference_mode(False), torch.no_grad(), Meter(progress, "fit") as meter:
+    with torch.no_grad(), Meter(progress, "fit") as meter:
         problem = FitProblem(model, start, features, network, seed)
         if path is not None and path.exists():
             record = storage.restored(path, *storage.read(path), problem, settings)
@@ -72,6 +74,7 @@ def fit(
     return _result(problem, record)
 
 
+@outside_inference_mode
 def load_fit(
     path: str | PathLike[str],
     model: Program,

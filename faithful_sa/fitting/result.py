@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.archive import as_path
+from faithful_sa.core.autograd_mode import methods_outside_inference_mode
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array
 from faithful_sa.core.noise import generator
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _SHOCK_DRAWS = 1024
 
 
+@methods_outside_inference_mode
 class Fit:
     """The result of `fit`.
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from faithful_sa.core.autograd_mode import outside_inference_mode
 from faithful_sa.core.axes import product
 from faithful_sa.core.equation import Matrix
 from faithful_sa.core.inputs import Array
@@ -27,6 +28,7 @@ class KroneckerKernel(Kernel):
     [2.0, 3.0, 0.0, 1.0]
     """
 
+    @outside_inference_mode
     def __init__(self, factors: Sequence[Array]) -> None:
         if len(factors) == 0:
             raise ValueError("factors is empty. Give one matrix or kernel for each component.")

@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.core.autograd_mode import outside_inference_mode
 from faithful_sa.core.axes import Axis, aligned_square, columns_of, labelled, rows_of
 from faithful_sa.core.inputs import Array, as_tensor, refuse_entries, unchecked_tensor
 from faithful_sa.core.memory import require_memory
@@ -56,6 +57,7 @@ class DenseKernel(StoredKernel):
     [1.0, 2.0]
     """
 
+    @outside_inference_mode
     def __init__(self, matrix: Array) -> None:
         if not isinstance(matrix, Stored):
             matrix, rows = self._unlabelled(matrix)
@@ -90,6 +92,7 @@ class SparseKernel(StoredKernel):
         matrix: a SciPy or torch sparse matrix.
     """
 
+    @outside_inference_mode
     def __init__(self, matrix: Array) -> None:
         if not isinstance(matrix, Stored):
             matrix, rows = self._unlabelled(matrix)

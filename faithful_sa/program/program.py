@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from faithful_sa.core.autograd_mode import methods_outside_inference_mode
 from faithful_sa.core.equation import Equation
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, operand, refuse_entries, require_finite
@@ -62,6 +63,7 @@ class _OnGrid(NamedTuple):
     guess: float = 0.0  # of each entry of w
 
 
+@methods_outside_inference_mode
 class Program(FixedParameters, System):
     """A dynamic program, declared by its variables and by functions of their names.
 

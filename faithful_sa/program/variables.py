@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from faithful_sa.core.autograd_mode import outside_inference_mode
 from faithful_sa.core.axes import Axis, aligned
 from faithful_sa.core.inputs import Array, as_count, as_real, as_scalar, as_tensor
 from faithful_sa.core.memory import require_memory
@@ -29,6 +30,7 @@ class Markov:
             any variables, which gives the chances of the next values on its last axis.
     """
 
+    @outside_inference_mode
     def __init__(self, values: Array, P: Array | Callable[..., Array]) -> None:
         self.axis = axis_of(values, "values")
         self.P = P if callable(P) else as_square_kernel(P, "P", self.axis)
@@ -66,6 +68,7 @@ class Interval:
             one. The reward may be −∞ or NaN at an end.
     """
 
+    @outside_inference_mode
     def __init__(
         self, low: Array | Callable[..., Array], high: Array | Callable[..., Array]
     ) -> None:

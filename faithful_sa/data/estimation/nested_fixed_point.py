@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from faithful_sa.core.autograd_mode import outside_inference_mode
 from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_count, require_callback
 from faithful_sa.core.labels import Label
@@ -23,6 +24,7 @@ from faithful_sa.solvers.exact.solve import solve
 _FEW_CLUSTERS = 20  # below which the sandwich is known to be too small
 
 
+@outside_inference_mode
 @torch.enable_grad()
 def maximum_likelihood(
     make: Callable[..., Any],

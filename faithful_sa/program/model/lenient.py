@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from faithful_sa.core.autograd_mode import ordinary_tensors
 from faithful_sa.program.model.text_values import Misuse
 
 _LOGICAL = {"__invert__", "bitwise_not"} | {
@@ -43,6 +44,8 @@ class Lenient(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
+        if torch.is_grad_enabled():  # the function may hold a table that was made in inference mode
+            args = ordinary_tensors(args)
         if name in _LOGICAL:
             args = [*map(self._truth, args)]
         elif name in _SUMS | _IN_PLACE.keys() and self._of_truths(name, args):

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from faithful_sa.core.autograd_mode import outside_inference_mode
 from faithful_sa.core.equation import Equation, Point, Remarks
 from faithful_sa.core.errors import ConvergenceError, warn
 from faithful_sa.core.inputs import (
@@ -29,6 +30,7 @@ from faithful_sa.solvers.exact.deterministic_loop import SolverRun
 from faithful_sa.solvers.exact.entrywise import Refined, refine
 
 
+@outside_inference_mode
 def solve(
     system: System,
     solver: DeterministicSolver | None = None,
@@ -128,6 +130,7 @@ def solve(
         warn(doubt)
     grad_mode = torch.is_grad_enabled()
 
+    @outside_inference_mode
     def decode(w: Tensor) -> Tensor:
         with torch.set_grad_enabled(grad_mode):
             return system.decode(w) if remarks.policy is None else remarks.policy.values(w)
