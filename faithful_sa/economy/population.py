@@ -27,9 +27,9 @@ from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.post_decision import factorise
 from faithful_sa.program.grid.transition import Transition
 from faithful_sa.program.model.declaration import Declaration
-from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.period import Discount
 from faithful_sa.program.model.points import size
+from faithful_sa.program.numerics import weighted
 from faithful_sa.program.program import Program
 from faithful_sa.program.recursive.certainty_equivalent import encoder
 from faithful_sa.program.results.distribution import as_entrants, at_nodes, with_shocks

@@ -18,10 +18,10 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.fitting.paths import Paths, balanced
 from faithful_sa.fitting.regressors import Inputs
 from faithful_sa.fitting.train.regression import Regression
-from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.luck import Luck
 from faithful_sa.program.model.period import refuse_dead_end
 from faithful_sa.program.model.points import Points
+from faithful_sa.program.numerics import weighted
 
 Fits = Sequence[Regression]  # one for each period, or one for all
 _PIECE = 2**17  # entries of the largest table that is formed at once

@@ -30,7 +30,7 @@ class FitProblem:
                 f"fit needs a list of values for each choice, but {name!r} is an Interval. List "
                 "them, or give each state a grid and use solve or approximate."
             )
-        if declared.preferences is not None:
+        if not declared.preferences.additive:
             raise ValueError(
                 f"fit cannot take {type(declared.preferences).__name__} preferences: its bounds "
                 "add up rewards along paths. Give each state a grid, and use solve or approximate."

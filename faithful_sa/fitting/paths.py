@@ -14,10 +14,10 @@ from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
+from faithful_sa.program.choice_set import choice_set_of
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.luck import Inversion, Luck, Quadrature
-from faithful_sa.program.model.maximiser import maximiser
 from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Points
 
@@ -36,7 +36,7 @@ class Paths:
 
     def __init__(self, model: Declaration) -> None:
         self.model = model
-        self.maximiser = maximiser(model, first=True)
+        self.maximiser = choice_set_of(model, first=True)
         count = self.maximiser.count
         require_memory(2000 * count, f"A fit with {count:,} combinations of choices")
         self.noise = [name for name in model.noise if name in model.used]

@@ -78,7 +78,7 @@ class Fit:
     @torch.no_grad()
     def choice_probabilities(self, state: Mapping[str, Array]) -> Tensor:
         """The axes are those of `state`, and then one for each choice."""
-        shares = self._bellman.maximiser.shares(self._q(state), 0).movedim(0, -1)
+        shares = self._bellman.maximiser.probabilities(self._q(state), 0).movedim(0, -1)
         return shares.reshape((*shares.shape[:-1], *map(len, self._bellman.model.choices.values())))
 
     @torch.no_grad()

@@ -175,7 +175,7 @@ class Program(FixedParameters, System):
     def encode(self, v: Array) -> Tensor:
         """E v: the expected value after the choice."""
         self._refuse_intervals("encode", "w holds slopes, which v does not. Use T")
-        if (grid := self._on_grid.D.grid).drawn and self._model.preferences is not None:
+        if (grid := self._on_grid.D.grid).drawn and not self._model.preferences.additive:
             raise ValueError(
                 f"encode needs the risk in {', '.join(grid.drawn)}, but v is a mean over that."
             )
@@ -206,9 +206,9 @@ class Program(FixedParameters, System):
         self._model.trial.warn_if_changed()
         exact = None if self._model.only_drawn else self.T
         if (problem := self._on_grid.intervals) is not None:
-            kind = IntervalOracle if self._model.preferences is None else RescaledIntervals
+            kind = IntervalOracle if self._model.preferences.additive else RescaledIntervals
             return kind(problem, exact, batch, stratified)
-        if self._model.preferences is not None:
+        if not self._model.preferences.additive:
             return risk_oracles.unbiased(self._everywhere(), self.start, exact, batch, stratified)
         return grid_oracles.unbiased(self._on_grid.D, exact, batch, stratified)
 
@@ -217,7 +217,7 @@ class Program(FixedParameters, System):
         self._refuse_intervals("biased_oracle", "it iterates on v, without slopes. Use oracle")
         self._model.trial.warn_if_changed()
         exact = None if self._model.only_drawn else self.S
-        if self._model.preferences is not None:
+        if not self._model.preferences.additive:
             return risk_oracles.RiskInBatch(
                 self._everywhere(), self.start, exact, batch, stratified
             )
@@ -351,7 +351,7 @@ class Program(FixedParameters, System):
             if self._model.horizon is not None:
                 return fixed_point.backward(problem)
             return fixed_point.Lasting(problem, self._on_grid.discounting.horizon).equation()
-        if self._model.preferences is not None and self._model.horizon is None:
+        if not self._model.preferences.additive and self._model.horizon is None:
             return Recursive(D).equation()
         if isinstance(episodic := self._deciding(D), Episodic):
             return episodic.equation()
@@ -367,7 +367,7 @@ class Program(FixedParameters, System):
             facts += [f"β up to {most:.6g}"]
             facts += [] if radius is None else [f"spectral radius {radius:.6g}"]
         facts += [] if model.horizon is None else [counted(model.horizon, "period")]
-        facts += [] if model.preferences is None else [str(model.preferences)]
+        facts += [] if model.preferences.additive else [str(model.preferences)]
         facts += [] if model.scale is None else [f"taste shocks of scale {model.scale.item():g}"]
         facts += ["it can end"] * (model.ends is not None)
         axes = self._on_grid.D.grid.axes if gridded else {}
@@ -454,7 +454,7 @@ class Program(FixedParameters, System):
             and result.v.shape == result.w.shape
             and (result.v - result.w).nan_to_num().eq(0).all()
         )  # it iterates on v
-        if biased and self._model.preferences is not None:  # as if v held no continuous shock
+        if biased and not self._model.preferences.additive:  # as if v held no continuous shock
             grid = self._on_grid.D.grid.with_draws(1, 0)
             E, v = encoder(grid, self._on_grid.D.split), grid.packed(result.v.double())
             return E.after(E.ahead(v.reshape(tuple(grid.cells.values())))).view(self.start.shape)
@@ -490,7 +490,7 @@ class Program(FixedParameters, System):
         if w.shape != self.start.shape:
             raise ValueError(f"w must have shape {tuple(self.start.shape)}, not {tuple(w.shape)}.")
         require_finite(w, "w")
-        if (own := self._model.preferences) is not None and not self._model.intervals:
+        if not (own := self._model.preferences).additive and not self._model.intervals:
             refuse_entries(~own.values.holds(w), w, "w", f"{own.values.demand}.")
         return w
 

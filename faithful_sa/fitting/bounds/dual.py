@@ -20,9 +20,9 @@ from torch import Tensor
 from faithful_sa.fitting.bellman import Bellman, Fits
 from faithful_sa.fitting.bounds.tail import roulette
 from faithful_sa.fitting.paths import balanced
-from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.luck import Luck
 from faithful_sa.program.model.points import Points, ravelled, size, unravelled
+from faithful_sa.program.numerics import weighted
 
 
 class _Tables(NamedTuple):
@@ -71,7 +71,7 @@ class Hindsight:
             barred = q == -math.inf
             seen = (q_hat + _later(G, period)).masked_fill(barred, -math.inf)
             G = maximiser.value(seen, 0) - maximiser.value(q, 0)
-            own = weighted(maximiser.shares(q, 0), q_hat - q + _later(own, period)).sum(0)
+            own = weighted(maximiser.probabilities(q, 0), q_hat - q + _later(own, period)).sum(0)
         return own.gather(0, first[None])[0], G.gather(0, first[None])[0]
 
     def _walk(

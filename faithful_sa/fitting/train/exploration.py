@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.fitting.bellman import Bellman, Fits
-from faithful_sa.program.model.maximiser import at_quantile
 from faithful_sa.program.model.points import Points, joined
+from faithful_sa.program.numerics import at_quantile
 
 
 class Visit(NamedTuple):

@@ -21,9 +21,10 @@ from faithful_sa.program.grid.grid import PIECE, Grid
 from faithful_sa.program.grid.post_decision import factorise
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.functions import Function, names_of
-from faithful_sa.program.model.lottery import Lottery, weighted
+from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.period import refuse_result
 from faithful_sa.program.model.points import Axes, Points, ravelled, size, unravelled
+from faithful_sa.program.numerics import weighted
 
 Reader = Callable[[Tensor, list[Tensor]], Tensor]  # of w between the nodes, as an `Interpolant` is
 FIRST = "first node"  # the index, in points, of the bottom of a sloped axis
@@ -314,7 +315,7 @@ class IntervalProblem:
         """How far to move each point of this state's grid."""
         grid, values = self.grid.with_draws(1, 0), self.model.values[name].detach()
         shift, axis = torch.zeros_like(values), list(grid.axes).index(name)
-        followed = len(self.sloped) == 1 and self.model.preferences is None
+        followed = len(self.sloped) == 1 and self.model.preferences.additive
         steep = _SHEER if followed else FALLING
         for end, inward in ((0, values[1] - values[0]), (-1, values[-2] - values[-1])):
             axes = grid.cells | {name: 1}

@@ -30,7 +30,7 @@ class Unsuited(ArithmeticError):
 def objection(problem: IntervalProblem) -> str | None:
     """What the declaration alone shows."""
     model, period = problem.model, problem.period
-    if model.preferences is not None:
+    if not model.preferences.additive:
         return "the preferences are recursive"
     if len(model.intervals) > 1 or model.choices:
         return "there are several choices"

@@ -9,10 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from faithful_sa.program.choice_set import argmax
 from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.interpolant import Interpolant
 from faithful_sa.program.continuous.interval_policy import IntervalPolicy
-from faithful_sa.program.model.maximiser import best
 from faithful_sa.program.model.points import Points
 from faithful_sa.program.recursive.interval_values import interval_problem
 from faithful_sa.program.results.accuracy import finer
@@ -30,7 +30,7 @@ def euler_errors(policy: IntervalPolicy) -> Tensor:
     for rows in problem.rows(cells, problem.cost, knots=False):
         rows = _moved(rows, {n: (rows.index[n], x[rows.index[n]]) for n, x in middles.items()})
         found = policy.at(rows)
-        pick = torch.arange(len(rows)), best(found.q, -1)[1]
+        pick = torch.arange(len(rows)), argmax(found.q, -1)[1]
         chosen = policy.D.maximiser.choosing(rows, pick[1])
         gaps = _gaps(fine, w, chosen, {name: x[pick] for name, x in found.levels.items()})
         worst = gaps.where(found.free[pick], -1).amax(-1)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.errors import warn
+from faithful_sa.program.choice_set import argmax
 from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.budget import Budget, Unsuited, objection
 from faithful_sa.program.continuous.endogenous import Endogenous
@@ -16,7 +17,6 @@ from faithful_sa.program.continuous.searched import BestChoices, Maximum, Search
 from faithful_sa.program.grid.decoder import Decided
 from faithful_sa.program.grid.grid import PIECE, Grid, Piece
 from faithful_sa.program.grid.policy import Policy
-from faithful_sa.program.model.maximiser import best
 from faithful_sa.program.model.period import refuse_dead_end
 from faithful_sa.program.model.points import Points
 from faithful_sa.program.preferences import EpsteinZin
@@ -90,7 +90,7 @@ class IntervalPolicy(Policy):
     @cached_property
     def decided(self) -> Decided:
         q, cells = self._best.q, tuple(self.grid.cells.values())
-        return Decided(self.D.maximiser.value(q, -1).view(cells), best(q, -1)[1].view(cells))
+        return Decided(self.D.maximiser.value(q, -1).view(cells), argmax(q, -1)[1].view(cells))
 
     def values(self, w: Tensor) -> Tensor:
         own = self.again(w)
@@ -118,16 +118,16 @@ class IntervalPolicy(Policy):
         every = self.D.maximiser.with_every_choice(points)
         dim = self.D.maximiser.dim(every)
         levels = {name: x[piece].movedim(-1, dim) for name, x in self._levels.items()}
-        return every.plus({}, levels), self.D.maximiser.shares(self.table()[piece], -1).movedim(
-            -1, dim
-        )
+        return every.plus({}, levels), self.D.maximiser.probabilities(
+            self.table()[piece], -1
+        ).movedim(-1, dim)
 
     def choose(self, rows: Points, u: Tensor | None = None) -> Points:
         found = self.at(rows)
         if (stuck := ~found.q.amax(-1).isfinite()).any():
             refuse_dead_end(rows.first(stuck))
         q = found.q.detach()
-        chosen = best(q, -1)[1] if u is None else self.D.maximiser.drawn(q, -1, u)
+        chosen = argmax(q, -1)[1] if u is None else self.D.maximiser.drawn(q, -1, u)
         levels = {name: x.gather(-1, chosen[:, None])[:, 0] for name, x in found.levels.items()}
         return self.D.maximiser.choosing(rows, chosen).plus({}, levels)
 

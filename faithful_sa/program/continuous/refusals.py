@@ -45,7 +45,7 @@ def checked_problem(model: Declaration) -> IntervalProblem:
 @torch.no_grad()
 def explained(problem: IntervalProblem) -> list[str]:
     grid, sloped = problem.grid, " and ".join(problem.sloped)
-    mean = "expected value" if problem.model.preferences is None else "certainty equivalent"
+    mean = "expected value" if problem.model.preferences.additive else "certainty equivalent"
     lines = [
         f"v: {size(grid.axes):,} entries, over {described(grid.axes) or 'no axis'}"
         + f", averaged over {', '.join(grid.drawn)}" * bool(grid.drawn),

@@ -17,10 +17,11 @@ from torch import Tensor
 from faithful_sa.program.continuous import climb
 from faithful_sa.program.continuous.action_values import IntervalProblem
 from faithful_sa.program.continuous.climb import Peak
-from faithful_sa.program.model.lottery import summed, weighted
+from faithful_sa.program.model.lottery import summed
 from faithful_sa.program.model.period import refuse_dead_end
 from faithful_sa.program.model.points import Points, ravelled, size
 from faithful_sa.program.model.points import joined as joined_points
+from faithful_sa.program.numerics import weighted
 from faithful_sa.program.recursive.interval_values import RecursiveProblem
 
 
@@ -168,7 +169,7 @@ class Searched:
         points, _, distances = zip(*self._with_twins(rows, peaks), strict=True)
         every = joined_points([problem.off_grid(x) for x in points])  # for one call in all
         q, cube = (torch.cat([getattr(peak, name) for peak in peaks]) for name in ("q", "at"))
-        share = problem.D.maximiser.shares(q.view(-1, count), -1).nan_to_num()
+        share = problem.D.maximiser.probabilities(q.view(-1, count), -1).nan_to_num()
         share = share * problem.grid.chance(every).view(-1, 1) if weighed else share
         lottery = problem.derivative(problem.choosing(problem.each_choice(every), cube)[0], self.w)
         own = torch.arange(len(every))

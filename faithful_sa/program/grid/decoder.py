@@ -15,14 +15,16 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.progress import working
+from faithful_sa.program.choice_set import argmax, choice_set_of
 from faithful_sa.program.grid.grid import PIECE, Grid, Piece
 from faithful_sa.program.grid.post_decision import Factorisation
 from faithful_sa.program.grid.risk import Risk, prospect
 from faithful_sa.program.model.functions import names_of
-from faithful_sa.program.model.lottery import Lottery, weighted
-from faithful_sa.program.model.maximiser import best, maximiser
+from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.period import refuse_dead_end
 from faithful_sa.program.model.points import Points, ravelled, size
+from faithful_sa.program.numerics import weighted
+from faithful_sa.program.preferences import Preferences
 from faithful_sa.solvers.derivatives.products import pull
 
 
@@ -69,14 +71,26 @@ class Decided(NamedTuple):
     best: Tensor
 
 
+def _checked(
+    own: Preferences, reward: Tensor, feasible: Tensor | None, broken: Tensor | None
+) -> Tensor:
+    """Return the reward: harmless where it is infeasible, and NaN where anything is invalid."""
+    if broken is not None:
+        reward = reward.where(~broken | (reward == -math.inf), math.nan)
+    reward = reward if feasible is None else reward.where(feasible, own.neutral)
+    if own.values.holds(torch.stack(reward.detach().aminmax())).all():
+        return reward
+    return reward.where(own.values.holds(reward), math.nan)
+
+
 class Decoder:
     def __init__(self, grid: Grid, split: Factorisation) -> None:
         self.grid, self.split, self.model, self.period = grid, split, grid.model, grid.period
-        self.maximiser = maximiser(self.model)
+        self.maximiser = choice_set_of(self.model)
         self.count = self.maximiser.count
         rewards = 1 if split.late_reward else grid.period.outcomes(self.model.reward.names)
         self.cost = max(rewards, split.first.cost(grid))  # of one choice, in entries of memory
-        if self.model.preferences is not None:
+        if not self.model.preferences.additive:
             noise = grid.period.outcomes(split.first.taken | names_of(self.model.growth))
             self.cost = noise * math.prod(law.outcomes for law in split.first.laws)
 
@@ -86,9 +100,9 @@ class Decoder:
         if not self.split.late_reward:
             reward = self.period.reward(points, feasible)
         risk, neutral = None, 0.0
-        if (own := self.model.preferences) is not None:
+        if not (own := self.model.preferences).additive:
             risk, ahead, _, broken = prospect(self.grid, self.split.first, points, feasible)
-            reward, neutral = own.checked(reward, feasible, broken), own.neutral
+            reward, neutral = _checked(own, reward, feasible, broken), own.neutral
         elif ahead is None:
             ahead = self.split.first.lottery(self.grid, points, feasible)
         if ahead.weight is not None and feasible is not None and ahead.weight.isnan().any():
@@ -143,7 +157,7 @@ class Decoder:
         """The value under w of the choices that are best under `decided_at`. It is below D w."""
         dim, q = self.dim(options), options.values(decided_at)
         change = options.ahead(w - decided_at) if options.risk is None else options.values(w) - q
-        change = weighted(self.maximiser.shares(q, dim), change)
+        change = weighted(self.maximiser.probabilities(q, dim), change)
         return self.maximiser.value(q, dim) + change.sum(dim)
 
     def pieces(self, choices: int | None = None) -> Iterator[tuple[Piece, Points]]:
@@ -164,7 +178,7 @@ class Decoder:
             working(task, done / v.numel())
             done += math.prod(points.shape)
             q, dim = options.values(w), self.dim(options)
-            top, chosen[piece] = best(q, dim)
+            top, chosen[piece] = argmax(q, dim)
             self.require_finite(top, points, w)
             v[piece] = self.maximiser.value(q, dim) if self.maximiser.smooth else top
         return Decided(v, chosen)

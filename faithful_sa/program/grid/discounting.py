@@ -14,6 +14,7 @@ from torch import Tensor
 
 from faithful_sa.markov import spectral
 from faithful_sa.markov.kronecker import KroneckerKernel
+from faithful_sa.program.choice_set import ChoiceSet, argmax
 from faithful_sa.program.grid.decoder import Decided, Decoder
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.grid import Grid
@@ -21,7 +22,6 @@ from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.transition import Transition
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.distributions import Finite
-from faithful_sa.program.model.maximiser import Maximiser, best
 from faithful_sa.program.model.points import size
 from faithful_sa.solvers.algebra.linear import LinearSolver
 
@@ -41,7 +41,7 @@ def discounting(D: Decoder) -> Discounting:
     """Raises if the value need not be finite."""
     model, chains = D.model, D.period.chains
     most, mean = _by_markov_state(D.grid)
-    if model.preferences is not None:
+    if not model.preferences.additive:
         return _guessed(model, most)
     if model.horizon is not None:
         powers = torch.tensor(most, dtype=torch.float64) ** torch.arange(model.horizon)
@@ -121,14 +121,14 @@ def _longest_life(D: Decoder) -> float | None:
     """Any u > 0 with u − Lu ≥ c > 0 proves h ≤ max u / c. Policy iteration finds one."""
     grid, nodes = D.grid, size(D.grid.nodes)
     E, D = Encoder(grid, D.split), Decoder(grid, replace(D.split, first=D.split.whole))
-    D.maximiser = Maximiser(D.model)  # the longest, whatever any taste shocks would choose
+    D.maximiser = ChoiceSet(D.model)  # the longest, whatever any taste shocks would choose
     u = ones = torch.ones(nodes, dtype=torch.float64)
     for _ in range(_ROUNDS):
         life, chosen = D.empty(), D.empty(dtype=torch.int64)
         for piece, _, options in D.choice_sets():
             never = torch.where(options.reward == -math.inf, options.reward, 0)
             lives = options._replace(reward=never).values(u)
-            life[piece], chosen[piece] = best(lives, D.dim(options))
+            life[piece], chosen[piece] = argmax(lives, D.dim(options))
         slack = (u - E.ahead(grid.without_draws(life))).min().item()
         if slack > 0.5:
             return u.max().item() / slack

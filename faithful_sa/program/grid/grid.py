@@ -10,10 +10,10 @@ from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
 from faithful_sa.program.model.declaration import Declaration
-from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.luck import sobol
 from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Axes, Points, Shape, ravelled, size, unravelled
+from faithful_sa.program.numerics import weighted
 from faithful_sa.program.variables import NUMBERS_A_POINT
 
 Piece = tuple[slice, ...]

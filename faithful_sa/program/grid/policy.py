@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
+from faithful_sa.program.choice_set import argmax
 from faithful_sa.program.grid.decoder import Decided, Decoder
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.grid import PIECE, Grid, Piece, described
 from faithful_sa.program.model.luck import sobol
-from faithful_sa.program.model.maximiser import best
 from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Points, Variable, size
 
@@ -122,7 +122,7 @@ class Policy:
         self._require_table("choice probabilities")
         D = self.D
         if D.maximiser.smooth:
-            table = D.maximiser.shares(self.table(), -1)
+            table = D.maximiser.probabilities(self.table(), -1)
         else:
             table = D.empty(D.count).zero_().scatter_(-1, self.decided.best[..., None], 1.0)
         return self.grid.shown(self.grid.without_draws(table, trailing=1))
@@ -151,7 +151,9 @@ class Policy:
     def with_shares(self, piece: Piece, points: Points) -> tuple[Points, Tensor]:
         """The same with every choice, and the probability of each."""
         options = self.D.choice_set(points)
-        return options.points, self.D.maximiser.shares(options.values(self.w), self.D.dim(options))
+        return options.points, self.D.maximiser.probabilities(
+            options.values(self.w), self.D.dim(options)
+        )
 
     def choose(self, rows: Points, u: Tensor | None = None) -> Points:
         """With the choices that are made at these rows, given a uniform number for each.
@@ -172,5 +174,5 @@ class Policy:
         for part in torch.arange(len(rows)).split(max(PIECE // (D.count * D.cost), 1)):
             options = D.checked(rows.take(part))
             q, dim = options.values(w), D.dim(options)
-            chosen.append(best(q, dim)[1] if u is None else D.maximiser.drawn(q, dim, u[part]))
+            chosen.append(argmax(q, dim)[1] if u is None else D.maximiser.drawn(q, dim, u[part]))
         return D.maximiser.choosing(rows, torch.cat(chosen))

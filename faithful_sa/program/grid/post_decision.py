@@ -54,7 +54,7 @@ def factorise(grid: Grid) -> Factorisation:
     model = grid.model
     # w has no axis for an interval, and a certainty equivalent is interpolated before any noise is
     # averaged. So w is then read at the next states.
-    if model.intervals or model.preferences is not None:
+    if model.intervals or not model.preferences.additive:
         whole = (split := _split(grid, [])).whole
         second = replace(split.second, discount=Discount())
         return replace(split, first=whole, second=second)
@@ -148,7 +148,7 @@ def explained(grid: Grid, split: Factorisation) -> list[str]:
     def listed(axes: Axes) -> str:
         return f"{size(axes):,} entries, over {described(axes)}" if axes else "1 entry"
 
-    mean = "expected value" if model.preferences is None else "certainty equivalent"
+    mean = "expected value" if model.preferences.additive else "certainty equivalent"
     lines = [
         f"v: {listed(grid.axes)}" + f", averaged over {', '.join(grid.drawn)}" * bool(grid.drawn),
         f"w: {listed(split.axes)}. It is the {mean} after the choice.",
@@ -182,7 +182,7 @@ def explained(grid: Grid, split: Factorisation) -> list[str]:
         lines.append(f"Each choice has up to {outcomes:,} outcomes to sum over.")
     if first.ends is not None:
         lines.append("w counts only where the process goes on.")
-    if isinstance(first.beta, Function) or model.preferences is not None:
+    if isinstance(first.beta, Function) or not model.preferences.additive:
         lines.append("w is not yet discounted.")
     seen = (*model.states, *model.shocks, *model.choices)
     kept = {*split.axes, *first.names, *names_of(model.growth)}

@@ -14,13 +14,14 @@ from torch import Tensor
 
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.move import Move
-from faithful_sa.program.model.exponential import weighted_mean
 from faithful_sa.program.model.functions import Function, names_of
-from faithful_sa.program.model.lottery import Lottery, weighted
+from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.motion import Rule
 from faithful_sa.program.model.period import Discount
 from faithful_sa.program.model.points import Points
+from faithful_sa.program.numerics import weighted
 from faithful_sa.program.preferences import Preferences
+from faithful_sa.program.preferences.exponential import weighted_mean
 
 BOTTOM = "bottom"  # the index, in points, of the first entry of an axis
 
@@ -35,9 +36,9 @@ class Risk(NamedTuple):
     def values(self, reward: Tensor, later: Tensor) -> Tensor:
         """q, from the value of each outcome, after any batch dimensions."""
         own, dim = self.preferences, -self.chance.ndim
-        x = own.scaled(later)
+        x = own.to_scale(later)
         x = x.squeeze(dim) if x.shape[dim] == 1 else weighted_mean(own.tilt, x, self.chance, dim)
-        return own.combined(reward, self.beta, x)
+        return own.aggregate(reward, self.beta, x)
 
 
 class Prospect(NamedTuple):
@@ -52,7 +53,7 @@ class Prospect(NamedTuple):
 def prospect(grid: Grid, move: Move, points: Points, used: Tensor | None) -> Prospect:
     """`move` leads from these points, which have their choices, to the nodes."""
     model, period, ndim = grid.model, grid.period, len(points.shape)
-    assert model.preferences is not None
+    assert not model.preferences.additive
     taken = names_of(model.growth, model.ends, *model.transitions.values())
     noisy, chance = period.with_noise(points, taken, used)
     at_bottom = noisy.plus({BOTTOM: torch.tensor(0)})

@@ -18,22 +18,13 @@ from faithful_sa.markov.kernel import Kernel
 from faithful_sa.markov.validation import one_warning
 from faithful_sa.program.model.distributions import Finite, as_laws
 from faithful_sa.program.model.following import Followed
-from faithful_sa.program.model.functions import (
-    CHANCE,
-    CHANCES,
-    DISCOUNT,
-    NUMBER,
-    VALUE,
-    Function,
-    Range,
-    arguments_of,
-    names_of,
-)
+from faithful_sa.program.model.functions import Function, arguments_of, names_of
 from faithful_sa.program.model.pandas_order import in_order
 from faithful_sa.program.model.points import Points, Variable
 from faithful_sa.program.model.text_values import nearest
 from faithful_sa.program.model.trial import Trial
-from faithful_sa.program.preferences import POSITIVE, EpsteinZin, Preferences
+from faithful_sa.program.preferences import DiscountedSum, Preferences
+from faithful_sa.program.ranges import CHANCE, CHANCES, NUMBER, Range
 from faithful_sa.program.variables import Continuous, Interval, Listed, Markov, as_listed
 
 # Joint outcomes up to which discrete distributions are summed over. Shocks multiply the size of v.
@@ -56,7 +47,8 @@ class Declaration:
         chances: the `Function` of each Markov state, shock or noise whose chances are not fixed.
         beta, terminal: a `Function`, or a tensor with one number.
         scale: that of the taste shocks, or None.
-        preferences: recursive ones with their numbers, or None. `growth` is their `Function`.
+        preferences: with their numbers, and a `DiscountedSum` by default.
+        growth: the `Function` of their `growth`, or None.
     """
 
     def __init__(self, declared: SimpleNamespace) -> None:
@@ -64,6 +56,7 @@ class Declaration:
         self.horizon = None if horizon is None else as_count(horizon, "horizon")
         self.variables: dict[str, Variable] = {}
         self.values: dict[str, Tensor] = {}
+        self._unbound = _as_preferences(declared.preferences)  # its numbers may be functions
         self._declare_variables()
         self._declare_derived()
         self._declare_functions()
@@ -125,7 +118,7 @@ class Declaration:
     def shifts(self) -> bool:
         """Whether T(w + c) = T w + βc."""
         lasting = self.ends is None and self.horizon is None and self.possible is None
-        return isinstance(self.beta, Tensor) and lasting and self.preferences is None
+        return isinstance(self.beta, Tensor) and lasting and self.preferences.additive
 
     @property
     def only_drawn(self) -> list[str]:
@@ -168,7 +161,7 @@ class Declaration:
         laws = [law for law in (self.shocks | self.noise).values() if isinstance(law, Finite)]
         tensors = [self.beta, self.terminal, self.scale, *(law.weights for law in laws)]
         tensors += [end for pair in self.intervals.values() for end in pair]
-        tensors += [] if self.preferences is None else self.preferences.numbers.values()
+        tensors += self.preferences.numbers.values()
         tensors += [*self.values.values(), *self.parameters.values()]
         tensors += [P.expect(self.values[name].detach()) for name, P in self.chains.items()]
         points = self.trial.points(self)
@@ -287,11 +280,7 @@ class Declaration:
             function = getattr(declared, name)
             return None if function is None else Function(function, name, known, **options)
 
-        if not isinstance(own := declared.preferences, Preferences | None):
-            raise ValueError(
-                f"preferences must be EpsteinZin(...) or RiskSensitive(...), not {own!r}."
-            )
-        values, betas = (VALUE, DISCOUNT) if own is None else (own.values, own.betas)
+        values, betas = self._unbound.values, self._unbound.betas
         self.reward = Function(declared.reward, "reward", known, within=values)
         self.feasible = optional("feasible", barred=["noise"], truth=True)
         self.possible = optional("possible", barred=["shock", *_LATER], truth=True)
@@ -378,24 +367,21 @@ class Declaration:
 
     def _declare_preferences(self) -> None:
         self.growth: Function | None = None
-        if (own := self.declared.preferences) is None:
-            return
-        kind = type(own).__name__
+        own, kind = self._unbound, type(self._unbound).__name__
         for name, given in own.numbers.items():
             given = Function(given, name, self.variables) if callable(given) else given
             self._amounts[name] = given
             if names_of(given):
                 raise ValueError(f"{name} must be a number, or a function of parameters alone.")
-        if isinstance(own, EpsteinZin) and (growth := own.growth) is not None:
+        if (growth := own.growth) is not None:
             if not callable(growth):
                 as_scalar(growth, "growth", 0, math.inf)
             function = growth if callable(growth) else lambda: growth
-            self.growth = Function(function, "growth", self.variables, within=POSITIVE)
-        if isinstance(own, EpsteinZin) and self.ends is not None:
-            raise ValueError(
-                "ends cannot go with EpsteinZin, since no value after the end is neutral. Let beta "
-                "fall with the chance of ending, or declare the end as a state with its reward."
-            )
+            self.growth = Function(function, "growth", self.variables, within=own.values)
+        if own.objection_to_ends is not None and self.ends is not None:
+            raise ValueError(f"ends cannot go with {kind}, since {own.objection_to_ends}.")
+        if own.additive:  # any noise can then be averaged out, wherever it enters
+            return
         for label, function in (("reward", self.reward), ("beta", self._amounts["beta"])):
             for name in names_of(function) & self.noise.keys():
                 raise ValueError(
@@ -427,9 +413,7 @@ class Declaration:
         self.terminal: Function | Tensor = amount("terminal", -math.inf, "()")
         scale = amount("taste_shock_scale", 0, "[)")
         self.scale: Tensor | None = scale if scale > 0 else None
-        self.preferences: Preferences | None = None
-        if self.declared.preferences is not None:
-            self._bind_preferences(nowhere)
+        self._bind_preferences(nowhere)
         self.chains: dict[str, Kernel] = {}
         for name, P in self._matrices.items():
             if isinstance(P, Function):
@@ -443,12 +427,24 @@ class Declaration:
         def number(name: str) -> Any:
             return x(nowhere) if isinstance(x := self._amounts[name], Function) else x
 
-        self.preferences = own = self.declared.preferences.bound(number)
+        self.preferences = own = self._unbound.bound(number)
+        if own.additive:  # `amount` has checked all that there is to check
+            return
         if self.declared.terminal is None:
             self.terminal = torch.tensor(own.neutral, dtype=torch.float64)
         for name, within in (("beta", own.betas), ("terminal", own.values)):
             if isinstance(x := getattr(self, name), Tensor) and not within.holds(x):
                 raise ValueError(f"{name} is {x.item():g}. {within.demand}.")
+
+
+def _as_preferences(given: Any) -> Preferences:
+    if given is None:
+        return DiscountedSum()
+    if not isinstance(given, Preferences):
+        raise ValueError(
+            f"preferences must be EpsteinZin(...) or RiskSensitive(...), not {given!r}."
+        )
+    return given
 
 
 def by_name(group: Any, argument: str) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,26 +13,7 @@ from torch import Tensor
 from faithful_sa.program.model.calling import Caller, of_vectors
 from faithful_sa.program.model.points import Points, Shape, Variable
 from faithful_sa.program.model.text_values import nearest
-
-_ROUNDING, _FLOAT32 = 1e-12, 5e-6  # by which a chance may pass 0 or 1, and by which their sum may
-
-
-class Range(NamedTuple):
-    """What a function's results must be, wherever they count."""
-
-    holds: Callable[[Tensor], Tensor]
-    demand: str = "Mend it"
-
-
-def _are_chances(p: Tensor) -> Tensor:
-    return (p >= -_ROUNDING) & ((p.sum(-1, keepdim=True) - 1).abs() <= _FLOAT32)
-
-
-NUMBER = Range(lambda x: ~x.isnan())
-VALUE = Range(lambda x: x < math.inf)
-DISCOUNT = Range(lambda x: (x >= 0) & (x < math.inf), "It must be finite and not negative")
-CHANCE = Range(lambda p: (p - 0.5).abs() <= 0.5 + _ROUNDING, "A chance must lie in [0, 1]")
-CHANCES = Range(_are_chances, "Chances must not be negative, and must sum to 1")
+from faithful_sa.program.ranges import CHANCE, CHANCES, NUMBER, Range
 
 
 class Function:

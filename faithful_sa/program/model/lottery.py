@@ -1,6 +1,5 @@
 """A lottery over the entries of an array: how an expectation is taken, or made into a matrix."""
 
-import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
+from faithful_sa.program.numerics import weighted
 
 
 class Lottery(NamedTuple):
@@ -77,16 +77,6 @@ class Lottery(NamedTuple):
         data, i, j = (x.numpy().ravel() for x in (weight, rows, place))
         kept = data != 0
         return scipy.sparse.csr_array((data[kept], (i[kept], j[kept])), shape=shape)
-
-
-def weighted(a: Tensor, b: Tensor) -> Tensor:
-    """a · b, where a 0 silences even a NaN or an infinity, and a NaN passes no gradient."""
-    product = a * b
-    if not math.isnan(product.detach().sum().item()):
-        return product
-    lost = product.isnan()
-    product = torch.where(lost, 0.0, a) * torch.where(lost, 0.0, b)
-    return product.masked_fill(lost & (a != 0) & (b != 0), math.nan)
 
 
 def summed(parts: Iterable[scipy.sparse.csr_array]) -> scipy.sparse.csr_array:

@@ -14,8 +14,8 @@ from faithful_sa.markov.stored import DenseKernel, StoredKernel
 from faithful_sa.program.model.functions import Function
 from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.luck import Luck
-from faithful_sa.program.model.maximiser import at_quantile
 from faithful_sa.program.model.points import Points
+from faithful_sa.program.numerics import at_quantile
 
 _SNAP = 1e-9  # of a grid's spacing: a next state this close to a point is on it, but for rounding
 _FAR = 1e6  # steps to which a grid is extended

@@ -17,11 +17,10 @@ from torch import Tensor
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.distributions import Finite
 from faithful_sa.program.model.functions import Function, names_of
-from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.luck import Luck, Quadrature
-from faithful_sa.program.model.maximiser import at_quantile
 from faithful_sa.program.model.motion import Chain, Chances, LawOfMotion, Moving, Rule
 from faithful_sa.program.model.points import Points, size, unravelled
+from faithful_sa.program.numerics import at_quantile, weighted
 
 _ONE = torch.ones((), dtype=torch.float64)
 _DRAWN = "draw of the noise"

@@ -11,23 +11,23 @@ from faithful_sa.markov.kernel import Kernel
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.grid import NODE, Grid
 from faithful_sa.program.grid.post_decision import Factorisation
-from faithful_sa.program.model.exponential import exponential_mean, weighted_mean
+from faithful_sa.program.preferences.exponential import exponential_mean, weighted_mean
 
 
 def encoder(grid: Grid, split: Factorisation) -> Encoder:
     """The one for the model's preferences."""
-    return (Encoder if grid.model.preferences is None else CertaintyEquivalent)(grid, split)
+    return (Encoder if grid.model.preferences.additive else CertaintyEquivalent)(grid, split)
 
 
 class CertaintyEquivalent(Encoder):
     def __init__(self, grid: Grid, split: Factorisation) -> None:
         super().__init__(grid, split)
-        assert grid.model.preferences is not None
+        assert not grid.model.preferences.additive
         self.preferences, self.tilt = grid.model.preferences, grid.model.preferences.tilt
 
     def over_shocks(self, v: Tensor) -> Tensor:
         """v has all the grid's cells: continuous shocks are a risk too."""
-        grid, x = self.grid, self.preferences.scaled(v)
+        grid, x = self.grid, self.preferences.to_scale(v)
         if not (count := len(grid.shocks) + bool(grid.drawn)):
             return grid.unpacked(x)
         taken = {NODE, *grid.among(grid.model.behind(grid.model.shocks))}
@@ -48,8 +48,8 @@ class CertaintyEquivalent(Encoder):
 
     def terminal(self) -> Tensor:
         values, chances = self.terminal_outcomes()
-        x = self.preferences.scaled(values).where((values != 0) & values.isfinite(), 0)
+        x = self.preferences.to_scale(values).where((values != 0) & values.isfinite(), 0)
         return weighted_mean(self.tilt, x, chances, -1)
 
     def after(self, u: Tensor) -> Tensor:
-        return self.preferences.unscaled(u)
+        return self.preferences.from_scale(u)

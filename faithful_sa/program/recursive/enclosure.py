@@ -63,7 +63,7 @@ class Recursive(Stationary):
         if self._found is None:
             search = _Damped(self._D, self._E, lambda u: self._full(u)[1], self._horizon)
             self._found, self._reached = search(x.double(), 0.0), search.reached
-            if (lost := self._found.abs() >= self._own.wall).any():
+            if (lost := self._found.abs() >= self._own.largest).any():
                 self._refuse(self._found, lost)
         return self._found.to(x)
 
@@ -77,7 +77,7 @@ class Recursive(Stationary):
     def _started(self, w: Tensor) -> Tensor:
         if not self._own.values.holds(w).all():
             raise ValueError(f"start is a certainty equivalent. {self._own.values.demand}.")
-        x = self._own.scaled(w.double()).reshape(-1).clone()
+        x = self._own.to_scale(w.double()).reshape(-1).clone()
         if self._may_diverge and x.isfinite().all():  # no solver is to chase what is not there
             self._bound(self.solved(x))
         return x
@@ -123,7 +123,7 @@ class Recursive(Stationary):
         elif self._own.numbers["eis"] == 1:
             raise ValueError(
                 f"The value is finite, but too {'large' if u[node] > 0 else 'small'} to compute: "
-                f"at {state}, |log v| passes {self._own.wall:g}. Lower beta, or give a horizon."
+                f"at {state}, |log v| passes {self._own.largest:g}. Lower beta, or give a horizon."
             )
         else:
             fate = "v grows without bound" if u[node] > 0 else "v shrinks to 0"
@@ -152,7 +152,7 @@ class _Damped(Search):
         self._own, self._reach, self.reached = E.preferences, 100 * horizon, 0.0
 
     def _residual(self, u: Tensor, v: Tensor) -> Tensor:
-        r = self._E.ahead(v).clamp(-self._own.wall, self._own.wall) - u
+        r = self._E.ahead(v).clamp(-self._own.largest, self._own.largest) - u
         self._goal = max(self._own.rounding(u) / 2, self.reached)
         return r * (r.abs().max() > self._goal)
 
@@ -163,10 +163,10 @@ class _Damped(Search):
         self._tightening *= 0.1 if settled and error >= self._record else 1
         self._record = min(self._record, error)
         for _ in range(_STEPS):
-            kept = (1 - 1 / self._reach) * ((u + r).abs() < self._own.wall)
+            kept = (1 - 1 / self._reach) * ((u + r).abs() < self._own.largest)
             rtol = min(max(aim / error, min(error, 1e-4), 0.1 * self._goal / error), _ROUGH)
             step = self._solve(_jacobian(D, E, u, decided, kept), r, rtol).d
-            ahead = (u + step).clamp(-self._own.wall, self._own.wall)
+            ahead = (u + step).clamp(-self._own.largest, self._own.largest)
             v = D.attached(E.after(ahead), decided.best)
             after = self._residual(ahead, v)
             if (new := after.abs().max().item()) > error / 2 and error < 100 * self._goal:
@@ -204,7 +204,7 @@ def _jacobian(
     kept = np.ones(len(u)) if rows is None else rows.numpy()
     outcomes = math.prod(P.shape[0] for P in grid.period.chains.values())
     if outcomes == 1 or outcomes * M.nnz <= _FORMED:
-        P = E.preferences.reweighted(exogenous_matrix(grid), x, image)
+        P = E.preferences.tilted(exogenous_matrix(grid), x, image)
         return Scaled(1, (scipy.sparse.diags_array(kept) @ P @ M).tocsr().sorted_indices())
     with torch.enable_grad():
         seed = torch.zeros_like(image, requires_grad=True)

@@ -15,22 +15,23 @@ from faithful_sa.program.continuous.interpolant import Interpolant
 from faithful_sa.program.grid.risk import Prospect, prospect
 from faithful_sa.program.grid.transition import exogenous_matrix
 from faithful_sa.program.model.declaration import Declaration
-from faithful_sa.program.model.exponential import weighted_mean
 from faithful_sa.program.model.functions import names_of
-from faithful_sa.program.model.lottery import Lottery, weighted
+from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.points import Axes, Points, size, unravelled
+from faithful_sa.program.numerics import weighted
+from faithful_sa.program.preferences.exponential import weighted_mean
 from faithful_sa.program.recursive.certainty_equivalent import CertaintyEquivalent
 from faithful_sa.solvers.derivatives.products import pull
 
 
 def interval_problem(model: Declaration) -> IntervalProblem:
     """The one for the model's preferences."""
-    return (IntervalProblem if model.preferences is None else RecursiveProblem)(model)
+    return (IntervalProblem if model.preferences.additive else RecursiveProblem)(model)
 
 
 class RecursiveProblem(IntervalProblem):
     def __init__(self, model: Declaration) -> None:
-        assert model.preferences is not None
+        assert not model.preferences.additive
         self.preferences = model.preferences
         super().__init__(model)
         self.cost *= self.period.outcomes(names_of(model.growth).difference(self._noise))
@@ -58,7 +59,7 @@ class RecursiveProblem(IntervalProblem):
         return bool(self.preferences.values.holds(w.view(self.shape)[0]).all())
 
     def utility(self, reward: Tensor) -> Tensor:
-        return self.preferences.scaled(reward)
+        return self.preferences.to_scale(reward)
 
     def q(self, chosen: Points, w: Interpolant, empty: Tensor | None = None) -> Tensor:
         feasible = self.period.feasible(chosen)
@@ -96,8 +97,8 @@ class RecursiveProblem(IntervalProblem):
     def over_shocks(self, layers: Tensor, axes: Axes | None = None) -> Tensor:
         own, means = self.preferences, []
         for v, chance in zip(self._at_twins(layers), self._chances(axes), strict=True):
-            x = own.scaled(v).view(chance.shape)
-            means.append(own.unscaled(weighted_mean(own.tilt, x, chance, -1)))
+            x = own.to_scale(v).view(chance.shape)
+            means.append(own.from_scale(weighted_mean(own.tilt, x, chance, -1)))
         return self._with_slopes(means)
 
     def onward(self, means: Tensor) -> Tensor:
@@ -106,8 +107,8 @@ class RecursiveProblem(IntervalProblem):
         if "t" in self.grid.nodes and self.model.horizon:
             last = self.terminal()
             twins = self.at(self.model.horizon)._at_twins(last)  # noqa: SLF001
-            after = [own.scaled(x).view(last.shape[1:]) for x in twins]
-        now = (own.scaled(x).view(self.shape[1:]) for x in self._at_twins(means))
+            after = [own.to_scale(x).view(last.shape[1:]) for x in twins]
+        now = (own.to_scale(x).view(self.shape[1:]) for x in self._at_twins(means))
         return self._with_slopes([E.after(E.onward(*x)) for x in zip(now, after, strict=True)])
 
     def shocks_matrix(self, layers: Tensor) -> scipy.sparse.csr_array:
@@ -187,7 +188,7 @@ class RecursiveProblem(IntervalProblem):
             return scipy.sparse.diags_array(x.detach().numpy())
 
         for P, v, w in zip(chances, self._at_twins(layers), self._at_twins(means), strict=True):
-            tilted = own.reweighted(P, own.scaled(v), own.scaled(w))
+            tilted = own.tilted(P, own.to_scale(v), own.to_scale(w))
             slopes.append(diagonal(own.unit(w)) @ tilted @ diagonal(1 / own.unit(v)))
         blocks: list[list] = [
             [x if j == k else None for j in range(len(slopes))] for k, x in enumerate(slopes)

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from faithful_sa.program.model.exponential import expm1_over, log1p_over
 from faithful_sa.program.preferences import Preferences
+from faithful_sa.program.preferences.exponential import expm1_over, log1p_over
 
 _LEAST, _MOST = -20.0, 60.0  # of a (x(w) − x(r)): y loses its digits below, and overflows above
 
@@ -38,8 +38,8 @@ class Rescaling:
         if a != 0:
             edges = (torch.tensor([_LEAST, _MOST], dtype=torch.float64).expm1() / a).aminmax()
             rise = rise.clamp(*edges)
-        x = own.scaled(self.reference) + log1p_over(a, rise)
-        return own.unscaled(x.clamp(-own.wall, own.wall)).to(y)
+        x = own.to_scale(self.reference) + log1p_over(a, rise)
+        return own.from_scale(x.clamp(-own.largest, own.largest)).to(y)
 
     def strays(self, y: Tensor) -> bool:
         """Whether some y is beyond the domain's low edge."""
@@ -56,6 +56,6 @@ class Rescaling:
         return self.preferences.tilt.detach()
 
     def _gap(self, w: Tensor) -> Tensor:
-        a, scaled = self._tilt, self.preferences.scaled
+        a, scaled = self._tilt, self.preferences.to_scale
         gap = scaled(w.double()) - scaled(self.reference)
         return gap.where(a * gap <= _MOST, _MOST / a)

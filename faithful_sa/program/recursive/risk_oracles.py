@@ -20,9 +20,9 @@ from faithful_sa.core.inputs import operand
 from faithful_sa.core.noise import Noise
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.encoder import Encoder
-from faithful_sa.program.model.exponential import exponential_mean
-from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.points import size
+from faithful_sa.program.numerics import weighted
+from faithful_sa.program.preferences.exponential import exponential_mean
 from faithful_sa.program.recursive.certainty_equivalent import CertaintyEquivalent
 from faithful_sa.program.recursive.enclosure import Recursive
 from faithful_sa.program.recursive.rescaling import Rescaling
@@ -231,7 +231,9 @@ class RescaledDraws(OnScale, grid_oracles.AtDraws):
         options, w = self._choice_set(points, len(at)), scale.value(y)
         q, dim = options.values(w), D.dim(options)
         v = _arrived(scale, D.maximiser.value(q, dim), going, legacy)
-        share = weighted(D.maximiser.shares(q, dim), D.maximiser.spread(going * scale.slope(v)))
+        share = weighted(
+            D.maximiser.probabilities(q, dim), D.maximiser.spread(going * scale.slope(v))
+        )
         rows, drawn = D.maximiser.spread(torch.arange(len(w))), scale.iterate(v)
         matrix = options.slopes(w).matrix(rows, share, (len(w), len(w)))
         matrix = matrix @ scipy.sparse.diags_array(1 / scale.slope(w).numpy())
@@ -264,8 +266,8 @@ class RiskInBatch(grid_oracles.Biased):
         assert own is not None
 
         def equivalent(v: Tensor) -> Tensor:
-            x = exponential_mean(own.tilt, own.scaled(v), lambda f: f.mean(0, True), 0)
-            return own.unscaled(x[0])
+            x = exponential_mean(own.tilt, own.to_scale(v), lambda f: f.mean(0, True), 0)
+            return own.from_scale(x[0])
 
         v = prepared.double().reshape(-1)[sample.node] * sample.weight
         w = equivalent(v if sample.reward is None else v + sample.reward)

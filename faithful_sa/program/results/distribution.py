@@ -25,11 +25,11 @@ from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.transition import WIDEST_SITE, Product, Transition, sites_of
 from faithful_sa.program.model.declaration import Declaration
-from faithful_sa.program.model.lottery import weighted
 from faithful_sa.program.model.luck import sobol
 from faithful_sa.program.model.period import Discount, Period
 from faithful_sa.program.model.points import ravelled, size, unravelled
 from faithful_sa.program.model.states import by_label
+from faithful_sa.program.numerics import weighted
 from faithful_sa.program.results.edges import piled
 from faithful_sa.program.results.verified_law import Chain, law_by_krylov, law_by_sweeps
 from faithful_sa.solvers.algebra.gauss_seidel import Sites

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from faithful_sa.core.equation import Remarks
 from faithful_sa.core.krylov import krylov
+from faithful_sa.program.choice_set import ChoiceSet
 from faithful_sa.program.grid.decoder import Decoder
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.grid import Grid
@@ -22,7 +23,6 @@ from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.post_decision import factorise
 from faithful_sa.program.grid.transition import Transition, sites_of
 from faithful_sa.program.model.functions import names_of
-from faithful_sa.program.model.maximiser import Maximiser
 from faithful_sa.program.model.motion import Rule
 from faithful_sa.program.model.period import Discount, Period
 from faithful_sa.program.model.points import Points, ravelled, size
@@ -223,7 +223,7 @@ class _Edges:
         if D.count == 1 or not self._may_leave(rule):
             return None
         wider = self._extended([rule.state])
-        wider.maximiser = Maximiser(self._model)
+        wider.maximiser = ChoiceSet(self._model)
         longer, own = (Encoder(x.grid, x.split).after(self._u) for x in (wider, D))
         w = self._policy.w + (longer - own)
         (top, chosen), kept = wider.decide(w), wider.following(w, self._decided.best)
@@ -316,7 +316,7 @@ class _Edges:
 
     @cached_property
     def _u(self) -> Tensor:
-        if self._model.preferences is not None:
+        if not self._model.preferences.additive:
             return self._policy.w
         return Encoder(self._grid, self._policy.D.split).ahead(
             self._grid.without_draws(self._decided.v)

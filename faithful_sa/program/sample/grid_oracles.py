@@ -25,8 +25,9 @@ from faithful_sa.program.grid.discounting import discounting
 from faithful_sa.program.grid.encoder import Encoder
 from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.grid.risk import Risk
-from faithful_sa.program.model.lottery import Lottery, weighted
+from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.points import Points, size, unravelled
+from faithful_sa.program.numerics import weighted
 from faithful_sa.program.results.edges import remarks
 from faithful_sa.program.sample.draws import Arrival, Arrivals, luck_of, reach
 from faithful_sa.program.sample.pooled import NextNodes, Nodes, Values
@@ -209,7 +210,7 @@ class AtDraws(Drawing, Pointwise):
         points, weight, reward = self._arrivals(rng, steps, len(at))
         options = self._choice_set(points, len(at))
         q, dim = options.values(w), D.dim(options)
-        values, shares = D.maximiser.value(q, dim), D.maximiser.shares(q, dim)
+        values, shares = D.maximiser.value(q, dim), D.maximiser.probabilities(q, dim)
         ahead = weighted(shares, options.ahead(w)).sum(dim)
         paid = 0 if reward is None else reward
         rows, drawn = D.maximiser.spread(torch.arange(len(w))), paid + weight * values

@@ -43,8 +43,8 @@ def backward(D: Decoder) -> Equation:
     # Rounding is judged by the largest entry of the image, which should be that of v too.
     image = torch.cat([w.reshape(-1), v.abs().max()[None]]).detach()
     gain = 2 * discounting(D).horizon  # each period's rounding is carried to the first
-    if (own := model.preferences) is not None:
-        gain *= 2 + own.neutral * own.scaled(v).abs().max().item()  # that of logs and powers
+    if not (own := model.preferences).additive:
+        gain *= 2 + own.neutral * own.to_scale(v).abs().max().item()  # that of logs and powers
 
     return Equation(
         apply=lambda x: (image.to(x), w.to(x)),

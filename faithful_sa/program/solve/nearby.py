@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from faithful_sa.program.choice_set import argmax
 from faithful_sa.program.grid.decoder import Decided, Decoder
-from faithful_sa.program.model.maximiser import best
 
 _FINER = 3  # each step is this much shorter than the last, so two on either side fill the gap
 _AROUND = torch.tensor([-1, 1, -2, 2])
@@ -31,7 +31,7 @@ def improved(D: Decoder, w: Tensor, policy: Tensor, reach: int, window: int = 0)
                 new = (every if top is None else offsets).view(-1, *[1] * choice.ndim)
                 tried = D.maximiser.choosing(points, _moved(D, choice, new, stride, length))
                 q = D.options(tried).values(w)
-                top, winner = best(q if top is None else torch.cat([top[None], q]), -q.ndim)
+                top, winner = argmax(q if top is None else torch.cat([top[None], q]), -q.ndim)
                 choice = _moved(D, choice, every.take(winner), stride, length)
         assert top is not None
         v[piece], better[piece] = top, choice

@@ -1,0 +1,37 @@
+"""Risk-sensitive preferences (Hansen and Sargent, 1995). Their scale is v itself."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from faithful_sa.program.preferences.base import Preferences, described
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RiskSensitive(Preferences):
+    """Preferences of a `Program` that weigh bad outcomes more, as a concern for robustness does.
+
+        v = reward − (β/θ) log E exp(−θ v′).
+
+    After an ending, v′ is 0. Neither the reward nor β may take noise.
+
+    Args:
+        theta: θ, a number or a function of `parameters`. At 0 these are ordinary preferences, and
+            below 0 risk is liked.
+    """
+
+    theta: Any
+
+    ranges: ClassVar = {"theta": (-math.inf, math.inf, "()")}
+
+    @property
+    def tilt(self) -> Tensor:
+        return -self.theta
+
+    def aggregate(self, reward: Tensor, beta: Tensor, later: Tensor) -> Tensor:
+        return reward + beta * later
+
+    def __str__(self) -> str:
+        return f"risk-sensitive with {described('θ', self.theta)}"
