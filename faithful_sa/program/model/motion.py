@@ -45,6 +45,11 @@ class Chain(LawOfMotion):
             position = self._stored.quantile(rows, u)
         return Points(points.model, {self.state: position})
 
+    @property
+    def draws_by_row(self) -> bool:
+        """Whether each row's draw follows from its own uniform number, whatever the batch."""
+        return self._stored is not None
+
     @cached_property
     def _stored(self) -> StoredKernel | None:
         if isinstance(self.P, StoredKernel):

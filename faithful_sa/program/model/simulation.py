@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import deepcopy
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,14 +13,20 @@ from faithful_sa.core.inputs import as_count
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.program.model.declaration import Declaration
+from faithful_sa.program.model.known_draws import KnownPath
+from faithful_sa.program.model.long_path import long_path
 from faithful_sa.program.model.luck import Inversion, Luck
-from faithful_sa.program.model.period import Discount, Period
-from faithful_sa.program.model.points import Points
+from faithful_sa.program.model.motion import Chain
+from faithful_sa.program.model.period import Period
+from faithful_sa.program.model.points import Points, joined
+from faithful_sa.program.model.stepping import CHOICE, END, Stepper, draws_at
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_CHOICE, _END = "the choice", "the end"  # their uniform numbers, beside those of the variables
+# `long_path` takes one path at a time, and starting it costs about as much as a few dozen steps.
+_FEW_PATHS, _LONG = 8, 50  # it serves up to so many paths, with so many periods for each
+_FIRST_STEPS = 8  # are always taken singly, since a path that can end often ends early
 
 
 @torch.no_grad()
@@ -31,7 +38,10 @@ def simulate(
     paths: int,
     seed: int,
 ) -> "pd.DataFrame":
-    """`choose` adds the choices to rows of points, given a uniform number for each."""
+    """Return paths from `start`, with a row for each path and period.
+
+    `choose` adds the choices to rows of points, given a uniform number for each.
+    """
     model = period.model
     if periods is None and model.horizon is None:
         raise ValueError("Give periods, since the model has no horizon.")
@@ -40,30 +50,82 @@ def simulate(
     if len(start) not in (1, paths):
         raise ValueError("start must be one state, or one for each of the paths.")
     period.require_possible(start, "start is")
-    rows, rng = _Rows(model, periods * paths), generator(as_count(seed, "seed", 0))
-    inversion = Inversion(model, [*model.shocks, *model.noise, *model.states, _CHOICE, _END])
-
-    def luck_of(path: Tensor) -> Luck:
-        # Paths that have ended draw too, so that no path's draws depend on when another ends.
-        luck = inversion(torch.from_numpy(rng.random((paths, inversion.dimension))))
-        return luck if len(path) == paths else {name: x[path] for name, x in luck.items()}
-
-    path, missing = torch.arange(paths), [name for name in model.shocks if name not in start]
-    points = period.drawn(start.expanded((paths,)), missing, luck_of(path))
+    rows = _Rows(model, periods * paths)
+    stream = _RandomStream(model, paths, as_count(seed, "seed", 0))
+    stepper, alive = Stepper(period, choose), torch.arange(paths)
+    missing = [name for name in model.shocks if name not in start]
+    points = period.drawn(start.expanded((paths,)), missing, stream.next(alive))
     for step in range(periods):
-        luck = luck_of(path)
-        points = period.drawn(choose(points, luck[_CHOICE]), model.noise, luck)
-        rows.add(path, step, points, period.reward(points))
-        going = luck[_END] < Discount(ends=model.ends).factor(points)
-        if model.horizon is not None:
-            going &= points.index["t"] + 1 < model.horizon
+        draws = stream.next(alive)
+        decided = stepper.decide(points, draws)
+        rows.add(alive, step, decided, period.reward(decided))
+        going = stepper.goes_on(decided, draws)
         if not going.any():
             break
         if not going.all():
-            points, path = points.take(going), path[going]
-            luck = {name: x[going] for name, x in luck.items()}
-        points = period.advance(points, luck)
+            decided, alive, draws = decided.take(going), alive[going], draws_at(draws, going)
+        points = period.advance(decided, draws)
+        if step + 1 == _FIRST_STEPS and _are_long(period, paths, periods):
+            done = _finish_long_paths(stepper, points, alive, stream, periods, rows)
+            if done == len(alive):
+                break
+            points, alive = points.take(slice(done, None)), alive[done:]
     return rows.frame()
+
+
+def _are_long(period: Period, paths: int, periods: int) -> bool:
+    """Return whether the paths are few and long, and of a kind that `long_path` can take."""
+    model = period.model
+    chains = [law for law in period.laws.values() if isinstance(law, Chain)]
+    # With a horizon, each period has its own continuous choices, so batches would gain nothing.
+    batched = not (model.intervals and model.horizon) and all(x.draws_by_row for x in chains)
+    gridded = not model.continuous("state")
+    return batched and gridded and paths <= _FEW_PATHS and periods >= _LONG * paths
+
+
+def _finish_long_paths(
+    stepper: Stepper,
+    points: Points,
+    alive: Tensor,
+    stream: "_RandomStream",
+    periods: int,
+    rows: "_Rows",
+) -> int:
+    """Add the rest of each path in turn, until `long_path` gives one up. Return how many it did."""
+    uniforms = stream.look_ahead(periods - _FIRST_STEPS)
+    for k, path in enumerate(alive):
+        start, horizon = points.take(slice(k, k + 1)), stepper.period.model.horizon
+        left = len(uniforms) if horizon is None else 1 + horizon - int(start.index["t"])
+        known = KnownPath(stepper, start, stream.inversion(uniforms[:left, path]))
+        if (batches := long_path(known, start)) is None:
+            return k
+        decided = joined(batches)
+        steps = _FIRST_STEPS + np.arange(len(decided))
+        rows.add(path.expand(len(decided)), steps, decided, stepper.period.reward(decided))
+    return len(alive)
+
+
+class _RandomStream:
+    """Each period's draws for all paths.
+
+    Paths that have ended draw too, so that no path's draws depend on when another ends.
+    """
+
+    def __init__(self, model: Declaration, paths: int, seed: int) -> None:
+        self.inversion = Inversion(model, [*model.shocks, *model.noise, *model.states, CHOICE, END])
+        self._generator, self._shape = generator(seed), (paths, self.inversion.dimension)
+        self._last = np.empty(self._shape)
+
+    def next(self, alive: Tensor) -> Luck:
+        """Return the next period's draws for the paths that are `alive`."""
+        self._last = self._generator.random(self._shape)
+        draws = self.inversion(torch.from_numpy(self._last))
+        return draws if len(alive) == len(self._last) else draws_at(draws, alive)
+
+    def look_ahead(self, periods: int) -> Tensor:
+        """Return the uniform numbers of the last period and the next ones, and use none up."""
+        coming = deepcopy(self._generator).random((periods, *self._shape))
+        return torch.from_numpy(np.concatenate([self._last[None], coming]))
 
 
 class _Rows:
@@ -74,7 +136,7 @@ class _Rows:
         require_memory(3 * most * width, "The simulated paths")
         self._model, self._cells, self._count = model, np.empty((width, most)), 0
 
-    def add(self, path: Tensor, step: int, points: Points, reward: Tensor) -> None:
+    def add(self, path: Tensor, step: int | np.ndarray, points: Points, reward: Tensor) -> None:
         count, variables = len(path), self._model.shown_variables
         parts = [
             points[name].expand(count, *x.shape).reshape(count, -1).T

@@ -94,7 +94,7 @@ def _numbers(frame):
     return frame.replace({"home": 0, "work": 1}).to_numpy(float)
 
 
-def _best(name, model):
+def best_of(name, model):
     if "continuous" in name:
         return fsa.approximate(model.oracle(batch=4), steps=6, seed=1)
     return fsa.solve(model)
@@ -103,7 +103,7 @@ def _best(name, model):
 def solution(name):
     """The values, policy, distribution and seeded paths of one model."""
     model = MODELS[name]()
-    best = _best(name, model)
+    best = best_of(name, model)
     shock = {"e": 0.0} if name.endswith("shock") else {}
     found = {
         "v": best.v,
