@@ -8,6 +8,7 @@ from weakref import WeakValueDictionary
 
 from torch import Tensor
 
+from faithful_sa.core.entry_table import entry_table
 from faithful_sa.core.outline import counted
 
 Status: TypeAlias = Literal[
@@ -44,7 +45,8 @@ class _Result:
     def v(self) -> Tensor:
         """D w. It is computed when first read, since it can be far larger than w."""
         v = self._decode(self.w)
-        _VALUES[id(v)] = v
+        if isinstance(v, Tensor):  # and not a dict of them
+            _VALUES[id(v)] = v
         return v
 
     def __getstate__(self) -> dict[str, Any]:
@@ -66,7 +68,9 @@ def policy_of(result: _Result) -> Any:
     return result._policy  # noqa: SLF001
 
 
-def _glimpse(array: Tensor) -> str:
+def _glimpse(array: Tensor | dict[Any, Tensor]) -> str:
+    if isinstance(array, dict):
+        return "\n        ".join(f"{name}: {_glimpse(part)}" for name, part in array.items())
     flat = array.detach().reshape(-1)
     shown = [f"{x:.7g}" for x in (flat if len(flat) <= 6 else flat[[0, 1, 2, -2, -1]]).tolist()]
     if len(flat) > 6:
@@ -100,6 +104,8 @@ class Solution(_Result):
 class Estimate(_Result):
     """The result of `approximate`. It can be pickled, without its model.
 
+    Where an oracle's w or v is a dict of tensors, so is each attribute that holds a w or a v.
+
     Attributes:
         w, v: the estimate from all replicas, and its decoding.
         w_replicas, v_replicas: the same for each replica, along the first axis.
@@ -119,15 +125,35 @@ class Estimate(_Result):
     upper: Tensor | None
     history: list[dict[str, float]]
     engine: str = "torch"
+    _standard_error: Tensor | None = None  # of v, for an estimate from a data set
+    _rows: int | None = None  # of that data set
 
     def __repr__(self) -> str:
-        work = f"{counted(len(self.w_replicas), 'replica')} of {counted(self.steps, 'step')}"
+        w: Any = self.w_replicas
+        replicas = len(next(iter(w.values())) if isinstance(w, dict) else w)
+        work = f"{counted(replicas, 'replica')} of {counted(self.steps, 'step')}"
+        if self._rows is not None:
+            work = f"{counted(self._rows, 'row')} of data"
         return self._described(work, ("lower", self.lower), ("upper", self.upper))
 
     @cached_property
     def v_replicas(self) -> Tensor:
         """Each replica's own estimate of v."""
         return self._decode(self.w_replicas)
+
+    def table(self) -> Any:
+        """A pandas DataFrame with a row for each entry of v, and its confidence interval if any.
+
+        An estimate from `data` also has the column `standard_error`. For a model's own labels and
+        its policy, use `model.table(result)`.
+        """
+        columns = {
+            "v": self.v,
+            "standard_error": self._standard_error,
+            "lower": self.lower,
+            "upper": self.upper,
+        }
+        return entry_table({name: array for name, array in columns.items() if array is not None})
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
