@@ -19,6 +19,8 @@ MOST_ENTRIES = 600  # in a part: a Jacobian costs so many passes over a minibatc
 _FLAT = 1e-3  # a smaller singular value may be rounding
 _LONGEST = 1e7  # vector of the basis, beside the size of w: along a longer one, rounding shows
 _CHEAP = 2**22  # numbers that a Jacobian may take at next to no cost
+_SPIRAL = 0.05  # an eigenvalue with a smaller share of real part only rotates, as in a game
+_ROUNDED_RATE = 1e-13  # of the largest eigenvalue: the sign of a smaller one is not known
 _AGREEING = 0.15  # the share by which two Jacobians' standard errors may differ
 
 
@@ -55,15 +57,20 @@ def whitening(covariance: Tensor, floor: Tensor) -> Tensor:
     return axes / variances.clamp(min=1e-12).sqrt()[:, None] @ axes.mT / deviations[:, None]
 
 
-def window(k: int, rows: int) -> float:
-    """The step across jumps, in deviations. It balances their scarcity against curvature."""
-    return min(1.5 * (k / rows) ** (1 / 3), 0.5)
+def window(k: int, draws: Minibatch) -> float:
+    """Return the step h across jumps, in deviations. It balances noise against curvature.
+
+    The error from curvature grows like h². With fixed samples only those inside the window differ,
+    so the noise falls like 1/√h. Where they are drawn anew, all may differ, and it falls like 1/h.
+    """
+    balanced = (k / draws.rows) ** (1 / 6) if draws.redraws else 1.5 * (k / draws.rows) ** (1 / 3)
+    return min(balanced, 0.5)
 
 
 def differences(draws: Minibatch, w: Tensor, basis: Tensor, jumps: bool) -> Tensor:
     """J · basis. Without jumps, the step is so short that a max keeps the choice it has at w."""
     if jumps:
-        h = window(w.shape[1], draws.rows)
+        h = window(w.shape[1], draws)
         columns = [(draws.mean(w + h * b) - draws.mean(w - h * b)) / 2 for b in basis.unbind(2)]
     else:
         h, here = short_step(draws.precision), draws.mean(w)
@@ -112,6 +119,21 @@ class Slope(NamedTuple):
     def jacobian(self) -> Tensor:
         solved = torch.linalg.solve_ex(self.basis, self.change, left=False).result
         return solved.nan_to_num(0, 0, 0)
+
+    def growth_rate(self) -> Tensor:
+        """Return, for each part, how fast iteration leaves the root: 0 if it does not.
+
+        It is the largest |λ|²/Re λ over the eigenvalues λ of J whose real part is positive. For a
+        real λ that is λ itself.
+        """
+        eigenvalues = torch.linalg.eigvals(self.jacobian())
+        size, real = eigenvalues.abs(), eigenvalues.real
+        grows = (real > _SPIRAL * size) & (real > _ROUNDED_RATE * size.amax(1, True))
+        return torch.where(grows, size**2 / real, 0).amax(1)
+
+    def repels(self) -> Tensor:
+        """Return, for each part, whether iteration leaves the root in some direction."""
+        return (self.growth_rate() > 0) & ~self.is_flat()
 
     def better_basis(self, w: Tensor, most: float, jumps: bool) -> Tensor:
         """It is stretched or shrunk by a factor of at most `most`."""
