@@ -103,17 +103,17 @@ def with_start_axes(oracle: Any, axes: Sequence[Axis]) -> Any:
     return oracle
 
 
-def as_start(value: Array, like: Tensor, owner: object = None) -> Tensor:
+def as_start(value: Array, like: Tensor, owner: object = None, name: str = "start") -> Tensor:
     """A starting point, from a number, a result or an array like `like`. It may hold infinities.
 
     A labelled one is put in the order of `owner`, the model or the oracle that starts from it.
     """
     value = value.w if isinstance(value, Solution | Estimate) else value
-    value = in_order(value, "start", getattr(owner, "start_axes", ()))
-    start = unchecked_tensor(value, "start").detach().to(like.device)
+    value = in_order(value, name, getattr(owner, "start_axes", ()))
+    start = unchecked_tensor(value, name).detach().to(like.device)
     if start.ndim and start.shape != like.shape:
         raise ValueError(
-            f"start must be a number or have shape {tuple(like.shape)}, not {tuple(start.shape)}."
+            f"{name} must be a number or have shape {tuple(like.shape)}, not {tuple(start.shape)}."
         )
     return start.expand(like.shape).clone()
 

@@ -1,7 +1,7 @@
 """A random operator T̂, in two steps: draw a sample, then apply it to a point."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,11 @@ from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor
 class Oracle(ABC):
     """A random operator T̂. Subclass it with `draw` and `apply`, and `approximate` finds w = 𝔼 T̂w.
 
-    To solve E g(w, ξ) = 0, let `apply` return w + g.
+    To solve 𝔼 g(w, ξ) = 0, let `apply` return w + g.
 
     Args:
-        start: a first guess of the iterate w, for one replica.
+        start: a first guess of the iterate w, for one replica. If it is a dict of numbers or
+            arrays, then every method takes and returns w as a dict of tensors with those keys.
         beta: the modulus of contraction of 𝔼 T̂, if you know one.
         batch: the draws that one sample uses for each entry of w.
         biased: whether 𝔼 T̂ differs from the operator whose fixed point is wanted.
@@ -26,14 +27,20 @@ class Oracle(ABC):
     def __init__(
         self, *, start: Array, beta: float | None = None, batch: int = 1, biased: bool = False
     ) -> None:
-        self.start = as_tensor(start, "start").detach()
+        self.start: Tensor = _checked_start(start)  # solvers never see a dict: see `Named`
         self.beta = None if beta is None else as_real(beta, "beta", 0, 1, "[)")
         self.batch = as_count(batch, "batch")
         self.biased = biased
 
-    @abstractmethod
     def draw(self, rng: np.random.Generator, replicas: int) -> Any:
-        """One independent sample for each of the `replicas`, with all randomness from `rng`."""
+        """One independent sample for each of the `replicas`, with its randomness from `rng`.
+
+        An oracle that is used only with `data` needs none.
+        """
+        raise ValueError(
+            f"{type(self).__name__} has no draw method. Define draw(self, rng, replicas), or pass "
+            "a data set to approximate as data=."
+        )
 
     def draw_after(self, previous: Any, rng: np.random.Generator, replicas: int) -> Any:
         """Override it if the samples are a Markov chain: the one that follows `previous`.
@@ -42,9 +49,25 @@ class Oracle(ABC):
         """
         return self.draw(rng, replicas)
 
+    def draw_at(self, w: Tensor, previous: Any, rng: np.random.Generator) -> Any:
+        """Override it if the samples' law depends on w: the sample that follows `previous`, at w.
+
+        w has a row for each replica, and `rng` is as in `draw`, which then gives only the chain's
+        first state. The root is the w at which T̂w − w has mean 0 under the long-run law at that w.
+        """
+        return self.draw_after(previous, rng, len(w))
+
     @abstractmethod
     def apply(self, sample: Any, w: Tensor) -> Tensor:
         """T̂ w under this sample, for w of shape (replicas, *start.shape). It changes neither."""
+
+    def project(self, w: Tensor) -> Tensor:
+        """Override it for a constraint: the nearest point of a closed convex set, for each replica.
+
+        With g = T̂w − w, the equation is then w = project(w + 𝔼 g). If g is minus the gradient of a
+        loss, that is the first-order condition for its minimum over the set.
+        """
+        return w
 
     def decode(self, w: Tensor) -> Tensor:
         """The v that w stands for; by default, w itself. It is given one w, with no replicas."""
@@ -57,10 +80,21 @@ class Oracle(ABC):
     def __repr__(self) -> str:
         kind = "biased" if self.biased else "unbiased"
         modulus = "no β" if self.beta is None else f"β = {self.beta:.10g}"
+        if isinstance(self.start, Mapping):
+            shape: Any = {name: tuple(part.shape) for name, part in self.start.items()}
+        else:
+            shape = tuple(self.start.shape)
         return (
-            f"{type(self).__name__}: {kind}, on w of shape {tuple(self.start.shape)}, "
-            f"{modulus}, batch {self.batch:,}"
+            f"{type(self).__name__}: {kind}, on w of shape {shape}, {modulus}, batch {self.batch:,}"
         )
+
+
+def _checked_start(start: Array) -> Any:
+    if not isinstance(start, Mapping):
+        return as_tensor(start, "start").detach()
+    if not start:
+        raise ValueError("start is empty.")
+    return {name: as_tensor(part, f"start[{name!r}]").detach() for name, part in start.items()}
 
 
 class ExactOracle(Oracle):

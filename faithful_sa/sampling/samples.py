@@ -5,6 +5,7 @@ tensors, arrays and numbers that are their leaves.
 """
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -15,24 +16,68 @@ from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.wrappers.wrapper import overrides
+
+
+class OutOfSamplesError(ValueError):
+    """A user's `draw` read from an iterator that had run out."""
+
+
+def is_controlled(oracle: Oracle) -> bool:
+    """Return whether the samples' law depends on w."""
+    return overrides(oracle, "draw_at")
 
 
 def is_markov(oracle: Oracle) -> bool:
-    return getattr(oracle.draw_after, "__func__", None) is not Oracle.draw_after
+    """Return whether each sample is drawn given the one before it."""
+    return overrides(oracle, "draw_after") or is_controlled(oracle)
 
 
 def trajectory(
-    oracle: Oracle, rng: np.random.Generator, steps: int, replicas: int, previous: Any = None
+    oracle: Oracle,
+    rng: np.random.Generator,
+    steps: int,
+    replicas: int,
+    previous: Any = None,
+    at: Tensor | None = None,
 ) -> list[Any]:
-    """A sample for each step. A chain goes on from `previous`, or begins if that is None."""
-    if not is_markov(oracle):
+    """Return a sample for each step. A chain goes on from `previous`, or begins if that is None.
+
+    If the samples' law depends on w, they are drawn `at` the replicas' iterates, or at the start.
+    """
+    try:
+        if is_controlled(oracle):
+            w = as_operator(oracle).replicate(oracle.start, replicas) if at is None else at
+            return _controlled_chain(oracle, rng, steps, previous, w)
+        if is_markov(oracle):
+            return _chain(oracle, rng, steps, replicas, previous)
         return list(as_operator(oracle).block(rng, steps, replicas))
+    except StopIteration:
+        raise OutOfSamplesError("draw ran out of samples.") from None
+
+
+def _chain(
+    oracle: Oracle, rng: np.random.Generator, steps: int, replicas: int, previous: Any
+) -> list[Any]:
     samples = []
     for _ in range(steps):
         if previous is None:
             previous = oracle.draw(rng, replicas)
         else:
             previous = oracle.draw_after(previous, rng, replicas)
+        samples.append(previous)
+    return samples
+
+
+def _controlled_chain(
+    oracle: Oracle, rng: np.random.Generator, steps: int, previous: Any, w: Tensor
+) -> list[Any]:
+    # What `draw` gives does not depend on w, so it only starts the chain and is never applied.
+    if previous is None:
+        previous = oracle.draw(rng, len(w))
+    samples = []
+    for _ in range(steps):
+        previous = oracle.draw_at(w, previous, rng)
         samples.append(previous)
     return samples
 
@@ -60,6 +105,12 @@ def leaves(sample: Any) -> list[Any]:
     return found
 
 
+def sample_size(sample: Any, like: Tensor) -> int:
+    """Return the numbers in one replica's sample, or in its row of `like` if that has more."""
+    numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in leaves(sample))
+    return max(numbers // len(like), like[0].numel())
+
+
 def joined(samples: Sequence[Any], axis: int) -> Any:
     """One sample for all their replicas, if those lie along `axis` of each leaf."""
 
@@ -78,7 +129,7 @@ def packed(sample: Any, like: Any) -> list[Tensor]:
         return [x if isinstance(x, Tensor) else torch.tensor(np.array(x)) for x in leaves(sample)]
     except (TypeError, ValueError, KeyError):
         raise ValueError(
-            "A checkpoint must keep the last sample of draw_after. Make it of tensors, arrays and "
+            "A checkpoint must keep the last sample of a chain. Make it of tensors, arrays and "
             "numbers, in tuples, lists, dicts or dataclasses that are nested alike at every step."
         ) from None
 

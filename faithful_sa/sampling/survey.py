@@ -1,5 +1,6 @@
 """What a user's oracle is like, measured on a few draws that serve for tuning alone."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,11 +16,21 @@ from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.operator import as_operator
-from faithful_sa.sampling.samples import is_markov, leaves, trajectory
+from faithful_sa.sampling.rollout import Rollout
+from faithful_sa.sampling.samples import (
+    is_controlled,
+    is_markov,
+    leaves,
+    mapped,
+    sample_size,
+    trajectory,
+)
 
 _ROWS, _NUMBERS = 256, 2**19  # of the survey: so many draws, unless they hold more numbers
 _DISTANCES = -3, 7  # the powers of ten, times the size of the start, at which it looks
 _RARE, _SHARE = 2**14, 0.05  # draws, and the share of a long run's, in which to seek rare links
+_CHAIN_STEPS = 32  # the fewest in which a change of w is taken to show in a chain
+_FEW_MORE = 100  # samples, which cover the checks that take a fixed number
 _CUTS, _ABRUPT = 28, 40  # of a segment; and how many times the change beside it a jump is
 
 
@@ -48,14 +59,26 @@ class Survey:
 @torch.no_grad()
 def survey(oracle: Oracle, start: Tensor, replicas: int, run: int) -> Survey:
     """For a `run` of so many steps."""
-    rng = generator(0, 2**31, 1)  # the survey's own, so that all seeds are tuned alike
+    rng = _survey_generator()
     like = as_operator(oracle).replicate(start, replicas)
-    first = oracle.draw(rng, replicas)
-    numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in leaves(first))
-    size = max(numbers // replicas, start.numel())
+    (first,) = trajectory(oracle, rng, 1, replicas, at=like.clone())
+    size = sample_size(first, like)
+    if is_controlled(oracle):
+        _check_draw_at(oracle, first, like)
     side_effect = _side_effect(oracle, first, like, rng)
-    steps = math.ceil(min(max(_NUMBERS // size, 8), _ROWS) / replicas)
-    draws = Minibatch(oracle, trajectory(oracle, rng, steps, replicas), like)
+    steps = _trial_steps(size, replicas)
+    draws = _trial_draws(oracle, rng, steps, like)
+    if is_controlled(oracle):
+        # A run at another w has other samples, so the mean residual is rough at every small scale.
+        return Survey(
+            draws=draws,
+            size=size,
+            side_effect=side_effect,
+            dependent=True,
+            jumps=True,
+            separable=False,
+            contracts=False,
+        )
 
     w = start.reshape(-1).double()
     signs = torch.from_numpy(rng.choice([-1.0, 1.0], (draws.rows, len(w)))).to(w)
@@ -65,12 +88,14 @@ def survey(oracle: Oracle, start: Tensor, replicas: int, run: int) -> Survey:
         if not (draws.tried(w + moves) + draws.tried(w - moves)).isnan().all():
             break
         moves = moves / 1000
+    # Equal moves could cancel in T̂, as in w₀² − w₁², and leave rounding that looks like a jump.
+    uneven = moves * torch.from_numpy(generator(0).uniform(0.5, 1, moves.shape)).to(w)
     return Survey(
         draws=draws,
         size=size,
         side_effect=side_effect,
         dependent=is_markov(oracle) or _has_memory(oracle, like, rng, steps),
-        jumps=not side_effect and _jumps(oracle, draws, w - moves, w + moves),
+        jumps=not side_effect and _jumps(oracle, draws, w - uneven, w + uneven),
         separable=len(w) == 1
         or all(
             _separable(some, w, moves[torch.arange(some.rows) % draws.rows])
@@ -78,6 +103,61 @@ def survey(oracle: Oracle, start: Tensor, replicas: int, run: int) -> Survey:
         ),
         contracts=oracle.beta is not None and _contracts(draws, w, moves, oracle.beta),
     )
+
+
+def trial_draws(oracle: Oracle, like: Tensor) -> Minibatch:
+    """Return a few hundred draws for tuning. `like` has a copy of the start for each replica."""
+    rng = _survey_generator()
+    (first,) = trajectory(oracle, rng, 1, len(like), at=like.clone())
+    return _trial_draws(oracle, rng, _trial_steps(sample_size(first, like), len(like)), like)
+
+
+def most_trial_steps(replicas: int, run: int) -> int:
+    """Return the most samples that are drawn for tuning, before a `run` of so many steps."""
+    steps = math.ceil(_ROWS / replicas)
+    return 4 * steps + _FEW_MORE + _steps_for_rare_links(replicas, run)
+
+
+def _survey_generator() -> np.random.Generator:
+    return generator(0, 2**31, 1)  # not the run's, so that all seeds are tuned alike
+
+
+def _trial_steps(size: int, replicas: int) -> int:
+    return math.ceil(min(max(_NUMBERS // size, 8), _ROWS) / replicas)
+
+
+def _steps_for_rare_links(replicas: int, run: int) -> int:
+    return min(max(math.ceil(_SHARE * run), _RARE // replicas), run)
+
+
+def _trial_draws(oracle: Oracle, rng: np.random.Generator, steps: int, like: Tensor) -> Minibatch:
+    if is_controlled(oracle):
+        return Rollout(oracle, 0, None, max(steps, _CHAIN_STEPS), like)
+    return Minibatch(oracle, trajectory(oracle, rng, steps, len(like)), like)
+
+
+def _check_draw_at(oracle: Oracle, previous: Any, w: Tensor) -> None:
+    """Refuse a `draw_at` whose steps cannot be taken again, since every trial of a w does that."""
+    kept, given = copy.deepcopy(previous), w.clone()
+    runs = [trajectory(oracle, generator(0), _CHAIN_STEPS, len(w), previous, given) for _ in "ab"]
+    if not torch.equal(given, w) or not _equal_samples(previous, kept):
+        raise ValueError("draw_at changes w or previous in place. Return new arrays each time.")
+    if not _equal_samples(*runs):
+        raise ValueError(
+            "draw_at gave two results for the same w, previous and rng. Take its randomness from "
+            "rng, and keep the chain's whole state in the sample."
+        )
+
+
+def _equal_samples(a: Any, b: Any) -> bool:
+    def is_equal(pair: Any) -> bool:
+        if not isinstance(pair[0], Tensor | np.ndarray | float | int):
+            return True  # other objects cannot be compared
+        return bool(np.array_equal(np.asarray(pair[0]), np.asarray(pair[1]), equal_nan=True))
+
+    with suppress(TypeError):
+        return all(leaves(mapped(is_equal, [a, b])))
+    return True
 
 
 def pull_and_stretch(draws: Minibatch, w: Tensor) -> tuple[float, float]:
@@ -115,9 +195,9 @@ def _side_effect(oracle: Oracle, sample: Any, w: Tensor, rng: np.random.Generato
             "apply gave two results for one sample and one w. It must not change the sample in "
             "place, and all randomness belongs in draw"
         )
-    trajectory(oracle, rng, 8, len(w), sample)
+    trajectory(oracle, rng, 8, len(w), sample, w.clone())
     if not _same(T.image(sample, w), image):
-        name = "draw_after" if is_markov(oracle) else "draw"
+        name = "draw_at" if is_controlled(oracle) else "draw_after" if is_markov(oracle) else "draw"
         raise ValueError(f"{name} changes an earlier sample in place. Return new arrays each time.")
     return None
 
@@ -126,7 +206,8 @@ def _has_memory(oracle: Oracle, w: Tensor, rng: np.random.Generator, steps: int)
     """Whether `draw` keeps a state of its own, so that one seed gives several samples."""
     images = []
     for _ in range(8):
-        images.append(as_operator(oracle).image(oracle.draw(generator(0), len(w)), w))
+        (sample,) = trajectory(oracle, generator(0), 1, len(w))
+        images.append(as_operator(oracle).image(sample, w))
         trajectory(oracle, rng, math.ceil(steps / 4), len(w))
     return not all(_same(image, images[0]) for image in images)
 
@@ -155,12 +236,19 @@ def _jumps(oracle: Oracle, draws: Minibatch, a: Tensor, b: Tensor) -> bool:
 def _more_draws(oracle: Oracle, like: Tensor, size: int, run: int) -> Iterator[Minibatch]:
     """An outcome that the first draws missed may link the entries."""
     rng, replicas, last = generator(0, 2**31, 2), len(like), None
-    steps = min(max(math.ceil(_SHARE * run), _RARE // replicas), run)
+    steps = _steps_for_rare_links(replicas, run)
     block = max(_NUMBERS // (size * replicas), 1)
     for done in range(0, steps, block):
         samples = trajectory(oracle, rng, min(block, steps - done), replicas, last)
         last = samples[-1]
         yield Minibatch(oracle, samples, like)
+
+
+def is_separable(draws: Minibatch, w: Tensor) -> bool:
+    """Return whether each entry of T̂w depends on that entry of w alone, in all of these draws."""
+    move = (1 + w.abs()) * torch.from_numpy(generator(0).random(len(w))).to(w) / 100
+    one_by_one = (draws.with_calls([call], call.rows) for call in draws.calls)
+    return all(_separable(some, w, move) for some in one_by_one)
 
 
 def _separable(draws: Minibatch, w: Tensor, moves: Tensor) -> bool:
