@@ -1,0 +1,156 @@
+"""The root of the mean residual over all of a set of draws, such as the rows of a data set.
+
+A pass over all draws is costly. So the search and the Jacobian use a subset of them, and only the
+last steps use all. The subset grows if its Jacobian proves too rough.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from faithful_sa.core.equation import Equation
+from faithful_sa.sampling.minibatch import Minibatch
+from faithful_sa.solvers.exact.anderson import Anderson
+from faithful_sa.solvers.exact.deterministic_loop import iterate
+from faithful_sa.solvers.sampled.matrix_free import MatrixFreeSlope, rows_for_products
+from faithful_sa.solvers.sampled.root_finding import MinibatchRoot, find_root, line_search
+from faithful_sa.solvers.sampled.slope import (
+    Slope,
+    has_room,
+    in_parts,
+    least_deviation,
+    times,
+)
+
+_GROWTH = 8  # of a subset that was too small
+_FEWEST_ROWS, _ROWS_PER_ENTRY = 4096, 16  # in the first subset of a search with a Jacobian
+_POLISHING_STEPS = 30  # a good Jacobian gains a digit in each, so more mean that it is poor
+# Across jumps the steps shrink by this factor, slowly enough to follow an edge to its corner.
+_DECAY, _DECAYING_STEPS = 0.95, 200
+_NEWTON_STEPS, _HALVINGS = 40, 8
+_FORCING = 0.01  # the share of the residual that one of Newton's linear solves may leave
+_ROUGHLY = 0.1  # standard errors: a root that close is usable, if no step gains any more
+
+
+class PooledRoot(NamedTuple):
+    """A flat root, whether it was found, and the Jacobian near it if w is small enough for one."""
+
+    w: Tensor
+    found: bool
+    slope: Slope | None
+
+
+def pooled_root(
+    draws: Minibatch, start: Tensor, jumps: bool, separable: bool, tolerance: float
+) -> PooledRoot:
+    """Return the root of the mean over `draws`, to within `tolerance` standard errors."""
+    if has_room(len(start), separable):
+        return _with_jacobian(draws, in_parts(start, separable), jumps, tolerance)
+    subset = draws.first(rows_for_products(draws, start))
+    if subset.rows < draws.rows:
+        start = _newton_krylov(subset, subset, start, math.sqrt(len(start))).w
+    return _newton_krylov(draws, subset, start, tolerance)
+
+
+def settled(
+    step: Callable[[Tensor], Tensor], first: Tensor, tolerance: float, most_steps: int
+) -> Tensor | None:
+    """Iterate x ← x + step(x) with Anderson's acceleration, until no entry moves by `tolerance`."""
+    equation = Equation.of(lambda x: x + step(x), None)
+    point = equation.evaluate(first)
+    outcome = iterate(equation, Anderson(), point, tol=tolerance, max_iterations=most_steps)
+    return outcome.point.answer if outcome.status == "converged" else None
+
+
+def _with_jacobian(draws: Minibatch, start: Tensor, jumps: bool, tolerance: float) -> PooledRoot:
+    # Jumps are sparse, so their slope needs all the draws.
+    rows = draws.rows if jumps else max(_FEWEST_ROWS, _ROWS_PER_ENTRY * start.shape[1])
+    while True:
+        subset = draws.first(rows)
+        root, is_last = find_root(subset, start, jumps), subset.rows == draws.rows
+        found, w = bool(root.found.all()), None
+        if found and jumps:
+            w = _polished_across_jumps(draws, root)
+        elif found and (is_last or not root.slope.is_flat().any()):
+            w = _polished(draws, root, tolerance)
+        if w is not None or is_last:
+            return PooledRoot((root.w if w is None else w).reshape(-1), found, root.slope)
+        rows = _GROWTH * subset.rows
+
+
+def _polished(draws: Minibatch, root: MinibatchRoot, tolerance: float) -> Tensor | None:
+    """Return the root of all draws, by Newton's steps with the Jacobian that `root` has."""
+    inverse = root.slope.inverse()
+    unit = root.slope.axes().norm(dim=2) / math.sqrt(draws.rows)  # a standard error
+    # Where rounding in g exceeds the tolerance, the unit grows so that the iteration can end.
+    rounding = times(inverse.abs(), 4 * draws.precision * root.w.abs())
+    unit = unit + rounding / tolerance + least_deviation(root.w, draws.precision, jumps=False)
+    x = settled(
+        lambda x: times(inverse, draws.mean(root.w + unit * x)) / unit,
+        torch.zeros_like(root.w),
+        tolerance,
+        _POLISHING_STEPS,
+    )
+    return None if x is None else root.w + unit * x
+
+
+def _polished_across_jumps(draws: Minibatch, root: MinibatchRoot) -> Tensor:
+    """Return the point where a mean with jumps changes its sign, by ever shorter Newton steps.
+
+    For a quantile regression that is the corner which a linear program would find.
+    """
+    w, inverse = root.w, root.slope.inverse()
+    for step in range(_DECAYING_STEPS):
+        w = w + _DECAY**step * times(inverse, draws.mean(w)).nan_to_num(0, 0, 0)
+    return w
+
+
+def _newton_krylov(draws: Minibatch, subset: Minibatch, w: Tensor, tolerance: float) -> PooledRoot:
+    """Take Newton's steps on `draws`, with the Jacobian of `subset`.
+
+    They end when the length of the whole residual, in standard errors, is within `tolerance`.
+    """
+    g = draws.mean(w)
+    for _ in range(_NEWTON_STEPS):
+        slope = MatrixFreeSlope(subset, w)
+        standard_error = slope.noise / math.sqrt(draws.rows)
+        size = (g / standard_error).norm().item()
+        goal = tolerance + (4 * draws.precision * w / standard_error).norm().item()
+        if not size > goal:
+            return PooledRoot(w, math.isfinite(size), None)
+        step, _ = slope.newton_step(g, max(_FORCING, goal / size / 2))
+        moved = _backtracked(draws, w, step, standard_error, size)
+        if moved is None and subset.rows == draws.rows:
+            moved = None if size < _ROUGHLY * math.sqrt(len(w)) else _along_residual(draws, w, g)
+            if moved is None:
+                break
+        w, g = moved or (w, g)
+        left = (g / standard_error).norm().item()
+        if left <= goal:
+            return PooledRoot(w, True, None)
+        if left > size / 2:
+            subset = draws.first(_GROWTH * subset.rows)
+    return PooledRoot(w, size < _ROUGHLY * math.sqrt(len(w)), None)
+
+
+def _backtracked(
+    draws: Minibatch, w: Tensor, step: Tensor, standard_error: Tensor, size: float
+) -> tuple[Tensor, Tensor] | None:
+    """Return the first point along ever halved steps whose residual is smaller, with that."""
+    for halving in range(_HALVINGS):
+        share = 0.5**halving
+        g = draws.mean(w + share * step)
+        if (g / standard_error).norm() < (1 - 0.01 * share) * size:
+            return w + share * step, g
+    return None
+
+
+def _along_residual(draws: Minibatch, w: Tensor, g: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Return the point that plain iteration would head for, with its residual, if there is one."""
+    length = line_search(draws.mean, w[None], g[None], g[None]).item()
+    if not 0 < length < math.inf:
+        return None
+    return w + length * g, draws.mean(w + length * g)
