@@ -9,20 +9,17 @@ is free, and it is too high. A min is the mirror image, and for a smooth T the t
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from faithful_sa.analysis.fresh_draws import FreshDraws, scatter
-from faithful_sa.core.equation import Equation
+from faithful_sa.analysis.residuals import Residuals, scatter
 from faithful_sa.core.groups import holding
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.sampling.operator import as_operator
-from faithful_sa.sampling.survey import Survey, pull_and_stretch
-from faithful_sa.solvers.exact.anderson import Anderson
-from faithful_sa.solvers.exact.deterministic_loop import iterate
-from faithful_sa.solvers.sampled.blockwise import most_steps
-from faithful_sa.solvers.sampled.root_finding import find_root, jump_resolution
+from faithful_sa.sampling.survey import Survey
+from faithful_sa.solvers.sampled.pooled_root import settled
+from faithful_sa.solvers.sampled.root_finding import jump_resolution, nearest_root
 from faithful_sa.solvers.sampled.slope import (
     MOST_ENTRIES,
     Slope,
@@ -38,46 +35,58 @@ from faithful_sa.solvers.sampled.slope import (
 _SOLVED_TO = 0.03  # of a standard error
 _ITERATIONS = 300
 _WIDENINGS, _HALVINGS = 20, 11
-_ENOUGH = 32  # draws for each unit of the variance of one sample's Jacobian
 _TOGETHER = 2**17  # entries that are solved for at once
+_COSTLY_GROUPS = 16  # where each takes a linear solve. Student's quantile is then 9% above normal
+_LEFT_OVER = 0.3  # of one entry's noise: what such a solve may leave, over all entries together
+_FREE_STEPS = 12  # of Newton's method without a Jacobian, each of which takes such a solve
+
+FLAT = "near the estimate, the residual T̂w − w does not change with w in some direction"
+_NO_ROOT_NEARBY = "the draws have no root near the estimate, so more of them are needed"
+
+
+class Interval(NamedTuple):
+    """The ends of a confidence interval for v, and the standard error that they rest on."""
+
+    lower: Tensor
+    upper: Tensor
+    standard_error: Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
     """`fixed` and `free` hold x for all draws, and then for each group's deviation from them."""
 
-    fresh: FreshDraws
+    residuals: Residuals
     fixed: Tensor
     free: Tensor
+
+    @property
+    def groups(self) -> int:
+        return len(self.fixed) - 1
 
     def standard_error(self) -> Tensor:
         return torch.maximum(*(scatter(x[1:] - x[0]) for x in (self.fixed, self.free)))
 
-    def interval(self, quantile: float) -> tuple[Tensor, Tensor] | None:
-        """Ends for v, so many standard errors out. None if `decode` fails there."""
-        like, precision = self.fresh.end.state["w"], self.fresh.precision
-        v = decoded(self.fresh, 0 * self.fresh.w)
+    def interval(self, quantile: float) -> Interval | None:
+        """Return ends for v, so many standard errors out, or None if `decode` fails there."""
+        decoded, precision = self.residuals.decoded, self.residuals.precision
+        v = decoded(0 * self.residuals.w)
         centres, margins = [], []
         # `decode` may have a max too. It is read as far out as the ends will lie.
         for x, step in ((self.fixed, short_step(precision)), (self.free, 1.0)):
-            moves = (decoded(self.fresh, step * (x[0] + quantile * (x - x[0]))) - v) / step
+            moves = (decoded(step * (x[0] + quantile * (x - x[0]))) - v) / step
             centres.append(v + moves[0])
             margins.append(scatter(moves[1:] - moves[0]))
         margin = torch.maximum(*margins) + 8 * precision * v.abs()
         lower, upper = torch.minimum(*centres) - margin, torch.maximum(*centres) + margin
         if not (lower + upper).isfinite().all():
             return None
-        return holding(*(x.to(like) for x in (v, lower, upper)))
+        like = self.residuals.like
+        ends = holding(*(x.to(like) for x in (v, lower, upper)))
+        return Interval(*ends, (torch.maximum(*margins) / quantile).to(like))
 
 
-def decoded(fresh: FreshDraws, x: Tensor) -> Tensor:
-    """The v of the estimate plus x."""
-    like = fresh.end.state["w"]
-    w = (fresh.w + x).to(like).view(x.shape[:-1] + like.shape[1:])
-    return as_operator(fresh.phase.oracle).decode(w).double()
-
-
-def by_inversion(fresh: FreshDraws, quantile: float) -> Correction | str:
+def by_inversion(fresh: Residuals, quantile: float) -> Correction | str:
     """For entries that are each on their own: all w where the residual is within its noise of 0.
 
     That needs no slope, so it holds for rare jumps, and for a mean that jumps too.
@@ -103,92 +112,105 @@ def by_inversion(fresh: FreshDraws, quantile: float) -> Correction | str:
 
 
 @torch.no_grad()
-def correction(fresh: FreshDraws, survey: Survey, slope: Slope | None) -> Correction | str:
-    """Or why there is none. `slope` is one from near the estimate, if the run has left one."""
+def correction(
+    residuals: Residuals, survey: Survey, slope: Slope | None, linear: bool = False
+) -> Correction | str:
+    """Return the correction to the estimate, or why there is none.
+
+    Args:
+        slope: one from near the estimate, if the run has left one.
+        linear: whether the linearised solution is all that is wanted.
+    """
     if survey.side_effect:
         return survey.side_effect
-    residuals = fresh.mean + torch.cat([0 * fresh.mean[None], fresh.deviations()])
-    if slope is not None or has_room(len(fresh.w), survey.separable):
-        return _with_jacobian(fresh, survey, residuals, slope)
-    return _without_jacobian(fresh, survey, residuals)
+    if slope is not None or has_room(len(residuals.w), survey.separable):
+        return _with_jacobian(residuals, survey, slope, linear)
+    if survey.jumps:
+        return (
+            f"w has over {MOST_ENTRIES} entries that act on each other, and differences under "
+            "the same samples cannot give the slope of a T̂ that jumps or has draw_at"
+        )
+    return _without_jacobian(residuals, linear)
 
 
 def _with_jacobian(
-    fresh: FreshDraws, survey: Survey, residuals: Tensor, slope: Slope | None
+    residuals: Residuals, survey: Survey, earlier: Slope | None, linear: bool
 ) -> Correction | str:
-    separable = survey.separable if slope is None else slope.basis.shape[1] == 1
-    w = in_parts(fresh.w, separable)
-    earlier = slope
-    for wanted in (rows_for_jacobian(w.shape[1], survey.jumps), fresh.rows):
-        blocks = fresh.again(wanted)
-        draws = next(blocks)
-        slope = earlier or find_root(draws, w, survey.jumps).slope
-        change, rows = differences(draws, w, slope.basis, survey.jumps), draws.rows
-        for more in blocks:
-            rows += more.rows
-            change.lerp_(differences(more, w, slope.basis, survey.jumps), more.rows / rows)
-        if rows >= fresh.rows or (slope.agrees_with(change) and not slope.is_flat().any()):
-            break
-    assert slope is not None
-    if (slope := slope._replace(change=change)).is_flat().any():
-        return "near the estimate, the residual T̂w − w does not change with w in some direction"
+    separable = survey.separable if earlier is None else earlier.basis.shape[1] == 1
+    slope, draws = _measured_slope(residuals, in_parts(residuals.w, separable), survey, earlier)
+    if slope.is_flat().any():
+        return FLAT
     inverse = slope.inverse()
 
     def newton(g: Tensor) -> Tensor:
         return times(inverse, in_parts(g, separable)).flatten(-2)
 
-    fixed = newton(residuals)
+    means = residuals.mean + torch.cat([0 * residuals.mean[None], residuals.deviations()])
+    fixed = newton(means)
     # Differences across jumps are too noisy to iterate on.
-    free = fixed if survey.jumps else _solved(draws, fresh.w, residuals, newton, 1.0, 1.0)
+    free = fixed if linear or survey.jumps else _solved(draws, residuals.w, means, newton)
     if free is None:
-        return "the fresh draws have no root near the estimate. Raise steps"
-    return Correction(fresh, fixed, free)
+        return _NO_ROOT_NEARBY
+    return Correction(residuals, fixed, free)
 
 
-def _without_jacobian(fresh: FreshDraws, survey: Survey, residuals: Tensor) -> Correction | str:
-    phase = fresh.phase
-    pull, stretch = pull_and_stretch(survey.draws, fresh.w)
-    rows = _ENOUGH * max(stretch / pull**2, 2) if pull else math.inf
-    if survey.jumps or not rows <= most_steps(phase.replicas, survey.size) * phase.replicas:
-        return (
-            f"w has over {MOST_ENTRIES} entries that act on each other, so it gets no Jacobian, "
-            "and its samples' slopes are too noisy to do without. Let a sample average more draws"
-        )
-    draws, beta = next(fresh.again(math.ceil(rows))), phase.oracle.beta
-    horizon = 1 / (1 - beta) if beta is not None and survey.contracts else 100
-    fixed, free = (
-        _solved(draws, fresh.w, residuals, lambda g: pull / stretch * g, step, horizon)
-        for step in (short_step(draws.precision), 1.0)
-    )
-    if fixed is None or free is None:
-        return f"w is too large for a Jacobian, and {_ITERATIONS} iterations did not find its error"
-    return Correction(fresh, fixed, free)
+def _measured_slope(
+    residuals: Residuals, w: Tensor, survey: Survey, earlier: Slope | None
+) -> tuple[Slope, Minibatch]:
+    """Return the slope at w, and some of the draws. All are used if a few give another slope."""
+    for wanted in (rows_for_jacobian(w.shape[1], survey.jumps), residuals.rows):
+        blocks = residuals.again(wanted)
+        draws = next(blocks)
+        slope = earlier or nearest_root(draws, w, survey.jumps).slope
+        change, rows = differences(draws, w, slope.basis, survey.jumps), draws.rows
+        for more in blocks:
+            rows += more.rows
+            change.lerp_(differences(more, w, slope.basis, survey.jumps), more.rows / rows)
+        if rows >= residuals.rows or (slope.agrees_with(change) and not slope.is_flat().any()):
+            break
+    return slope._replace(change=change), draws
 
 
 def _solved(
-    draws: Minibatch,
-    w: Tensor,
-    residuals: Tensor,
-    step_for: Callable[[Tensor], Tensor],
-    shrink: float,
-    horizon: float,
+    draws: Minibatch, w: Tensor, means: Tensor, newton: Callable[[Tensor], Tensor]
 ) -> Tensor | None:
-    """For each of `residuals`, the x with residual + (g(w + shrink · x) − g(w))/shrink = 0."""
-    here, first = draws.mean(w), step_for(residuals)
+    """Return, for each of the `means`, the x with mean + g(w + x) − g(w) = 0."""
+    here, first = draws.mean(w), newton(means)
     unit = scatter(first[1:] - first[0]) + least_deviation(w, draws.precision, False)
-    if horizon > 1:  # then noise in one entry has yet to reach the others
-        unit += unit.mean()
     solutions = []
-    for some in residuals.split(max(_TOGETHER // len(w), 1)):
+    for some in means.split(max(_TOGETHER // len(w), 1)):
 
-        def image(x: Tensor, some: Tensor = some) -> Tensor:
-            there = torch.stack([draws.mean(w + shrink * unit * each) for each in x])
-            return x + step_for(some + (there - here) / shrink) / unit
+        def step(x: Tensor, some: Tensor = some) -> Tensor:
+            there = torch.stack([draws.mean(w + unit * each) for each in x])
+            return newton(some + there - here) / unit
 
-        equation = Equation.of(image, None)
-        point, tol = equation.evaluate(step_for(some) / unit), _SOLVED_TO / horizon
-        outcome = iterate(equation, Anderson(), point, tol=tol, max_iterations=_ITERATIONS)
-        if outcome.status != "converged":
+        if (x := settled(step, newton(some) / unit, _SOLVED_TO, _ITERATIONS)) is None:
             return None
-        solutions.append(unit * outcome.point.answer)
+        solutions.append(unit * x)
     return torch.cat(solutions)
+
+
+def _without_jacobian(residuals: Residuals, linear: bool) -> Correction | str:
+    """Solve for the mean and for each group by GMRES. Only the mean is also solved freely."""
+    slope = residuals.matrix_free_slope
+    rtol = _LEFT_OVER / math.sqrt(len(residuals.w) * slope.condition)
+    solutions = []
+    for g in (residuals.mean, *residuals.deviations(_COSTLY_GROUPS)):
+        x, converged = slope.newton_step(g, rtol) if rtol else (g, False)
+        if not converged:
+            return FLAT
+        solutions.append(x)
+    centre, deviations = solutions[0], torch.stack([0 * solutions[0], *solutions[1:]])
+    fixed = centre + deviations
+    if linear:
+        return Correction(residuals, fixed, fixed)
+    unit = scatter(deviations[1:]) + least_deviation(residuals.w, residuals.precision, False)
+
+    def step(x: Tensor) -> Tensor:
+        left = residuals.mean + slope.draws.mean(residuals.w + unit * x) - slope.residual
+        share = ((left / slope.noise).norm() / (residuals.mean / slope.noise).norm()).item()
+        return slope.newton_step(left, rtol / share)[0] / unit if share > rtol else 0 * x
+
+    if (free := settled(step, centre / unit, 3 * _SOLVED_TO, _FREE_STEPS)) is None:
+        return _NO_ROOT_NEARBY
+    return Correction(residuals, fixed, unit * free + deviations)

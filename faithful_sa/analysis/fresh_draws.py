@@ -14,15 +14,18 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from faithful_sa.analysis.residuals import GROUPS, Residuals, scatter
+from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.sampling.samples import leaves
+from faithful_sa.sampling.pool import pool
+from faithful_sa.sampling.rollout import Rollout
+from faithful_sa.sampling.samples import is_controlled, leaves
 from faithful_sa.solvers.base import State
 from faithful_sa.solvers.sampled.blockwise import Blockwise, most_steps
 from faithful_sa.solvers.sampled.slope import MOST_ENTRIES, whitening
 from faithful_sa.solvers.sampled.stochastic_loop import Ended, Phase
 
-GROUPS = 32
 _PIECES = 8  # of each group along a chain, to see whether a group outlasts the chain's memory
 # A group's variance over what independent pieces would give. At 3, intervals are a tenth too short.
 _MOST_PERSISTENCE = 3.0
@@ -67,7 +70,9 @@ class _Summing(Blockwise):
 
 
 @dataclass(frozen=True, eq=False)
-class FreshDraws:
+class FreshDraws(Residuals):
+    """The sums that `phase` left in `end`, and the means to draw its samples again."""
+
     phase: Phase
     end: Ended
     w: Tensor  # the estimate, flat and in float64
@@ -91,8 +96,12 @@ class FreshDraws:
         return self.phase.steps * self.phase.replicas
 
     @property
-    def precision(self) -> float:
-        return torch.finfo(self.end.state["w"].dtype).eps
+    def oracle(self) -> Oracle:
+        return self.phase.oracle
+
+    @property
+    def like(self) -> Tensor:
+        return self.end.state["w"][0]
 
     @property
     def mean(self) -> Tensor:
@@ -137,6 +146,8 @@ class FreshDraws:
 
     def repeats(self, start: Tensor) -> bool:
         """Whether there are samples, and yet each step has the same residuals, also at `start`."""
+        if is_controlled(self.oracle):  # its samples may well be the same function of w each time
+            return False
         replicas = self.phase.replicas
         draws = next(self.again(max(GROUPS, _PIECES * replicas)))
         here, there = (draws.tried(w).view(-1, replicas, len(w)) for w in (self.w, start))
@@ -147,25 +158,23 @@ class FreshDraws:
         parts = leaves(next(self.phase.past(1).samples()))
         return later_too and not all(isinstance(part, int | str) for part in parts)
 
-    def means_at(self, points: Tensor) -> Tensor:
-        total = torch.zeros_like(points)
-        for draws in self._held or self.again(self.rows):
-            total += draws.rows * torch.stack([draws.mean(w) for w in points])
-        return total / self.rows
-
     @cached_property
-    def _held(self) -> list[Minibatch]:
-        """All the draws, if one block has room for them."""
-        fit = self.phase.steps <= most_steps(self.phase.replicas, self.phase.sample_size)
-        return list(self.again(self.rows)) if fit else []
+    def pool(self) -> Minibatch:
+        if is_controlled(self.oracle):
+            return next(self.again(self.rows))
+        past = self.phase.past(self.phase.steps)
+        return pool(self.oracle, past.samples, past.steps, self.end.state["w"])
 
     def again(self, rows: int) -> Iterator[Minibatch]:
-        """The first so many draws, or all if they are fewer, in as few blocks as memory allows."""
-        phase = self.phase
+        phase, like = self.phase, self.end.state["w"]
+        most = most_steps(phase.replicas, phase.sample_size)
+        if is_controlled(self.oracle):
+            # Only a long stretch shows a chain's whole response to w, so it is never cut short.
+            seeds = generator(phase.seed, *phase.stream, 1)
+            for _ in range(math.ceil(min(rows, self.rows) / (phase.replicas * most))):
+                seed = int(seeds.integers(2**63))
+                yield Rollout(self.oracle, seed, self.end.last_sample, min(phase.steps, most), like)
+            return
         samples = phase.past(min(math.ceil(rows / phase.replicas), phase.steps)).samples()
-        while block := list(islice(samples, most_steps(phase.replicas, phase.sample_size))):
-            yield Minibatch(phase.oracle, block, self.end.state["w"])
-
-
-def scatter(deviations: Tensor) -> Tensor:
-    return (deviations.square().sum(0) / (len(deviations) - 1)).sqrt()
+        while block := list(islice(samples, most)):
+            yield Minibatch(self.oracle, block, like)

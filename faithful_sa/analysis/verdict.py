@@ -8,33 +8,43 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from faithful_sa.analysis.correction import Correction, by_inversion, correction, decoded
-from faithful_sa.analysis.fresh_draws import GROUPS, FreshDraws
+from faithful_sa.analysis import shape_of_root
+from faithful_sa.analysis.correction import Correction, by_inversion, correction
+from faithful_sa.analysis.fresh_draws import FreshDraws
+from faithful_sa.analysis.residuals import GROUPS
 from faithful_sa.core.groups import t_quantile
+from faithful_sa.sampling.samples import is_controlled
 from faithful_sa.sampling.survey import Survey
+from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
 from faithful_sa.solvers.sampled.root_finding import jump_resolution
 from faithful_sa.solvers.sampled.root_sa import RootSA
-from faithful_sa.solvers.sampled.slope import Slope, has_room, short_step, times
+from faithful_sa.solvers.sampled.slope import Slope, has_room
 from faithful_sa.solvers.sampled.stepwise import Stepwise
 from faithful_sa.solvers.sampled.stochastic_loop import Ended, Phase
-from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton, slope_of
+from faithful_sa.solvers.sampled.stochastic_newton import (
+    StochasticNewton,
+    found_root,
+    pools_all_draws,
+    slope_of,
+)
 from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
 
 # Each test's chance of a false alarm, for a run whose error is `_LEEWAY` times the efficient one.
 _SUSPECTING, _CONFIRMING, _LEEWAY = 2e-4, 1e-2, 1.25
 _HARMLESS, _HARMLESS_WITHOUT_NOISE = 1e-6, 1e-4  # of w: a smaller error is not worth a warning
+_NO_NOISE_LEFT = 1e-20  # of the residual's mean square at the start
 _NOTHING = 1e-11  # of the largest entry: a smaller one is 0 but for rounding
-_CLEARLY = 4  # standard errors
 
 _SLOW_CHAIN = (
     "The chain mixes too slowly for trajectories this short, so where they began may still show in "
     "v. Raise steps, if need be at the cost of replicas."
 )
-_UNDETERMINED = (
-    "The draws do not determine w: in some direction, the mean of T̂w − w is flat or levels off. So "
-    "T may have many fixed points, or none. Take out any entry of w that is redundant or never "
-    "moves, or raise steps. If T̂ has a pole, the search may have crossed it: give NaN beyond it."
+_UNSTABLE_CHAIN = (
+    "At the estimate the chain is unstable, or mixes too slowly for trajectories this short, so v "
+    "may be far off. Raise steps, if need be at the cost of replicas. If that does not help, there "
+    "may be no root at which the chain is stable."
 )
+_UNSTABLE_SEARCH = " The chain may also be unstable, or undefined, at the points that were tried."
 _JUMPS_OVER = " If it jumps over 0, as for a count's quantile, add a little noise to the count."
 _ROUNDED = (
     "T̂w − w is so small beside w that rounding may move v by more than its noise. Multiply that "
@@ -60,26 +70,60 @@ class Verdict:
     fresh: FreshDraws
 
     def no_root(self) -> str | None:
-        """What to tell the user, if the search for a root failed and fresh draws agree."""
+        """Return what to tell the user, if the search for a root failed and fresh draws agree."""
         if not (self._search_failed and self._suspect):
             return None
-        return (
+        if self._runs_off:
+            return shape_of_root.RUNS_OFF
+        text = (
             "No root was found: the mean of T̂w − w could not be brought to 0, and is "
             f"{self.fresh.mean.abs().max():.2g} where the search ended. Either it is never 0, or "
             "start is too far from where it is, or the draws are too few. Check apply, give "
-            "another start, or raise steps." + _JUMPS_OVER * self.survey.jumps
+            "another start, or raise steps."
         )
+        if is_controlled(self.run.oracle):
+            return text + _UNSTABLE_SEARCH
+        return text + _JUMPS_OVER if self.survey.jumps else text
 
     def doubt(self) -> str | None:
-        """What to warn of, if anything."""
+        """Return what to warn of, if anything."""
+        if self._runs_off:
+            return shape_of_root.RUNS_OFF
+        if self._symptom is not None:
+            return self._symptom
+        return shape_of_root.repulsion(self.fresh, self.survey, self._slope, self.start)
+
+    def interval(self, miss: float, simultaneous: bool) -> tuple[Tensor, Tensor] | str:
+        """Return ends for v that miss with probability `miss`, or why there are none."""
+        if self.fresh.mixes_slowly():
+            return "stretches of the trajectories are not independent enough for one"
+        if self._runs_off:
+            return "there is no root for it to surround"
+        if self._search_failed or (self.survey.jumps and self._is_off):
+            return "the estimate is too far from the root"
+        tail = miss / 2 / (self.fresh.decoded(0 * self.start).numel() if simultaneous else 1)
+        if self._separable_jumps:
+            found = by_inversion(self.fresh, t_quantile(GROUPS, tail))
+        else:
+            found = self._correction
+        if isinstance(found, str):
+            return found
+        interval = found.interval(t_quantile(found.groups, tail))
+        if interval is None:
+            return "decode is not finite near the estimate"
+        return interval.lower, interval.upper
+
+    @cached_property
+    def _symptom(self) -> str | None:
+        """The first sign that the estimate cannot be trusted, as a warning."""
         if self._search_failed:
             return "The run's draws have no root, so v is only where the search ended. Raise steps."
         if self.fresh.mixes_slowly():
-            return _SLOW_CHAIN
+            return _UNSTABLE_CHAIN if is_controlled(self.run.oracle) else _SLOW_CHAIN
         if self._separable_jumps and self._rounding_shows():
             return _ROUNDED
-        if self._slope is not None and self._levels_off(self._slope):
-            return _UNDETERMINED
+        if self._is_undetermined():
+            return shape_of_root.UNDETERMINED
         if self._is_off:
             cause, remedy = self._cause()
             return f"The estimate fails a check on fresh draws{self._error()}. {cause}. {remedy}."
@@ -87,31 +131,43 @@ class Verdict:
             return _NO_NOISE
         return _FEW_DRAWS_COUNT if self.fresh.rests_on_few() else None
 
-    def interval(self, miss: float, simultaneous: bool) -> tuple[Tensor, Tensor] | str:
-        """Ends for v that miss with probability `miss`, or why there are none."""
-        if self.fresh.mixes_slowly():
-            return "stretches of the trajectories are not independent enough for one"
-        if self._search_failed or (self.survey.jumps and self._is_off):
-            return "the estimate is too far from the root"
-        entries = decoded(self.fresh, 0 * self.start).numel() if simultaneous else 1
-        quantile = t_quantile(GROUPS, miss / 2 / entries)
-        found = by_inversion(self.fresh, quantile) if self._separable_jumps else self._correction
-        if isinstance(found, str):
-            return found
-        return found.interval(quantile) or "decode is not finite near the estimate"
+    @cached_property
+    def _runs_off(self) -> bool:
+        """Whether the root lies at infinity. The test is costly, so it waits for a sign of that."""
+        if self.survey.contracts or self.survey.side_effect:
+            return False
+        at_start = self.survey.draws.mean_square(self.start)
+        noise_has_gone = (self.fresh.mean_square < _NO_NOISE_LEFT * at_start).any()
+        if self._symptom is None and not (self.survey.jumps and noise_has_gone):
+            return False
+        return shape_of_root.runs_off(self.fresh, self.survey, self.start)
+
+    def _is_undetermined(self) -> bool:
+        if self._slope is not None:
+            rows = self.end.steps * self.run.replicas
+            return shape_of_root.levels_off(self.fresh, self._slope, rows, self.survey.jumps)
+        return self._is_newton and shape_of_root.is_undetermined(self.fresh, None)
 
     @property
     def _separable_jumps(self) -> bool:
         """Whether each entry is on its own, with a residual that falls or rises in jumps."""
         return self.survey.jumps and self.survey.separable
 
+    @property
+    def _is_newton(self) -> bool:
+        return isinstance(self.run.solver, StochasticNewton)
+
     @cached_property
     def _slope(self) -> Slope | None:
-        return slope_of(self.end.state) if isinstance(self.run.solver, StochasticNewton) else None
+        """The Jacobian that the run has left, if it kept one."""
+        solver = self.run.solver
+        if isinstance(solver, StochasticNewton) and not pools_all_draws(solver, self.run.oracle):
+            return slope_of(self.end.state)
+        return None
 
     @property
     def _search_failed(self) -> bool:
-        return self._slope is not None and not self.end.state["pooled"].all()
+        return self._is_newton and not found_root(self.end.state)
 
     @cached_property
     def _correction(self) -> Correction | str:
@@ -159,53 +215,41 @@ class Verdict:
         noisy = fresh.mean**2 < 0.999 * fresh.mean_square
         return bool((noisy & (fresh.precision * fresh.w.abs() / 4 > fresh.standard_error())).any())
 
-    def _levels_off(self, slope: Slope) -> bool:
-        """Whether the residual is flat in some direction, here or a few standard errors away."""
-        (parts, k, _), rows = slope.basis.shape, self.end.steps * self.run.replicas
-        at_jump = slope.basis[:, 0, 0] == 0
-        if (slope.is_flat() & ~at_jump).any() or rows < 2 * k:
-            return True
-        if self.survey.jumps:  # they are too sparse for this test
-            return False
-        draws, w = next(self.fresh.again(max(2 * k, 256))), self.fresh.w.view(parts, k)
-        here, far = draws.mean(w), _CLEARLY / math.sqrt(rows)
-        for axis in slope.axes().unbind(2):
-            steps = (short_step(draws.precision), far, -far)
-            changes = torch.stack([(draws.mean(w + step * axis) - here) / step for step in steps])
-            sizes = times(slope.white, changes).norm(dim=2)  # about 1, if the residual is linear
-            if (sizes.amin(0) < sizes[0].clamp(max=1) / 2 - 1e-2).any():
-                return True
-        return False
-
     def _error(self) -> str:
         # Across jumps, the correction is only linear, and may be far from the truth.
         if self._second_look is None or self.survey.jumps:
             return ""
         x = self._second_look[0]
-        error = (decoded(self.fresh, x) - decoded(self.fresh, 0 * x)).abs().max()
+        error = (self.fresh.decoded(x) - self.fresh.decoded(0 * x)).abs().max()
         return f", which put v off by about {error:.2g}" if error.isfinite() else ""
 
     def _cause(self) -> tuple[str, str]:
         solver, survey = self.run.solver, self.survey
         name = type(solver).__name__
-        can_switch = not survey.side_effect and has_room(len(self.start), survey.separable)
+        is_small = has_room(len(self.start), survey.separable)
+        can_switch = not survey.side_effect and (is_small or not survey.jumps)
         switch = f"Use {'StochasticNewton' if can_switch else 'RobbinsMonro'}()"
         or_switch = ", or use StochasticNewton()" * can_switch
         longer = "Raise steps, if need be at the cost of replicas"
-        if self._slope is not None and survey.dependent:
+        if self._is_newton and survey.dependent:
             return "Where the chains began still shows, or some of their states are rare", longer
-        if self._slope is not None:
+        if self._is_newton:
             return "There were too few draws for so rough or noisy a T̂", "Raise steps"
         if survey.jumps and isinstance(solver, RootSA | VarianceReduced):
             return f"A sample's T̂ jumps, and {name} needs one that is Lipschitz in w", switch
         at_start = survey.draws.tried(self.start).square().sum(1).mean().sqrt()
         if self.fresh.mean.norm() > 2 * at_start:
+            if isinstance(solver, RobbinsMonro) and solver.warm_up and not solver.gain:
+                cause = (
+                    f"{name} moved away from the root, and began with {solver.warm_up} steps of 1"
+                )
+                return cause, f"Give it warm_up=0 and a small step_size{or_switch}"
             cause = f"{name} moved away from the root: its steps are too long, or T repels"
             return cause, switch if can_switch else "Give the solver a lower gain"
         if survey.dependent and isinstance(solver, RootSA | VarianceReduced):
             cause = f"Each draw depends on the last, which biases {name} unless its steps are short"
             return cause, switch if can_switch else f"{switch} with more steps"
-        if self._shares_a_bias():
+        if not is_controlled(self.run.oracle) and self._shares_a_bias():
             cause = "T bends or has a max, so noise in w moves all replicas the same way"
             return cause, f"Take more steps with fewer replicas{or_switch}"
         if can_switch and isinstance(self._correction, str):

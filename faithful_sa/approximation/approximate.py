@@ -2,34 +2,47 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 
-from faithful_sa.approximation.identity import as_begun, describe, probe
+from faithful_sa.approximation.adapting import Adapted
+from faithful_sa.approximation.choosing import solves_all_draws
+from faithful_sa.approximation.from_data import DataProblem, refuse_with_data
+from faithful_sa.approximation.identity import claimed
 from faithful_sa.approximation.observer import Callbacks
 from faithful_sa.approximation.plan import Plan
 from faithful_sa.approximation.stages import Stages
 from faithful_sa.core.archive import as_path
-from faithful_sa.core.errors import ConvergenceError, warn
-from faithful_sa.core.inputs import Array, as_real
+from faithful_sa.core.autograd_mode import outside_inference_mode
+from faithful_sa.core.errors import AccuracyWarning, ConvergenceError, warn
+from faithful_sa.core.inputs import Array, as_real, require_callback
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.progress import Meter
 from faithful_sa.core.results import Estimate, Progress
+from faithful_sa.sampling.data_set import DataSet
 from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.samples import OutOfSamplesError
+from faithful_sa.sampling.survey import most_trial_steps
 from faithful_sa.solvers.base import DeterministicSolver, StochasticSolver
 from faithful_sa.solvers.sampled import engines
 from faithful_sa.solvers.sampled.checkpoint import Checkpoint
-from faithful_sa.solvers.sampled.sample_average import SampleAverage
+
+# A check makes its fresh draws, and may make them again for a Jacobian, an error and an interval.
+_PASSES_OF_A_CHECK = 4
 
 
+@outside_inference_mode
 def approximate(
     oracle: Oracle,
     solver: StochasticSolver | DeterministicSolver | None = None,
     *,
     steps: int | None = None,
     replicas: int = 1,
+    data: Any = None,
+    cluster: Any = None,
     seed: int = 0,
     confidence: float | None = None,
     simultaneous: bool = False,
@@ -45,7 +58,7 @@ def approximate(
     engine: str = "auto",
     progress: bool | None = None,
 ) -> Estimate:
-    """Solve a model from random draws, and return an `Estimate`, with intervals on request.
+    """Solve an equation from random draws or from data, and return an `Estimate`.
 
     Args:
         oracle: the source of the draws: `model.oracle(...)`, or an `Oracle` of your own.
@@ -54,9 +67,15 @@ def approximate(
         steps: how many the solver takes. Each uses the oracle's `batch` of draws for every entry of
             w.
         replicas: independent runs, side by side. The estimate is their mean.
+        data: in place of `steps`, for an `Oracle` of your own: a tensor, array or DataFrame, or a
+            tuple or dict of them, with rows on the first axis. `apply` gets some rows as tensors,
+            in place of replicas, and a DataFrame as a dict of its columns. The estimate is the root
+            of the mean over all rows, and its interval is for the population's root.
+        cluster: with `data`, a label for each row, or a column's name. Rows with the same label may
+            depend on each other.
         seed: one seed gives one result, bit for bit.
-        confidence: such as 0.95: asks for `lower` and `upper`, which double the draws. Where no
-            honest interval exists, both are None and a warning says why.
+        confidence: such as 0.95: asks for `lower` and `upper`, which double the draws unless
+            you pass `data`. Where no honest interval exists, both are None and a warning says why.
         simultaneous: makes the interval a band that holds for all entries of v at once.
         tol: in place of `steps`, and with `confidence`: go on until the band is this narrow.
         max_steps: the most that a run with `tol` may take; a million by default.
@@ -79,47 +98,115 @@ def approximate(
     >>> bool(run.lower[0] <= fsa.solve(model).v[0] <= run.upper[0])
     True
     """
-    plan = Plan.checked(
-        oracle,
-        solver,
-        steps,
-        replicas,
-        seed,
-        confidence,
-        simultaneous,
-        tol,
-        max_steps,
-        start,
-        dtype,
-    )
-    engines.choose(engine, oracle, plan.solver, dtype, 0, plan.replicas)  # a misfit fails at once
-    seconds = as_real(checkpoint_seconds, "checkpoint_seconds", 0, math.inf, "[]")
-    store = None
-    if checkpoint is not None:
-        store = Checkpoint(as_path(checkpoint, "checkpoint"), seconds)
-        plan = as_begun(plan, store.settings, solver) if store.settings else plan
-        store.claim(describe(plan, dtype), probe(plan.oracle, plan.start))
-    callbacks = Callbacks(
-        callback,
-        callback_every,
-        as_operator(oracle).bar,
-        costly=isinstance(plan.solver, SampleAverage),
-        history=[] if store is None else store.history,
-    )
+    if data is not None:
+        refuse_with_data(
+            {
+                "steps": steps is not None,
+                "replicas": replicas != 1,
+                "tol": tol is not None,
+                "max_steps": max_steps is not None,
+                "checkpoint": checkpoint is not None,
+                f"engine={engine!r}": engine not in ("auto", "torch"),
+            }
+        )
+        require_callback(callback)
+        problem = DataProblem.checked(
+            oracle,
+            solver,
+            DataSet.checked(data, cluster),
+            confidence=confidence,
+            simultaneous=simultaneous,
+            start=start,
+            dtype=dtype,
+        )
+        plain = Adapted(problem.oracle, problem.start)
+        estimate, warnings = problem.solved()
+        if callback is not None:
+            callbacks = Callbacks(callback, callback_every, plain.user_w, False, estimate.history)
+            callbacks.show(estimate.steps, estimate.w_replicas)
+        return _reported(plain.presented(estimate), warnings, raise_on_failure)
+    if cluster is not None:
+        raise ValueError("cluster labels the rows of a data set. Pass that as data.")
+    with _explaining_a_shortage(steps, replicas):
+        plan = Plan.checked(
+            oracle,
+            solver,
+            steps,
+            replicas,
+            seed,
+            confidence,
+            simultaneous,
+            tol,
+            max_steps,
+            start,
+            dtype,
+        )
+        engines.choose(engine, plan.oracle, plan.solver, dtype, 0, plan.replicas)  # refuses at once
+        seconds = as_real(checkpoint_seconds, "checkpoint_seconds", 0, math.inf, "[]")
+        store = None
+        if checkpoint is not None:
+            store = Checkpoint(as_path(checkpoint, "checkpoint"), seconds)
+            plan = claimed(store, plan, solver)
+        plain = Adapted(plan.oracle, plan.start)
+        callbacks = Callbacks(
+            callback,
+            callback_every,
+            plain.user_w,
+            costly=solves_all_draws(plan.solver, plan.oracle),
+            history=[] if store is None else store.history,
+        )
+        estimate, warnings = _run(plan, engine, store, callbacks, progress)
+    presented = _reported(plain.presented(estimate), warnings, raise_on_failure)
+    if dtype == torch.float32:
+        _warn_if_rounding_shows(estimate, plan.oracle)
+    return presented
+
+
+def _run(
+    plan: Plan, engine: str, store: Checkpoint | None, callbacks: Callbacks, progress: bool | None
+) -> tuple[Estimate, list[str]]:
+    title = type(plan.solver).__name__ + (", biased" if plan.oracle.biased else "")
     with (
-        Meter(progress, type(plan.solver).__name__ + ", biased" * oracle.biased) as meter,
+        Meter(progress, title) as meter,
         nullcontext() if store is None else store.saving_on_signals(),
     ):
         stages = Stages(plan, engine, store, callbacks, meter)
-        estimate = stages.run()
+        return stages.run(), stages.doubts
+
+
+def _reported(estimate: Estimate, warnings: list[str], raise_on_failure: bool) -> Estimate:
+    """Return the estimate, after raising its failure or issuing its warnings."""
     if estimate.status not in ("completed", "converged"):
         if raise_on_failure:
             raise ConvergenceError(estimate.message, estimate)
-    elif stages.doubts:
-        warn(" ".join(stages.doubts))
-    if dtype == torch.float32:
-        _warn_if_rounding_shows(estimate, oracle)
+    elif warnings:
+        warn(" ".join(warnings), AccuracyWarning)
     return estimate
+
+
+@contextmanager
+def _explaining_a_shortage(steps: int | None, replicas: int) -> Iterator[None]:
+    try:
+        yield
+    except OutOfSamplesError:
+        raise ValueError(_how_many_samples(steps, replicas)) from None
+
+
+def _how_many_samples(steps: int | None, replicas: int) -> str:
+    if steps is None:
+        needed = "With tol, there is no telling how many it needs."
+    else:
+        trials = most_trial_steps(replicas, steps)
+        calls = trials + (1 + _PASSES_OF_A_CHECK) * steps
+        needed = (
+            f"Allow for about {calls:,} calls of draw, or {calls * replicas:,} draws: {steps:,} "
+            f"calls for the run, up to {trials:,} to choose the solver, and the rest to check it."
+        )
+    return (
+        f"draw ran out of samples, since a run draws more than steps × replicas. {needed} For a "
+        "fixed data set, leave draw out and call approximate(oracle, data=...), which uses each "
+        "row once and gives intervals for the population."
+    )
 
 
 def _warn_if_rounding_shows(estimate: Estimate, oracle: Oracle) -> None:
@@ -129,5 +216,6 @@ def _warn_if_rounding_shows(estimate: Estimate, oracle: Oracle) -> None:
     if len(w) == 1 or lost > 0.5 * w.std(0).max().item():
         warn(
             f"In float32, rounding over {estimate.steps:,} steps can move v by about {lost:.1g}, "
-            "which may exceed the sampling error. Use float64 for more accuracy than that."
+            "which may exceed the sampling error. Use float64 for more accuracy than that.",
+            AccuracyWarning,
         )

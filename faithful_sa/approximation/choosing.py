@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.samples import is_controlled, is_markov
 from faithful_sa.sampling.survey import Survey, pull_and_stretch
 from faithful_sa.solvers.base import StochasticSolver
 from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
@@ -15,7 +16,7 @@ from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
 from faithful_sa.solvers.sampled.slope import MOST_ENTRIES, has_room
 from faithful_sa.solvers.sampled.stepwise import Stepwise, leaves_gain_open
-from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
+from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton, pools_all_draws
 from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
 
 _CAUTION = 0.25  # on the gain, since a rare sample may be far steeper than the survey saw
@@ -23,42 +24,106 @@ _LONG = 25  # horizons, in which ROOT-SA forgets its start with room to spare
 
 
 def default_solver(oracle: Oracle, survey: Survey, steps: int) -> StochasticSolver:
+    """Return the solver that suits a user's oracle, for a run of so many steps."""
     suits_root_sa = not (survey.jumps or survey.dependent)
     in_time = oracle.beta is not None and steps * (1 - oracle.beta) >= _LONG
     if suits_root_sa and survey.contracts and in_time:
         return RootSA()
-    if has_room(oracle.start.numel(), survey.separable):
+    if _newton_objection(oracle, survey.jumps, survey.separable, survey.dependent) is None:
         return StochasticNewton()
-    return RootSA() if suits_root_sa else RobbinsMonro()
+    return RobbinsMonro()
+
+
+def solves_all_draws(solver: StochasticSolver, oracle: Oracle) -> bool:
+    """Return whether the solver's estimate takes a solution from scratch, each time it is read."""
+    if isinstance(solver, StochasticNewton):
+        return pools_all_draws(solver, oracle)
+    return isinstance(solver, SampleAverage)
 
 
 def fitted(
     solver: StochasticSolver, oracle: Oracle, survey: Survey, start: Tensor, steps: int
 ) -> StochasticSolver:
-    """`solver`, with the settings that the survey decides. It refuses one that cannot work."""
-    reuses = isinstance(solver, StochasticNewton | RootSA | VarianceReduced | SampleAverage)
-    if survey.side_effect and reuses:
+    """Return `solver` with the settings that the survey decides. Refuse one that cannot work."""
+    _refuse_misfit(solver, oracle, survey)
+    if isinstance(solver, StochasticNewton):
+        measured = {name: getattr(survey, name) for name, v in vars(solver).items() if v is None}
+        solver = replace(solver, **measured)
+        objection = _newton_objection(oracle, solver.jumps, solver.separable, survey.dependent)
+        if objection is not None:
+            raise ValueError(f"{objection}. Leave the solver out.")
+    if isinstance(solver, Stepwise) and not survey.contracts:
+        if leaves_gain_open(solver):
+            return _with_gain(solver, oracle, survey, start, steps)
+        return _without_long_first_steps(solver)
+    return solver
+
+
+def _refuse_misfit(solver: StochasticSolver, oracle: Oracle, survey: Survey) -> None:
+    applies_twice = isinstance(solver, RootSA | VarianceReduced | SampleAverage)
+    if applies_twice and is_controlled(oracle):
+        raise ValueError(
+            f"{type(solver).__name__} cannot use an oracle with draw_at, since it applies one "
+            "sample at several w. Leave the solver out, or use RobbinsMonro()."
+        )
+    if survey.side_effect and (applies_twice or isinstance(solver, StochasticNewton)):
         raise ValueError(f"{survey.side_effect}.")
     if isinstance(solver, SampleAverage) and (oracle.beta is None or survey.jumps):
         raise ValueError(
             "SampleAverage needs an oracle with a beta, whose samples are continuous in w. "
             "Leave the solver out."
         )
-    if isinstance(solver, StochasticNewton):
-        measured = {name: getattr(survey, name) for name, v in vars(solver).items() if v is None}
-        solver = replace(solver, **measured)
-        if not has_room(start.numel(), solver.separable):
-            raise ValueError(
-                f"StochasticNewton takes up to {MOST_ENTRIES} entries that act on each other, and "
-                f"w has {start.numel():,}. Leave the solver out."
-            )
-    if isinstance(solver, Stepwise) and leaves_gain_open(solver) and not survey.contracts:
-        w = start.reshape(-1).double()
-        solver = replace(solver, gain=(gain := _gain(oracle, survey, w)))
-        # Where samples are far steeper than their mean, so low a gain forgets the start slowly.
-        rate = gain * pull_and_stretch(survey.draws, w)[0]
-        if solver.horizon is None and oracle.beta is None and 0 < rate < steps**-0.5:
-            return replace(solver, horizon=float(f"{1 / rate:.2g}"))
+
+
+def _newton_objection(
+    oracle: Oracle, jumps: bool | None, separable: bool | None, dependent: bool
+) -> str | None:
+    """Return why `StochasticNewton` cannot solve this oracle, if it cannot."""
+    entries = oracle.start.numel()
+    if is_controlled(oracle) and separable:
+        return "With draw_at, StochasticNewton cannot take the entries to be separable"
+    if has_room(entries, separable):
+        return None
+    if is_controlled(oracle):
+        obstacle = "the samples' law depends on w"
+    elif jumps:
+        obstacle = "a sample's T̂ jumps"
+    elif dependent and not is_markov(oracle):
+        obstacle = "draw keeps a state of its own"
+    else:
+        return None
+    return (
+        f"Where {obstacle}, StochasticNewton takes up to {MOST_ENTRIES} entries that act on each "
+        f"other, and w has {entries:,}"
+    )
+
+
+def _with_gain(
+    solver: Stepwise, oracle: Oracle, survey: Survey, start: Tensor, steps: int
+) -> Stepwise:
+    w = start.reshape(-1).double()
+    gain = _gain(oracle, survey, w)
+    solver = replace(solver, gain=gain)
+    if solver.horizon is not None or oracle.beta is not None or is_controlled(oracle):
+        return solver
+    # Where samples are far steeper than their mean, so low a gain forgets the start slowly.
+    rate = gain * pull_and_stretch(survey.draws, w)[0]
+    return replace(solver, horizon=float(f"{1 / rate:.2g}")) if 0 < rate < steps**-0.5 else solver
+
+
+def _without_long_first_steps(solver: Stepwise) -> Stepwise:
+    """Return a solver that takes no longer steps than the user asked for.
+
+    By default these solvers open with steps of about 1, to forget the start. That is safe only for
+    a contraction, and can send any other iterate to infinity.
+    """
+    if isinstance(solver, RobbinsMonro) and solver.warm_up is None and (solver.step_size or 1) < 1:
+        return replace(solver, warm_up=0)
+    if isinstance(solver, RootSA) and solver.restart_step_size is None:
+        if solver.restarts is None and (solver.step_size or solver.a0):
+            return replace(solver, restarts=0)
+        if solver.restarts:
+            return replace(solver, restart_step_size=solver.step_size)
     return solver
 
 

@@ -8,18 +8,55 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from faithful_sa.approximation.choosing import fitted
 from faithful_sa.approximation.plan import Plan
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator, is_own
 from faithful_sa.sampling.oracles import with_mean_rewards
-from faithful_sa.sampling.samples import leaves, trajectory
+from faithful_sa.sampling.samples import is_markov, leaves, trajectory
+from faithful_sa.sampling.wrappers.constrained import Constrained
+from faithful_sa.sampling.wrappers.named import Named
+from faithful_sa.sampling.wrappers.seeded import Seeded
+from faithful_sa.sampling.wrappers.wrapper import wrapper_of
+from faithful_sa.solvers.sampled.checkpoint import Checkpoint
+from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.stepwise import Stepwise
+from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
+
+_DEFAULT_SOLVERS = {kind.__name__: kind for kind in (RootSA, RobbinsMonro, StochasticNewton)}
+# Settings that `fitted` may fill in, and that an earlier release may have filled in otherwise.
+_CHOSEN = ("warm_up", "restarts", "restart_step_size", "jumps", "separable")
 
 
-def describe(plan: Plan, dtype: torch.dtype) -> dict[str, Any]:
+def claimed(store: Checkpoint, plan: Plan, asked: object) -> Plan:
+    """Return the plan with which the checkpoint's run began. Another run's file is refused.
+
+    `asked` is the solver that the user passed, or None.
+    """
+    stored = store.settings
+    if stored:
+        plan = as_begun(plan, stored, asked)
+    fingerprint: list[float | None] = [*probe(plan.oracle, plan.start)]
+    if stored and "names" not in stored and _samples_depend_on_history(plan):
+        # Releases 1 to 3 probed such an oracle in another state, so only its start can be compared.
+        fingerprint[1:] = [None] * (len(fingerprint) - 1)
+    store.claim(describe(plan), fingerprint)
+    return plan
+
+
+def _samples_depend_on_history(plan: Plan) -> bool:
+    """Return whether `draw` has a state of its own, or uses a global generator."""
+    has_own_state = plan.survey is not None and plan.survey.dependent and not is_markov(plan.oracle)
+    return has_own_state or wrapper_of(plan.oracle, Seeded) is not None
+
+
+def describe(plan: Plan) -> dict[str, Any]:
+    """Return the settings that a run must share with a checkpoint, as JSON can hold them."""
     oracle = plan.oracle
+    named, constrained = wrapper_of(oracle, Named), wrapper_of(oracle, Constrained)
+    layout = None if named is None else named.w_layout
     return {
         "solver": solver_settings(plan.solver.tuned(oracle, plan.first_steps)),
         "steps": plan.max_steps,
@@ -29,11 +66,13 @@ def describe(plan: Plan, dtype: torch.dtype) -> dict[str, Any]:
         "confidence": plan.confidence,
         "simultaneous": bool(plan.simultaneous),
         "tol": plan.tol,
-        "dtype": str(dtype).removeprefix("torch."),
+        "dtype": str(plan.start.dtype).removeprefix("torch."),
         "shape": list(oracle.start.shape),
         "batch": oracle.batch,
         "stratified": getattr(oracle, "stratified", False),
         "drawn_rewards": with_mean_rewards(oracle) is not oracle,
+        "names": None if layout is None else [str(name) for name in layout.shapes],
+        "constraint_scale": None if constrained is None else constrained.scale,
     }
 
 
@@ -42,13 +81,20 @@ def as_begun(plan: Plan, stored: dict[str, Any], asked: object) -> Plan:
 
     Those of format version 1 are brought up to date in place. Its runs had no level, and were
     tuned from 1/(1 − β). Runs of versions 1 and 2 paid an MDP's mean rewards, and go on doing so.
-    They had no gain, and ran ROOT-SA on any oracle if no solver was `asked` for.
+    They had no gain, and ran ROOT-SA on any oracle if no solver was `asked` for. Release 3 chose
+    other default solvers for some oracles, and began with long steps whatever `step_size` said.
     """
     oracle, solver = plan.oracle, plan.solver
     if not stored.get("drawn_rewards"):
         oracle = with_mean_rewards(oracle)
-    if asked is None and stored["solver"].get("name") == "RootSA":
-        solver = solver if isinstance(solver, RootSA) else RootSA()
+    began_with = _DEFAULT_SOLVERS.get(stored["solver"].get("name"))
+    if asked is None and began_with is not None and not isinstance(solver, began_with):
+        solver = began_with()
+        if plan.survey is not None:
+            solver = fitted(solver, oracle, plan.survey, plan.start, plan.first_steps)
+    if began_with is type(solver):
+        chosen = [n for n in _CHOSEN if getattr(solver, n, None) != getattr(asked, n, None)]
+        solver = replace(solver, **{name: stored["solver"].get(name) for name in chosen})
     if "first_steps" not in stored:
         stored["first_steps"], worst = plan.first_steps, as_operator(oracle).worst_horizon
         if worst < math.inf and plan.tol is not None:
@@ -84,7 +130,7 @@ def probe(oracle: Oracle, start: Tensor) -> list[float]:
     images = [start.double(), oracle.exact(point)]
     T = as_operator(oracle)
     count, prepared = min(max(2**16 // T.width, 1), 64), T.prepare(T.replicate(point, 1))
-    samples = trajectory(oracle, rng, count, 1)
+    samples = trajectory(oracle, rng, count, 1, at=T.replicate(start, 1))
     images += [T.image(sample, prepared) for sample in samples]
     found = [(image * direction).mean().item() for image in images if image is not None]
     # At one point, an indicator may be the same under any law.

@@ -8,16 +8,9 @@ import torch
 from torch import Tensor
 
 from faithful_sa.analysis import intervals
+from faithful_sa.approximation.adapting import adapted
 from faithful_sa.approximation.choosing import default_solver, fitted
-from faithful_sa.core.inputs import (
-    Array,
-    as_count,
-    as_dtype,
-    as_real,
-    as_start,
-    as_steps,
-    require_finite,
-)
+from faithful_sa.core.inputs import Array, as_count, as_real, as_steps
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator, is_own
 from faithful_sa.sampling.survey import Survey, survey
@@ -33,7 +26,7 @@ _FIRST_DRAWS = 2000  # on the way to a tol, where no horizon is known
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    oracle: Oracle
+    oracle: Oracle  # a user's is wrapped into a plain one, whose iterate `start` is
     solver: StochasticSolver
     replicas: int
     seed: int
@@ -76,6 +69,8 @@ class Plan:
             confidence = as_real(confidence, "confidence", 0, 1)
         elif simultaneous or tol is not None:
             raise ValueError("simultaneous and tol need a confidence, such as confidence=0.95.")
+        plain = adapted(oracle, start, replicas, dtype)
+        oracle, w = plain.oracle, plain.start
         reason = None if confidence is None else intervals.objection(oracle)
         least = 1 if reason or confidence is None else intervals.least_steps(oracle, replicas)
         if least > 1 and (steps is None or as_steps(steps, "steps") < least):
@@ -100,7 +95,6 @@ class Plan:
         no_interval = f"No interval: {reason}." if reason and confidence is not None else None
         with_groups = confidence is not None and not no_interval
         require_room(oracle, max(replicas, intervals.GROUPS) if with_groups else replicas)
-        w = _checked_start(oracle, start, dtype)
         found = survey(oracle, w, replicas, first) if is_own(oracle) else None
         if found is not None:
             solver = fitted(solver or default_solver(oracle, found, first), oracle, found, w, first)
@@ -121,11 +115,3 @@ class Plan:
         if left <= last:
             return 0
         return left if left <= 2 * wanted else wanted
-
-
-def _checked_start(oracle: Oracle, start: Array | None, dtype: torch.dtype) -> Tensor:
-    w = oracle.start
-    if start is not None:
-        w = as_operator(oracle).unbar(as_start(start, oracle.start, oracle))
-    require_finite(w, "start")
-    return w.to(as_dtype(dtype))

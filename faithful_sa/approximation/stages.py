@@ -11,6 +11,7 @@ from torch import Tensor
 from faithful_sa.analysis import intervals, settling
 from faithful_sa.analysis.fresh_draws import FreshDraws
 from faithful_sa.analysis.verdict import Verdict
+from faithful_sa.approximation.choosing import solves_all_draws
 from faithful_sa.approximation.observer import Callbacks
 from faithful_sa.approximation.plan import Plan
 from faithful_sa.core.progress import Meter
@@ -118,7 +119,10 @@ class Stages:
         wants_interval = plan.confidence is not None and not plan.no_interval
         # Each of Newton's blocks has already checked those before it.
         share = 1.0
-        if isinstance(run.solver, StochasticNewton) and not wants_interval:
+        by_blocks = isinstance(run.solver, StochasticNewton) and not solves_all_draws(
+            run.solver, run.oracle
+        )
+        if by_blocks and not wants_interval:
             share = min(max(1 / 4, _FEW_FRESH / (run.steps * run.replicas)), 1)
         checking = replace(run, report=partial(self._report, "fresh draws"))
         fresh = FreshDraws.after(checking, end, w, share, plan.survey.dependent)

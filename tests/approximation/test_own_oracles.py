@@ -225,7 +225,11 @@ def test_float32_and_callbacks():
         (halving(None), fsa.RootSA(level=True), "needs an oracle with a beta"),
         (forest().oracle(), fsa.StochasticNewton(), "an Oracle of your own"),
         (forest().oracle(), fsa.RootSA(gain=2), "an Oracle of your own"),
-        (Given(lambda x, w: w.flip(1) / 2, np.zeros(601)), fsa.StochasticNewton(), "up to 600"),
+        (
+            Given(lambda x, w: (x < w.flip(1)) / 2, np.zeros(601)),
+            fsa.StochasticNewton(),
+            "up to 600",
+        ),
     ],
 )
 def test_what_cannot_work_is_refused(oracle, solver, message):

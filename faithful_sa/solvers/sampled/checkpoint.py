@@ -66,9 +66,19 @@ class Checkpoint:
         if path.exists():
             self._read()
 
-    def claim(self, settings: dict[str, Any], probe: list[float]) -> None:
-        """Refuse a file from another run. `probe` holds a few numbers computed from the oracle."""
+    def claim(self, settings: dict[str, Any], probe: list[float | None]) -> None:
+        """Refuse a file from another run.
+
+        `probe` holds a few numbers computed from the oracle, and None for any that cannot be
+        compared with the file's.
+        """
         stored = self._identity
+        if None in probe:
+            probe = [
+                old if new is None else new
+                for new, old in zip(probe, stored["probe"], strict=False)
+            ]
+            settings = {name: settings[name] for name in self.settings}  # it stays an older file
         self._identity = {"settings": json.loads(json.dumps(settings)), "probe": probe}
         if not stored:
             return

@@ -13,7 +13,8 @@ from faithful_sa.sampling.best import Best
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
-from faithful_sa.sampling.samples import trajectory
+from faithful_sa.sampling.rollout import Rollout
+from faithful_sa.sampling.samples import is_controlled, trajectory
 from faithful_sa.solvers import fused
 from faithful_sa.solvers.base import State, StochasticSolver
 from faithful_sa.solvers.sampled.blockwise import Blockwise
@@ -72,6 +73,48 @@ class _Torch:
         pass
 
 
+class _Controlled:
+    """The engine for samples whose law depends on w, which cannot be drawn ahead of their steps."""
+
+    joinable = False
+
+    def __init__(
+        self, oracle: Oracle, solver: StochasticSolver, state: State, previous: Any
+    ) -> None:
+        self._oracle, self._solver, self._state = oracle, solver, state
+        self.recent: Sequence[Any] = [previous]
+
+    def draw(self, rng: np.random.Generator, steps: int) -> tuple[np.random.Generator, int]:
+        return rng, steps
+
+    def advance(self, block: Any, first: int, done: int, until: int) -> None:
+        (rng, steps), oracle, state = block, self._oracle, self._state
+        if not isinstance(self._solver, Blockwise):
+            for t in range(done + 1, until + 1):
+                self._step(rng, t)
+        elif until == first + steps:
+            seed = int(rng.integers(2**63))
+            draws = Rollout(oracle, seed, self.recent[-1], steps, state["w"])
+            self._solver.absorb(oracle, state, draws, first)
+            self.recent = [draws.last]
+
+    def _step(self, rng: np.random.Generator, t: int) -> None:
+        w = self._state["w"]
+        try:
+            self.recent = trajectory(self._oracle, rng, 1, len(w), self.recent[-1], w.clone())
+        except (ValueError, RuntimeError) as error:
+            error.add_note(
+                f"draw_at refused the w that {type(self._solver).__name__} reached at step {t:,}. "
+                "Give the oracle a project that keeps w where the chain is defined and stable, or "
+                "use StochasticNewton(), which steps back from such a w."
+            )
+            raise
+        self._solver.step(self._oracle, self._state, self.recent[-1], t)
+
+    def settle(self) -> None:
+        pass
+
+
 def recent_steps(oracle: Oracle, replicas: int) -> int:
     """Enough for 64 samples of each entry, where those take little memory."""
     samples = min(max(2**20 // as_operator(oracle).width, 2), 64)
@@ -83,7 +126,7 @@ def start(
 ) -> Engine:
     """`previous` is the sample that a chain goes on from, or None."""
     if name == "torch":
-        return _Torch(oracle, solver, state, previous)
+        return (_Controlled if is_controlled(oracle) else _Torch)(oracle, solver, state, previous)
     from faithful_sa.solvers.fused.engine import Pooling, Stepping  # loads Numba
 
     assert isinstance(oracle, UnbiasedOracle | BiasedOracle)

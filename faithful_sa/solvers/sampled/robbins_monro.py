@@ -28,7 +28,8 @@ class RobbinsMonro(Stepwise):
             gives only 1/t; 1 for "polynomial"; and tuned to the budget for "constant".
         exponent: of the "polynomial" schedule.
         warm_up: steps at α = 1 before t starts to count. By default 3H for "rescaled_linear", and 0
-            for other schedules.
+            for other schedules. It is also 0 if you give a `step_size` under 1 for an oracle of
+            your own that is no contraction.
         average: whether to return a mean of the iterates, as Polyak and Ruppert do.
         average_after: the step after which that mean begins; by default, halfway from the warm-up
             to the end.

@@ -46,6 +46,8 @@ class RootSA(Stepwise):
         a0: sets α = a₀/√(M − B₀) instead, where M is the length of the last epoch. At most 1.
         burn_in: B₀, in every epoch.
         restarts, restart_steps, restart_step_size: the number, length and α of the short epochs.
+            If you set the step size for an oracle of your own that is no contraction, there are
+            none by default.
     """
 
     step_size: float | None = None

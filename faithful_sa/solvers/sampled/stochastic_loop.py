@@ -16,7 +16,7 @@ from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import Operator, as_operator
-from faithful_sa.sampling.samples import is_markov, packed, trajectory, unpacked
+from faithful_sa.sampling.samples import is_controlled, is_markov, packed, trajectory, unpacked
 from faithful_sa.solvers.base import Past, State, StochasticSolver
 from faithful_sa.solvers.sampled import engines
 from faithful_sa.solvers.sampled.blockwise import Blockwise
@@ -77,7 +77,8 @@ class Phase:
         t = 0 if saved is None else saved.restore(state, rng)
         chain, previous = is_markov(self.oracle), self.previous
         if chain and self.store is not None:
-            like = trajectory(self.oracle, generator(0), 2, self.replicas)[-1]
+            at = as_operator(self.oracle).replicate(start, self.replicas)
+            like = trajectory(self.oracle, generator(0), 2, self.replicas, at=at)[-1]
             packed(like, like)  # a sample that cannot be kept is refused before any work
             previous = unpacked(state.pop(_LAST), like) if _LAST in state else previous
         engine = engines.start(self.engine, self.oracle, self.solver, state, previous)
@@ -113,6 +114,11 @@ class Phase:
 
     def past(self, steps: int) -> Past:
         def samples() -> Iterator[Any]:
+            if is_controlled(self.oracle):
+                raise ValueError(
+                    f"{type(self.solver).__name__} cannot use an oracle with draw_at, since it "
+                    "reads past samples, whose law was that of other points."
+                )
             rng, previous = generator(self.seed, *self.stream), self.previous
             for first, last in self.blocks(0):
                 if first >= steps:

@@ -7,33 +7,51 @@ residual gₖ at the estimate so far, wₖ. With the Jacobian J, the estimate fr
 
 To first order that is the root of all N draws together, which no method can beat. All replicas
 share the wₖ and J, and each has its own gₖ.
+
+If w is too large to store J, the blocks cannot be pooled in that way. The root of all N draws
+together is then found directly, by `pooled_root`.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from faithful_sa.core.groups import t_quantile
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
+from faithful_sa.sampling.pool import pool
 from faithful_sa.sampling.samples import is_markov
-from faithful_sa.solvers.base import State
+from faithful_sa.solvers.base import Past, State
 from faithful_sa.solvers.sampled.blockwise import Blockwise
+from faithful_sa.solvers.sampled.pooled_root import pooled_root
 from faithful_sa.solvers.sampled.root_finding import find_root
-from faithful_sa.solvers.sampled.slope import Slope, differences, in_parts, rows_for_jacobian, times
+from faithful_sa.solvers.sampled.slope import (
+    Slope,
+    differences,
+    has_room,
+    in_parts,
+    rows_for_jacobian,
+    times,
+)
 
 _FIRST_SHARE = 1 / 40  # of the draws, for the search
 _FALSE_ALARM = 1e-3  # the chance that a block of a stationary chain discards those before it
+_NEGLIGIBLE = 1e-9  # the weight of a block that gives a point to go on from, and nothing more
+_ROUGHNESS_ALLOWED = 9  # times its variance, which is three standard deviations
+_POOLED_TO = 1e-3  # standard errors in all, so that even a weak direction is solved for
 
 
 @dataclass(frozen=True, kw_only=True)
 class StochasticNewton(Blockwise):
     """Newton's method from draws, for an `Oracle` of your own. It needs no `beta` and no step size.
 
-    Its replicas share their points and their Jacobian, so only steps × replicas matters. w may have
-    up to 600 entries, or any number if it is `separable`. Settings left at None are measured.
+    Its replicas share their points and their Jacobian, so only steps × replicas matters. Beyond 600
+    entries that act on each other it stores no Jacobian, and all replicas report one estimate.
+    Settings left at None are measured.
 
     Args:
         jumps: whether a sample's T̂ is discontinuous in w, as an indicator is. The Jacobian then
@@ -54,6 +72,8 @@ class StochasticNewton(Blockwise):
         return max(math.ceil(_FIRST_SHARE * rows), (64 if self.jumps else 8) * k, 256)
 
     def init(self, oracle: Oracle, w: Tensor) -> State:
+        if pools_all_draws(self, oracle):
+            return {"w": w, "_roots": {}}  # the latest, by its steps, since it is read repeatedly
         each = in_parts(w.reshape(len(w), -1).double(), bool(self.separable))
         parts, k = each.shape[1:]
         return {
@@ -67,39 +87,41 @@ class StochasticNewton(Blockwise):
             **{name: each.new_zeros(parts, k, k) for name in Slope._fields},
         }
 
+    def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
+        if not pools_all_draws(self, oracle):
+            return state["w"]
+        like, roots = state["w"], state["_roots"]
+        if past.steps not in roots:
+            draws, start = pool(oracle, past.samples, past.steps, like), like[0].double().flatten()
+            roots.clear()
+            roots[past.steps] = pooled_root(draws, start, False, False, _POOLED_TO)
+        return roots[past.steps].w.to(like).view_as(like[0]).expand_as(like)
+
     def absorb(self, oracle: Oracle, state: State, draws: Minibatch, before: int) -> None:
+        if pools_all_draws(self, oracle):
+            return
         sums, jumps = state["sums"], bool(self.jumps)
         w = state["w"].double().mean(0).view(sums.shape[1:])
-        own = draws.residuals(w.reshape(-1)).view(-1, *sums.shape).mean(0)
-        if not own.isfinite().all():
+        residuals = _residuals(draws, w)
+        own = residuals.view(-1, *sums.shape).mean(0)
+        is_finite = bool(own.isfinite().all())
+        if not (is_finite or draws.redraws):  # a chain is tried at other points before we give up
             state["w"].fill_(math.nan)
             return
-        slope, kept = slope_of(state), state["pooled"][:, 0] > 0
-        enough = state["measured"].min() >= rows_for_jacobian(w.shape[1], jumps)
-        if kept.any() and not (enough and state["settled"]):
-            state["measured"] += draws.rows
-            change = differences(draws, w, slope.basis, jumps)
-            change = slope.change.lerp(change, draws.rows / state["measured"])
-            state["settled"].fill_(slope.agrees_with(change))
-            slope.change.copy_(change)
+        kept = (state["pooled"][:, 0] > 0) & is_finite
+        if kept.any():
+            _measure_slope(state, draws, w, jumps)
         growing = 3 * draws.rows >= before * len(own)  # only then is it worth all earlier ones
         if kept.any() and growing:
-            kept &= _is_linear(draws, slope, w, own.mean(0))
-            if is_markov(oracle) and _drifts(slope, own, draws.rows, state["pooled"]):
+            kept &= _is_linear(draws, slope_of(state), w, own.mean(0), draws.roughness(residuals))
+            if is_markov(oracle) and _drifts(slope_of(state), own, draws.rows, state["pooled"]):
                 _forget(state, torch.zeros_like(kept))
         counted = draws.rows * torch.ones_like(state["pooled"])
         if not kept.all():
-            root = find_root(draws, state["start"], jumps)
-            slope, w = slope.where(kept, root.slope), torch.where(kept[:, None], w, root.w)
-            own = draws.residuals(w.reshape(-1)).view(-1, *sums.shape).mean(0)
-            _forget(state, kept)
-            state["settled"].zero_()
-            state["measured"][~kept] = draws.rows
-            for stored, new in zip(slope_of(state), slope, strict=True):
-                stored.copy_(new)
-            kept |= root.found
+            w, kept = _search_again(state, draws, w, kept, jumps)
+            own = _residuals(draws, w).view(-1, *sums.shape).mean(0)
             if before == 0 and is_markov(oracle):  # the chain may not have forgotten its start
-                counted *= 1e-9
+                counted *= _NEGLIGIBLE
         state["pooled"] += counted * kept[:, None]
         state["points"] += counted * w
         sums += counted * own
@@ -107,8 +129,59 @@ class StochasticNewton(Blockwise):
         state["w"].copy_(torch.where(kept[:, None], estimates, w).view_as(state["w"]))
 
 
+def pools_all_draws(solver: StochasticNewton, oracle: Oracle) -> bool:
+    """Return whether the solver takes all draws at once, and not block by block."""
+    return not has_room(oracle.start.numel(), solver.separable)
+
+
+def found_root(state: State) -> bool:
+    """Return whether a finished run found a root in every part of w."""
+    if "_roots" in state:
+        return all(root.found for root in state["_roots"].values())
+    return bool(state["pooled"].all())
+
+
 def slope_of(state: State) -> Slope:
     return Slope(*(state[name] for name in Slope._fields))
+
+
+def _residuals(draws: Minibatch, w: Tensor) -> Tensor:
+    """Return each row's residual at w. If a chain cannot be run at that w, they are NaN."""
+    if not draws.redraws:
+        return draws.residuals(w.reshape(-1))
+    with suppress(ValueError, RuntimeError), np.errstate(all="ignore"):
+        return draws.residuals(w.reshape(-1))
+    return w.new_full((draws.rows, w.numel()), math.nan)
+
+
+def _measure_slope(state: State, draws: Minibatch, w: Tensor, jumps: bool) -> None:
+    """Average this block's Jacobian into the run's, unless that is known well enough already."""
+    enough = state["measured"].min() >= rows_for_jacobian(w.shape[1], jumps)
+    # A short stretch of a chain shows only a part of its response to w, so later ones count too.
+    if enough and state["settled"] and not draws.redraws:
+        return
+    slope = slope_of(state)
+    state["measured"] += draws.rows
+    change = differences(draws, w, slope.basis, jumps)
+    change = slope.change.lerp(change, draws.rows / state["measured"])
+    state["settled"].fill_(slope.agrees_with(change))
+    slope.change.copy_(change)
+
+
+def _search_again(
+    state: State, draws: Minibatch, w: Tensor, kept: Tensor, jumps: bool
+) -> tuple[Tensor, Tensor]:
+    """Begin afresh from this block's own root, in the parts that are not `kept`.
+
+    Return the new point, and which parts now have a root.
+    """
+    root = find_root(draws, state["start"], jumps)
+    _forget(state, kept)
+    state["settled"].zero_()
+    state["measured"][~kept] = draws.rows
+    for stored, new in zip(slope_of(state), slope_of(state).where(kept, root.slope), strict=True):
+        stored.copy_(new)
+    return torch.where(kept[:, None], w, root.w), kept | root.found
 
 
 def _forget(state: State, kept: Tensor) -> None:
@@ -128,8 +201,9 @@ def _drifts(slope: Slope, own: Tensor, rows: int, pooled: Tensor) -> bool:
     return bool((steps.mean(0).abs() > quantile * error).any())
 
 
-def _is_linear(draws: Minibatch, slope: Slope, w: Tensor, g: Tensor) -> Tensor:
+def _is_linear(draws: Minibatch, slope: Slope, w: Tensor, g: Tensor, roughness: float) -> Tensor:
     """Whether Newton's step from w leaves little of the residual g, or no more than noise."""
     left = draws.mean(w + times(slope.inverse(), g))
     before, after = times(slope.standardising(), torch.stack([g, left])).square().sum(2)
-    return (after <= before / 4 + w.shape[1] / draws.rows) & ~slope.is_flat()
+    noise = (1 + _ROUGHNESS_ALLOWED * roughness) * w.shape[1] / draws.rows
+    return (after <= before / 4 + noise) & ~slope.is_flat()

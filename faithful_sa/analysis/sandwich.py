@@ -1,0 +1,120 @@
+"""The noise in an estimating equation's mean over a data set, for the sandwich formula.
+
+The estimate's covariance is J⁻¹ΣJ⁻ᵀ, where Σ is the covariance of the mean residual. With the sum
+sᶜ of the residuals' deviations from their mean over each of C clusters, n rows and k entries,
+
+    Σ = C/(C − 1) · (n − 1)/(n − k) · Σᶜ sᶜsᶜᵀ / n².
+
+Without clusters each row is its own, and the factor is n/(n − k), which is known as HC1.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from faithful_sa.analysis.residuals import GROUPS, Residuals
+from faithful_sa.core.memory import require_memory
+from faithful_sa.core.noise import generator
+from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.data_set import DataSet
+from faithful_sa.sampling.minibatch import Minibatch
+from faithful_sa.solvers.sampled.slope import has_room
+
+# Clusters, in effect, from which an entry's variance may come. Twelve with normal sums have four.
+_FEWEST = 4
+
+
+class DataResiduals(Residuals):
+    """The residuals of all rows of `data` at the flat point w. `draws` holds those rows."""
+
+    def __init__(
+        self, oracle: Oracle, data: DataSet, draws: Minibatch, w: Tensor, like: Tensor
+    ) -> None:
+        self._oracle, self._data, self._draws, self._like = oracle, data, draws, like
+        self.w = w
+        self.clusters = data.rows if data.clusters is None else int(data.clusters.max()) + 1
+
+    @property
+    def oracle(self) -> Oracle:
+        return self._oracle
+
+    @property
+    def like(self) -> Tensor:
+        return self._like
+
+    @property
+    def rows(self) -> int:
+        return self._data.rows
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self._draws.mean(self.w)
+
+    @property
+    def pool(self) -> Minibatch:
+        return self._draws
+
+    @property
+    def has_exact_deviations(self) -> bool:
+        """Whether `deviations` has exactly the covariance Σ, which needs room for that matrix."""
+        return has_room(len(self.w), separable=False)
+
+    def again(self, rows: int) -> Iterator[Minibatch]:
+        yield self._draws
+
+    def standard_error(self) -> Tensor:
+        return self._powers[0].sqrt()
+
+    def deviations(self, groups: int = GROUPS) -> Tensor:
+        """Return rows that look like normal draws with the covariance Σ.
+
+        There may be more than `groups`, since it takes as many rows as w has entries to match Σ
+        exactly. If w is too large for that, each row adds up the clusters with random signs.
+        """
+        rng, entries = generator(0), len(self.w)
+        if not self.has_exact_deviations:
+            total = self.w.new_zeros(groups, entries)
+            for sums in self._cluster_sums():
+                total += torch.from_numpy(rng.choice([-1.0, 1.0], (groups, len(sums)))) @ sums
+            return total * math.sqrt((groups - 1) / groups)
+        root = self.w.new_zeros(0, entries)  # its product with its transpose is Σ
+        for sums in self._cluster_sums():
+            root = torch.linalg.qr(torch.cat([root, sums]), mode="r").R
+        # Orthonormal columns keep that product. Pairs of opposite rows keep the draws symmetric.
+        pairs = max(groups // 2, len(root))
+        mixing = torch.linalg.qr(torch.from_numpy(rng.normal(size=(pairs, len(root))))).Q
+        half = mixing @ root * math.sqrt(pairs - 0.5)
+        return torch.cat([half, -half])
+
+    def rests_on_few(self) -> bool:
+        """Return whether some entry's variance comes from just a few rows or clusters."""
+        squares, fourth_powers = self._powers
+        above_rounding = squares.sqrt() > 1000 * self.precision * self.w.abs()
+        return bool((above_rounding & (squares**2 < _FEWEST * fourth_powers)).any())
+
+    @cached_property
+    def _powers(self) -> tuple[Tensor, Tensor]:
+        squares, fourth_powers = torch.zeros_like(self.w), torch.zeros_like(self.w)
+        for sums in self._cluster_sums():
+            squares += sums.square().sum(0)
+            fourth_powers += sums.square().square().sum(0)
+        return squares, fourth_powers
+
+    def _cluster_sums(self) -> Iterator[Tensor]:
+        """Yield the sᶜ, some at a time, scaled so that the sum of their products is Σ."""
+        rows, clusters, labels = self.rows, self.clusters, self._data.clusters
+        factor = clusters / (clusters - 1) * (rows - 1) / max(rows - len(self.w), 1)
+        parts = (
+            (part - self.mean) * math.sqrt(factor) / rows for part in self._draws.parts(self.w)
+        )
+        if labels is None:
+            yield from parts
+            return
+        require_memory(clusters * len(self.w), f"A sum for each of {clusters:,} clusters")
+        sums = self.w.new_zeros(clusters, len(self.w))
+        for call, part in zip(self._draws.calls, parts, strict=True):
+            sums.index_add_(0, labels[call.sample], part)
+        yield sums
