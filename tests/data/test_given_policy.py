@@ -282,3 +282,39 @@ def test_a_list_of_first_states_is_not_taken_for_weights(start):
         fsa.learn(log, beta=1, start=start)
     counted = fsa.learn(log, beta=1, start=pd.Series(start).value_counts())
     assert counted.at_start[0] == pytest.approx(np.mean(start))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(4, -4, -4),  # what pandas 3 makes of the keys 4 and 0
+        pd.RangeIndex(1, -1, -1),
+        pd.RangeIndex(2, 4),
+        pd.RangeIndex(0, 4, 2),
+        pd.RangeIndex(2, name="state"),
+        pd.RangeIndex(2, name="stock"),
+    ],
+)
+@pytest.mark.parametrize("name", [None, "weight"])
+def test_evenly_spaced_states_in_a_series_are_labels(index, name):
+    log = log_of([(s, 0, float(s), None, True) for s in range(5)] * 5)
+    weights = pd.Series([1, 3], index, name=name)
+    run = fsa.learn(log, beta=1, start=weights)
+    assert run.at_start == fsa.learn(log, beta=1, start=weights.to_dict()).at_start
+    assert run.at_start[0] == pytest.approx((index[0] + 3 * index[1]) / 4)
+
+
+def test_a_slice_of_a_column_of_states_is_not_taken_for_weights():
+    log = log_of([(s, 0, float(s), None, True) for s in range(5)] * 5)
+    with pytest.raises(ValueError, match="looks like a list of states"):
+        fsa.learn(log, beta=1, start=log.state.rename("obs")[::7])
+
+
+def test_a_policy_and_a_models_tables_take_evenly_spaced_labels_too():
+    down = pd.RangeIndex(1, -1, -1)
+    log = log_of([(s, a, float(s + 2 * a), None, True) for s in (0, 1) for a in (0, 1)] * 5)
+    assert fsa.learn(log, beta=1, policy=pd.Series([0, 1], down)).v.tolist() == [2, 1]
+    stay = pd.DataFrame(np.eye(2), down, down)
+    for rewards in (pd.DataFrame({"a": [3.0, 1.0]}, down), pd.DataFrame({"a": {0: 1.0, 1: 3.0}})):
+        model = fsa.models.MDP(rewards=rewards, transitions_by_action=[stay], beta=0.5)
+        assert model.table(fsa.solve(model)).v.to_dict() == pytest.approx({0: 2, 1: 6})

@@ -45,8 +45,31 @@ def _refuse_a_list_of_states(given: np.ndarray, states: list[Label]) -> None:
     if misfit and set(given.tolist()) <= set(states):
         raise ValueError(
             "start looks like a list of states, but must hold weights. Give {state: weight}, or "
-            "pandas.Series(first_states).value_counts()."
+            "pandas.Series(first_states).value_counts(). A Series of weights with the index "
+            "0, 1, … looks the same, so give its to_dict()."
         )
+
+
+def _may_be_a_column(start: Any, states: list[Label]) -> bool:
+    """Whether it is a Series whose index may number rows, and not name states.
+
+    A RangeIndex does not settle that, since pandas 3 makes one of any evenly spaced keys.
+    """
+    import pandas
+
+    if not isinstance(start, pandas.Series):
+        return False
+    index = start.index
+    if start.name in ("count", "proportion") or index.name == "state":
+        return False
+    if start.name == "state":
+        return True
+    if not isinstance(index, pandas.RangeIndex):
+        return False
+    by_default = index.equals(pandas.RangeIndex(len(index)))
+    if set(index) <= set(states):
+        return by_default and index.name is None
+    return by_default or start.name is not None  # a slice of a column keeps the column's name
 
 
 def read_start(start: Any, states: list[Label]) -> Start:
@@ -64,9 +87,7 @@ def read_start(start: Any, states: list[Label]) -> Start:
             "start must be a dict or a Series of weights by state, such as {state: 1}, or the "
             "value_counts() of first states. They must be finite and not negative, and not all 0."
         )
-    name, index = getattr(start, "name", None), getattr(start, "index", None)
-    by_row = type(index).__name__ == "RangeIndex" and name != "count"
-    if labels is None or by_row or (name == "state" and getattr(index, "name", None) != name):
+    if labels is None or _may_be_a_column(start, states):
         _refuse_a_list_of_states(given, states)
     named = [i if labels is None else labels[i] for i in np.flatnonzero(given).tolist()]
     given = given[given > 0] / given.sum()
