@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import AccuracyWarning, InputWarning, warn
 from faithful_sa.core.inputs import as_real
 from faithful_sa.core.labels import Label
 from faithful_sa.core.outline import counted
 from faithful_sa.core.progress import Meter
 from faithful_sa.data.learning import remarks
 from faithful_sa.data.learning.best_value import BestValueInterval
+from faithful_sa.data.learning.continuous import continuous_columns
 from faithful_sa.data.learning.estimate import cautious_choice, estimate, require_endings
 from faithful_sa.data.learning.evaluation import Evaluation, at_least_as_logged
 from faithful_sa.data.learning.feasible import Feasible, Untried, untried_actions
@@ -88,6 +89,9 @@ def learn(
         _as_range(value_range, "value_range", "[]"),
     )
     log = read_log(log_records(data), ranges[0])
+    continuous = continuous_columns(log)
+    for doubt in continuous:  # at once, since it also explains most errors that can follow
+        warn(doubt, InputWarning)
     limits, first = Limits(log, beta, *ranges), read_start(start, log.states)
     if limits.value(-1) > limits.value(1):
         raise ValueError(f"No value in value_range can come from reward_range, at β = {beta:.10g}.")
@@ -104,16 +108,19 @@ def learn(
             found = _of_best(limits, untried, first, tail, meter)
     v, lower, upper, beyond = _within_limits(found, limits, first)
 
-    doubts = [
-        *log.doubts,
+    of_input = [*log.doubts, *remarks.on_value_range(limits, beyond[:-1])]
+    of_input += remarks.on_start(first)
+    of_accuracy = [
         *remarks.on_missing_values(log, found.v, given),
         *found.doubts,
         *remarks.on_widths(limits, v[:-1], (upper - lower)[:-1], untried.counts > 0, given),
-        *remarks.on_value_range(limits, beyond[:-1]),
-        *remarks.on_start(first),
     ]
-    for doubt in doubts:
-        warn(doubt)
+    if continuous:  # these would blame the size of the log
+        of_accuracy = []
+    for doubt in of_input:
+        warn(doubt, InputWarning)
+    for doubt in of_accuracy:
+        warn(doubt, AccuracyWarning)
     notes = [
         f"{100 * confidence:.10g}% intervals{' for the given policy' * given} from "
         f"{counted(int(log.outcomes.visits.sum()), 'row')}, at β = {beta:.10g}.",
@@ -130,8 +137,8 @@ def learn(
         cautious_policy=found.cautious_policy,
         visits=torch.from_numpy(found.visits.astype(np.int64)),
         at_start=None if start is None else (v[-1].item(), lower[-1].item(), upper[-1].item()),
-        needs=found.needs,
-        message=" ".join(notes + doubts),
+        needs=[] if continuous else found.needs,
+        message=" ".join(notes + continuous + of_input + of_accuracy),
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.given_policy import read_policy
 from faithful_sa.core.labels import Label, shown
 from faithful_sa.core.lookup import pair_off
@@ -36,7 +36,8 @@ def shares_of(policy: Any, log: Log, feasible: Untried | None) -> Shares:
     places = pair_off(given.actions, log.actions, "policy").tolist()
     if max(places) < 0:
         warn(
-            f"policy has the actions {shown(given.actions)}, but the log has {shown(log.actions)}."
+            f"policy has the actions {shown(given.actions)}, but the log has {shown(log.actions)}.",
+            InputWarning,
         )
     names = [x if a < 0 else log.actions[a] for x, a in zip(given.actions, places, strict=True)]
     by_row: dict[int, dict[Label, float]] = {}
