@@ -1,12 +1,13 @@
 """One process to a folder, where the file system can see to that."""
 
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from filelock import FileLock, Timeout
+
+from faithful_sa.core.errors import FaithfulWarning, warn
 
 if sys.platform != "win32":
     import fcntl
@@ -33,8 +34,8 @@ def _flock(descriptor: int, folder: Path) -> None:
     except (BlockingIOError, PermissionError):  # the two ways to say that the lock is held
         raise BlockingIOError from None
     except OSError as error:
-        warnings.warn(
+        warn(
             f"{folder} cannot be locked ({error.strerror}). The run goes on; "
             "do not start a second process in that folder.",
-            stacklevel=1,
+            FaithfulWarning,
         )

@@ -3,9 +3,9 @@
 A study is a dataclass of settings. Its `prepare` checks them, and returns the work to be done.
 """
 
-import warnings
 from collections.abc import Callable, Iterable
 
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.runs.config.schema import Config, typed
 from faithful_sa.runs.jobs.studies.asset_scaling import AssetScaling
 from faithful_sa.runs.jobs.studies.continuous_beliefs import ContinuousBeliefs
@@ -52,5 +52,5 @@ def prepare(config: Config, overridden: Iterable[str]) -> Callable[[Folder], flo
     study, read = _STUDIES[name]
     for key in overridden:
         if key.split(".")[0] in set(_OPTIONAL) - set(read):
-            warnings.warn(f"{key} has no effect on the study {name}.", stacklevel=2)
+            warn(f"{key} has no effect on the study {name}.", InputWarning)
     return typed(study, settings, "study.").prepare(config)

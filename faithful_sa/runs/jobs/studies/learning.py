@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from omegaconf import MISSING
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.frames import index_of
 from faithful_sa.data.learning.learn import learn
 from faithful_sa.data.learning.learned import Learned, at_start_in_words, briefly
@@ -88,7 +88,7 @@ def _numbers_by_state(records: Records) -> Any:
 def _states(records: Records) -> Any:
     """Under `state`, or under the empty heading that pandas and R give to an index."""
     for note in records.notes:
-        warn(note)
+        warn(note, InputWarning)
     heading = records.column("state", "").name
     return index_of(_labels(records, heading), heading)
 
