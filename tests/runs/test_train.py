@@ -39,8 +39,12 @@ def test_the_main_job(train, capsys):
             .number_value
             == 0.95
         )
-        first = min(board.Tags()["scalars"])  # as TensorBoard sorts them
-        assert board.Scalars(first)[-1].value == pytest.approx(record["sup_error"])
+        curve, final = map(board.Scalars, sorted(board.Tags()["scalars"])[:2])  # the first cards
+        assert [event.step for event in curve] == [16 * step for step in steps]
+        assert 10 ** curve[-1].value == pytest.approx(record["sup_error"], rel=1e-5)
+        assert [event.step for event in final] == [0, 2000]  # a line, where a dot would not show
+        assert [event.value for event in final] == pytest.approx([record["sup_error"]] * 2)
+        assert final == board.Scalars("at_a_glance/final_sup_error")
         logarithm = board.Scalars("at_a_glance/log10_sup_error")[-1].value
         assert 10**logarithm == pytest.approx(record["sup_error"], rel=1e-5)
     assert events(folder, "figures/first").Tags()["images"] == ["at_a_glance/figure"]

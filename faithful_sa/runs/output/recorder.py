@@ -9,7 +9,8 @@ from typing import Any
 from faithful_sa.runs.output.board import Writer
 
 _TAGS = ("sup", "bias", "defect", "replica_sup")
-# TensorBoard sorts tags by name, both its first charts and the metrics in HParams.
+# TensorBoard sorts tags by name, both its first charts and the metrics in HParams. The names in
+# this group put the error curve first, then the figure, and then the final error.
 FIRST = "at_a_glance"
 
 
@@ -46,8 +47,11 @@ class Recorder:
         if self._writer is not None:
             values = {f"final/{key}": value for key, value in final.items()}
             name, error = _headline(curve[-1])
-            values[f"{FIRST}/final_{name}"] = error
-            self._writer.scalars(int(curve[-1]["step"]), values)
+            level = {f"{FIRST}/final_{name}": error}
+            # Written at both ends, it shows as a level line. One point makes a card look empty.
+            if curve[-1]["step"] > 0:
+                self._writer.scalars(0, level)
+            self._writer.scalars(int(curve[-1]["step"]), values | level)
 
     def close(self) -> None:
         if self._writer is not None:
@@ -66,8 +70,15 @@ class Recorder:
             name, error = _headline(row)
             if error > 0:
                 values[f"{FIRST}/log10_{name}"] = math.log10(error)
+                kind = "error" if "sup" in row else "defect"
+                curve = {f"{FIRST}/{kind}_curve_log10": math.log10(error)}
+                self._writer.scalars(int(self._effort(row)), curve)
             self._writer.scalars(int(row["step"]), values)
         self._written += len(rows)
+
+    def _effort(self, row: Mapping[str, float]) -> float:
+        """The draws of all replicas together, or the iterations of a solver that draws nothing."""
+        return row["draws"] * self._hparams["replicas"] if "draws" in row else row["step"]
 
 
 def _headline(row: Mapping[str, float]) -> tuple[str, float]:
