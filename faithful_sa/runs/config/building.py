@@ -28,8 +28,7 @@ def build(config: Any, key: str, **changes: Any) -> Built:
     try:
         maker = instantiate({**config, **changes}, _partial_=True, _convert_="all")
     except InstantiationException as error:
-        cause = str(error.__cause__ or error).splitlines()[0]
-        raise ValueError(f"{key}: {cause}") from None
+        raise ValueError(f"{key}: {_cause(error)}") from None
     arguments = dict(maker.keywords)
     try:
         inspect.signature(maker.func).bind(*maker.args, **arguments)
@@ -44,3 +43,12 @@ def build(config: Any, key: str, **changes: Any) -> Built:
     labels = outline_of(value).labels.get("state")
     states = None if labels is None else [*map(as_text, labels)]
     return Built(value, make, states, files.described())
+
+
+def _cause(error: InstantiationException) -> str:
+    """What could not be made, and the error beneath, such as a mistake in the user's module."""
+    cause = error.__cause__ or error
+    what = str(cause).splitlines()[0]
+    if isinstance(cause, ImportError) and (beneath := cause.__cause__) is not None:
+        return f"{what} {type(beneath).__name__}: {beneath}"
+    return what
