@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 from pathlib import Path
 from typing import Any
 
@@ -47,11 +48,14 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def panels(*labels: tuple[str, str]) -> tuple[Figure, list[Axes]]:
-    """A row of panels, from each one's x and y label."""
-    width = 6.8 if len(labels) == 1 else 4.6 * len(labels)
-    figure = _Shown(figsize=(width, 4.4), layout="constrained")
-    axes = [figure.add_subplot(1, len(labels), i + 1) for i in range(len(labels))]
+def panels(*labels: tuple[str, str], columns: int | None = None) -> tuple[Figure, list[Axes]]:
+    """Panels, from each one's x and y label. They make one row, unless it would pass `columns`."""
+    columns = min(columns or len(labels), len(labels))
+    rows = math.ceil(len(labels) / columns)
+    width = 6.8 if columns == 1 else 4.6 * columns
+    figure = _Shown(figsize=(width, 1.0 + 3.4 * rows))
+    figure.set_layout_engine("constrained", hspace=0.06)
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(labels))]
     for ax, (x, y) in zip(axes, labels, strict=True):
         ax.set(xlabel=x, ylabel=y)
         ax.spines[["top", "right"]].set_visible(False)

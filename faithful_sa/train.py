@@ -7,6 +7,7 @@ from pathlib import Path
 import hydra
 
 from faithful_sa.runs import sweep_resume
+from faithful_sa.runs.config.named_configs import replacing_mappings
 from faithful_sa.runs.config.schema import register_schema
 from faithful_sa.runs.job import run_job
 from faithful_sa.runs.output.encoding import spell_out_missing_symbols
@@ -21,7 +22,7 @@ def _config_folder() -> Path:
 def main() -> None:
     spell_out_missing_symbols()
     register_schema()
-    sys.argv[1:] = sweep_resume.expand(sys.argv[1:])
+    sys.argv[1:] = sweep_resume.expand(replacing_mappings(sys.argv[1:]))
     try:
         hydra.main(str(_config_folder()), "config", version_base="1.3")(run_job)()
     except KeyboardInterrupt:

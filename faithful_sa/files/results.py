@@ -6,7 +6,8 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -50,26 +51,34 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
     if summary["status"] != "completed":
         cause = summary.get("error") or f"Go on with resume={folder}."
         raise ValueError(f"The run in {folder} is {summary['status']}, not completed. {cause}")
-    columns: dict[str, dict[str, list[float]]] = {}
-    path = folder / SOLUTION
-    try:
+    with _reading(folder / SOLUTION) as path:
         solution = {
             name: array.tolist() if array.dtype.kind == "U" else torch.from_numpy(array)
             for name, array in archive.read_arrays(path).items()
         }
-        if summary["methods"]:
-            path = folder / CURVES
-            for row in csv.DictReader(path.read_text("utf-8-sig").splitlines()):
-                curve = columns.setdefault(row.pop("method"), {})
-                for name in filter(row.__getitem__, row):
-                    curve.setdefault(name, []).append(float(row[name]))
-    except (OSError, *archive.DAMAGE) as error:
-        raise ValueError(f"{path} is missing or damaged ({error}).") from None
-    curves = {
+    return Run(summary, solution, read_curves(folder) if summary["methods"] else {})
+
+
+def read_curves(folder: Path) -> dict[str, dict[str, torch.Tensor]]:
+    """The columns of a run's curves.csv, for each method."""
+    columns: dict[str, dict[str, list[float]]] = {}
+    with _reading(folder / CURVES) as path:
+        for row in csv.DictReader(path.read_text("utf-8-sig").splitlines()):
+            curve = columns.setdefault(row.pop("method"), {})
+            for name in filter(row.__getitem__, row):
+                curve.setdefault(name, []).append(float(row[name]))
+    return {
         method: {name: torch.tensor(values, dtype=torch.float64) for name, values in curve.items()}
         for method, curve in columns.items()
     }
-    return Run(summary, solution, curves)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Path]:
+    try:
+        yield path
+    except (OSError, *archive.DAMAGE) as error:
+        raise ValueError(f"{path} is missing or damaged ({error}).") from None
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

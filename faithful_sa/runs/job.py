@@ -24,6 +24,7 @@ from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.core.memory import LIMIT_VARIABLE
 from faithful_sa.files.results import SUMMARY
 from faithful_sa.runs import preemption, sweep_resume
+from faithful_sa.runs.config.named_configs import looked_up
 from faithful_sa.runs.config.schema import Config, typed, whole_numbers
 from faithful_sa.runs.jobs import studies
 from faithful_sa.runs.jobs.comparison import Comparison
@@ -59,6 +60,7 @@ def run_job(cfg: DictConfig) -> float:
     try:
         free = sweep_resume.free_overrides(hydra)
         merged = OmegaConf.merge(cfg, OmegaConf.from_dotlist(free)) if free else cfg
+        merged = looked_up(merged, hydra.job.config_name)
         settings: Any = OmegaConf.to_container(merged, resolve=True, throw_on_missing=True)
         folder.summary["config"] = settings  # for the report, should the next line refuse it
         folder.summary["config"] = settings = whole_numbers(Config, settings)
@@ -110,7 +112,7 @@ def _run(folder: Folder, sweeping: bool) -> float:
         with _environment(config, folder.summary["origin"]):
             typed_keys = override_values(folder.summary["origin"]["overrides"])
             task = (
-                Comparison(config, typed_keys).run
+                Comparison(config, typed_keys, sweeping=sweeping).run
                 if config.study is None
                 else studies.prepare(config, typed_keys)
             )

@@ -3,7 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from faithful_sa import plotting
 
 ROOT = Path(__file__).parents[2]
 QUICK = ("steps=600", "replicas=4", "figures=false")
@@ -20,7 +23,9 @@ def events(folder, run):
 
 def skip_figures(monkeypatch):
     """Drawing a report's figure takes longer than a small sweep does."""
-    monkeypatch.setattr("faithful_sa.plotting.save", lambda *_: b"")
+    blank = plotting.png(Figure(figsize=(1, 1)), dpi=1)
+    monkeypatch.setattr(plotting, "save", lambda *_: blank)
+    monkeypatch.setattr(plotting, "png", lambda *_, **__: blank)
 
 
 def command(*arguments, **options):

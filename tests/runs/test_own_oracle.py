@@ -1,7 +1,11 @@
 """The command on an oracle of one's own."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
+import torch
 
 import faithful_sa as fsa
 from faithful_sa.runs.jobs.own_oracle import exact_fixed_point
@@ -90,3 +94,56 @@ def test_the_textbook_experiment(train):
     last = events("run", "solver_root_sa").Scalars("error_over_efficient/quantile")[-1]
     assert (last.step, last.value) == (2400, pytest.approx(root_sa["quantile"]))
     assert events("run", "figures").Tags()["images"] == ["figures/efficiency"]
+
+
+class Mean(fsa.Oracle):
+    """The mean of a normal variable with deviation 3, and nothing that a study could lean on."""
+
+    def draw(self, rng, replicas):
+        return torch.from_numpy(rng.normal(1, 3, (replicas, 20)))
+
+    def apply(self, x, w):
+        return (w + x) / 2
+
+
+class MeanWithExact(Mean):
+    def exact(self, w):
+        return (w + 1) / 2
+
+    def decode(self, w):
+        return 10 * w
+
+
+def write_model(name, target, **arguments):
+    Path("own/model").mkdir(parents=True, exist_ok=True)
+    Path(f"own/model/{name}.yaml").write_text(json.dumps({"_target_": target} | arguments))
+
+
+def test_the_textbook_experiment_takes_plain_oracles_by_name(train):
+    for name, kind in (("mine", "Mean"), ("known", "MeanWithExact")):
+        write_model(name, f"tests.runs.test_own_oracle.{kind}", start=[0.0] * 20)
+    study = ("study.models=[mine,known]", "study.solvers=[stochastic_newton,sample_average]")
+    options = ("+experiment=textbook", *study, "study.seeds=3", "steps=100")
+    assert train("--config-dir=own", *QUICK[1:], *options, "hydra.run.dir=run") == 0
+    found = summary("run")
+    newton, refused = found["table"]
+    assert newton["known"] == pytest.approx(1, abs=0.3)  # a root mean square of 60
+    assert newton["mine"] == pytest.approx(newton["known"], rel=0.05)  # they see the same draws
+    assert refused == {"error_over_efficient": "sample_average", "mine": None, "known": None}
+    assert any("sample_average cannot run on mine" in note for note in found["notes"])
+    assert list(found["config"]["study"]["models"]) == ["mine", "known"]
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"),
+    [("[nope]", "no config model/nope.yaml"), ("forest", "must make an Oracle, not MDP")],
+)
+def test_a_study_names_the_model_that_it_cannot_take(train, capsys, names, cause):
+    assert train("+experiment=textbook", f"study.models={names}") == 1
+    assert cause in capsys.readouterr().err
+
+
+def test_a_mistake_in_a_users_module_is_shown(train, capsys):
+    Path("broken.py").write_text("import faithful_sa as fsa\nfsa.Missing\n")
+    assert train("solver._target_=broken.Solver") == 1
+    assert "has no attribute 'Missing'" in capsys.readouterr().err

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from faithful_sa.analysis.bias import biased_fixed_point
 from faithful_sa.analysis.limit import statistical_limit
+from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate
 from faithful_sa.core.system import System
 from faithful_sa.files import results
@@ -18,6 +19,7 @@ from faithful_sa.program.program import Program
 from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config, MethodConfig
 from faithful_sa.runs.jobs import method_figures, program_figures, state_table
+from faithful_sa.runs.jobs.efficient_error import efficient_errors, mean_sup
 from faithful_sa.runs.jobs.method import Method, MethodResult
 from faithful_sa.runs.jobs.own_oracle import exact_fixed_point
 from faithful_sa.runs.output.folder import Folder
@@ -30,8 +32,8 @@ _ANALYSED_STATES = 2000  # the limit and the exact bias need dense matrices of t
 
 
 class Comparison:
-    def __init__(self, config: Config, overridden: Container[str]) -> None:
-        self._config = config
+    def __init__(self, config: Config, overridden: Container[str], *, sweeping: bool) -> None:
+        self._config, self._sweeping = config, sweeping
         self._built = build(config.model, "model")
         self._methods = make_methods(config, self._built.value, default="solver" not in overridden)
 
@@ -39,6 +41,11 @@ class Comparison:
         model = self._built.value
         facts, notes = ground_truth(model, folder.arrays)
         truth = folder.arrays.get("v_true")
+        # For a model it can take a second, which only a sweep's figure repays.
+        if truth is not None and "limit" not in facts and (self._sweeping or is_own(model)):
+            facts |= simulated_limit(model, self._methods, folder.arrays)
+        if limit := facts.get("limit"):
+            notes.append(f"Statistical limit of one replica's sup error: {limit:.3g}/√draws.")
         if any(
             method.spec.oracle.biased and method.spec.oracle.batch == 1 for method in self._methods
         ):
@@ -120,8 +127,19 @@ def ground_truth(model: Any, arrays: dict[str, Any]) -> tuple[dict[str, Any], li
     notes = [f"Ground truth: {how}. {exact.message}"]
     if _analysable(model):
         facts["limit"] = statistical_limit(model, samples=4000)
-        notes.append(f"Statistical limit of one replica's sup error: {facts['limit']:.3g}/√draws.")
     return facts, notes
+
+
+def simulated_limit(model: Any, methods: list[Method], arrays: dict[str, Any]) -> dict[str, float]:
+    """The statistical limit as a fact for the summary, where no formula gives it; or no fact."""
+    sampled = [method for method in methods if method.oracle is not None]
+    if not sampled:
+        return {}
+    oracle, w = model if isinstance(model, Oracle) else model.oracle(), arrays["w_true"]
+    if w.shape != oracle.start.shape:  # a game's oracle iterates on both players' values
+        w = exact_fixed_point(oracle)
+    errors = None if w is None else efficient_errors(oracle, w, sampled[0].survey)
+    return {} if errors is None else {"limit": mean_sup(errors)}
 
 
 def _analysable(model: Any) -> bool:

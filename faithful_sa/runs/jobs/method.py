@@ -1,7 +1,6 @@
 """One solver on one oracle: checked when it is made, and logged while it runs."""
 
 import math
-import re
 import warnings
 from contextlib import closing
 from dataclasses import asdict, dataclass
@@ -13,7 +12,7 @@ from torch import Tensor
 from faithful_sa.approximation.approximate import approximate
 from faithful_sa.approximation.identity import solver_settings
 from faithful_sa.approximation.plan import Plan
-from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.core.errors import ConvergenceError, FaithfulWarning, warn
 from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate, Progress, Solution
@@ -24,7 +23,9 @@ from faithful_sa.runs.jobs import metrics
 from faithful_sa.runs.jobs.own_oracle import batched
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.runs.output.recorder import Recorder
+from faithful_sa.runs.output.titles import method_name, solver_title
 from faithful_sa.sampling.operator import is_own
+from faithful_sa.sampling.survey import Survey
 from faithful_sa.solvers.base import DeterministicSolver
 from faithful_sa.solvers.exact.solve import solve
 from faithful_sa.solvers.sampled import engines
@@ -32,17 +33,6 @@ from faithful_sa.solvers.sampled.root_sa import RootSA
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 _HPARAMS = ("seed", "steps", "replicas", "confidence", "tol", "dtype", "threads")
-_TITLES = {
-    "RootSA": "ROOT-SA",
-    "StochasticNewton": "Stochastic Newton",
-    "RobbinsMonro": "Robbins–Monro",
-    "VarianceReduced": "Variance-reduced",
-    "SampleAverage": "Sample average",
-}
-
-
-def solver_title(solver: object) -> str:
-    return _TITLES.get(type(solver).__name__, type(solver).__name__)
 
 
 @dataclass(frozen=True)
@@ -71,7 +61,7 @@ class Method:
         self._model, self._config, self.spec, self._main = model, config, spec, main
         self.solver = build(spec.solver, "solver" if main else f"methods.{name}.solver").value
         kind = type(self.solver).__name__
-        self.name = name or _snake_case(self.solver) + "_biased" * spec.oracle.biased
+        self.name = name or method_name(kind, biased=spec.oracle.biased)
         if config.dtype not in _DTYPES:
             raise ValueError(f"dtype must be float64 or float32, not {config.dtype!r}.")
         as_real(config.checkpoint_seconds, "checkpoint_seconds", 0, math.inf, "[]")
@@ -102,13 +92,18 @@ class Method:
         if self._asked is None:
             self.solver = self._plan.solver
             if self.oracle.beta is None:  # with a beta, users' scripts know it as root_sa
-                self.name = _snake_case(self.solver)
+                self.name = method_name(type(self.solver).__name__)
         engines.choose(config.engine, self.oracle, self._plan.solver, _DTYPES[config.dtype], 0, 1)
+
+    @property
+    def survey(self) -> Survey | None:
+        """What trial draws showed of a user's oracle. It is None for any other model."""
+        return None if self.oracle is None else self._plan.survey
 
     @property
     def title(self) -> str:
         oracle = self.spec.oracle
-        parts = [solver_title(self.solver) + (" on Ŝ (biased)" if oracle.biased else "")]
+        parts = [solver_title(type(self.solver).__name__, biased=oracle.biased)]
         if (a0 := getattr(self.solver, "a0", None)) is not None:
             parts.append(f"a₀ = {a0:g}")
         if oracle.batch > 1:
@@ -138,8 +133,11 @@ class Method:
             final = ("sup_error", "bias", "seconds")
             recorder.finish(curve, {key: record[key] for key in final if record[key] is not None})
         record["warnings"] = [str(warning.message) for warning in caught]
-        for text in record["warnings"] if self._main else ():  # the others' go below the table
-            warnings.warn(f"{self.name}: {text}", stacklevel=2)
+        if self._main:  # the other methods' warnings go below the table
+            for warning in caught:
+                ours = issubclass(warning.category, FaithfulWarning)
+                category: Any = warning.category if ours else FaithfulWarning
+                warn(f"{self.name}: {warning.message}", category)
         folder.summary["methods"][self.name] = record
         folder.save()
         return MethodResult(self, result, curve)
@@ -217,10 +215,6 @@ class Method:
         if result.lower is not None and result.upper is not None:
             record["interval_width"] = (result.upper - result.lower).nan_to_num(0).max().item()
         return record | {"draws": result.draws, "steps": result.steps, "engine": result.engine}
-
-
-def _snake_case(solver: object) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(solver).__name__).lower()
 
 
 def _oracle(model: Any, spec: OracleConfig, remedy: str) -> Oracle:

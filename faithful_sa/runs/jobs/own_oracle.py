@@ -10,7 +10,7 @@ from faithful_sa.core.equation import Equation
 from faithful_sa.core.inputs import as_count
 from faithful_sa.core.oracle import ExactOracle, Oracle
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.operator import as_operator, is_own
 from faithful_sa.sampling.samples import is_markov, trajectory
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.deterministic_loop import iterate
@@ -56,7 +56,7 @@ def exact_fixed_point(oracle: Oracle) -> Tensor | None:
     image = T(oracle.start.clone())
     if not isinstance(image, Tensor) or image.shape != oracle.start.shape:
         raise ValueError(f"exact must return a tensor shaped like w, {tuple(oracle.start.shape)}.")
-    if image.numel() > MOST_ENTRIES:
+    if image.numel() > MOST_ENTRIES or not is_own(oracle):
         equation = Equation.of(lambda w: T(w.clone()), None)
         tol = 1e-12 * (image - oracle.start).abs().max().item()
         outcome = iterate(

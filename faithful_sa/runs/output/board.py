@@ -10,8 +10,12 @@ from typing import Any, Self
 
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.compat.proto.types_pb2 import DT_STRING
+from tensorboard.plugins.custom_scalar import layout_pb2
+from tensorboard.plugins.custom_scalar import metadata as custom_scalars
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
+from tensorboard.util.tensor_util import make_tensor_proto
 
 
 class Writer:
@@ -43,6 +47,21 @@ class Writer:
         width, height = struct.unpack(">II", png[16:24])
         image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
         self._write(summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
+
+    def bands(self, title: str, charts: Mapping[str, list[tuple[str, str, str]]]) -> None:
+        """Lay out the tab Custom Scalars. A chart's line has tags for its value and both ends."""
+        category = layout_pb2.Category(title=title)
+        for name, lines in charts.items():
+            chart = category.chart.add(title=name)
+            for value, lower, upper in lines:
+                chart.margin.series.add(value=value, lower=lower, upper=upper)
+        layout = layout_pb2.Layout(category=[category]).SerializeToString()
+        entry = Summary.Value(
+            tag=custom_scalars.CONFIG_SUMMARY_TAG,
+            metadata=custom_scalars.create_summary_metadata(),
+            tensor=make_tensor_proto(layout, dtype=DT_STRING),
+        )
+        self._write(summary=Summary(value=[entry]))
 
     def hparams(self, trial: str, values: Mapping[str, Any]) -> None:
         # With no list of columns given, TensorBoard takes the union over all runs that it shows.

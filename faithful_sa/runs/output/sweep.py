@@ -1,21 +1,18 @@
-"""One table and one figure across many runs."""
+"""The report across many runs: a table of final errors, and the curves of error against draws."""
 
-import json
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from faithful_sa import plotting
 from faithful_sa.files import results
-from faithful_sa.runs.config.schema import FREE_KEYS, Config, flatten
-from faithful_sa.runs.output import terminal
-from faithful_sa.runs.output.folder import GROUPS, override_values
+from faithful_sa.runs.output import error_board, error_curves, error_figure, sweep_figure, terminal
+from faithful_sa.runs.output.swept import Summary, setting_of, swept_keys, value_of
 
+_TABLE, _CURVES = "sweep", "error_curves"  # the names of their files
 _MEASURES = {
     "sup_error": "sup error",
     "defect": "estimated residual",
@@ -23,95 +20,114 @@ _MEASURES = {
     "seconds": "seconds",
 }
 # These get a column only where a run has them.
-_OCCASIONAL = {"interval_width": "widest interval", "negative_log_likelihood": "−log-likelihood"}
-_OCCASIONAL |= {"largest_residual": "largest residual", "error_over_efficient": "error / efficient"}
+_OCCASIONAL = {
+    "interval_width": "widest interval",
+    "negative_log_likelihood": "−log-likelihood",
+    "largest_residual": "largest residual",
+    "error_over_efficient": "error / efficient",
+}
 _UNKNOWN = "unknowns."  # before the name of each of an economy's
-_MEASURES |= _OCCASIONAL
-_IGNORED = {"seed", *FREE_KEYS} - {"engine"}
 
 
 def report(folders: Sequence[Path], out: Path) -> int:
-    """Print the table, write it and the figure to `out`, and count the runs that did not finish."""
+    """Print the table, write the report to `out`, and count the runs that did not finish."""
     for folder in folders:
         if not _find([folder]):
             raise ValueError(f"There is no run in {folder}.")
     runs = {path: _summary(path) for path in _find(folders)}
-    done = [run for run in runs.values() if run["status"] == "completed"]
-    swept = _swept([run for run in runs.values() if "origin" in run])
-    groups = defaultdict(list)
-    for run in done:
-        setting = tuple(_value(run, key) for key in swept)
-        of_study = {"study": {run.get("objective_name", "sup_error"): run["objective"]}}
-        of_study["study"] |= {_UNKNOWN + name: x for name, x in run.get("unknowns", {}).items()}
-        for method, record in (run["methods"] or of_study).items():
-            groups[setting, method].append(record)
-    rows = [
-        dict(zip(swept, setting, strict=True))
-        | {"method": method, "runs": len(records)}
-        | _spread(records)
-        for (setting, method), records in groups.items()
-    ]
-    failures = [
-        {key: _value(run, key) for key in [*swept, "seed"] if "origin" in run}
-        | {"status": run["status"], "folder": str(path), "cause": run.get("error")}
-        for path, run in runs.items()
-        if run["status"] != "completed"
-    ]
+    done = {path: run for path, run in runs.items() if run["status"] == "completed"}
+    swept = swept_keys([run for run in runs.values() if "origin" in run])
+    rows = _rows(list(done.values()), swept)
+    failures = [_failure(path, run, swept) for path, run in runs.items() if path not in done]
+
     table = [row | {"status": "completed"} for row in rows] + failures
-    results.write_records(out / "sweep.csv", table)
+    results.write_records(out / f"{_TABLE}.csv", table)
     if rows:
-        plotting.save(_figure(rows, swept), out / "sweep")
+        plotting.save(sweep_figure.draw(rows, swept, _measures(rows)), out / _TABLE)
     for records in filter(None, (rows, failures)):
         print()
         terminal.print_table(records)
-    for path, run in runs.items():
-        if warned := [name for name, of in run.get("methods", {}).items() if of.get("warnings")]:
-            print(f"Warnings for {', '.join(warned)} are in {path / results.SUMMARY}")
-    for folder in folders:
-        for sweep in (path.parent for path in folder.rglob("multirun.yaml")):
-            if not (sweep / "sweep.csv").exists():
-                print(f"\nThe sweep in {sweep} did not end, so jobs may be missing: resume={sweep}")
-    terminal.print_location(out, board=out in folders)
+    _print_doubts(runs, folders)
+
+    boards = [out] if out in folders else []
+    if _report_curves(done, swept, len(failures), out):
+        boards = [out / error_board.ACROSS_SEEDS, *boards]
+    terminal.print_location(out, boards)
     return len(failures)
 
 
+def _report_curves(
+    done: Mapping[Path, Summary], swept: Sequence[str], unfinished: int, out: Path
+) -> bool:
+    """Write the curves of error against draws, and say whether TensorBoard has them too."""
+    panels, notes = error_curves.gather(done, swept)
+    for note in notes:
+        print(note)
+    if not panels:
+        return False
+    results.write_records(out / f"{_CURVES}.csv", list(error_curves.records(panels)))
+    figure = error_figure.draw(panels, unfinished)
+    png = plotting.save(figure, out / _CURVES)
+    print(f"\n{_CURVES}.png shows how each method's error falls.")
+    if not any(run["config"]["tensorboard"] for run in done.values()):
+        return False
+    error_board.write(panels, figure, png, out)
+    return True
+
+
 def _find(folders: Sequence[Path]) -> list[Path]:
-    found = {
-        p.parent.resolve(): p.parent for folder in folders for p in folder.rglob(results.SUMMARY)
-    }
+    """Each run's folder once, with job 10 after job 9."""
+    summaries = [path for folder in folders for path in folder.rglob(results.SUMMARY)]
+    found = {path.parent.resolve(): path.parent for path in summaries}
     return sorted(found.values(), key=lambda path: (path.parent, len(path.name), path.name))
 
 
-def _summary(folder: Path) -> dict[str, Any]:
+def _summary(folder: Path) -> Summary:
     try:
         return results.read_summary(folder)
     except ValueError as error:
         return {"status": "unreadable", "error": str(error)}
 
 
-def _value(run: dict[str, Any], key: str) -> Any:
-    config = {"engine": Config.engine} | run["config"]  # older runs lack the key
-    value = run["origin"]["choices"].get(key) if key in GROUPS else flatten(config).get(key)
-    return json.dumps(value) if isinstance(value, list) else value
+def _rows(runs: Sequence[Summary], swept: Sequence[str]) -> list[dict[str, Any]]:
+    """A row for each setting and method, with the mean and deviation of each measure."""
+    groups = defaultdict(list)
+    for run in runs:
+        for method, record in (run["methods"] or {"study": _study_record(run)}).items():
+            groups[setting_of(run, swept), method].append(record)
+    return [
+        dict(zip(swept, setting, strict=True))
+        | {"method": method, "runs": len(records)}
+        | _spread(records)
+        for (setting, method), records in groups.items()
+    ]
 
 
-def _swept(runs: list[dict[str, Any]]) -> list[str]:
-    """The keys that tell the runs apart, besides the seed; first those that users typed."""
-    typed = [key for run in runs for key in override_values(run["origin"]["overrides"])]
-    others = [key for run in runs for key in flatten(run["config"])]
-    swept: list[str] = []
+def _study_record(run: Summary) -> dict[str, float]:
+    """What a study without methods has in place of a method's record."""
+    unknowns = {_UNKNOWN + name: value for name, value in run.get("unknowns", {}).items()}
+    return {run.get("objective_name", "sup_error"): run["objective"]} | unknowns
 
-    def settings(keys: list[str]) -> int:
-        return len({tuple(_value(run, key) for key in keys) for run in runs})
 
-    for key in dict.fromkeys([*typed, *GROUPS[::-1], *others]):
-        needed = settings([key]) > 1 if key in typed else settings([*swept, key]) > settings(swept)
-        if needed and key not in _IGNORED:
-            swept.append(key)
-    return swept
+def _failure(folder: Path, run: Summary, swept: Sequence[str]) -> dict[str, Any]:
+    setting = {key: value_of(run, key) for key in [*swept, "seed"]} if "origin" in run else {}
+    return setting | {"status": run["status"], "folder": str(folder), "cause": run.get("error")}
+
+
+def _print_doubts(runs: Mapping[Path, Summary], folders: Sequence[Path]) -> None:
+    """Name the methods that warned, and the sweeps that never ended."""
+    for path, run in runs.items():
+        methods = run.get("methods", {})
+        if warned := [name for name, record in methods.items() if record.get("warnings")]:
+            print(f"Warnings for {', '.join(warned)} are in {path / results.SUMMARY}")
+    for folder in folders:
+        for sweep in (path.parent for path in folder.rglob("multirun.yaml")):
+            if not (sweep / f"{_TABLE}.csv").exists():
+                print(f"\nThe sweep in {sweep} did not end, so jobs may be missing: resume={sweep}")
 
 
 def _spread(records: list[dict[str, Any]]) -> dict[str, float | None]:
+    """Each measure's mean over these records, and its standard deviation under `<measure>_sd`."""
     row: dict[str, float | None] = {}
     for key in _measures(records):
         values = [float(record[key]) for record in records if record.get(key) is not None]
@@ -125,43 +141,9 @@ def _spread(records: list[dict[str, Any]]) -> dict[str, float | None]:
 
 
 def _measures(records: list[dict[str, Any]]) -> dict[str, str]:
-    """Each one's key, and its label."""
+    """Each measure's key, and its label in a figure."""
     keys = [key for record in records for key in record if key.startswith(_UNKNOWN)]
-    own = [key for key in keys if key.removesuffix("_sd") == key or key[:-3] not in keys]
-    return {key: plotting.literal(key.removeprefix(_UNKNOWN)) for key in own} | _MEASURES
-
-
-def _figure(rows: list[dict[str, Any]], swept: list[str]) -> Figure:
-    labels = _measures(rows)
-    measures = [key for key in labels if any(row.get(key) is not None for row in rows)]
-    name = plotting.literal(", ".join(swept) or "all runs")
-    figure, axes = plotting.panels(*((name, labels[key]) for key in measures))
-    if any(row["runs"] > 1 for row in rows):
-        figure.suptitle("Mean ± one standard deviation over seeds", fontsize="medium")
-    settings = list(dict.fromkeys(tuple(row[key] for key in swept) for row in rows))
-    numeric = len(swept) == 1 and all(type(s[0]) in (int, float) for s in settings)
-    place = {s: s[0] if numeric else i for i, s in enumerate(settings)}
-    methods = list(dict.fromkeys(row["method"] for row in rows))
-    for ax, key in zip(axes, measures, strict=True):
-        for i, method in enumerate(methods):
-            shift = 0 if numeric else 0.5 * (i + 0.5) / len(methods) - 0.25
-            points = sorted(
-                (place[tuple(row[k] for k in swept)] + shift, row[key], row[f"{key}_sd"] or 0)
-                for row in rows
-                if row["method"] == method and row.get(key) is not None
-            )
-            if points:
-                look = plotting.style(i, marked=True)
-                if not numeric:
-                    look["linestyle"] = "none"
-                ax.errorbar(*zip(*points, strict=True), label=method, capsize=2, **look)
-        values = [row[key] for row in rows if row.get(key) is not None]
-        if key != "bias" and 0 < 10 * min(values) < max(values) < math.inf:
-            ax.set_yscale("log")
-        if numeric and 0 < 20 * min(place.values()) < max(place.values()):
-            ax.set_xscale("log")
-        if not numeric:
-            ticks = [plotting.literal(", ".join(map(str, setting))[:40]) for setting in settings]
-            ax.set_xticks(range(len(ticks)), ticks, rotation=30, ha="right")
-    plotting.legend(figure, 4 if len(axes) > 1 else 2)
-    return figure
+    deviations = {f"{key}_sd" for key in keys}
+    unknowns = [key for key in keys if key not in deviations]
+    labels = {key: plotting.literal(key.removeprefix(_UNKNOWN)) for key in unknowns}
+    return labels | _MEASURES | _OCCASIONAL

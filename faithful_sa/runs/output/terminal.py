@@ -50,13 +50,14 @@ def print_run(summary: Mapping[str, Any], folder: Path, *, board: bool) -> None:
             print()
             print_table(records)
     print("", *summary.get("notes", ()), sep="\n")
-    print_location(folder, board=board)
+    print_location(folder, [folder] if board else [])
 
 
-def print_location(folder: Path, *, board: bool) -> None:
+def print_location(folder: Path, boards: Sequence[Path]) -> None:
+    """Say where the results are, and give the command for each folder that TensorBoard can show."""
     print(f"\nResults:      {_shown(folder)}")
-    if board:
-        print(f"TensorBoard:  tensorboard --logdir {shlex.quote(_shown(folder))}")
+    for board in boards:
+        print(f"TensorBoard:  tensorboard --logdir {shlex.quote(_shown(board))}")
 
 
 def print_how_to_resume(folder: Path) -> None:

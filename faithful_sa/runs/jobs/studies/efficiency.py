@@ -1,4 +1,4 @@
-"""Each solver's error on textbook oracles, over the least that as many draws allow."""
+"""Each solver's error on some oracles, over the least that as many draws allow."""
 
 import math
 import re
@@ -18,22 +18,32 @@ from faithful_sa.core.results import Progress
 from faithful_sa.plotting import legend, panels, style
 from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config, Whole
-from faithful_sa.runs.jobs.method import solver_title
 from faithful_sa.runs.jobs.studies.common import tabulate
+from faithful_sa.runs.jobs.studies.yardstick import Yardstick, yardstick
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.runs.output.recorder import FIRST
+from faithful_sa.runs.output.titles import solver_title
 
 _POINTS = 20  # on a curve
 _CEILING = 1000  # of the figure, since a solver may overflow
+_MOST_ON_A_LINEAR_AXIS = 10
+_SPREAD = 0.6  # the share of a problem's slot in the figure over which the solvers are set apart
+_LABEL = "error_over_efficient"
 
 
 class Measured(NamedTuple):
-    ratios: dict[int, float]  # by the draws so far
-    doubted: int  # the runs that warned or failed
+    """One solver on one problem, over all seeds."""
+
+    ratios: dict[int, float]  # by the draws so far. It is empty if the solver was refused.
+    warned: int  # the runs that warned or failed
+    refusal: str | None = None
 
     @property
-    def last(self) -> float:
-        return [*self.ratios.values()][-1]
+    def last(self) -> float | None:
+        return [*self.ratios.values()][-1] if self.ratios else None
+
+
+Results = dict[str, dict[str, Measured]]  # by solver, and then by problem
 
 
 @dataclass
@@ -44,12 +54,13 @@ class Efficiency:
 
     def prepare(self, config: Config) -> Callable[[Folder], float]:
         oracles, solvers = _built(self.models, "models"), _built(self.solvers, "solvers")
-        for name, oracle in oracles.items():
-            if not (hasattr(oracle, "root") and hasattr(oracle, "covariance")):
-                raise ValueError(f"study.models.{name} must have a root and a covariance.")
         first = as_count(config.seed, "seed", 0)
         seeds = range(first, first + as_count(self.seeds, "study.seeds"))
-        return partial(_run, config, oracles, solvers, seeds)
+        problems = {
+            name: yardstick(oracle, name, config, spare_seed=seeds.stop)
+            for name, oracle in oracles.items()
+        }
+        return partial(_run, config, problems, solvers, seeds)
 
 
 def _built(group: dict[str, Any], key: str) -> dict[str, Any]:
@@ -59,44 +70,61 @@ def _built(group: dict[str, Any], key: str) -> dict[str, Any]:
 
 
 def _run(
-    config: Config, oracles: dict[str, Any], solvers: dict[str, Any], seeds: range, folder: Folder
+    config: Config,
+    problems: dict[str, Yardstick],
+    solvers: dict[str, Any],
+    seeds: range,
+    folder: Folder,
 ) -> float:
-    found: dict[str, dict[str, Measured]] = {}
+    found: Results = {}
     with Meter(None, "textbook") as meter:
         for name, solver in solvers.items():
             meter.show(name, len(found) / len(solvers))
-            found[name] = {key: _measured(config, o, solver, seeds) for key, o in oracles.items()}
+            found[name] = {
+                key: _measured(config, problem, solver, seeds) for key, problem in problems.items()
+            }
             _log(folder, name, found[name])
     rows = [
-        {"error_over_efficient": name} | {key: each.last for key, each in row.items()}
+        {_LABEL: name} | {key: each.last for key, each in row.items()}
         for name, row in found.items()
     ]
-    notes = [f"Each is a root mean square over the entries of v and {len(seeds)} seeds."] + [
-        f"{name} warned or failed on {key} in {each.doubted} of the runs."
-        for name, row in found.items()
-        for key, each in row.items()
-        if each.doubted
-    ]
-    tabulate(folder, rows, notes)
-    folder.summary["objective_name"] = "error_over_efficient"
+    notes = [f"Each is a root mean square over the entries of v and {len(seeds)} seeds."]
+    notes += [problem.note for problem in problems.values() if problem.note]
+    tabulate(folder, rows, notes + _troubles(found))
+    folder.summary["objective_name"] = _LABEL
     if config.figures:
         folder.add_figure("efficiency", _figure(found, solvers, config.steps * config.replicas))
-    return max(each.last for each in next(iter(found.values())).values())
+    of_first_solver = next(iter(found.values())).values()
+    return max(math.inf if each.last is None else each.last for each in of_first_solver)
 
 
-def _measured(config: Config, oracle: Any, solver: Any, seeds: range) -> Measured:
+def _troubles(found: Results) -> list[str]:
+    notes = []
+    for solver, row in found.items():
+        for problem, each in row.items():
+            if each.refusal:
+                notes.append(f"{solver} cannot run on {problem}: {each.refusal}")
+            elif each.warned:
+                notes.append(
+                    f"{solver} warned or failed on {problem} in {each.warned} of the runs."
+                )
+    return notes
+
+
+def _measured(config: Config, problem: Yardstick, solver: Any, seeds: range) -> Measured:
+    if refusal := problem.refusal(solver, config):
+        return Measured({}, 0, refusal)
     squares: dict[int, list[float]] = {}
 
     def record(progress: Progress) -> None:
-        draws, error = progress.step * config.replicas, progress.w.mean(0) - oracle.root
-        ratio = draws * error.reshape(-1).square() / oracle.covariance.diagonal()
-        squares.setdefault(draws, []).append(ratio.mean().nan_to_num(math.inf, math.inf).item())
+        draws = progress.step * config.replicas
+        squares.setdefault(draws, []).append(draws * problem.squared_error(progress.w))
 
-    doubted = 0
+    warned = 0
     for seed in seeds:
         with warnings.catch_warnings(record=True, action="always") as caught:
             run = approximate(
-                oracle,
+                problem.oracle,
                 solver,
                 steps=config.steps,
                 replicas=config.replicas,
@@ -106,35 +134,41 @@ def _measured(config: Config, oracle: Any, solver: Any, seeds: range) -> Measure
                 raise_on_failure=False,
                 progress=False,
             )
-        doubted += bool(caught) or run.status != "completed"
+        warned += bool(caught) or run.status != "completed"
         if run.steps < config.steps:  # it overflowed
             squares.setdefault(config.steps * config.replicas, []).append(math.inf)
-    return Measured({n: math.sqrt(np.mean(squares[n])) for n in sorted(squares)}, doubted)
+    return Measured({n: math.sqrt(np.mean(squares[n])) for n in sorted(squares)}, warned)
 
 
 def _log(folder: Folder, solver: str, row: dict[str, Measured]) -> None:
     with folder.logging(f"solver_{solver}") as log:
         for key, each in row.items():
             for draws, ratio in each.ratios.items():
-                tags = {f"error_over_efficient/{key}": ratio}
+                tags = {f"{_LABEL}/{key}": ratio}
                 # A linear axis that holds the worst solver shrinks the others to one pixel.
-                tags[f"{FIRST}/log10_error_over_efficient/{key}"] = math.log10(ratio or 1e-17)
+                tags[f"{FIRST}/log10_{_LABEL}/{key}"] = math.log10(ratio or 1e-17)
                 log(draws, tags)
 
 
-def _figure(found: dict[str, dict[str, Measured]], solvers: dict[str, Any], draws: int) -> Figure:
+def _figure(found: Results, solvers: dict[str, Any], draws: int) -> Figure:
     figure, (ax,) = panels(("", f"error over the efficient one, at {draws:,} draws"))
     ax.axhline(1, color="black", linewidth=1.2, label="efficient")
-    for i, (name, row) in enumerate(found.items()):
-        x = np.arange(len(row)) + 0.6 * (i + 0.5) / len(found) - 0.3
-        y, doubted = np.array([(each.last, each.doubted) for each in row.values()]).T
-        y = y.clip(max=_CEILING)
-        look = style(i, marked=True, linestyle="", markersize=7)
-        ax.semilogy(x, y, label=solver_title(solvers[name]), **look)
-        ring: dict[str, Any] = {"markersize": 15, "color": "grey", "fillstyle": "none"}
-        ax.plot(x[doubted > 0], y[doubted > 0], "o", label="some runs warned", **ring)
-    if any(each.last >= _CEILING for row in found.values() for each in row.values()):
+    titles = [solver_title(type(solver).__name__) for solver in solvers.values()]
+    labels = titles if len(set(titles)) == len(titles) else list(solvers)
+    ring: dict[str, Any] = {"markersize": 15, "color": "grey", "fillstyle": "none"}
+    highest = 0.0
+    for i, (label, row) in enumerate(zip(labels, found.values(), strict=True)):
+        x = np.arange(len(row)) + _SPREAD * ((i + 0.5) / len(found) - 0.5)
+        y = np.array([each.last for each in row.values()], float).clip(max=_CEILING)
+        ax.plot(x, y, label=label, **style(i, marked=True, linestyle="", markersize=7))
+        if (warned := np.array([each.warned > 0 for each in row.values()])).any():
+            ax.plot(x[warned], y[warned], "o", label="some runs warned", **ring)
+        highest = max(highest, np.nan_to_num(y).max())
+    if highest > _MOST_ON_A_LINEAR_AXIS:
+        ax.set_yscale("log")
+    if highest == _CEILING:
         ax.axhline(_CEILING, color="grey", linestyle=":", label="this or more")
     ax.set_xticks(range(len(row)), [key.replace("_", "\n") for key in row])
+    ax.set_xlim(-0.5, len(row) - 0.5)
     legend(figure, 3)
     return figure

@@ -8,7 +8,12 @@ from typing import Any
 from faithful_sa.plotting import legend, literal, panels
 from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config
-from faithful_sa.runs.jobs.comparison import ground_truth, make_methods, store_outcomes
+from faithful_sa.runs.jobs.comparison import (
+    ground_truth,
+    make_methods,
+    simulated_limit,
+    store_outcomes,
+)
 from faithful_sa.runs.jobs.method import Method
 from faithful_sa.runs.jobs.method_figures import error_panel
 from faithful_sa.runs.jobs.studies.common import tabulate
@@ -35,12 +40,15 @@ def _run(config: Config, problems: dict[str, tuple[Any, list[Method]]], folder: 
     ratios: dict[str, dict[str, Any]] = {}
     for ax, (name, (model, methods)) in zip(axes, problems.items(), strict=True):
         arrays: dict[str, Any] = {}
-        limit = ground_truth(model, arrays)[0].get("limit")
-        if not limit:
+        facts, _ = ground_truth(model, arrays)
+        if "v_true" in arrays and "limit" not in facts:
+            facts |= simulated_limit(model, methods, arrays)
+        if not (limit := facts.get("limit")):
             raise ValueError(f"study.models.{name} has no statistical limit to be compared with.")
         folder.arrays[f"v_true_{name}"] = arrays["v_true"]
         own = [method.run(folder, arrays["v_true"]) for method in methods]
         for outcome in own:
+            folder.summary["methods"][outcome.method.name] |= {"model": name, "limit": limit}
             last, method = outcome.curve[-1], outcome.method.name.removeprefix(f"{name}_")
             row = ratios.setdefault(method, {"error_over_limit": method})
             row[name] = last.get("replica_sup", 0) * last.get("draws", 0) ** 0.5 / limit
