@@ -13,7 +13,8 @@ from faithful_sa.core.outline import counted
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.economy.population import Population, has_steps
 from faithful_sa.economy.relations import ENTRY, Relations, Values, at_rest
-from faithful_sa.economy.roots import ZERO, Attempt, Root, RootSearch
+from faithful_sa.economy.search.equations import ZERO, Equations, Root, Trial
+from faithful_sa.economy.search.roots import find_root, is_isolated
 from faithful_sa.program.program import Program
 from faithful_sa.solvers.derivatives.products import pull
 
@@ -61,17 +62,17 @@ class SteadySearch:
     def found(self) -> tuple[Steady, str]:
         """With a message that says how it went. It warns of doubts, and raises if it failed."""
         smooth = not has_steps(self.economy.household.as_declaration())
-        search = RootSearch(self._attempt, self._derivative if smooth else None, self.unknowns)
-        root = search.root(self._attempt(self.unknowns.start))
+        equations = Equations(self._attempt, self._derivative if smooth else None, self.unknowns)
+        root = find_root(equations)
         if root is None or not (root.across is None or _means_jump(root.at, root.across)):
             raise self._failure()
         steady: Steady = root.at.details
-        if root.at.strained:
+        if root.at.distorted:
             raise ConvergenceError(
                 f"The conditions hold at {self._described(root.at.x)}, but only because households "
                 f"pile up at the top of the grid. {' '.join(steady.population.doubts)}"
             )
-        if not search.is_isolated(root.at):
+        if not is_isolated(equations, root.at):
             raise ValueError(
                 f"The conditions hold at {self._described(root.at.x)}, but do not fix the "
                 "unknowns: one follows from the others, as the last market does by Walras's law."
@@ -94,7 +95,7 @@ class SteadySearch:
         return Steady(*relations.evaluate(known, means, at_rest), found[0])
 
     @torch.no_grad()
-    def _attempt(self, x: np.ndarray) -> Attempt | None:
+    def _attempt(self, x: np.ndarray) -> Trial | None:
         try:
             steady = self._at(torch.tensor(x), self.near)
             for name, own in steady.residuals.items():
@@ -118,10 +119,10 @@ class SteadySearch:
         self.near, self._piled = self.near if piled else steady.population, self._piled or piled
         self._seen.append((x, residuals))
         self.report(dict(zip(self.unknowns.names, x.tolist(), strict=True)), residuals)
-        return Attempt(x, residual, piled, steady)
+        return Trial(x, residual, piled, steady)
 
     @torch.enable_grad()
-    def _derivative(self, at: Attempt) -> np.ndarray:
+    def _derivative(self, at: Trial) -> np.ndarray:
         x = torch.tensor(at.x, requires_grad=True)
         try:
             residuals = self._at(x, at.details.population).residuals.values()
@@ -169,7 +170,7 @@ def entries(values: Values) -> Row:
     }
 
 
-def _means_jump(here: Attempt, there: Attempt) -> bool:
+def _means_jump(here: Trial, there: Trial) -> bool:
     """If not, it is one of the user's functions that jumps."""
     one, other = here.details, there.details
     changes = {name: x - other.values[name] for name, x in one.population.means.items()}
