@@ -44,6 +44,11 @@ MODELS = {
     for name, make in record.MODELS.items()
     if not any(word in name for word in ("horizon", "possible", "ends", "undiscounted"))
 } | {
+    "continuous noise with no quantiles": lambda: record.saver(
+        True,
+        noise={"e": torch.distributions.Gamma(9.0, 9.0)},
+        transitions={"a": lambda s, e: s * e},
+    ),
     "cycle": cycle,
     "no endogenous state": no_endogenous_state,
     "two stocks": two_stocks,

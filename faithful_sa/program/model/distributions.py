@@ -88,6 +88,11 @@ class Distribution:
         if not self.from_uniforms(torch.full((2, *self.shape), 0.5).double()).isfinite().all():
             raise ValueError(f"{name} gives draws that are not finite. Check its parameters.")
 
+    @property
+    def draws_by_row(self) -> bool:
+        """Whether each draw follows from its own uniform numbers, whatever the batch."""
+        return self._quantile not in (_scipy_sample, _torch_sample)
+
     def as_list(self, name: str) -> Finite | None:
         """A discrete law without its far tails. None if its outcomes are too many."""
         law = self._law

@@ -13,6 +13,7 @@ from faithful_sa.core.inputs import as_count
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.program.model.declaration import Declaration
+from faithful_sa.program.model.distributions import Distribution
 from faithful_sa.program.model.known_draws import KnownPath
 from faithful_sa.program.model.long_path import long_path
 from faithful_sa.program.model.luck import Inversion, Luck
@@ -92,11 +93,11 @@ def _finish_long_paths(
     rows: "_Rows",
 ) -> int:
     """Add the rest of each path in turn, until `long_path` gives one up. Return how many it did."""
-    uniforms = stream.look_ahead(periods - _FIRST_STEPS)
+    draws = stream.look_ahead(periods - _FIRST_STEPS)
     for k, path in enumerate(alive):
         start, horizon = points.take(slice(k, k + 1)), stepper.period.model.horizon
-        left = len(uniforms) if horizon is None else 1 + horizon - int(start.index["t"])
-        known = KnownPath(stepper, start, stream.inversion(uniforms[:left, path]))
+        left = None if horizon is None else 1 + horizon - int(start.index["t"])
+        known = KnownPath(stepper, start, {name: x[:left, path] for name, x in draws.items()})
         if (batches := long_path(known, start)) is None:
             return k
         decided = joined(batches)
@@ -112,20 +113,35 @@ class _RandomStream:
     """
 
     def __init__(self, model: Declaration, paths: int, seed: int) -> None:
-        self.inversion = Inversion(model, [*model.shocks, *model.noise, *model.states, CHOICE, END])
-        self._generator, self._shape = generator(seed), (paths, self.inversion.dimension)
+        laws = model.shocks | model.noise
+        self._names = [*laws, *model.states, CHOICE, END]
+        self._inversion = Inversion(model, self._names)
+        # These have no quantile function. One uniform number seeds their draws for a whole period.
+        self._seeded = [
+            name
+            for name, law in laws.items()
+            if isinstance(law, Distribution) and not law.draws_by_row
+        ]
+        self._generator, self._shape = generator(seed), (paths, self._inversion.dimension)
         self._last = np.empty(self._shape)
 
     def next(self, alive: Tensor) -> Luck:
         """Return the next period's draws for the paths that are `alive`."""
         self._last = self._generator.random(self._shape)
-        draws = self.inversion(torch.from_numpy(self._last))
+        draws = self._inversion(torch.from_numpy(self._last))
         return draws if len(alive) == len(self._last) else draws_at(draws, alive)
 
-    def look_ahead(self, periods: int) -> Tensor:
-        """Return the uniform numbers of the last period and the next ones, and use none up."""
+    def look_ahead(self, periods: int) -> Luck:
+        """Return the draws of the last period and the next ones, by period and path.
+
+        It uses none of them up.
+        """
         coming = deepcopy(self._generator).random((periods, *self._shape))
-        return torch.from_numpy(np.concatenate([self._last[None], coming]))
+        uniforms = torch.from_numpy(np.concatenate([self._last[None], coming]))
+        draws = self._inversion(uniforms, [n for n in self._names if n not in self._seeded])
+        for name in self._seeded:
+            draws[name] = torch.stack([self._inversion(u, [name])[name] for u in uniforms])
+        return draws
 
 
 class _Rows:
