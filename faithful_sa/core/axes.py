@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.labels import Label, key, positions, same, shown, within
 from faithful_sa.core.tables import Table, as_table
 
@@ -108,7 +108,8 @@ class Axis:
             warn(
                 f"The labels of {self.source} are numbers out of order, {shown(numbers)}, and "
                 f"{self.unlabelled} was taken to be in that same order. If it is in rising order, "
-                "sort the labelled table. Label both to settle it."
+                "sort the labelled table. Label both to settle it.",
+                InputWarning,
             )
 
 
@@ -144,7 +145,7 @@ def labelled(value: Any, name: str, *, probabilities: bool = False) -> Table | N
     """`as_table`, with the table's notes given as warnings."""
     table = as_table(value, name, probabilities=probabilities)
     for note in table.notes if table else ():
-        warn(note)
+        warn(note, InputWarning)
     return table and replace(table, notes=())
 
 
@@ -250,7 +251,8 @@ def aligned_square(table: Table, name: str, states: Axis) -> Any:
 def warn_of_one_side(name: str, source: str) -> None:
     warn(
         f"Only {source} have labels, and they are in another order than the model's states. Both "
-        f"axes of {name} were taken to be in that order. Label both to settle it."
+        f"axes of {name} were taken to be in that order. Label both to settle it.",
+        InputWarning,
     )
 
 

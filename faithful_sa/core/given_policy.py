@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import unchecked_tensor
 from faithful_sa.core.labels import Label, key
 from faithful_sa.core.tables import ROUNDING
@@ -125,6 +125,9 @@ def _checked(
             f"{states[state[first]]!r} they are {chance[state == state[first]].tolist()[:8]}."
         )
     if (gap > _EXACT).any():
-        warn(f"policy's probabilities miss 1 by up to {gap.max():.2g}, and were rescaled.")
+        warn(
+            f"policy's probabilities miss 1 by up to {gap.max():.2g}, and were rescaled.",
+            InputWarning,
+        )
     kept = ((chance > 0) | chance.requires_grad).numpy()
     return GivenPolicy(states, actions, state[kept], action[kept], (chance / totals)[kept])

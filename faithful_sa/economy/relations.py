@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import as_tensor, unchecked_tensor
 from faithful_sa.program.model.calling import Caller
 from faithful_sa.program.model.declaration import Declaration, by_name
@@ -179,7 +179,8 @@ class Relations:
             for other in near or difflib.get_close_matches(name, unset, 1) * (name not in taken):
                 warn(
                     f"{name!r} does not reach the household, whose {other!r} keeps its declared "
-                    f"value. Rename it, or put {other!r} in given if that is meant."
+                    f"value. Rename it, or put {other!r} in given if that is meant.",
+                    InputWarning,
                 )
 
 

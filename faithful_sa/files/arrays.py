@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.labels import key, positions, same, shown
 from faithful_sa.core.tables import Table
 from faithful_sa.files import binary, formats, long, text, values, workbook
@@ -54,7 +54,7 @@ def read_array(
     layout = Layout(name, header, labels, decimal, delimiter, encoding, cells, percent)
     table = read_table(path, layout)
     for note in table.notes:
-        warn(note)
+        warn(note, InputWarning)
     array = table.values
     if scipy.sparse.issparse(array):
         return array

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from faithful_sa.core.axes import Axis
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 
 _SILENT = 5e-6  # float32 input, and the steps of a numerical derivative
 _PER_ENTRY, _MOST = 0.005, 0.02  # entries shown to two decimals
@@ -88,4 +88,4 @@ def one_warning() -> Iterator[None]:
     finally:
         _rescaled.reset(token)
     if len(facts) > 1:
-        warn(f"{facts[0]} {'; '.join(facts[1:])}.")
+        warn(f"{facts[0]} {'; '.join(facts[1:])}.", InputWarning)

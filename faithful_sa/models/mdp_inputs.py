@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.axes import Axis, aligned, as_vector, distinct, labelled
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import Array, as_tensor, unchecked_tensor
 from faithful_sa.core.labels import key
 from faithful_sa.core.pairs import by_state_and_action, has_pairs
@@ -194,5 +194,6 @@ def _doubt_absent_pairs(table: Table, P: Array, moves: Moves) -> None:
         s, a = divmod(int(lost[0]), actions.size or 1)
         warn(
             f"rewards does not list action {actions[a]!r} in state {states[s]!r}, although "
-            f"{moves.name} does. It was taken to be infeasible. List its reward, or -inf."
+            f"{moves.name} does. It was taken to be infeasible. List its reward, or -inf.",
+            InputWarning,
         )

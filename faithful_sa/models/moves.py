@@ -24,7 +24,7 @@ from faithful_sa.core.axes import (
     rows_of,
     warn_of_one_side,
 )
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import Array, unchecked_tensor
 from faithful_sa.core.labels import Label, key, same
 from faithful_sa.core.pairs import has_pairs, pair_places
@@ -136,7 +136,8 @@ class Moves:
                 f"{self.name} is a list of matrices, and there are as many actions as states. It "
                 "was read as one matrix for each state, with a row for each action. If it has one "
                 f"for each action, pass it {keyword}as a dict by action. If not, stack it into "
-                "one array."
+                "one array.",
+                InputWarning,
             )
 
     def _by_action(self, given: ByAction) -> Waiting:
@@ -230,7 +231,8 @@ class Moves:
             return np.argsort(np.argsort(codes if places is None else places[codes], kind="stable"))
         warn(
             f"The labels of the rows of {self.name} are not pairs of a state and an action, so "
-            "the rows were taken in the order s·A + a. Give two columns of labels to settle it."
+            "the rows were taken in the order s·A + a. Give two columns of labels to settle it.",
+            InputWarning,
         )
         return None
 

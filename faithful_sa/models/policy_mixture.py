@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.axes import Axis
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.given_policy import read_policy
 from faithful_sa.core.labels import Label, shown
 from faithful_sa.core.lookup import pair_off
@@ -145,7 +145,8 @@ def _places(
         if is_array and (position >= 0).all() and (position != by_label).any():
             warn(
                 f"The numbers of policy's {name} were taken as the labels {shown(labels)}, and "
-                "not as positions among them. To settle it, give a dict or a labelled DataFrame."
+                "not as positions among them. To settle it, give a dict or a labelled DataFrame.",
+                InputWarning,
             )
         return by_label
     numbered = axis.named and any(isinstance(label, numbers.Real) for label in labels)

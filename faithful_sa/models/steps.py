@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import AccuracyWarning, warn
 from faithful_sa.core.inputs import unchecked_tensor
 from faithful_sa.core.noise import Noise, generator
 from faithful_sa.sampling.problem import Drawn, Source
@@ -47,7 +47,8 @@ class Steps(Source):
             if ended and self._taken_as_endless and ended[0].any():
                 warn(
                     "An episode ended, though none did when the simulator was probed. The solver "
-                    "took it to be endless, so v may be off. Give the solver level=False."
+                    "took it to be endless, so v may be off. Give the solver level=False.",
+                    AccuracyWarning,
                 )
             going_on = placed((ended[0] == 0).double()) if ended else None
             return Drawn(placed(target), placed(reward), going_on)

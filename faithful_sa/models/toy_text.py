@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 
 # For each state and action: (probability, next state, reward, terminated) of each outcome.
 Outcomes: TypeAlias = dict[int, dict[int, list[tuple[float, int, float, bool]]]]
@@ -38,7 +38,9 @@ def outcomes_of(env: Any) -> Outcomes:
         )
     inherited = any(".envs.toy_text." in cls.__module__ for cls in type(core).__mro__)
     if inherited and not _is_gymnasiums(_stepper(core)):
-        warn(f"{type(core).__name__} has a step of its own. Only its table P was read.")
+        warn(
+            f"{type(core).__name__} has a step of its own. Only its table P was read.", InputWarning
+        )
     for wrapper in reversed(list(_wrappers(env, core))):
         stepper = _stepper(wrapper)
         kind = stepper.__name__ if _is_gymnasiums(stepper) else None

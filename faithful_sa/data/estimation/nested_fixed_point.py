@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from faithful_sa.core.autograd_mode import outside_inference_mode
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import AccuracyWarning, DerivativeWarning, FaithfulWarning, InputWarning, warn
 from faithful_sa.core.inputs import Array, as_count, require_callback
 from faithful_sa.core.labels import Label
 from faithful_sa.core.parameters import Parameters
@@ -67,7 +67,8 @@ def maximum_likelihood(
     _require_signature(make, start)
     with warnings.catch_warnings(action="ignore"):
         model = make(**parameters.named(torch.tensor(parameters.start)))
-    panel, records, doubts = read_panel(data, model, cluster)
+    panel, records, notes = read_panel(data, model, cluster)
+    doubts: list[FaithfulWarning] = [InputWarning(note) for note in notes]
     groups = 0 if panel.clusters is None else panel.clusters.shape[0]
     if groups == 1:
         raise ValueError(f"All rows have one value of {cluster!r}. Clusters must be many.")
@@ -88,17 +89,19 @@ def maximum_likelihood(
     status: Literal["converged", "max_iterations", "stalled"] = "converged"
     if not ascent.converged(best, parameters):
         status = "max_iterations" if iterations >= most else "stalled"
-    doubts += _search_doubts(status, iterations, likelihood.refusal)
+    doubts += map(AccuracyWarning, _search_doubts(status, iterations, likelihood.refusal))
     found = inference.infer(likelihood, parameters, panel, best, kind)
-    doubts += _inference_doubts(found, parameters, best, groups)
+    doubts += map(AccuracyWarning, _inference_doubts(found, parameters, best, groups))
     if (wrong := inference.wrong_slopes(likelihood, parameters, best)).any():
-        doubts.append(
+        message = (
             f"The gradient in {', '.join(np.array(parameters.names)[wrong])} disagrees with a "
             "finite difference, so the standard errors are doubtful. Either the model has a kink "
             "here, or make uses float(), .item() or NumPy on a parameter."
         )
+        doubts.append(DerivativeWarning(message))
     for doubt in doubts:
-        warn(doubt)
+        warn(str(doubt), type(doubt))
+    outcome = [f"Converged in {iterations:,} iterations."] if status == "converged" else []
     model = make(**parameters.named(torch.tensor(best.theta)))
     with np.errstate(invalid="ignore"):
         errors = np.sqrt(found.covariance.diagonal())
@@ -112,9 +115,7 @@ def maximum_likelihood(
         observations=int(panel.counts.sum()),
         history=history,
         status=status,
-        message=" ".join(
-            [*[f"Converged in {iterations:,} iterations."] * (status == "converged"), *doubts]
-        ),
+        message=" ".join([*outcome, *map(str, doubts)]),
         _names=parameters.names,
         _errors_from=inference.KINDS[kind] + f", {groups:,} clusters of {cluster}" * bool(groups),
         _panel=panel,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import unchecked_tensor
 from faithful_sa.program.model.lenient import BY_PLACE, Lenient
 from faithful_sa.program.model.pandas_order import in_order
@@ -105,7 +105,8 @@ class Caller:
             self._run(self._manner, {n: x.as_subclass(Tensor) for n, x in values.items()}, shape)
             warn(
                 f"{self._label} looks a tensor up in a dict or a set, where it matches nothing. "
-                f"Only text and whole numbers can be keys. {BY_PLACE}"
+                f"Only text and whole numbers can be keys. {BY_PLACE}",
+                InputWarning,
             )
 
     def _other_manners(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 
 
 def in_order(table: Any, lists: Collection[Sequence[Any]], what: str) -> Any:
@@ -22,7 +22,8 @@ def in_order(table: Any, lists: Collection[Sequence[Any]], what: str) -> Any:
         elif _seems_meant(own, lists):
             warn(
                 f"The labels of {what} are not those of exactly one list of values, so its entries "
-                "go by position. Give its .to_numpy() if that is meant."
+                "go by position. Give its .to_numpy() if that is meant.",
+                InputWarning,
             )
     return np.array(table)
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import as_tensor, unchecked_tensor
 from faithful_sa.core.labels import shown
 from faithful_sa.core.lookup import REPEATED, UNKNOWN, look_up
@@ -132,7 +132,8 @@ def _places(model: "Declaration", name: str, level: Any, what: str) -> Tensor:
         places = by_position
     elif (places == UNKNOWN).all() and whole:
         warn(
-            f"No label of {what}, {shown(found)}, is a value of {name}, so it is read by position."
+            f"No label of {what}, {shown(found)}, is a value of {name}, so it is read by position.",
+            InputWarning,
         )
         places = by_position
     elif (places < 0).any():

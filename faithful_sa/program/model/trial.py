@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import AccuracyWarning, InputWarning, warn
 from faithful_sa.core.noise import Noise, generator
 from faithful_sa.program.model.distributions import Finite
 from faithful_sa.program.model.functions import Function
@@ -50,7 +50,8 @@ class Trial:
                 warn(
                     f"{function.label} gives other results than when the Program was made, since "
                     "a variable that it reads has changed, as in a loop. The new ones are used, "
-                    "unchecked. Declare it in parameters, and loop over model.given(...)."
+                    "unchecked. Declare it in parameters, and loop over model.given(...).",
+                    InputWarning,
                 )
                 return
 
@@ -89,7 +90,8 @@ class Trial:
                 warn(
                     f"{function.label} reads a table at a negative index, at "
                     f"{points.first(matters).described(function.names)}, which counts from the "
-                    "table's end. Shift the index, or write index % len(table) if that is meant."
+                    "table's end. Shift the index, or write index % len(table) if that is meant.",
+                    InputWarning,
                 )
 
     def _warn_of_tails(self) -> None:
@@ -112,7 +114,8 @@ class Trial:
                     warn(
                         f"{function.label} is so large in the far tail of {name} that outcomes too "
                         "rare to be listed matter, and no error bound allows for them. If its mean "
-                        f"is finite, give {name} as (values, weights), with a longer list."
+                        f"is finite, give {name} as (values, weights), with a longer list.",
+                        AccuracyWarning,
                     )
 
 
