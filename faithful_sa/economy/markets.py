@@ -63,17 +63,17 @@ def equilibrium(
         raise ValueError(f"household must be a Program, not {type(household).__name__}.")
     require_callback(callback)
     relations = Relations(household.as_declaration(), start, given, derived, conditions)
-    unknowns, count = Parameters(relations.unknowns, bounds), itertools.count(1)
+    unknowns, trials = Parameters(relations.unknowns, bounds), itertools.count(1)
     if relations.free_entry and entrants is None:
         raise ValueError(f"{ENTRY} is the entrants' mean of v, so it needs entrants.")
     economy = Economy(household, relations, bounds, entrants)
     with Meter(progress, "equilibrium") as meter:
 
         def report(values: Row, residuals: Row) -> None:
-            meter.show(f"trial {next(count)}, residual {max(map(abs, residuals.values())):.1g}")
+            largest = max(map(abs, residuals.values()))
+            meter.show(f"trial {next(trials)}, residual {largest:.1g}")
             if callback is not None:
                 callback({"unknowns": values, "residuals": dict(residuals)})
 
-        return Equilibrium(
-            economy, *SteadySearch(economy, unknowns, relations.given, report).found()
-        )
+        steady, message = SteadySearch(economy, unknowns, relations.given, report).found()
+        return Equilibrium(economy, steady, message)

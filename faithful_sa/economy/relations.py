@@ -1,4 +1,8 @@
-"""An economy's derived values and conditions, linked by the names of their arguments."""
+"""An economy's derived values and conditions, linked by the names of their arguments.
+
+They form a graph, in which the households are one step: from their parameters to their means.
+`Relations` sorts that graph once, and then evaluates it for numbers, for paths or for derivatives.
+"""
 
 import difflib
 import graphlib
@@ -15,25 +19,26 @@ from faithful_sa.program.model.functions import arguments_of
 from faithful_sa.program.model.points import Variable
 
 Values = dict[str, Tensor]
-ENTRY = "entry_value"  # the entrants' mean of v
-_HOUSEHOLDS = "the households"  # their place in the order of work
-_SUFFIXES = {"_lag": -1, "_lead": 1}
+ENTRY = "entry_value"  # the name of the entrants' mean of v
+_HOUSEHOLDS = "the households"  # the name of their step in the graph
+_SUFFIXES = {"_lag": -1, "_lead": 1}  # with the periods by which each moves a date
 
 
 class Dated(NamedTuple):
-    """A value, so many periods from now."""
+    """A value's name, and how many periods from now it is read."""
 
     name: str
     offset: int
 
 
 class _Names(set[str]):
-    """They may be written with `_lag` or `_lead`, also more than once."""
+    """The economy's names. Each may also be written with `_lag` or `_lead`, once or more."""
 
     def __contains__(self, word: object) -> bool:
         return self.dated(str(word)) is not None
 
     def dated(self, word: str) -> Dated | None:
+        """Return the name and the date that a word stands for, or None if it is unknown."""
         if super().__contains__(word):
             return Dated(word, 0)
         for suffix, offset in _SUFFIXES.items():
@@ -43,7 +48,13 @@ class _Names(set[str]):
 
 
 class Relation:
-    """A user's function of the economy's values."""
+    """A user's function of the economy's values.
+
+    Attributes:
+        label: what error messages call it.
+        arguments: the value and the date that each of its arguments stands for.
+        names: the values that it reads, at any date.
+    """
 
     def __init__(self, function: Any, label: str, names: _Names, model: Declaration) -> None:
         words, number = arguments_of(function, label, names), Variable("aggregate", ())
@@ -59,13 +70,17 @@ class Relation:
 
 
 class Relations:
-    """
+    """All of an economy's values and conditions, checked and sorted.
+
     Attributes:
-        unknowns: their first values.
-        given: with those of the household's parameters that nothing else sets.
-        means: the household's variables, which stand for their means. `read`: those in use.
-        prices: those of the household's `parameters` that are numbers, and are not given.
-        free_entry: whether a function takes `ENTRY`, which is then among the means.
+        unknowns: the first value of each.
+        given: the fixed values, including the household's parameters that nothing else sets.
+        derived, conditions: a `Relation` for each.
+        means: the names of the household's variables, which stand for their means.
+        read: the means that some relation takes.
+        parameters: the names of the household's parameters.
+        prices: those of them that are single numbers, and are not given.
+        free_entry: whether a relation takes `ENTRY`, which is then among the means.
     """
 
     def __init__(
@@ -75,21 +90,16 @@ class Relations:
         derived = by_name(derived, "derived")
         if not self.unknowns:
             raise ValueError('start must give each unknown a value, as in {"K": 3.0}.')
+        defined = _defined_once(model, {"start": self.unknowns, "given": given, "derived": derived})
+        unset = _unset_parameters(model, defined)
+        self.given, self.parameters = given | unset, list(model.parameters)
         self.means = [name for name, x in model.shown_variables.items() if not x.labels]
-        taken = {name: "the household" for name in model.variables if name not in model.parameters}
-        for group, own in {"start": self.unknowns, "given": given, "derived": derived}.items():
-            for name in own:
-                if name in taken:
-                    raise ValueError(f"Both {taken[name]} and {group} define {name!r}. Rename one.")
-                taken[name] = group
-        unset = {name: x.detach() for name, x in model.parameters.items() if name not in taken}
-        for name in filter(_Names(taken).dated, unset):
-            raise ValueError(
-                f"The household's {name!r} would keep its declared value: only the economy's "
-                f"functions read dates. Rename it, and derive that by lambda {name}: {name}."
-            )
-        self.given = given | unset
-        self.parameters = list(model.parameters)
+        self.prices = [
+            name
+            for name in self.parameters
+            if name not in self.given and not model.variables[name].shape
+        ]
+
         names = _Names([*self.unknowns, *self.given, *derived, *self.means, ENTRY])
         self.derived = {n: Relation(f, f"derived[{n!r}]", names, model) for n, f in derived.items()}
         if not isinstance(conditions, Mapping) or not conditions:
@@ -100,24 +110,25 @@ class Relations:
             str(n): Relation(f, f"conditions[{n!r}]", names, model) for n, f in conditions.items()
         }
         relations = [*self.derived.values(), *self.conditions.values()]
-        self.free_entry = ENTRY not in {*taken, *self.parameters} and any(
-            ENTRY in f.names for f in relations
-        )
-        self.means += [ENTRY] * self.free_entry
-        self.read = [name for name in self.means if any(name in f.names for f in relations)]
-        self._takes = {name: f.names for name, f in self.derived.items()}
-        self._takes |= {_HOUSEHOLDS: set(self.parameters)} | {n: {_HOUSEHOLDS} for n in self.means}
+        taken = {name for relation in relations for name in relation.names}
+        self.free_entry = ENTRY in taken and ENTRY not in {*defined, *self.parameters}
+        if self.free_entry:
+            self.means.append(ENTRY)
+        self.read = [name for name in self.means if name in taken]
+
+        self._inputs = {name: relation.names for name, relation in self.derived.items()}
+        self._inputs[_HOUSEHOLDS] = set(self.parameters)
+        self._inputs |= {name: {_HOUSEHOLDS} for name in self.means}
         self._order = self._sorted()
         self._require_links(given)
-        self._warn_of_near_names(list(unset))
-        moved = (name for name in self.parameters if name not in self.given)
-        self.prices = [name for name in moved if not model.variables[name].shape]
+        self._warn_of_near_names(list(unset), taken)
 
     def behind(self, names: Collection[str]) -> set[str]:
-        """These, and all that they depend on."""
+        """Return these names, and all that they depend on."""
         found = set(names)
         for name in reversed(self._order):
-            found |= self._takes.get(name, set()) if name in found else set()
+            if name in found:
+                found |= self._inputs.get(name, set())
         return found
 
     def evaluate(
@@ -126,7 +137,7 @@ class Relations:
         households: Callable[[Values], Values],
         apply: Callable[[Relation, Values], Tensor],
     ) -> tuple[Values, Values]:
-        """All values and the conditions' residuals, from the unknowns and what is given.
+        """Return all values and the residuals, from the unknowns and what is given.
 
         They may be numbers, paths or derivatives: `households` maps their parameters to their
         means, and `apply` gives a relation's result from the values so far.
@@ -141,7 +152,7 @@ class Relations:
 
     def _sorted(self) -> list[str]:
         try:
-            return list(graphlib.TopologicalSorter(self._takes).static_order())
+            return list(graphlib.TopologicalSorter(self._inputs).static_order())
         except graphlib.CycleError as error:
             circle = error.args[1]
             name = next(name for name in circle if name in self.derived)
@@ -151,6 +162,7 @@ class Relations:
             ) from None
 
     def _require_links(self, given: Collection[str]) -> None:
+        """Raise if a condition has no unknown, or if an unknown or a given value has no use."""
         parameters = ", ".join(self.parameters) or "it has none"
         reached = {name: self.behind(f.names) for name, f in self.conditions.items()}
         for name, behind in reached.items():
@@ -171,17 +183,41 @@ class Relations:
                     f"{parameters}."
                 )
 
-    def _warn_of_near_names(self, unset: list[str]) -> None:
+    def _warn_of_near_names(self, unset: list[str], taken: set[str]) -> None:
         """A value reaches the household by its name, so a misspelt one would be lost."""
-        taken = set().union(*(f.names for f in (*self.derived.values(), *self.conditions.values())))
         for name in {*self.unknowns, *self.derived} - set(self.parameters):
             near = [other for other in unset if other.lower() == name.lower()]
-            for other in near or difflib.get_close_matches(name, unset, 1) * (name not in taken):
+            if not near and name not in taken:
+                near = difflib.get_close_matches(name, unset, 1)
+            for other in near:
                 warn(
                     f"{name!r} does not reach the household, whose {other!r} keeps its declared "
                     f"value. Rename it, or put {other!r} in given if that is meant.",
                     InputWarning,
                 )
+
+
+def _defined_once(model: Declaration, groups: Mapping[str, Collection[str]]) -> set[str]:
+    """Return the names that the household and these groups define. Raise if two define one."""
+    owners = {name: "the household" for name in model.variables if name not in model.parameters}
+    for group, names in groups.items():
+        for name in names:
+            if name in owners:
+                raise ValueError(f"Both {owners[name]} and {group} define {name!r}. Rename one.")
+            owners[name] = group
+    return set(owners)
+
+
+def _unset_parameters(model: Declaration, defined: set[str]) -> Values:
+    """Return the household's parameters that the economy leaves at their declared values."""
+    unset = {name: x.detach() for name, x in model.parameters.items() if name not in defined}
+    for name in unset:
+        if name in _Names(defined):
+            raise ValueError(
+                f"The household's {name!r} would keep its declared value: only the economy's "
+                f"functions read dates. Rename it, and derive that by lambda {name}: {name}."
+            )
+    return unset
 
 
 def _numbers(model: Declaration, group: Any, argument: str) -> Values:
@@ -193,5 +229,5 @@ def _numbers(model: Declaration, group: Any, argument: str) -> Values:
 
 
 def at_rest(relation: Relation, values: Values) -> Tensor:
-    """In a steady state, where a lag or a lead changes nothing."""
+    """Return a relation's result in a steady state, where a lag or a lead changes nothing."""
     return relation({word: values[dated.name] for word, dated in relation.arguments.items()})

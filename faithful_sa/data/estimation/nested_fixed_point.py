@@ -9,7 +9,13 @@ import numpy as np
 import torch
 
 from faithful_sa.core.autograd_mode import outside_inference_mode
-from faithful_sa.core.errors import AccuracyWarning, DerivativeWarning, FaithfulWarning, InputWarning, warn
+from faithful_sa.core.errors import (
+    AccuracyWarning,
+    DerivativeWarning,
+    FaithfulWarning,
+    InputWarning,
+    warn,
+)
 from faithful_sa.core.inputs import Array, as_count, require_callback
 from faithful_sa.core.labels import Label
 from faithful_sa.core.parameters import Parameters

@@ -63,7 +63,8 @@ def _search_from(equations: Equations, here: Trial) -> Root | None:
         is_fresh = jacobian is None
         jacobian = equations.jacobian(here) if jacobian is None else jacobian
         if not is_regular(jacobian):  # as where no one saves, so that patience seems not to matter
-            revived = next(sign_changes(equations, here, among=~jacobian.any(0)), None)
+            idle = abs(jacobian).sum(0) == 0
+            revived = next(sign_changes(equations, here, among=idle), None)
             if revived is None:
                 return None
             here, jacobian = revived, None
