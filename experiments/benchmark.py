@@ -86,6 +86,19 @@ def fluctuation(points: int) -> Case:
     return Case(name, "fluctuation", (points,), 1e-6, peers, aside)
 
 
+def long_path(listed: bool) -> Case:
+    """The loop interpolates a continuous choice on the grid, which the accuracy allows for."""
+    name = f"One long path, {'listed choices' if listed else 'an Interval'}"
+    loop, aside = {"Python loop": ("python_loops",)}, {"tuned loop": ("python_loops", True)}
+    ours = {"ours": ("our_paths",)}
+    return Case(name, "long_path", (listed,), 1e-9 if listed else 0.02, loop, ours | aside)
+
+
+def choices_at(household: str) -> Case:
+    name, peer = f"policy(at=), {household}", {"interpolation": ("python_loops",)}
+    return Case(name, "choices_at", (household,), 0.02, peer, {"ours": ("our_paths",)})
+
+
 HARK = {"HARK": ("hark_runs",)}
 QUANTECON = {"QuantEcon": ("quantecon_runs",)}
 SOLVERS = QUANTECON | {"MDPSolver": ("mdpsolver_runs",)}
@@ -119,6 +132,9 @@ CASES = [
     Case("Buffer stock, to 2.5e-3", "buffer_stock", (), 2.5e-3, HARK),
     Case("Buffer stock, to 3e-5", "buffer_stock", (), 3e-5, HARK),
     Case("Portfolio", "portfolio", (), 7.5e-5, HARK),  # the error of HARK's own defaults
+    long_path(listed=True),
+    long_path(listed=False),
+    *map(choices_at, ("savings", "life cycle", "Epstein–Zin", "savings and hours")),
     economy("calibration", "calibration", 2e-9),
     economy("four Jacobians", "jacobians", 1e-3),
     economy("from primitives to a path", "whole", 1e-7),

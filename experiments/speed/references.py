@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from experiments import by_hand
-from experiments.speed import problems
+from experiments.speed import problems, python_loops
 
 
 def _beliefs(P: np.ndarray, d: np.ndarray, beta: float) -> np.ndarray:
@@ -126,3 +126,13 @@ def buffer_stock() -> np.ndarray:
 def portfolio() -> np.ndarray:
     """The risky share, by HARK 0.17 on 300 points up to 400, with 101 shares."""
     return np.array([1.0, 0.849800, 0.620457, 0.458780])
+
+
+def long_path(listed: bool) -> np.ndarray:
+    """Consumption along the path, by a plain loop over the policy's table."""
+    return next(python_loops.long_path(listed)).prepare(0)()
+
+
+def choices_at(household: str) -> np.ndarray:
+    """Consumption by linear interpolation, which is right to about the grid's own error."""
+    return next(python_loops.choices_at(household)).prepare(0)()
