@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.chosen_rows import ChosenRows
+from faithful_sa.core.errors import FaithfulWarning
 
 Matrix: TypeAlias = Tensor | scipy.sparse.csr_array
 
@@ -64,7 +65,7 @@ class Remarks(NamedTuple):
     """What a model adds to its solution."""
 
     notes: Sequence[str] = ()  # for the message
-    doubts: Sequence[str] = ()  # to be warned of
+    warnings: Sequence[FaithfulWarning] = ()  # to be issued, and added to the message
     policy: Any = None  # for the result to keep. Its `values` stands in for the decoder
     claim: str | None = None  # what is known of the error, if the solver's own words would mislead
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
-from faithful_sa.economy.population import Dynamics, News
+from faithful_sa.economy.dynamics import Dynamics, News
 
 
 class Jacobians:

@@ -10,6 +10,7 @@ A table has a column for each knot, and a line for each value of the other state
 
 import warnings
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -20,14 +21,16 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
-from faithful_sa.economy.population import EDGE, Dynamics, News, Population
+from faithful_sa.economy.dynamics import Dynamics, News
+from faithful_sa.economy.population import EDGE, Population
 from faithful_sa.economy.relations import Values
-from faithful_sa.program.continuous.action_values import IntervalProblem
-from faithful_sa.program.continuous.budget import Budget, Unsuited
-from faithful_sa.program.continuous.endogenous import Endogenous
-from faithful_sa.program.continuous.interval_policy import budget_of
+from faithful_sa.program.continuation.spline import Spline
+from faithful_sa.program.grid.chains import exogenous_matrix
 from faithful_sa.program.grid.grid import PIECE
-from faithful_sa.program.grid.transition import exogenous_matrix
+from faithful_sa.program.maximise.base import NotApplicable
+from faithful_sa.program.maximise.endogenous.budget import Budget
+from faithful_sa.program.maximise.endogenous.maximiser import EndogenousGrid
+from faithful_sa.program.maximise.endogenous.maximum import EndogenousMaximum
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.period import Discount
 from faithful_sa.program.model.points import Points
@@ -56,13 +59,11 @@ class _Terms(NamedTuple):
 
 def dynamics_of(rest: Population, prices: Collection[str]) -> Dynamics:
     """`Savers` if they apply."""
-    found, model = getattr(rest.policy, "maxima", [None])[0], rest.model.as_declaration()
-    plain = isinstance(found, Endogenous) and type(found.budget) is Budget
-    if plain and model.feasible is None and not found.problem.moved:
-        try:
-            return Savers(rest, prices, found.budget)
-        except Unsuited:
-            pass
+    maximum, model = rest.policy.maximum, rest.policy.model
+    if isinstance(maximum, EndogenousMaximum) and type(maximum.budget) is Budget:
+        with suppress(NotApplicable):
+            if model.feasible is None and not maximum.spline.moved:
+                return Savers(rest, prices, maximum.budget)
     return Dynamics(rest, prices)
 
 
@@ -76,13 +77,13 @@ class Savers(Dynamics):
         self._extended_knots = _extended(self._knots.copy())
         self._chance = budget.chance.expand(budget.shape)[:, :1].numpy()
         first = self._nodes[:, 0]
-        Q = exogenous_matrix(budget.problem.grid)[first][:, first].multiply(self._chance.T).tocsr()
+        Q = exogenous_matrix(budget.spline.grid)[first][:, first].multiply(self._chance.T).tocsr()
         self._Q: Any = Q.toarray() if len(first) <= _DENSE else Q  # from line to line
         self._terms = _terms(budget, {}, 1).at(0)
         self._worth = rest.policy.w.view(2, -1)[1].numpy()[self._nodes]  # w's slope
         self._s, self._marginal = self._step(self._terms, self._worth)
         if not np.allclose(self._Q @ self._marginal, self._worth, _AGREEMENT, 0):
-            raise Unsuited("its marginal reward is no power")
+            raise NotApplicable("its marginal reward is no power")
 
     @torch.no_grad()
     def follow(
@@ -91,7 +92,7 @@ class Savers(Dynamics):
         periods = len(next(iter(prices.values())))
         try:
             terms = _terms(budget := self._budget_with(prices), prices, periods)
-        except (Unsuited, ValueError):
+        except (NotApplicable, ValueError):
             return super().follow(prices, law)
         require_memory(2 * periods * self._s.size, f"A path of {periods:,} periods")
         s, masses = np.empty((2, periods, *self._s.shape))
@@ -189,7 +190,7 @@ class Savers(Dynamics):
 
     def _mean(self, budget: Budget, prices: Values, s: Tensor, masses: Tensor, name: str) -> Tensor:
         """A variable's path, given those of the choices and of the masses."""
-        model, parts, dates = budget.problem.model, [], max(PIECE // s[0].numel() // 2, 1)
+        model, parts, dates = budget.spline.model, [], max(PIECE // s[0].numel() // 2, 1)
         if name == EDGE:
             low, high = self._knots[0] - 1e-6 * np.diff(self._knots).min(), self._knots[-1]
             return (masses * ((s < low) | (s >= high))).sum((1, 2))
@@ -198,9 +199,9 @@ class Savers(Dynamics):
         for t in range(0, len(s), dates):
             some = slice(t, t + dates)
             dated = budget.points.plus({}, {n: x[some, None, None] for n, x in prices.items()})
-            chosen = budget.leading(dated, s[some])
+            chosen = budget.saving(dated, s[some])
             own = model.derived.get(name)
-            x = chosen[name] if own is None else budget.problem.period.mean(own, chosen)
+            x = chosen[name] if own is None else budget.spline.period.mean(own, chosen)
             parts.append((x * masses[some]).sum((1, 2)))
         return torch.cat(parts)
 
@@ -215,10 +216,9 @@ class Savers(Dynamics):
             }
             with warnings.catch_warnings(action="ignore"):
                 model = Declaration(SimpleNamespace(**vars(model.declared) | changes))
-            budget, reason = budget_of(IntervalProblem(model))
-            if budget is None or any(key & set(f.names) for f in model.chances.values()):
-                raise Unsuited(reason or "the chances move")
-            self._budgets[key] = budget
+            if any(key & set(f.names) for f in model.chances.values()):
+                raise NotApplicable("the chances move")
+            self._budgets[key] = EndogenousGrid(Spline(model)).budget
         return self._budgets[key]
 
 
@@ -228,20 +228,20 @@ def _terms(budget: Budget, prices: Values, periods: int) -> _Terms:
     lines: Points = budget.points.only(budget.others)
     lines = lines.plus({}, {name: path[:, None, None] for name, path in prices.items()})
     shape = (periods, budget.shape[0], _SAMPLED)
-    low, high = (end.expand(shape) for end in budget.reach(budget.at(lines, x)))
+    low, high = (end.expand(shape) for end in budget.feasible_range(budget.at(lines, x)))
     room = (high - low) * torch.logspace(0, -2, _SAMPLED, dtype=torch.float64) * 0.99
     by_x, by_s, cross = budget.marginals(lines, x, high - room)
     slope, power = -by_x / by_s, -cross * room / by_x
-    intercept, period = high - slope * x, budget.problem.period
+    intercept, period = high - slope * x, budget.spline.period
     discounts = (own.factor(lines) for own in (period.discount, Discount(ends=period.model.ends)))
     found = [
         y.expand(shape) for y in (low, intercept, slope, -by_s / room**power, power, *discounts)
     ]
     for y, size in zip(found, [high, high, *found[2:]], strict=True):
         if not ((y - y[..., :1]).abs() <= _AGREEMENT * size.abs().amax(-1, True)).all():
-            raise Unsuited("its marginal reward is no power")
+            raise NotApplicable("its marginal reward is no power")
     if not all((y > 0).all() for y in (room, slope, -by_s, -power, found[5])):
-        raise Unsuited("its reward is not rising and concave")
+        raise NotApplicable("its reward is not rising and concave")
     _require_no_jump(budget, budget.at(lines, x), low, high, found[3], power, room)
     terms = _Terms(*(y[..., :1].contiguous().numpy() for y in found))
     if np.ptp(terms.power) > 1e-10:
@@ -264,13 +264,13 @@ def _require_no_jump(
     Saving the least, `low`, is compared with saving `high - spent`.
     """
     at_low, inside = (
-        budget.problem.period.reward(budget.leading(states, s)) for s in (low, high - spent)
+        budget.spline.period.reward(budget.saving(states, s)) for s in (low, high - spent)
     )
     exponent, growth = power + 1, ((high - low) / spent).log()
     integral = torch.where(exponent == 0, growth, (exponent * growth).expm1() / exponent)
     rise = height * spent**exponent * integral
     if not ((at_low - inside - rise).abs() <= _AGREEMENT * (rise + inside.abs())).all():
-        raise Unsuited("its reward jumps")
+        raise NotApplicable("its reward jumps")
 
 
 def _extended(x: np.ndarray) -> np.ndarray:

@@ -12,9 +12,10 @@ from faithful_sa.core.errors import warn
 from faithful_sa.core.inputs import Array, as_count, as_tensor, require_callback
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.core.progress import Meter
+from faithful_sa.economy.dynamics import Dynamics
 from faithful_sa.economy.foresight import Foresight
 from faithful_sa.economy.news import Jacobians
-from faithful_sa.economy.population import Dynamics, has_steps
+from faithful_sa.economy.population import has_steps
 from faithful_sa.economy.relations import ENTRY, Values
 from faithful_sa.economy.savers import dynamics_of
 from faithful_sa.economy.steady import Economy, Row, Steady, SteadySearch, entries

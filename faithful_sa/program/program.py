@@ -5,62 +5,46 @@ from collections.abc import Callable, Mapping
 from copy import copy
 from functools import cached_property
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 
 from faithful_sa.core.autograd_mode import methods_outside_inference_mode
 from faithful_sa.core.equation import Equation
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import Array, operand, refuse_entries, require_finite
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.results import Estimate, Solution, is_a_results_v, policy_of
 from faithful_sa.core.system import System
 from faithful_sa.models.fixed import FixedParameters, fixes
-from faithful_sa.program.continuous import fixed_point, refusals
-from faithful_sa.program.continuous.action_values import IntervalProblem
-from faithful_sa.program.continuous.euler import euler_errors
-from faithful_sa.program.continuous.interval_policy import IntervalPolicy
-from faithful_sa.program.continuous.slope_oracle import IntervalOracle
-from faithful_sa.program.grid import checks
-from faithful_sa.program.grid.decoder import Decoder
-from faithful_sa.program.grid.discounting import Discounting, discounting
-from faithful_sa.program.grid.policy import Policy
-from faithful_sa.program.grid.post_decision import explained
+from faithful_sa.program.continuation.base import OnGrid
+from faithful_sa.program.expectation.summed import Summed
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.following import following
 from faithful_sa.program.model.simulation import simulate
 from faithful_sa.program.model.states import as_points, as_states
-from faithful_sa.program.preferences import EpsteinZin, Preferences
-from faithful_sa.program.recursive import risk_oracles
-from faithful_sa.program.recursive.certainty_equivalent import encoder
-from faithful_sa.program.recursive.enclosure import Recursive
-from faithful_sa.program.recursive.interval_oracle import RescaledIntervals
+from faithful_sa.program.preferences import Preferences
 from faithful_sa.program.results.accuracy import accuracy
+from faithful_sa.program.results.description import description
 from faithful_sa.program.results.distribution import distribution, means
+from faithful_sa.program.results.euler import euler_errors
 from faithful_sa.program.results.likelihood import log_probabilities
 from faithful_sa.program.results.result_table import table
-from faithful_sa.program.sample import grid_oracles
-from faithful_sa.program.solve.backward import backward
-from faithful_sa.program.solve.episodic import Episodic
-from faithful_sa.program.solve.infinite_horizon import Stationary
-from faithful_sa.program.solve.search import is_wide
+from faithful_sa.program.sample.biased import BiasedOracle
+from faithful_sa.program.sample.selection import unbiased_oracle
+from faithful_sa.program.solve.checks import require_full_pass
+from faithful_sa.program.solve.equation import equation_of
+from faithful_sa.program.solve.gridded import Gridded
+from faithful_sa.program.stage.policy import Policy
+from faithful_sa.program.stage.stage import Stage
 from faithful_sa.solvers.exact.solve import solve
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Formula = Callable[..., Array]
-
-
-class _OnGrid(NamedTuple):
-    D: Decoder
-    discounting: Discounting
-    intervals: IntervalProblem | None
-    wide: bool  # whether values have so many sizes that centring would drown the small ones
-    guess: float = 0.0  # of each entry of w
 
 
 @methods_outside_inference_mode
@@ -132,25 +116,26 @@ class Program(FixedParameters, System):
         self._model = Declaration(SimpleNamespace(**arguments))
         start = torch.zeros(1, dtype=torch.float64)
         if not self._model.continuous("state"):
-            shape = (self._on_grid.intervals or self._on_grid.D.split).shape
-            start = start.new_full(shape, self._on_grid.guess)
+            start = start.new_full(self._continuation.shape, self._on_grid.guess)
         super().__init__(start=start)
         del self.modulus, self.decoder_modulus  # they depend on the parameters: see below
 
     @cached_property
     def modulus(self) -> float | None:  # type: ignore[override]
         """The largest β, if that is below 1."""
-        most = math.inf if self._model.continuous("state") else self._on_grid.discounting.most
-        return most if most < 1 and not isinstance(self._model.preferences, EpsteinZin) else None
+        if self._model.continuous("state") or not self._model.preferences.has_modulus:
+            return None
+        largest = self._on_grid.discounting.largest_beta
+        return largest if largest < 1 else None
 
     @cached_property
     def decoder_modulus(self) -> float:  # type: ignore[override]
         """The largest β if D discounts w, and else 1. Under `EpsteinZin` none is known."""
-        if isinstance(self._model.preferences, EpsteinZin):
+        if not self._model.preferences.has_modulus:
             return math.inf
-        if self._model.continuous("state") or self._on_grid.D.split.first.discount.beta is None:
+        if self._model.continuous("state") or self._continuation.split.first.discount.beta is None:
             return 1.0
-        return self._on_grid.discounting.most
+        return self._on_grid.discounting.largest_beta
 
     def given(self, /, **parameters: Array) -> Self:
         """A copy with other values of some `parameters`. It is checked when it is first used.
@@ -175,28 +160,33 @@ class Program(FixedParameters, System):
     def encode(self, v: Array) -> Tensor:
         """E v: the expected value after the choice."""
         self._refuse_intervals("encode", "w holds slopes, which v does not. Use T")
-        if (grid := self._on_grid.D.grid).drawn and not self._model.preferences.additive:
+        grid, expectation = self._continuation.grid, Summed(self._continuation)
+        if grid.drawn and not self._model.preferences.additive:
             raise ValueError(
                 f"encode needs the risk in {', '.join(grid.drawn)}, but v is a mean over that."
             )
-        E = encoder(grid, self._on_grid.D.split)
         return _each(
-            lambda v: E.after(E.ahead(grid.packed(v))), v, self._shape, self.start.shape, "v"
+            lambda v: expectation.encode(grid.packed(v)), v, self._shape, self.start.shape, "v"
         )
 
     def decode(self, w: Array) -> Tensor:
         """D w. Continuous shocks are averaged out over fixed Sobol points."""
-        D = self._everywhere()
-        return _each(
-            lambda w: self._policy_at(D, w).values(w), w, self.start.shape, self._shape, "w"
-        )
+        require_full_pass(self._continuation)
+        stage = Stage(self._continuation)
+        return _each(lambda w: Policy(stage, w).values(w), w, self.start.shape, self._shape, "w")
 
     def T(self, w: Array) -> Tensor:
         """T w = E(D w)."""
-        if (problem := self._on_grid.intervals) is None:
+        if not self._model.intervals:
             return super().T(w)
-        shape = self.start.shape
-        return _each(lambda w: IntervalPolicy(problem, w).image(), w, shape, shape, "w")
+        stage, shape = Stage(self._continuation), self.start.shape
+        return _each(
+            lambda w: stage.expectation.over_chains(Policy(stage, w).node_values()),
+            w,
+            shape,
+            shape,
+            "w",
+        )
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """T̂, the mean of `batch` draws for each entry of w. It is unbiased.
@@ -204,24 +194,16 @@ class Program(FixedParameters, System):
         Under recursive preferences it iterates on a rescaled power or exponential of w.
         """
         self._model.trial.warn_if_changed()
-        exact = None if self._model.only_drawn else self.T
-        if (problem := self._on_grid.intervals) is not None:
-            kind = IntervalOracle if self._model.preferences.additive else RescaledIntervals
-            return kind(problem, exact, batch, stratified)
-        if not self._model.preferences.additive:
-            return risk_oracles.unbiased(self._everywhere(), self.start, exact, batch, stratified)
-        return grid_oracles.unbiased(self._on_grid.D, exact, batch, stratified)
+        stage, exact = Stage(self._continuation), None if self._model.only_drawn else self.T
+        return unbiased_oracle(stage, self.start, exact, batch, stratified)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """Ŝ, which iterates on v and has its draws inside the max. It is biased upward."""
         self._refuse_intervals("biased_oracle", "it iterates on v, without slopes. Use oracle")
         self._model.trial.warn_if_changed()
-        exact = None if self._model.only_drawn else self.S
-        if not self._model.preferences.additive:
-            return risk_oracles.RiskInBatch(
-                self._everywhere(), self.start, exact, batch, stratified
-            )
-        return grid_oracles.Biased(self._everywhere(), exact, batch, stratified)
+        require_full_pass(self._continuation)
+        stage, exact = Stage(self._continuation), None if self._model.only_drawn else self.S
+        return BiasedOracle(stage, self.start.reshape(-1)[0].item(), exact, batch, stratified)
 
     def policy(self, w: Array, *, at: Mapping[str, Array] | None = None) -> dict[str, Any]:
         """Each choice's best value and each derived value, shaped like v.
@@ -263,9 +245,7 @@ class Program(FixedParameters, System):
         where bounds bind them all.
         Divide it by the relative risk aversion for the error in consumption.
         """
-        if not isinstance(policy := self._policy(w), IntervalPolicy):
-            raise ValueError("Only an Interval has a first-order condition. Use accuracy.")
-        return euler_errors(policy)
+        return euler_errors(self._policy(w))
 
     def action_values(self, w: Array) -> Tensor:
         """The axes are those of v, and then one for each finite choice. Infeasible is −∞."""
@@ -283,7 +263,7 @@ class Program(FixedParameters, System):
                 `as_declaration().values`. They broadcast. A shock that is left out is averaged out.
         """
         self._refuse_intervals("A likelihood", "it has no density. List its values, or use means")
-        return log_probabilities(self._on_grid.D, self._checked(w).double().reshape(-1), index)
+        return log_probabilities(self._continuation, self._checked(w).double().reshape(-1), index)
 
     def distribution(self, w: Array, *, entrants: Array | None = None) -> Tensor:
         """The stationary distribution under the best choices, shaped like v, with its gradient.
@@ -331,14 +311,14 @@ class Program(FixedParameters, System):
 
     def table(self, result: Solution | Estimate) -> "pd.DataFrame":
         """A DataFrame by the axes of v, with `v`, any `lower` and `upper`, and all of `policy`."""
-        return table(self._on_grid.D.grid, result, self._policy)
+        return table(self._continuation.grid, result, self._policy)
 
     def as_declaration(self) -> Declaration:
         """Its variables and functions, checked, for methods that need no grid."""
         return self._model
 
     def as_equation(self) -> Equation:
-        wide = self._on_grid.wide
+        gridded = self._on_grid
         self._model.trial.warn_if_changed()
         if names := self._model.only_drawn:
             raise ValueError(
@@ -346,34 +326,15 @@ class Program(FixedParameters, System):
                 "Either draw them, with approximate(model.oracle(), ...), or give each as "
                 "(values, weights), such as normal_quadrature makes."
             )
-        D = self._everywhere()
-        if (problem := self._on_grid.intervals) is not None:
-            if self._model.horizon is not None:
-                return fixed_point.backward(problem)
-            return fixed_point.Lasting(problem, self._on_grid.discounting.horizon).equation()
-        if not self._model.preferences.additive and self._model.horizon is None:
-            return Recursive(D).equation()
-        if isinstance(episodic := self._deciding(D), Episodic):
-            return episodic.equation()
-        if self._model.horizon is not None:
-            return backward(D)
-        return Stationary(D, D.model.shifts and not wide).equation()
+        require_full_pass(gridded.continuation)
+        return equation_of(gridded.stage(), gridded.wide)
 
     def outline(self) -> Outline:
-        model, gridded = self._model, not self._model.continuous("state")
-        facts = [f"β = {model.beta.item():.10g}"] if isinstance(model.beta, Tensor) else []
-        if not facts and gridded:
-            _, most, radius = self._on_grid.discounting
-            facts += [f"β up to {most:.6g}"]
-            facts += [] if radius is None else [f"spectral radius {radius:.6g}"]
-        facts += [] if model.horizon is None else [counted(model.horizon, "period")]
-        facts += [] if model.preferences.additive else [str(model.preferences)]
-        facts += [] if model.scale is None else [f"taste shocks of scale {model.scale.item():g}"]
-        facts += ["it can end"] * (model.ends is not None)
-        axes = self._on_grid.D.grid.axes if gridded else {}
+        model = self._model
+        axes = {} if model.continuous("state") else self._continuation.grid.axes
         return Outline(
             axes=axes,
-            facts=tuple(facts),
+            facts=self._facts(),
             decide=self._decisions,
             labels={name: model.labels(name) for name in axes},
             options={n: x.labels for n, x in model.variables.items() if x.labels and n not in axes},
@@ -387,10 +348,8 @@ class Program(FixedParameters, System):
             }
             states = ", ".join(name + sizes.get(name, "") for name in model.states)
             lines = [f"states: {states}", "There is no grid, so w is a function. Use fit."]
-        elif (problem := self._on_grid.intervals) is not None:
-            lines = refusals.explained(problem)
         else:
-            lines = explained(self._on_grid.D.grid, self._on_grid.D.split)
+            lines = description(self._continuation)
         if model.parameters:
             texts = (
                 f"{n} of shape {tuple(x.shape)}" if x.ndim else f"{n} = {x.item():.6g}"
@@ -402,42 +361,45 @@ class Program(FixedParameters, System):
         )
         return "\n  ".join([f"Program: {', '.join([chosen, *self.outline().facts])}", *lines])
 
+    @cached_property
+    def _on_grid(self) -> Gridded:
+        return Gridded.of(self._model)
+
+    @property
+    def _continuation(self) -> OnGrid:
+        return self._on_grid.continuation
+
     @property
     def _shape(self) -> tuple[int, ...]:
-        return tuple(self._on_grid.D.grid.axes.values())
+        """The shape of v."""
+        return tuple(self._continuation.grid.axes.values())
 
-    @cached_property
-    def _on_grid(self) -> _OnGrid:
-        if names := self._model.continuous("state"):
-            raise ValueError(
-                f"The state {names[0]!r} is Continuous, and this needs a grid. Use "
-                "fit(model, start=...), or give the state a grid of values."
-            )
-        if self._model.intervals:
-            problem = refusals.checked_problem(self._model)
-            return _OnGrid(problem.D, discounting(problem.D), problem, False)
-        D, rewards = checks.checked_decoder(self._model)
-        found = discounting(D)
-        if math.isinf(found.horizon) and self._model.horizon is None:
-            Episodic(D)  # which refuses cycles that leave no finite value
-        guess = rewards.median().item() if isinstance(self._model.preferences, EpsteinZin) else 0.0
-        return _OnGrid(D, found, None, is_wide(rewards), guess)
+    def _facts(self) -> tuple[str, ...]:
+        """Return the phrases that follow the choices in the first line of `print`."""
+        model, facts = self._model, []
+        if isinstance(model.beta, Tensor):
+            facts.append(f"β = {model.beta.item():.10g}")
+        elif not model.continuous("state"):
+            _, largest, radius = self._on_grid.discounting
+            facts.append(f"β up to {largest:.6g}")
+            if radius is not None:
+                facts.append(f"spectral radius {radius:.6g}")
+        if model.horizon is not None:
+            facts.append(counted(model.horizon, "period"))
+        if not model.preferences.additive:
+            facts.append(str(model.preferences))
+        if model.scale is not None:
+            facts.append(f"taste shocks of scale {model.scale.item():g}")
+        if model.ends is not None:
+            facts.append("it can end")
+        return tuple(facts)
 
     def _refuse_intervals(self, what: str, why: str) -> None:
         for name in self._model.intervals:
             raise ValueError(f"{what} cannot go with the Interval {name!r}: {why}.")
 
-    def _everywhere(self) -> Decoder:
-        checks.require_full_pass(D := self._on_grid.D)
-        return D
-
-    def _deciding(self, D: Decoder) -> Decoder:
-        """The decoder whose choices are to be followed."""
-        endless = math.isinf(self._on_grid.discounting.horizon) and self._model.horizon is None
-        return Episodic(D) if endless else D
-
     def _by_choice(self, table: Tensor) -> Tensor:
-        return table.view((*self._shape, *self._on_grid.D.grid.choices.values()))
+        return table.view((*self._shape, *self._continuation.grid.choices.values()))
 
     def _decisions(self, w: Tensor) -> dict[str, Tensor]:
         """`policy` in numbers, to be stored. Text is by its position, and −1 where v is NaN."""
@@ -449,49 +411,56 @@ class Program(FixedParameters, System):
         return found
 
     def _w_of(self, result: Solution | Estimate) -> Tensor:
-        biased = (
+        iterates_on_v = (
             isinstance(result, Estimate)
             and result.v.shape == result.w.shape
             and (result.v - result.w).nan_to_num().eq(0).all()
-        )  # it iterates on v
-        if biased and not self._model.preferences.additive:  # as if v held no continuous shock
-            grid = self._on_grid.D.grid.with_draws(1, 0)
-            E, v = encoder(grid, self._on_grid.D.split), grid.packed(result.v.double())
-            return E.after(E.ahead(v.reshape(tuple(grid.cells.values())))).view(self.start.shape)
-        return self.encode(result.v) if biased else result.w
+        )
+        if not iterates_on_v:
+            return result.w
+        if self._model.preferences.additive:
+            return self.encode(result.v)
+        # v has lost the risk in any continuous shock, so it is encoded as if there were none.
+        table = self._continuation.with_draws(1, 0)
+        v = table.grid.packed(result.v.double()).reshape(tuple(table.grid.cells.values()))
+        return Summed(table).encode(v).view(self.start.shape)
 
     def _policy(self, w: Array, everywhere: bool = True) -> Policy:
-        """A result's own. A bare w gets a new one, from what the user's functions give now."""
-        own = policy_of(w) if isinstance(w, Solution) else None
-        if isinstance(own, Policy) and own.grid.model is self._model:
-            return own.again(self._checked(w))
-        if isinstance(own, Policy):
-            theirs = own.grid.model.parameters
-            for name, x in self._model.parameters.items():
-                if name in theirs and not x.equal(theirs[name]):
-                    warn(
-                        f"This result was solved with another {name}. Solve this model, or pass "
-                        "result.w if the old expectations are meant."
-                    )
-                    break
-        self._model.trial.warn_if_changed()
-        D = self._deciding(self._everywhere() if everywhere else self._on_grid.D)
-        return self._policy_at(D, self._checked(w))
+        """Return a result's own policy, or a new one from what the user's functions give now.
 
-    def _policy_at(self, D: Decoder, w: Tensor) -> Policy:
-        problem = self._on_grid.intervals
-        return Policy(D, w) if problem is None else IntervalPolicy(problem, w)
+        Unless it is needed `everywhere`, a model too large for a full pass is not refused.
+        """
+        kept = policy_of(w) if isinstance(w, Solution) else None
+        if isinstance(kept, Policy) and kept.model is self._model:
+            return kept.again(self._checked(w))
+        if isinstance(kept, Policy):
+            self._warn_of_other_parameters(kept.model.parameters)
+        self._model.trial.warn_if_changed()
+        if everywhere:
+            require_full_pass(self._continuation)
+        return Policy(self._on_grid.stage(), self._checked(w))
+
+    def _warn_of_other_parameters(self, solved_with: Mapping[str, Tensor]) -> None:
+        for name, value in self._model.parameters.items():
+            if name in solved_with and not value.equal(solved_with[name]):
+                warn(
+                    f"This result was solved with another {name}. Solve this model, or pass "
+                    "result.w if the old expectations are meant.",
+                    InputWarning,
+                )
+                return
 
     def _checked(self, w: Array) -> Tensor:
-        self._on_grid  # noqa: B018
+        _ = self._on_grid  # a model without a grid is refused first
         if is_a_results_v(w):
             raise ValueError("This is a result's v. Pass the result itself, or its w.")
         w = operand(self._given_w(w), self.start.shape, "w")
         if w.shape != self.start.shape:
             raise ValueError(f"w must have shape {tuple(self.start.shape)}, not {tuple(w.shape)}.")
         require_finite(w, "w")
-        if not (own := self._model.preferences).additive and not self._model.intervals:
-            refuse_entries(~own.values.holds(w), w, "w", f"{own.values.demand}.")
+        if not self._model.intervals:  # whose w holds slopes too
+            values = self._model.preferences.values
+            refuse_entries(~values.holds(w), w, "w", f"{values.demand}.")
         return w
 
 

@@ -10,7 +10,8 @@ import torch
 import faithful_sa as fsa
 from experiments import economies
 from experiments.households import income_fluctuation, income_process
-from faithful_sa.economy.population import EDGE, Dynamics
+from faithful_sa.economy.dynamics import Dynamics
+from faithful_sa.economy.population import EDGE
 from faithful_sa.economy.savers import Savers
 
 Z = 0.881646

@@ -129,7 +129,7 @@ def test_places_that_have_a_table_end_where_it_does():
 
 
 def test_a_choice_that_could_leave_only_where_it_does_not_count_takes_no_second_pass(monkeypatch):
-    monkeypatch.setattr("faithful_sa.program.results.edges._Edges._extended", None)
+    monkeypatch.setattr("faithful_sa.program.results.edges.Edges._extended", None)
     model = fsa.Program(
         states={"x": range(4)},
         choices={"work": [0, 1]},

@@ -40,7 +40,7 @@ def test_the_income_fluctuation_problem_has_its_reference_values():
     np.testing.assert_allclose(c, expected, rtol=5e-5)
     assert model.means(best)["a"].item() == pytest.approx(3.142857, abs=2e-6)
     assert "endogenous grid method" in best.message
-    assert "endogenous grid method is used" in repr(model)
+    assert "endogenous grid method is tried first" in repr(model)
     assert best.error_bound is None
     assert "at most" not in best.message
 

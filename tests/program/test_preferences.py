@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import faithful_sa as fsa
-from faithful_sa.program.recursive import enclosure
+from faithful_sa.program.expectation import summed
 from tests.program.recursive import everything, everything_by_hand, ez, saver, saver_image
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -78,7 +78,7 @@ def test_float32_warns_and_keeps_its_bound():
 
 
 def test_many_choices_and_products_without_a_matrix(monkeypatch):
-    monkeypatch.setattr(enclosure, "_FORMED", 0)
+    monkeypatch.setattr(summed, "_MOST_FORMED", 0)
     gamma = torch.tensor(30.0, dtype=torch.float64, requires_grad=True)
     best = fsa.solve(saver(ez(gamma, 1.5), 600))
     (slope,) = torch.autograd.grad(best.v.mean(), gamma)

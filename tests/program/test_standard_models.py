@@ -7,7 +7,7 @@ import torch
 
 import faithful_sa as fsa
 from faithful_sa.program import examples
-from faithful_sa.program.grid.decoder import Decoder
+from faithful_sa.program.maximise.listed import ListedMaximum
 from tests.program import standard
 
 
@@ -18,8 +18,8 @@ def ends(v):
 @pytest.fixture
 def passes(monkeypatch):
     """A list that grows with each full pass."""
-    seen, decide = [], Decoder.decide
-    monkeypatch.setattr(Decoder, "decide", lambda D, w: seen.append(1) or decide(D, w))
+    seen, decide = [], ListedMaximum._on_grid
+    monkeypatch.setattr(ListedMaximum, "_on_grid", lambda self: seen.append(1) or decide(self))
     return seen
 
 

@@ -1,1 +1,1 @@
-"""A declared model on its grid: the factorisation, the operators D and E, and a policy."""
+"""A declared model on its grid: the axes, the moves between them, and the factorisation."""

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.points import size
-from faithful_sa.program.results.edges import gridded
+from faithful_sa.program.results.lists import gridded
+from faithful_sa.program.stage.policy import Policy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +38,10 @@ def accuracy(policy: Policy, solved: Callable[[dict[str, Any]], Policy]) -> "pd.
             "each as (values, weights), such as normal_quadrature makes."
         )
     states, choices = gridded(grid)
-    cells, options = size(grid.axes) * 4 ** len(states), policy.D.count * 4 ** len(choices)
+    cells, options = (
+        size(grid.axes) * 4 ** len(states),
+        policy.continuation.choices.count * 4 ** len(choices),
+    )
     affordable = cells <= _MOST_STATES and cells * options <= _MOST_VALUES
     parts = 4 if affordable and len(states) < 2 else 2
     own = other = _shown(policy)

@@ -17,21 +17,22 @@ from scipy.sparse import csgraph
 from torch import Tensor
 
 from faithful_sa.core.equation import Equation, Scaled
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import GridWarning, warn
 from faithful_sa.core.inputs import Array, require_finite
 from faithful_sa.core.memory import require_memory
 from faithful_sa.markov import stationary
+from faithful_sa.program.expectation.transition import Product
+from faithful_sa.program.grid.chains import WIDEST_SITE, sites_of
 from faithful_sa.program.grid.grid import Grid
-from faithful_sa.program.grid.policy import Policy
-from faithful_sa.program.grid.transition import WIDEST_SITE, Product, Transition, sites_of
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.luck import sobol
-from faithful_sa.program.model.period import Discount, Period
+from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import ravelled, size, unravelled
 from faithful_sa.program.model.states import by_label
 from faithful_sa.program.numerics import weighted
-from faithful_sa.program.results.edges import piled
+from faithful_sa.program.results.remarks import warnings_under
 from faithful_sa.program.results.verified_law import Chain, law_by_krylov, law_by_sweeps
+from faithful_sa.program.stage.policy import Policy
 from faithful_sa.solvers.algebra.gauss_seidel import Sites
 from faithful_sa.solvers.algebra.linear import LinearSolver
 from faithful_sa.solvers.algebra.sweepable import Sweepable
@@ -109,8 +110,8 @@ def _laws(policy: Policy, entrants: Array | None) -> list[tuple[Policy, Tensor]]
     drawn = [*grid.drawn, *grid.model.continuous("noise")]
     policies = [_refined(policy, seed) for seed in (2, 3)] if drawn else [policy]
     laws = [(own, _LongRun(own, first).law()) for own in policies]
-    for doubt in piled(policy, laws[0][1].detach()):
-        warn(doubt)
+    for text in warnings_under(policy, laws[0][1].detach()):
+        warn(text, GridWarning)
     if not drawn:
         return laws
     one, other = (psi.detach().view(tuple(grid.nodes.values())) for _, psi in laws)
@@ -131,9 +132,10 @@ def _laws(policy: Policy, entrants: Array | None) -> list[tuple[Policy, Tensor]]
 
 def _refined(policy: Policy, seed: int) -> Policy:
     """With as many draws as about a second allows, and with more of them in the tails."""
-    D, grid, noise = policy.D, policy.grid, policy.grid.model.continuous("noise")
+    continuation, grid, noise = policy.continuation, policy.grid, policy.model.continuous("noise")
+    effort = continuation.choices.count * (1000 * continuation.cost if grid.model.intervals else 1)
     room = _WORK / (
-        size(grid.packed_axes) * (policy.effort if grid.drawn or D.maximiser.smooth else 1)
+        size(grid.packed_axes) * (effort if grid.drawn or continuation.choices.smooth else 1)
     )
     room = math.sqrt(room) if grid.drawn and noise else room
     count = 2 ** int(math.log2(min(max(room, _FEWEST), _MOST)))
@@ -171,8 +173,7 @@ class _Classes(NamedTuple):
 class _LongRun:
     def __init__(self, policy: Policy, entrants: Tensor | None) -> None:
         self._grid = grid = policy.grid
-        self._entrants, move = entrants, policy.D.split.whole
-        self._chain = Transition(policy, replace(move, discount=Discount(ends=grid.model.ends)))
+        self._entrants, self._chain = entrants, policy.transition()
         self._tracked = policy.tracked or (
             torch.is_grad_enabled() and getattr(entrants, "requires_grad", False)
         )

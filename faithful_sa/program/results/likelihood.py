@@ -8,36 +8,38 @@ from torch import Tensor
 
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.inputs import Array, as_tensor, refuse_entries
-from faithful_sa.program.grid.decoder import Decoder
+from faithful_sa.program.continuation.base import OnGrid
 from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.model.points import ravelled, size, unravelled
 from faithful_sa.program.model.text_values import nearest
 
 
-def log_probabilities(D: Decoder, w: Tensor, given: Mapping[str, Array]) -> Tensor:
-    grid, sigma = D.grid, D.model.scale
+def log_probabilities(table: OnGrid, w: Tensor, given: Mapping[str, Array]) -> Tensor:
+    grid, sigma = table.grid, table.model.scale
     if sigma is None:
         raise ValueError("Choices have a likelihood only if taste_shock_scale is above 0.")
     index = _checked(given, grid.axes | grid.choices, grid.nodes | grid.choices)
     seen = {name: n for name, n in grid.axes.items() if name in index}
-    hidden = grid.among([name for name in D.model.shocks if name not in index])
+    hidden = grid.among([name for name in table.model.shocks if name not in index])
     shape = torch.broadcast_shapes(*(i.shape for i in index.values()))
     states, row = ravelled(index, seen).expand(shape).reshape(-1).unique(return_inverse=True)
     choice = ravelled(index, grid.choices).expand(shape).reshape(-1)
     result = w.new_empty(len(row))
     unseen = unravelled(torch.arange(size(hidden))[:, None], hidden)
-    step = max(8 * PIECE // (size(hidden) * D.count * D.cost), 1)
+    step = max(8 * PIECE // (size(hidden) * table.choices.count * table.cost), 1)
     for first in range(0, len(states), step):
         some = states[first : first + step]
         points = grid.points(unravelled(some[None], seen) | unseen, (size(hidden), len(some)))
         grid.period.require_possible(points, "A choice is observed at")
-        options = D.choice_set(points)
-        logs = Choice(scale=sigma).log_probabilities(options.values(w).movedim(D.dim(options), -1))
+        options = table.every_option(points)
+        logs = Choice(scale=sigma).log_probabilities(
+            options.values(w).movedim(table.choices.dim(options.points), -1)
+        )
         rows = ((row >= first) & (row < first + step)).nonzero()[:, 0]
         logs = logs[:, row[rows] - first, choice[rows]]
         if hidden:
             # A shock that was seen tells of the hidden ones that its weights take.
-            chance = grid.chance(points, [*hidden, *D.model.chances]).expand(points.shape)
+            chance = grid.chance(points, [*hidden, *table.model.chances]).expand(points.shape)
             chance = (chance / chance.sum(0))[:, row[rows] - first]
             terms = (logs + chance.where(chance > 0, 1).log()).where(chance > 0, -math.inf)
             logs = terms.logsumexp(0, True)

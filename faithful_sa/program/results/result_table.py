@@ -9,8 +9,8 @@ from faithful_sa.core.frames import index_of
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.program.grid.grid import Grid
-from faithful_sa.program.grid.policy import Policy
 from faithful_sa.program.model.points import size, unravelled
+from faithful_sa.program.stage.policy import Policy
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from faithful_sa.core.autograd_mode import outside_inference_mode
 from faithful_sa.core.equation import Equation, Point, Remarks
-from faithful_sa.core.errors import ConvergenceError, warn
+from faithful_sa.core.errors import AccuracyWarning, ConvergenceError, warn
 from faithful_sa.core.inputs import (
     Array,
     as_count,
@@ -125,9 +125,9 @@ def solve(
     if equation.remarks is not None and status == "converged":
         with torch.no_grad():
             remarks = equation.remarks(w.detach())
-    doubts = [*filter(None, [doubt]), *remarks.doubts]
-    for doubt in doubts:
-        warn(doubt)
+    warnings = [*([AccuracyWarning(doubt)] if doubt else []), *remarks.warnings]
+    for warning in warnings:
+        warn(str(warning), type(warning))
     grad_mode = torch.is_grad_enabled()
 
     @outside_inference_mode
@@ -141,7 +141,7 @@ def solve(
             [
                 remarks.claim or _message(status, bound, point.residual, dtype),
                 *remarks.notes,
-                *doubts,
+                *map(str, warnings),
             ]
         ),
         solver=solver,

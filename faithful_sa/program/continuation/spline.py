@@ -1,0 +1,286 @@
+"""w as a spline, for a model with continuous choices: q = reward + E[β · w(next states)].
+
+The states that those choices move are called *sloped*. w has one layer for the expected value at
+each node, and one more for its slope along each sloped state. Between the nodes it is interpolated.
+
+A slope is measured at a *probe*: a state so near its knot that curvature does not show, and so far
+that rounding does not.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from faithful_sa.program.continuation.base import OnGrid, Options
+from faithful_sa.program.continuation.interpolant import Interpolant, Line
+from faithful_sa.program.continuation.risk import BOTTOM, Aggregator, Sum, prospect
+from faithful_sa.program.continuation.singularity import INWARD, singularities
+from faithful_sa.program.grid.factorisation import factorise
+from faithful_sa.program.grid.grid import PIECE, Grid
+from faithful_sa.program.grid.intervals import Intervals
+from faithful_sa.program.model.declaration import Declaration
+from faithful_sa.program.model.functions import names_of
+from faithful_sa.program.model.lottery import Lottery
+from faithful_sa.program.model.points import Axes, Points, ravelled, size
+from faithful_sa.program.numerics import weighted
+
+REPLICA = "replica"  # in points, the index of the w that a row reads, if several lie end to end
+FEWEST_ROWS = 64  # in a piece, however costly a row is, so that calls do not dominate
+ACCURACY = 1e-10  # the residual that solvers aim at, as a share of each entry's `sizes`
+
+_DRAWS = 256  # Sobol points that stand in for continuous shocks
+_COARSEST = 24  # the fewest knots that a coarser grid keeps
+_COARSENING = 4  # a coarser grid keeps one knot in this many
+_PROBE = 1e-4  # the usual distance to a probe, as a share of the grid's step
+_NEAREST_PROBE = 1e-7  # the least distance at the top of a grid, as a share of 1% of its length
+_FARTHEST_PROBE = 8  # a probe lies within this fraction (one over it) of a step
+_SLOPE_ROUNDING = 16 * torch.finfo(torch.float64).eps  # of a value, in a difference of two
+_TINY = 1e-300  # keeps a size above 0
+
+
+class SplineReading(NamedTuple):
+    """The `Reading` of a spline.
+
+    Attributes:
+        first: the flat place of the node at the bottom of all sloped axes.
+        positions: the next value of each sloped state.
+        summed: how many leading axes are summed over, with these weights.
+    """
+
+    first: Tensor
+    positions: list[Tensor]
+    weight: Tensor | None
+    summed: int
+
+    def terms(self, w: Callable[[Tensor, list[Tensor]], Tensor]) -> Tensor:
+        """Return the weighted values of w, with the terms of the sum on one first axis."""
+        values = w(self.first, self.positions)
+        terms = values if self.weight is None else weighted(self.weight, values)
+        return terms.flatten(0, self.summed - 1)
+
+    def __call__(self, w: Callable[[Tensor, list[Tensor]], Tensor]) -> Tensor:
+        return self.terms(w).sum(0)
+
+    def derivative(self, w: Interpolant, factor: Tensor | None) -> Lottery:
+        """The points must be plain rows."""
+        weight = self.weight
+        if factor is not None:
+            weight = factor[None] if weight is None else factor * weight
+        assert weight is not None
+        if self.positions:
+            place, slope = w.derivative(self.first, self.positions)
+            assert slope is not None
+            slope = weighted(slope, weight)
+        else:
+            place, slope = self.first[None], weight[None]
+        place, slope = torch.broadcast_tensors(place, slope)
+        return Lottery(place.flatten(0, -2), slope.flatten(0, -2))
+
+
+class Spline(OnGrid):
+    """A continuation value with a value and slopes at each node.
+
+    Attributes:
+        knots: for each sloped state, the points at which w is held. They are its grid, except that
+            an end at which the value or its slope is infinite is `moved` inward.
+        probe_distances: for each sloped state, the signed distance from each knot to its probe.
+        ruined, pole: as in `Singularities`.
+    """
+
+    def __init__(self, model: Declaration) -> None:
+        grid = Grid(model).with_draws(_DRAWS, 0)
+        super().__init__(grid, factorise(grid))
+        self.sloped, self.intervals = model.sloped, Intervals(grid.period)
+        whole = self.split.whole
+        self._unsloped = replace(whole, sources=whole.sources | dict.fromkeys(self.sloped, BOTTOM))
+        self.cost, self.layers = self._cost(), 1 + len(self.sloped)
+        shifts, self.ruined, self.pole = singularities(grid, self.choices, self.intervals)
+        self.knots = {name: model.values[name] + shifts[name] for name in self.sloped}
+        self.moved = any(shift.any() for shift in shifts.values())
+        self.probe_distances = {
+            name: _probe_distances(knots.detach()) for name, knots in self.knots.items()
+        }
+        if self.pole is not None:  # a knot that is very near its pole needs a nearer probe
+            ((name, shift),) = shifts.items()
+            usual = self.probe_distances[name]
+            nearer = usual.abs().minimum(_PROBE / INWARD * shift.abs())
+            self.probe_distances[name] = usual.where(shift == 0, nearer.copysign(shift))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.layers, *self.grid.nodes.values())
+
+    def given(self, parameters: dict[str, Tensor]) -> Self:
+        return type(self)(self.model.given(parameters))
+
+    def shown(self, v: Tensor) -> Tensor:
+        return self.grid.without_draws(v).masked_fill(self.ruined, self.preferences.ruin)
+
+    def prepare(self, w: Tensor) -> Interpolant:
+        """Each layer of w may hold several replicas end to end, which rows pick by `REPLICA`."""
+        names, lengths = list(self.grid.nodes), list(self.grid.nodes.values())
+        lines = [
+            Line(knots, math.prod(lengths[names.index(name) + 1 :]), self.pole)
+            for name, knots in self.knots.items()
+        ]
+        return Interpolant(w.double().reshape(1 + len(lines), -1), lines)
+
+    def options(self, points: Points, excluded: Tensor | None = None) -> Options:
+        """Points that are `excluded` count as infeasible, such as those of an empty interval."""
+        feasible = self.period.feasible(points)
+        if excluded is not None:
+            feasible = ~excluded if feasible is None else feasible & ~excluded
+        reward = self.period.reward(points, feasible)
+        used = None
+        if torch.is_grad_enabled():  # what follows any other choice must pass no gradient
+            used = reward.isfinite() & self.preferences.values.holds(reward)
+            used = used if feasible is None else used & feasible
+        aggregator: Aggregator = Sum()
+        if self.preferences.additive:
+            ahead = self._discounted(points, used)
+            # Nothing follows a reward of −∞, so a next state of NaN does not matter there.
+            alive = reward != -math.inf
+            feasible = alive if feasible is None else feasible & alive
+        else:
+            outcomes = prospect(self.grid, self._unsloped, _at_bottom(points), used)
+            ahead = self._by_outcome(points, outcomes.lottery, outcomes.noisy, used)
+            reward, aggregator = outcomes.checked(reward, feasible), outcomes.risk
+        if REPLICA in points:
+            ahead = ahead._replace(
+                first=ahead.first + points.index[REPLICA] * size(self.grid.nodes)
+            )
+        if used is not None and not used.all():
+            ahead = self._silenced(ahead, used)
+        return Options(points, reward, feasible, ahead, aggregator)
+
+    def rows(self, axes: Axes, cost: int, at_knots: bool = True) -> Iterator[Points]:
+        """Yield all points of `axes` in order, in pieces of rows: at the knots, or on the grid."""
+        for flat in torch.arange(size(axes)).split(max(PIECE // cost, FEWEST_ROWS)):
+            rows = self.grid.rows(flat, axes)
+            yield self.on_knots(rows) if at_knots else rows
+
+    def on_knots(self, rows: Points) -> Points:
+        """Return rows of the grid with each sloped state at its knot."""
+        if not self.moved:
+            return rows
+        index = {name: rows.index[name] for name in self.sloped}
+        return rows.plus(index, {name: self.knots[name][i] for name, i in index.items()})
+
+    def off_grid(self, rows: Points) -> Points:
+        """Return the same rows, with values of their own for the sloped states."""
+        index = {name: rows.index[name] for name in self.sloped}
+        return rows.plus(index, {name: rows[name] for name in self.sloped})
+
+    def probes(self, rows: Points) -> list[tuple[Points, Tensor]]:
+        """Return the rows' probes along each sloped state, each with its distance."""
+        found = []
+        for name in self.sloped:
+            index = rows.index[name]
+            distance = self.probe_distances[name][index]
+            found.append((rows.plus({name: index}, {name: rows[name] + distance}), distance))
+        return found
+
+    def with_slopes(self, function: Callable[[Points], Tensor], rows: Points) -> Tensor:
+        """Return the layers of a function at these rows: its values, and its measured slopes."""
+        here = function(rows)
+        slopes = [(function(probe) - here) / distance for probe, distance in self.probes(rows)]
+        return torch.stack([here, *slopes])
+
+    def sizes(self, magnitudes: Tensor) -> Tensor:
+        """Return what counts as large for each entry of w, by layer, given their absolute values.
+
+        A value's size includes its change over a part of the grid, and a slope's includes the
+        rounding in its measurement. So neither is 0 where the entry changes its sign.
+        """
+        value, *slopes = magnitudes.view(self.shape)
+        value, sizes = value + _TINY, []
+        for name, slope in zip(self.sloped, slopes, strict=True):
+            along = [-1 if other == name else 1 for other in self.grid.nodes]
+            knots = self.knots[name].detach()
+            span = torch.gradient(knots)[0] * len(knots) / 4  # a quarter of an even grid
+            if self.pole is not None:
+                span = span.minimum((knots - self.pole.at.detach()).abs())
+            value = value + slope * span.view(along)
+            distance = self.probe_distances[name].abs().view(along)
+            sizes.append(slope + _SLOPE_ROUNDING / ACCURACY * value / distance)
+        return torch.stack([value, *sizes]).view(len(sizes) + 1, -1)
+
+    def coarser(self) -> Self | None:
+        """Return the spline with fewer knots along each long axis, or None if none is long."""
+        grids = {}
+        for name, knots in self.knots.items():
+            if len(knots) > 2 * _COARSEST:
+                count = max(len(knots) // _COARSENING, _COARSEST)
+                kept = torch.linspace(0, len(knots) - 1, count).round().long()
+                grids[name] = self.model.values[name].detach()[kept]
+        if not grids:
+            return None
+        coarse = type(self)(self.model.regridded(grids))
+        return coarse.with_draws(len(self.grid.draws.weights), 0) if self.grid.drawn else coarse
+
+    def resampled(self, other: "Spline", w: Tensor) -> Tensor:
+        """Return the flat w at these knots, from that of the same model on `other` grids."""
+        interpolant = other.prepare(w)
+
+        def read(rows: Points) -> Tensor:
+            bottom = rows.index | dict.fromkeys(self.sloped, torch.tensor(0))
+            return interpolant(ravelled(bottom, other.grid.nodes), [rows[n] for n in self.sloped])
+
+        parts = [self.with_slopes(read, rows) for rows in self.rows(self.grid.nodes, 1)]
+        return torch.cat(parts, 1).view(-1)
+
+    def _cost(self) -> int:
+        outcomes, noise = self.period.outcomes, self.split.whole.noise
+        places = outcomes(noise) * self._unsloped.cost(self.grid) // outcomes(self._unsloped.noise)
+        cost = max(places, outcomes(self.model.reward.names))
+        return cost * outcomes(names_of(self.model.growth).difference(noise))
+
+    def _discounted(self, points: Points, used: Tensor | None) -> SplineReading:
+        """Return the reading whose sum is the discounted mean of w."""
+        noisy, chance = self.period.with_noise(points, self.split.whole.noise, used)
+        first, weight = self._unsloped.lottery(self.grid, _at_bottom(noisy), used)
+        weight = chance if weight is None else weighted(weight, chance)
+        weight = weight.view((1,) * (first.ndim - weight.ndim) + weight.shape)
+        positions = [self.period.rules[name].function(noisy, used) for name in self.sloped]
+        return SplineReading(first, positions, weight, first.ndim - len(points.shape))
+
+    def _by_outcome(
+        self, points: Points, lottery: Lottery, noisy: Points, used: Tensor | None
+    ) -> SplineReading:
+        """Return the reading that gives w at each outcome of a `Prospect`."""
+        positions, outcomes = [], lottery.place.shape[1]
+        for name in self.sloped:
+            x = self.period.rules[name].function(noisy, used)
+            if x.ndim > len(points.shape):  # the noise changes fastest among the outcomes
+                x = x.tile(outcomes // len(x), *[1] * len(points.shape))
+            positions.append(x)
+        return SplineReading(lottery.place, positions, lottery.weight, 1)
+
+    def _silenced(self, ahead: SplineReading, used: Tensor) -> SplineReading:
+        """Send the points that are not `used` to a harmless place, so that no gradient is NaN."""
+        positions = [
+            x.where(used, self.knots[name][0].detach())
+            for name, x in zip(self.sloped, ahead.positions, strict=True)
+        ]
+        weight = ahead.weight
+        if weight is not None and self.preferences.additive:
+            weight = weight.where(used, 0)
+        return ahead._replace(positions=positions, weight=weight)
+
+
+def _at_bottom(points: Points) -> Points:
+    return points.plus({BOTTOM: torch.tensor(0)})
+
+
+def _probe_distances(knots: Tensor) -> Tensor:
+    """Each probe lies above its knot, except for the last."""
+    steps = torch.cat([knots.diff(), knots[-2:-1] - knots[-1:]])
+    # Values are larger towards the top of a grid, and so is their rounding.
+    rank = 1 + torch.arange(len(knots))
+    least = _NEAREST_PROBE * (knots[-1] - knots[0]) * rank / len(knots) / 100
+    distance = (_PROBE * steps.abs()).maximum(least).minimum(steps.abs() / _FARTHEST_PROBE)
+    return distance.copysign(steps)

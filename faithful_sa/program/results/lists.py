@@ -1,0 +1,68 @@
+"""Tells a grid, whose values stand for all numbers between them, from a list of real options."""
+
+import torch
+from torch import Tensor
+
+from faithful_sa.program.grid.grid import Grid
+from faithful_sa.program.model.motion import Rule
+from faithful_sa.program.model.points import size
+
+FEWEST_STATES, _FEWEST_CHOICES = 5, 8  # a shorter list is not taken for a grid
+
+
+def is_grid(values: Tensor) -> bool:
+    """Return whether a choice's list is long, and not all whole numbers."""
+    return len(values) >= _FEWEST_CHOICES and bool(values.frac().any())
+
+
+def gridded(grid: Grid) -> tuple[list[str], list[str]]:
+    """Return the states and the listed choices that a finer grid could refine."""
+    model = grid.model
+    real = {name for name in model.values if model.variables[name].shown.is_floating_point}
+
+    def can_be_refined(rule: Rule) -> bool:
+        points = grid.nodes[rule.state]
+        if rule.function.result.labels or points == 1:
+            return False
+        if rule.state in model.sloped or (rule.state in real and points >= FEWEST_STATES):
+            return True
+        return is_interpolated(grid, rule)
+
+    states = [name for name, rule in grid.period.rules.items() if can_be_refined(rule)]
+    choices = [
+        name
+        for name, values in model.choices.items()
+        if (name in real and len(values) >= _FEWEST_CHOICES)
+        or any(values.equal(model.values[state]) for state in states)
+    ]
+    return states, choices
+
+
+def is_interpolated(grid: Grid, rule: Rule) -> bool:
+    """Return whether the next value of this state may lie between the points of its grid."""
+    if rule.function.result.labels:
+        return False
+    return not (stays_on_points(grid, rule) or _gives_whole_numbers(grid, rule))
+
+
+def stays_on_points(grid: Grid, rule: Rule) -> bool:
+    """Return whether the rule gives only grid points, if its few arguments can settle that."""
+    function, values = rule.function, grid.model.values[rule.state]
+    axes = grid.among(function.names)
+    if size(axes) > size(grid.axes) or set(axes) != set(function.names):
+        return False
+    return all(torch.isin(function(points), values).all() for _, points in grid.pieces(axes))
+
+
+def _gives_whole_numbers(grid: Grid, rule: Rule) -> bool:
+    """Return whether it does so, on a grid of whole numbers without gaps."""
+    function, values = rule.function, grid.model.values
+    points = values[rule.state]
+    # Continuous choices can move only its chances, so any level of them will do.
+    levels = dict.fromkeys(grid.model.intervals, points[0])
+    if points.frac().any() or (points.diff() != 1).any():
+        return False
+    if set(function.names) - {*values, *levels}:
+        return False
+    pieces = grid.pieces({name: len(values[name]) for name in function.names if name in values})
+    return not any(function(x.plus({}, levels)).nan_to_num().frac().any() for _, x in pieces)

@@ -1,0 +1,198 @@
+"""Newton's method for a fixed point x = Fx, damped while it is far from the solution.
+
+The step solves d = r + (1 − 1/h) J d, where r is the residual and J the derivative of F. It goes
+about as far as h plain iterations would: h = 1 is a plain iteration, and h = ∞ is Newton's own
+step. This *lookahead* h grows while steps succeed, and shrinks when one fails.
+
+It serves maps that need not contract or keep order, where `Newton` has no safeguard to rely on.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from torch import Tensor
+
+from faithful_sa.core.progress import working
+from faithful_sa.solvers.algebra.gauss_seidel import GaussSeidel, Sites
+
+# From a residual and a relative tolerance to the step d.
+LinearSolve = Callable[[Tensor, float], Tensor]
+
+# Errors are relative to each entry's size.
+FLOOR = 1e-6  # a smaller error that stops falling has met the floor that rounding or a jump sets
+_UNDAMPED = 1e-3  # below this error, damping only slows convergence
+_CLOSE = 1e-2  # below this error, steps that stop gaining are probably hopping over a kink
+_TOLERATED = 0.3  # a step may raise the error to this, or by `_SETBACK`, and still be taken
+_SETBACK = 3
+_NO_WORSE = 1.02  # a step that raises the error by less than this factor counts as a success
+_PROGRESS = 0.9  # a new record must be below this share of the last
+
+_MOST_STEPS = 150
+_PATIENCE, _PATIENCE_AT_THE_FLOOR = 25, 2  # steps without a new record before giving up
+_LOOSEST_SOLVE, _USUAL_SOLVE, _FULL_SOLVE = 0.1, 1e-2, 1e-10  # tolerances of the linear system
+_MARGIN = 0.1  # a step aims at this share of the accuracy, so that it is not just short of it
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What one application of the map F tells.
+
+    Attributes:
+        residual: Fx − x.
+        solver: given the damping factor 1 − 1/h, returns the solver of the linear system.
+        details: anything that the caller wants back, such as the best choices at x.
+        size: what counts as large for each entry of the residual. None stands for 1.
+        accepted: false if x is outside the domain of F.
+    """
+
+    residual: Tensor
+    solver: Callable[[float], LinearSolve]
+    details: Any = None
+    size: Tensor | None = None
+    accepted: bool = True
+
+    @property
+    def error(self) -> float:
+        """The largest entry of the residual, relative to its size."""
+        relative = self.residual if self.size is None else self.residual / self.size
+        error = relative.abs().max().item()
+        return error if self.accepted and not math.isnan(error) else math.inf
+
+
+class _Lookahead:
+    """The number of periods h that a step looks ahead."""
+
+    _LONGEST_FINITE = 1e3  # shortening starts from here, if h is longer or infinite
+    _GROWTH = 8
+
+    def __init__(self, periods: float) -> None:
+        self.periods = periods
+
+    @property
+    def factor(self) -> float:
+        return 1 - 1 / self.periods
+
+    def after_success(self) -> None:
+        self.periods *= self._GROWTH
+
+    def after_setback(self) -> None:
+        """The step was taken, but it raised the error."""
+        self._shorten(2, least=2)
+
+    def after_long_step(self) -> None:
+        """The step was too long to be tried."""
+        self._shorten(3, least=1)
+
+    def after_failure(self) -> None:
+        """The step was tried, and taken back."""
+        self._shorten(16, least=1)
+
+    def _shorten(self, by: float, least: float) -> None:
+        self.periods = max(min(self.periods, self._LONGEST_FINITE) / by, least)
+
+
+def damped_newton(
+    x: Tensor,
+    evaluate: Callable[[Tensor, Any], Trial],
+    accuracy: float,
+    *,
+    details: Any = None,
+    lookahead: float = math.inf,
+    linear: bool = False,
+    longest_step: float = math.inf,
+    bound: float = math.inf,
+) -> tuple[Tensor, Trial]:
+    """Return the point with the smallest error that was found, and its trial.
+
+    The caller must check that error, since it may be above `accuracy`.
+
+    Args:
+        evaluate: applies F. It also gets the last trial's `details`, to start from. It may raise
+            `ArithmeticError` where F is not defined, and the step is then shortened.
+        details: those for the first trial.
+        lookahead: the first h.
+        linear: whether F is nearly linear, so that each step is worth solving for in full.
+        longest_step: the most that a step may move an entry, as a multiple of its size.
+        bound: no entry of x may pass this, in absolute value.
+    """
+    trial, damping = evaluate(x, details), _Lookahead(lookahead)
+    error, best, record, stalled = trial.error, (x, trial), math.inf, 0
+    solve: LinearSolve | None = None
+    for count in range(1, _MOST_STEPS + 1):
+        stalled += 1
+        if error < _PROGRESS * record:
+            best, record, stalled = (x, trial), error, 0
+        patience = _PATIENCE_AT_THE_FLOOR if record < FLOOR else _PATIENCE
+        if record <= accuracy or stalled > patience:
+            break
+        working(f"Newton's step {count}, residual {error:.1g}", 0.0)
+        usual = _FULL_SOLVE if linear else min(error, _USUAL_SOLVE)
+        rtol = min(max(usual, _MARGIN * accuracy / error), _LOOSEST_SOLVE)
+        step, solve = _step(trial, damping, solve, rtol, longest_step)
+        if stalled and error < _CLOSE:
+            step = step / 2
+        moved = x + step if math.isinf(bound) else (x + step).clamp(-bound, bound)
+        try:
+            new = evaluate(moved, trial.details)
+        except ArithmeticError:
+            if damping.periods == 1:  # no shorter step is left to try
+                raise
+            new = None
+        new_error = math.inf if new is None else new.error
+        # If quadratic convergence needs only one more step, the same derivative will do for it.
+        expected_error = new_error * new_error / error
+        if not (math.isinf(damping.periods) and expected_error < _MARGIN * accuracy):
+            solve = None
+        if new is None or (damping.periods > 1 and new_error >= max(_SETBACK * error, _TOLERATED)):
+            damping.after_failure()
+            continue
+        if new_error < _NO_WORSE * error:
+            damping.after_success()
+        else:
+            damping.after_setback()
+        x, trial, error = moved, new, new_error
+        if error <= _UNDAMPED and not stalled:
+            damping.periods = math.inf
+    return best
+
+
+def _step(
+    trial: Trial, damping: _Lookahead, solve: LinearSolve | None, rtol: float, longest: float
+) -> tuple[Tensor, LinearSolve | None]:
+    """Return a step within the `longest`, and its linear solver. `solve` is one to use again."""
+    while damping.periods > 1:
+        solve = solve or trial.solver(damping.factor)
+        step = solve(trial.residual, rtol)
+        if trial.size is None or not (step.abs() > longest * trial.size).any():
+            return step, solve
+        solve = None
+        damping.after_long_step()
+    return trial.residual, None
+
+
+def by_sweeps(
+    sites: Sites,
+    matrix: Callable[[], scipy.sparse.csr_array],
+    left: np.ndarray | float = 1.0,
+    size: Tensor | None = None,
+) -> Callable[[float], LinearSolve]:
+    """Return a `Trial.solver` by Gauss–Seidel sweeps, for the derivative diag(left) · P · M.
+
+    P is the chain of the `sites`. `matrix` makes a new M, and is called only if a step is taken.
+    With a `size`, the system is solved in those units, so that small entries are accurate too.
+    """
+
+    def solver(factor: float) -> LinearSolve:
+        M = matrix()
+        if size is None:
+            plain = GaussSeidel(sites, M, factor * left)
+            return lambda residual, rtol: plain.solve(residual, rtol).d
+        M.data *= size.numpy()[M.indices]
+        scaled = GaussSeidel(sites, M, factor * left / size.numpy())
+        return lambda residual, rtol: size * scaled.solve(residual / size, rtol).d
+
+    return solver
