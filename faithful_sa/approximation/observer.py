@@ -44,6 +44,7 @@ class Callbacks:
     def show(self, step: int, w: Tensor) -> None:
         assert self.function is not None
         step += self.before
-        row = self.function(Progress(step=step, w=self.export(w.clone()), history=self.history))
+        w = w.clone()
+        row = self.function(Progress(step=step, w=self.export(w), history=self.history, _iterate=w))
         if isinstance(row, Mapping):
             self.history.append({"step": step, **{key: float(row[key]) for key in row}})

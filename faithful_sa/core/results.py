@@ -169,3 +169,4 @@ class Progress:
     step: int
     w: Tensor
     history: list[dict[str, float]] = field(default_factory=list)
+    _iterate: Tensor | None = None  # w as the solver has it, before any constraint or names
