@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from faithful_sa.program.model.known_draws import KnownPath
+from faithful_sa.core.memory import require_memory
+from faithful_sa.program.model.known_draws import KnownPath, Row
 from faithful_sa.program.model.luck import Luck
 from faithful_sa.program.model.motion import Rule, locate
 from faithful_sa.program.model.points import Points, size, unravelled
@@ -32,15 +33,15 @@ class Forecast:
 
     def __init__(self, path: KnownPath, groups: np.ndarray) -> None:
         """`groups` numbers each period's group, from 0."""
-        axes, laws = _axes(path), path.stepper.period.laws
+        axes = _axes(path)
         strides = {name: size(dict(list(axes.items())[k + 1 :])) for k, name in enumerate(axes)}
         knots = {name: _knots(path.model.values[name]) for name in path.off_grid}
         table = _table(path, knots, torch.from_numpy(np.unique(groups, return_index=True)[1]))
-        # Python's own lists and memory views are several times faster to index than arrays.
-        self._first_entries = (groups * size(axes)).tolist()
+        # Memory views are several times faster to index than arrays, and as small.
+        self._first_entries = (groups * size(axes)).data
         self._columns = [column.numpy().data for column in table]
         self._on_grid = [
-            (k, strides[name], path.draws[name].tolist() if isinstance(laws[name], Rule) else None)
+            (k, strides[name], axes[name] - 1, path.draws[name].numpy().data)
             for k, name in enumerate(path.on_grid)
         ]
         self._off_grid = [
@@ -60,31 +61,30 @@ class Forecast:
                 break
         return cls(path, groups) if entries <= _MOST_ENTRIES else None
 
-    def __call__(self, period: int, state: list[float]) -> list[float]:
+    def __call__(self, period: int, state: Row) -> Row:
         entry = self._first_entries[period]
-        for k, stride, _ in self._on_grid:
+        for k, stride, _, _ in self._on_grid:
             entry += stride * int(state[k])
-        following = self._interpolated(entry, state, 0)
-        for k, _, uniforms in self._on_grid:
+        if self._off_grid:
+            following = self._interpolated(entry, state, 0)
+        else:
+            following = [column[entry] for column in self._columns]
+        for k, _, last, uniforms in self._on_grid:
             # A state that aims between two grid points draws one of them.
             below, share = divmod(following[k], 1)
-            following[k] = below + (share > (0.5 if uniforms is None else uniforms[period]))
-        return following
+            following[k] = min(max(below + (share > uniforms[period]), 0), last)
+        return tuple(following)
 
-    def _interpolated(self, entry: int, state: list[float], axis: int) -> list[float]:
+    def _interpolated(self, entry: int, state: Row, axis: int) -> list[float]:
         """Read the table linearly along the states off the grid, from this `axis` on."""
-        if axis == len(self._off_grid):
-            return [column[entry] for column in self._columns]
         k, stride, knots = self._off_grid[axis]
         below = bisect_right(knots, state[k], 1, len(knots) - 1) - 1
         share = (state[k] - knots[below]) / (knots[below + 1] - knots[below])
-        low = self._interpolated(entry + stride * below, state, axis + 1)
-        high = self._interpolated(entry + stride * (below + 1), state, axis + 1)
-        for j, value in enumerate(high):
-            low[j] += share * (value - low[j])
-        for j in range(len(self._on_grid)):  # a position must not be extrapolated off its grid
-            low[j] = low[j] if 0 <= share <= 1 else high[j]
-        return low
+        low, high = entry + stride * below, entry + stride * (below + 1)
+        if axis + 1 == len(self._off_grid):
+            return [x[low] + share * (x[high] - x[low]) for x in self._columns]
+        sides = self._interpolated(low, state, axis + 1), self._interpolated(high, state, axis + 1)
+        return [x + share * (y - x) for x, y in zip(*sides, strict=True)]
 
 
 def _axes(path: KnownPath) -> dict[str, int]:
@@ -119,10 +119,10 @@ def _table(path: KnownPath, knots: dict[str, Tensor], periods: Tensor) -> Tensor
     """Return where each endogenous state aims, with shape (states, periods × nodes)."""
     axes = _axes(path)
     nodes = size(axes)
+    require_memory(len(axes) * len(periods) * nodes, "The forecast of a long path")
     table = torch.zeros(len(axes), len(periods) * nodes, dtype=torch.float64)
-    for entries in torch.arange(table.shape[1] if axes else 0).split(_BATCH):
-        if not len(entries):
-            continue
+    for first in range(0, table.shape[1] if axes else 0, _BATCH):
+        entries = torch.arange(first, min(first + _BATCH, table.shape[1]))
         index = unravelled(entries % nodes, axes)
         columns = [knots[n][index[n]] if n in knots else index[n].double() for n in axes]
         when, states = periods[entries // nodes], torch.stack(columns, 1)

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from functools import cache
 
+import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -13,11 +14,14 @@ from faithful_sa.program.model.motion import Chances, Rule
 from faithful_sa.program.model.points import Points
 from faithful_sa.program.model.stepping import Stepper, draws_at
 
+# The endogenous states of one period. Thousands of lists would keep the garbage collector busy.
+Row = tuple[float, ...]
+
 
 class KnownPath:
     """What is known of a path before any choice is made, from the row `start` on.
 
-    The *endogenous* states are those that a function moves. A row of them is a list of numbers:
+    The *endogenous* states are those that a function moves. A `Row` of them has
     first the position of each state that is `on_grid`, and then the value of each that is not.
 
     Attributes:
@@ -77,9 +81,9 @@ def _chain_path(kernel: Kernel, position: int, uniforms: Tensor) -> Tensor:
         entries = slice(sparse.indptr[position], sparse.indptr[position + 1])
         return sparse.data[entries].cumsum()[:-1].tolist(), sparse.indices[entries].tolist()
 
-    path = []
-    for uniform in uniforms.tolist():
-        path.append(position)
+    path = np.empty(len(uniforms), np.int64)
+    for period, uniform in enumerate(uniforms.numpy().data):
+        path[period] = position
         cumulative, targets = row(position)
         position = targets[bisect_right(cumulative, uniform)]
-    return torch.tensor(path)
+    return torch.from_numpy(path)

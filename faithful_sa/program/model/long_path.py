@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.program.model.forecast import Forecast
-from faithful_sa.program.model.known_draws import KnownPath
+from faithful_sa.program.model.known_draws import KnownPath, Row
 from faithful_sa.program.model.points import Points
 
 _WINDOW = 2048  # periods that are guessed at once, so that a batch's fixed cost hardly counts
@@ -32,12 +32,12 @@ _TIGHTEST, _LOOSEST, _ROUNDING_MULTIPLE = 1e-13, 1e-7, 10
 _PROBED = 256  # rows at which that error is measured
 
 
-class _Tried(NamedTuple):
-    """A guess of a period's endogenous states, and the next ones by G and by F."""
+class _Guesses(NamedTuple):
+    """The endogenous states that were guessed for some periods, and the next ones by G and by F."""
 
-    state: list[float]
-    forecast: list[float]
-    outcome: list[float]
+    states: list[Row]
+    forecasts: list[Row]
+    outcomes: list[Row]
 
 
 def long_path(path: KnownPath, start: Points) -> list[Points] | None:
@@ -63,7 +63,6 @@ def _window(accepted: int, rounds: int) -> int:
 class _Parareal:
     def __init__(self, path: KnownPath, forecast: Forecast) -> None:
         self._path, self._forecast = path, forecast
-        self._tried: dict[int, _Tried] = {}
         self._on_grid = len(path.on_grid)
         grids = [path.model.values[name].detach() for name in path.off_grid]
         self._ends = [(k, x[0].item(), x[-1].item()) for k, x in enumerate(grids, self._on_grid)]
@@ -72,12 +71,13 @@ class _Parareal:
 
     def run(self, start: Points) -> list[Points] | None:
         path, accepted = self._path, []
-        first, state, rounds = 0, path.endogenous(start, 1)[0].tolist(), 0
+        first, rounds, earlier = 0, 0, _Guesses([], [], [])
+        state = tuple(path.endogenous(start, 1)[0].tolist())
         while first < path.periods:
             rounds += 1
             if rounds > _FREE_ROUNDS + first / _PERIODS_A_ROUND:
                 return None
-            guesses, forecasts = self._guess(first, state, _window(first, rounds))
+            guesses, forecasts = self._guess(first, state, _window(first, rounds), earlier)
             periods, states = self._while_possible(first, guesses)
             decided, outcomes, going = self._step(periods, states)
             holds = going[:-1] & self._matches(periods, states, outcomes)
@@ -85,33 +85,38 @@ class _Parareal:
             accepted.append(decided.take(slice(count)))
             if not going[count - 1]:
                 break
-            state, *later = outcomes[count - 1 :].tolist()
-            first += count
-            tried = map(_Tried, guesses[count:], forecasts[count:], later)
-            self._tried = dict(enumerate(tried, first))
+            first, state = first + count, tuple(outcomes[count - 1].tolist())
+            later = list(zip(*outcomes[count:].T.tolist(), strict=True))
+            earlier = _Guesses(guesses[count:], forecasts[count:], later)
         return accepted
 
     def _guess(
-        self, first: int, state: list[float], window: int
-    ) -> tuple[list[list[float]], list[list[float]]]:
-        """Return a window of guesses from this known state on, and the forecast from each."""
+        self, first: int, state: Row, window: int, earlier: _Guesses
+    ) -> tuple[list[Row], list[Row]]:
+        """Return guesses from this known state on, and the forecast from each.
+
+        The `earlier` guesses begin in the same period. They correct a forecast where their states
+        on the grid are the same.
+        """
         guesses, forecasts, on_grid = [], [], self._on_grid
-        for period in range(first, min(first + window, self._path.periods)):
+        old_states, old_forecasts, old_outcomes = earlier
+        tried = len(old_outcomes)
+        for k in range(min(window, self._path.periods - first)):
             guesses.append(state)
-            forecasts.append(forecast := self._forecast(period, state))
-            tried = self._tried.get(period)
-            if tried is None or tried.state[:on_grid] != state[:on_grid]:
+            forecasts.append(forecast := self._forecast(first + k, state))
+            if k >= tried or old_states[k][:on_grid] != state[:on_grid]:
                 state = forecast
                 continue
-            state = tried.outcome.copy()
-            for k, low, high in self._ends:
-                outcome = state[k]
+            corrected = list(old_outcomes[k])
+            for j, low, high in self._ends:
+                outcome = corrected[j]
                 if outcome != low and outcome != high:  # one at a limit stays exactly there
-                    corrected = outcome + (forecast[k] - tried.forecast[k])
-                    state[k] = low if corrected < low < outcome else corrected
+                    moved = outcome + (forecast[j] - old_forecasts[k][j])
+                    corrected[j] = low if moved < low < outcome else moved
+            state = tuple(corrected)
         return guesses, forecasts
 
-    def _while_possible(self, first: int, guesses: list[list[float]]) -> tuple[Tensor, Tensor]:
+    def _while_possible(self, first: int, guesses: list[Row]) -> tuple[Tensor, Tensor]:
         """Return the periods and the guesses as tensors, up to the first that cannot occur."""
         states = torch.from_numpy(np.array(guesses, np.float64))
         periods, possible = torch.arange(first, first + len(states)), self._path.model.possible
