@@ -14,7 +14,8 @@ from torch import Tensor
 from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import as_tensor, unchecked_tensor
 from faithful_sa.program.model.calling import Caller
-from faithful_sa.program.model.declaration import Declaration, by_name
+from faithful_sa.program.model.declaration import Declaration
+from faithful_sa.program.model.declared_variables import by_name
 from faithful_sa.program.model.functions import arguments_of
 from faithful_sa.program.model.points import Variable
 

@@ -1,6 +1,9 @@
-"""Calls a user's function in the fastest manner that works for it, or says why none does."""
+"""Calls a user's function in the fastest way that works for it.
 
-import re
+Most functions work on plain float64 tensors. One that indexes a list, looks text up in a dict or
+negates a 0 does not. For those, slower conventions are tried, and the first that works is kept.
+"""
+
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext, suppress
@@ -11,49 +14,44 @@ from torch import Tensor
 
 from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import unchecked_tensor
+from faithful_sa.program.model.call_errors import explained
 from faithful_sa.program.model.lenient import BY_PLACE, Lenient
 from faithful_sa.program.model.pandas_order import in_order
 from faithful_sa.program.model.points import Shape, Variable
 from faithful_sa.program.model.text_values import Keyed, Keyless, Misuse, Text, Word, positions
 
-_DEFAULT_DTYPE = threading.RLock()
-_OUT_OF_RANGE = "out of (bounds|range)|KeyError"
-# By what the text of an error shows.
-_REMEDIES = (
-    (_OUT_OF_RANGE, "A table lacks an entry. It needs one for each value that it is read at."),
-    (
-        "Boolean value|truth value",
-        "It gets tensors of many values at once. Write torch.where for `if`, & and | for `and` "
-        "and `or`, x.clamp(min=0) for max(x, 0), and torch.maximum(x, y) for max(x, y).",
-    ),
-    (
-        r"(max|min)imum\(\)",
-        "Both must be tensors. Against a number, write x.clamp(min=0) or x.clamp(max=1).",
-    ),
-    (r"where\(\).*str", 'To choose between texts, write numpy.where(condition, "this", "that").'),
-    ("indices|index", BY_PLACE),
-    (
-        "(?i)numpy|scalar|one element",
-        "It gets tensors. Use torch's functions, not those of NumPy or math, and turn your own "
-        "arrays into tensors with torch.as_tensor.",
-    ),
-)
+_DEFAULT_DTYPE = threading.RLock()  # guards torch's default, which all threads share
 
 
-class Manner(NamedTuple):
+class Convention(NamedTuple):
+    """How a function's arguments are passed.
+
+    Attributes:
+        lenient: whether it runs inside `Lenient`.
+        broadcast: whether all arguments get one shape, so that it may stack them.
+        integers: whether whole numbers are passed as integers, as NumPy's indexing functions need.
+        one_at_a_time: it is called once for each value of these arguments, as a list needs.
+        plain: whether those are Python's own numbers or text, as a dict or a Series needs.
+    """
+
     lenient: bool = False
-    broadcast: bool = False  # with arguments of one shape, so that it may stack them
-    whole: bool = False  # with integers, as NumPy's own functions of an index need
-    singly: tuple[str, ...] = ()  # once for each value of these, as a list needs
-    plain: bool = False  # with those as Python's own numbers or text, as a dict or a Series needs
+    broadcast: bool = False
+    integers: bool = False
+    one_at_a_time: tuple[str, ...] = ()
+    plain: bool = False
 
 
 class Caller:
-    """`arguments` has what it takes, and `result` what it must give.
+    """A user's function, with the convention that has worked for it so far.
+
+    Args:
+        label: what error messages call it.
+        arguments: the variables that it takes.
+        result: what it must give.
 
     Attributes:
-        counted, wrapped: as in `Lenient`, in any call so far.
-        outcomes: if it gives chances, the values that those are of.
+        summed_truths, saw_negative_index: as in `Lenient`, for any call so far.
+        outcomes: if it gives chances, the labels of the values that those are of.
     """
 
     def __init__(
@@ -64,112 +62,138 @@ class Caller:
         result: Variable,
     ) -> None:
         self._function, self._label, self._arguments = function, label, arguments
-        self._result, self._manner = result, Manner()
-        self.counted = self.wrapped = self._looked_up = False
+        self._result, self._convention = result, Convention()
+        self.summed_truths = self.saw_negative_index = self._indexed_a_list = False
         self.outcomes: list[Any] | None = None
 
     def __call__(self, values: dict[str, Tensor], shape: Shape) -> Any:
+        """Return the function's result for arguments that broadcast to `shape`."""
         try:
-            return self._run(self._manner, values, shape)
+            return self._call(self._convention, values, shape)
         except Exception as error:
             errors = [error]
-        for manner in self._other_manners(values, errors):
+        for convention in self._other_conventions(values, errors):
             try:
-                result, self._manner = self._run(manner, values, shape), manner
-                return result
+                result = self._call(convention, values, shape)
             except Exception as error:
                 errors.append(error)
-        raise self._explained(errors)
+            else:
+                self._convention = convention
+                return result
+        raise explained(errors, self._label, self._arguments)
 
     def watch(self, values: dict[str, Tensor], shape: Shape) -> None:
-        """Look for what torch would misread in silence. If there is any, stay lenient."""
-        manner = self._manner._replace(lenient=True)
+        """Look for what plain tensors would get wrong without an error, and choose accordingly."""
+        lenient = self._convention._replace(lenient=True)
         with suppress(Exception):
-            self._run(manner, values, shape)
-            self._manner = manner if self.counted or self.wrapped else self._manner
+            self._call(lenient, values, shape)
+            if self.summed_truths or self.saw_negative_index:
+                self._convention = lenient
         keyless: dict[str, Tensor] = {name: x.as_subclass(Keyless) for name, x in values.items()}
         try:
-            self._run(self._manner, keyless, shape)
+            self._call(self._convention, keyless, shape)
         except Keyed:
-            self._take_singly(keyless, shape)
+            self._adapt_to_keys(keyless, shape)
         except Exception:  # the call that follows says why
             return
 
-    def _take_singly(self, values: dict[str, Tensor], shape: Shape) -> None:
-        for manner in self._other_manners(values, [Keyed()]):
+    def _adapt_to_keys(self, values: dict[str, Tensor], shape: Shape) -> None:
+        """Find a convention for a function that looks an argument up in a dict, or else warn."""
+        for convention in self._other_conventions(values, [Keyed()]):
             with suppress(Exception):
-                self._run(manner, values, shape)
-                self._manner = manner
+                self._call(convention, values, shape)
+                self._convention = convention
                 return
         with suppress(Exception):
-            self._run(self._manner, {n: x.as_subclass(Tensor) for n, x in values.items()}, shape)
+            ordinary = {name: x.as_subclass(Tensor) for name, x in values.items()}
+            self._call(self._convention, ordinary, shape)
             warn(
                 f"{self._label} looks a tensor up in a dict or a set, where it matches nothing. "
                 f"Only text and whole numbers can be keys. {BY_PLACE}",
                 InputWarning,
             )
 
-    def _other_manners(
+    def _other_conventions(
         self, values: dict[str, Tensor], errors: list[Exception]
-    ) -> Iterator[Manner]:
-        own = self._manner
-        lenient = own._replace(lenient=True)
-        yield from (own._replace(broadcast=True), lenient, lenient._replace(broadcast=True))
+    ) -> Iterator[Convention]:
+        """Yield conventions from fast to slow. The caller adds each one's error to `errors`."""
+        lenient = self._convention._replace(lenient=True)
+        yield self._convention._replace(broadcast=True)
+        yield lenient
+        yield lenient._replace(broadcast=True)
         if any(isinstance(error, Misuse) for error in errors):
             return
         if any(isinstance(error, IndexError) and "integer" in str(error) for error in errors):
-            yield lenient._replace(whole=True)
-        text = any(variable.labels for variable in self._arguments.values())
-        if text or self._looked_up or any(isinstance(error, LookupError) for error in errors):
-            names = [name for name, x in self._arguments.items() if x.names and not x.shape]
-            whole = [name for name in names if not values[name].frac().any()]
-            whole.sort(key=lambda name: len(values[name].unique()))
-            for singly in dict.fromkeys([*zip(whole), tuple(whole)] if whole else []):
-                yield from (Manner(True, singly=singly), Manner(True, singly=singly, plain=True))
+            yield lenient._replace(integers=True)
+        has_text = any(variable.labels for variable in self._arguments.values())
+        missed_a_key = any(isinstance(error, LookupError) for error in errors)
+        if has_text or missed_a_key or self._indexed_a_list:
+            for keys in self._possible_keys(values):
+                yield Convention(lenient=True, one_at_a_time=keys)
+                yield Convention(lenient=True, one_at_a_time=keys, plain=True)
 
-    def _run(self, manner: Manner, values: dict[str, Tensor], shape: Shape) -> Any:
-        own = self._arguments
-        if manner.whole:
-            values = values | {name: x.long() for name, x in values.items() if own[name].whole}
-        if manner.broadcast:
+    def _possible_keys(self, values: dict[str, Tensor]) -> list[tuple[str, ...]]:
+        """Return each argument of whole numbers, those with few values first, and then them all."""
+        scalars = [name for name, x in self._arguments.items() if x.names and not x.shape]
+        whole = [name for name in scalars if not values[name].frac().any()]
+        whole.sort(key=lambda name: len(values[name].unique()))
+        singles: list[tuple[str, ...]] = [(name,) for name in whole]
+        return [*singles, tuple(whole)] if len(whole) > 1 else singles
+
+    def _call(self, convention: Convention, values: dict[str, Tensor], shape: Shape) -> Any:
+        variables = self._arguments
+        if convention.integers:
             values = values | {
-                n: x.expand(shape + own[n].shape) for n, x in values.items() if own[n].names
+                name: x.long() for name, x in values.items() if variables[name].whole
             }
-        return self._singly(manner, values, shape) if manner.singly else self._once(manner, values)
+        if convention.broadcast:
+            values = values | self._broadcast(values, shape)
+        if convention.one_at_a_time:
+            return self._call_for_each_key(convention, values, shape)
+        return self._call_once(convention, values)
 
-    def _singly(self, manner: Manner, values: dict[str, Tensor], shape: Shape) -> Tensor:
-        own = self._arguments
+    def _broadcast(self, values: dict[str, Tensor], shape: Shape) -> dict[str, Tensor]:
+        """Return the arguments that vary by point, each with an entry for every point."""
+        return {
+            name: values[name].expand(shape + variable.shape)
+            for name, variable in self._arguments.items()
+            if variable.names
+        }
+
+    def _call_for_each_key(
+        self, convention: Convention, values: dict[str, Tensor], shape: Shape
+    ) -> Tensor:
+        """Group the points by their keys, call the function on each group, and join the results."""
+        keys = convention.one_at_a_time
         flat = {
-            name: x.expand(shape + own[name].shape).reshape(-1, *own[name].shape)
-            for name, x in values.items()
-            if own[name].names
+            name: x.reshape(-1, *self._arguments[name].shape)
+            for name, x in self._broadcast(values, shape).items()
         }
         group = torch.zeros((), dtype=torch.int64)
-        for name in manner.singly:
-            found, place = values[name].unique(return_inverse=True)
-            group = group * len(found) + place
+        for name in keys:
+            distinct, position = values[name].unique(return_inverse=True)
+            group = group * len(distinct) + position
         group = group.expand(shape).reshape(-1)
         order, parts = group.argsort(stable=True), []
         for rows in order.split(group.unique(return_counts=True)[1].tolist()):
-            some = {n: x[rows[0] if n in manner.singly else rows] for n, x in flat.items()}
+            some = {name: x[rows[0] if name in keys else rows] for name, x in flat.items()}
             try:
-                part = torch.as_tensor(self._once(manner, values | some), dtype=torch.float64)
+                result = self._call_once(convention, values | some)
             except LookupError as error:
-                where = ", ".join(
-                    f"{name} = {self._plain(name, some[name])}" for name in manner.singly
-                )
+                where = ", ".join(f"{name} = {self._plain(name, some[name])}" for name in keys)
                 raise LookupError(f"{type(error).__name__}: {error}, at {where}") from error
+            part = torch.as_tensor(result, dtype=torch.float64)
             parts.append(part.expand(len(rows), *self._result.shape))
         return torch.cat(parts)[order.argsort()].view(shape + self._result.shape)
 
-    def _once(self, manner: Manner, values: dict[str, Any]) -> Any:
+    def _call_once(self, convention: Convention, values: dict[str, Any]) -> Any:
         arguments = dict(values)
         for name, variable in self._arguments.items():
-            if manner.plain and name in manner.singly:
+            if convention.plain and name in convention.one_at_a_time:
                 arguments[name] = self._plain(name, values[name])
             elif variable.labels:
                 arguments[name] = Text.of(values[name], variable.labels)
-        mode = Lenient(arguments) if manner.lenient else None
+        mode = Lenient(arguments) if convention.lenient else None
         # Otherwise 0.8 * (order > 0) would be rounded to float32, unseen by the error bound.
         with _DEFAULT_DTYPE:
             before = torch.get_default_dtype()
@@ -180,12 +204,13 @@ class Caller:
             finally:
                 torch.set_default_dtype(before)
                 if mode is not None:
-                    self.counted |= mode.counted
-                    self.wrapped |= mode.wrapped
-                    self._looked_up |= mode.looked_up
+                    self.summed_truths |= mode.summed_truths
+                    self.saw_negative_index |= mode.saw_negative_index
+                    self._indexed_a_list |= mode.indexed_a_list
         return self._as_numbers(result)
 
     def _as_numbers(self, result: Any) -> Any:
+        """Return text as positions, labelled chances in order, and a list of parts stacked."""
         if self._result.labels:
             return positions(result, self._result.labels)
         if isinstance(result, Text | str):
@@ -200,37 +225,9 @@ class Caller:
         return torch.stack(torch.broadcast_tensors(*parts), -1)
 
     def _plain(self, name: str, value: Tensor) -> Word | float:
+        """Return one value of an argument as Python's own text, float or int."""
         if (labels := self._arguments[name].labels) is None:
             return value.item() if value.frac() else int(value)
         word = Word(labels[int(value)])
         word.labels = labels
         return word
-
-    def _explained(self, errors: list[Exception]) -> ValueError:
-        for error in errors:
-            if isinstance(error, Misuse):
-                return ValueError(f"In {self._label}: {error}")
-        # The lenient attempt got furthest, unless a later one found a table too short.
-        texts = [f"{type(x).__name__}: {x}".removeprefix("LookupError: ") for x in errors]
-        short = [
-            k
-            for k, text in enumerate(texts)
-            if re.search(_OUT_OF_RANGE, text) and "tensor(" not in text
-        ]
-        k = short[-1] if short else 2
-        remedies = (remedy for sign, remedy in _REMEDIES if re.search(sign, texts[k], re.S))
-        remedy = next(remedies, "Its arguments are tensors that broadcast.")
-        call = f"{self._label}({', '.join(self._arguments)})"
-        found = ValueError(f"{call} failed with {texts[k]}\n{remedy}{of_vectors(self._arguments)}")
-        found.__cause__ = errors[k]
-        return found
-
-
-def of_vectors(arguments: Mapping[str, Variable]) -> str:
-    vectors = [name for name, variable in arguments.items() if variable.shape and variable.names]
-    if not vectors:
-        return ""
-    return (
-        f" The last axis of {vectors[0]} holds its components, even if there is one: write "
-        f"{vectors[0]}[..., 0] to take one, and x[..., None] to give x that axis."
-    )

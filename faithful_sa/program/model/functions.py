@@ -10,20 +10,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from faithful_sa.program.model.calling import Caller, of_vectors
+from faithful_sa.program.model.call_errors import vector_advice
+from faithful_sa.program.model.calling import Caller
 from faithful_sa.program.model.points import Points, Shape, Variable
 from faithful_sa.program.model.text_values import nearest
 from faithful_sa.program.ranges import CHANCE, CHANCES, NUMBER, Range
 
 
 class Function:
-    """Call it on points that have its variables. It gives float64, or bool if it is a `truth`.
+    """A user's function. Call it on `Points` that have its variables, for a float64 tensor.
+
+    Args:
+        label: what error messages call it.
+        variables: all the model's, among which its arguments are found.
+        barred: the kinds of variable that it may not depend on, since they come later.
+        truth: whether it gives true or false. Its result is then of type bool.
+        result: what it gives at one point.
+        within: the range that its results must lie in, wherever they count.
+        unshaped: whether the shape and the type of `result` are to be read from its first call.
 
     Attributes:
-        label: what the user calls it.
-        names: the variables that it depends on: through derived values, and through the weights of
-            its noise.
-        result: what it gives. If that is `unshaped`, the first call shows its shape and its type.
+        arguments: the variables that it takes.
+        names: the variables that it depends on, also through derived values and through the weights
+            of its noise.
     """
 
     def __init__(
@@ -47,51 +56,54 @@ class Function:
         self.caller = Caller(function, label, self.arguments, self.result)
         for name in self.names:
             if (kind := variables[name].kind) in barred:
-                raise ValueError(
-                    f"{label} cannot depend on the {kind} {name!r}, which comes later."
-                    + " What is seen before the choice belongs in shocks." * (kind == "noise")
-                )
+                message = f"{label} cannot depend on the {kind} {name!r}, which comes later."
+                if kind == "noise":
+                    message += " What is seen before the choice belongs in shocks."
+                raise ValueError(message)
 
     @property
     def shape(self) -> Shape:
-        """Of one result."""
+        """The shape of its result at one point."""
         return self.result.shape
 
     def __call__(self, points: Points, used: Tensor | None = None) -> Tensor:
-        """Entries that are not finite, or not `used`, pass no gradient: not even a NaN."""
+        """Return its result. Entries that are not finite, or not `used`, pass no gradient."""
         result = self.attached(points)
         if not result.requires_grad or not self.names:
             return result
         if used is None and math.isfinite(result.detach().sum().item()):
             return result
-        good = self._throughout(result.isfinite())
+        good = self._at_each_point(result.isfinite())
         good = good if used is None else good & used
         if good.all():
             return result
         if not good.any():
             return result.detach()
-        # Autograd would multiply their slopes by 0. So the call is made again without them.
-        own = points.only(self.names)
-        shape = np.broadcast_shapes(good.shape, own.shape)
+        # Autograd would multiply the others' slopes by 0, which leaves a NaN if they are infinite.
+        # So the call is made again without them.
+        arguments = points.only(self.names)
+        shape = np.broadcast_shapes(good.shape, arguments.shape)
         good, result = good.expand(shape), result.detach().expand(*shape, *self.shape)
-        return result.index_put((good,), self.attached(own.expanded(shape).take(good)))
+        return result.index_put((good,), self.attached(arguments.expanded(shape).take(good)))
 
     def valid(self, points: Points, used: Tensor | None = None) -> Tensor:
-        """The result, and NaN where that is out of range. Rounding is taken out of chances."""
-        x = self(points, used)
-        broken = bool((bad := self.out_of_range(x)).any())
+        """Return its result, with NaN where that is out of range. Chances lose their rounding."""
+        result = self(points, used)
+        bad = self.out_of_range(result)
         bad = bad.view(bad.shape + (1,) * len(self.shape))
         if self.within is CHANCES:
-            x = x.masked_fill(bad, 1).clamp(min=0)
-            x = x / x.sum(-1, keepdim=True)
-        x = x.clamp(0, 1) if self.within is CHANCE else x
-        return x.masked_fill(bad, math.nan) if broken else x
+            result = result.masked_fill(bad, 1).clamp(min=0)
+            result = result / result.sum(-1, keepdim=True)
+        elif self.within is CHANCE:
+            result = result.clamp(0, 1)
+        return result.masked_fill(bad, math.nan) if bad.any() else result
 
-    def out_of_range(self, x: Tensor) -> Tensor:
-        return ~self._throughout(self.within.holds(x))
+    def out_of_range(self, result: Tensor) -> Tensor:
+        """Return whether each point's result is outside `within`."""
+        return ~self._at_each_point(self.within.holds(result))
 
     def attached(self, points: Points) -> Tensor:
-        """The result with its whole graph, even where it is not finite."""
+        """Return its result with autograd's whole graph, even where that result is not finite."""
         shape = points.shape_of(self.names)
         result = self.caller({name: points[name] for name in self.arguments}, shape)
         if not isinstance(result, Tensor):
@@ -101,64 +113,72 @@ class Function:
         if self.unshaped:
             self.unshaped, self.result.shape = False, tuple(result.shape[len(shape) :])
             self.result.shown = torch.float64 if result.is_floating_point() else result.dtype
-        if self.caller.counted and (self.truth or self.within is CHANCE):  # a sum for an "or"
-            result = (
-                result.where(result.frac() != 0, result != 0)
-                if result.is_floating_point()
-                else result
-            )
-        if self.truth and result.dtype != torch.bool and ((result != 0) & (result != 1)).any():
-            raise ValueError(f"{self.label} must be true or false.")
+        if self.truth or self.within is CHANCE:
+            result = self._checked_truths(result)
         return self._in_shape(result, shape).to(torch.bool if self.truth else torch.float64)
 
-    def _in_shape(self, result: Tensor, places: Shape) -> Tensor:
-        if result.shape == (full := (*places, *self.shape)):
-            return result
-        fits = all(n in (1, m) for n, m in zip(result.shape[::-1], full[::-1], strict=False))
-        fits = fits and (self.within is not CHANCES or result.shape[-1:] == self.shape)
-        if not fits or (result.ndim > len(full) and result.numel() > 1):
-            advice = "It must work entry by entry."
-            if self.within is CHANCES:
-                advice = (
-                    f"It must give {self.shape[0]} chances at each point, on its last axis: as in "
-                    "[1 - p, p], or in P[t, state] for a table of matrices."
-                )
-            raise ValueError(
-                f"{self.label} returned shape {tuple(result.shape)} where its arguments call for "
-                f"{full}. {advice}{of_vectors(self.arguments)}"
-            )
-        if result.ndim > len(full) or result.ndim < len(self.shape):
-            result = result.reshape(()) if result.ndim > len(full) else result
-            return result.expand(self.shape)
+    def _checked_truths(self, result: Tensor) -> Tensor:
+        if self.caller.summed_truths and result.is_floating_point():
+            # The sum stood for an "or", so any whole number but 0 is true.
+            result = result.where(result.frac() != 0, result != 0)
+        if self.truth and result.dtype != torch.bool and ((result != 0) & (result != 1)).any():
+            raise ValueError(f"{self.label} must be true or false.")
         return result
 
-    def _throughout(self, holds: Tensor) -> Tensor:
+    def _in_shape(self, result: Tensor, points_shape: Shape) -> Tensor:
+        """Return a result that broadcasts to an entry for each point, or raise if it cannot."""
+        full = (*points_shape, *self.shape)
+        if result.shape == full:
+            return result
+        broadcasts = all(n in (1, m) for n, m in zip(result.shape[::-1], full[::-1], strict=False))
+        lacks_chances = self.within is CHANCES and result.shape[-1:] != self.shape
+        has_extra_axes = result.ndim > len(full)
+        if not broadcasts or lacks_chances or (has_extra_axes and result.numel() > 1):
+            raise self._wrong_shape(tuple(result.shape), full)
+        if has_extra_axes:
+            return result.reshape(()).expand(self.shape)
+        return result.expand(self.shape) if result.ndim < len(self.shape) else result
+
+    def _wrong_shape(self, found: Shape, expected: Shape) -> ValueError:
+        advice = "It must work entry by entry."
+        if self.within is CHANCES:
+            advice = (
+                f"It must give {self.shape[0]} chances at each point, on its last axis: as in "
+                "[1 - p, p], or in P[t, state] for a table of matrices."
+            )
+        return ValueError(
+            f"{self.label} returned shape {found} where its arguments call for {expected}. "
+            f"{advice}{vector_advice(self.arguments)}"
+        )
+
+    def _at_each_point(self, holds: Tensor) -> Tensor:
+        """Return whether something holds for all entries of each point's result."""
         return holds.flatten(-len(self.shape)).all(-1) if self.shape else holds
 
 
 def names_of(*parts: object) -> set[str]:
-    """The variables that the functions among `parts` depend on."""
+    """Return the variables that the functions among `parts` depend on. Other parts are skipped."""
     return {name for part in parts if isinstance(part, Function) for name in part.names}
 
 
 def arguments_of(function: Any, label: str, known: Collection[str]) -> tuple[str, ...]:
+    """Return the `known` names that a function takes. Any other argument must have a default."""
     if not callable(function):
         raise ValueError(f"{label} must be a function, not {type(function).__name__}.")
+    function = function.forward if isinstance(function, torch.nn.Module) else function
     try:
-        inner = function.forward if isinstance(function, torch.nn.Module) else function
-        parameters = inspect.signature(inner).parameters.values()
+        parameters = inspect.signature(function).parameters
     except ValueError:
         raise ValueError(f"{label} does not name its arguments. Wrap it in a lambda.") from None
-    names, bound = [], _bound_keywords(inner)
-    for parameter in parameters:
-        if parameter.name in bound:
+    names, bound = [], _bound_keywords(function)
+    for name, parameter in parameters.items():
+        if name in bound:
             continue
         if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
             raise ValueError(f"{label} must name each variable that it takes, unlike {parameter}.")
-        if parameter.name in known:
-            names.append(parameter.name)
+        if name in known:
+            names.append(name)
         elif parameter.default is parameter.empty:
-            name = parameter.name
             advice = "It needs a horizon." if name == "t" else nearest(name, known)
             raise ValueError(f"{label} takes {name!r}, which is no variable. {advice}")
     return tuple(names)

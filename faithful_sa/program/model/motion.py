@@ -15,17 +15,22 @@ from faithful_sa.program.model.functions import Function
 from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.luck import Luck
 from faithful_sa.program.model.points import Points
+from faithful_sa.program.model.quantiles import seed_from
 from faithful_sa.program.numerics import at_quantile
 
-_SNAP = 1e-9  # of a grid's spacing: a next state this close to a point is on it, but for rounding
-_FAR = 1e6  # steps to which a grid is extended
+_SNAP = 1e-9  # of a grid's step: a next state this close to a point is on it, but for rounding
+# For a grid that was made in float32: the same as a share of its values, and the most of a step.
+_FLOAT32_ROUNDING, _WIDEST_SNAP = 2.5e-7, 1e-4
+_FARTHEST = 1e6  # steps by which a grid is extended, which keeps an infinite state finite
 _MOST_FORMED = 4096  # values of a chain up to which its matrix is formed, to be drawn from
 
 
 class LawOfMotion(ABC):
+    """How one state moves from a period to the next."""
+
     @abstractmethod
     def draw(self, points: Points, luck: Luck) -> Points:
-        """The next value at each point."""
+        """Return the state's next value at each point."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +45,7 @@ class Chain(LawOfMotion):
             return Points(points.model, {self.state: luck[self.state]})
         rows, u = torch.broadcast_tensors(points.index[self.state], luck[self.state])
         if self._stored is None:
-            position = self.P.sample(rows, generator(int(u.reshape(-1)[0] * 2**53)))
+            position = self.P.sample(rows, generator(seed_from(u)))
         else:
             position = self._stored.quantile(rows, u)
         return Points(points.model, {self.state: position})
@@ -59,40 +64,49 @@ class Chain(LawOfMotion):
 
 @dataclass(frozen=True, eq=False)
 class Rule(LawOfMotion):
-    """A function that gives the next value. One between points of a `grid` is shared by them."""
+    """A function that gives the next value.
+
+    Attributes:
+        grid: the state's grid. A value between two of its points is a lottery over them. If it is
+            None, the state goes exactly where the function says.
+        extended: whether the line through a grid's last two points goes on beyond them.
+        exact: if false, a value counts as on a grid that was made in float32 if it is that close.
+    """
 
     state: str
     function: Function
     grid: Tensor | None
-    extended: bool = False  # whether the line through the last two points goes on beyond them
-    exact: bool = True  # if not, a grid that was made in float32 is met only that closely
+    extended: bool = False
+    exact: bool = True
 
-    outcomes = 2
+    outcomes = 2  # of its lottery, at most
 
     def aim(self, points: Points) -> Tensor:
-        """What the function gives, with an entry for each point of its arguments."""
+        """Return what the function gives, with an entry for each point of its arguments."""
         shape = points.only(self.function.names).shape
         return self.function(points).expand(shape + self.function.shape)
 
     def lottery(self, points: Points, used: Tensor | None = None) -> Lottery:
+        """Return the lottery over the grid at each point. Its weights are NaN where the rule is."""
         assert self.grid is not None
-        x = self.function(points, used)
-        if self.function.result.labels:
-            x = self.function.valid(points)
-        for name in self.function.names:  # as where a choice runs over the state's own grid
-            listed = name in points.model.values and x is points[name] and name not in points.values
-            if listed and points.model.values[name].equal(self.grid):
-                return Lottery(points.index[name][None])
-        lost = x.isnan()
-        broken = bool(lost.any())
-        low, share = locate(
-            self.grid, x.masked_fill(lost, 0) if broken else x, self.extended, self._snap
+        x = (
+            self.function.valid(points)
+            if self.function.result.labels
+            else self.function(points, used)
         )
-        if share is not None:
-            lottery = Lottery(torch.stack([low, low + 1]), torch.stack([1 - share, share]))
-        else:
+        if (positions := self._known_positions(points, x)) is not None:
+            return Lottery(positions[None])
+        invalid = x.isnan()
+        any_invalid = bool(invalid.any())
+        x = x.masked_fill(invalid, 0) if any_invalid else x
+        low, share = locate(self.grid, x, self.extended, self._snap)
+        if share is None:
             lottery = Lottery(low[None])
-        return lottery.scaled(torch.where(lost, math.nan, 1.0).double() if broken else None)
+        else:
+            lottery = Lottery(torch.stack([low, low + 1]), torch.stack([1 - share, share]))
+        if any_invalid:
+            return lottery.scaled(torch.where(invalid, math.nan, 1.0).double())
+        return lottery
 
     def draw(self, points: Points, luck: Luck) -> Points:
         x = self.aim(points)
@@ -100,15 +114,27 @@ class Rule(LawOfMotion):
             return Points(points.model, {}, {self.state: x})
         low, share = locate(self.grid, x.nan_to_num(), snap=self._snap)
         position = low if share is None else low + (luck[self.state] < share)
-        lost = {self.state: x.where(x.isnan(), self.grid[position])} if x.isnan().any() else {}
-        return Points(points.model, {self.state: position}, lost)
+        values = {}
+        if x.isnan().any():  # no position stands for NaN, so the values must carry it
+            values[self.state] = x.where(x.isnan(), self.grid[position])
+        return Points(points.model, {self.state: position}, values)
+
+    def _known_positions(self, points: Points, x: Tensor) -> Tensor | None:
+        """Return x's positions if it is just a variable, such as a choice, with the same grid."""
+        assert self.grid is not None
+        for name in self.function.names:
+            is_listed = name in points.model.values and name not in points.values
+            if is_listed and x is points[name] and points.model.values[name].equal(self.grid):
+                return points.index[name]
+        return None
 
     @cached_property
     def _snap(self) -> float:
+        """The share of a step within which a value counts as a point of the grid."""
         grid = self.grid
         if self.exact or grid is None or len(grid) == 1 or not grid.float().double().equal(grid):
             return _SNAP
-        return min(2.5e-7 * (grid.abs().max() / grid.diff().min()).item(), 1e-4)
+        return min(_FLOAT32_ROUNDING * (grid.abs().max() / grid.diff().min()).item(), _WIDEST_SNAP)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +149,7 @@ class Chances(LawOfMotion):
         return self.function.shape[0]
 
     def lottery(self, points: Points, used: Tensor | None = None) -> Lottery:
+        """Return the chance of each of the state's values, at each point."""
         weight = self.function.valid(points, used).movedim(-1, 0)
         return Lottery(torch.arange(self.outcomes), weight).lifted(weight.ndim - 1)
 
@@ -137,15 +164,17 @@ Moving = Rule | Chances  # the laws that have a lottery at each point
 def locate(
     grid: Tensor, x: Tensor, extended: bool = False, snap: float = _SNAP
 ) -> tuple[Tensor, Tensor | None]:
-    """The grid point below x, and the share of the one above: None if all of x is on the grid.
+    """Return the position of the grid point below each x, and the share of the one above.
 
-    Beyond an end of the grid, x counts as that end, unless the grid is `extended`.
+    If all of x is on the grid, return its own positions and None. Beyond an end of the grid, x
+    counts as that end, unless the grid is `extended`.
     """
     if len(grid) == 1:
         return torch.zeros_like(x, dtype=torch.int64), None
     low = torch.searchsorted(grid.detach()[1:-1], x.detach().contiguous(), right=True)
     share = (x - grid.take(low)) / grid.diff().take(low)
-    share = share.clamp(-_FAR, _FAR) if extended else share.clamp(0, 1)
+    share = share.clamp(-_FARTHEST, _FARTHEST) if extended else share.clamp(0, 1)
+    # A share near 0 or 1 is moved there by a constant, so that it keeps its gradient.
     rounding = (share.round().clamp(0, 1) - share).detach()
     on_grid = rounding.abs() < snap
     if not share.requires_grad and on_grid.all():

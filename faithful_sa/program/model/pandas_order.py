@@ -9,17 +9,20 @@ from faithful_sa.core.errors import InputWarning, warn
 
 
 def in_order(table: Any, lists: Collection[Sequence[Any]], what: str) -> Any:
-    """An axis with the labels of one of the `lists` takes its order. Arrays stay as they are."""
+    """Return a table as an array. An axis with the labels of one of the `lists` takes its order.
+
+    Anything but a Series or a DataFrame is returned as it is.
+    """
     if not hasattr(table, "loc"):
         return table
     for axis, index in enumerate(table.axes):
-        own = index.tolist()
-        if own == list(range(len(own))):
+        labels = index.tolist()
+        if labels == list(range(len(labels))):
             continue
-        orders = {tuple(x) for x in lists if len(x) == len(own) and set(x) == set(own)}
+        orders = {tuple(x) for x in lists if len(x) == len(labels) and set(x) == set(labels)}
         if len(orders) == 1:
             table = table.take(index.get_indexer(list(orders.pop())), axis=axis)
-        elif _seems_meant(own, lists):
+        elif _seems_meant(labels, lists):
             warn(
                 f"The labels of {what} are not those of exactly one list of values, so its entries "
                 "go by position. Give its .to_numpy() if that is meant.",
@@ -28,6 +31,7 @@ def in_order(table: Any, lists: Collection[Sequence[Any]], what: str) -> Any:
     return np.array(table)
 
 
-def _seems_meant(own: list[Any], lists: Collection[Sequence[Any]]) -> bool:
-    """Text that no variable has may be just the names of some coefficients."""
-    return not all(isinstance(x, str) for x in own) or any(set(own) & set(x) for x in lists)
+def _seems_meant(labels: list[Any], lists: Collection[Sequence[Any]]) -> bool:
+    """Return whether labels seem meant to be matched. Other text may just name coefficients."""
+    all_text = all(isinstance(label, str) for label in labels)
+    return not all_text or any(set(labels) & set(values) for values in lists)

@@ -13,17 +13,19 @@ from torch import Tensor
 if TYPE_CHECKING:
     from faithful_sa.program.model.declaration import Declaration
 
-Axes = dict[str, int]
+Axes = dict[str, int]  # the length of each axis of a table, by name and in order
 Shape = tuple[int, ...]
 
-_common = lru_cache(4096)(np.broadcast_shapes)  # a lookup is ten times faster
+_common_shape = lru_cache(4096)(np.broadcast_shapes)  # a lookup is ten times faster
 
 
 def size(axes: Mapping[str, int]) -> int:
+    """Return the number of entries in a table with these axes."""
     return math.prod(axes.values())
 
 
 def unravelled(flat: Tensor, axes: Axes) -> dict[str, Tensor]:
+    """Return the position on each axis, from flat positions in a table. The last runs fastest."""
     if len(axes) == 1:
         return dict.fromkeys(axes, flat)
     index = {}
@@ -33,6 +35,7 @@ def unravelled(flat: Tensor, axes: Axes) -> dict[str, Tensor]:
 
 
 def ravelled(index: Mapping[str, Tensor], axes: Axes) -> Tensor:
+    """Return flat positions in a table, from the position on each axis."""
     flat = None
     for name, length in axes.items():
         flat = index[name] if flat is None else index[name].add(flat, alpha=length)
@@ -41,15 +44,27 @@ def ravelled(index: Mapping[str, Tensor], axes: Axes) -> Tensor:
 
 @dataclass
 class Variable:
-    kind: str  # "period", "state", "shock", "choice", "noise", "parameter" or "derived value"
-    names: tuple[str, ...]  # the variables that its value depends on: mostly itself alone
-    shape: Shape = ()  # of one value, on the last axes of its tensors
-    whole: bool = False  # whether all its values are known to be whole numbers
-    shown: torch.dtype = torch.float64  # in tables: int64 or bool, if they were given as such
-    labels: tuple[str, ...] | None = None  # if it is text, which tensors hold as positions
+    """What is known about one name in a model.
+
+    Attributes:
+        kind: "period", "state", "shock", "choice", "noise", "parameter" or "derived value".
+        names: the variables that its value depends on. That is itself alone, unless it is derived.
+            A parameter has none.
+        shape: that of one value, which lies on the last axes of its tensors.
+        whole: whether all its values are known to be whole numbers.
+        shown: its type in tables, which is int64 or bool if its values were given as such.
+        labels: its values, if they are text. Tensors then hold positions among them.
+    """
+
+    kind: str
+    names: tuple[str, ...]
+    shape: Shape = ()
+    whole: bool = False
+    shown: torch.dtype = torch.float64
+    labels: tuple[str, ...] | None = None
 
     def shows(self, x: Tensor) -> np.ndarray:
-        """Its values as the user gave them. Text is None where x is NaN."""
+        """Return values in the type that the user gave. Text is None where x is NaN."""
         x = x.detach()
         if self.labels is not None:
             return np.array([*self.labels, None], object)[x.nan_to_num(-1).long().numpy()]
@@ -57,16 +72,20 @@ class Variable:
         return (typed if typed.double().equal(x) else x).numpy()
 
     def headings(self, name: str) -> list[str]:
-        """Of its columns in a table."""
+        """Return the names of its columns in a table: one for each entry of a vector."""
         width = math.prod(self.shape)
         return [f"{name}_{k}" for k in range(width)] if width > 1 else [name]
 
 
 class Points:
-    """`points[name]` is a variable's values. They broadcast to `shape`, before a vector's own axes.
+    """A batch of points, such as the cells of a grid or the rows of a simulation.
 
-    A variable is given by its `values`, or by its `index` in the model's list of them. If it has
-    both, the values count. Parameters and derived values come from the model.
+    `points[name]` gives a variable's values. They broadcast to `shape`, before a vector's own axes.
+    Parameters come from the model, and a derived value is computed when it is first read.
+
+    Attributes:
+        index: for variables that lie on their lists of values, the positions there.
+        values: for the others, the values themselves. If a variable has both, these count.
     """
 
     def __init__(
@@ -97,7 +116,7 @@ class Points:
     def plus(
         self, index: dict[str, Tensor] | None = None, values: dict[str, Tensor] | None = None
     ) -> "Points":
-        """With more variables, or with some of them anew. They may bring axes of their own."""
+        """Return the points with these variables added or replaced. They may add axes."""
         index, values = index or {}, values or {}
 
         def kept(old: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -105,61 +124,76 @@ class Points:
 
         shape = self._broadcast(self.shape, index, values)
         more = Points(self.model, kept(self.index) | index, kept(self.values) | values, shape)
+        # What was computed already is kept, unless it depends on one of these.
         new, variables = index.keys() | values.keys(), self.model.variables
         more._known |= {n: x for n, x in self._known.items() if new.isdisjoint(variables[n].names)}
         return more
 
     def with_known(self, values: dict[str, Tensor]) -> "Points":
-        """The same points, with other tensors for some of their values."""
+        """Return the same points with an empty cache, except for these tensors."""
         same = Points(self.model, self.index, self.values, self.shape)
         same._known |= values
         return same
 
     def shape_of(self, names: Iterable[str]) -> Shape:
-        """The smallest that holds these variables."""
-        places = [self.index[name].shape for name in names if name in self.index]
+        """Return the smallest shape to which these variables broadcast."""
+        shapes = [self.index[name].shape for name in names if name in self.index]
         values = {name: self.values[name] for name in names if name in self.values}
-        return _common(*places, *self._places(values))
+        return _common_shape(*shapes, *self._point_shapes(values))
 
     def only(self, names: Iterable[str]) -> "Points":
-        """These variables alone, in the smallest shape that holds them."""
+        """Return the points with these variables alone, in the smallest shape that holds them."""
         index = {name: self.index[name] for name in names if name in self.index}
         values = {name: self.values[name] for name in names if name in self.values}
         return Points(self.model, index, values)
 
     def expanded(self, shape: Shape) -> "Points":
-        """With an entry of each variable for every point of this shape."""
+        """Return the points with an entry of each variable for every point of this shape."""
         index = {name: i.expand(shape) for name, i in self.index.items()}
-        values = {name: x.expand(shape + self._own(name)) for name, x in self.values.items()}
+        values = {
+            name: x.expand(shape + self._vector_shape(name)) for name, x in self.values.items()
+        }
         return Points(self.model, index, values, shape)
 
     def take(self, key: Any) -> "Points":
-        """The points that `key` would pick from a tensor of their shape."""
+        """Return the points that `key` would pick from a tensor of their shape."""
         full = self.expanded(self.shape)
         index, values = ({n: x[key] for n, x in old.items()} for old in (full.index, full.values))
         shape = torch.empty((), dtype=torch.bool).expand(self.shape)[key].shape
         return Points(self.model, index, values, tuple(shape))
 
+    def flattened(self) -> "Points":
+        """Return the points as rows, along one axis."""
+        full, rows = self.expanded(self.shape), math.prod(self.shape)
+        index = {name: i.reshape(rows).contiguous() for name, i in full.index.items()}
+        values = {
+            name: x.reshape(rows, *self._vector_shape(name)).contiguous()
+            for name, x in full.values.items()
+        }
+        return Points(self.model, index, values, (rows,))
+
     def with_last_axis(self) -> "Points":
-        """With one more axis, of length 1, after the others."""
+        """Return the points with one more axis, of length 1, after the others."""
         index = {name: i.unsqueeze(-1) for name, i in self.index.items()}
-        values = {name: x.unsqueeze(-1 - len(self._own(name))) for name, x in self.values.items()}
+        values = {
+            name: x.unsqueeze(-1 - len(self._vector_shape(name))) for name, x in self.values.items()
+        }
         return Points(self.model, index, values, (*self.shape, 1))
 
     def first(self, where: Tensor) -> "Points":
-        """The first point at which `where` holds."""
+        """Return the first point at which `where` holds."""
         shape = np.broadcast_shapes(self.shape, where.shape, (1,))
         return self.expanded(shape).take(where.expand(shape).nonzero()[:1].unbind(1))
 
     def described(self, names: Iterable[str] | None = None) -> str:
-        """One point, in the user's names."""
+        """Return one point as text in the user's names, such as "z = 1, a = 0.5"."""
         names = [name for name in self.model.variables if name in self] if names is None else names
         texts = {name: self.text(self[name], self.model.variables[name]) for name in names}
         return ", ".join(f"{name} = {text}" for name, text in texts.items()) or "the only state"
 
     @staticmethod
     def text(x: Tensor, variable: Variable) -> str:
-        """One value, for a message."""
+        """Return one value of a variable as text, for a message."""
         numbers = x.reshape(-1).tolist()
         if variable.labels and numbers[0] in range(len(variable.labels)):
             return repr(variable.labels[int(numbers[0])])
@@ -177,22 +211,24 @@ class Points:
         table = self.model.values[name]
         return table.index_select(0, index.reshape(-1)).view(index.shape + table.shape[1:])
 
-    def _own(self, name: str) -> Shape:
+    def _vector_shape(self, name: str) -> Shape:
         return self.model.variables[name].shape
 
     def _broadcast(
         self, shape: Shape, index: dict[str, Tensor], values: dict[str, Tensor]
     ) -> Shape:
-        return _common(shape, *[i.shape for i in index.values()], *self._places(values))
+        return _common_shape(shape, *[i.shape for i in index.values()], *self._point_shapes(values))
 
-    def _places(self, values: dict[str, Tensor]) -> list[Shape]:
+    def _point_shapes(self, values: dict[str, Tensor]) -> list[Shape]:
+        """Return the shapes of these values, without the axes of a vector itself."""
         return [
-            x.shape[: -len(own)] if (own := self._own(n)) else x.shape for n, x in values.items()
+            x.shape[: -len(own)] if (own := self._vector_shape(n)) else x.shape
+            for n, x in values.items()
         ]
 
 
 def joined(parts: Sequence[Points]) -> Points:
-    """Rows of points end to end, with the variables that the first has."""
+    """Return rows of points end to end, with the variables that the first has."""
     parts = [part.expanded(part.shape) for part in parts]
     index = {name: torch.cat([part.index[name] for part in parts]) for name in parts[0].index}
     values = {name: torch.cat([part[name] for part in parts]) for name in parts[0].values}

@@ -15,38 +15,47 @@ from faithful_sa.program.model.points import Points
 if TYPE_CHECKING:
     from faithful_sa.program.model.declaration import Declaration
 
-_TRIED = 61  # points: a number that no vector's length is likely to equal
-_CANDIDATES = 4096  # from which possible ones are picked
-_NEGLIGIBLE = 1e-9  # the share of a function's mean that a distribution's tails may hold
+_POINTS = 61  # a number that no vector's length is likely to equal, so wrong shapes show
+_CANDIDATES = 4096  # random points, from which the possible ones are picked
+_TAIL_POINTS = 8  # at which a function is summed over a distribution's tails
+_NEGLIGIBLE = 1e-9  # the share of a function's mean that those tails may hold
+_UNCHANGED = 1e-7  # the relative change in a result that is put down to rounding
+# The same between batches of other sizes, for which a network may sum float32 in another order.
+_OTHER_BATCH = {"rtol": 1e-4, "atol": 1e-9}
+_SMALL_BATCHES = torch.tensor([[0, 0], [1, 1], [-2, -1]])  # rows of the points, tried by themselves
 
 
-class Trial:
+class Probe:
+    """A few random points, and each function's first results there.
+
+    Making it raises if a function changes its arguments or mixes points, and warns of a negative
+    index and of a heavy tail.
+    """
+
     @torch.no_grad()
     def __init__(self, model: "Declaration") -> None:
-        self._model, self._points = model, _example(model, _TRIED)
+        self._model, self._points = model, _random_points(model, _POINTS)
         if model.possible is not None:
-            many = _example(model, _CANDIDATES)
-            if len(kept := model.possible(many).expand(many.shape).nonzero()[:, 0]):
-                self._points = many.take(kept[torch.arange(_TRIED) % len(kept)])
-        # A sum or a max over all entries would make the answer depend on how work is split.
-        parts = [
-            (rows, self._points.take(rows)) for rows in torch.tensor([[0, 0], [1, 1], [-2, -1]])
-        ]
-        self._first = [self._tried(function, parts) for function in model.functions]
-        if any(function.caller.wrapped for function in model.functions):
+            many = _random_points(model, _CANDIDATES)
+            possible = model.possible(many).expand(many.shape).nonzero()[:, 0]
+            if len(possible):
+                self._points = many.take(possible[torch.arange(_POINTS) % len(possible)])
+        batches = [(rows, self._points.take(rows)) for rows in _SMALL_BATCHES]
+        self._first = [self._checked_result(function, batches) for function in model.functions]
+        if any(function.caller.saw_negative_index for function in model.functions):
             self._warn_of_negative_indices()
         self._warn_of_tails()
 
     def points(self, model: "Declaration") -> Points:
-        """The same rows afresh, with this model's parameters."""
+        """Return the same points for this model, whose parameters may be others."""
         return Points(model, self._points.index, self._points.values, self._points.shape)
 
     @torch.no_grad()
     def warn_if_changed(self) -> None:
-        """A lambda reads the variables around it when it is called, so a loop can change it."""
+        """Warn if a function's results have changed, as when a lambda reads a loop's variable."""
         points = self.points(self._model)
         for function, first in zip(self._model.functions, self._first, strict=True):
-            if not _same(function(points), first, 1e-7, 0):
+            if not _same(function(points), first, rtol=_UNCHANGED):
                 warn(
                     f"{function.label} gives other results than when the Program was made, since "
                     "a variable that it reads has changed, as in a loop. The new ones are used, "
@@ -55,20 +64,22 @@ class Trial:
                 )
                 return
 
-    def _tried(self, function: Function, parts: list[tuple[Tensor, Points]]) -> Tensor:
+    def _checked_result(self, function: Function, batches: list[tuple[Tensor, Points]]) -> Tensor:
+        """Return its result at all points, once it is seen to work on each point by itself."""
         points = self._points
         arguments = {name: points[name].clone() for name in function.arguments}
         function.caller.watch(arguments, points.shape_of(function.names))
         copies = points.with_known({name: points[name].clone() for name in function.arguments})
-        whole = function(copies).expand(_TRIED, *function.shape).clone()
+        whole = function(copies).expand(_POINTS, *function.shape).clone()
         for name in function.arguments:
-            if not _same(copies[name], points[name], 0, 0):
+            if not _same(copies[name], points[name]):
                 raise ValueError(
                     f"{function.label} changes {name!r} in place, which other functions would "
                     "see. Write x = x + y in place of x += y."
                 )
-        for rows, part in parts:
-            if not _same(function(part), whole[rows], 1e-4, 1e-9):
+        # A sum or a max over all entries would make the answer depend on how work is split.
+        for rows, batch in batches:
+            if not _same(function(batch), whole[rows], **_OTHER_BATCH):
                 raise ValueError(
                     f"{function.label} must work entry by entry, but its result at a point "
                     "changed with the other points. Use torch.maximum(a, b) in place of "
@@ -77,6 +88,7 @@ class Trial:
         return whole
 
     def _warn_of_negative_indices(self) -> None:
+        """Warn if a feasible point's result changes when negative indices are taken for 0."""
         model, points = self._model, self.points(self._model)
         feasible = torch.tensor(True) if model.feasible is None else model.feasible(points)
         for function, first in zip(model.functions, self._first, strict=True):
@@ -85,7 +97,7 @@ class Trial:
                 same = function(self.points(model)).double().isclose(first.double(), equal_nan=True)
             finally:
                 wrapping.reset(token)
-            matters = ~same.view(_TRIED, -1).all(1) & feasible
+            matters = ~same.view(_POINTS, -1).all(1) & feasible
             if matters.any() and function not in model.derived.values():
                 warn(
                     f"{function.label} reads a table at a negative index, at "
@@ -96,7 +108,7 @@ class Trial:
 
     def _warn_of_tails(self) -> None:
         """An outcome too rare to list still counts if a function is large enough there."""
-        model, others = self._model, self._points.take(slice(8)).with_last_axis()
+        model, others = self._model, self._points.take(slice(_TAIL_POINTS)).with_last_axis()
         for name, law in (model.shocks | model.noise).items():
             if not isinstance(law, Finite) or law.tails is None:
                 continue
@@ -104,10 +116,8 @@ class Trial:
                 if not isinstance(function, Function) or name not in function.names:
                     continue
                 try:
-                    kept, cut = (
-                        (function(others.plus({}, {name: x})).nan_to_num(0, 0, 0).abs() * p).sum(-1)
-                        for x, p in ((law.values, law.weights), law.tails)
-                    )
+                    kept = _absolute_mean(function, others, name, law.values, law.weights)
+                    cut = _absolute_mean(function, others, name, *law.tails)
                 except ValueError:  # as with a table that ends where the list does
                     continue
                 if (cut > _NEGLIGIBLE * (kept + kept.mean())).any():
@@ -119,12 +129,19 @@ class Trial:
                     )
 
 
-def _same(x: Tensor, y: Tensor, rtol: float, atol: float) -> bool:
+def _absolute_mean(
+    function: Function, points: Points, name: str, values: Tensor, weights: Tensor
+) -> Tensor:
+    """Return the weighted sum of a function's size over these values of one variable."""
+    return (function(points.plus({}, {name: values})).nan_to_num(0, 0, 0).abs() * weights).sum(-1)
+
+
+def _same(x: Tensor, y: Tensor, rtol: float = 0, atol: float = 0) -> bool:
     return x.equal(y) or x.double().allclose(y.double(), rtol, atol, equal_nan=True)
 
 
-def _example(model: "Declaration", count: int) -> Points:
-    """Rows with some values of every variable. Two corners come first."""
+def _random_points(model: "Declaration", count: int) -> Points:
+    """Return rows with random values of every variable. The lowest and highest come first."""
     rng, index, values = generator(0), {}, {}
     for name, listed in model.values.items():
         x = listed.reshape(len(listed), -1)[:, 0]

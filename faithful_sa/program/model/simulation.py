@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 # `long_path` takes one path at a time, and starting it costs about as much as a few dozen steps.
 _FEW_PATHS, _LONG = 8, 50  # it serves up to so many paths, with so many periods for each
 _FIRST_STEPS = 8  # are always taken singly, since a path that can end often ends early
+_OWN_COLUMNS = 3  # the path, the period and the reward
+_COPIES = 3  # of the table that exist at once, while it is sorted and made into a DataFrame
 
 
 @torch.no_grad()
@@ -145,14 +147,15 @@ class _RandomStream:
 
 
 class _Rows:
-    """The table so far, as one array with a row for each of its columns."""
+    """The table so far. It is kept as one array, with a row for each column of the DataFrame."""
 
     def __init__(self, model: Declaration, most: int) -> None:
-        width = 3 + sum(math.prod(x.shape) for x in model.shown_variables.values())
-        require_memory(3 * most * width, "The simulated paths")
+        width = _OWN_COLUMNS + sum(math.prod(x.shape) for x in model.shown_variables.values())
+        require_memory(_COPIES * most * width, "The simulated paths")
         self._model, self._cells, self._count = model, np.empty((width, most)), 0
 
     def add(self, path: Tensor, step: int | np.ndarray, points: Points, reward: Tensor) -> None:
+        """Add a row for each of the points, which belong to these paths and periods."""
         count, variables = len(path), self._model.shown_variables
         parts = [
             points[name].expand(count, *x.shape).reshape(count, -1).T
@@ -160,15 +163,18 @@ class _Rows:
         ]
         cells = self._cells[:, self._count : self._count + count]
         cells[0], cells[1], cells[2] = path.numpy(), step, reward.numpy()
-        cells[3:] = np.concatenate([part.numpy() for part in parts] or [cells[3:]])
+        if parts:
+            cells[_OWN_COLUMNS:] = np.concatenate([part.numpy() for part in parts])
         self._count += count
 
     def frame(self) -> "pd.DataFrame":
+        """Return the table, sorted by path and then by period."""
         import pandas as pd
 
         model, by_path = self._model, self._cells[0, : self._count].argsort(kind="stable")
 
         def free(name: str) -> str:
+            """Return a heading that none of the model's variables has."""
             return free(name + "_") if name in model.variables else name
 
         path, step, reward, *rest = self._cells[:, by_path]

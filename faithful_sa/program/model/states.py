@@ -18,63 +18,83 @@ if TYPE_CHECKING:
     from faithful_sa.program.model.declaration import Declaration
 
 
+# How closely a value must match a listed one. It may have been typed, or kept in float32.
+_RELATIVE_MATCH, _ABSOLUTE_MATCH = 1e-5, 1e-9
+_BEYOND_THE_END = 1e-6  # the share by which a value may pass the ends of its list
+
+
 def as_points(
     model: "Declaration", given: Any, label: str, *, on_grid: bool, between: Collection[str] = ()
 ) -> tuple[Points, Shape]:
-    """Rows, and the shape that they had. Shocks may be left out, and `t` is 0 by default.
+    """Return the states that a user gave as rows of points, and the shape that they had.
 
-    A state with a list of values takes the nearest of them. So does a shock, `on_grid`. The
-    states that may lie `between` the points of their grids keep their values.
+    A state with a list of values takes the nearest of them. Shocks may be left out, and `t` is 0 by
+    default.
+
+    Args:
+        given: the values by name, which broadcast.
+        label: what error messages call them.
+        on_grid: whether a listed shock takes the nearest of its values too.
+        between: the states that keep their values, even between the points of their grids.
     """
-    if not isinstance(given, Mapping):
-        names = ", ".join(model.states)
-        raise ValueError(f"{label} must be a dict with a value for each state: {names}.")
-    clock = ["t"] * (model.horizon is not None)
-    known = [*model.states, *model.shocks, *clock]
-    for name in given:
-        if name not in known:
-            raise ValueError(f"{label} has {name!r}, which is no state. {nearest(name, known)}")
-    if missing := [name for name in model.states if name not in given]:
-        raise ValueError(f"{label} has no value for {', '.join(missing)}.")
+    _require_state_names(model, given, label)
+    defaults = {} if model.horizon is None else {"t": 0}
     index, values = {}, {}
-    for name, value in (dict.fromkeys(clock, 0) | dict(given)).items():
-        what = f"{label}[{name!r}]"
-        variable = model.variables[name]
+    for name, value in (defaults | dict(given)).items():
+        what, variable = f"{label}[{name!r}]", model.variables[name]
         x = as_tensor(_as_positions(value, variable.labels, what), what).detach().cpu()
-        if name in clock and x.frac().any():
+        if variable.kind == "period" and x.frac().any():
             raise ValueError(f"{what} must be a whole number.")
-        x = _with_own_axes(x, variable.shape, what)
-        exact = name in model.shocks and not on_grid and not variable.labels
+        x = _with_vector_axes(x, variable.shape, what)
+        is_free_shock = name in model.shocks and not on_grid and not variable.labels
         if name in model.values:
-            index[name] = _closest(model.values[name].detach(), x, what, checked=not exact)
-        if exact or name in between or name not in model.values:
+            index[name] = _closest(model.values[name].detach(), x, what, checked=not is_free_shock)
+        if is_free_shock or name in between or name not in model.values:
             values[name] = x
     try:
         points = Points(model, index, values)
     except ValueError:
         shapes = ", ".join(f"{name} {tuple(x.shape)}" for name, x in (index | values).items())
         raise ValueError(f"The shapes in {label} do not broadcast: {shapes}.") from None
-    return points.take(torch.ones(points.shape, dtype=torch.bool)), points.shape
+    return points.flattened(), points.shape
 
 
 def as_states(model: "Declaration", given: Any, label: str) -> tuple[Points, Shape]:
-    """The same, where nothing is moved to a nearest value, and no shock may be left out."""
+    """Return the same, but move no value to a nearest one, and let no shock be left out.
+
+    A state that a function moves may lie between the points of its grid. Others must be on theirs.
+    """
     between = [
-        n for n, f in model.transitions.items() if n not in model.chances and not f.result.labels
+        name
+        for name, rule in model.transitions.items()
+        if name not in model.chances and not rule.result.labels
     ]
     rows, shape = as_points(model, given, label, on_grid=True, between=between)
     if missing := [name for name in model.shocks if name not in given]:
         raise ValueError(f"{label} has no value for {', '.join(missing)}.")
-    for name in given.keys() & model.values.keys() - {*between}:
-        if not (variable := model.variables[name]).labels:
-            x = as_tensor(given[name], name).detach().expand(shape + variable.shape)
-            x = x.reshape(rows[name].shape)
-            if (off := ~x.isclose(rows[name], 1e-5, 1e-9)).any():
-                raise ValueError(
-                    f"{label}[{name!r}] is {x[off][0]:.6g}, which is none of its values: "
-                    f"{shown(model.labels(name))}."
-                )
+    for name, value in given.items():
+        variable = model.variables[name]
+        if name in between or name not in model.values or variable.labels:
+            continue
+        x = as_tensor(value, name).detach().expand(shape + variable.shape).reshape(rows[name].shape)
+        if (off := ~x.isclose(rows[name], _RELATIVE_MATCH, _ABSOLUTE_MATCH)).any():
+            raise ValueError(
+                f"{label}[{name!r}] is {x[off][0]:.6g}, which is none of its values: "
+                f"{shown(model.labels(name))}."
+            )
     return rows, shape
+
+
+def _require_state_names(model: "Declaration", given: Any, label: str) -> None:
+    if not isinstance(given, Mapping):
+        names = ", ".join(model.states)
+        raise ValueError(f"{label} must be a dict with a value for each state: {names}.")
+    known = [*model.states, *model.shocks, *([] if model.horizon is None else ["t"])]
+    for name in given:
+        if name not in known:
+            raise ValueError(f"{label} has {name!r}, which is no state. {nearest(name, known)}")
+    if missing := [name for name in model.states if name not in given]:
+        raise ValueError(f"{label} has no value for {', '.join(missing)}.")
 
 
 def by_label(
@@ -85,9 +105,10 @@ def by_label(
     fill: float,
     labels: Sequence[str] | None = None,
 ) -> Tensor:
-    """An array with these axes, or one number. Its entries may be text, if there are `labels`.
+    """Return an array with these axes, or one number.
 
-    A dict, a Series or a DataFrame is matched by its labels, and what it lacks is `fill`.
+    A dict, a Series or a DataFrame is matched by its labels, and what it lacks is `fill`. Its
+    entries may be text, if there are `labels`.
     """
     shape = tuple(len(model.values[name]) for name in axes)
     if isinstance(given, Mapping):
@@ -102,50 +123,64 @@ def by_label(
                 f"{shape}, not {tuple(table.shape)}."
             )
         return table
-    sides = [given.index] if given.ndim == 1 else [given.index, given.columns]
-    levels = [side.get_level_values(k) for side in sides for k in range(side.nlevels)]
-    names = [level.name for level in levels]
-    if len(levels) != len(axes):
-        raise ValueError(f"{what} must have a level of labels for each of {', '.join(axes)}.")
-    names = names if set(names) == set(axes) else list(axes)
-    places = [_places(model, name, level, what) for name, level in zip(names, levels, strict=True)]
-    places[: sides[0].nlevels] = [
-        x.view(-1, *[1] * (given.ndim - 1)) for x in places[: sides[0].nlevels]
-    ]
-    index = torch.broadcast_tensors(*(places[names.index(name)] for name in axes))
-    if len(torch.stack(index).flatten(1).unique(dim=1).T) < index[0].numel():
-        raise ValueError(f"{what} has more than one entry for some state.")
+    index = _entry_positions(model, axes, given, what)
     entries = unchecked_tensor(_as_positions(given.to_numpy(), labels, what), what)
     return torch.full(shape, fill, dtype=torch.float64).index_put(index, entries)
 
 
-def _places(model: "Declaration", name: str, level: Any, what: str) -> Tensor:
-    """Where each label lies on this variable's axis."""
-    codes, found = level.factorize(use_na_sentinel=False)
-    found, known = found.tolist(), model.labels(name)
-    places, by_position = look_up(found, known), np.arange(len(found))
-    own = getattr(getattr(model.states.get(name), "axis", None), "labels", None)
-    if (places < 0).any() and own and ((by_name := look_up(found, own)) >= 0).all():
-        places = by_name  # those of a labelled matrix
-    whole = len(found) == len(known)
-    if (places < 0).any() and whole and found == by_position.tolist():
-        places = by_position
-    elif (places == UNKNOWN).all() and whole:
+def _entry_positions(
+    model: "Declaration", axes: Sequence[str], table: Any, what: str
+) -> tuple[Tensor, ...]:
+    """Return where each entry of a Series or a DataFrame lies on each of the axes."""
+    sides = [table.index] if table.ndim == 1 else [table.index, table.columns]
+    levels = [side.get_level_values(k) for side in sides for k in range(side.nlevels)]
+    if len(levels) != len(axes):
+        raise ValueError(f"{what} must have a level of labels for each of {', '.join(axes)}.")
+    names = [level.name for level in levels]
+    if set(names) != set(axes):  # the levels then go by their order
+        names = list(axes)
+    places = {}
+    for k, (name, level) in enumerate(zip(names, levels, strict=True)):
+        places[name] = _label_positions(model, name, level, what)
+        if table.ndim == 2 and k < table.index.nlevels:  # it labels the rows
+            places[name] = places[name][:, None]
+    index = torch.broadcast_tensors(*(places[name] for name in axes))
+    distinct = torch.stack(index).flatten(1).unique(dim=1)
+    if distinct.shape[1] < index[0].numel():
+        raise ValueError(f"{what} has more than one entry for some state.")
+    return index
+
+
+def _label_positions(model: "Declaration", name: str, level: Any, what: str) -> Tensor:
+    """Return where each label of one level lies among this variable's values."""
+    codes, distinct = level.factorize(use_na_sentinel=False)
+    labels, known = distinct.tolist(), model.labels(name)
+    places = look_up(labels, known)
+    # A Markov state's values may be numbers while its matrix has labels of its own.
+    of_matrix = getattr(getattr(model.states.get(name), "axis", None), "labels", None)
+    if (places < 0).any() and of_matrix and (look_up(labels, of_matrix) >= 0).all():
+        places = look_up(labels, of_matrix)
+    if (places >= 0).all():
+        return torch.from_numpy(places[codes])
+    is_complete = len(labels) == len(known)
+    if is_complete and labels == list(range(len(labels))):
+        return torch.from_numpy(codes)
+    if is_complete and (places == UNKNOWN).all():
         warn(
-            f"No label of {what}, {shown(found)}, is a value of {name}, so it is read by position.",
+            f"No label of {what}, {shown(labels)}, is a value of {name}, so it is read by "
+            "position.",
             InputWarning,
         )
-        places = by_position
-    elif (places < 0).any():
-        k = int(places.argmin())
-        fault = "more than one of" if places[k] == REPEATED else "none of"
-        raise ValueError(
-            f"{what} has {found[k]!r}, which names {fault} the values of {name}: {shown(known)}."
-        )
-    return torch.from_numpy(places[codes])
+        return torch.from_numpy(codes)
+    k = int(places.argmin())
+    fault = "more than one of" if places[k] == REPEATED else "none of"
+    raise ValueError(
+        f"{what} has {labels[k]!r}, which names {fault} the values of {name}: {shown(known)}."
+    )
 
 
 def _as_positions(given: Any, labels: Sequence[str] | None, what: str) -> Any:
+    """Return text as positions among the `labels`, with NaN for a missing entry. Numbers pass."""
     if labels is None or isinstance(given, Tensor) or np.asarray(given).dtype.kind not in "UO":
         return given
     cells = np.asarray(given, object)
@@ -158,25 +193,31 @@ def _as_positions(given: Any, labels: Sequence[str] | None, what: str) -> Any:
 
 
 def _closest(listed: Tensor, x: Tensor, what: str, checked: bool) -> Tensor:
-    """The position of the value nearest to each x."""
+    """Return the position of the value nearest to each x. If `checked`, x must be in range."""
     if listed.ndim > 1:
         return (x[..., None, :] - listed).abs().sum(-1).argmin(-1)
     values, order = listed.sort()
     place = torch.searchsorted((values[1:] + values[:-1]) / 2, x.contiguous())
-    slack = 1e-6 * values.abs().max()
-    if checked and (x.min() < values[0] - slack or x.max() > values[-1] + slack):
+    slack = _BEYOND_THE_END * values.abs().max()
+    if not checked:
+        return order[place]
+    if x.min() < values[0] - slack or x.max() > values[-1] + slack:
         raise ValueError(f"{what} must lie in [{values[0]:.6g}, {values[-1]:.6g}].")
-    if checked and (twice := torch.isin(values[place], values[1:][values.diff() == 0])).any():
+    repeated = values[1:][values.diff() == 0]
+    if len(repeated) and (ambiguous := torch.isin(values[place], repeated)).any():
         raise ValueError(
-            f"{what} is {x[twice][0]:.6g}, which is listed more than once, and so names no one "
+            f"{what} is {x[ambiguous][0]:.6g}, which is listed more than once, and so names no one "
             "state. Let the values be 0, 1, 2, …, and look the numbers up in a derived value."
         )
     return order[place]
 
 
-def _with_own_axes(x: Tensor, own: Shape, what: str) -> Tensor:
-    if own == (1,) and x.shape[-1:] != (1,):
+def _with_vector_axes(x: Tensor, shape: Shape, what: str) -> Tensor:
+    """Return x with a vector's own axes last. A vector of one entry may lack its axis."""
+    if shape == (1,) and x.shape[-1:] != (1,):
         return x[..., None]
-    if own and x.shape[-len(own) :] != own:
-        raise ValueError(f"{what} must end in the shape {own}, but has the shape {tuple(x.shape)}.")
+    if shape and x.shape[-len(shape) :] != shape:
+        raise ValueError(
+            f"{what} must end in the shape {shape}, but has the shape {tuple(x.shape)}."
+        )
     return x
