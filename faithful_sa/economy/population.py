@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import FaithfulWarning, GridWarning
 from faithful_sa.core.results import Solution, policy_of
 from faithful_sa.economy.relations import Values
 from faithful_sa.program.model.declaration import Declaration
@@ -19,20 +20,31 @@ from faithful_sa.program.results.lists import gridded
 from faithful_sa.program.stage.policy import Policy
 from faithful_sa.solvers.exact.solve import solve
 
-EDGE = "edge of the grid"  # a variable that is 1 for who reaches its top or leaves it, and else 0
-_PILED = 0.25  # the share of households there from which the grid, and not the model, decides
+# The name of a variable that is 1 for a household that reaches the top of its grid or leaves it.
+EDGE = "edge of the grid"
+# The share of households there from which the grid, and not the model, decides the means.
+_PILED = 0.25
 
 
 def has_steps(model: Declaration) -> bool:
-    """Whether means jump as prices move, since all at a node switch their choice at once."""
+    """Return whether means jump as prices move, since all at a node switch their choice at once."""
     return model.scale is None and any(len(values) > 1 for values in model.choices.values())
 
 
 class Population:
-    """In the long run, at fixed parameters. If those have a gradient, so do the `means`.
+    """Households in the long run, at fixed parameters. If those have gradients, so do the means.
+
+    Args:
+        model: the household, at those parameters.
+        entrants: as in `Program.distribution`.
+        start: a solution at similar parameters, as a first guess.
 
     Attributes:
-        doubts: the warnings of its solution, which matter only if it is the last that is tried.
+        solution, policy: those of the household.
+        law: the stationary mass at each node.
+        means: that of each variable.
+        warnings: those that were held back while it was solved. They matter only if these
+            parameters turn out to be the equilibrium's.
     """
 
     def __init__(self, model: Program, entrants: Any, start: Solution | None) -> None:
@@ -44,16 +56,20 @@ class Population:
             self.law = law.reshape(size(self.policy.grid.nodes), -1).sum(1)
             tables = at_nodes(self.policy, self.law > 0)
         self.means = {name: torch.tensordot(self.law, x, 1) for name, x in tables.items()}
-        self.doubts = list(dict.fromkeys(str(x.message) for x in caught or ()))
+        self.warnings = _distinct(caught or [])
 
     @property
     def is_piled(self) -> bool:
-        """A top that `solve` has no doubt about is a real limit, such as the oldest age."""
-        return any("grid" in doubt for doubt in self.doubts) and self.at_the_edge > _PILED
+        """Whether many households are held at the top of a grid.
+
+        A top that raised no warning about the grid is a real limit, such as the oldest age.
+        """
+        is_doubted = any(isinstance(warning, GridWarning) for warning in self.warnings)
+        return is_doubted and self.at_the_edge > _PILED
 
     @cached_property
     def tables(self) -> Values:
-        """Each variable's mean at each node, also where no one is at rest."""
+        """Each variable's mean at each node, even at nodes that have no mass."""
         return at_nodes(self.policy)
 
     @cached_property
@@ -63,6 +79,7 @@ class Population:
 
     @cached_property
     def gridded(self) -> list[str]:
+        """The states whose grids stand in for a range of real numbers."""
         return gridded(self.policy.grid)[0]
 
     @cached_property
@@ -73,8 +90,17 @@ class Population:
 
     @property
     def entry_value(self) -> Tensor:
-        grid = self.policy.grid
-        return weighted(with_shocks(grid, self.entering), self.solution.v).sum()
+        """The entrants' mean of v."""
+        return weighted(with_shocks(self.policy.grid, self.entering), self.solution.v).sum()
+
+
+def _distinct(caught: list[warnings.WarningMessage]) -> list[FaithfulWarning]:
+    """Return each warning once. One that is not the package's own gets its base type."""
+    found = {}
+    for message in (record.message for record in caught):
+        text = str(message)
+        found[text] = message if isinstance(message, FaithfulWarning) else FaithfulWarning(text)
+    return list(found.values())
 
 
 @torch.no_grad()

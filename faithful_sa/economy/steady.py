@@ -83,11 +83,11 @@ class SteadySearch:
         if root is None or (root.across is not None and not _means_jump(root.at, root.across)):
             raise self._log.failure()
         steady: Steady = root.at.details
-        doubts, where = steady.population.doubts, self._log.described(root.at.x)
+        warnings, where = steady.population.warnings, self._log.described(root.at.x)
         if root.at.distorted:
             raise ConvergenceError(
                 f"The conditions hold at {where}, but only because households pile up at the top "
-                f"of the grid. {' '.join(map(str, doubts))}"
+                f"of the grid. {' '.join(map(str, warnings))}"
             )
         if not is_isolated(equations, root.at):
             raise ValueError(
@@ -95,13 +95,13 @@ class SteadySearch:
                 "the others, as the last market does by Walras's law."
             )
         sentences = [f"Found in {counted(len(self._log.trials), 'trial')}."]
-        for doubt in doubts:
-            warn(doubt)
+        for warning in warnings:
+            warn(str(warning), type(warning))
         if root.across is not None:
             sentences.append(gap := _described_gap(root))
             if root.gap > _WIDE_GAP:
                 warn(gap, AccuracyWarning)
-        return steady, " ".join([*sentences, *map(str, doubts)])
+        return steady, " ".join([*sentences, *map(str, warnings)])
 
     def _economy_at(self, x: Tensor, near: Population | None) -> Steady:
         household, relations, _, entrants = self._economy

@@ -160,7 +160,7 @@ def test_a_wide_gap_warns():
     shopper = fsa.Program(
         choices={"q": [0, 1]}, parameters={"p": 1.0}, reward=lambda q, p: q * (2 - p), beta=0.5
     )
-    with pytest.warns(UserWarning, match=r"gap of 0.4, and is -0.6 just beyond"):
+    with pytest.warns(fsa.AccuracyWarning, match=r"gap of 0.4, and is -0.6 just beyond"):
         steady = fsa.equilibrium(shopper, start={"p": 1}, conditions={"goods": lambda q: q - 0.6})
     assert steady.values["p"] == pytest.approx(2)
 
@@ -285,6 +285,13 @@ def test_a_search_that_fails_says_so(changes, message):
         market(**changes)
 
 
+def test_the_households_warnings_keep_their_types():
+    z = income_fluctuation(3).as_declaration().states["z"]
+    coarse = economies.krusell_smith(20, states={"z": z, "a": np.linspace(0, 200, 20)})
+    with pytest.warns(fsa.GridWarning):
+        solved(coarse)
+
+
 def test_a_root_that_the_grid_makes_is_refused():
     z = income_fluctuation(3).as_declaration().states["z"]
     with pytest.raises(fsa.ConvergenceError, match="pile up at the top of the grid"):
@@ -299,7 +306,7 @@ def test_a_root_that_the_grid_makes_is_refused():
 )
 def test_a_name_that_nearly_is_a_parameters_warns(changes, name):
     changes |= {"start": {"x": 1.0}, "conditions": {"goods": lambda q, x: q - x}}
-    with pytest.warns(UserWarning, match=f"'{name}' does not reach the household, whose 'p'"):
+    with pytest.warns(fsa.InputWarning, match=f"'{name}' does not reach the household, whose 'p'"):
         market(**changes)
     assert market(**changes, given={"p": 2.0}).values["x"] == pytest.approx(2)
 
