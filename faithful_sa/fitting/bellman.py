@@ -18,9 +18,9 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.fitting.paths import Paths, balanced
 from faithful_sa.fitting.regressors import Inputs
 from faithful_sa.fitting.train.regression import Regression
-from faithful_sa.program.model.luck import Luck
 from faithful_sa.program.model.period import refuse_dead_end
 from faithful_sa.program.model.points import Points
+from faithful_sa.program.model.random_streams import Draws
 from faithful_sa.program.numerics import weighted
 
 Fits = Sequence[Regression]  # one for each period, or one for all
@@ -92,8 +92,8 @@ class Bellman:
         """An unbiased draw of T w, at plain rows with their choices."""
 
         def target(part: Points, u: Tensor) -> Tensor:
-            noisy = self.paths.with_noise(part, luck := self.paths.luck(u))
-            return self._ahead(w, t, noisy, luck, self.paths.noisy.factor(noisy))
+            noisy = self.paths.with_noise(part, drawn := self.paths.inversion(u))
+            return self._ahead(w, t, noisy, drawn, self.paths.noisy.factor(noisy))
 
         return self._mean(target, points, draws, rng)
 
@@ -103,9 +103,9 @@ class Bellman:
         """An unbiased draw of E[reward + b · D w], at plain rows with their choices."""
 
         def outcome(part: Points, u: Tensor) -> Tensor:
-            noisy = self.paths.with_noise(part, luck := self.paths.luck(u))
+            noisy = self.paths.with_noise(part, drawn := self.paths.inversion(u))
             b = self.period.discount.factor(noisy)
-            return self.period.reward(noisy) + self._ahead(w, t, noisy, luck, b)
+            return self.period.reward(noisy) + self._ahead(w, t, noisy, drawn, b)
 
         return self._mean(outcome, points, draws, rng)
 
@@ -141,9 +141,9 @@ class Bellman:
         if (counts & ~self.fit_at(w, t)(self.inputs(every)).isfinite()).any():
             raise ConvergenceError("The fit diverged: the network's output is not finite.")
 
-    def _ahead(self, w: Fits, t: int, points: Points, luck: Luck, b: Tensor) -> Tensor:
+    def _ahead(self, w: Fits, t: int, points: Points, drawn: Draws, b: Tensor) -> Tensor:
         """b · D w in the next period."""
-        after = self.period.advance(points, luck)
+        after = self.period.advance(points, drawn)
         v = self.v(w, t + 1, after)
         if (bad := ~v.isfinite() & (b != 0)).any():
             self.explain(w, t + 1, after, bad)

@@ -24,7 +24,7 @@ class FitProblem:
         if not isinstance(model, Program):
             raise ValueError(f"model must be a Program, not {type(model).__name__}.")
         declared = model.as_declaration()
-        declared.trial.warn_if_changed()
+        declared.probe.warn_if_changed()
         for name in declared.intervals:
             raise ValueError(
                 f"fit needs a list of values for each choice, but {name!r} is an Interval. List "
@@ -67,8 +67,8 @@ class FitProblem:
         start, periods = paths.begun(self.origin, rows, rng), bellman.model.horizon or 16
         sums = torch.zeros(4, dtype=torch.float64)
         for visit in explore(bellman, self.blank, start, periods, torch.ones(rows), rng):
-            luck = paths.fresh_luck(rng, rows)
-            after = paths.period.advance(paths.with_noise(visit.points, luck), luck)
+            drawn = paths.fresh_draws(rng, rows)
+            after = paths.period.advance(paths.with_noise(visit.points, drawn), drawn)
             rewards = bellman.rewards(paths.maximiser.with_every_choice(visit.points))
             inputs, terminal = bellman.inputs(visit.points), paths.period.terminal(after)
             sums += torch.stack([_digest(x) for x in (rewards, visit.discount, inputs, terminal)])

@@ -17,9 +17,9 @@ from faithful_sa.core.noise import generator
 from faithful_sa.program.choice_set import choice_set_of
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.functions import names_of
-from faithful_sa.program.model.luck import Inversion, Luck, Quadrature
 from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Points
+from faithful_sa.program.model.random_streams import Draws, Inversion, Quadrature
 
 _BITS = 52
 _MOST_SUMMED, _NODES = 128, 32  # values of noise that are summed over, and nodes used beyond that
@@ -29,7 +29,7 @@ class Paths:
     """
     Attributes:
         noise: those that some function takes.
-        luck, dimension: from so many uniforms to all that is drawn between two choices.
+        inversion, dimension: from so many uniforms to all that is drawn between two choices.
         sure, noisy: the factors of the discount without noise, and with it.
         steered: the states that choices move, directly or through other states.
     """
@@ -42,8 +42,8 @@ class Paths:
         self.noise = [name for name in model.noise if name in model.used]
         # Sobol's first coordinates are its best, and the lotteries between grid points need least.
         grids = [name for name in model.transitions if name in model.values]
-        self.luck = Inversion(model, [*self.noise, *model.shocks, *model.chains, *grids])
-        self.dimension = self.luck.dimension
+        self.inversion = Inversion(model, [*self.noise, *model.shocks, *model.chains, *grids])
+        self.dimension = self.inversion.dimension
         self.period = Period(model, self._stand_ins())
         self.noisy = self.period.discount.only(self.is_noisy)
         self.sure = self.period.discount.only(lambda part: not self.is_noisy(part))
@@ -60,32 +60,32 @@ class Paths:
         # Each coordinate visits the middle of each of its strata once.
         ranks = balanced(generator(0), _NODES, 1, self.dimension)[:, 0].argsort(0).argsort(0)
         u = (ranks.double() + 0.5) / _NODES
-        return Quadrature(self.luck(u, names), u.new_full((_NODES,), 1 / _NODES))
+        return Quadrature(self.inversion(u, names), u.new_full((_NODES,), 1 / _NODES))
 
     def is_noisy(self, function: object) -> bool:
         return not names_of(function).isdisjoint(self.noise)
 
-    def fresh_luck(self, rng: np.random.Generator, rows: int) -> Luck:
-        return self.luck(torch.from_numpy(rng.random((rows, self.dimension))))
+    def fresh_draws(self, rng: np.random.Generator, rows: int) -> Draws:
+        return self.inversion(torch.from_numpy(rng.random((rows, self.dimension))))
 
-    def with_noise(self, points: Points, luck: Luck) -> Points:
-        return self.period.drawn(points, self.noise, luck)
+    def with_noise(self, points: Points, drawn: Draws) -> Points:
+        return self.period.drawn(points, self.noise, drawn)
 
     def with_shocks(self, points: Points, u: Tensor) -> Points:
         """With the shocks that are missing drawn from the uniforms u."""
         missing = [name for name in self.model.shocks if name not in points]
-        return self.period.drawn(points, missing, self.luck(u, missing))
+        return self.period.drawn(points, missing, self.inversion(u, missing))
 
     def begun(self, origin: Points, rows: int, rng: np.random.Generator) -> Points:
         u = torch.from_numpy(rng.random((rows, self.dimension)))
         return self.with_shocks(origin.expanded((rows,)), u)
 
-    def unsteered(self, points: Points, luck: Luck, held: Collection[str]) -> Points:
+    def unsteered(self, points: Points, drawn: Draws, held: Collection[str]) -> Points:
         """The next period without the states `held`. The others take only choices of one value."""
         chosen = self.maximiser.choosing(points, torch.zeros((), dtype=torch.int64))
         taken = names_of(*(f for name, f in self.model.transitions.items() if name not in held))
-        noisy = self.period.drawn(chosen, [name for name in self.noise if name in taken], luck)
-        return self.period.advance(noisy, luck, held)
+        noisy = self.period.drawn(chosen, [name for name in self.noise if name in taken], drawn)
+        return self.period.advance(noisy, drawn, held)
 
 
 def balanced(rng: np.random.Generator, count: int, rows: int, dimension: int) -> Tensor:

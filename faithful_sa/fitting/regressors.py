@@ -41,7 +41,7 @@ class Inputs:
             if not paths.is_noisy(rule.function) or name in paths.steered
         ]
         u = balanced(generator(0), 64, 1, paths.dimension)[:, 0]
-        noisy = paths.with_noise(example.take(slice(1)), paths.luck(u))
+        noisy = paths.with_noise(example.take(slice(1)), paths.inversion(u))
         self._typical = {name: noisy[name].median(0).values for name in paths.noise}
         self._features = None if features is None else _as_features(features, example)
         arguments = names_of(*(model.transitions[name] for name in self._next))

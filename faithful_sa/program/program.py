@@ -193,14 +193,14 @@ class Program(FixedParameters, System):
 
         Under recursive preferences it iterates on a rescaled power or exponential of w.
         """
-        self._model.trial.warn_if_changed()
+        self._model.probe.warn_if_changed()
         stage, exact = Stage(self._continuation), None if self._model.only_drawn else self.T
         return unbiased_oracle(stage, self.start, exact, batch, stratified)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
         """Ŝ, which iterates on v and has its draws inside the max. It is biased upward."""
         self._refuse_intervals("biased_oracle", "it iterates on v, without slopes. Use oracle")
-        self._model.trial.warn_if_changed()
+        self._model.probe.warn_if_changed()
         require_full_pass(self._continuation)
         stage, exact = Stage(self._continuation), None if self._model.only_drawn else self.S
         return BiasedOracle(stage, self.start.reshape(-1)[0].item(), exact, batch, stratified)
@@ -273,7 +273,7 @@ class Program(FixedParameters, System):
                 replaces whoever leaves: an array with an axis for each state, or a labelled Series.
                 It is needed if the process can end, has a horizon, or has permanent types.
         """
-        self._model.trial.warn_if_changed()
+        self._model.probe.warn_if_changed()
         return distribution(self._policy(w), entrants)
 
     def means(self, w: Array, *, entrants: Array | None = None) -> dict[str, Tensor]:
@@ -282,7 +282,7 @@ class Program(FixedParameters, System):
         Args:
             entrants: as in `distribution`.
         """
-        self._model.trial.warn_if_changed()
+        self._model.probe.warn_if_changed()
         return means(self._policy(w), entrants)
 
     def simulate(
@@ -302,7 +302,7 @@ class Program(FixedParameters, System):
             periods: the horizon by default. A path stops sooner where the process ends.
             paths, seed: how many, and their seed.
         """
-        self._model.trial.warn_if_changed()
+        self._model.probe.warn_if_changed()
         policy = self._policy(w, everywhere=False)
         given, sloped = {} if start is None else start, self._model.sloped
         first, _ = as_points(self._model, given, "start", on_grid=True, between=sloped)
@@ -319,7 +319,7 @@ class Program(FixedParameters, System):
 
     def as_equation(self) -> Equation:
         gridded = self._on_grid
-        self._model.trial.warn_if_changed()
+        self._model.probe.warn_if_changed()
         if names := self._model.only_drawn:
             raise ValueError(
                 f"solve cannot sum over {', '.join(names)}: the outcomes are too many to list. "
@@ -435,7 +435,7 @@ class Program(FixedParameters, System):
             return kept.again(self._checked(w))
         if isinstance(kept, Policy):
             self._warn_of_other_parameters(kept.model.parameters)
-        self._model.trial.warn_if_changed()
+        self._model.probe.warn_if_changed()
         if everywhere:
             require_full_pass(self._continuation)
         return Policy(self._on_grid.stage(), self._checked(w))

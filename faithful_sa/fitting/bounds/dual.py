@@ -20,8 +20,8 @@ from torch import Tensor
 from faithful_sa.fitting.bellman import Bellman, Fits
 from faithful_sa.fitting.bounds.tail import roulette
 from faithful_sa.fitting.paths import balanced
-from faithful_sa.program.model.luck import Luck
 from faithful_sa.program.model.points import Points, ravelled, size, unravelled
+from faithful_sa.program.model.random_streams import Draws
 from faithful_sa.program.numerics import weighted
 
 
@@ -76,29 +76,29 @@ class Hindsight:
 
     def _walk(
         self, free: Points, first: Tensor, periods: int, rng: np.random.Generator
-    ) -> list[tuple[Points, Luck, Tensor]] | None:
+    ) -> list[tuple[Points, Draws, Tensor]] | None:
         """For each period: what no choice moves, what was drawn, and whether the path goes on."""
         paths, bellman, model, walk = self._paths, self._bellman, self._bellman.model, []
         # The largest discount with which any choices reach each s. No policy's can be larger.
         reach = (torch.arange(self.size)[:, None] == first).double()
         for _ in range(periods):
-            luck = paths.fresh_luck(rng, len(free))
+            drawn = paths.fresh_draws(rng, len(free))
             every = paths.maximiser.with_every_choice(free | self._every)
-            b, successor = self._move(every, luck)
+            b, successor = self._move(every, drawn)
             b = torch.where((bellman.rewards(every) != -math.inf) & (reach > 0), b, 0.0)
             if b.isnan().any():
-                paths.period.require_numbers(paths.with_noise(every, luck), reach > 0)
+                paths.period.require_numbers(paths.with_noise(every, drawn), reach > 0)
             arrivals = (b * reach).flatten(0, 1)
             reach = torch.zeros_like(reach).scatter_reduce_(
                 0, successor.flatten(0, 1), arrivals, "amax"
             )
             top = reach.amax(0)
             survival = roulette(top, rng) if model.horizon is None else (top > 0).double()
-            walk.append((free, luck, survival))
+            walk.append((free, drawn, survival))
             going = survival > 0
             if not going.any():
                 return walk
-            free = paths.unsteered(free, luck, self._steered).take(going)
+            free = paths.unsteered(free, drawn, self._steered).take(going)
             reach = (reach * survival)[:, going]
         return None if model.horizon is None else walk
 
@@ -107,7 +107,7 @@ class Hindsight:
         w: Fits,
         t: int,
         free: Points,
-        luck: Luck,
+        drawn: Draws,
         survival: Tensor,
         draws: int,
         rng: np.random.Generator,
@@ -117,33 +117,33 @@ class Hindsight:
         q = torch.cat([bellman.q(w, t, part | every) for part in parts], -1)
         parts = bellman.pieces(free, draws * self.size)
         q_hat = torch.cat([self._q_hat(w, t, part, draws, rng) for part in parts], -1)
-        b, successor = self._move(bellman.maximiser.with_every_choice(free | every), luck)
+        b, successor = self._move(bellman.maximiser.with_every_choice(free | every), drawn)
         return _Tables(q, q_hat, weighted(survival, b), successor, survival > 0)
 
     def _q_hat(self, w: Fits, t: int, free: Points, draws: int, rng: np.random.Generator) -> Tensor:
         """All choices and all s share their draws, so D w is needed once for each next s."""
         paths, period, rows = self._paths, self._paths.period, len(free)
-        luck = paths.luck(balanced(rng, draws, rows, paths.dimension)[:, None])
-        after = paths.unsteered(free, luck, self._steered) | self._every
+        drawn = paths.inversion(balanced(rng, draws, rows, paths.dimension)[:, None])
+        after = paths.unsteered(free, drawn, self._steered) | self._every
         v = self._bellman.v(w, t + 1, after).expand(draws, self.size, rows)[:, None]
-        luck = {name: x[:, None] for name, x in luck.items()}
-        noisy = paths.with_noise(paths.maximiser.with_every_choice(free | self._every), luck)
+        drawn = {name: x[:, None] for name, x in drawn.items()}
+        noisy = paths.with_noise(paths.maximiser.with_every_choice(free | self._every), drawn)
         shape = (draws, paths.maximiser.count, self.size, rows)
         if self._steered:
-            v = v.expand(shape).gather(2, self._successor(noisy, luck).expand(shape))
+            v = v.expand(shape).gather(2, self._successor(noisy, drawn).expand(shape))
         b = period.discount.factor(noisy)
         if b.ndim < len(shape):  # it has no axis of draws, so their mean can be taken first
             v = v.mean(0, True)
         return (period.reward(noisy) + weighted(b, v)).mean(0).expand(shape[1:])
 
-    def _move(self, every: Points, luck: Luck) -> tuple[Tensor, Tensor]:
+    def _move(self, every: Points, drawn: Draws) -> tuple[Tensor, Tensor]:
         """The discount and the next s."""
-        noisy = self._paths.with_noise(every, luck)
+        noisy = self._paths.with_noise(every, drawn)
         b = self._paths.period.discount.factor(noisy)
-        return b.expand(every.shape), self._successor(noisy, luck).expand(every.shape)
+        return b.expand(every.shape), self._successor(noisy, drawn).expand(every.shape)
 
-    def _successor(self, points: Points, luck: Luck) -> Tensor:
-        return ravelled(self._paths.period.moved(points, self._steered, luck).index, self._steered)
+    def _successor(self, points: Points, drawn: Draws) -> Tensor:
+        return ravelled(self._paths.period.moved(points, self._steered, drawn).index, self._steered)
 
 
 def _later(values: Tensor, period: _Tables) -> Tensor:

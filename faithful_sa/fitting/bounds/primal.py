@@ -40,14 +40,14 @@ def corrections(
         choice = bellman.choose(q, rng)
         chosen = bellman.maximiser.choosing(points, choice)
         total[path] += B * (bellman.q_hat(w, t, chosen, draws, rng) - q.gather(0, choice[None])[0])
-        noisy = paths.with_noise(chosen, luck := paths.fresh_luck(rng, len(path)))
+        noisy = paths.with_noise(chosen, drawn := paths.fresh_draws(rng, len(path)))
         if (b := paths.period.discount.factor(noisy)).isnan().any():
             paths.period.require_numbers(noisy)
         B = B * b * roulette(B * b, rng) if endless else B * b
         going = B > 0
         if not going.any():
             return total
-        points, path, B = paths.period.advance(noisy, luck).take(going), path[going], B[going]
+        points, path, B = paths.period.advance(noisy, drawn).take(going), path[going], B[going]
     if endless:
         raise ConvergenceError(
             f"The fit diverged: after {periods:,} periods of its policy, the process had not ended "

@@ -47,7 +47,7 @@ def explore(
         other = at_quantile(is_open.T, torch.where(stubborn, habit, u[1]))
         choice = torch.where(astray, other, own)
         chosen, live = maximiser.choosing(points, choice), is_open.any(0)
-        noisy = paths.with_noise(chosen, luck := paths.fresh_luck(rng, rows))
+        noisy = paths.with_noise(chosen, drawn := paths.fresh_draws(rng, rows))
         discount = torch.where(live, paths.period.discount.factor(noisy), 0.0)
         if discount.isnan().any():
             paths.period.require_numbers(noisy)
@@ -64,7 +64,7 @@ def explore(
         if len(going):
             substitutes = going[torch.from_numpy(rng.integers(len(going), size=rows))]
             source = torch.where(discount > 0, torch.arange(rows), substitutes)
-            points = paths.period.advance(noisy, luck).take(source)
+            points = paths.period.advance(noisy, drawn).take(source)
         else:
             points = paths.period.arrived(points, points, {})
 

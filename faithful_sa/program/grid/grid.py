@@ -14,9 +14,9 @@ from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
 from faithful_sa.program.model.declaration import Declaration
-from faithful_sa.program.model.luck import sobol
 from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Axes, Points, Shape, ravelled, size, unravelled
+from faithful_sa.program.model.random_streams import sobol
 from faithful_sa.program.numerics import weighted
 from faithful_sa.program.variables import NUMBERS_A_POINT
 
@@ -128,7 +128,7 @@ class Grid:
         """Return the points that have these positions on the grid's axes."""
         if self.possible is not None and NODE in index:
             index = index | unravelled(self.possible[index[NODE]], self.nodes)
-        drawn = {n: x[index[DRAW]] for n, x in self.draws.luck.items()} if DRAW in index else {}
+        drawn = {n: x[index[DRAW]] for n, x in self.draws.outcomes.items()} if DRAW in index else {}
         return Points(self.model, self.fixed | index, drawn, shape)
 
     def rows(self, flat: Tensor, axes: Axes) -> Points:

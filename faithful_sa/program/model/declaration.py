@@ -34,13 +34,13 @@ class Declaration(DeclaredFunctions):
         scale: that of the taste shocks, or None if there are none.
         preferences: with their numbers. They are a `DiscountedSum` by default.
         chains: the Markov matrix of each state that has one.
-        trial: the functions' results at a few points, which show if they change later.
+        probe: the functions' results at a few points, which show if they change later.
     """
 
     def __init__(self, declared: SimpleNamespace) -> None:
         super().__init__(declared)
         self._bind()
-        self.trial = Probe(self)
+        self.probe = Probe(self)
 
     def given(self, changes: Mapping[str, Any]) -> "Declaration":
         """Return a copy with other values of some parameters."""
@@ -130,7 +130,7 @@ class Declaration(DeclaredFunctions):
         tensors += [*self.values.values(), *self.parameters.values()]
         tensors += [P.expect(self.values[name].detach()) for name, P in self.chains.items()]
         # A function may hold a tensor of its own, which only its result reveals.
-        points = self.trial.points(self)
+        points = self.probe.points(self)
         tensors += [function.attached(points) for function in self.functions if not function.truth]
         return any(isinstance(x, Tensor) and x.requires_grad for x in tensors)
 

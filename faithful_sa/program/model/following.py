@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.program.model.functions import Function
+from faithful_sa.program.model.labelled import by_label
 from faithful_sa.program.model.points import Points, Variable
-from faithful_sa.program.model.states import by_label
 from faithful_sa.program.model.text_values import nearest
 from faithful_sa.program.ranges import Range
 from faithful_sa.program.variables import Interval

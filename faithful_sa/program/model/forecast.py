@@ -13,9 +13,9 @@ from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
 from faithful_sa.program.model.known_draws import KnownPath, Row
-from faithful_sa.program.model.luck import Luck
 from faithful_sa.program.model.motion import Rule, locate
 from faithful_sa.program.model.points import Points, size, unravelled
+from faithful_sa.program.model.random_streams import Draws
 from faithful_sa.program.model.stepping import CHOICE
 
 # The entries of the table for each period of the path, up to which draws are told apart finely.
@@ -136,7 +136,7 @@ def _table(path: KnownPath, knots: dict[str, Tensor], periods: Tensor) -> Tensor
     return table
 
 
-def _aim(path: KnownPath, name: str, decided: Points, draws: Luck) -> Tensor:
+def _aim(path: KnownPath, name: str, decided: Points, draws: Draws) -> Tensor:
     """Return a state's next value, or on a grid its next position, which may have a fraction."""
     law = path.stepper.period.laws[name]
     if not isinstance(law, Rule):

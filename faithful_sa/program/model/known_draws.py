@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from faithful_sa.markov.kernel import Kernel, matrix_of
-from faithful_sa.program.model.luck import Luck
 from faithful_sa.program.model.motion import Chances, Rule
 from faithful_sa.program.model.points import Points
+from faithful_sa.program.model.random_streams import Draws
 from faithful_sa.program.model.stepping import Stepper, draws_at
 
 # The endogenous states of one period. Thousands of lists would keep the garbage collector busy.
@@ -30,7 +30,7 @@ class KnownPath:
         exogenous: the positions of `t` and of each state with a Markov matrix, in each period.
     """
 
-    def __init__(self, stepper: Stepper, start: Points, draws: Luck) -> None:
+    def __init__(self, stepper: Stepper, start: Points, draws: Draws) -> None:
         """`draws` has a row for the period before `start`, and then one for each period."""
         self.stepper, period = stepper, stepper.period
         self.model = model = period.model
@@ -54,7 +54,7 @@ class KnownPath:
         values = {name: columns[name] for name in self.off_grid}
         return Points(self.model, index, values, (len(periods),))
 
-    def decide(self, periods: Tensor, endogenous: Tensor) -> tuple[Points, Luck]:
+    def decide(self, periods: Tensor, endogenous: Tensor) -> tuple[Points, Draws]:
         """Return those rows with their shocks, choices and noise, and the draws of each."""
         stepper, draws = self.stepper, draws_at(self.draws, periods)
         states = self.states(periods, endogenous)

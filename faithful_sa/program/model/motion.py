@@ -13,9 +13,9 @@ from faithful_sa.markov.kernel import Kernel
 from faithful_sa.markov.stored import DenseKernel, StoredKernel
 from faithful_sa.program.model.functions import Function
 from faithful_sa.program.model.lottery import Lottery
-from faithful_sa.program.model.luck import Luck
 from faithful_sa.program.model.points import Points
 from faithful_sa.program.model.quantiles import seed_from
+from faithful_sa.program.model.random_streams import Draws
 from faithful_sa.program.numerics import at_quantile
 
 _SNAP = 1e-9  # of a grid's step: a next state this close to a point is on it, but for rounding
@@ -29,7 +29,7 @@ class LawOfMotion(ABC):
     """How one state moves from a period to the next."""
 
     @abstractmethod
-    def draw(self, points: Points, luck: Luck) -> Points:
+    def draw(self, points: Points, draws: Draws) -> Points:
         """Return the state's next value at each point."""
 
 
@@ -40,10 +40,10 @@ class Chain(LawOfMotion):
     state: str
     P: Kernel
 
-    def draw(self, points: Points, luck: Luck) -> Points:
-        if not luck[self.state].is_floating_point():  # the position was drawn already
-            return Points(points.model, {self.state: luck[self.state]})
-        rows, u = torch.broadcast_tensors(points.index[self.state], luck[self.state])
+    def draw(self, points: Points, draws: Draws) -> Points:
+        if not draws[self.state].is_floating_point():  # the position was drawn already
+            return Points(points.model, {self.state: draws[self.state]})
+        rows, u = torch.broadcast_tensors(points.index[self.state], draws[self.state])
         if self._stored is None:
             position = self.P.sample(rows, generator(seed_from(u)))
         else:
@@ -108,12 +108,12 @@ class Rule(LawOfMotion):
             return lottery.scaled(torch.where(invalid, math.nan, 1.0).double())
         return lottery
 
-    def draw(self, points: Points, luck: Luck) -> Points:
+    def draw(self, points: Points, draws: Draws) -> Points:
         x = self.aim(points)
         if self.grid is None:
             return Points(points.model, {}, {self.state: x})
         low, share = locate(self.grid, x.nan_to_num(), snap=self._snap)
-        position = low if share is None else low + (luck[self.state] < share)
+        position = low if share is None else low + (draws[self.state] < share)
         values = {}
         if x.isnan().any():  # no position stands for NaN, so the values must carry it
             values[self.state] = x.where(x.isnan(), self.grid[position])
@@ -153,8 +153,8 @@ class Chances(LawOfMotion):
         weight = self.function.valid(points, used).movedim(-1, 0)
         return Lottery(torch.arange(self.outcomes), weight).lifted(weight.ndim - 1)
 
-    def draw(self, points: Points, luck: Luck) -> Points:
-        position = at_quantile(self.function.valid(points), luck[self.state])
+    def draw(self, points: Points, draws: Draws) -> Points:
+        position = at_quantile(self.function.valid(points), draws[self.state])
         return Points(points.model, {self.state: position})
 
 

@@ -17,9 +17,9 @@ from torch import Tensor
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.distributions import Finite
 from faithful_sa.program.model.functions import Function, names_of
-from faithful_sa.program.model.luck import Luck, Quadrature
 from faithful_sa.program.model.motion import Chain, Chances, LawOfMotion, Moving, Rule
 from faithful_sa.program.model.points import Points, size, unravelled
+from faithful_sa.program.model.random_streams import Draws, Quadrature
 from faithful_sa.program.numerics import at_quantile, weighted
 
 _ONE = torch.ones((), dtype=torch.float64)
@@ -83,7 +83,7 @@ class Period:
     ) -> None:
         self.model, self.discount = model, Discount(model.beta, model.ends)
         self.chains, self.stand_ins = model.chains, stand_ins
-        self._outcome_cache: dict[tuple[object, ...], tuple[Luck, Tensor]] = {}
+        self._outcome_cache: dict[tuple[object, ...], tuple[Draws, Tensor]] = {}
         exact = model.possible is None  # or rounding could lead to a state that cannot occur
         self.rules = {
             name: Rule(name, function, model.values.get(name), name in extended, exact)
@@ -169,13 +169,13 @@ class Period:
         noise = [name for name in self.model.noise if name in names and name not in points]
         if not noise:
             return points, _ONE
-        luck, chance = self._cached_outcomes(noise, len(points.shape))
-        noisy = self.drawn(points, noise, luck)
+        draws, chance = self._cached_outcomes(noise, len(points.shape))
+        noisy = self.drawn(points, noise, draws)
         if varying := [name for name in noise if name in self.model.chances]:
             chance = weighted(chance, self.chance(noisy, varying, used))
         return noisy, chance
 
-    def _cached_outcomes(self, noise: list[str], ndim: int) -> tuple[Luck, Tensor]:
+    def _cached_outcomes(self, noise: list[str], ndim: int) -> tuple[Draws, Tensor]:
         if torch.is_grad_enabled():  # the weights may need a graph of their own
             return self._all_outcomes(noise, ndim)
         key = (*noise, ndim)
@@ -183,7 +183,7 @@ class Period:
             self._outcome_cache[key] = self._all_outcomes(noise, ndim)
         return self._outcome_cache[key]
 
-    def _all_outcomes(self, noise: list[str], ndim: int) -> tuple[Luck, Tensor]:
+    def _all_outcomes(self, noise: list[str], ndim: int) -> tuple[Draws, Tensor]:
         """Return these noises' joint outcomes and their fixed weights, before `ndim` more axes."""
         weights = self._fixed_weights(noise)
         axes = {name: len(x) for name, x in weights.items()}
@@ -191,26 +191,26 @@ class Period:
         chance = torch.stack([weights[name][i] for name, i in index.items()]).prod(0)
         # An outcome that cannot happen must not count, whatever the functions give there.
         possible, shape = chance > 0, (-1, *[1] * ndim)
-        luck = {name: i[possible].view(shape) for name, i in index.items()}
-        for name, values in self.stand_ins.luck.items():
+        draws = {name: i[possible].view(shape) for name, i in index.items()}
+        for name, values in self.stand_ins.outcomes.items():
             if name in noise:
-                luck[name] = values[luck[_STAND_IN]]
-        return luck, chance[possible].view(shape)
+                draws[name] = values[draws[_STAND_IN]]
+        return draws, chance[possible].view(shape)
 
     def _fixed_weights(self, names: Collection[str]) -> dict[str, Tensor]:
         """Return the weights along each axis of these noises, or 1 where a function gives them."""
         weights = {}
         for name, law in self.model.noise.items():
-            if name in names and name in self.stand_ins.luck:
+            if name in names and name in self.stand_ins.outcomes:
                 weights[_STAND_IN] = self.stand_ins.weights
             elif name in names and isinstance(law, Finite):
                 weights[name] = torch.ones_like(law.weights) if law.function else law.weights
         return weights
 
-    def drawn(self, points: Points, names: Iterable[str], luck: Luck) -> Points:
+    def drawn(self, points: Points, names: Iterable[str], draws: Draws) -> Points:
         """Return the points with these shocks or noises, at their drawn values."""
         for name in names:  # in order, since the weights of one may take another
-            draw = luck[name]
+            draw = draws[name]
             if name in self.model.chances and draw.is_floating_point():  # still a uniform number
                 draw = at_quantile(self.model.chances[name].valid(points), draw)
             if name in self.model.values:
@@ -219,30 +219,30 @@ class Period:
                 points = points.plus(values={name: draw})
         return points
 
-    def moved(self, points: Points, names: Iterable[str], luck: Luck) -> Points:
+    def moved(self, points: Points, names: Iterable[str], draws: Draws) -> Points:
         """Return these states' next values, from points that have their choices and their noise."""
         after = Points(self.model, {})
         for name in names:
-            after = after | self.laws[name].draw(points, luck)
+            after = after | self.laws[name].draw(points, draws)
         return after
 
-    def arrived(self, points: Points, after: Points, luck: Luck) -> Points:
+    def arrived(self, points: Points, after: Points, draws: Draws) -> Points:
         """Return the next period's states `after`, with its t and any shocks that were drawn."""
-        shocks = [name for name in self.model.shocks if name in luck]
+        shocks = [name for name in self.model.shocks if name in draws]
         if self.model.horizon is None:
-            return self.drawn(after, shocks, luck)
+            return self.drawn(after, shocks, draws)
         t = points.index["t"] + 1
         # Weights have no value after the last period, and `terminal` takes none that need it.
         within_horizon = after.plus({"t": t.clamp(max=self.model.horizon - 1)})
-        return self.drawn(within_horizon, shocks, luck).plus({"t": t})
+        return self.drawn(within_horizon, shocks, draws).plus({"t": t})
 
-    def advance(self, points: Points, luck: Luck, held: Collection[str] = ()) -> Points:
+    def advance(self, points: Points, draws: Draws, held: Collection[str] = ()) -> Points:
         """Return the next period, from points that have their choices and their noise.
 
         The states that are `held` are left out.
         """
-        after = self.moved(points, [name for name in self.laws if name not in held], luck)
-        return self.arrived(points, Points(self.model, {}, {}, points.shape) | after, luck)
+        after = self.moved(points, [name for name in self.laws if name not in held], draws)
+        return self.arrived(points, Points(self.model, {}, {}, points.shape) | after, draws)
 
     @torch.no_grad()
     def require_numbers(self, points: Points, used: Tensor | None = None) -> None:

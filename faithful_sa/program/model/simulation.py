@@ -16,10 +16,10 @@ from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.distributions import Distribution
 from faithful_sa.program.model.known_draws import KnownPath
 from faithful_sa.program.model.long_path import long_path
-from faithful_sa.program.model.luck import Inversion, Luck
 from faithful_sa.program.model.motion import Chain
 from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Points, joined
+from faithful_sa.program.model.random_streams import Draws, Inversion
 from faithful_sa.program.model.stepping import CHOICE, END, Stepper, draws_at
 
 if TYPE_CHECKING:
@@ -127,13 +127,13 @@ class _RandomStream:
         self._generator, self._shape = generator(seed), (paths, self._inversion.dimension)
         self._last = np.empty(self._shape)
 
-    def next(self, alive: Tensor) -> Luck:
+    def next(self, alive: Tensor) -> Draws:
         """Return the next period's draws for the paths that are `alive`."""
         self._last = self._generator.random(self._shape)
         draws = self._inversion(torch.from_numpy(self._last))
         return draws if len(alive) == len(self._last) else draws_at(draws, alive)
 
-    def look_ahead(self, periods: int) -> Luck:
+    def look_ahead(self, periods: int) -> Draws:
         """Return the draws of the last period and the next ones, by period and path.
 
         It uses none of them up.

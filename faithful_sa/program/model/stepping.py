@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from faithful_sa.program.model.luck import Luck
 from faithful_sa.program.model.period import Discount, Period
 from faithful_sa.program.model.points import Points
+from faithful_sa.program.model.random_streams import Draws
 
 # The names of two uniform numbers that each period draws, beside those of the model's variables.
 CHOICE, END = "the choice", "the end"
@@ -23,12 +23,12 @@ class Stepper(NamedTuple):
     period: Period
     choose: Callable[[Points, Tensor], Points]
 
-    def decide(self, points: Points, draws: Luck) -> Points:
+    def decide(self, points: Points, draws: Draws) -> Points:
         """Return the rows with their choices and their noise. They must have their shocks."""
         chosen = self.choose(points, draws[CHOICE])
         return self.period.drawn(chosen, self.period.model.noise, draws)
 
-    def goes_on(self, decided: Points, draws: Luck) -> Tensor:
+    def goes_on(self, decided: Points, draws: Draws) -> Tensor:
         """Return whether each row has a next period."""
         model = self.period.model
         going = draws[END] < Discount(ends=model.ends).factor(decided)
@@ -37,6 +37,6 @@ class Stepper(NamedTuple):
         return going
 
 
-def draws_at(draws: Luck, rows: Tensor | slice | int) -> Luck:
+def draws_at(draws: Draws, rows: Tensor | slice | int) -> Draws:
     """Return the draws of some rows."""
     return {name: x[rows] for name, x in draws.items()}

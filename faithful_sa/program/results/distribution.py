@@ -25,10 +25,10 @@ from faithful_sa.program.expectation.transition import Product
 from faithful_sa.program.grid.chains import WIDEST_SITE, sites_of
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.model.declaration import Declaration
-from faithful_sa.program.model.luck import sobol
+from faithful_sa.program.model.labelled import by_label
 from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import ravelled, size, unravelled
-from faithful_sa.program.model.states import by_label
+from faithful_sa.program.model.random_streams import sobol
 from faithful_sa.program.numerics import weighted
 from faithful_sa.program.results.remarks import warnings_under
 from faithful_sa.program.results.verified_law import Chain, law_by_krylov, law_by_sweeps

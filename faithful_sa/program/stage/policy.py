@@ -16,9 +16,9 @@ from faithful_sa.program.grid.grid import Grid, described
 from faithful_sa.program.maximise.base import BestChoices, Maximum
 from faithful_sa.program.maximise.continuous import ContinuousMaximum
 from faithful_sa.program.maximise.listed import ListedMaximum
-from faithful_sa.program.model.luck import sobol
 from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Points, Variable, size
+from faithful_sa.program.model.random_streams import sobol
 from faithful_sa.program.stage.stage import Stage
 
 # A derived value's mean over continuous noise takes this many draws at all points together, but

@@ -14,13 +14,13 @@ _HALF_A_CELL = 2**-31  # torch's Sobol points are multiples of 2⁻³⁰, and ma
 
 # For each shock, noise and finite state: a position that was drawn, the value of a continuous
 # distribution, or a uniform number where the chances are not known beforehand.
-Luck = dict[str, Tensor]
+Draws = dict[str, Tensor]
 
 
 class Quadrature(NamedTuple):
     """Draws that stand in for some shocks or noises in a mean, along one axis."""
 
-    luck: Luck
+    outcomes: Draws
     weights: Tensor
 
 
@@ -38,16 +38,16 @@ class Inversion:
             self._columns[name] = slice(self.dimension, self.dimension + width)
             self.dimension += width
 
-    def __call__(self, u: Tensor, names: Iterable[str] | None = None) -> Luck:
+    def __call__(self, u: Tensor, names: Iterable[str] | None = None) -> Draws:
         """Return the draws of all its variables, or of these. u's last axis is `dimension`."""
-        luck = {}
+        draws = {}
         for name in self._columns if names is None else names:
             columns = u[..., self._columns[name]]
             if (law := self._laws.get(name)) is None:
-                luck[name] = columns[..., 0]
+                draws[name] = columns[..., 0]
             else:
-                luck[name] = law.from_uniforms(columns.reshape(u.shape[:-1] + law.shape))
-        return luck
+                draws[name] = law.from_uniforms(columns.reshape(u.shape[:-1] + law.shape))
+        return draws
 
 
 def sobol(
