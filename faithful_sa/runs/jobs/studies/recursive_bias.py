@@ -30,7 +30,7 @@ class RecursiveBias:
 
     def prepare(self, config: Config) -> Callable[[Folder], float]:
         model = build(config.model, "model").value
-        if not isinstance(model, Program) or model.as_declaration().preferences is None:
+        if not isinstance(model, Program) or model.as_declaration().preferences.additive:
             raise ValueError("model must make a Program that has recursive preferences.")
         if not self.values:
             raise ValueError("study.values needs at least one number.")
