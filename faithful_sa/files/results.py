@@ -19,6 +19,7 @@ from faithful_sa.core.atomic import write_text
 
 FORMAT_VERSION = 1
 SUMMARY, SOLUTION, CURVES = "summary.json", "solution.npz", "curves.csv"
+_LIKE_V = ("v_", "lower_", "upper_", "standard_error_")  # how the names of such arrays begin
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,8 @@ class Run:
 
     Attributes:
         summary: summary.json, with `config`, `status` and `methods`.
-        solution: the arrays of solution.npz, as tensors; `labels` is a list of strings.
+        solution: the arrays of solution.npz, as tensors; `labels` is a list of strings. Where an
+            oracle's v or w is a dict, so is each array that holds one.
         curves: for each method, the logged columns as tensors: `step`, `sup`, `bias` and so on.
     """
 
@@ -56,7 +58,22 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
             name: array.tolist() if array.dtype.kind == "U" else torch.from_numpy(array)
             for name, array in archive.read_arrays(path).items()
         }
+        solution |= _as_dicts(solution, summary.get("shapes", {}))
     return Run(summary, solution, read_curves(folder) if summary["methods"] else {})
+
+
+def _as_dicts(arrays: dict[str, Any], shapes: dict[str, dict[str, list[int]]]) -> dict[str, Any]:
+    """The arrays that were dicts, which are stored flat. `shapes` has those of "v" and of "w"."""
+    dicts = {}
+    for name, array in arrays.items():
+        kind = "v" if name.startswith(_LIKE_V) else "w" if name == "w_true" else ""
+        if parts := shapes.get(kind):
+            sizes = [math.prod(shape) for shape in parts.values()]
+            if sum(sizes) != array.numel():
+                raise ValueError(f"{name} does not have the shapes that {SUMMARY} gives")
+            pieces = zip(parts.items(), array.split(sizes), strict=True)
+            dicts[name] = {key: piece.reshape(shape) for (key, shape), piece in pieces}
+    return dicts
 
 
 def read_curves(folder: Path) -> dict[str, dict[str, torch.Tensor]]:

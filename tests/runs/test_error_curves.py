@@ -83,6 +83,7 @@ def test_a_curve_is_the_mean_over_seeds_with_its_standard_error(sweep):
     assert not Path("later/across_seeds/stale").exists()
 
 
+@pytest.mark.slow
 def test_a_solvers_key_splits_only_the_main_method(sweep):
     dropped = [f"~methods.root_sa_{name}" for name in ("a1", "biased_a1", "biased_a2", "biased_a4")]
     jobs = ("+experiment=harrison_kreps", *dropped, "confidence=null", "solver.a0=2,-1,4")

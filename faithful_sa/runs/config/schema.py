@@ -37,6 +37,8 @@ class Config:
     oracle: OracleConfig = field(default_factory=OracleConfig)
     methods: dict[str, MethodConfig | None] = field(default_factory=dict)
     study: Any = None
+    data: Any = None
+    cluster: str | None = None
     seed: Whole = 0
     steps: Whole = 20_000
     replicas: Whole = 16

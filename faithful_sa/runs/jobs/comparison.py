@@ -1,98 +1,102 @@
 """The usual job: some methods on one model, held against its ground truth if it has one."""
 
 import re
-import time
 from collections.abc import Container
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from faithful_sa.analysis.bias import biased_fixed_point
-from faithful_sa.analysis.limit import statistical_limit
-from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate
 from faithful_sa.core.system import System
 from faithful_sa.files import results
-from faithful_sa.models.choice_model import ChoiceModel
 from faithful_sa.program.program import Program
 from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config, MethodConfig
-from faithful_sa.runs.jobs import method_figures, program_figures, state_table
-from faithful_sa.runs.jobs.efficient_error import efficient_errors, mean_sup
-from faithful_sa.runs.jobs.method import Method, MethodResult
-from faithful_sa.runs.jobs.own_oracle import exact_fixed_point
+from faithful_sa.runs.jobs import entries, method_figures, program_figures, state_table
+from faithful_sa.runs.jobs.data_method import DataMethod
+from faithful_sa.runs.jobs.method import ExactMethod, Method, MethodResult
+from faithful_sa.runs.jobs.sampled_method import SampledMethod
+from faithful_sa.runs.jobs.truth import ground_truth
 from faithful_sa.runs.output.folder import Folder
-from faithful_sa.sampling.operator import as_operator, is_own
-from faithful_sa.solvers.exact.iteration import Iteration
-from faithful_sa.solvers.exact.solve import solve
+from faithful_sa.solvers.base import DeterministicSolver
 
 _RESERVED = ("true", "figures", "table")
-_ANALYSED_STATES = 2000  # the limit and the exact bias need dense matrices of this size
 
 
 class Comparison:
+    """It checks everything when it is made, so that a mistake leaves no folder behind."""
+
     def __init__(self, config: Config, overridden: Container[str], *, sweeping: bool) -> None:
         self._config, self._sweeping = config, sweeping
         self._built = build(config.model, "model")
         self._methods = make_methods(config, self._built.value, default="solver" not in overridden)
 
     def run(self, folder: Folder) -> float:
-        model = self._built.value
-        facts, notes = ground_truth(model, folder.arrays)
-        truth = folder.arrays.get("v_true")
-        # For a model it can take a second, which only a sweep's figure repays.
-        if truth is not None and "limit" not in facts and (self._sweeping or is_own(model)):
-            facts |= simulated_limit(model, self._methods, folder.arrays)
-        if limit := facts.get("limit"):
-            notes.append(f"Statistical limit of one replica's sup error: {limit:.3g}/√draws.")
-        if any(
-            method.spec.oracle.biased and method.spec.oracle.batch == 1 for method in self._methods
-        ):
-            notes += _exact_bias(model, folder.arrays, facts)
-        folder.save(truth=facts)
-        outcomes = [method.run(folder, truth) for method in self._methods]
+        """Run each method, fill the folder, and return the main method's objective."""
+        truth = ground_truth(self._built.value, self._methods, compared=self._sweeping)
+        folder.arrays.update(truth.arrays)
+        folder.save(truth=truth.facts)
+        outcomes = [method.run(folder, truth.v) for method in self._methods]
         store_outcomes(folder, outcomes)
-        main = outcomes[0]
-        record = folder.summary["methods"][main.method.name]
-        if main.method.name == "root_sa" and (ran := record["solver"]["name"]) != "RootSA":
+
+        main, records = outcomes[0], folder.summary["methods"]
+        notes = [*self._built.notes, *truth.notes, *self._notes_on_methods(records)]
+        if entries.are_estimates(main):
+            notes += entries.store(folder, main)
+        notes += state_table.write(folder, self._built, main)
+        folder.summary["notes"] = notes
+        if self._config.figures:
+            self._draw(folder, outcomes, truth.facts)
+
+        record = records[main.method.name]
+        if truth.v is not None:
+            return record["sup_error"]
+        if isinstance(main.method, DataMethod):  # its residual is 0
+            return record.get("interval_width", record["defect"])
+        return record["defect"]
+
+    def _notes_on_methods(self, records: dict[str, Any]) -> list[str]:
+        main = self._methods[0]
+        record = records[main.name]
+        notes = [main.file.note] if isinstance(main, DataMethod) else []
+        if main.name == "root_sa" and (ran := record["solver"]["name"]) != "RootSA":
             notes.append(f"root_sa does not suit this oracle, so {ran} ran under its name.")
         if record["status"] == "completed" and (width := record.get("interval_width")) is not None:
-            kind = (
-                "band for all states"
-                if self._config.simultaneous or self._config.tol
-                else "interval"
-            )
+            band = self._config.simultaneous or self._config.tol
+            kind = "band for all states" if band else "interval"
             level = f"{100 * (self._config.confidence or 0):g}%"
-            notes.append(f"The {level} {kind} from {main.method.name} is at most {width:.3g} wide.")
+            notes.append(f"The {level} {kind} from {main.name} is at most {width:.3g} wide.")
         elif record["message"] != "Completed." and not record["warnings"]:
-            notes.append(f"{main.method.name}: {record['message']}")
-        for name, other in folder.summary["methods"].items():
+            notes.append(f"{main.name}: {record['message']}")
+        for name, other in records.items():
             notes += [f"Warning for {name}: {text}" for text in other["warnings"]]
-        notes += state_table.write(folder, self._built, main)
-        folder.summary["notes"] = self._built.notes + notes
-        if self._config.figures:
-            drawn = method_figures.draw(self._built, outcomes, folder.arrays, facts, self._config)
-            for name, figure in drawn:
-                folder.add_figure(name, figure)
-            if isinstance(model, Program):
-                for name, figure in program_figures.draw(model, main.result):
-                    folder.add_figure(name, figure)
-            folder.thumbnail = method_figures.thumbnail(outcomes, folder.arrays)
-        return record["defect"] if truth is None else record["sup_error"]
+        return notes
+
+    def _draw(self, folder: Folder, outcomes: list[MethodResult], facts: dict[str, Any]) -> None:
+        built, main = self._built, outcomes[0]
+        if entries.are_estimates(main):
+            figures = [("solution", entries.figure(outcomes, folder.arrays, self._config))]
+            if not isinstance(main.method, DataMethod):
+                figures.append(("error", method_figures.error_figure(outcomes, facts.get("limit"))))
+        else:
+            figures = list(method_figures.draw(built, outcomes, folder.arrays, facts, self._config))
+        if isinstance(built.value, Program):
+            figures += program_figures.draw(built.value, main.result)
+        for name, figure in figures:
+            folder.add_figure(name, figure)
+        folder.thumbnail = method_figures.thumbnail(outcomes, folder.arrays)
 
 
 def make_methods(
     config: Config, model: Any, prefix: str = "", default: bool = False
 ) -> list[Method]:
-    """The main method first. It takes the place of any other method of its name."""
-    chosen = MethodConfig(config.solver, config.oracle)
-    main = Method(None, chosen, model, config, main=True, default=default)
-    methods = [main] + [
-        Method(name, spec, model, config, main=False)
-        for name, spec in config.methods.items()
-        if spec is not None and name != main.name
-    ]
+    """The main method first. It takes the place of any other method of its name.
+
+    `default` says that the user chose no solver, and `prefix` goes before each method's name.
+    """
+    if config.cluster is not None and config.data is None:
+        raise ValueError("cluster names a column of a data set. Give its file as data=FILE.")
+    main = _method(None, MethodConfig(config.solver, config.oracle), model, config, default)
+    others = {name: spec for name, spec in config.methods.items() if name != main.name}
+    methods = [main, *(_method(name, spec, model, config) for name, spec in others.items() if spec)]
     for method in methods:
         method.name = prefix + method.name
         if not re.fullmatch(r"[a-z][a-z0-9_]*", method.name) or method.name in _RESERVED:
@@ -103,62 +107,19 @@ def make_methods(
     return methods
 
 
-def ground_truth(model: Any, arrays: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """Facts for the summary and notes for the terminal. The solution goes into `arrays`."""
-    if is_own(model) and model.exact(model.start.clone()) is not None:
-        if (w := exact_fixed_point(model)) is None:
-            return {}, ["There is no ground truth, since no single fixed point of exact was found."]
-        arrays.update(v_true=as_operator(model).decode(w), w_true=w)
-        return {}, ["Ground truth: the fixed point of the oracle's exact."]
-    declared = isinstance(model, Program)
-    only_drawn = declared and model.as_declaration().only_drawn
-    if only_drawn or not isinstance(model, System):
-        note = "The residual, shown as defect, is estimated from held-out draws."
-        return {}, [f"There is no ground truth. {note}"]
-    began = time.perf_counter()
-    exact = solve(model, None if declared else Iteration())
-    arrays.update(v_true=exact.v, w_true=exact.w)
-    facts = {
-        "error_bound": exact.error_bound,
-        "iterations": exact.iterations,
-        "seconds": time.perf_counter() - began,
-    }
-    how = "solved on its grid" if declared else f"{exact.iterations:,} iterations of T"
-    notes = [f"Ground truth: {how}. {exact.message}"]
-    if _analysable(model):
-        facts["limit"] = statistical_limit(model, samples=4000)
-    return facts, notes
-
-
-def simulated_limit(model: Any, methods: list[Method], arrays: dict[str, Any]) -> dict[str, float]:
-    """The statistical limit as a fact for the summary, where no formula gives it; or no fact."""
-    sampled = [method for method in methods if method.oracle is not None]
-    if not sampled:
-        return {}
-    oracle, w = model if isinstance(model, Oracle) else model.oracle(), arrays["w_true"]
-    if w.shape != oracle.start.shape:  # a game's oracle iterates on both players' values
-        w = exact_fixed_point(oracle)
-    errors = None if w is None else efficient_errors(oracle, w, sampled[0].survey)
-    return {} if errors is None else {"limit": mean_sup(errors)}
-
-
-def _analysable(model: Any) -> bool:
-    return (
-        isinstance(model, ChoiceModel)
-        and model.start.numel() <= 2 * _ANALYSED_STATES
-        and len(model.start) <= _ANALYSED_STATES
-    )
-
-
-def _exact_bias(model: Any, arrays: dict[str, Tensor], facts: dict[str, Any]) -> list[str]:
-    if not _analysable(model) or model.as_primitives().choice.scale is not None:
-        return []
-    arrays["biased_fixed_point"] = biased_fixed_point(model)
-    facts["exact_bias"] = torch.mean(arrays["biased_fixed_point"] - arrays["v_true"]).item()
-    return [f"Exact bias of sampling S directly: {facts['exact_bias']:.3g}."]
+def _method(
+    name: str | None, spec: MethodConfig, model: Any, config: Config, default: bool = False
+) -> Method:
+    solver = build(spec.solver, "solver" if name is None else f"methods.{name}.solver").value
+    if config.data is not None:
+        return DataMethod(spec, solver, config, model, default=default)
+    if isinstance(solver, DeterministicSolver) and isinstance(model, System):
+        return ExactMethod(name, spec, solver, config, model)
+    return SampledMethod(name, spec, solver, config, model, default=default)
 
 
 def store_outcomes(folder: Folder, outcomes: list[MethodResult]) -> None:
+    """Add each method's estimate and interval to the run's arrays, and write their curves."""
     for outcome in outcomes:
         name, result = outcome.method.name, outcome.result
         folder.arrays[f"v_{name}"] = result.v

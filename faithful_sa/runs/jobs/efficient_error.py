@@ -13,7 +13,7 @@ from torch import Tensor
 
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.operator import as_operator
+from faithful_sa.sampling.operator import as_operator, is_own
 from faithful_sa.sampling.samples import is_markov, trajectory
 from faithful_sa.sampling.survey import Survey
 from faithful_sa.solvers.sampled.slope import MOST_ENTRIES
@@ -42,13 +42,13 @@ def efficient_errors(oracle: Oracle, w: Tensor, survey: Survey | None = None) ->
     """Simulate the errors in v of an efficient estimate, scaled to one draw.
 
     Args:
-        oracle: one with `exact`.
+        oracle: a plain one, with `exact`.
         w: the fixed point of `exact`.
         survey: what trial draws showed of it, if it is a user's oracle.
 
     Returns:
         A row for each simulation, and a column for each entry of v that has a value. It is None
-        if the problem is too large, if T has no usable Jacobian, if a chain mixes too slowly, or
+        if the problem is too large, if T has no Jacobian at w, if a chain mixes too slowly, or
         if `draw` keeps a state of its own, which more draws would disturb.
     """
     T = as_operator(oracle)
@@ -76,6 +76,9 @@ def efficient_errors(oracle: Oracle, w: Tensor, survey: Survey | None = None) ->
     if linearised is None:
         return None
     inverse, step = linearised
+    # A model's ties are mostly among choices that do not matter, such as infeasible ones.
+    if is_own(oracle) and _bends(residual, w.reshape(-1), inverse, step):
+        return None
     moves = noise @ inverse.T
     if (moves.std(0) > _MOST_GROWTH * (shorter_noise @ inverse.T).std(0) + step).any():
         return None
@@ -96,7 +99,8 @@ def _noise(
     Independent draws need no stretches, so the two are then the same.
     """
     T = as_operator(oracle)
-    prepared = T.prepare(T.replicate(w, replicas))
+    at = T.replicate(w, replicas)
+    prepared = T.prepare(at)
     chain = is_markov(oracle)
     if chain:
         length, stretches = _SHORT_STRETCH, _SHORT_IN_LONG * (1 + _LONG_STRETCHES)
@@ -105,7 +109,7 @@ def _noise(
         length, stretches = 1, math.ceil(draws / replicas)
     sums, previous = torch.zeros(stretches, replicas, w.numel(), dtype=w.dtype), None
     for step in range(stretches * length):
-        (previous,) = trajectory(oracle, rng, 1, replicas, previous)
+        (previous,) = trajectory(oracle, rng, 1, replicas, previous, at)
         sums[step // length] += (T.image(previous, prepared) - w).reshape(replicas, -1)
 
     sums = sums[_SHORT_IN_LONG:] if chain else sums
@@ -139,6 +143,13 @@ def _inverse_slope(
         if (inverse @ left / step).abs().max() <= _TOLERANCE * _TRIAL_MOVE:
             return inverse, step
     return None
+
+
+def _bends(residual: Residual, w: Tensor, inverse: Tensor, step: Tensor) -> bool:
+    """Whether T has a kink at w, as where a constraint only just binds."""
+    move = _JITTER * step * torch.from_numpy(generator(0).uniform(-1, 1, len(w)))
+    bend = residual(w + move) + residual(w - move) - 2 * residual(w)
+    return bool((inverse @ bend).div(step).abs().max() > _TOLERANCE * (move / step).abs().max())
 
 
 def _gaussian_like(rows: Tensor, count: int, rng: np.random.Generator) -> Tensor:

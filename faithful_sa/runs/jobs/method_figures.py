@@ -29,24 +29,34 @@ def draw(
     config: Config,
 ) -> Iterator[tuple[str, Figure]]:
     states = _States(built, outcomes[0].result.v.numel(), outcomes[0].result.v.ndim)
-    numbered = list(enumerate(outcomes))
-    # Runs that differ in a₀ alone are there for their paths.
-    leading = [(i, o) for i, o in numbered if i == 0 or not getattr(o.method.solver, "a0", None)]
+    leading = _leading(outcomes)
     unbiased = [(i, o) for i, o in leading if not o.method.spec.oracle.biased]
+    biased = [(i, o) for i, o in leading if o.method.spec.oracle.biased]
     if unbiased:
         yield "solution", _solution(states, unbiased, arrays, config)
-    if len(unbiased) < len(leading):
-        biased = [(i, o) for i, o in leading if o.method.spec.oracle.biased]
+    if biased:
         yield "solution_biased", _biased(states, unbiased[:1] + biased, arrays)
     if "v_true" in arrays:
-        yield (
-            "convergence",
-            _paths(numbered, arrays["v_true"].nanmean().item(), facts, states.quantity),
-        )
+        mean = arrays["v_true"].nanmean().item()
+        yield "convergence", _paths(list(enumerate(outcomes)), mean, states.quantity)
+    yield "error", error_figure(outcomes, facts.get("limit"))
+
+
+def _leading(outcomes: list[MethodResult]) -> list[tuple[int, MethodResult]]:
+    """Each method with its number, except those that differ in a₀ alone, for their paths."""
+    return [
+        (i, outcome)
+        for i, outcome in enumerate(outcomes)
+        if i == 0 or not getattr(outcome.method.solver, "a0", None)
+    ]
+
+
+def error_figure(outcomes: list[MethodResult], limit: float | None) -> Figure:
+    """The methods' errors against their draws, beside the statistical limit."""
     figure, (ax,) = panels(("", ""))
-    error_panel(ax, leading, facts.get("limit"))
+    error_panel(ax, _leading(outcomes), limit)
     legend(figure, 2)
-    yield "error", figure
+    return figure
 
 
 class _States:
@@ -151,9 +161,7 @@ def thumbnail(outcomes: list[MethodResult], arrays: Mapping[str, Any]) -> Figure
     return figure
 
 
-def _paths(
-    outcomes: list[tuple[int, MethodResult]], truth: float, facts: Mapping[str, Any], quantity: str
-) -> Figure:
+def _paths(outcomes: list[tuple[int, MethodResult]], truth: float, quantity: str) -> Figure:
     # Exact solvers all end on the truth, which leaves nothing to see from close by.
     sampled = any("draws" in outcome.curve[-1] for _, outcome in outcomes)
     figure, axes = panels(*[("step", f"mean {quantity} over states")] * (1 + sampled))
@@ -194,7 +202,7 @@ def error_panel(ax: Axes, outcomes: list[tuple[int, MethodResult]], limit: float
             ax.loglog(_column(outcome, x), errors, label=outcome.method.title, **style(i))
     if limit and x == "draws":
         draws = np.array([1, max(outcome.curve[-1].get("draws", 1) for _, outcome in outcomes)])
-        ax.loglog(draws, limit / np.sqrt(draws), label="Limit for independent draws", **_TRUTH)
+        ax.loglog(draws, limit / np.sqrt(draws), label="Statistical limit", **_TRUTH)
 
 
 def _column(outcome: MethodResult, key: str) -> np.ndarray:

@@ -1,21 +1,36 @@
 """How far an estimate is from the truth; or, where that is unknown, from being a fixed point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
+import torch
 from torch import Tensor
 
+from faithful_sa.core.entry_table import entry_names
+from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.runs.jobs.own_oracle import feasible
+from faithful_sa.runs.output.recorder import ENTRY
 from faithful_sa.sampling.operator import Pointwise, as_operator
 from faithful_sa.sampling.oracles import UnbiasedOracle
+from faithful_sa.sampling.rollout import Rollout
+from faithful_sa.sampling.samples import is_controlled
+from faithful_sa.sampling.wrappers.constrained import Constrained
+from faithful_sa.sampling.wrappers.named import Named
+from faithful_sa.sampling.wrappers.wrapper import wrapper_of
 from faithful_sa.solvers.base import Past
 from faithful_sa.solvers.sampled.sample_average import SampleAverage, mean_image
 from faithful_sa.solvers.sampled.stochastic_loop import Phase
 
 _REPLAYED_STEPS = 256  # for an oracle that cannot pool, and so draws them again at each use
 _KEPT_DRAWS = 2**22  # up to which they are kept instead, where they cannot be changed in use
+_HELD_OUT = (0, 2)  # the stream of draws that no solver sees
+_MOST_LOGGED = 24  # entries of a dict, which fill two pages of TensorBoard's cards
+
+MeanOperator = Callable[[Tensor], Tensor]
 
 
 def errors(v: Tensor, truth: Tensor | None) -> dict[str, float]:
+    """The sup error and the mean error; or nothing, without a truth."""
     if truth is None:
         return {}
     gap = (v - truth)[~truth.isnan()]  # v is NaN at a state that cannot occur
@@ -27,41 +42,84 @@ def residual(x: Tensor, image: Tensor) -> float:
     return (image - x).masked_fill(image == x, 0).abs().max().item()
 
 
-def sampled_metrics(
-    oracle: Oracle, truth: Tensor | None, *, steps: int, replicas: int, seed: int
-) -> Callable[..., dict[str, float]]:
-    """A function to the logged numbers from the replicas' iterates, and their joint estimate."""
-    T, held_out = as_operator(oracle), None
-    if T.exact(T.start) is None:
-        held_out = _held_out_operator(oracle, steps, replicas, seed)
+class Gauge:
+    """Measures the iterates of a plain oracle, for a run's curve.
 
-    def measure(w_replicas: Tensor, joint: Tensor | None = None) -> dict[str, float]:
-        w_replicas = T.unbar(w_replicas).double()
-        w = w_replicas.mean(0) if joint is None else T.unbar(joint).double()
-        image = T.exact(w) if held_out is None else held_out(w)
-        assert image is not None
+    Args:
+        mean_operator: T at a feasible w, before any projection. See `exact_or_held_out`.
+    """
+
+    def __init__(self, oracle: Oracle, truth: Tensor | None, mean_operator: MeanOperator) -> None:
+        self._oracle, self._truth, self._mean_operator = oracle, truth, mean_operator
+        self._T = as_operator(oracle)
+
+    def measure(self, replicas: Tensor, joint: Tensor | None = None) -> dict[str, float]:
+        """The numbers to log, from the replicas' iterates. `joint` is by default their mean."""
+        T, truth = self._T, self._truth
+        replicas = T.unbar(replicas).double()
+        iterate = replicas.mean(0) if joint is None else T.unbar(joint).double()
+        w = feasible(self._oracle, iterate)
+        image = feasible(self._oracle, self._mean_operator(w))
         row = {"defect": residual(T.bar(w), T.bar(image))}
         if truth is not None:
-            gaps = (T.decode(w_replicas) - truth).reshape(len(w_replicas), -1)
+            gaps = (T.decode(replicas) - truth).reshape(len(replicas), -1)
             gaps = gaps[:, ~truth.isnan().reshape(-1)]
             row |= errors(T.decode(w), truth) | {"replica_sup": gaps.abs().amax(1).mean().item()}
-        return row
+        return row | self._named_entries(w)
 
-    return measure
+    def _named_entries(self, w: Tensor) -> dict[str, float]:
+        """The first entries of v, if the user knows them by name."""
+        if (named := wrapper_of(self._oracle, Named)) is None:
+            return {}
+        v = self._T.decode(w)
+        if not isinstance(parts := named.named_v(v), Mapping):
+            return {}
+        entries = zip(entry_names(parts), v[:_MOST_LOGGED].tolist(), strict=False)
+        return {ENTRY + name: value for name, value in entries}
 
 
-def _held_out_operator(
-    oracle: Oracle, steps: int, replicas: int, seed: int
-) -> Callable[[Tensor], Tensor]:
-    """The mean of samples that the solver never sees: a quarter as many as it has."""
+def without_constraint(oracle: Oracle) -> Oracle:
+    """The plain oracle whose T̂ is the user's own, and not its normal map."""
+    constrained = wrapper_of(oracle, Constrained)
+    return oracle if constrained is None else constrained.wrapped
+
+
+def exact_or_held_out(oracle: Oracle, *, steps: int, replicas: int, seed: int) -> MeanOperator:
+    """The oracle's `exact`, or else the mean of samples that the solver never sees."""
+    start, oracle = oracle.start, without_constraint(oracle)
+    T = as_operator(oracle)
+    if T.exact(start.clone()) is not None:
+        return T.exact  # type: ignore[return-value]
+    if is_controlled(oracle):
+        return _rolled_out(oracle, min(2 * steps, _REPLAYED_STEPS), replicas, seed)
+    return _held_out(oracle, steps, replicas, seed)
+
+
+def _held_out(oracle: Oracle, steps: int, replicas: int, seed: int) -> MeanOperator:
+    """From a quarter as many samples as the solver has, if they can be pooled."""
     pools = isinstance(oracle, UnbiasedOracle)
     steps = max(steps // 4, 1) if pools else min(steps, _REPLAYED_STEPS)
     solver = SampleAverage()
     phase = Phase(
-        oracle=oracle, solver=solver, steps=steps, replicas=replicas, seed=seed, stream=(0, 2)
+        oracle=oracle, solver=solver, steps=steps, replicas=replicas, seed=seed, stream=_HELD_OUT
     )
     T, past = as_operator(oracle), phase.past(steps)
     if isinstance(T, Pointwise) and steps * replicas * T.width <= _KEPT_DRAWS:
         past = Past(steps, list(past.samples()).__iter__)
     image = mean_image(oracle, phase.run(oracle.start).state, past)
     return lambda w: image(T.prepare(T.replicate(w, replicas))).mean(0)
+
+
+def _rolled_out(oracle: Oracle, steps: int, replicas: int, seed: int) -> MeanOperator:
+    """From chains that run anew at each w. Their first half is dropped, to forget their start."""
+    like = as_operator(oracle).replicate(oracle.start, replicas)
+    chains = Rollout(oracle, int(generator(seed, *_HELD_OUT).integers(2**63)), None, steps, like)
+    last: list[Tensor] = []  # a point and its image, since a solver may stay there for many steps
+
+    def image(w: Tensor) -> Tensor:
+        if not (last and torch.equal(w, last[0])):
+            residuals = chains.tried(w.reshape(-1))
+            last[:] = w, w + residuals[len(residuals) // 2 :].mean(0).view_as(w)
+        return last[1]
+
+    return image

@@ -1,5 +1,7 @@
-"""What the command adds to a user's oracle: a batch, and the ground truth from its `exact`."""
+"""What the command adds to a user's oracle: a batch, a ground truth, and results without dicts."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,65 +11,110 @@ from torch import Tensor
 from faithful_sa.core.equation import Equation
 from faithful_sa.core.inputs import as_count
 from faithful_sa.core.oracle import ExactOracle, Oracle
+from faithful_sa.core.results import Estimate, Progress
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.operator import as_operator, is_own
-from faithful_sa.sampling.samples import is_markov, trajectory
+from faithful_sa.sampling.samples import is_controlled, trajectory
+from faithful_sa.sampling.wrappers.constrained import Constrained
+from faithful_sa.sampling.wrappers.named import Named, uses_dicts
+from faithful_sa.sampling.wrappers.wrapper import Wrapper, wrapper_of
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.deterministic_loop import iterate
 from faithful_sa.solvers.sampled.root_finding import find_root
 from faithful_sa.solvers.sampled.slope import MOST_ENTRIES, times
 
+_TOLERANCE = 1e-12  # of the ground truth by iteration, as a share of the first step
+_MOST_ITERATIONS = 10_000
+_POLISHING_STEPS = 3  # of Newton's, since the search stops short of the last digits
 
-class _Batched(Oracle):
-    """The mean of several samples of another oracle."""
 
-    def __init__(self, one: Oracle, count: int) -> None:
-        super().__init__(start=one.start, beta=one.beta, batch=one.batch * count, biased=one.biased)
-        self._one, self._count = one, count
+class _Batched(Wrapper):
+    """The mean of several samples of another oracle. Along a chain, they follow each other."""
+
+    def __init__(self, wrapped: Oracle, count: int) -> None:
+        super().__init__(wrapped)
+        self.batch, self._count = wrapped.batch * count, count
 
     def draw(self, rng: np.random.Generator, replicas: int) -> list[Any]:
-        return trajectory(self._one, rng, self._count, replicas)
+        if is_controlled(self.wrapped):  # it only starts the chain
+            return [self.wrapped.draw(rng, replicas)]
+        return trajectory(self.wrapped, rng, self._count, replicas)
+
+    def draw_after(self, previous: list[Any], rng: np.random.Generator, replicas: int) -> list[Any]:
+        return trajectory(self.wrapped, rng, self._count, replicas, previous[-1])
+
+    def draw_at(self, w: Tensor, previous: list[Any], rng: np.random.Generator) -> list[Any]:
+        return trajectory(self.wrapped, rng, self._count, len(w), previous[-1], at=w)
 
     def apply(self, sample: list[Any], w: Tensor) -> Tensor:
-        T = as_operator(self._one)
+        T = as_operator(self.wrapped)
         return torch.stack([T.image(part, w) for part in sample]).mean(0)
-
-    def decode(self, w: Tensor) -> Tensor:
-        return self._one.decode(w)
-
-    def exact(self, w: Tensor) -> Tensor | None:
-        return self._one.exact(w)
-
-
-class _BatchedChain(_Batched):
-    def draw_after(self, previous: list[Any], rng: np.random.Generator, replicas: int) -> Any:
-        return trajectory(self._one, rng, self._count, replicas, previous[-1])
 
 
 def batched(oracle: Oracle, batch: int) -> Oracle:
+    """An oracle that averages `batch` samples of this one in each step."""
     if (count := as_count(batch, "oracle.batch")) == 1:
         return oracle
-    return (_BatchedChain if is_markov(oracle) else _Batched)(oracle, count)
+    return _Batched(Named(oracle) if uses_dicts(oracle) else oracle, count)
+
+
+def feasible(oracle: Oracle, iterate: Tensor) -> Tensor:
+    """The w that an iterate of a plain oracle stands for. They differ only under a constraint."""
+    constrained = wrapper_of(oracle, Constrained)
+    return iterate if constrained is None else constrained.feasible(iterate)
+
+
+def flat(parts: Any, batch_axes: int = 0) -> Any:
+    """A dict of tensors as one tensor, with its entries on the last axis. Anything else stays."""
+    if not isinstance(parts, Mapping):
+        return parts
+    return torch.cat([x.reshape(*x.shape[:batch_axes], -1) for x in parts.values()], dim=-1)
+
+
+def plain_iterates(progress: Progress) -> Tensor:
+    """The replicas' iterates of the plain oracle."""
+    return flat(progress.w, 1)
+
+
+def flat_estimate(estimate: Estimate) -> Estimate:
+    """The same estimate with a flat tensor for each dict, as a run's files and figures need it."""
+    if not (isinstance(estimate.w, Mapping) or isinstance(estimate.v, Mapping)):
+        return estimate
+    w = flat(estimate.w)
+    return replace(
+        estimate,
+        w=w,
+        w_replicas=flat(estimate.w_replicas, 1),
+        lower=flat(estimate.lower),
+        upper=flat(estimate.upper),
+        _decode=lambda given: flat(estimate.v) if given is w else flat(estimate.v_replicas, 1),
+    )
 
 
 def exact_fixed_point(oracle: Oracle) -> Tensor | None:
-    """The w = oracle.exact(w), if one is found."""
+    """The w = oracle.exact(w) of a plain oracle, if a single one is found."""
     T: Any = oracle.exact
     image = T(oracle.start.clone())
     if not isinstance(image, Tensor) or image.shape != oracle.start.shape:
         raise ValueError(f"exact must return a tensor shaped like w, {tuple(oracle.start.shape)}.")
-    if image.numel() > MOST_ENTRIES or not is_own(oracle):
-        equation = Equation.of(lambda w: T(w.clone()), None)
-        tol = 1e-12 * (image - oracle.start).abs().max().item()
-        outcome = iterate(
-            equation, Anderson(), equation.evaluate(image), tol=tol, max_iterations=10**4
-        )
-        return outcome.point.answer if outcome.status in ("converged", "precision_limit") else None
+    if image.numel() <= MOST_ENTRIES and is_own(oracle):
+        return _by_search(oracle)
+
+    equation = Equation.of(lambda w: T(w.clone()), None)
+    tol = _TOLERANCE * (image - oracle.start).abs().max().item()
+    first = equation.evaluate(image)
+    outcome = iterate(equation, Anderson(), first, tol=tol, max_iterations=_MOST_ITERATIONS)
+    return outcome.point.answer if outcome.status in ("converged", "precision_limit") else None
+
+
+def _by_search(oracle: Oracle) -> Tensor | None:
+    """By the root finder of `StochasticNewton`, which needs no contraction."""
+    T: Any = oracle.exact
     noiseless = ExactOracle(T, oracle.decode, start=oracle.start, beta=0)
-    mean = Minibatch(noiseless, [None], oracle.start[None])
-    w, slope, found = find_root(mean, oracle.start.reshape(1, -1), jumps=False)
+    residual = Minibatch(noiseless, [None], oracle.start[None])
+    w, slope, found = find_root(residual, oracle.start.reshape(1, -1), jumps=False)
     if not found.all() or slope.is_flat().any():
         return None
-    for _ in range(3):  # the search stops short of the last digits
-        w = w + times(slope.inverse(), mean.mean(w))
+    for _ in range(_POLISHING_STEPS):
+        w = w + times(slope.inverse(), residual.mean(w))
     return w.view_as(oracle.start)

@@ -1,7 +1,7 @@
 """solution.csv: a row for each entry of v that has a value, with its label and its decision."""
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -21,56 +21,79 @@ from faithful_sa.runs.output.folder import Folder
 
 _MOST_ROWS = 250_000
 
+Column = tuple[str, list[Any]]  # a heading, and its cells
+
 
 def write(folder: Folder, built: Built, main: MethodResult) -> list[str]:
-    """Adds the grid, the labels and the decisions to the run's arrays too. Returns notes."""
+    """Write solution.csv, and add the grid, labels and decisions to the run's arrays.
+
+    Returns notes for the user.
+    """
     model, arrays, v = built.value, folder.arrays, main.result.v
     outline = outline_of(model)
+    if by_name := isinstance(main.presented.v, Mapping):
+        outline = Outline(axes={"entry": len(v)}, labels={"entry": arrays["labels"]})
     axes = axis_names(outline, v.ndim)
     grid = getattr(model, "grid", None)
-    states = v.shape[axes.index("state")] if "state" in axes else 1
-    arrays["grid"] = torch.arange(states) if grid is None else torch.as_tensor(grid)
+    if grid is not None:
+        arrays["grid"] = torch.as_tensor(grid)
+    elif not by_name:
+        arrays["grid"] = torch.arange(v.shape[axes.index("state")] if "state" in axes else 1)
     if built.states is not None:
         arrays["labels"] = built.states
+    own_columns = [name for name in arrays if name not in ("w_true", "grid")]
+    if grid is not None:
+        own_columns.insert(0, "grid")
+
+    # A biased method's iterate is v, from which no decisions follow.
     decides = "w_true" in arrays or not main.method.spec.oracle.biased
     decisions = outline.decide(arrays.get("w_true", main.result.w)) if decides else {}
-    estimates = [name for name in arrays if name not in ("w_true", "grid")]
-    if isinstance(model, Program):
-        variables = model.as_declaration().variables
-        texts = {name: x.labels for name, x in variables.items() if x.labels}
-        arrays.update({f"labels_{name}": list(labels) for name, labels in texts.items()})
-    renamed = _renamed([*axes, *decisions] if isinstance(model, Program) else [], arrays)
+    renamed = _store_decisions(model, axes, decisions, arrays)
     notes = [f"{old} is stored as {new}: a run keeps that name." for old, new in renamed.items()]
-    arrays.update({renamed.get(name, name): x for name, x in decisions.items()})
+
     has_value = ~arrays.get("v_true", v).isnan().reshape(-1)
     if (rows := int(has_value.sum())) > _MOST_ROWS:
-        return [
-            *notes,
-            f"v has {rows:,} entries, so it is in solution.npz alone, and not in a CSV.",
-        ]
+        notes.append(f"v has {rows:,} entries, so it is in solution.npz alone, and not in a CSV.")
+        return notes
     if isinstance(model, models.HeterogeneousBeliefs):
         arrays["bubble"] = model.bubble(arrays["v_true"])
 
-    def shaped_like_v(names: list[str]) -> list[tuple[str, list[Any]]]:
+    def shaped_like_v(names: list[str]) -> list[Column]:
         found = [name for name in names if getattr(arrays.get(name), "shape", None) == v.shape]
         return [(name, arrays[name].reshape(-1)[has_value].tolist()) for name in found]
 
-    def users(named: Iterable[tuple[str, Any]]) -> list[tuple[str, list[Any]]]:
+    def of_the_user(named: Iterable[tuple[str, Any]]) -> list[Column]:
         return [(renamed.get(name, name), _cells(column)) for name, column in named]
 
-    table = _table(model, arrays, main, decides)
+    table = _table(model, outline, arrays, main, decides)
     if len(table) > rows:
         table = table[has_value.numpy()]
     levels = [name for name in table.index.names if name is not None]
-    columns = users((name, table.index.get_level_values(name)) for name in levels)
-    columns += shaped_like_v(["grid"] * (grid is not None) + estimates)
     # The table begins with v and any interval. A user's own variables may have those names too.
     with_interval = "w_true" not in arrays and getattr(main.result, "lower", None) is not None
-    columns += users(table.iloc[:, 3 if with_interval else 1 :].items())
-    columns += shaped_like_v(["bubble"] * ("bubble" not in table))
+    columns = [
+        *of_the_user((name, table.index.get_level_values(name)) for name in levels),
+        *shaped_like_v(own_columns),
+        *of_the_user(table.iloc[:, 3 if with_interval else 1 :].items()),
+        *shaped_like_v([] if "bubble" in table else ["bubble"]),
+    ]
     header, cells = zip(*columns, strict=True)
     results.write_csv(folder.path / "solution.csv", header, zip(*cells, strict=True))
     return notes
+
+
+def _store_decisions(
+    model: Any, axes: list[str], decisions: dict[str, Any], arrays: dict[str, Any]
+) -> dict[str, str]:
+    """Add them to `arrays`, with a `Program`'s labels. Returns the names that had to change."""
+    renamed = {}
+    if isinstance(model, Program):
+        for name, variable in model.as_declaration().variables.items():
+            if variable.labels:
+                arrays[f"labels_{name}"] = list(variable.labels)
+        renamed = _renamed([*axes, *decisions], arrays)
+    arrays.update({renamed.get(name, name): decision for name, decision in decisions.items()})
+    return renamed
 
 
 def _renamed(names: list[str], arrays: dict[str, Any]) -> dict[str, str]:
@@ -85,7 +108,9 @@ def _renamed(names: list[str], arrays: dict[str, Any]) -> dict[str, str]:
     return renamed
 
 
-def _table(model: Any, arrays: dict[str, Any], main: MethodResult, decides: bool) -> Any:
+def _table(
+    model: Any, outline: Outline, arrays: dict[str, Any], main: MethodResult, decides: bool
+) -> Any:
     """The model's table: of the ground truth if there is one, and else of the main result."""
     result = main.result
     if "w_true" in arrays:
@@ -102,7 +127,6 @@ def _table(model: Any, arrays: dict[str, Any], main: MethodResult, decides: bool
     # A user's subclass may have an attribute of its own under this name.
     if decides and isinstance(model, System | Simulator) and inspect.ismethod(model.table):
         return model.table(result)
-    outline = outline_of(model)
     outline = outline if decides else Outline(axes=outline.axes, labels=outline.labels)
     return result_frame(outline, result, lambda result: result.w)
 

@@ -123,7 +123,7 @@ def records(panels: Sequence[Panel]) -> Iterator[dict[str, Any]]:
 def _paths(
     folder: Path, run: Summary, swept: Sequence[str], runs: Sequence[Summary]
 ) -> list[_Path]:
-    if not run["methods"]:
+    if not run["methods"] or run["config"].get("data") is not None:  # nothing was drawn
         return []
     config, logged = run["config"], results.read_curves(folder)
     main_methods: dict[str | None, str] = {}  # a study on several models has one for each

@@ -1,6 +1,7 @@
 """Sends one method's curve to TensorBoard, and keeps its time."""
 
 import math
+import re
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +13,7 @@ _TAGS = ("sup", "bias", "defect", "replica_sup")
 # TensorBoard sorts tags by name, both its first charts and the metrics in HParams. The names in
 # this group put the error curve first, then the figure, and then the final error.
 FIRST = "at_a_glance"
+ENTRY = "v/"  # before the name of an entry of v, in a curve's row and in its tag
 
 
 class Recorder:
@@ -66,6 +68,7 @@ class Recorder:
             self._writer.hparams(f"{run.parent.name}/{run.name}/{self._folder.name}", self._hparams)
         for row in rows:
             values = {f"error/{tag}": row[tag] for tag in _TAGS if tag in row}
+            values |= {_entry_tag(key): x for key, x in row.items() if key.startswith(ENTRY)}
             # A linear axis that holds the first steps shrinks the final errors to one pixel.
             name, error = _headline(row)
             if error > 0:
@@ -79,6 +82,11 @@ class Recorder:
     def _effort(self, row: Mapping[str, float]) -> float:
         """The draws of all replicas together, or the iterations of a solver that draws nothing."""
         return row["draws"] * self._hparams["replicas"] if "draws" in row else row["step"]
+
+
+def _entry_tag(key: str) -> str:
+    """An entry's name is a user's text, so a tag keeps only its plain characters."""
+    return ENTRY + re.sub(r"[^\w.,\[\] -]", "_", key.removeprefix(ENTRY))
 
 
 def _headline(row: Mapping[str, float]) -> tuple[str, float]:

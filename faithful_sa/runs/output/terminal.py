@@ -11,44 +11,51 @@ from typing import Any
 from faithful_sa.runs.output.encoding import spell_out_missing_symbols
 
 _METHOD_COLUMNS = ("sup_error", "bias", "replica_sup_error", "defect", "draws", "seconds")
+_DIGITS, _DIGITS_OF_ESTIMATES = 3, 5  # the latter tell a narrow interval's ends apart
 
 
-def print_table(records: Sequence[Mapping[str, Any]]) -> None:
+def print_table(records: Sequence[Mapping[str, Any]], digits: int = _DIGITS) -> None:
     """Columns that hold nothing are left out. A cell of several lines keeps them."""
     spell_out_missing_symbols()
-    header = list(
-        {k: None for record in records for k, value in record.items() if value is not None}
-    )
+    filled = (key for record in records for key, value in record.items() if value is not None)
+    header = list(dict.fromkeys(filled))
     rows: list[Sequence[str]] = [header]
     for record in records:
-        rows += zip_longest(*(_cell(record.get(key)).split("\n") for key in header), fillvalue="")
+        lines = [_cell(record.get(key), digits).split("\n") for key in header]
+        rows += zip_longest(*lines, fillvalue="")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    text = [any(isinstance(record.get(key), str) for record in records) for key in header]
+    is_text = [any(isinstance(record.get(key), str) for record in records) for key in header]
     for row in rows:
-        cells = zip(row, widths, text, strict=True)
-        print("  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in cells).rstrip())
+        cells = [
+            cell.ljust(width) if text else cell.rjust(width)
+            for cell, width, text in zip(row, widths, is_text, strict=True)
+        ]
+        print("  ".join(cells).rstrip())
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, digits: int) -> str:
     if isinstance(value, bool) or value is None:
         return {True: "yes", False: "no", None: "-"}[value]
-    if isinstance(value, int) or (isinstance(value, float) and 1000 <= abs(value) < 1e12):
+    if isinstance(value, int) or (isinstance(value, float) and 10**digits <= abs(value) < 1e12):
         return f"{value:,.0f}"
     if isinstance(value, float):
-        return f"{value:.3g}"
+        return f"{value:.{digits}g}"
     lines = str(value).replace("\t", " ").splitlines()
     return "\n".join("".join(filter(str.isprintable, line)) for line in lines)
 
 
 def print_run(summary: Mapping[str, Any], folder: Path, *, board: bool) -> None:
+    """Print a completed run's methods, its table, its notes, and where its results are."""
     methods = [
         {"method": name} | {key: method.get(key) for key in _METHOD_COLUMNS}
         for name, method in summary["methods"].items()
     ]
-    for records in (methods, summary.get("table")):
-        if records:
-            print()
-            print_table(records)
+    if methods:
+        print()
+        print_table(methods)
+    if table := summary.get("table"):
+        print()
+        print_table(table, _DIGITS_OF_ESTIMATES if "entry" in table[0] else _DIGITS)
     print("", *summary.get("notes", ()), sep="\n")
     print_location(folder, [folder] if board else [])
 

@@ -24,7 +24,8 @@ from faithful_sa.runs.output.folder import Folder
 
 _SAMPLING = ("model", "seed", "solver", "oracle", "steps", "replicas")
 _INTERVALS = ("confidence", "simultaneous", "tol", "max_steps")
-_OPTIONAL = (*_SAMPLING, *_INTERVALS, "methods", "dtype", "engine", "log_every")
+_OF_METHODS = (*_SAMPLING, *_INTERVALS, "methods", "dtype", "engine", "log_every")
+_OPTIONAL = (*_OF_METHODS, "data", "cluster")
 
 # Each study, and those of the optional keys that it reads.
 _STUDIES: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -39,7 +40,7 @@ _STUDIES: dict[str, tuple[type, tuple[str, ...]]] = {
     "monotonicity": (Monotonicity, ("model", "seed")),
     "real_option": (RealOptionGain, ("model",)),
     "recursive_bias": (RecursiveBias, _SAMPLING),
-    "solver_comparison": (SolverComparison, tuple(key for key in _OPTIONAL if key != "model")),
+    "solver_comparison": (SolverComparison, tuple(key for key in _OF_METHODS if key != "model")),
     "textbook": (Efficiency, ("seed", "steps", "replicas")),
 }
 

@@ -118,7 +118,7 @@ def _measured(config: Config, problem: Yardstick, solver: Any, seeds: range) -> 
 
     def record(progress: Progress) -> None:
         draws = progress.step * config.replicas
-        squares.setdefault(draws, []).append(draws * problem.squared_error(progress.w))
+        squares.setdefault(draws, []).append(draws * problem.squared_error(progress))
 
     warned = 0
     for seed in seeds:

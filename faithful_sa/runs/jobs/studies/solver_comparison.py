@@ -1,22 +1,18 @@
 """Every stochastic solver on several models: error against draws, beside the limit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from faithful_sa.plotting import legend, literal, panels
 from faithful_sa.runs.config.building import build
 from faithful_sa.runs.config.schema import Config
-from faithful_sa.runs.jobs.comparison import (
-    ground_truth,
-    make_methods,
-    simulated_limit,
-    store_outcomes,
-)
+from faithful_sa.runs.jobs.comparison import make_methods, store_outcomes
 from faithful_sa.runs.jobs.method import Method
 from faithful_sa.runs.jobs.method_figures import error_panel
 from faithful_sa.runs.jobs.studies.common import tabulate
+from faithful_sa.runs.jobs.truth import ground_truth
 from faithful_sa.runs.output.folder import Folder
 
 
@@ -27,6 +23,7 @@ class SolverComparison:
     def prepare(self, config: Config) -> Callable[[Folder], float]:
         if not self.models:
             raise ValueError("study.models is empty.")
+        config = replace(config, data=None, cluster=None)  # its methods all draw
         problems = {}
         for name, settings in self.models.items():
             model = build(settings, f"study.models.{name}").value
@@ -39,14 +36,11 @@ def _run(config: Config, problems: dict[str, tuple[Any, list[Method]]], folder: 
     outcomes = []
     ratios: dict[str, dict[str, Any]] = {}
     for ax, (name, (model, methods)) in zip(axes, problems.items(), strict=True):
-        arrays: dict[str, Any] = {}
-        facts, _ = ground_truth(model, arrays)
-        if "v_true" in arrays and "limit" not in facts:
-            facts |= simulated_limit(model, methods, arrays)
-        if not (limit := facts.get("limit")):
+        truth = ground_truth(model, methods, compared=True)
+        if not (limit := truth.facts.get("limit")):
             raise ValueError(f"study.models.{name} has no statistical limit to be compared with.")
-        folder.arrays[f"v_true_{name}"] = arrays["v_true"]
-        own = [method.run(folder, arrays["v_true"]) for method in methods]
+        folder.arrays[f"v_true_{name}"] = truth.v
+        own = [method.run(folder, truth.v) for method in methods]
         for outcome in own:
             folder.summary["methods"][outcome.method.name] |= {"model": name, "limit": limit}
             last, method = outcome.curve[-1], outcome.method.name.removeprefix(f"{name}_")

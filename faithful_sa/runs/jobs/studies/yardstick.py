@@ -12,9 +12,10 @@ from faithful_sa.approximation.approximate import approximate
 from faithful_sa.approximation.plan import Plan
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.core.results import Progress
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.efficient_error import efficient_errors
-from faithful_sa.runs.jobs.own_oracle import exact_fixed_point
+from faithful_sa.runs.jobs.own_oracle import exact_fixed_point, feasible, flat, plain_iterates
 from faithful_sa.sampling.operator import as_operator, is_own
 from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
 
@@ -29,22 +30,24 @@ class Yardstick:
     """An oracle with its answer.
 
     Attributes:
+        oracle, plain: as the user wrote it, and as solvers see it.
         root, variances: for each entry, the truth, and the efficient variance from one sample.
         decoded: whether those entries are of v. Otherwise they are of w.
         note: how they were found, if the user should know.
     """
 
     oracle: Oracle
+    plain: Oracle
     root: Tensor
     variances: Tensor
     decoded: bool = True
     note: str | None = None
 
-    def squared_error(self, w_replicas: Tensor) -> float:
+    def squared_error(self, progress: Progress) -> float:
         """The mean over entries of the squared error, in units of the efficient variance."""
-        estimate = w_replicas.mean(0)
+        estimate = feasible(self.plain, plain_iterates(progress).mean(0))
         if self.decoded:
-            estimate = as_operator(self.oracle).decode(estimate)
+            estimate = as_operator(self.plain).decode(estimate)
         ratios = (estimate - self.root).reshape(-1).square() / self.variances
         varies = self.variances > _NO_VARIANCE * self.variances.max()
         return ratios[varies].mean().nan_to_num(math.inf, math.inf).item()
@@ -65,17 +68,16 @@ def yardstick(oracle: Any, name: str, config: Config, spare_seed: int) -> Yardst
             f"study.models.{name} must make an Oracle, not {type(oracle).__name__}. "
             "To compare solvers on a model, use +experiment=solver_comparison."
         )
-    survey = _plan(oracle, None, config).survey
+    plan = _plan(oracle, None, config)
     root, covariance = (getattr(oracle, key, None) for key in ("root", "covariance"))
     if root is not None and isinstance(covariance, Tensor):
-        return Yardstick(oracle, torch.as_tensor(root), covariance.diagonal(), decoded=False)
-
-    if oracle.exact(oracle.start.clone()) is not None:
-        w = exact_fixed_point(oracle)
-        if w is not None and (errors := efficient_errors(oracle, w, survey)) is not None:
-            variances = errors.square().mean(0) / oracle.batch
-            return Yardstick(oracle, as_operator(oracle).decode(w), variances)
-    return _from_a_long_run(oracle, name, config, spare_seed)
+        root = torch.as_tensor(flat(root))
+        found = Yardstick(oracle, plan.oracle, root, covariance.diagonal(), decoded=False)
+    else:
+        found = _from_exact(oracle, plan) or _from_a_long_run(oracle, plan, name, spare_seed)
+    if not (found.variances > 0).any():
+        raise ValueError(f"study.models.{name} has no noise at its root, so no efficient error.")
+    return found
 
 
 def _plan(oracle: Oracle, solver: Any, config: Config) -> Plan:
@@ -94,24 +96,32 @@ def _plan(oracle: Oracle, solver: Any, config: Config) -> Plan:
     )
 
 
-def _from_a_long_run(oracle: Oracle, name: str, config: Config, seed: int) -> Yardstick:
+def _from_exact(oracle: Oracle, plan: Plan) -> Yardstick | None:
+    plain = plan.oracle
+    if plain.exact(plain.start.clone()) is None or (w := exact_fixed_point(plain)) is None:
+        return None
+    if (errors := efficient_errors(plain, w, plan.survey)) is None:
+        return None
+    variances = errors.square().mean(0) / plain.batch
+    return Yardstick(oracle, plain, as_operator(plain).decode(w), variances)
+
+
+def _from_a_long_run(oracle: Oracle, plan: Plan, name: str, seed: int) -> Yardstick:
     """Each replica of `StochasticNewton` is efficient, so their scatter is the efficient one."""
-    replicas = max(_REFERENCE_SIZE * config.replicas, _FEWEST_REFERENCE_REPLICAS)
+    steps = plan.max_steps
+    replicas = max(_REFERENCE_SIZE * plan.replicas, _FEWEST_REFERENCE_REPLICAS)
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            solver = StochasticNewton()
-            run = approximate(oracle, solver, steps=config.steps, replicas=replicas, seed=seed)
+            run = approximate(oracle, StochasticNewton(), steps=steps, replicas=replicas, seed=seed)
     except (ValueError, ConvergenceError) as error:
         raise ValueError(
             f"study.models.{name} needs a known root to compare with, and a long run found none: "
             f"{error} Give the oracle a tensor `root` and its `covariance`."
         ) from None
-    variances = run.v_replicas.reshape(replicas, -1).var(0) * config.steps
-    if not (variances > 0).any():
-        raise ValueError(f"study.models.{name} has no noise at its root, so no efficient error.")
+    variances = flat(run.v_replicas, 1).reshape(replicas, -1).var(0) * steps
     note = (
         f"For {name}, the root and the efficient error come from a run with "
-        f"{replicas / config.replicas:.0f} times the draws."
+        f"{replicas / plan.replicas:.0f} times the draws."
     )
     note += "".join(f" That run warned: {warning.message}" for warning in caught)
-    return Yardstick(oracle, run.v, variances, note=note)
+    return Yardstick(oracle, plan.oracle, flat(run.v), variances, note=note)
