@@ -47,8 +47,8 @@ def test_a_clustered_regression_matches_statsmodels(train, firms, capsys):
     assert table.v_stochastic_newton["intercept"] == pytest.approx(peer.params["const"])
     widths = table.upper_stochastic_newton - table.lower_stochastic_newton
     assert found.summary["objective"] == pytest.approx(widths.max())
-    shown = events("run", "stochastic_newton").Scalars("v/slope")[-1].value
-    assert shown == pytest.approx(peer.params["x"])
+    shown = events("run", "stochastic_newton").Scalars("v/slope")
+    assert [event.value for event in shown] == pytest.approx([peer.params["x"]] * 2)  # a level line
     assert (
         "200 rows, with numbers in ['x', 'y', 'group'], and 25 clusters" in capsys.readouterr().out
     )

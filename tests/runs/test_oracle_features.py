@@ -161,3 +161,9 @@ def test_the_textbook_experiment_takes_them_too(train):
     for name in names:  # a root mean square of at least 10
         assert newton[name.lower()] == pytest.approx(1, abs=3 / math.sqrt(20))
     assert root_sa["feedback"] is None
+
+
+def test_the_curve_projects_the_replicas_mean_and_not_each_replica(train):
+    """Where a constraint just binds, a mean of projected replicas is too high by 0.4/√steps."""
+    found = run(train, "KnownPositive", "+model.mean=[0.0]", "replicas=1000", "solver=root_sa")
+    assert found.curves["root_sa"]["sup"][-2] < 0.2 / math.sqrt(200)

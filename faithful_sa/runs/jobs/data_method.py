@@ -29,6 +29,8 @@ class DataMethod(Method):
         problem: the checked problem, with the plain oracle.
     """
 
+    has_curve = False
+
     def __init__(
         self, spec: MethodConfig, solver: Any, config: Config, model: Any, *, default: bool
     ) -> None:

@@ -44,6 +44,8 @@ class MethodResult:
 class Method(ABC):
     """What all methods share. The main one has no `name`, and takes confidence and tol."""
 
+    has_curve = True
+
     def __init__(self, name: str | None, spec: MethodConfig, solver: Any, config: Config) -> None:
         self.spec, self.solver, self._config, self._main = spec, solver, config, name is None
         self.name = name or method_name(type(solver).__name__, biased=spec.oracle.biased)
@@ -71,7 +73,7 @@ class Method(ABC):
     def run(self, folder: Folder, truth: Tensor | None) -> MethodResult:
         """Run it, and add its record to the folder's summary."""
         path = folder.path / "tensorboard" / self.name if self._config.tensorboard else None
-        with closing(Recorder(path, self._hparams(folder))) as recorder:
+        with closing(Recorder(path, self._hparams(folder), has_curve=self.has_curve)) as recorder:
             with warnings.catch_warnings(record=True) as caught:
                 presented, curve = self._work(folder, truth, recorder)
             result = flat_estimate(presented) if isinstance(presented, Estimate) else presented

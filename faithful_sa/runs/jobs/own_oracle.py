@@ -72,8 +72,10 @@ def flat(parts: Any, batch_axes: int = 0) -> Any:
 
 
 def plain_iterates(progress: Progress) -> Tensor:
-    """The replicas' iterates of the plain oracle."""
-    return flat(progress.w, 1)
+    """The replicas' iterates of the plain oracle. A constraint applies only to their mean."""
+    iterates = progress._iterate  # noqa: SLF001
+    assert iterates is not None
+    return iterates
 
 
 def flat_estimate(estimate: Estimate) -> Estimate:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -86,9 +87,10 @@ def _of_own_oracle(model: Oracle, main: Method) -> Truth:
     arrays = {"v_true": as_operator(plain).decode(iterate), "w_true": feasible(plain, iterate)}
     truth = Truth(["Ground truth: the fixed point of the oracle's exact."], arrays)
     if isinstance(main, SampledMethod):
-        errors = efficient_errors(plain, iterate, main.plan.survey)
-        if errors is not None:
-            truth.facts["limit"] = mean_sup(errors)
+        # The user's methods may refuse a point beside the root, which must not cost them the run.
+        with suppress(ValueError, RuntimeError, AssertionError):
+            if (errors := efficient_errors(plain, iterate, main.plan.survey)) is not None:
+                truth.facts["limit"] = mean_sup(errors)
     return truth
 
 

@@ -19,7 +19,8 @@ from faithful_sa.runs.output.error_curves import Panel
 
 # The name of the folder, and of the group of tags. It sorts before the jobs' own "at_a_glance".
 ACROSS_SEEDS = "across_seeds"
-_CARD_PIXELS = 450  # the width of an image on TensorBoard's first screen
+_CARD_WIDTH, _CARD_HEIGHT = 460, 210  # the pixels of an image on TensorBoard's first screen
+_LEAST_DPI = 24  # below it, Matplotlib cannot draw small letters
 _LONGEST_NAME = 120  # of a run, whose folder must fit any file system
 
 Series = tuple[str, np.ndarray, np.ndarray]  # a tag, its steps and its errors
@@ -53,7 +54,8 @@ def write(panels: Sequence[Panel], figure: Figure, png: bytes, out: Path) -> Non
         writer.bands("Mean over seeds, ± one standard error", charts)
         writer.image("figures/error_curves", png)
         # TensorBoard shrinks a large image by dropping pixels, so the card gets one that fits.
-        small = plotting.png(figure, dpi=round(_CARD_PIXELS / figure.get_figwidth()))
+        dpi = min(_CARD_WIDTH / figure.get_figwidth(), _CARD_HEIGHT / figure.get_figheight())
+        small = plotting.png(figure, dpi=max(int(dpi), _LEAST_DPI))
         writer.image(f"{ACROSS_SEEDS}/figure", small)
 
 

@@ -17,15 +17,15 @@ ENTRY = "v/"  # before the name of an entry of v, in a curve's row and in its ta
 
 
 class Recorder:
-    """`folder` is None for no TensorBoard.
+    """`folder` is None for no TensorBoard. A method that logs only its result has no curve.
 
     After a resume the curve begins with the checkpoint's rows. They are written again, and rows
     that were logged after the checkpoint are dropped. Nothing is touched before the first row,
     so a checkpoint that is refused leaves the events as they were.
     """
 
-    def __init__(self, folder: Path | None, hparams: Mapping[str, Any]) -> None:
-        self._folder, self._hparams = folder, hparams
+    def __init__(self, folder: Path | None, hparams: Mapping[str, Any], *, has_curve: bool) -> None:
+        self._folder, self._hparams, self._has_curve = folder, hparams, has_curve
         self._writer: Writer | None = None
         self._began = time.perf_counter()
         self._earlier: float | None = None  # the seconds before a resume
@@ -67,16 +67,19 @@ class Recorder:
             run = self._folder.parents[1]
             self._writer.hparams(f"{run.parent.name}/{run.name}/{self._folder.name}", self._hparams)
         for row in rows:
+            step = int(row["step"])
             values = {f"error/{tag}": row[tag] for tag in _TAGS if tag in row}
             values |= {_entry_tag(key): x for key, x in row.items() if key.startswith(ENTRY)}
-            # A linear axis that holds the first steps shrinks the final errors to one pixel.
             name, error = _headline(row)
-            if error > 0:
+            if not self._has_curve:
+                self._writer.scalars(0, values)  # for a level line
+            elif error > 0:
+                # A linear axis that holds the first steps shrinks the final errors to one pixel.
                 values[f"{FIRST}/log10_{name}"] = math.log10(error)
                 kind = "error" if "sup" in row else "defect"
                 curve = {f"{FIRST}/{kind}_curve_log10": math.log10(error)}
                 self._writer.scalars(int(self._effort(row)), curve)
-            self._writer.scalars(int(row["step"]), values)
+            self._writer.scalars(step, values)
         self._written += len(rows)
 
     def _effort(self, row: Mapping[str, float]) -> float:
