@@ -30,28 +30,26 @@ class Preferences(ABC):
 
     `aggregate` must rise with its last argument. On the preferences' scale, adding a constant to
     that argument must add no more than that constant to the result. The error bound rests on both.
-
-    Attributes:
-        ranges: for each of its own numbers, the limits that `as_scalar` checks. The user may give
-            each as a function of parameters, and `bound` then turns it into a tensor.
-        values, betas: the ranges of the reward and of v, and that of β.
-        additive: whether the value is an expected sum of discounted rewards. Every mean is then
-            linear, so discounts, chances and interpolation weights can be multiplied together.
-        has_modulus: whether the Bellman operator contracts v itself at the rate β.
-        largest: the size of x from which a value counts as infinite.
-        ruin: the value of a state in which the reward is as bad as it can be.
-        objection_to_ends: why the process may not end, or None if it may.
-        growth: a factor on the next value, for a model that is scaled by a trend.
     """
 
+    # For each of its own numbers, the limits that `as_scalar` checks. The user may give each as a
+    # function of parameters, and `bound` then turns it into a tensor.
     ranges: ClassVar[dict[str, tuple[float, float, str]]] = {}
+    # The range of the reward and of v, and that of β.
     values: ClassVar[Range] = VALUE
     betas: ClassVar[Range] = DISCOUNT
+    # Whether the value is an expected sum of discounted rewards. Every mean is then linear, so
+    # discounts, chances and interpolation weights can be multiplied together.
     additive: ClassVar[bool] = False
+    # Whether the Bellman operator contracts v itself at the rate β.
     has_modulus: ClassVar[bool] = True
-    largest: ClassVar[float] = 1e150  # its square still fits in float64
+    # The size of x from which a value counts as infinite. Its square still fits in float64.
+    largest: ClassVar[float] = 1e150
+    # The value of a state in which the reward is as bad as it can be.
     ruin: ClassVar[float] = -math.inf
+    # Why the process may not end, or None if it may.
     objection_to_ends: ClassVar[str | None] = None
+    # A factor on the next value, for a model that is scaled by a trend.
     growth: Any = None
 
     def __post_init__(self) -> None:
