@@ -12,7 +12,7 @@ from torch import Tensor
 
 from faithful_sa.core.archive import as_path
 from faithful_sa.core.autograd_mode import outside_inference_mode
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import AccuracyWarning, warn
 from faithful_sa.core.inputs import Array, as_count, as_real
 from faithful_sa.core.progress import Meter
 from faithful_sa.fitting import storage
@@ -22,7 +22,7 @@ from faithful_sa.fitting.fit_problem import FitProblem
 from faithful_sa.fitting.result import Fit
 from faithful_sa.fitting.storage import Record
 from faithful_sa.fitting.train.effort import for_training
-from faithful_sa.fitting.train.training import Stage, train
+from faithful_sa.fitting.train.training import Training, train
 from faithful_sa.program.program import Program
 
 _SAVE_EVERY = 2.0  # seconds
@@ -68,7 +68,7 @@ def fit(
         if path is not None and path.exists():
             record = storage.restored(path, *storage.read(path), problem, settings)
         else:
-            record = Record(problem.identity, problem.probe(), settings, Stage(problem.blank))
+            record = Record(problem.identity, problem.probe(), settings, Training(problem.blank))
         if record.bracket is None:
             record = _finished(problem, record, path, meter)
     return _result(problem, record)
@@ -116,21 +116,21 @@ def _finished(problem: FitProblem, record: Record, path: Path | None, meter: Met
 
     saved_at = save()  # a path that cannot be written should fail before the work
     try:
-        for stage in train(bellman, origin, budget, settings["seed"], record.stage):
-            record, done = replace(record, stage=stage), len(stage.history)
+        for training in train(bellman, origin, budget, settings["seed"], record.training):
+            record, done = replace(record, training=training), len(training.history)
             meter.show(f"regression {done:,} of {total:,}", _TRAINING_SHARE * done / total)
             if time.monotonic() - saved_at > _SAVE_EVERY:
                 saved_at = save()
     except KeyboardInterrupt:
         save()
         raise
-    record = replace(record, stage=replace(record.stage, guide=[]))
+    record = replace(record, training=replace(record.training, guide=[]))
     save()
 
     def show(share: float) -> None:
         meter.show("bracket", _TRAINING_SHARE + (1 - _TRAINING_SHARE) * share)
 
-    found = bracket(bellman, record.stage.w, origin, lifetime=lifetime, show=show, **settings)
+    found = bracket(bellman, record.training.w, origin, lifetime=lifetime, show=show, **settings)
     record = replace(record, bracket=found)
     save()
     return record
@@ -138,5 +138,5 @@ def _finished(problem: FitProblem, record: Record, path: Path | None, meter: Met
 
 def _result(problem: FitProblem, record: Record) -> Fit:
     if record.bracket is not None and record.bracket.doubtful:
-        warn(record.bracket.message)
+        warn(record.bracket.message, AccuracyWarning)
     return Fit(problem, record)

@@ -21,24 +21,26 @@ from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Points
 from faithful_sa.program.model.random_streams import Draws, Inversion, Quadrature
 
-_BITS = 52
+_BITS = 52  # the binary digits of a float64's fraction
+_NUMBERS_A_CHOICE = 2000  # that a fit holds at least, for each combination of choices
 _MOST_SUMMED, _NODES = 128, 32  # values of noise that are summed over, and nodes used beyond that
 
 
 class Paths:
-    """
+    """How a model moves along paths, apart from any w.
+
     Attributes:
         noise: those that some function takes.
-        inversion, dimension: from so many uniforms to all that is drawn between two choices.
+        inversion: turns `dimension` uniform numbers into all that is drawn between two choices.
         sure, noisy: the factors of the discount without noise, and with it.
         steered: the states that choices move, directly or through other states.
     """
 
     def __init__(self, model: Declaration) -> None:
         self.model = model
-        self.maximiser = choice_set_of(model, first=True)
-        count = self.maximiser.count
-        require_memory(2000 * count, f"A fit with {count:,} combinations of choices")
+        self.choices = choice_set_of(model, first=True)
+        count = self.choices.count
+        require_memory(_NUMBERS_A_CHOICE * count, f"A fit with {count:,} combinations of choices")
         self.noise = [name for name in model.noise if name in model.used]
         # Sobol's first coordinates are its best, and the lotteries between grid points need least.
         grids = [name for name in model.transitions if name in model.values]
@@ -53,7 +55,7 @@ class Paths:
         self.steered = [name for name in model.states if name in moved]
 
     def _stand_ins(self) -> Quadrature:
-        """For the noise in a mean reward. Their error can spoil the fit, but not the bracket."""
+        """Return nodes for the noise in a mean reward. Their error cannot spoil the bracket."""
         lists, paid = self.model.values, [n for n in self.noise if n in self.model.reward.names]
         outcomes = math.prod(len(lists[name]) if name in lists else math.inf for name in paid)
         names = [n for n in self.noise if n not in lists or (n in paid and outcomes > _MOST_SUMMED)]
@@ -63,36 +65,39 @@ class Paths:
         return Quadrature(self.inversion(u, names), u.new_full((_NODES,), 1 / _NODES))
 
     def is_noisy(self, function: object) -> bool:
+        """Return whether a function of the model takes any noise."""
         return not names_of(function).isdisjoint(self.noise)
 
     def fresh_draws(self, rng: np.random.Generator, rows: int) -> Draws:
+        """Return independent draws of all that happens to these rows before the next choice."""
         return self.inversion(torch.from_numpy(rng.random((rows, self.dimension))))
 
     def with_noise(self, points: Points, drawn: Draws) -> Points:
         return self.period.drawn(points, self.noise, drawn)
 
     def with_shocks(self, points: Points, u: Tensor) -> Points:
-        """With the shocks that are missing drawn from the uniforms u."""
+        """Return the points with any missing shocks drawn from the uniform numbers u."""
         missing = [name for name in self.model.shocks if name not in points]
         return self.period.drawn(points, missing, self.inversion(u, missing))
 
     def begun(self, origin: Points, rows: int, rng: np.random.Generator) -> Points:
+        """Return so many copies of the start, each with its own draw of any missing shocks."""
         u = torch.from_numpy(rng.random((rows, self.dimension)))
         return self.with_shocks(origin.expanded((rows,)), u)
 
     def unsteered(self, points: Points, drawn: Draws, held: Collection[str]) -> Points:
-        """The next period without the states `held`. The others take only choices of one value."""
-        chosen = self.maximiser.choosing(points, torch.zeros((), dtype=torch.int64))
+        """Return the next period without the states `held`. No real choice moves the others."""
+        chosen = self.choices.choosing(points, torch.zeros((), dtype=torch.int64))
         taken = names_of(*(f for name, f in self.model.transitions.items() if name not in held))
         noisy = self.period.drawn(chosen, [name for name in self.noise if name in taken], drawn)
         return self.period.advance(noisy, drawn, held)
 
 
 def balanced(rng: np.random.Generator, count: int, rows: int, dimension: int) -> Tensor:
-    """Shape (count, rows, dimension): Sobol points and their mirror images. count is 1 or even.
+    """Return Sobol points and their mirror images, in the shape (count, rows, dimension).
 
-    Each row flips the points' binary digits at random. So every point is exactly uniform, a mean
-    over them is unbiased whatever the integrand, and rows are independent.
+    `count` is 1 or even. Each row flips the points' binary digits at random. So every point is
+    exactly uniform, a mean over them is unbiased whatever the integrand, and rows are independent.
     """
     if count == 1 or dimension == 0:
         return torch.from_numpy(rng.random((count, rows, dimension)))

@@ -56,6 +56,7 @@ class Inputs:
         return parts[0] if len(parts) == 1 else torch.cat([x.expand(*shape, -1) for x in parts], -1)
 
     def _parts(self, points: Points) -> tuple[list[Tensor], list[Tensor]]:
+        """Return the columns that are numbers, and those that are indicators."""
         model, rules = self._paths.model, self._paths.period.rules
         now = {name: points[name] for name in self._now}
         typical = points.plus(values=self._typical)
@@ -78,7 +79,8 @@ class Inputs:
                 and values.ndim == 1
                 and (len(values) <= _FEW or model.variables[name].labels)
             ):
-                indicators += [_hats(values.detach().unique(), x)] * (len(values.unique()) > 1)
+                if len(distinct := values.detach().unique()) > 1:
+                    indicators.append(_hats(distinct, x))
             else:
                 own = len(model.variables[name].shape)
                 numbers.append(x.flatten(-own) if own else x[..., None])
@@ -86,7 +88,7 @@ class Inputs:
 
 
 def _hats(values: Tensor, x: Tensor) -> Tensor:
-    """For each value but the first, the share of x that it gets."""
+    """Return, for each value but the first, the share of x that it gets."""
     below, share = locate(values, x.nan_to_num())
     place = below.double() if share is None else below + share
     distance = place[..., None] - torch.arange(1, len(values))

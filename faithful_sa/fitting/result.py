@@ -10,7 +10,7 @@ from torch import Tensor
 
 from faithful_sa.core.archive import as_path
 from faithful_sa.core.autograd_mode import methods_outside_inference_mode
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import AccuracyWarning, warn
 from faithful_sa.core.inputs import Array
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting import storage
@@ -22,7 +22,7 @@ from faithful_sa.program.model.states import as_points
 if TYPE_CHECKING:
     import pandas as pd
 
-_SHOCK_DRAWS = 1024
+_SHOCK_DRAWS = 1024  # for the mean over a shock that a state leaves out
 
 
 @methods_outside_inference_mode
@@ -40,7 +40,7 @@ class Fit:
     def __init__(self, problem: FitProblem, record: storage.Record) -> None:
         assert record.bracket is not None
         self._bellman, self._origin, self._record = problem.bellman, problem.origin, record
-        self._w, self.history = record.stage.w, record.stage.history
+        self._w, self.history = record.training.w, record.training.history
         self.value, self.message = record.bracket.value, record.bracket.message
         self.lower, self.upper = record.bracket.lower, record.bracket.upper
 
@@ -48,7 +48,7 @@ class Fit:
         upper = "None" if self.upper is None else f"{self.upper:.7g}"
         level = 100 * self._record.settings["confidence"]
         head = f"Fit: value {self.value:.7g}, {level:g}% bracket [{self.lower:.7g}, {upper}]"
-        return "\n  ".join([head, *[self.message] * (self.message != "Completed.")])
+        return "\n  ".join([head, *([] if self.message == "Completed." else [self.message])])
 
     @torch.no_grad()
     def v(self, state: Mapping[str, Array]) -> Tensor:
@@ -68,7 +68,7 @@ class Fit:
     def policy(self, state: Mapping[str, Array]) -> dict[str, Any]:
         """Each choice's best value in `state`, or its likeliest. Give the shocks too."""
         model = self._bellman.model
-        chosen = self._bellman.maximiser.choosing(Points(model, {}), self._q(state).max(0).indices)
+        chosen = self._bellman.choices.choosing(Points(model, {}), self._q(state).max(0).indices)
         variables = model.variables
         return {
             n: variables[n].shows(chosen[n]) if variables[n].labels else chosen[n]
@@ -78,7 +78,7 @@ class Fit:
     @torch.no_grad()
     def choice_probabilities(self, state: Mapping[str, Array]) -> Tensor:
         """The axes are those of `state`, and then one for each choice."""
-        shares = self._bellman.maximiser.probabilities(self._q(state), 0).movedim(0, -1)
+        shares = self._bellman.choices.probabilities(self._q(state), 0).movedim(0, -1)
         return shares.reshape((*shares.shape[:-1], *map(len, self._bellman.model.choices.values())))
 
     @torch.no_grad()
@@ -105,8 +105,8 @@ class Fit:
 
         def choose(rows: Points, u: Tensor) -> Points:
             t = 0 if bellman.model.horizon is None else int(rows["t"][0])
-            chosen = bellman.maximiser.drawn(bellman.checked_q(self._w, t, rows), 0, u)
-            return bellman.maximiser.choosing(rows, chosen)
+            chosen = bellman.choices.drawn(bellman.checked_q(self._w, t, rows), 0, u)
+            return bellman.choices.choosing(rows, chosen)
 
         return simulate(bellman.period, choose, first, periods, paths, seed)
 
@@ -118,13 +118,13 @@ class Fit:
         points, shape = as_points(self._bellman.model, state, "state", on_grid=False)
         if missing := [name for name in points.model.shocks if name not in points]:
             raise ValueError(f"The choice follows the shocks, so state needs {', '.join(missing)}.")
-        q = torch.empty((self._bellman.maximiser.count, math.prod(shape)), dtype=torch.float64)
+        q = torch.empty((self._bellman.choices.count, math.prod(shape)), dtype=torch.float64)
         for t, rows, part in self._by_period(points):
             q[:, rows] = self._bellman.checked_q(self._w, t, part)
         return q.view(-1, *shape)
 
     def _by_period(self, points: Points) -> Iterator[tuple[int, Tensor, Points]]:
-        """Warns of states at which w is extrapolated."""
+        """Yield each period, its mask and its rows. Warn of states at which w is extrapolated."""
         bellman, beyond = self._bellman, 0
         clock = torch.zeros(len(points)) if bellman.model.horizon is None else points["t"]
         for t in clock.unique().long().tolist():
@@ -132,12 +132,13 @@ class Fit:
             bellman.period.require_possible(part, "The state is")
             middle = torch.full((len(part), bellman.paths.dimension), 0.5, dtype=torch.float64)
             for piece in bellman.pieces(bellman.paths.with_shocks(part, middle), 1):
-                every = bellman.maximiser.with_every_choice(piece)
+                every = bellman.choices.with_every_choice(piece)
                 outside = bellman.fit_at(self._w, t).outside(bellman.inputs(every))
                 beyond += int(outside.expand(every.shape).all(0).sum())
             yield t, clock == t, part
         if beyond:
             warn(
                 f"{beyond:,} of {len(clock):,} states lie beyond those that the fit saw, so the "
-                "result is extrapolated there. Fit again from a start that is nearer."
+                "result is extrapolated there. Fit again from a start that is nearer.",
+                AccuracyWarning,
             )

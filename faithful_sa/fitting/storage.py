@@ -10,7 +10,7 @@ import torch
 from faithful_sa.core import archive
 from faithful_sa.fitting.bounds.bracket import Bracket
 from faithful_sa.fitting.fit_problem import FitProblem
-from faithful_sa.fitting.train.training import Stage
+from faithful_sa.fitting.train.training import Training
 
 FORMAT, FORMAT_VERSION = "faithful_sa.fit", 1
 
@@ -22,19 +22,19 @@ class Record:
     identity: dict[str, Any]
     probe: list[float]
     settings: dict[str, Any]
-    stage: Stage
+    training: Training
     bracket: Bracket | None = None
 
 
 def write(path: Path, record: Record) -> None:
-    groups = {"w": record.stage.w, "guide": record.stage.guide}
+    groups = {"w": record.training.w, "guide": record.training.guide}
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "identity": record.identity,
         "probe": record.probe,
         "settings": record.settings,
-        "history": record.stage.history,
+        "history": record.training.history,
         "lengths": {group: len(fits) for group, fits in groups.items()},
         "bracket": None if record.bracket is None else asdict(record.bracket),
     }
@@ -48,7 +48,7 @@ def write(path: Path, record: Record) -> None:
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays."""
+    """Return the header and the arrays, or raise if the file is no fit that can be read."""
     try:
         header, arrays = archive.read(path)
         if header["format"] != FORMAT:
@@ -70,7 +70,7 @@ def restored(
     problem: FitProblem,
     settings: dict[str, Any],
 ) -> Record:
-    """What was read, unless it belongs to another problem or to other settings."""
+    """Return what was read, unless it belongs to another problem or to other settings."""
     old, new = header["identity"] | header["settings"], problem.identity | settings
     changes = [f"{key} was {old[key]!r} and is {new[key]!r}" for key in new if old[key] != new[key]]
     if not changes and not np.allclose(header["probe"], problem.probe(), rtol=1e-7, atol=0):
@@ -86,5 +86,5 @@ def restored(
         for group, count in ((group, header["lengths"][group]) for group in ("w", "guide"))
     )
     bracket = None if header["bracket"] is None else Bracket(**header["bracket"])
-    stage = Stage(w, guide, header["history"])
-    return Record(header["identity"], header["probe"], header["settings"], stage, bracket)
+    training = Training(w, guide, header["history"])
+    return Record(header["identity"], header["probe"], header["settings"], training, bracket)

@@ -17,14 +17,19 @@ from faithful_sa.fitting.bounds.tail import most_periods, require_finite_value
 from faithful_sa.fitting.train.effort import for_bracket
 from faithful_sa.program.model.points import Points
 
-_STREAM = 3
+_STREAM = 3  # of random numbers, after the two that training uses
 _MOST_COST = 5e6  # of one inner draw along one path of the dual: more would take many minutes
 _MOST_ENTRIES = 2**21  # in a table over choices, finite states and paths
-_POOR = 0.05  # a doubt of this share of the value earns a warning
+_POOR = 0.05  # an uncertainty of this share of the value earns a warning
+_LEAST_SIZE = 0.1  # of w's spread, as which a value near 0 counts in that share
+# Networks work in float32, so the telescoping sum cancels only to that precision.
+_NETWORK_ROUNDING, _VALUE_ROUNDING = 1e-6, 1e-12
 
 
 @dataclass(frozen=True)
 class Bracket:
+    """The numbers of a `Fit`. If it is `doubtful`, its message is issued as a warning."""
+
     value: float
     lower: float
     upper: float | None
@@ -43,7 +48,7 @@ def bracket(
     seed: int,
     show: Callable[[float], None],
 ) -> Bracket:
-    """`show` is told the share of the work that is done."""
+    """Return the bracket of w at the `origin`. `show` is told the share of the work done."""
     horizon = bellman.model.horizon
     if horizon is None:
         require_finite_value(bellman, w, origin, lifetime)
@@ -52,10 +57,10 @@ def bracket(
     cost = length * bellman.cost
 
     def sample(dual: Hindsight | None) -> Tensor | None:
-        """For each path, a column: D w at the start, the policy's value, and any dual bound."""
+        """Return a column for each path: D w at the start, the policy's value, and any bound."""
         size = 1 if dual is None else dual.size
         paths, draws = for_bracket(bellman, cost * size, effort, dual is not None)
-        batches = math.ceil(paths * max(size * bellman.maximiser.count, length) / _MOST_ENTRIES)
+        batches = math.ceil(paths * max(size * bellman.choices.count, length) / _MOST_ENTRIES)
         rows, parts, ticks = math.ceil(paths / batches), [], 0
 
         def tick() -> None:
@@ -84,6 +89,7 @@ def bracket(
 
 
 def _why_no_dual(bellman: Bellman, cost: float) -> str:
+    """Return why there can be no upper end, or "" if there can."""
     if moved := [repr(name) for name in bellman.paths.steered if name not in bellman.model.values]:
         return f"choices move the continuous state {' and '.join(moved)}"
     steered = set(bellman.paths.steered)
@@ -102,13 +108,12 @@ def _summary(samples: Tensor, confidence: float, spread: float, reason: str) -> 
             "reward, a transition or the network gave NaN or an infinity."
         )
     means = samples.mean(1).tolist()
-    # Networks work in float32, so the telescoping sum cancels only to that precision.
-    rounding = 1e-6 * spread + 1e-12 * abs(means[1])
+    rounding = _NETWORK_ROUNDING * spread + _VALUE_ROUNDING * abs(means[1])
     margins = (margin_of_error(samples.T, (1 - confidence) / 2) + rounding).tolist()
     fitted, value = means[:2]
     lower, upper = value - margins[1], None if reason else means[2] + margins[2]
-    doubt = abs(fitted - value) + margins[1] if upper is None else upper - lower
-    doubtful = doubt > _POOR * max(abs(value), 0.1 * spread)
+    uncertainty = abs(fitted - value) + margins[1] if upper is None else upper - lower
+    doubtful = uncertainty > _POOR * max(abs(value), _LEAST_SIZE * spread)
     notes = []
     if doubtful:
         sign = "the bracket is wide"

@@ -55,51 +55,55 @@ class Hindsight:
         rng: np.random.Generator,
         tick: Callable[[], None],
     ) -> tuple[Tensor, Tensor] | None:
-        """The policy's correction and G, for a path from each point. None if a path has no end."""
+        """Return the policy's correction and G for a path from each point, if all paths end."""
         first = ravelled(points.index, self._steered).expand(len(points))
         free = points.only([n for n in points.model.variables if n not in self._steered])
         free = free.expanded(points.shape)
         # A cheap walk comes first, so that nothing is spent on paths that turn out to be endless.
         if (walk := self._walk(free, first, periods, rng)) is None:
             return None
-        maximiser = self._bellman.maximiser
-        own = G = torch.zeros((self.size, int(walk[-1][2].count_nonzero())), dtype=torch.float64)
+        choices = self._bellman.choices
+        correction = G = torch.zeros(
+            (self.size, int(walk[-1][2].count_nonzero())), dtype=torch.float64
+        )
         for t in reversed(range(len(walk))):
             tick()
             period = self._period(w, t, *walk.pop(), draws, rng)
             q, q_hat = period.q, period.q_hat
             barred = q == -math.inf
             seen = (q_hat + _later(G, period)).masked_fill(barred, -math.inf)
-            G = maximiser.value(seen, 0) - maximiser.value(q, 0)
-            own = weighted(maximiser.probabilities(q, 0), q_hat - q + _later(own, period)).sum(0)
-        return own.gather(0, first[None])[0], G.gather(0, first[None])[0]
+            G = choices.value(seen, 0) - choices.value(q, 0)
+            correction = weighted(
+                choices.probabilities(q, 0), q_hat - q + _later(correction, period)
+            ).sum(0)
+        return correction.gather(0, first[None])[0], G.gather(0, first[None])[0]
 
     def _walk(
         self, free: Points, first: Tensor, periods: int, rng: np.random.Generator
     ) -> list[tuple[Points, Draws, Tensor]] | None:
-        """For each period: what no choice moves, what was drawn, and whether the path goes on."""
+        """Return by period what no choice moves, what was drawn, and whether the path goes on."""
         paths, bellman, model, walk = self._paths, self._bellman, self._bellman.model, []
         # The largest discount with which any choices reach each s. No policy's can be larger.
-        reach = (torch.arange(self.size)[:, None] == first).double()
+        reached = (torch.arange(self.size)[:, None] == first).double()
         for _ in range(periods):
             drawn = paths.fresh_draws(rng, len(free))
-            every = paths.maximiser.with_every_choice(free | self._every)
+            every = paths.choices.with_every_choice(free | self._every)
             b, successor = self._move(every, drawn)
-            b = torch.where((bellman.rewards(every) != -math.inf) & (reach > 0), b, 0.0)
+            b = torch.where((bellman.rewards(every) != -math.inf) & (reached > 0), b, 0.0)
             if b.isnan().any():
-                paths.period.require_numbers(paths.with_noise(every, drawn), reach > 0)
-            arrivals = (b * reach).flatten(0, 1)
-            reach = torch.zeros_like(reach).scatter_reduce_(
+                paths.period.require_numbers(paths.with_noise(every, drawn), reached > 0)
+            arrivals = (b * reached).flatten(0, 1)
+            reached = torch.zeros_like(reached).scatter_reduce_(
                 0, successor.flatten(0, 1), arrivals, "amax"
             )
-            top = reach.amax(0)
+            top = reached.amax(0)
             survival = roulette(top, rng) if model.horizon is None else (top > 0).double()
             walk.append((free, drawn, survival))
             going = survival > 0
             if not going.any():
                 return walk
             free = paths.unsteered(free, drawn, self._steered).take(going)
-            reach = (reach * survival)[:, going]
+            reached = (reached * survival)[:, going]
         return None if model.horizon is None else walk
 
     def _period(
@@ -117,7 +121,7 @@ class Hindsight:
         q = torch.cat([bellman.q(w, t, part | every) for part in parts], -1)
         parts = bellman.pieces(free, draws * self.size)
         q_hat = torch.cat([self._q_hat(w, t, part, draws, rng) for part in parts], -1)
-        b, successor = self._move(bellman.maximiser.with_every_choice(free | every), drawn)
+        b, successor = self._move(bellman.choices.with_every_choice(free | every), drawn)
         return _Tables(q, q_hat, weighted(survival, b), successor, survival > 0)
 
     def _q_hat(self, w: Fits, t: int, free: Points, draws: int, rng: np.random.Generator) -> Tensor:
@@ -127,8 +131,8 @@ class Hindsight:
         after = paths.unsteered(free, drawn, self._steered) | self._every
         v = self._bellman.v(w, t + 1, after).expand(draws, self.size, rows)[:, None]
         drawn = {name: x[:, None] for name, x in drawn.items()}
-        noisy = paths.with_noise(paths.maximiser.with_every_choice(free | self._every), drawn)
-        shape = (draws, paths.maximiser.count, self.size, rows)
+        noisy = paths.with_noise(paths.choices.with_every_choice(free | self._every), drawn)
+        shape = (draws, paths.choices.count, self.size, rows)
         if self._steered:
             v = v.expand(shape).gather(2, self._successor(noisy, drawn).expand(shape))
         b = period.discount.factor(noisy)
@@ -137,7 +141,7 @@ class Hindsight:
         return (period.reward(noisy) + weighted(b, v)).mean(0).expand(shape[1:])
 
     def _move(self, every: Points, drawn: Draws) -> tuple[Tensor, Tensor]:
-        """The discount and the next s."""
+        """Return the discount and the next s."""
         noisy = self._paths.with_noise(every, drawn)
         b = self._paths.period.discount.factor(noisy)
         return b.expand(every.shape), self._successor(noisy, drawn).expand(every.shape)
@@ -147,7 +151,7 @@ class Hindsight:
 
 
 def _later(values: Tensor, period: _Tables) -> Tensor:
-    """b · values(s′), where `values` has a column for each path that goes on."""
+    """Return b · values(s′), where `values` has a column for each path that goes on."""
     full = values.new_zeros(period.q.shape[1:])
     full[:, period.going] = values
     return weighted(period.b, full.expand(period.q.shape).gather(1, period.successor))

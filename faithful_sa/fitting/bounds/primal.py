@@ -29,7 +29,7 @@ def corrections(
     rng: np.random.Generator,
     tick: Callable[[], None],
 ) -> Tensor:
-    """Σ B · (q̂ − q) for a path from each of the points."""
+    """Return Σ B · (q̂ − q) for a path from each of the points."""
     paths, endless = bellman.paths, bellman.model.horizon is None
     path = torch.arange(len(points))
     total = torch.zeros(len(path), dtype=torch.float64)
@@ -38,7 +38,7 @@ def corrections(
         tick()
         q = bellman.checked_q(w, t, points)
         choice = bellman.choose(q, rng)
-        chosen = bellman.maximiser.choosing(points, choice)
+        chosen = bellman.choices.choosing(points, choice)
         total[path] += B * (bellman.q_hat(w, t, chosen, draws, rng) - q.gather(0, choice[None])[0])
         noisy = paths.with_noise(chosen, drawn := paths.fresh_draws(rng, len(path)))
         if (b := paths.period.discount.factor(noisy)).isnan().any():

@@ -12,6 +12,12 @@ _MOST_STORED = 2e7  # numbers on the paths of a finite horizon
 _MOST_SHARING = 60  # regressions that share the work: more of them add to it, and starve none
 _LONGEST_PATH = 512
 _FEWEST_PATHS = 128  # for the bracket, whose normal approximation needs that many
+_MOST_PATHS = 20_000  # for the bracket, at effort 1
+# Iterations without a horizon. Where choices move the states, the policy has to find its way too.
+_ITERATIONS, _ITERATIONS_IF_STEERED = 15, 24
+_LIFETIMES, _SHORTEST_PATH = 3, 12  # a path lasts until 95% of the discount has gone
+# So few regressions or fewer each get this part of the targets' work, and of the descent's.
+_FEWEST_SHARING_TARGETS, _FEWEST_SHARING_STEPS = 8, 10
 
 
 @dataclass(frozen=True)
@@ -24,39 +30,49 @@ class FitBudget:
 
 
 def for_training(bellman: Bellman, lifetime: float, effort: float) -> FitBudget:
-    """`lifetime` is the number of periods that matter, such as 1/(1 − β)."""
+    """Return the work of training. `lifetime` is the number of periods that matter."""
     paths, horizon = bellman.paths, bellman.model.horizon
     if horizon is None:
-        sweeps = round((24 if paths.steered else 15) * min(max(effort**0.25, 0.4), 2))
-        periods, fits = int(min(max(3 * lifetime, 12), _LONGEST_PATH)), sweeps
+        iterations = _ITERATIONS_IF_STEERED if paths.steered else _ITERATIONS
+        sweeps = round(iterations * _clamped(effort**0.25, 0.4, 2))
+        periods, fits = int(_clamped(_LIFETIMES * lifetime, _SHORTEST_PATH, _LONGEST_PATH)), sweeps
     else:
         # Where choices move the states, each pass shows the next where the policy goes.
         continuous = any(name not in bellman.model.values for name in paths.steered)
         sweeps = 1 + bool(paths.steered) + continuous
         periods, fits = horizon, sweeps * horizon
     fits = min(fits, _MOST_SHARING)
-    samples = effort * _TARGET_WORK / (max(fits, 8) * bellman.cost)
+    samples = effort * _TARGET_WORK / (max(fits, _FEWEST_SHARING_TARGETS) * bellman.cost)
+    # Draws grow as the root of the work, so that the states can grow as fast.
     draws = _power_of_two(math.sqrt(samples) / 30, 4, 64) if paths.dimension else 1
     width = sum(math.prod(x.shape) + 1 for x in bellman.model.shown_variables.values())
-    most = min(_MOST_STATES * min(math.sqrt(effort), 3), _MOST_STORED / (width * (horizon or 1)))
-    most = min(most, _MOST_STORED / (4 * bellman.maximiser.count))
+    fit_in_memory = _MOST_STORED / max(width * (horizon or 1), 4 * bellman.choices.count)
+    most = min(_MOST_STATES * min(math.sqrt(effort), 3), fit_in_memory)
     states = int(max(min(samples / draws, most), _FEWEST_STATES))
     return FitBudget(
-        sweeps, periods, states, draws, math.ceil(effort * _DESCENT_STEPS / max(fits, 10))
+        sweeps,
+        periods,
+        states,
+        draws,
+        math.ceil(effort * _DESCENT_STEPS / max(fits, _FEWEST_SHARING_STEPS)),
     )
 
 
 def for_bracket(bellman: Bellman, cost: float, effort: float, dual: bool) -> tuple[int, int]:
-    """The paths, and the draws inside each step. `cost` is that of one draw along a whole path.
+    """Return the number of paths, and of draws inside each step.
 
-    Noise in the inner means lifts the dual bound, so it needs many draws. The policy's value is
-    unbiased with any number.
+    `cost` is that of one draw along a whole path. Noise in the inner means lifts the dual bound, so
+    it needs many draws. The policy's value is unbiased with any number.
     """
     samples = effort * _BRACKET_WORK / cost
     draws = _power_of_two(math.sqrt(samples) / (2 if dual else 16), 8, 4096)
     draws = draws if bellman.paths.dimension else 1
-    return int(min(max(samples / draws, _FEWEST_PATHS), 20_000 * max(effort, 0.1))), draws
+    return int(min(max(samples / draws, _FEWEST_PATHS), _MOST_PATHS * max(effort, 0.1))), draws
 
 
 def _power_of_two(x: float, least: int, most: int) -> int:
-    return 2 ** int(math.log2(min(max(x, least), most)))
+    return 2 ** int(math.log2(_clamped(x, least, most)))
+
+
+def _clamped(x: float, least: float, most: float) -> float:
+    return min(max(x, least), most)

@@ -12,6 +12,9 @@ from faithful_sa.fitting.bellman import Bellman, Fits
 from faithful_sa.program.model.points import Points, joined
 from faithful_sa.program.numerics import at_quantile
 
+# The chances of a random choice, which paths take in turn. Most stay close to the policy.
+_RATES = (0.0, 0.0, 0.02, 0.05, 0.1, 0.3, 1.0)
+
 
 class Visit(NamedTuple):
     """One period of all paths."""
@@ -30,33 +33,33 @@ def explore(
     w: Fits,
     points: Points,
     periods: int,
-    curiosity: Tensor,
+    exploration: Tensor,
     rng: np.random.Generator,
 ) -> Iterator[Visit]:
-    """Each path chooses at random with the probability `curiosity`, and else follows w."""
-    paths, maximiser, rows = bellman.paths, bellman.maximiser, len(curiosity)
+    """Yield each period. A path chooses at random with its chance `exploration`, or follows w."""
+    paths, choices, rows = bellman.paths, bellman.choices, len(exploration)
     # Half of the paths stray the same way each time, and so get far from the start.
-    habit, stubborn = torch.from_numpy(rng.random(rows)), torch.arange(rows) % 2 == 0
+    habit, habitual = torch.from_numpy(rng.random(rows)), torch.arange(rows) % 2 == 0
     for t in range(periods):
         q = bellman.checked_q(w, t, points)
-        b = paths.sure.factor(maximiser.with_every_choice(points)).expand(q.shape)
+        b = paths.sure.factor(choices.with_every_choice(points)).expand(q.shape)
         is_open = (q > -math.inf) & (b != 0)
-        own = bellman.choose(q, rng)
+        greedy = bellman.choose(q, rng)
         u = torch.from_numpy(rng.random((3, rows)))
-        astray = (u[0] < curiosity) | ~is_open.gather(0, own[None])[0]
-        other = at_quantile(is_open.T, torch.where(stubborn, habit, u[1]))
-        choice = torch.where(astray, other, own)
-        chosen, live = maximiser.choosing(points, choice), is_open.any(0)
+        astray = (u[0] < exploration) | ~is_open.gather(0, greedy[None])[0]
+        other = at_quantile(is_open.T, torch.where(habitual, habit, u[1]))
+        choice = torch.where(astray, other, greedy)
+        chosen, live = choices.choosing(points, choice), is_open.any(0)
         noisy = paths.with_noise(chosen, drawn := paths.fresh_draws(rng, rows))
         discount = torch.where(live, paths.period.discount.factor(noisy), 0.0)
         if discount.isnan().any():
             paths.period.require_numbers(noisy)
         yield Visit(
             chosen,
-            maximiser.choosing(points, at_quantile(is_open.T, u[2])),
+            choices.choosing(points, at_quantile(is_open.T, u[2])),
             live,
-            b.gather(0, own[None])[0],
-            (choice == own) | (not bellman.inputs.chosen),
+            b.gather(0, greedy[None])[0],
+            (choice == greedy) | (not bellman.inputs.chosen),
             paths.noisy.factor(noisy).expand(rows),
             discount,
         )
@@ -72,20 +75,20 @@ def explore(
 def scattered(
     bellman: Bellman, w: Fits, origin: Points, rows: int, rng: np.random.Generator
 ) -> Points:
-    """Starts for a finite horizon. Half have wandered off, so that w is known near the start."""
+    """Return starts for a finite horizon. Half have wandered off, so that w is known nearby."""
     paths, horizon = bellman.paths, bellman.model.horizon or 1
     # Where a path has wandered to may not be possible at the start.
-    steps = min(max(horizon // 4, 2), horizon - 1) * (bellman.model.possible is None)
+    steps = min(max(horizon // 4, 2), horizon - 1) if bellman.model.possible is None else 0
     share = rows // (2 * steps) if steps else 0
     parts = [paths.begun(origin, rows - share * steps, rng)]
     if share:
-        start, curiosity = paths.begun(origin, share, rng), torch.ones(share)
-        parts += [v.points for v in explore(bellman, w, start, steps + 1, curiosity, rng)][1:]
+        start, exploration = paths.begun(origin, share, rng), torch.ones(share)
+        parts += [v.points for v in explore(bellman, w, start, steps + 1, exploration, rng)][1:]
     return joined(parts).plus({"t": torch.zeros(rows, dtype=torch.int64)})
 
 
-def curiosities(rows: int, informed: bool) -> Tensor:
-    """Without a fit all choices are random. With one, most paths stay close to its policy."""
+def exploration_rates(rows: int, informed: bool) -> Tensor:
+    """Return each path's chance of a random choice. Until it is `informed` by a fit, that is 1."""
     if not informed:
         return torch.ones(rows)
-    return torch.tensor([0.0, 0.0, 0.02, 0.05, 0.1, 0.3, 1.0])[torch.arange(rows) % 7]
+    return torch.tensor(_RATES)[torch.arange(rows) % len(_RATES)]

@@ -15,9 +15,10 @@ from faithful_sa.fitting.regressors import Columns
 from faithful_sa.fitting.train.networks import Network, descend, least_squares
 
 _PIECE = 4096  # rows at a time, so that hidden layers stay in the cache
-_MOST_TERMS, _HIGHEST_DEGREE = 130, 9
+_MOST_TERMS, _HIGHEST_DEGREE = 130, 9  # of a polynomial: more are slow, and ill-conditioned
 _MOST_ROWS = 65_536  # in a regression, at the default effort
-_COLD_RATE, _WARM_RATE = 2e-2, 6e-3
+_COLD_RATE, _WARM_RATE = 2e-2, 6e-3  # of Adam, from random weights and from an earlier fit's
+_MARGIN = 0.1  # of an input's range, by which a row may pass it without being `outside`
 
 
 class Polynomial(nn.Module):
@@ -62,6 +63,7 @@ class Regression:
 
     @classmethod
     def blank(cls, network: Any, columns: Columns, has_features: bool, seed: int) -> "Regression":
+        """Return the w that is 0, in the form that the user's `network` argument asks for."""
         if network is None:
             network = Network(2 * columns.numbers + columns.indicators, generator(seed, 0))
         elif isinstance(network, nn.Module):
@@ -88,7 +90,7 @@ class Regression:
         return y.clamp(scales["y_low"], scales["y_high"])
 
     def refitted(self, x: Tensor, y: Tensor, steps: int, rng: np.random.Generator) -> "Regression":
-        """A new fit, which starts from this one's weights."""
+        """Return a new fit, which starts from this one's weights."""
         new = Regression(copy.deepcopy(self.network), self._numbers, _scales(x, y, self._numbers))
         if not new.spread:
             return new
@@ -105,17 +107,19 @@ class Regression:
         return new
 
     def outside(self, x: Tensor) -> Tensor:
-        """Which rows lie clearly beyond the inputs that it was fitted on."""
+        """Return which rows lie clearly beyond the inputs that it was fitted on."""
         if "x_low" not in self.scales:
             return torch.zeros((), dtype=torch.bool)
         low, high = self.scales["x_low"], self.scales["x_high"]
-        slack = 0.1 * (high - low) + 1e-6 * high.abs()
+        slack = _MARGIN * (high - low) + 1e-6 * high.abs()
         return ((x < low - slack) | (x > high + slack)).any(-1)
 
     def arrays(self) -> dict[str, Tensor]:
+        """Return all that a file must hold."""
         return self.scales | {f"network.{k}": x for k, x in self.network.state_dict().items()}
 
     def restored(self, arrays: dict[str, Tensor]) -> "Regression":
+        """Return the fit of this form whose `arrays` these are."""
         network = copy.deepcopy(self.network)
         network.load_state_dict({k: arrays[f"network.{k}"] for k in network.state_dict()})
         scales = {key: x for key, x in arrays.items() if not key.startswith("network.")}
@@ -140,6 +144,7 @@ class Regression:
 def _scales(x: Tensor, y: Tensor, numbers: int) -> dict[str, Tensor]:
     low, high, mean, spread = x.amin(0), x.amax(0), x.mean(0), _spread(x)
     mean[numbers:], spread[numbers:] = 0, 1  # indicators stay 0 or 1
+    # The log scale turns linear below the knee: near 0 for positive inputs, or within their spread.
     knee = torch.where((low >= 0) & (high > 0), 0.02 * x.median(0).values + 1e-4 * high, spread)
     span = y.max() - y.min()
     varies = span > 1e-13 * y.abs().max()
@@ -162,7 +167,7 @@ def _spread(x: Tensor) -> Tensor:
 
 
 def _tried(network: nn.Module, inputs: int) -> nn.Module:
-    """A copy in evaluation mode: w must be a function, so dropout and batch statistics are off."""
+    """Return a checked copy in evaluation mode, since w must be a function of each row alone."""
     network = copy.deepcopy(network).cpu().eval()
     dtype = next((p.dtype for p in network.parameters()), torch.float32)
     need = f"network must map a tensor of shape (rows, {inputs}) to (rows, 1) or (rows,)"

@@ -1,4 +1,4 @@
-"""Fitted iteration: w is regressed on T̂w, backward in time or until it settles."""
+"""Fitted iteration: w is regressed on T̂w, backward in time or until it converges."""
 
 import math
 from collections.abc import Iterator
@@ -12,17 +12,22 @@ from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.noise import generator
 from faithful_sa.fitting.bellman import Bellman, Fits
 from faithful_sa.fitting.train.effort import FitBudget
-from faithful_sa.fitting.train.exploration import Visit, curiosities, explore, scattered
+from faithful_sa.fitting.train.exploration import Visit, exploration_rates, explore, scattered
 from faithful_sa.fitting.train.regression import Regression
 from faithful_sa.program.model.points import Points, joined
 
 _PATHS, _TARGETS = 1, 2  # random streams
 # Periods over which a mean residual is carried in full. Beyond them, its errors set off swings.
 _TRUSTED_LIFE = 50
+_FEWEST_PATHS = 14  # two for each rate of exploration
+# Long traces get near the fixed point fast. In the last third, shorter ones have less noise.
+_LATE_TRACE = 0.8
+# A target counts as ruin if it lies so many times the range between these quantiles below them.
+_QUANTILES, _RUIN = (0.05, 0.95), 5
 
 
 @dataclass(frozen=True)
-class Stage:
+class Training:
     """All that training needs to go on. `history` has a row for each regression so far."""
 
     w: list[Regression]
@@ -31,25 +36,25 @@ class Stage:
 
 
 def train(
-    bellman: Bellman, origin: Points, budget: FitBudget, seed: int, stage: Stage
-) -> Iterator[Stage]:
-    """The stage after each regression that remains."""
+    bellman: Bellman, origin: Points, budget: FitBudget, seed: int, training: Training
+) -> Iterator[Training]:
+    """Yield the state of the training after each regression that remains."""
     method = _iterate if bellman.model.horizon is None else _backward
-    return method(bellman, origin, budget, seed, stage)
+    return method(bellman, origin, budget, seed, training)
 
 
 def _backward(
-    bellman: Bellman, origin: Points, budget: FitBudget, seed: int, stage: Stage
-) -> Iterator[Stage]:
+    bellman: Bellman, origin: Points, budget: FitBudget, seed: int, training: Training
+) -> Iterator[Training]:
     horizon, rows = budget.periods, budget.states
-    for sweep in range(len(stage.history) // horizon, budget.sweeps):
-        done = len(stage.history) - sweep * horizon
-        guide, rng = stage.guide if done else stage.w, generator(seed, _PATHS, sweep)
+    for sweep in range(len(training.history) // horizon, budget.sweeps):
+        done = len(training.history) - sweep * horizon
+        guide, rng = training.guide if done else training.w, generator(seed, _PATHS, sweep)
         start = scattered(bellman, guide, origin, rows, rng)
-        visits = explore(bellman, guide, start, horizon, curiosities(rows, sweep > 0), rng)
+        visits = explore(bellman, guide, start, horizon, exploration_rates(rows, sweep > 0), rng)
         samples = [_sample(visit) for visit in visits][: horizon - done]
         for t in reversed(range(horizon - done)):
-            rng, points, w = generator(seed, _TARGETS, sweep, t), samples.pop(), list(stage.w)
+            rng, points, w = generator(seed, _TARGETS, sweep, t), samples.pop(), list(training.w)
             row = {"rmse": 0.0, "mean": 0.0}
             if len(points):
                 y = bellman.T_hat(w, t, points, budget.draws, rng)
@@ -57,35 +62,34 @@ def _backward(
                 w[t], row = _regress(
                     w[t + 1 if warm else t], bellman.inputs(points), y, budget, rng
                 )
-            row = {"step": len(stage.history) + 1, "t": t, **row}
-            stage = Stage(w, guide, [*stage.history, row])
-            yield stage
+            row = {"step": len(training.history) + 1, "t": t, **row}
+            training = Training(w, guide, [*training.history, row])
+            yield training
 
 
 def _sample(visit: Visit) -> Points:
-    """The live rows. Every third has a choice at random, since the max asks about them all."""
+    """Return the live rows. Every third has a random choice, since the max asks about them all."""
     trial = torch.arange(len(visit.live)) % 3 == 0
     parts = visit.points.take(visit.live & ~trial), visit.trials.take(visit.live & trial)
     return joined(parts)
 
 
 def _iterate(
-    bellman: Bellman, origin: Points, budget: FitBudget, seed: int, stage: Stage
-) -> Iterator[Stage]:
-    paths = max(budget.states // budget.periods, 14)
-    for sweep in range(len(stage.history), budget.sweeps):
-        rng, w = generator(seed, _TARGETS, sweep), stage.w
+    bellman: Bellman, origin: Points, budget: FitBudget, seed: int, training: Training
+) -> Iterator[Training]:
+    paths = max(budget.states // budget.periods, _FEWEST_PATHS)
+    for sweep in range(len(training.history), budget.sweeps):
+        rng, w = generator(seed, _TARGETS, sweep), training.w
         start = bellman.paths.begun(origin, paths, rng)
-        curiosity = curiosities(paths, sweep > 0)
-        visits = list(explore(bellman, w, start, budget.periods, curiosity, rng))
+        exploration = exploration_rates(paths, sweep > 0)
+        visits = list(explore(bellman, w, start, budget.periods, exploration, rng))
         fit, row = w[0], {"rmse": 0.0, "mean": 0.0}
         if any(visit.live.any() for visit in visits):
-            # Long traces get near the fixed point fast. Shorter ones then have less noise.
-            trace = 1.0 if sweep < 2 * budget.sweeps / 3 else 0.8
+            trace = 1.0 if sweep < 2 * budget.sweeps / 3 else _LATE_TRACE
             x, y = _traced_targets(bellman, w, visits, budget.draws, trace, rng)
             fit, row = _regress(w[0], x, y, budget, rng)
-        stage = Stage([fit], [], [*stage.history, {"step": sweep + 1, **row}])
-        yield stage
+        training = Training([fit], [], [*training.history, {"step": sweep + 1, **row}])
+        yield training
 
 
 def _traced_targets(
@@ -96,10 +100,10 @@ def _traced_targets(
     trace: float,
     rng: np.random.Generator,
 ) -> tuple[Tensor, Tensor]:
-    """T̂w, plus the discounted residuals T̂w − w further along the policy's path.
+    """Return inputs and targets: T̂w, plus the discounted residuals T̂w − w further along the path.
 
-    Their mean is 0 at the fixed point. Away from it they make the step Newton's, so the number of
-    iterations need not grow with 1/(1 − β).
+    Those have the mean 0 at the fixed point. Away from it they make the step Newton's, so the
+    number of iterations need not grow with 1/(1 − β).
     """
     live = torch.stack([visit.live for visit in visits])
     points = joined([visit.points for visit in visits]).take(live.view(-1))
@@ -134,9 +138,9 @@ def _floored(y: Tensor) -> Tensor:
     finite = y[y.isfinite()]
     if not len(finite):
         return y
-    low, high = np.quantile(finite.numpy(), [0.05, 0.95])
+    low, high = np.quantile(finite.numpy(), _QUANTILES)
     if high - low > 1e-9 * abs(low):
-        return y.clamp(min=low - 5 * (high - low))
+        return y.clamp(min=low - _RUIN * (high - low))
     return y.masked_fill(y == -math.inf, finite.min() - 1 - finite.abs().max())
 
 

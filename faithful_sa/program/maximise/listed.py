@@ -58,6 +58,10 @@ class ListedMaximum(Maximum):
         """Return v at the states of these options, which must have every choice."""
         return self.choices.value(options.values(self.w), self.choices.dim(options.points))
 
+    def value_at(self, states: Points) -> Tensor:
+        """Return v at points of any shape, which have their shocks."""
+        return self.value_of(self.continuation.every_option(states))
+
     def grid_values(self) -> Tensor:
         if not (self.records and torch.is_grad_enabled()):
             return self.best.value
