@@ -1,7 +1,7 @@
 """What all maxima over continuous choices share. Their w is a spline, so they give v's slopes."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Self
 
 import scipy.sparse
@@ -62,14 +62,38 @@ class ContinuousMaximum(Maximum):
         return ByPeriod(continuation, maxima)
 
     def at(self, rows: Points) -> BestChoices:
-        at_once = max(PIECE // (TRIED_AT_ONCE * self.choices.count * self.spline.cost), FEWEST_ROWS)
-        if len(rows) <= at_once:
-            return super().at(rows.expanded(rows.shape))
-        pieces = torch.arange(len(rows)).split(at_once)
-        return BestChoices.joined([Maximum.at(self, rows.take(some)) for some in pieces])
+        return self._in_pieces(super().at, rows)
+
+    def decide(self, rows: Points) -> BestChoices:
+        """Return `at` for a caller that needs only the choices, which may be much faster.
+
+        Its values need only rank the listed choices, and be finite where one is feasible. The
+        choices have gradients in any states that require them.
+        """
+        recording = torch.is_grad_enabled() and (self.records or rows.requires_grad)
+        with torch.set_grad_enabled(recording):
+            return self._decide(rows)
 
     def choose(self, rows: Points, u: Tensor | None = None) -> Points:
-        return self.chosen(rows, self.at(rows), u)
+        return self.chosen(rows, self.decide(rows), u)
+
+    def likeness(self) -> Hashable:
+        """Return a key that is equal for the maxima of periods that can `decide_together`."""
+        return self
+
+    def decide_together(self, maxima: Sequence[Self], rows: Points, owner: Tensor) -> BestChoices:
+        """Return `decide` for rows of several periods. Each row's maximum is `maxima[owner]`."""
+        return self.decide(rows)
+
+    def _decide(self, rows: Points) -> BestChoices:
+        return self._in_pieces(self._at, rows)
+
+    def _in_pieces(self, choices_at: Callable[[Points], BestChoices], rows: Points) -> BestChoices:
+        at_once = max(PIECE // (TRIED_AT_ONCE * self.choices.count * self.spline.cost), FEWEST_ROWS)
+        if len(rows) <= at_once:
+            return choices_at(rows.expanded(rows.shape))
+        pieces = torch.arange(len(rows)).split(at_once)
+        return BestChoices.joined([choices_at(rows.take(some)) for some in pieces])
 
     def chosen(self, rows: Points, best: BestChoices, u: Tensor | None) -> Points:
         """Return `choose` for rows whose best choices are known."""
@@ -140,6 +164,22 @@ class ByPeriod(ContinuousMaximum):
         if len(periods) == 1:
             return best
         return best.take(torch.cat([some for _, some in periods]).argsort())
+
+    def decide(self, rows: Points) -> BestChoices:
+        clock = rows.index["t"].expand(rows.shape)
+        alike: dict[Hashable, list[int]] = {}
+        for t in clock.bincount().nonzero()[:, 0].tolist():
+            alike.setdefault(self._maxima[t].likeness(), []).append(t)
+        parts, order = [], []
+        for periods in alike.values():
+            position = torch.full((len(self._maxima),), -1)
+            position[periods] = torch.arange(len(periods))
+            owner, maxima = position[clock], [self._maxima[t] for t in periods]
+            if len(alike) == 1:
+                return maxima[0].decide_together(maxima, rows, owner)
+            order.append(some := (owner >= 0).nonzero()[:, 0])
+            parts.append(maxima[0].decide_together(maxima, rows.take(some), owner[some]))
+        return BestChoices.joined(parts).take(torch.cat(order).argsort())
 
     def _on_grid(self) -> BestChoices:
         return BestChoices.joined([maximum.best.reshaped([-1]) for maximum in self._maxima])

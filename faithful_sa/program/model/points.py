@@ -113,6 +113,11 @@ class Points:
     def __or__(self, other: "Points") -> "Points":
         return self.plus(other.index, other.values)
 
+    @property
+    def requires_grad(self) -> bool:
+        """Whether any of their own values needs a gradient."""
+        return any(x.requires_grad for x in self.values.values())
+
     def plus(
         self, index: dict[str, Tensor] | None = None, values: dict[str, Tensor] | None = None
     ) -> "Points":

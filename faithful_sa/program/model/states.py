@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import DerivativeWarning, warn
 from faithful_sa.core.inputs import as_tensor
 from faithful_sa.core.labels import shown
 from faithful_sa.program.model.labelled import as_positions
@@ -22,7 +23,13 @@ _BEYOND_THE_END = 1e-6  # the share by which a value may pass the ends of its li
 
 
 def as_points(
-    model: "Declaration", given: Any, label: str, *, on_grid: bool, between: Collection[str] = ()
+    model: "Declaration",
+    given: Any,
+    label: str,
+    *,
+    on_grid: bool,
+    between: Collection[str] = (),
+    gradients: bool = False,
 ) -> tuple[Points, Shape]:
     """Return the states that a user gave as rows of points, and the shape that they had.
 
@@ -34,19 +41,23 @@ def as_points(
         label: what error messages call them.
         on_grid: whether a listed shock takes the nearest of its values too.
         between: the states that keep their values, even between the points of their grids.
+        gradients: whether the values that are kept keep their gradients too.
     """
     _require_state_names(model, given, label)
     defaults = {} if model.horizon is None else {"t": 0}
     index, values = {}, {}
     for name, value in (defaults | dict(given)).items():
         what, variable = f"{label}[{name!r}]", model.variables[name]
-        x = as_tensor(as_positions(value, variable.labels, what), what).detach().cpu()
+        x = as_tensor(as_positions(value, variable.labels, what), what).cpu()
+        x = x if gradients else x.detach()
         if variable.kind == "period" and x.frac().any():
             raise ValueError(f"{what} must be a whole number.")
         x = _with_vector_axes(x, variable.shape, what)
         is_free_shock = name in model.shocks and not on_grid and not variable.labels
         if name in model.values:
-            index[name] = _closest(model.values[name].detach(), x, what, checked=not is_free_shock)
+            index[name] = _closest(
+                model.values[name].detach(), x.detach(), what, checked=not is_free_shock
+            )
         if is_free_shock or name in between or name not in model.values:
             values[name] = x
     try:
@@ -67,14 +78,21 @@ def as_states(model: "Declaration", given: Any, label: str) -> tuple[Points, Sha
         for name, rule in model.transitions.items()
         if name not in model.chances and not rule.result.labels
     ]
-    rows, shape = as_points(model, given, label, on_grid=True, between=between)
+    rows, shape = as_points(model, given, label, on_grid=True, between=between, gradients=True)
     if missing := [name for name in model.shocks if name not in given]:
         raise ValueError(f"{label} has no value for {', '.join(missing)}.")
     for name, value in given.items():
         variable = model.variables[name]
         if name in between or name not in model.values or variable.labels:
             continue
-        x = as_tensor(value, name).detach().expand(shape + variable.shape).reshape(rows[name].shape)
+        x = as_tensor(value, name)
+        if x.requires_grad and torch.is_grad_enabled() and not model.values[name].requires_grad:
+            warn(
+                f"{label}[{name!r}] requires a gradient, but gets none, since {name} can take only "
+                "the values in its list.",
+                DerivativeWarning,
+            )
+        x = x.detach().expand(shape + variable.shape).reshape(rows[name].shape)
         if (off := ~x.isclose(rows[name], _RELATIVE_MATCH, _ABSOLUTE_MATCH)).any():
             raise ValueError(
                 f"{label}[{name!r}] is {x[off][0]:.6g}, which is none of its values: "

@@ -93,8 +93,8 @@ class Policy:
         """Return the rows with the choices that are made there, as `Maximum.choose` does."""
         maximum = self._current() if self.model.intervals else self.maximum
         if isinstance(maximum, ContinuousMaximum):
-            best = maximum.at(rows)
-            if best.kinked and self.tracked:
+            best = maximum.decide(rows)
+            if best.kinked and self._tracks(rows):
                 warn(_KINKED, DerivativeWarning)
             return maximum.chosen(rows, best, u)
         split = self.continuation.split
@@ -123,9 +123,12 @@ class Policy:
         return found
 
     def choices_at(self, rows: Points) -> dict[str, Tensor]:
-        """Return the same as `choices`, at any rows of states that have their shocks."""
+        """Return the same as `choices`, at any rows of states that have their shocks.
+
+        They also have gradients in those states' values, if any require them.
+        """
         found = {}
-        with self._recording():
+        with torch.set_grad_enabled(self._tracks(rows)):
             chosen = self.choose(rows)
             for name, variable in self._decisions.items():
                 shown = self._shown(name, chosen, self._averaging(name, len(rows)))
@@ -151,6 +154,9 @@ class Policy:
     @cached_property
     def _has_gradient(self) -> bool:
         return self.w.requires_grad or self.model.tracked()
+
+    def _tracks(self, rows: Points) -> bool:
+        return self.tracked or (torch.is_grad_enabled() and rows.requires_grad)
 
     def _recording(self) -> torch.set_grad_enabled:
         return torch.set_grad_enabled(self.tracked)

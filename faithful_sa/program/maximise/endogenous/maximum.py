@@ -1,6 +1,7 @@
 """The choices of the endogenous grid method at one w. They depend on w's slopes alone."""
 
 import math
+from collections.abc import Hashable, Sequence
 from copy import copy
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -15,10 +16,14 @@ from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.maximise.base import BestChoices, NotApplicable
 from faithful_sa.program.maximise.continuous import ContinuousMaximum
 from faithful_sa.program.maximise.endogenous.budget import Budget, Inverse, Marginals
+from faithful_sa.program.maximise.endogenous.noisy_budget import NoisyBudget
 from faithful_sa.program.model.lottery import Lottery, summed
 from faithful_sa.program.model.points import Points, ravelled, size
 
 NOT_INCREASING = "the states that solve its first-order condition do not rise with what is saved"
+_TABLE = (
+    "table"  # in points, the index of the endogenous grid that a row reads, of several periods'
+)
 
 
 class _Located(NamedTuple):
@@ -152,6 +157,28 @@ class EndogenousMaximum(ContinuousMaximum):
             return 0.0, 0.0
         return error.max().item(), knots[error.amax(0).argmax()].item()
 
+    def likeness(self) -> Hashable:
+        """Periods differ only in their endogenous grids, if they measure savings in one unit."""
+        return self.budget._scale if isinstance(self.budget, NoisyBudget) else 1.0  # noqa: SLF001
+
+    def decide_together(self, maxima: Sequence[Self], rows: Points, owner: Tensor) -> BestChoices:
+        if len(maxima) == 1:
+            return self.decide(rows)
+        stacked = copy(self)
+        stacked.x = torch.cat([maximum.x for maximum in maxima])
+        return stacked.decide(rows.plus({_TABLE: owner}))
+
+    def _decide(self, rows: Points) -> BestChoices:
+        """There is one combination of listed choices, so the reward can stand in for its value."""
+        located, period = self._located(rows), self.spline.period
+        level = self._level(rows, self.budget.saving(rows, located.s)).expand(rows.shape)
+        with torch.no_grad():
+            chosen = rows.with_known({}).plus({}, {self.budget.choice: level})
+            reward, feasible = period.reward(chosen), period.feasible(chosen)
+            reward = reward if feasible is None else reward.where(feasible, -math.inf)
+        reward = reward.expand(rows.shape)
+        return self._best(level[..., None], reward[..., None], (located.rate > 0)[..., None])
+
     def _again(self, w: Tensor) -> Self:
         return type(self)(self.budget.again(), w, self.inverse)
 
@@ -186,6 +213,8 @@ class EndogenousMaximum(ContinuousMaximum):
     def _located(self, rows: Points) -> _Located:
         budget, x, count = self.budget, rows[self.budget.state], self.x.shape[1]
         line = ravelled(rows.index, budget.others).expand(rows.shape)
+        if _TABLE in rows:
+            line = line + rows.index[_TABLE] * budget.shape[0]
         at_knots = rows is budget.states
         below = self._steps_below(line, x.detach().expand(rows.shape), at_knots)
         place = line * count + below
