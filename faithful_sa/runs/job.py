@@ -45,45 +45,17 @@ def run_job(cfg: DictConfig) -> float:
     spell_out_missing_symbols()  # a launcher's worker has streams of its own
     hydra: Any = HydraConfig.get()
     output, sweeping = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
-    origin: dict[str, Any] = {
-        "overrides": [o for o in hydra.overrides.task if not o.startswith("resume=")],
-        "choices": {group: hydra.runtime.choices.get(group) for group in GROUPS},
-        "cwd": hydra.runtime.cwd,
-        "config_dirs": [
-            source.path
-            for source in hydra.runtime.config_sources
-            if source.schema == "file" and source.provider != "main"
-        ],
-        "job": preemption.submitit_job(OmegaConf.select(hydra, "job.id")),
-    }
-    folder = Folder.new(output, {}, origin)
+    folder = Folder.new(output, {}, _origin(hydra))
     try:
-        free = sweep_resume.free_overrides(hydra)
-        merged = OmegaConf.merge(cfg, OmegaConf.from_dotlist(free)) if free else cfg
-        merged = looked_up(merged, hydra.job.config_name)
-        settings: Any = OmegaConf.to_container(merged, resolve=True, throw_on_missing=True)
+        settings = _settings(cfg, hydra)
         folder.summary["config"] = settings  # for the report, should the next line refuse it
-        folder.summary["config"] = settings = whole_numbers(Config, settings)
-        if settings["resume"] is not None:
-            stored = Path(origin["cwd"], Path(settings["resume"]).expanduser())
-            folder = Folder.to_resume(stored, settings, origin)
-        elif free is None:
-            folder = folder.or_requeued()
-        elif earlier := sweep_resume.begun_folder(hydra, origin["overrides"]):
-            asked = origin | {"overrides": origin["overrides"] + free}
-            folder = Folder.to_resume(earlier, settings, asked)
+        folder.summary["config"] = whole_numbers(Config, settings)
+        folder = _earlier_or_new(folder, hydra)
         with preemption.stopping_on_notice():
             return _run(folder, sweeping)
     except KeyboardInterrupt as stop:
-        if isinstance(stop, preemption.Preempted):
-            try:
-                stop.hand_over()
-            except Exception as refusal:  # Submitit requeues only so many times
-                print(f"Error: {refusal}", file=sys.stderr)
-                with suppress(OSError):
-                    if folder.summary.get("preempted"):
-                        folder.save(error=str(refusal))
-                return math.inf
+        if isinstance(stop, preemption.Preempted) and not _handed_over(stop, folder):
+            return math.inf
         begun = Path(hydra.sweep.dir).absolute() if sweeping else folder.path
         if sweeping or (begun / SUMMARY).exists():
             terminal.print_how_to_resume(begun)
@@ -101,6 +73,56 @@ def run_job(cfg: DictConfig) -> float:
     finally:
         with suppress(OSError):
             output.rmdir()  # Hydra made it, and it goes if nothing was written there
+
+
+def _origin(hydra: Any) -> dict[str, Any]:
+    """How the job was asked for, and where it finds the user's files."""
+    return {
+        "overrides": [o for o in hydra.overrides.task if not o.startswith("resume=")],
+        "choices": {group: hydra.runtime.choices.get(group) for group in GROUPS},
+        "cwd": hydra.runtime.cwd,
+        "config_dirs": [
+            source.path
+            for source in hydra.runtime.config_sources
+            if source.schema == "file" and source.provider != "main"
+        ],
+        "job": preemption.submitit_job(OmegaConf.select(hydra, "job.id")),
+    }
+
+
+def _settings(cfg: Any, hydra: Any) -> Any:
+    """The config as plain containers, with what a resumed sweep changes in it."""
+    if free := sweep_resume.free_overrides(hydra):
+        cfg = OmegaConf.merge(cfg, OmegaConf.from_dotlist(free))
+    cfg = looked_up(cfg, hydra.job.config_name)
+    return OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+
+
+def _earlier_or_new(new: Folder, hydra: Any) -> Folder:
+    """The folder of the run that this job goes on with, or else the `new` one."""
+    settings, origin = new.summary["config"], new.summary["origin"]
+    if settings["resume"] is not None:
+        stored = Path(origin["cwd"], Path(settings["resume"]).expanduser())
+        return Folder.to_resume(stored, settings, origin)
+    if (free := sweep_resume.free_overrides(hydra)) is None:  # this is no resumed sweep
+        return new.or_requeued()
+    if earlier := sweep_resume.begun_folder(hydra, origin["overrides"]):
+        asked = origin | {"overrides": origin["overrides"] + free}
+        return Folder.to_resume(earlier, settings, asked)
+    return new
+
+
+def _handed_over(stop: preemption.Preempted, folder: Folder) -> bool:
+    """Let the launcher requeue the job. Submitit does so only so many times."""
+    try:
+        stop.hand_over()
+    except Exception as refusal:
+        print(f"Error: {refusal}", file=sys.stderr)
+        with suppress(OSError):
+            if folder.summary.get("preempted"):
+                folder.save(error=str(refusal))
+        return False
+    return True
 
 
 def _run(folder: Folder, sweeping: bool) -> float:
