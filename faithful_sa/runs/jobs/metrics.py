@@ -90,9 +90,8 @@ def exact_or_held_out(oracle: Oracle, *, steps: int, replicas: int, seed: int) -
     T = as_operator(oracle)
     if T.exact(start.clone()) is not None:
         return T.exact  # type: ignore[return-value]
-    if is_controlled(oracle):
-        return _rolled_out(oracle, min(2 * steps, _REPLAYED_STEPS), replicas, seed)
-    return _held_out(oracle, steps, replicas, seed)
+    estimated = _rolled_out if is_controlled(oracle) else _held_out
+    return _remembering(estimated(oracle, steps, replicas, seed))
 
 
 def _held_out(oracle: Oracle, steps: int, replicas: int, seed: int) -> MeanOperator:
@@ -112,14 +111,25 @@ def _held_out(oracle: Oracle, steps: int, replicas: int, seed: int) -> MeanOpera
 
 def _rolled_out(oracle: Oracle, steps: int, replicas: int, seed: int) -> MeanOperator:
     """From chains that run anew at each w. Their first half is dropped, to forget their start."""
+    steps = min(2 * steps, _REPLAYED_STEPS)
     like = as_operator(oracle).replicate(oracle.start, replicas)
     chains = Rollout(oracle, int(generator(seed, *_HELD_OUT).integers(2**63)), None, steps, like)
-    last: list[Tensor] = []  # a point and its image, since a solver may stay there for many steps
 
     def image(w: Tensor) -> Tensor:
-        if not (last and torch.equal(w, last[0])):
-            residuals = chains.tried(w.reshape(-1))
-            last[:] = w, w + residuals[len(residuals) // 2 :].mean(0).view_as(w)
-        return last[1]
+        residuals = chains.tried(w.reshape(-1))
+        return w + residuals[len(residuals) // 2 :].mean(0).view_as(w)
 
     return image
+
+
+def _remembering(mean_operator: MeanOperator) -> MeanOperator:
+    """It keeps its last result, since a solver may stay at one w for a whole block of steps."""
+    point = image = torch.empty(0)
+
+    def remembered(w: Tensor) -> Tensor:
+        nonlocal point, image
+        if not torch.equal(w, point):
+            point, image = w, mean_operator(w)
+        return image
+
+    return remembered

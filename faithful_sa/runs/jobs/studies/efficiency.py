@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from faithful_sa.approximation.approximate import approximate
 from faithful_sa.core.inputs import as_count
+from faithful_sa.core.outline import counted
 from faithful_sa.core.progress import Meter
 from faithful_sa.core.results import Progress
 from faithful_sa.plotting import legend, panels, style
@@ -88,7 +89,7 @@ def _run(
         {_LABEL: name} | {key: each.last for key, each in row.items()}
         for name, row in found.items()
     ]
-    notes = [f"Each is a root mean square over the entries of v and {len(seeds)} seeds."]
+    notes = [f"Each is a root mean square over the entries of v and {counted(len(seeds), 'seed')}."]
     notes += [problem.note for problem in problems.values() if problem.note]
     tabulate(folder, rows, notes + _troubles(found))
     folder.summary["objective_name"] = _LABEL
