@@ -51,6 +51,7 @@ def test_without_exact_the_residual_vanishes_at_the_right_root(train, name):
     close(found.solution["v_robbins_monro"][-1], 1, 6 / math.sqrt(DRAWS))
 
 
+@pytest.mark.slow
 def test_a_controlled_chain_takes_a_batch_and_has_its_limit(train):
     found = run(train, "KnownFeedback", "oracle.batch=3", "confidence=0.99")
     solution, record = found.solution, found.summary["methods"]["stochastic_newton"]
@@ -131,6 +132,7 @@ def last_points(folder):
     return {(row["problem"], row["setting"]): row for row in rows}
 
 
+@pytest.mark.slow
 def test_a_sweep_of_step_sizes_takes_those_steps(train, monkeypatch):
     skip_figures(monkeypatch)
     sweep = ("model=least_squares", "solver=robbins_monro", "solver.step_size=0.01,0.1")
