@@ -10,6 +10,7 @@ import warnings
 import torch
 
 import faithful_sa as fsa
+from experiments.oracles import constrained, controlled
 from experiments.oracles.problems import (
     GammaFit,
     Instruments,
@@ -28,7 +29,6 @@ from faithful_sa.models.textbook import (
     TemporalDifference,
 )
 from faithful_sa.sampling.samples import is_markov
-from faithful_sa.solvers.sampled.slope import MOST_ENTRIES
 
 DRAWS = 40_000
 PROBLEMS = {
@@ -59,25 +59,44 @@ SLOW = {
 }
 
 
-def measured(oracle, seeds, draws=DRAWS):
+def efficient_error(oracle, draws):
+    """Return the root mean square error of an efficient estimate, for each entry."""
+    if hasattr(oracle, "efficient_error"):
+        return oracle.efficient_error(draws)
+    return (oracle.covariance.diagonal() / draws).sqrt()
+
+
+def measured(oracle, seeds, draws=DRAWS, solver=None):
     """Errors are root mean squares over the entries and the seeds. A missing interval is a miss."""
-    # Many replicas are faster, but a chain needs long trajectories, and ROOT-SA many steps.
-    replicas = 8 if is_markov(oracle) or oracle.start.numel() > MOST_ENTRIES else 200
-    efficient = (oracle.covariance.diagonal() / draws).sqrt()
+    # Many replicas are faster, but a chain needs long trajectories, and other solvers many steps.
+    replicas = 8 if is_markov(oracle) or solver is not None else 200
+    options = {"steps": draws // replicas, "replicas": replicas, "confidence": 0.95}
+    return summarised(
+        lambda seed: fsa.approximate(oracle, solver, seed=seed, progress=False, **options),
+        seeds,
+        oracle.root,
+        efficient_error(oracle, draws),
+    )
+
+
+def summarised(run_with, seeds, root, efficient):
+    """Return the error, coverage and width of `run_with(seed)`, and how many runs warned."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        options = {"steps": draws // replicas, "replicas": replicas, "confidence": 0.95}
-        runs = [fsa.approximate(oracle, seed=seed, progress=False, **options) for seed in seeds]
-    errors = torch.stack([(run.v - oracle.root) / efficient for run in runs])
+        runs = [run_with(seed) for seed in seeds]
+    # An entry that a constraint holds at its bound has no efficient error, and must have none.
+    free = efficient > 1e-9 * efficient.max()
+    unit = torch.where(free, efficient, efficient.max())
+    errors = torch.stack([(run.v - root) / unit for run in runs])
     lower, upper = torch.stack(
         [torch.stack([run.lower, run.upper]) for run in runs if run.lower is not None], 1
     )
-    covered = ((lower <= oracle.root) & (oracle.root <= upper)).double() * len(lower) / len(runs)
+    covered = ((lower <= root) & (root <= upper)).double()[:, free] * len(lower) / len(runs)
     return {
-        "error": errors.square().mean().sqrt().item(),
+        "error": (errors.square().mean(0).sum() / free.sum()).sqrt().item(),
         "coverage": covered.mean().item(),
         "least coverage": covered.mean(0).min().item(),
-        "width": ((upper - lower) / (2 * 1.96 * efficient)).mean().item(),
+        "width": ((upper - lower) / (2 * 1.96 * unit))[:, free].mean().item(),
         "warnings": len(caught),
     }
 
@@ -89,7 +108,8 @@ def main():
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     print("| problem | seeds | error | coverage | at the worst entry | width | warnings |")
-    in_full = {name: (make, 1) for name, make in PROBLEMS.items()}
+    problems = PROBLEMS | constrained.PROBLEMS | controlled.PROBLEMS
+    in_full = {name: (make, 1) for name, make in problems.items()}
     for name, (make, share) in (in_full | SLOW).items():
         if not arguments.names or any(part in name for part in arguments.names):
             seeds = math.ceil(share * arguments.seeds)

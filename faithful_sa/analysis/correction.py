@@ -14,10 +14,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from faithful_sa.analysis.local_model import LocalModel
 from faithful_sa.analysis.residuals import Residuals, scatter
 from faithful_sa.core.groups import holding
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.survey import Survey
+from faithful_sa.sampling.wrappers.constrained import Constrained
+from faithful_sa.sampling.wrappers.wrapper import wrapper_of
 from faithful_sa.solvers.sampled.pooled_root import settled
 from faithful_sa.solvers.sampled.root_finding import jump_resolution, nearest_root
 from faithful_sa.solvers.sampled.slope import (
@@ -34,11 +37,13 @@ from faithful_sa.solvers.sampled.slope import (
 
 _SOLVED_TO = 0.03  # of a standard error
 _ITERATIONS = 300
+_SOLVED_AT_A_KINK = 0.05  # of a solution's size
+_AS_FAR_AS_THE_ENDS = 2  # standard errors
 _WIDENINGS, _HALVINGS = 20, 11
 _TOGETHER = 2**17  # entries that are solved for at once
 _COSTLY_GROUPS = 16  # where each takes a linear solve. Student's quantile is then 9% above normal
 _LEFT_OVER = 0.3  # of one entry's noise: what such a solve may leave, over all entries together
-_FREE_STEPS = 12  # of Newton's method without a Jacobian, each of which takes such a solve
+_FREE_STEPS = 12  # of Newton's method, where each takes such a solve or a pass for each group
 
 FLAT = "near the estimate, the residual T̂w − w does not change with w in some direction"
 _NO_ROOT_NEARBY = "the draws have no root near the estimate, so more of them are needed"
@@ -147,8 +152,16 @@ def _with_jacobian(
 
     means = residuals.mean + torch.cat([0 * residuals.mean[None], residuals.deviations()])
     fixed = newton(means)
-    # Differences across jumps are too noisy to iterate on.
-    free = fixed if linear or survey.jumps else _solved(draws, residuals.w, means, newton)
+    constrained = wrapper_of(residuals.oracle, Constrained)
+    if linear or (survey.jumps and constrained is None):
+        return Correction(
+            residuals, fixed, fixed
+        )  # differences across jumps are too noisy for more
+    if constrained is None:
+        free = _solved(draws, residuals.w, means, newton)
+    else:
+        parts = (in_parts(x, separable) for x in (residuals.w, means, fixed))
+        free = _solved_across_kinks(constrained, draws, *parts, jumps=survey.jumps)
     if free is None:
         return _NO_ROOT_NEARBY
     return Correction(residuals, fixed, free)
@@ -188,6 +201,28 @@ def _solved(
             return None
         solutions.append(unit * x)
     return torch.cat(solutions)
+
+
+def _solved_across_kinks(
+    oracle: Constrained, draws: Minibatch, u: Tensor, means: Tensor, linear: Tensor, *, jumps: bool
+) -> Tensor | None:
+    """Return the same under a constraint, given the `linear` solutions. All are in parts.
+
+    The groups are solved as far out as the interval's ends will lie, since a constraint may begin
+    or cease to bind on the way there.
+    """
+    unit = scatter(linear[1:] - linear[0]) + least_deviation(u, draws.precision, False)
+    model = LocalModel(oracle, draws, u, unit, jumps)
+    means, guess = (x[0] + _AS_FAR_AS_THE_ENDS * (x - x[0]) for x in (means, linear))
+    x, here = model.solved(means, guess), draws.mean(u)
+    for _ in range(0 if jumps else _FREE_STEPS):  # put back what the model leaves out of g
+        left_out = torch.stack([draws.mean(u + each) for each in x]) - here - model.change(x)
+        before, x = x, model.solved(means + left_out, x)
+        if not ((x - before).abs() > _SOLVED_AT_A_KINK * (unit + x.abs())).any():
+            break
+    if not x.isfinite().all():
+        return None
+    return (x[0] + (x - x[0]) / _AS_FAR_AS_THE_ENDS).flatten(-2)
 
 
 def _without_jacobian(residuals: Residuals, linear: bool) -> Correction | str:

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from faithful_sa.analysis.residuals import Residuals
+from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.survey import Survey
+from faithful_sa.sampling.wrappers.constrained import Constrained
+from faithful_sa.sampling.wrappers.wrapper import wrapper_of
 from faithful_sa.solvers.sampled.pooled_root import pooled_root
 from faithful_sa.solvers.sampled.root_finding import (
     MinibatchRoot,
@@ -56,9 +59,18 @@ def levels_off(residuals: Residuals, slope: Slope, rows: int, jumps: bool) -> bo
         steps = (short_step(draws.precision), far, -far)
         changes = torch.stack([(draws.mean(w + step * axis) - here) / step for step in steps])
         sizes = times(slope.white, changes).norm(dim=2)  # about 1, if the residual is linear
-        if (sizes.amin(0) < sizes[0].clamp(max=1) / 2 - 1e-2).any():
+        falls = (sizes.amin(0) < sizes[0].clamp(max=1) / 2 - 1e-2).any()
+        if falls and not _meets_a_constraint(residuals.oracle, w, far * axis):
             return True
     return False
+
+
+def _meets_a_constraint(oracle: Oracle, u: Tensor, move: Tensor) -> bool:
+    """Return whether the projection bends within u ± move, which changes the residual's slope."""
+    if (constrained := wrapper_of(oracle, Constrained)) is None:
+        return False
+    below, here, above = (constrained.feasible((u + side * move).flatten()) for side in (-1, 0, 1))
+    return bool((below + above - 2 * here).norm() > 1e-6 * move.norm())
 
 
 def is_undetermined(residuals: Residuals, slope: Slope | None) -> bool:

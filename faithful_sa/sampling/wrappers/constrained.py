@@ -38,8 +38,11 @@ class Constrained(Wrapper):
 
     def feasible(self, u: Tensor) -> Tensor:
         """Return Πu, for one point or for any batch of them."""
-        points = u.reshape(-1, *self.start.shape).clone()
-        return self.wrapped.project(points).detach().to(u).reshape(u.shape)
+        points = u.reshape(-1, *self.start.shape)
+        if len(points) > 1 and torch.equal(points[1:], points[:-1]):
+            # A minibatch is applied at one point, and sorting it for each row would be slow.
+            return self.feasible(points[0]).expand_as(points).reshape(u.shape).clone()
+        return self.wrapped.project(points.clone()).detach().to(u).reshape(u.shape)
 
     def project(self, w: Tensor) -> Tensor:
         return w  # u is free

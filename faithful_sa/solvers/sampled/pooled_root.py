@@ -19,6 +19,7 @@ from faithful_sa.solvers.sampled.matrix_free import MatrixFreeSlope, rows_for_pr
 from faithful_sa.solvers.sampled.root_finding import MinibatchRoot, find_root, line_search
 from faithful_sa.solvers.sampled.slope import (
     Slope,
+    differences,
     has_room,
     in_parts,
     least_deviation,
@@ -28,6 +29,7 @@ from faithful_sa.solvers.sampled.slope import (
 _GROWTH = 8  # of a subset that was too small
 _FEWEST_ROWS, _ROWS_PER_ENTRY = 4096, 16  # in the first subset of a search with a Jacobian
 _POLISHING_STEPS = 30  # a good Jacobian gains a digit in each, so more mean that it is poor
+_NEW_JACOBIANS = 3  # so many kinks between the root and a point a tenth of a standard error away
 # Across jumps the steps shrink by this factor, slowly enough to follow an edge to its corner.
 _DECAY, _DECAYING_STEPS = 0.95, 200
 _NEWTON_STEPS, _HALVINGS = 40, 8
@@ -76,6 +78,8 @@ def _with_jacobian(draws: Minibatch, start: Tensor, jumps: bool, tolerance: floa
             w = _polished_across_jumps(draws, root)
         elif found and (is_last or not root.slope.is_flat().any()):
             w = _polished(draws, root, tolerance)
+        if found and w is None and is_last:
+            w = _polished_beyond_a_kink(draws, root, tolerance)
         if w is not None or is_last:
             return PooledRoot((root.w if w is None else w).reshape(-1), found, root.slope)
         rows = _GROWTH * subset.rows
@@ -95,6 +99,21 @@ def _polished(draws: Minibatch, root: MinibatchRoot, tolerance: float) -> Tensor
         _POLISHING_STEPS,
     )
     return None if x is None else root.w + unit * x
+
+
+def _polished_beyond_a_kink(
+    draws: Minibatch, root: MinibatchRoot, tolerance: float
+) -> Tensor | None:
+    """Return the same with the Jacobian measured again after each of a few Newton steps."""
+    for _ in range(_NEW_JACOBIANS):
+        w = root.w + times(root.slope.inverse(), draws.mean(root.w))
+        slope = root.slope._replace(change=differences(draws, w, root.slope.basis, jumps=False))
+        if slope.is_flat().any():
+            break
+        root = root._replace(w=w, slope=slope)
+        if (polished := _polished(draws, root, tolerance)) is not None:
+            return polished
+    return None
 
 
 def _polished_across_jumps(draws: Minibatch, root: MinibatchRoot) -> Tensor:
