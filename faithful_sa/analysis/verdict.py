@@ -23,9 +23,8 @@ from faithful_sa.solvers.sampled.stepwise import Stepwise
 from faithful_sa.solvers.sampled.stochastic_loop import Ended, Phase
 from faithful_sa.solvers.sampled.stochastic_newton import (
     StochasticNewton,
+    final_slope,
     found_root,
-    pools_all_draws,
-    slope_of,
 )
 from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
 
@@ -160,10 +159,7 @@ class Verdict:
     @cached_property
     def _slope(self) -> Slope | None:
         """The Jacobian that the run has left, if it kept one."""
-        solver = self.run.solver
-        if isinstance(solver, StochasticNewton) and not pools_all_draws(solver, self.run.oracle):
-            return slope_of(self.end.state)
-        return None
+        return final_slope(self.end.state) if self._is_newton else None
 
     @property
     def _search_failed(self) -> bool:

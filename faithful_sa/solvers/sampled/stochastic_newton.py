@@ -8,8 +8,9 @@ residual gₖ at the estimate so far, wₖ. With the Jacobian J, the estimate fr
 To first order that is the root of all N draws together, which no method can beat. All replicas
 share the wₖ and J, and each has its own gₖ.
 
-If w is too large to store J, the blocks cannot be pooled in that way. The root of all N draws
-together is then found directly, by `pooled_root`.
+The blocks cannot be pooled in that way if w is too large to store J, or if a constraint gives the
+residual kinks, so that no one J serves. The root of all N draws is then found directly, by
+`pooled_root`.
 """
 
 import math
@@ -24,10 +25,12 @@ from faithful_sa.core.groups import t_quantile
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.pool import pool
-from faithful_sa.sampling.samples import is_markov
+from faithful_sa.sampling.samples import is_controlled, is_markov
+from faithful_sa.sampling.wrappers.constrained import Constrained
+from faithful_sa.sampling.wrappers.wrapper import wrapper_of
 from faithful_sa.solvers.base import Past, State
 from faithful_sa.solvers.sampled.blockwise import Blockwise
-from faithful_sa.solvers.sampled.pooled_root import pooled_root
+from faithful_sa.solvers.sampled.pooled_root import PooledRoot, pooled_root
 from faithful_sa.solvers.sampled.root_finding import find_root
 from faithful_sa.solvers.sampled.slope import (
     Slope,
@@ -73,7 +76,10 @@ class StochasticNewton(Blockwise):
 
     def init(self, oracle: Oracle, w: Tensor) -> State:
         if pools_all_draws(self, oracle):
-            return {"w": w, "_roots": {}}  # the latest, by its steps, since it is read repeatedly
+            return {
+                "w": w,
+                "_solved": {},
+            }  # the latest root, by its steps, as it is read repeatedly
         each = in_parts(w.reshape(len(w), -1).double(), bool(self.separable))
         parts, k = each.shape[1:]
         return {
@@ -90,12 +96,13 @@ class StochasticNewton(Blockwise):
     def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
         if not pools_all_draws(self, oracle):
             return state["w"]
-        like, roots = state["w"], state["_roots"]
-        if past.steps not in roots:
+        like, solved = state["w"], state["_solved"]
+        if past.steps not in solved:
             draws, start = pool(oracle, past.samples, past.steps, like), like[0].double().flatten()
-            roots.clear()
-            roots[past.steps] = pooled_root(draws, start, False, False, _POOLED_TO)
-        return roots[past.steps].w.to(like).view_as(like[0]).expand_as(like)
+            root = pooled_root(draws, start, bool(self.jumps), bool(self.separable), _POOLED_TO)
+            solved.clear()
+            solved[past.steps] = root, _each_replica(draws, root, len(like)).to(like).view_as(like)
+        return solved[past.steps][1]
 
     def absorb(self, oracle: Oracle, state: State, draws: Minibatch, before: int) -> None:
         if pools_all_draws(self, oracle):
@@ -131,18 +138,39 @@ class StochasticNewton(Blockwise):
 
 def pools_all_draws(solver: StochasticNewton, oracle: Oracle) -> bool:
     """Return whether the solver takes all draws at once, and not block by block."""
-    return not has_room(oracle.start.numel(), solver.separable)
+    has_kinks = wrapper_of(oracle, Constrained) is not None and not is_controlled(oracle)
+    return has_kinks or not has_room(oracle.start.numel(), solver.separable)
 
 
 def found_root(state: State) -> bool:
     """Return whether a finished run found a root in every part of w."""
-    if "_roots" in state:
-        return all(root.found for root in state["_roots"].values())
-    return bool(state["pooled"].all())
+    return _last_root(state).found if "_solved" in state else bool(state["pooled"].all())
+
+
+def final_slope(state: State) -> Slope | None:
+    """Return the Jacobian that a finished run has left, unless w is too large for one."""
+    return _last_root(state).slope if "_solved" in state else slope_of(state)
 
 
 def slope_of(state: State) -> Slope:
     return Slope(*(state[name] for name in Slope._fields))
+
+
+def _last_root(state: State) -> PooledRoot:
+    ((root, _),) = state["_solved"].values()
+    return root
+
+
+def _each_replica(draws: Minibatch, root: PooledRoot, replicas: int) -> Tensor:
+    """Return each replica's own flat estimate, by one Newton step from the root of all draws."""
+    if root.slope is None or not root.found:
+        return root.w.repeat(replicas, 1)
+    shape = (replicas, *root.slope.basis.shape[:2])
+    sums = root.w.new_zeros(shape)
+    for part in draws.parts(root.w):
+        sums += part.view(-1, *shape).sum(0)
+    own = (sums - sums.mean(0)) * replicas / draws.rows
+    return root.w + times(root.slope.inverse(), own).flatten(1)
 
 
 def _residuals(draws: Minibatch, w: Tensor) -> Tensor:
