@@ -176,7 +176,12 @@ class Verdict:
 
     @cached_property
     def _suspect(self) -> bool:
-        scores = self.fresh.scores(travelled=self.fresh.w - self.start)
+        travelled = self.fresh.w - self.start
+        if self._is_newton and self._slope is None:
+            # Nothing of the start is left. The way from it holds the error of thousands of entries,
+            # so the residual along it would look large although each entry is right.
+            travelled = torch.zeros_like(travelled)
+        scores = self.fresh.scores(travelled)
         return not scores.max() <= self._threshold(_SUSPECTING)
 
     @cached_property

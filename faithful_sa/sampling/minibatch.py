@@ -93,14 +93,13 @@ class Minibatch:
     def mean(self, w: Tensor) -> Tensor:
         """Return the mean of `tried` at one point of any shape, in that shape."""
         with suppress(Exception), np.errstate(all="ignore"):
-            sums = [part.sum(0) for part in self.parts(w.reshape(-1))]
-            return torch.stack(sums).sum(0).view(w.shape) / self.rows
+            return _column_sums(self.parts(w.reshape(-1))).view(w.shape) / self.rows
         return torch.full_like(w, math.nan)
 
     def mean_square(self, w: Tensor) -> Tensor:
         """Return the mean square of `tried` at one flat point."""
         with suppress(Exception), np.errstate(all="ignore"):
-            return torch.stack([part.square().sum(0) for part in self.parts(w)]).sum(0) / self.rows
+            return _column_sums(part.square() for part in self.parts(w)) / self.rows
         return torch.full_like(w, math.nan)
 
     def roughness(self, residuals: Tensor) -> float:
@@ -134,3 +133,11 @@ class Minibatch:
                 if ((together - apart).abs() <= rounding).all():
                     return axis
         return None
+
+
+def _column_sums(parts: Iterator[Tensor]) -> Tensor:
+    # In place, since a small sum kept for each part would pin that part's freed memory.
+    total = next(parts).sum(0)
+    for part in parts:
+        total += part.sum(0)
+    return total

@@ -154,7 +154,8 @@ def rows_for_products(draws: Minibatch, w: Tensor) -> int:
 def _mean_and_noise(draws: Minibatch, w: Tensor) -> tuple[Tensor, Tensor]:
     total, squares = torch.zeros_like(w), torch.zeros_like(w)
     for part in draws.parts(w):
-        total, squares = total + part.sum(0), squares + part.square().sum(0)
+        total += part.sum(0)
+        squares += part.square().sum(0)
     mean, size = total / draws.rows, (squares / draws.rows).sqrt()
     least = least_deviation(w, draws.precision, jumps=False)
     # An entry without noise borrows the others' size, or its equation would outweigh them all.
