@@ -31,6 +31,7 @@ from faithful_sa.models.textbook import (
 from faithful_sa.sampling.samples import is_markov
 
 DRAWS = 40_000
+HEADING = "| problem | seeds | error | coverage | at the worst entry | width | warnings |"
 PROBLEMS = {
     "median": lambda: Quantile(0.5),
     "90% quantile": Quantile,
@@ -101,24 +102,27 @@ def summarised(run_with, seeds, root, efficient):
     }
 
 
+def table_row(name, seeds, row):
+    return (
+        f"| {name} | {seeds} | {row['error']:.2f} | {row['coverage']:.1%} | "
+        f"{row['least coverage']:.1%} | {row['width']:.2f} | {row['warnings']} |"
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="parts of the problems' names; by default all")
     parser.add_argument("--seeds", type=int, default=200)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    print("| problem | seeds | error | coverage | at the worst entry | width | warnings |")
+    print(HEADING)
     problems = PROBLEMS | constrained.PROBLEMS | controlled.PROBLEMS
     in_full = {name: (make, 1) for name, make in problems.items()}
     for name, (make, share) in (in_full | SLOW).items():
         if not arguments.names or any(part in name for part in arguments.names):
             seeds = math.ceil(share * arguments.seeds)
             row = measured(make(), range(1000, 1000 + seeds))
-            print(
-                f"| {name} | {seeds} | {row['error']:.2f} | {row['coverage']:.1%} | "
-                f"{row['least coverage']:.1%} | {row['width']:.2f} | {row['warnings']} |",
-                flush=True,
-            )
+            print(table_row(name, seeds, row), flush=True)
 
 
 if __name__ == "__main__":

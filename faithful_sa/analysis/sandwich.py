@@ -23,8 +23,9 @@ from faithful_sa.sampling.data_set import DataSet
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.solvers.sampled.slope import has_room
 
-# Clusters, in effect, from which an entry's variance may come. Twelve with normal sums have four.
-_FEWEST = 4
+_FEWEST_CLUSTERS = 10  # with fewer, intervals cover too rarely unless the clusters are all alike
+_FEWEST_IN_EFFECT = 2.1  # that make up an entry's variance: just over a regressor set in two rows
+_CANCELLED = 1e-10  # of the rows' variance: clusters' sums that are smaller were fitted to be 0
 
 
 class DataResiduals(Residuals):
@@ -92,8 +93,11 @@ class DataResiduals(Residuals):
     def rests_on_few(self) -> bool:
         """Return whether some entry's variance comes from just a few rows or clusters."""
         squares, fourth_powers = self._powers
-        above_rounding = squares.sqrt() > 1000 * self.precision * self.w.abs()
-        return bool((above_rounding & (squares**2 < _FEWEST * fourth_powers)).any())
+        of_rows = self._draws.mean_square(self.w) / self.rows
+        is_noisy = of_rows.sqrt() > 1000 * self.precision * self.w.abs()
+        # A regressor that is set in one cluster alone fits that cluster's sum, and hides its noise.
+        few = (squares**2 < _FEWEST_IN_EFFECT * fourth_powers) | (squares < _CANCELLED * of_rows)
+        return self.clusters < _FEWEST_CLUSTERS or bool((is_noisy & few).any())
 
     @cached_property
     def _powers(self) -> tuple[Tensor, Tensor]:

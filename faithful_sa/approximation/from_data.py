@@ -32,7 +32,8 @@ _SURVEYED_AT_ONCE = 64  # rows
 
 _FEW_ROWS_COUNT = (
     "Nearly all the noise in some entry comes from a few rows or clusters, so its interval may be "
-    "far too short. Look for too few clusters, for outliers, or for a regressor that is rarely set."
+    "far too short. Look for too few clusters, for outliers, or for a regressor that is set in only "
+    "one cluster or a few rows."
 )
 _NO_ROOT = (
     "No root was found: the mean of T̂w − w over the rows could not be brought to 0. Either it is "
