@@ -33,9 +33,7 @@ def drifting(sites=60, width=3):
 def test_it_solves_the_system(engine):
     sites, M, P = drifting()
     left, r = np.linspace(0.9, 0.999, len(P)), np.cos(np.arange(len(P)))
-    found = GaussSeidel(sites, M, left).settled(
-        torch.zeros(len(P)).double(), torch.tensor(r), 1e-12
-    )
+    found = GaussSeidel(sites, M, left).swept(torch.zeros(len(P)).double(), torch.tensor(r), 1e-12)
     assert found.converged
     truth = np.linalg.solve(np.eye(len(P)) - left[:, None] * (P @ M.toarray()), r)
     np.testing.assert_allclose(found.d, truth, atol=1e-9)
@@ -54,7 +52,7 @@ def test_it_finds_a_stationary_law(engine):
     (place, chain), M, P = drifting()
     ones = torch.ones(len(P)).double()
     sweeps = GaussSeidel(Sites(place, chain.T.copy()), M.T.tocsr())
-    law = sweeps.settled(ones, 0 * ones, 1e-12).d.numpy()
+    law = sweeps.swept(ones, 0 * ones, 1e-12).d.numpy()
     truth = np.linalg.matrix_power(M.toarray() @ P, 2**16)[0]
     np.testing.assert_allclose(law / law.sum(), truth, atol=1e-10)
 
@@ -64,7 +62,7 @@ def test_a_sweep_does_not_depend_on_the_pieces_that_it_is_built_in(monkeypatch):
     monkeypatch.setattr(gauss_seidel, "_BUDGET", 1)  # since any sweep is right in the end
     sites, M, P = drifting()
     r = torch.arange(len(P)).double().cos()
-    whole = GaussSeidel(sites, M, 0.99).settled(0 * r, r, 1e-12)
+    whole = GaussSeidel(sites, M, 0.99).swept(0 * r, r, 1e-12)
     monkeypatch.setattr(gauss_seidel, "_PIECE", 7)
     assert not whole.converged
-    np.testing.assert_allclose(GaussSeidel(sites, M, 0.99).settled(0 * r, r, 1e-12).d, whole.d)
+    np.testing.assert_allclose(GaussSeidel(sites, M, 0.99).swept(0 * r, r, 1e-12).d, whole.d)

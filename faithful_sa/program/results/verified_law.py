@@ -62,14 +62,14 @@ def law_by_sweeps(chain: Chain, sites: Sites, moves: scipy.sparse.csr_array) -> 
     sweeps = GaussSeidel(sites.reversed(), moves.T.tocsr())
 
     def improved(law: Tensor, rtol: float) -> Tensor:
-        return sweeps.settled(law, torch.zeros_like(law), rtol).d
+        return sweeps.swept(law, torch.zeros_like(law), rtol).d
 
     def hitting_times(others: Tensor, rtol: float) -> Tensor:
         # The sweeps solve for the expected times between the two parts of a step.
         stopped = moves.copy()
         stopped.data *= others.numpy().repeat(moves.indptr[1:] - moves.indptr[:-1])
         first_step = torch.from_numpy(sites.expect(others.numpy()))
-        midway = GaussSeidel(sites, stopped).settled(torch.zeros_like(others), first_step, rtol).d
+        midway = GaussSeidel(sites, stopped).swept(torch.zeros_like(others), first_step, rtol).d
         return others + torch.from_numpy(stopped @ midway.numpy())
 
     return _verified_law(chain, improved, hitting_times, _SWEEP_ROUNDS)

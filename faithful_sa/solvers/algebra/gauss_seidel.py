@@ -50,18 +50,18 @@ class Sites(NamedTuple):
     chain: np.ndarray | Factored
 
     def expect(self, f: np.ndarray) -> np.ndarray:
-        """P f."""
+        """Return P f."""
         moved = np.empty_like(f)
         moved[self.place] = (self.chain @ f[self.place].T).T
         return moved
 
     def reversed(self) -> "Sites":
-        """With P's transpose, which moves a law forward."""
+        """Return the sites with P's transpose, which moves a law forward."""
         back = self.chain.transpose()
         return Sites(self.place, back.copy() if isinstance(back, np.ndarray) else back)
 
     def matrix(self) -> scipy.sparse.csr_array:
-        """P, formed."""
+        """Return P as a sparse matrix."""
         within = scipy.sparse.kron(scipy.sparse.eye_array(len(self.place)), self.chain, "coo")
         flat = self.place.ravel()
         return scipy.sparse.csr_array(
@@ -70,6 +70,8 @@ class Sites(NamedTuple):
 
 
 class GaussSeidel:
+    """The solver for one J. It uses a compiled twin once that has become worth loading."""
+
     def __init__(
         self, sites: Sites, M: scipy.sparse.csr_array, left: np.ndarray | float = 1.0
     ) -> None:
@@ -78,13 +80,14 @@ class GaussSeidel:
         self._compiled = fused.pays(_SAVED_A_CALL + _SAVED_AN_ENTRY * M.nnz * len(sites.chain))
 
     def solve(self, r: Tensor, rtol: float) -> Solved:
+        """Return d, by sweeps, or by a factorisation if those do not converge."""
         if isinstance(self._sites.chain, Factored):
             return LinearSolver()(lambda d: torch.from_numpy(self._times(d.numpy())), r, rtol)
-        found = self.settled(torch.zeros_like(r), r, rtol)
+        found = self.swept(torch.zeros_like(r), r, rtol)
         return found if found.converged else LinearSolver()(Scaled(1, self.matrix()), r, rtol)
 
-    def settled(self, start: Tensor, r: Tensor, rtol: float) -> Solved:
-        """By sweeps alone, so I − J may be singular. `rtol` is of the first sweep's move."""
+    def swept(self, start: Tensor, r: Tensor, rtol: float) -> Solved:
+        """Solve by sweeps alone, so I − J may be singular. `rtol` is of the first sweep's move."""
         if self._compiled:
             from faithful_sa.solvers.fused.sweeping import settle
 
@@ -108,7 +111,7 @@ class GaussSeidel:
         return torch.from_numpy(x)
 
     def matrix(self) -> scipy.sparse.csr_array:
-        """J, formed."""
+        """Return J as a sparse matrix."""
         return (
             scipy.sparse.diags_array(self._left) @ self._sites.matrix() @ self._M
         ).sorted_indices()

@@ -17,9 +17,12 @@ from faithful_sa.core.krylov import Solved
 from faithful_sa.solvers.algebra.linear import Jacobian, LinearSolver
 from faithful_sa.solvers.derivatives.products import derivative
 
+_LEAST_ROUNDING, _ROUNDING_A_PERIOD = 1e3, 10  # units in the last place that a solve may leave
+_HORIZONS, _GUESSED_HORIZON = 100, 1000  # terms of the series that stands in for a failed solve
+
 
 def with_gradient(equation: Equation, point: Point) -> Tensor:
-    """`point.answer`, attached to the graph of the model's parameters."""
+    """Return `point.answer`, attached to the graph of the model's parameters."""
 
     def solve(r: Tensor, transposed: bool) -> Tensor:
         J: Jacobian
@@ -27,16 +30,18 @@ def with_gradient(equation: Equation, point: Point) -> Tensor:
             J = derivative(equation, point.x, transposed=transposed)
         else:
             J = equation.jacobian(point).transposed() if transposed else equation.jacobian(point)
-        rtol = torch.finfo(r.dtype).eps * max(1e3, 10 * (equation.horizon or 0))
+        rtol = torch.finfo(r.dtype).eps * max(
+            _LEAST_ROUNDING, _ROUNDING_A_PERIOD * (equation.horizon or 0)
+        )
         d, converged = LinearSolver()(J, r, rtol)
         if not converged and not isinstance(J, Scaled):
-            d, converged = _neumann(J, r, rtol, 100 * (equation.horizon or 1000))
+            d, converged = _neumann(J, r, rtol, _HORIZONS * (equation.horizon or _GUESSED_HORIZON))
         if not (converged and d.isfinite().all()) and r.isfinite().all():
             raise ConvergenceError("The linear system for the gradient did not converge.")
         return d
 
     x = point.x
-    if point.offset and equation.horizon is not None:
+    if point.offset and equation.horizon is not None:  # put back the constant that centring took
         x = x + point.offset * equation.horizon / (equation.horizon - 1)
     for _ in range(2):
         x = x + _Resolvent.apply(equation.apply(x)[0] - x, solve, None)
@@ -44,7 +49,7 @@ def with_gradient(equation: Equation, point: Point) -> Tensor:
 
 
 def _neumann(J: Callable[[Tensor], Tensor], r: Tensor, rtol: float, most: float) -> Solved:
-    """r + Jr + J²r + …, which is slow but converges wherever plain iteration does."""
+    """Sum r + Jr + J²r + …, which is slow but converges wherever plain iteration does."""
     total = term = r
     for _ in range(int(most)):
         total = total + (term := J(term))

@@ -17,19 +17,21 @@ from faithful_sa.solvers.exact.deterministic_loop import Outcome, SolverRun
 ACCURACY = 1e-8  # for each entry, as a share of its size
 _AIM = 1e-11  # lower, since an entry can be far smaller than those that it depends on
 _ROUNDING = 6  # units in the last place of the terms that make an entry
-_NUDGE = 2**-20
+_NUDGE = 2**-20  # of each entry: far above rounding, and far below any curvature
+_GOLDEN = 0.618  # its multiples spread evenly over [0, 1), so no two entries are nudged alike
+_MARGIN = 30  # an estimated error must pass `ACCURACY` this many times to earn a warning
 
 
 class Refined(NamedTuple):
     outcome: Outcome
     equation: Equation  # the one that its point belongs to
     bound: float | None
-    doubt: str | None = None
+    warning: str | None = None
 
 
 @torch.no_grad()
 def refine(run: SolverRun, equation: Equation, outcome: Outcome, goal: float) -> Refined:
-    """From an `outcome` that is within `goal` in the sup norm, or as near as rounding allows."""
+    """Go on from an `outcome` within `goal` in the sup norm, or as near as rounding allows."""
     bound = equation.bound(outcome.point)
     if bound is None and outcome.status == "converged":  # then a small residual is all there is
         return Refined(outcome, equation, None)
@@ -59,31 +61,32 @@ def refine(run: SolverRun, equation: Equation, outcome: Outcome, goal: float) ->
     if bound is not None:
         moved = equation.gain * (point.image - rough).abs().max().item() + point.noise
         bound = min(plain.bound(point) or 0.0, bound + moved)
-    doubt = _doubt(plain, point, last.status == "converged", goal)
-    return Refined(replace(last, point=point, status="converged"), plain, bound, doubt)
+    warning = _warning(plain, point, last.status == "converged", goal)
+    return Refined(replace(last, point=point, status="converged"), plain, bound, warning)
 
 
 def _noise(equation: Equation, x: Tensor, image: Tensor) -> Tensor:
-    """The rounding in each entry of Fx. Terms that cancel in it show when x is nudged."""
-    uneven = 1 + torch.arange(x.numel(), dtype=x.dtype, device=x.device).view(x.shape) * 0.618 % 1
+    """Return the rounding in each entry of Fx. Terms that cancel in it show when x is nudged."""
+    uneven = 1 + torch.arange(x.numel(), dtype=x.dtype, device=x.device).view(x.shape) * _GOLDEN % 1
     nudged = equation.apply(x + _NUDGE * uneven * x.abs())[0]
     terms = ((nudged - image).abs() / _NUDGE).nan_to_num(0, 0, 0)
     return _ROUNDING * torch.finfo(x.dtype).eps * terms.maximum(image.abs())
 
 
-def _doubt(equation: Equation, point: Point, settled: bool, goal: float) -> str | None:
+def _warning(equation: Equation, point: Point, converged: bool, goal: float) -> str | None:
+    """Return a text if some entries may not be right to `ACCURACY` of their own size."""
     horizon, sizes = equation.horizon or 1, point.image.abs()
     error = horizon * _noise(equation, point.x, point.image)
-    if not settled:
+    if not converged:
         error = error.maximum(horizon * (point.image - point.x).abs())
     # An entry that cancels to nearly 0 is no cause for alarm while its error is within the goal.
-    doubtful = (error > 30 * ACCURACY * sizes) & (error > (goal if settled else 0))
+    doubtful = (error > _MARGIN * ACCURACY * sizes) & (error > (goal if converged else 0))
     if not doubtful.any():
         return None
     worst = torch.where(doubtful, error / sizes, 0).argmax()
     cause = (
         "Far larger numbers cancel in them, or the discount is too close to 1, for float64"
-        if settled
+        if converged
         else "The solver stopped short of that: try Newton(), or raise max_iterations"
     )
     return (

@@ -29,6 +29,9 @@ from faithful_sa.solvers.exact.automatic import choose
 from faithful_sa.solvers.exact.deterministic_loop import SolverRun
 from faithful_sa.solvers.exact.entrywise import Refined, refine
 
+_TOL = 1e-8
+_TOL_WITH_GRADIENTS = 1e-12  # optimisers difference the result, which magnifies its error
+
 
 @outside_inference_mode
 def solve(
@@ -87,66 +90,78 @@ def solve(
         max_iterations = as_count(max_iterations, "max_iterations")
     with Meter(progress, "solve") as meter:
         equation = system.as_equation()
-        w = system.start if start is None else as_start(start, system.start, system)
-        require_finite(x := equation.enter(w).detach(), "start")
-        x = x.to(dtype)
+        x = _first_iterate(system, equation, start).to(dtype)
         if equation.search is not None and solver is None and max_iterations is None:
             with torch.no_grad():
-                x = equation.search(x, tol or 1e-8)
+                x = equation.search(x, tol or _TOL)
         solver, first = choose(equation) if solver is None else solver, equation.evaluate(x)
-        tracked, goal = first.w.requires_grad, tol
-        if goal is None:
-            scale = first.estimate.abs().max().item() + sum(equation.error(first))
-            # Optimisers difference the result, which magnifies its error.
-            goal = (1e-12 if tracked else 1e-8) * min(1, scale)
-        run = SolverRun(
-            solver, tol is not None, max_iterations, _exporting(callback, equation), meter
-        )
+        callback = _exporting(callback, equation)
+        run = SolverRun(solver, tol is not None, max_iterations, callback, meter)
         each_entry = tol is None and dtype == torch.float64
-        outcome, equation, bound, doubt = _converge(run, equation, first, goal, each_entry)
-    point, status = outcome.point, outcome.status
-    if status == "precision_limit" and tol is None:
-        status = "converged"
-        if dtype == torch.float32:
-            doubt = _message("precision_limit", bound, point.residual, dtype)
+        refined = _converge(run, equation, first, tol or _default_tol(equation, first), each_entry)
+    if tol is None:
+        refined = _accepting_rounding(refined, dtype)
+    solution = _solution(system, solver, refined, dtype, tracked=first.w.requires_grad)
+    if solution.status != "converged" and raise_on_failure:
+        raise ConvergenceError(
+            f"After {solution.iterations:,} iterations: {solution.message}", solution
+        )
+    return solution
+
+
+def _first_iterate(system: System, equation: Equation, start: Array | None) -> Tensor:
+    w = system.start if start is None else as_start(start, system.start, system)
+    x = equation.enter(w).detach()
+    require_finite(x, "start")
+    return x
+
+
+def _default_tol(equation: Equation, first: Point) -> float:
+    """Return the error to aim at if the user gave none. It is relative where values are small."""
+    scale = first.estimate.abs().max().item() + sum(equation.error(first))
+    return (_TOL_WITH_GRADIENTS if first.w.requires_grad else _TOL) * min(1, scale)
+
+
+def _accepting_rounding(refined: Refined, dtype: torch.dtype) -> Refined:
+    """Count a run that only rounding stopped as converged. In float32 that earns a warning."""
+    outcome, _, bound, warning = refined
+    if outcome.status != "precision_limit":
+        return refined
+    if dtype == torch.float32:
+        warning = _message("precision_limit", bound, outcome.point.residual, dtype)
+    return refined._replace(outcome=replace(outcome, status="converged"), warning=warning)
+
+
+def _solution(
+    system: System, solver: DeterministicSolver, refined: Refined, dtype: torch.dtype, tracked: bool
+) -> Solution:
+    """Check the end of a run, attach any gradient, issue its warnings, and return the result."""
+    outcome, equation, bound, warning = refined
+    point, status, remarks = outcome.point, outcome.status, Remarks()
     if equation.horizon is None:  # the residual is that of x, and may be far larger at its image
         point = replace(point, w=point.x)
     with torch.no_grad():
         w = equation.export(point.answer).contiguous()
-    if status == "converged" and not outline_of(system).axes:  # a user's, of a modest size
-        with torch.no_grad():
-            status = "non_finite" if system.decode(w).isnan().any() else status
-    if status == "converged":
-        if equation.verify is not None:
-            with torch.no_grad():
-                equation.verify(w)
-        w = equation.export(with_gradient(equation, point)) if tracked else w
-    remarks = Remarks()
-    if equation.remarks is not None and status == "converged":
+        is_users_own = not outline_of(system).axes  # and so of a modest size
+        if status == "converged" and is_users_own and system.decode(w).isnan().any():
+            status = "non_finite"
+        if status == "converged" and equation.verify is not None:
+            equation.verify(w)
+    if status == "converged" and tracked:
+        w = equation.export(with_gradient(equation, point))
+    if status == "converged" and equation.remarks is not None:
         with torch.no_grad():
             remarks = equation.remarks(w.detach())
-    warnings = [*([AccuracyWarning(doubt)] if doubt else []), *remarks.warnings]
-    for warning in warnings:
-        warn(str(warning), type(warning))
-    grad_mode = torch.is_grad_enabled()
-
-    @outside_inference_mode
-    def decode(w: Tensor) -> Tensor:
-        with torch.set_grad_enabled(grad_mode):
-            return system.decode(w) if remarks.policy is None else remarks.policy.values(w)
-
+    warnings = [AccuracyWarning(warning), *remarks.warnings] if warning else remarks.warnings
+    for each in warnings:
+        warn(str(each), type(each))
+    claim = remarks.claim or _message(status, bound, point.residual, dtype)
     solution = Solution(
         status=status,
-        message=" ".join(
-            [
-                remarks.claim or _message(status, bound, point.residual, dtype),
-                *remarks.notes,
-                *map(str, warnings),
-            ]
-        ),
+        message=" ".join([claim, *remarks.notes, *map(str, warnings)]),
         solver=solver,
         w=w,
-        _decode=decode,
+        _decode=_decoder(system, remarks),
         _policy=remarks.policy,
         _size=outline_of(system).size,
         error_bound=bound,
@@ -155,11 +170,19 @@ def solve(
     )
     if equation.eager:
         _ = solution.v
-    if status != "converged" and raise_on_failure:
-        raise ConvergenceError(
-            f"After {outcome.iterations:,} iterations: {solution.message}", solution
-        )
     return solution
+
+
+def _decoder(system: System, remarks: Remarks) -> Callable[[Tensor], Tensor]:
+    """Return D for a result. v is decoded later, but in the autograd mode of this call."""
+    grad_mode = torch.is_grad_enabled()
+
+    @outside_inference_mode
+    def decode(w: Tensor) -> Tensor:
+        with torch.set_grad_enabled(grad_mode):
+            return system.decode(w) if remarks.policy is None else remarks.policy.values(w)
+
+    return decode
 
 
 def _exporting(
@@ -173,6 +196,7 @@ def _exporting(
 def _converge(
     run: SolverRun, equation: Equation, first: Point, goal: float, each_entry: bool
 ) -> Refined:
+    """Run to the `goal` in the sup norm, and then, if asked, until `each_entry` is accurate."""
     outcome = run.begin(equation, first, goal)
     bound = equation.bound(outcome.point)
     if equation.guessed:

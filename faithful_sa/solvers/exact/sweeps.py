@@ -18,6 +18,14 @@ from faithful_sa.solvers.algebra.linear import LinearSolver
 
 _SOLVE_COST = 100  # sweeps that a solve is taken to be worth
 _LOOK = 4  # sweeps between looks at their progress
+_MOST_SWEEPS = 32  # between two improvements of the policy
+# An improvement's overhead, in entries of the matrix: for each state, and in all.
+_OVERHEAD_A_STATE, _OVERHEAD = 45, 50_000
+# Tolerances, as shares of the residual. Digits are wasted on a policy that is about to change.
+_STABLE_RTOL, _ROUGH_RTOL, _LOOSEST_RTOL, _TIGHTEST_RTOL = 1e-3, 2e-2, 0.1, 1e-14
+_SHARE_OF_GOAL = 0.3  # that a last step aims at, so that it is not just short of the goal
+_FEW = 1000  # a policy counts as stable if at most one state in so many has switched
+_TINY = 1e-300
 
 
 @dataclass
@@ -34,19 +42,24 @@ class Sweeps:
     _wait: int = 0  # sweeps that must pass before the next solve; it doubles when one fails
 
     def step(self, point: Point) -> Tensor:
+        """Improve the policy, and return the next iterate."""
         r = point.image - point.x
         self._switched.append(
             self.policy.improve(point.w, point.image + (point.level - point.noise))
         )
-        enough = max(0.3 * max(self.goal, point.noise) / max(point.residual, 1e-300), 1e-14)
+        aim = _SHARE_OF_GOAL * max(self.goal, point.noise)
+        enough = max(aim / max(point.residual, _TINY), _TIGHTEST_RTOL)
         if not self._should_solve(point.residual, enough):
-            self._solved_at, few = None, self._switched[-1] <= len(r) / 1000
-            return point.x + self._sweep(r, max(enough, 0 if few else 0.02), point.w.shape[-1])
+            self._solved_at, few = None, self._switched[-1] <= len(r) / _FEW
+            return point.x + self._sweep(
+                r, max(enough, 0 if few else _ROUGH_RTOL), point.w.shape[-1]
+            )
         self._solved_at, self._swept = point.residual, 0
-        rtol = min(max(enough, 2e-2 if self._switched[-1] else 1e-3), 0.1)
+        rtol = min(max(enough, _ROUGH_RTOL if self._switched[-1] else _STABLE_RTOL), _LOOSEST_RTOL)
         return point.x + self._solve(Scaled(1, self.policy.matrix), r, rtol, centred=self.centred).d
 
     def _should_solve(self, residual: float, enough: float) -> bool:
+        """Return whether to solve the system, where sweeps would have to gain `enough`."""
         *_, earlier, last, now = [0, 0, *self._switched]
         if self._solved_at is not None:
             self._misses = 0 if residual < self._solved_at / 2 else self._misses + 1
@@ -61,12 +74,13 @@ class Sweeps:
         return overdue or now == 0 or (2 * now <= last and 2 * last <= earlier)
 
     def _sweep(self, residual: Tensor, rtol: float, choices: int) -> Tensor:
+        """Return the first terms of r + Jr + J²r + …, and note how fast they shrink."""
         J, r = self.policy.matrix, residual.cpu().numpy().astype(np.float64, copy=False)
         first = size = self._size(r)
         d = r
-        # Together they cost about as much as an improvement, whose overhead is that of 45 entries
-        # for each state, and of 50,000 in all.
-        most = min(choices + (45 * len(r) + 50_000) / J.nnz, 32) if J.nnz else 1
+        # Together they cost about as much as an improvement.
+        overhead = _OVERHEAD_A_STATE * len(r) + _OVERHEAD
+        most = min(choices + overhead / J.nnz, _MOST_SWEEPS) if J.nnz else 1
         # Where the terms were seen to shrink slowly, it is not worth looking at them so often.
         look = math.ceil(most) if self._rate**most > 3 * rtol > 0 else _LOOK
         for _ in range(math.ceil(most / look)):
