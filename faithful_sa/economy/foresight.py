@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from faithful_sa.core.errors import ConvergenceError, warn
+from faithful_sa.core.errors import AccuracyWarning, ConvergenceError, GridWarning, warn
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.core.parameters import Parameters
@@ -21,14 +21,20 @@ from faithful_sa.economy.relations import Relation, Relations, Values
 from faithful_sa.economy.steady import Row, Steady
 from faithful_sa.solvers.derivatives.products import pull
 
-# Of the largest move of the unknowns: a step that is not worth taking; and one that may not help.
+# Shares of the largest move of the unknowns: a step that is not worth taking, and one so short
+# that the households' own error may keep it from helping.
 _SOLVED, _NOISE = 1e-6, 1e-4
 _ROUNDING = 1e-9  # of an unknown's size
 _STEPS, _HALVINGS = 40, 6
-_SINGULAR = 1e10
+_SETBACK = 1.5  # the next step may be this much longer, since Broyden's method may need a worse one
+_LEAST_START = 0.25  # the smallest share of the linear path that the first guess takes
+_SINGULAR = 1e10  # a larger entry of the scaled inverse shows a singular Jacobian
 _NUDGE = 1e-5  # of a value's size, for differences
+_TESTED_DATES = 7  # an odd number of dates, at which a relation is nudged by steps around its rest
+_SLOPE_MARGIN, _VALUE_ROUNDING = 1e-4, 1e-13  # by which a slope may lie outside its differences
 _GROWTH = 2  # of the effect of the last dates' conditions, from the path's later half to its start
-_UNSETTLED = 0.01  # of a value's largest move, which may be left at the end
+_LEFT_AT_THE_END = 0.01  # of a value's largest move, from which the path is too short
+_STILL = 1e-6  # of a value's size: a smaller move is the solver's error
 _AT_THE_EDGE = 0.003  # the share of households that may be added to those at the grid's edge
 _INDETERMINATE = (
     "the economy is indeterminate, as where policy hardly answers inflation, or where nothing "
@@ -41,6 +47,90 @@ class _Guess(NamedTuple):
     residual: Tensor
     values: Values
     mean: Callable[[str], Tensor] | None  # the path of any, if the households are moved at all
+
+
+class _Broyden:
+    """Broyden's method on the unknowns' paths, from an approximate `inverse` of their Jacobian.
+
+    Args:
+        evaluate: it raises `ValueError` where the economy has no solution. If it takes `shortcuts`,
+            the last steps ask it to work thoroughly.
+        rest, unit: each entry's level in the last steady state, and what counts as large for it.
+    """
+
+    def __init__(
+        self,
+        evaluate: Callable[[Tensor, bool], _Guess],
+        inverse: Tensor,
+        rest: Tensor,
+        unit: Tensor,
+        shortcuts: bool,
+    ) -> None:
+        self._evaluate, self._inverse = evaluate, inverse.clone()
+        self._rest, self._unit = rest, unit
+        self._shortcuts, self._thoroughly = shortcuts, False
+        self._refusal: ValueError | None = None
+
+    def solved(self, linear_move: Tensor) -> _Guess:
+        """Return the solution, or raise `ConvergenceError`."""
+        here = self._start(linear_move)
+        for _ in range(_STEPS):
+            if here is None:
+                break
+            step, move = -self._inverse @ here.residual, self._length(here.x - self._rest)
+            noisy = self._length(step) <= _NOISE * move + 10 * _ROUNDING
+            if noisy and here.mean and self._shortcuts and not self._thoroughly:
+                self._thoroughly = True  # each date's choices are now checked against all others
+                here = self._tried(here.x + step)
+                continue
+            if self._length(step) <= _SOLVED * move + _ROUNDING:
+                return here
+            new = self._along(here, step, noisy)
+            if new is None and noisy:
+                return here
+            if new is None or new.x.equal(here.x):
+                break
+            self._update(here, new)
+            here = new
+        cause = "" if self._refusal is None else f" Some trials had no solution: {self._refusal}"
+        raise ConvergenceError(
+            "No path was found on which the conditions hold. Try a smaller shock, wider bounds, or "
+            f"linear=True.{cause}"
+        )
+
+    def _start(self, linear_move: Tensor) -> _Guess | None:
+        """Return the longest part of the linear path at which the economy has a solution."""
+        # A price that the linear path takes far towards 0 might end on another branch beyond it.
+        most = (self._rest / 2 / linear_move).abs().nan_to_num(1).min().clamp(_LEAST_START, 1)
+        for share in [*(0.5**k for k in range(_HALVINGS)), 0]:
+            if guess := self._tried(self._rest + share * most * linear_move):
+                return guess
+        return None
+
+    def _along(self, here: _Guess, step: Tensor, noisy: bool) -> _Guess | None:
+        """Halve the step until the one that would follow it is short enough."""
+        limit = (1 if noisy else _SETBACK) * self._length(step)
+        for halvings in range(1 if noisy else _HALVINGS):
+            guess = self._tried(here.x + 0.5**halvings * step)
+            if guess and self._length(self._inverse @ guess.residual) < limit:
+                return guess
+        return None
+
+    def _update(self, old: _Guess, new: _Guess) -> None:
+        """Change the inverse as little as will make it explain this step."""
+        moved, explained = new.x - old.x, self._inverse @ (new.residual - old.residual)
+        weights = moved / self._unit**2
+        self._inverse.addr_(moved - explained, weights @ self._inverse / (weights @ explained))
+
+    def _tried(self, x: Tensor) -> _Guess | None:
+        try:
+            return self._evaluate(x, self._thoroughly)
+        except ValueError as error:
+            self._refusal = error
+            return None
+
+    def _length(self, step: Tensor) -> float:
+        return (step / self._unit).abs().max().item()
 
 
 class Foresight:
@@ -70,69 +160,31 @@ class Foresight:
         self._means = [n for n in self._moving if n in relations.means and not last.values[n].ndim]
 
     def changes(self) -> Values:
-        """To first order, where `first` is `last`."""
+        """Return the changes to first order, where `first` is `last`."""
         known = self._shocks | self._split(self._linear_move[:, None])
         return {n: x[:, 0] for n, x in self._changes(known, self._means)[0].items()}
 
     def linear(self) -> Values:
-        """The levels after those."""
+        """Return the levels after those changes."""
         return self._shown({n: self._last.values[n] + x for n, x in self.changes().items()})
 
     def nonlinear(self, report: Callable[[Row], None]) -> Values:
-        """`report` is told each condition's largest residual."""
-        levels = torch.stack([self._last.values[n] for n in self._relations.unknowns])
+        """Return the levels on which all conditions hold. `report` is told each one's residual."""
+        at_rest = torch.stack([self._last.values[name] for name in self._relations.unknowns])
         bounds = map(torch.tensor, (self._unknowns.low, self._unknowns.high))
         rest, unit, low, high = (
-            x.repeat_interleave(self._periods) for x in (levels, self._units, *bounds)
+            x.repeat_interleave(self._periods) for x in (at_rest, self._units, *bounds)
         )
-        inverse, refusal, thoroughly = self._inverse.clone(), None, False
 
-        def tried(x: Tensor) -> _Guess | None:
-            nonlocal refusal
-            try:
-                guess = self._at(x.clamp(low, high), thoroughly)
-            except ValueError as error:
-                refusal = error
-                return None
-            largest = guess.residual.view(len(levels), -1).abs().amax(1).tolist()
+        def evaluate(x: Tensor, thoroughly: bool) -> _Guess:
+            guess = self._at(x.clamp(low, high), thoroughly)
+            largest = guess.residual.view(len(at_rest), -1).abs().amax(1).tolist()
             report(dict(zip(self._relations.conditions, largest, strict=True)))
             return guess
 
-        def length(step: Tensor) -> float:
-            return (step / unit).abs().max().item()
-
-        shares = [0.5**k for k in range(_HALVINGS)]
-        # A price that the linear path takes far towards 0 might end on another branch beyond it.
-        room = (rest / 2 / self._linear_move).abs().nan_to_num(1).min().clamp(0.25, 1)
-        guesses = (tried(rest + share * room * self._linear_move) for share in [*shares, 0])
-        here = next(filter(None, guesses), None)
-        for _ in range(_STEPS if here else 0):
-            assert here is not None
-            before, x, residual = here, here.x, here.residual
-            step, move = -inverse @ residual, length(x - rest)
-            solved = length(step) <= _SOLVED * move + _ROUNDING
-            noisy = length(step) <= _NOISE * move + 10 * _ROUNDING
-            if noisy and not thoroughly and here.mean and self._jacobians.dynamics.takes_shortcuts:
-                thoroughly = True  # the last steps check each date's choices against all others
-                if (here := tried(x + step)) is None:
-                    break
-                continue
-            if solved:
-                return self._finished(here)
-            limit = (1 if noisy else 1.5) * length(step)  # Broyden's method may need a worse step
-            attempts = (tried(x + share * step) for share in shares[: 1 if noisy else None])
-            here = next((y for y in attempts if y and length(inverse @ y.residual) < limit), None)
-            if here is None and noisy:
-                return self._finished(before)
-            if here is None or here.x.equal(x):
-                break
-            moved, undone = here.x - x, inverse @ (here.residual - residual)
-            weights = moved / unit**2
-            inverse.addr_(moved - undone, weights @ inverse / (weights @ undone))
-        raise ConvergenceError(
-            "No path was found on which the conditions hold. Try a smaller shock, wider bounds, or "
-            f"linear=True.{f' Some trials had no solution: {refusal}' * (refusal is not None)}"
-        )
+        shortcuts = self._jacobians.dynamics.takes_shortcuts
+        broyden = _Broyden(evaluate, self._inverse, rest, unit, shortcuts)
+        return self._finished(broyden.solved(self._linear_move))
 
     def _finished(self, guess: _Guess) -> Values:
         values = dict(guess.values)
@@ -144,29 +196,32 @@ class Foresight:
         if EDGE in values and (share := values[EDGE].max()) > at_rest + _AT_THE_EDGE:
             warn(
                 f"At t = {int(values[EDGE].argmax())}, {share:.1%} of the households reach the top "
-                "of the grid, or leave it. Widen it, unless that limit is real."
+                "of the grid, or leave it. Widen it, unless that limit is real.",
+                GridWarning,
             )
         return self._shown(values)
 
     def _shown(self, values: Values) -> Values:
-        """Those that can move, with a warning if one has not settled."""
+        """Return the values that can move, with a warning if one has not come to rest."""
         shown = {name: values[name] for name in self._moving if name in values}
         left = {}
         # A derived value settles with its arguments, and may be all noise, as by Walras's law.
         for name, path in ((n, x) for n, x in shown.items() if n not in self._relations.derived):
             first, last = self._first.values[name], self._last.values[name]
             move = (path - last).abs().max().maximum((first - last).abs())
-            if move > 1e-6 * self._last.size(name):
+            if move > _STILL * self._last.size(name):
                 left[name] = ((path[-1] - last).abs() / move).item()
-        if left and left[name := max(left, key=left.__getitem__)] > _UNSETTLED:
+        if left and left[name := max(left, key=left.__getitem__)] > _LEFT_AT_THE_END:
             warn(
                 f"The path is too short to settle: after {self._periods} periods, {name} has "
                 f"{left[name]:.0%} of its largest move left. All its values are then off. Give a "
-                "longer one. If that does not help, the economy is unstable."
+                "longer one. If that does not help, the economy is unstable.",
+                AccuracyWarning,
             )
         return shown
 
     def _at(self, x: Tensor, thoroughly: bool) -> _Guess:
+        """Evaluate the economy along these paths of the unknowns."""
         mean = None
 
         def means(parameters: Values) -> Values:
@@ -193,7 +248,10 @@ class Foresight:
         return _Guess(x, torch.cat([*residuals.values()]), values, mean)
 
     def _changes(self, known: Values, names: Collection[str]) -> tuple[Values, Values]:
-        """To first order. Each has a row for each date, and a column for each way to move."""
+        """Return the changes in all values and conditions that follow from the `known` ones.
+
+        They are to first order, with a row for each date and a column for each way to move.
+        """
         zero = torch.zeros_like(next(iter(known.values())))
 
         def means(parameters: Values) -> Values:
@@ -215,32 +273,36 @@ class Foresight:
 
     @torch.enable_grad()
     def _slopes(self, relation: Relation) -> Values:
-        """In each argument that moves, at the last steady state."""
+        """Return a relation's slope in each argument that moves, at the last steady state."""
         arguments = {
             word: self._last.values[name].clone().requires_grad_(name in self._moving)
             for word, (name, _) in relation.arguments.items()
         }
         result = relation(arguments)
         slopes = {word: pull(result, x) for word, x in arguments.items() if x.requires_grad}
+        middle = _TESTED_DATES // 2
         for word, slope in slopes.items():
             step = _NUDGE * self._last.size(relation.arguments[word].name)
-            paths = {w: x.detach().expand(7) if w in slopes else x for w, x in arguments.items()}
-            near = relation(paths | {word: paths[word] + step * torch.arange(-3, 4)})
-            if near.shape != (7,) or not near[3].allclose(result):
+            paths = {
+                w: x.detach().expand(_TESTED_DATES) if w in slopes else x
+                for w, x in arguments.items()
+            }
+            near = relation(paths | {word: paths[word] + step * torch.arange(-middle, middle + 1)})
+            if near.shape != (_TESTED_DATES,) or not near[middle].allclose(result):
                 raise ValueError(
                     f"{relation.label} gets whole paths, and must give one number for each date."
                 )
             if not slope.isfinite():
                 raise ValueError(f"{relation.label} has no finite slope in {word} at rest.")
-            sides = near.diff()[2:4] / step
-            slack = 1e-4 * sides.abs().max() + 1e-13 * near[3].abs() / step
+            sides = near.diff()[middle - 1 : middle + 1] / step
+            slack = _SLOPE_MARGIN * sides.abs().max() + _VALUE_ROUNDING * near[middle].abs() / step
             if slope < sides.min() - slack or slope > sides.max() + slack:
                 slopes[word] = sides.mean()  # autograd lost some of it, as in torch.tensor(x)
         return slopes
 
     @cached_property
     def _inverse(self) -> Tensor:
-        """Of the Jacobian of the conditions in the unknowns."""
+        """The inverse of the Jacobian of the conditions in the unknowns."""
         moves = self._split(torch.eye(self._count, dtype=torch.float64))
         J = torch.cat([*self._changes(moves, self._relations.read)[1].values()])
         # An unknown that acts only with a lag moves nothing at the last dates. It rests there, and
@@ -262,11 +324,12 @@ class Foresight:
             )
         # Where one path alone is bounded, what happens at the end fades towards the start.
         blocks, quarter = resting.shape * 2, -(-self._periods // 4)
-        echo = inverse.view(blocks)[..., -quarter:].abs().amax((0, 2, 3))
-        if echo[:quarter].max() > _GROWTH * echo[self._periods // 2 :].max():
+        effect_of_end = inverse.view(blocks)[..., -quarter:].abs().amax((0, 2, 3))
+        if effect_of_end[:quarter].max() > _GROWTH * effect_of_end[self._periods // 2 :].max():
             warn(
                 "The start of this path rests on where it is cut off, so its values mean little. "
-                f"Either it is far too short, or {_INDETERMINATE}."
+                f"Either it is far too short, or {_INDETERMINATE}.",
+                AccuracyWarning,
             )
         return (inverse / columns[:, None] / rows.T).index_fill_(0, idle, 0)
 
@@ -278,7 +341,7 @@ class Foresight:
 
     @cached_property
     def _linear_move(self) -> Tensor:
-        """Of the unknowns, for an economy that begins at the last steady state."""
+        """The unknowns' move to first order, if the economy begins at the last steady state."""
         residuals = self._changes(self._shocks, self._relations.read)[1]
         return -self._inverse @ torch.cat([*residuals.values()])[:, 0]
 
@@ -297,7 +360,7 @@ class Foresight:
 
 
 def _shifted(path: Tensor, offset: int, before: Tensor, after: Tensor) -> Tensor:
-    """The path `offset` periods on, with what comes `before` it and `after` it."""
+    """Return the path `offset` periods on, with what comes `before` it and `after` it."""
     if offset == 0:
         return path
     first, last = (x.expand(abs(offset), *path.shape[1:]) for x in (before, after))

@@ -37,7 +37,9 @@ from faithful_sa.program.model.points import Points
 from faithful_sa.solvers.derivatives.products import pull
 
 _SAMPLED = 9  # knots at which each date's functions are read
-_AGREEMENT = 1e-8
+_AGREEMENT = 1e-8  # relative, between the power law and the model's own functions
+_SAME_POWER = 1e-10  # exponents that differ by less are one, but for rounding
+_BELOW = 1e-6  # of the grid's spacing, so that rounding is not taken for leaving it
 _FAR = 1e4  # steps, by which the first and the last piece of a policy are extended
 _DENSE = 100  # lines, up to which their chain is a dense matrix
 
@@ -58,7 +60,7 @@ class _Terms(NamedTuple):
 
 
 def dynamics_of(rest: Population, prices: Collection[str]) -> Dynamics:
-    """`Savers` if they apply."""
+    """Return `Savers` if they apply, and otherwise the general dynamics."""
     maximum, model = rest.policy.maximum, rest.policy.model
     if isinstance(maximum, EndogenousMaximum) and type(maximum.budget) is Budget:
         with suppress(NotApplicable):
@@ -68,6 +70,8 @@ def dynamics_of(rest: Population, prices: Collection[str]) -> Dynamics:
 
 
 class Savers(Dynamics):
+    """It raises `NotApplicable` unless it reproduces the steady state's marginal values."""
+
     @torch.no_grad()
     def __init__(self, rest: Population, prices: Collection[str], budget: Budget) -> None:
         super().__init__(rest, prices)
@@ -80,9 +84,9 @@ class Savers(Dynamics):
         Q = exogenous_matrix(budget.spline.grid)[first][:, first].multiply(self._chance.T).tocsr()
         self._Q: Any = Q.toarray() if len(first) <= _DENSE else Q  # from line to line
         self._terms = _terms(budget, {}, 1).at(0)
-        self._worth = rest.policy.w.view(2, -1)[1].numpy()[self._nodes]  # w's slope
-        self._s, self._marginal = self._step(self._terms, self._worth)
-        if not np.allclose(self._Q @ self._marginal, self._worth, _AGREEMENT, 0):
+        self._w_slope = rest.policy.w.view(2, -1)[1].numpy()[self._nodes]  # w's slope
+        self._s, self._marginal = self._step(self._terms, self._w_slope)
+        if not np.allclose(self._Q @ self._marginal, self._w_slope, _AGREEMENT, 0):
             raise NotApplicable("its marginal reward is no power")
 
     @torch.no_grad()
@@ -113,32 +117,32 @@ class Savers(Dynamics):
     def news(self, parameter: str, periods: int) -> News:
         """What comes at once is by autograd. What is only foreseen acts through w's slope alone."""
         du, law, *at_once = self.at_once(parameter)
-        by_worth, cross, to_lottery, to_means = self._linear
+        s_by_slope, cross, to_lottery, to_means = self._linear
         laws, means = np.empty((periods, len(law))), np.empty((periods, len(self.names)))
         laws[0], means[0], slopes = law, at_once, du[1].numpy()[self._nodes]
         for t in range(1, periods):
-            ds = by_worth @ (self._Q @ slopes).ravel()
+            ds = s_by_slope @ (self._Q @ slopes).ravel()
             slopes, means[t] = cross * ds.reshape(cross.shape), to_means @ ds
             moved = self._Q.T @ (to_lottery @ ds).reshape(cross.shape)
             laws[t] = np.bincount(self._nodes.ravel(), moved.ravel())
         columns = torch.from_numpy(means).T
         return News(torch.from_numpy(laws), dict(zip(self.names, columns, strict=True)))
 
-    def _step(self, terms: _Terms, worth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The choices and v's slopes, from w's."""
-        cash, s = terms.intercept + terms.slope * self._knots, np.empty_like(worth)
-        for line, points in enumerate(_extended(self._spent(terms, worth) + self._knots)):
+    def _step(self, terms: _Terms, w_slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the choices and v's slopes, from w's slopes."""
+        cash, s = terms.intercept + terms.slope * self._knots, np.empty_like(w_slope)
+        for line, points in enumerate(_extended(self._spent(terms, w_slope) + self._knots)):
             s[line] = np.interp(cash[line], points, self._extended_knots)
         np.maximum(s, terms.low, out=s)
         return s, terms.slope * terms.height * (cash - s) ** terms.power
 
     @staticmethod
-    def _spent(terms: _Terms, worth: np.ndarray) -> np.ndarray:
-        """h − s, by the first-order condition, where s is at the knots."""
-        return (worth * (terms.discount / terms.height)) ** (1 / terms.power)
+    def _spent(terms: _Terms, w_slope: np.ndarray) -> np.ndarray:
+        """Return h − s, by the first-order condition, where s is at the knots."""
+        return (w_slope * (terms.discount / terms.height)) ** (1 / terms.power)
 
     def _located(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The flat place of the knot below each s, and the share of the one above."""
+        """Return the flat place of the knot below each s, and the share of the one above."""
         position = np.interp(s, self._knots, self._positions)
         below = position.astype(np.intp)
         return (below + self._starts).ravel(), (position - below).ravel()
@@ -156,14 +160,15 @@ class Savers(Dynamics):
         return self._spread(self.rest.entering)
 
     def _spread(self, law: Tensor) -> np.ndarray:
+        """Return a law over the nodes as a table, with its shocks."""
         return law.numpy()[self._nodes] * self._chance
 
     @cached_property
     def _linear(self) -> tuple[Any, np.ndarray, Any, np.ndarray]:
         """At rest: the derivative of s in w's slope, and those of v's, ψ and the means in s."""
         terms, s, knots, mass = self._terms, self._s, self._knots, self._spread(self.rest.law)
-        cash, spent = terms.intercept + terms.slope * knots, self._spent(terms, self._worth)
-        points, pace = spent + knots, spent / terms.power / self._worth
+        cash, spent = terms.intercept + terms.slope * knots, self._spent(terms, self._w_slope)
+        points, x_by_slope = spent + knots, spent / terms.power / self._w_slope
         below = np.searchsorted(knots[1:-1], s, side="right")
         place, step = below + self._starts, np.diff(knots)[below]
         share = (s - knots[below]) / step
@@ -174,8 +179,8 @@ class Savers(Dynamics):
             rows = np.arange(0, data.size + 1, 2)
             return scipy.sparse.csr_array((data.ravel(), columns.ravel(), rows), (s.size,) * 2)
 
-        by_worth = -matrix(
-            rate * (1 - share) * pace.take(place), rate * share * pace.take(place + 1)
+        s_by_slope = -matrix(
+            rate * (1 - share) * x_by_slope.take(place), rate * share * x_by_slope.take(place + 1)
         )
         flow = mass * terms.survival / step * ((s >= knots[0]) & (s <= knots[-1]))
         with torch.enable_grad():
@@ -186,13 +191,13 @@ class Savers(Dynamics):
             )
             to_means = torch.stack([pull(mean.sum(), chosen).view(-1) for mean in means])
         cross = -terms.power * self._marginal / (cash - s)
-        return by_worth, cross, matrix(-flow, flow).T.tocsr(), to_means.numpy()
+        return s_by_slope, cross, matrix(-flow, flow).T.tocsr(), to_means.numpy()
 
     def _mean(self, budget: Budget, prices: Values, s: Tensor, masses: Tensor, name: str) -> Tensor:
-        """A variable's path, given those of the choices and of the masses."""
+        """Return a variable's path, given those of the choices and of the masses."""
         model, parts, dates = budget.spline.model, [], max(PIECE // s[0].numel() // 2, 1)
         if name == EDGE:
-            low, high = self._knots[0] - 1e-6 * np.diff(self._knots).min(), self._knots[-1]
+            low, high = self._knots[0] - _BELOW * np.diff(self._knots).min(), self._knots[-1]
             return (masses * ((s < low) | (s >= high))).sum((1, 2))
         if name in model.noise:
             return self.rest.means[name].expand(len(s))
@@ -206,7 +211,7 @@ class Savers(Dynamics):
         return torch.cat(parts)
 
     def _budget_with(self, moving: Collection[str]) -> Budget:
-        """That of the same household, with these parameters as shocks, which may vary by point."""
+        """Return the budget with these parameters as shocks, so that they may vary by point."""
         if (key := frozenset(moving)) not in self._budgets:
             model = self.rest.model.as_declaration()
             shocks = {name: (model.parameters[name][None], [1.0]) for name in moving}
@@ -223,28 +228,28 @@ class Savers(Dynamics):
 
 
 def _terms(budget: Budget, prices: Values, periods: int) -> _Terms:
-    """Raises unless they are the same at each of some knots."""
+    """Read each date's terms from the model. Raise unless they are the same at some knots."""
     x = budget.knots[torch.linspace(0, len(budget.knots) - 1, _SAMPLED).round().long()]
     lines: Points = budget.points.only(budget.others)
     lines = lines.plus({}, {name: path[:, None, None] for name, path in prices.items()})
     shape = (periods, budget.shape[0], _SAMPLED)
     low, high = (end.expand(shape) for end in budget.feasible_range(budget.at(lines, x)))
-    room = (high - low) * torch.logspace(0, -2, _SAMPLED, dtype=torch.float64) * 0.99
-    by_x, by_s, cross = budget.marginals(lines, x, high - room)
-    slope, power = -by_x / by_s, -cross * room / by_x
+    # Each knot spends another share of what it can, from 99% down to 1%.
+    spent = (high - low) * torch.logspace(0, -2, _SAMPLED, dtype=torch.float64) * 0.99
+    by_x, by_s, cross = budget.marginals(lines, x, high - spent)
+    slope, power = -by_x / by_s, -cross * spent / by_x
     intercept, period = high - slope * x, budget.spline.period
     discounts = (own.factor(lines) for own in (period.discount, Discount(ends=period.model.ends)))
-    found = [
-        y.expand(shape) for y in (low, intercept, slope, -by_s / room**power, power, *discounts)
-    ]
-    for y, size in zip(found, [high, high, *found[2:]], strict=True):
-        if not ((y - y[..., :1]).abs() <= _AGREEMENT * size.abs().amax(-1, True)).all():
+    height, (discount, survival) = (-by_s / spent**power).expand(shape), discounts
+    found = [y.expand(shape) for y in (low, intercept, slope, height, power, discount, survival)]
+    for term, size in zip(found, [high, high, *found[2:]], strict=True):
+        if not ((term - term[..., :1]).abs() <= _AGREEMENT * size.abs().amax(-1, True)).all():
             raise NotApplicable("its marginal reward is no power")
-    if not all((y > 0).all() for y in (room, slope, -by_s, -power, found[5])):
+    if not all((y > 0).all() for y in (spent, slope, -by_s, -power, discount)):
         raise NotApplicable("its reward is not rising and concave")
-    _require_no_jump(budget, budget.at(lines, x), low, high, found[3], power, room)
+    _require_no_jump(budget, budget.at(lines, x), low, high, height, power, spent)
     terms = _Terms(*(y[..., :1].contiguous().numpy() for y in found))
-    if np.ptp(terms.power) > 1e-10:
+    if np.ptp(terms.power) > _SAME_POWER:
         return terms
     # NumPy is faster with one exponent, and several times so with that of log utility.
     return terms._replace(power=np.full(periods, terms.power.mean().round(11)))
@@ -274,7 +279,7 @@ def _require_no_jump(
 
 
 def _extended(x: np.ndarray) -> np.ndarray:
-    """In place, with its first and its last point far out along their lines."""
+    """Move the first and the last point far out along their lines, in place."""
     x[..., 0] += _FAR * (x[..., 0] - x[..., 1])
     x[..., -1] += _FAR * (x[..., -1] - x[..., -2])
     return x

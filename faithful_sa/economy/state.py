@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.autograd_mode import methods_outside_inference_mode
-from faithful_sa.core.errors import warn
+from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import Array, as_count, as_tensor, require_callback
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.core.progress import Meter
@@ -26,8 +26,8 @@ from faithful_sa.program.results.distribution import warn_of_crossers
 if TYPE_CHECKING:
     import pandas as pd
 
-_SAME = 1e-7  # of a shock's size: a path that ends so near its start is passing
-_SMALL = 1e-4  # the share by which the economy moves, for a lasting change to first order
+_SAME = 1e-7  # of a shock's size: a path that ends so near its start is temporary
+_SMALL = 1e-4  # the share by which the economy moves, for a permanent change to first order
 _SLIGHT = 0.01  # the effect that a large shock is taken to have at least
 
 
@@ -44,9 +44,13 @@ class Equilibrium:
 
     def __init__(self, economy: Economy, steady: Steady, message: str) -> None:
         self._economy, self._relations, self._steady = economy, economy.relations, steady
-        own = self._relations
-        self._kinds = dict.fromkeys(own.unknowns, "unknown") | dict.fromkeys(own.derived, "derived")
-        self._kinds |= dict.fromkeys(own.means, "mean") | dict.fromkeys(own.given, "given")
+        relations = self._relations
+        self._kinds = dict.fromkeys(relations.unknowns, "unknown") | dict.fromkeys(
+            relations.derived, "derived"
+        )
+        self._kinds |= dict.fromkeys(relations.means, "mean") | dict.fromkeys(
+            relations.given, "given"
+        )
         self.values = _plain({name: steady.values[name] for name in self._kinds})
         self.residuals = _plain(steady.residuals)
         self.model, self.solution = steady.population.model, steady.population.solution
@@ -60,8 +64,8 @@ class Equilibrium:
         values = [(kind, {name: self._steady.values[name]}) for name, kind in self._kinds.items()]
         rows = [
             (name, x, kind)
-            for kind, own in [*values, ("residual", self._steady.residuals)]
-            for name, x in entries(own).items()
+            for kind, group in [*values, ("residual", self._steady.residuals)]
+            for name, x in entries(group).items()
         ]
         return pandas.DataFrame(rows, columns=["name", "value", "kind"]).set_index("name")
 
@@ -118,7 +122,7 @@ class Equilibrium:
 
             if not linear:
                 found = self._paths(news).nonlinear(report)
-            elif not self._lasting(news):
+            elif not self._permanent(news):
                 found = self._paths(news).linear()
             else:  # Jacobians end with the path, and would miss what is foreseen beyond it
                 share = self._small_share(news)
@@ -162,33 +166,33 @@ class Equilibrium:
             )
         return news
 
-    def _lasting(self, news: Values) -> Values:
-        """The new levels of what does not come back."""
+    def _permanent(self, news: Values) -> Values:
+        """Return the new levels of what does not come back."""
         gaps = {name: (path - self._steady.values[name]).abs() for name, path in news.items()}
         return {name: news[name][-1] for name, x in gaps.items() if x[-1] > _SAME * x.max()}
 
     def _small_share(self, news: Values) -> float:
-        """Of a shock, whose effects are linear but above the solvers' errors, in any units."""
+        """Return a share of the shock whose effects are linear, but above the solvers' errors."""
         rest = self._steady.values
-        own = max((x - rest[n]).abs().max() / (rest[n].abs() or 1) for n, x in news.items())
+        shock = max((x - rest[n]).abs().max() / (rest[n].abs() or 1) for n, x in news.items())
         effects = [
             x[: len(x) // 2].abs().max() / self._steady.size(n)  # the end shows the return
             for n, x in self._paths(news, returning=True).changes().items()
             if self._kinds[n] in ("unknown", "mean") and rest[n].abs() > _SMALL
         ]
-        return _SMALL / max([min(float(own), _SLIGHT), *map(float, effects)])
+        return _SMALL / max([min(float(shock), _SLIGHT), *map(float, effects)])
 
     def _paths(self, news: Values, returning: bool = False) -> Foresight:
         """If `returning`, the first steady state follows the path, wherever that ends."""
         jacobians, last = self._jacobians_of(len(next(iter(news.values())))), self._steady
         start = {name: self.values[name] for name in self._relations.unknowns}
         unknowns = Parameters(start, self._economy.bounds)
-        if not returning and (lasting := self._lasting(news)):
-            given = self._relations.given | lasting
+        if not returning and (permanent := self._permanent(news)):
+            given = self._relations.given | permanent
             try:
                 last = SteadySearch(self._economy, unknowns, given, near=last.population).found()[0]
             except (ValueError, RuntimeError) as error:
-                levels = ", ".join(f"{name} = {x:.6g}" for name, x in lasting.items())
+                levels = ", ".join(f"{name} = {x:.6g}" for name, x in permanent.items())
                 error.args = (f"The path ends at {levels}, which needs a steady state. {error}",)
                 raise
             jacobians = Jacobians(
@@ -236,10 +240,11 @@ class Equilibrium:
                 warn(
                     f"{name} is an unknown, so the discount moves along this path, to keep its "
                     "condition at every t. If it was calibrated, declare the economy again with "
-                    "steady.model as its household, and without that unknown and its condition."
+                    "steady.model as its household, and without that unknown and its condition.",
+                    InputWarning,
                 )
 
 
 def _plain(values: Values) -> dict[str, Any]:
-    """A float for a number, and otherwise a tensor."""
+    """Return each number as a float, and each array as a tensor."""
     return {name: x.clone() if x.ndim else x.item() for name, x in values.items()}
