@@ -113,30 +113,28 @@ class Listed(NamedTuple):
 
 
 def as_listed(given: Array, name: str, axis: Axis | None = None, vectors: bool = False) -> Listed:
-    """Labelled numbers are put in the order of `axis`."""
+    """Return a variable's checked values. Labelled numbers are put in the order of `axis`."""
     if isinstance(given, range):
         count = max(-((given.start - given.stop) // given.step), 0)  # len fails beyond 2⁶³
         require_memory(NUMBERS_A_POINT * count, f"{name}, with {count:,} values,")
         given = np.arange(given.start, given.stop, given.step)
     if (labels := _text(given, name)) is not None:
         return Listed(torch.arange(len(labels), dtype=torch.float64), torch.int64, labels)
-    matched = axis is not None and getattr(given, "ndim", 1) == 1
-    single = axis is not None and 1 in getattr(given, "shape", ())
-    values = as_tensor(
-        aligned(given, name, [axis]) if axis and (matched or single) else given, name
-    )
+    is_a_list = getattr(given, "ndim", 1) == 1 or 1 in getattr(given, "shape", ())
+    values = as_tensor(aligned(given, name, [axis]) if axis and is_a_list else given, name)
     if values.ndim != 1 and not (vectors and values.ndim == 2):
         raise ValueError(f"{name} must be a list of numbers, not of shape {tuple(values.shape)}.")
     return Listed(values.cpu(), _type_of(given))
 
 
 def axis_of(values: Array, name: str) -> Axis:
-    """Text values are labels, to which labelled probabilities are matched."""
+    """Return the axis of a list. Text gives labels, to which labelled chances are matched."""
     labels = None if hasattr(values, "loc") else _text(values, name)
     return Axis() if labels is None else Axis(len(labels), list(labels), name)
 
 
 def _text(values: Any, name: str) -> tuple[str, ...] | None:
+    """Return a list of text as its labels, or None if the values are not text."""
     numeric = getattr(getattr(values, "dtype", None), "kind", "") in tuple("biuf")
     if numeric or isinstance(values, Tensor | str | range) or getattr(values, "ndim", 1) != 1:
         return None
@@ -151,6 +149,7 @@ def _text(values: Any, name: str) -> tuple[str, ...] | None:
 
 
 def _type_of(values: Array) -> torch.dtype:
+    """Return the type that tables show these values in."""
     parts = values if isinstance(values, list | tuple) else [values]
     plain = [x.detach().cpu() if isinstance(x, Tensor) else x for x in parts]
     kinds = {"b": torch.bool, "i": torch.int64, "u": torch.int64}

@@ -7,7 +7,7 @@ import scipy.stats
 import torch
 
 import faithful_sa as fsa
-from faithful_sa.program.results import distribution
+from faithful_sa.program.results import long_run
 from tests.problems import close
 
 
@@ -135,8 +135,8 @@ def saver(kind, scale):
 @pytest.mark.parametrize("formed", [True, False])
 def test_gradients_equal_differences(kind, scale, formed, monkeypatch):
     if not formed:
-        monkeypatch.setattr(distribution, "_ELIMINATED", 0)
-        monkeypatch.setattr(distribution, "_FORMED", 0)
+        monkeypatch.setattr(long_run, "_ELIMINATED", 0)
+        monkeypatch.setattr(long_run, "_FORMED", 0)
     model = saver(kind, scale)
 
     def moments(theta):

@@ -6,7 +6,7 @@ Along one axis, with t from 0 to 1 over a step h, it is the rational spline
 
 where a = h d₀ − (y₁ − y₀) and b = (y₁ − y₀) − h d₁. It has those values and slopes, and is concave
 or convex wherever they are. Where a and b differ in sign it is a line. With several axes, each adds
-its own last term, interpolated linearly along the others.
+its own last term, the *bend*, interpolated linearly along the others.
 
 Below the grid it follows its tangent. Above it, a positive slope goes on falling as it did over the
 grid's last part: a line there would make the rich neutral to risk, and their value infinite.
@@ -23,19 +23,28 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from faithful_sa.program.model.lottery import Lottery
 
-_LAST_PART = 0.15  # of a grid's length
+_LAST_PART = 0.15  # of a grid's length, over which the fall of the slope is measured
 _NEAREST = 1e-3  # to a pole, as a share of the last node's distance, before a line takes over
 _STEEP = 20  # the ratio of the slopes over the step by a pole, from which a line shows that pole
-_STEEPEST = 1e100  # ratio of a to b
+_LARGEST_RATIO = 1e100  # of a to b, so that its square does not overflow
+_ROUNDING = 1e-9  # of a step, by which a point may seem to lie below its own
 
 
 class Pole(NamedTuple):
-    at: Tensor  # just outside the grid
-    power: float  # 0 stands for a logarithm
-    onward: bool  # whether w goes on falling like that beyond the grid, and not along its tangent
+    """A point just outside the grid, towards which the value falls like a power of the distance.
+
+    Attributes:
+        power: 0 stands for a logarithm.
+        onward: whether w goes on falling like that beyond the grid, and not along its tangent.
+    """
+
+    at: Tensor
+    power: float
+    onward: bool
 
 
 class Line(NamedTuple):
@@ -43,92 +52,125 @@ class Line(NamedTuple):
 
     grid: Tensor
     stride: int
-    pole: Pole | None = None  # of the only line
+    pole: Pole | None = None  # only if there is no other line
 
 
 class _Place(NamedTuple):
     """Where points lie on one axis."""
 
-    low: Tensor
+    low: Tensor  # the node below
     t: Tensor
     rest: Tensor  # 1 − t, with its own digits
     steps: tuple[Tensor, Tensor]  # dx/dt, at the step's two ends
-    beyond: Tensor | None  # how far outside the grid, if any is
+    beyond: Tensor | None  # how far outside the grid, if any point is
+
+
+class _Edge(NamedTuple):
+    """An edge of the cell that each point lies in."""
+
+    axis: int
+    node: Tensor  # the flat place of its lower end
+    weight: Tensor | None  # from the linear interpolation along the other axes
+
+    @property
+    def has_line(self) -> bool:
+        """Every edge adds its bend, but the linear part is counted along the first axis alone."""
+        return self.axis == 0
+
+
+class _Tail(NamedTuple):
+    """The last part of a line."""
+
+    back: int  # the flat distance from its first node to its last
+    root: Tensor  # the square root of the ratio of their slopes: at the top nodes, and else 1
+    length: Tensor
 
 
 class Interpolant:
-    """`w` has a row of values, and then a row of slopes for each of the `lines`."""
+    """`layers` has a row of values, and then a row of slopes for each of the `lines`."""
 
-    def __init__(self, w: Tensor, lines: Sequence[Line]) -> None:
-        self.layers, self._lines, self._bends = w, lines, []
-        for slopes, (grid, stride, pole) in zip(w[1:], lines, strict=True):
-            y, d = (x.view(-1, len(grid), stride) for x in (w[0], slopes))
-            rise, steps = y.diff(dim=1), (grid.diff()[:, None],) * 2
-            if pole is not None:
-                distance = (grid - pole.at)[:, None]
-                growth = distance.abs().log().diff(dim=0)
-                nearest, second = (d[:, i, None] for i in ((0, 1) if growth[0] > 0 else (-1, -2)))
-                powers = torch.full_like(rise, pole.power).where(nearest / second > _STEEP, 1)
-                self._powers = torch.nn.functional.pad(powers, (0, 0, 0, 1)).view(-1)
-                steps = _steps(distance[:-1], growth, powers)
-            a, b = steps[0] * d[:, :-1] - rise, rise - steps[1] * d[:, 1:]
-            curved = a.sign() * b.sign() > 0
-            ratio = (a.where(curved, 1) / b.where(curved, 1)).clamp(1 / _STEEPEST, _STEEPEST)
-            tables = (torch.nn.functional.pad(x, (0, 0, 0, 1)) for x in (a.where(curved, 0), ratio))
-            self._bends.append([table.view(-1) for table in tables])
+    def __init__(self, layers: Tensor, lines: Sequence[Line]) -> None:
+        self.layers, self._lines = layers, lines
+        self._bends = [self._bend(line, x) for line, x in zip(lines, layers[1:], strict=True)]
 
     def __call__(self, first: Tensor, xs: Sequence[Tensor]) -> Tensor:
-        """At the points xs. `first` is the flat place of the node at the bottom of all lines."""
+        """Return the values at xs. `first` is the flat place of the bottom node of all lines."""
+        values = self.layers[0]
         if not self._lines:
-            return self.layers[0].take(first)
-        places = self._places(first, xs)
-        total = torch.zeros((), dtype=torch.float64)
-        for k, node, weight, counts in self._edges(first, places):
-            (a, ratio), stride = self._bends[k], self._lines[k].stride
-            _, t, rest, _, beyond = places[k]
-            own = t * rest * a.take(node) / rest.addcmul(ratio.take(node), t)
-            if counts:
-                own = own.addcmul(rest, self.layers[0].take(node)).addcmul(
-                    t, self.layers[0, stride:].take(node)
-                )
+            return values.take(first)
+        places, total = self._places(first, xs), torch.zeros((), dtype=torch.float64)
+        for edge in self._edges(first, places):
+            (axis, node, weight), stride = edge, self._lines[edge.axis].stride
+            (a, ratio), (_, t, rest, _, beyond) = self._bends[axis], places[axis]
+            term = t * rest * a.take(node) / rest.addcmul(ratio.take(node), t)
+            if edge.has_line:
+                term = term.addcmul(rest, values.take(node)).addcmul(t, values[stride:].take(node))
             if beyond is not None:
-                end, length = self._extension(k, node, beyond)[:2]
-                own = own.addcmul(length, self.layers[1 + k].take(end))
-            total = own if weight is None else total + weight * own
+                end, length = self._extension(axis, node, beyond)
+                term = term.addcmul(length, self.layers[1 + axis].take(end))
+            total = term if weight is None else total + weight * term
         return total
 
     def derivative(self, first: Tensor, xs: Sequence[Tensor], in_slopes: bool = True) -> Lottery:
-        """In the flat w, or in its values alone. By homogeneity, the first gives its value too."""
+        """Return the derivative of the values at xs: in the flat layers, or in the first alone."""
         places, parts = self._places(first, xs), []
-        for k, node, weight, counts in self._edges(first, places):
-            (a, ratio), stride = self._bends[k], self._lines[k].stride
-            _, t, rest, steps, beyond = places[k]
-            whole, curved = rest + (of_b := ratio.take(node) * t), a.take(node) != 0
-            by_a, by_b = t * (rest / whole) ** 2 * curved, rest * (of_b / whole) ** 2 * curved
-            slopes = node + (1 + k) * self.layers.shape[1]
-            own = [
-                (node, counts * rest + by_a - by_b),
-                (node + stride, counts * t + by_b - by_a),
-            ]
-            if in_slopes:
-                own += [(slopes, steps[0] * by_a), (slopes + stride, -steps[1] * by_b)]
-            if in_slopes and beyond is not None:
-                end, length, before, root, span = self._extension(k, node, beyond)
-                bend, first_slope = length**2 * root / (2 * span) * (root < 1), slopes - node
-                own += [(end + first_slope, length + bend), (before + first_slope, -bend * root**2)]
-            parts += [(place, x if weight is None else weight * x) for place, x in own]
-        return Lottery(
-            *(torch.stack(torch.broadcast_tensors(*x)) for x in zip(*parts, strict=True))
-        )
+        for edge in self._edges(first, places):
+            for place, slope in self._edge_derivative(edge, places[edge.axis], in_slopes):
+                parts.append((place, slope if edge.weight is None else edge.weight * slope))
+        entries, weights = zip(*parts, strict=True)
+        return Lottery(*(torch.stack(torch.broadcast_tensors(*x)) for x in (entries, weights)))
+
+    def _edge_derivative(
+        self, edge: _Edge, place: _Place, in_slopes: bool
+    ) -> list[tuple[Tensor, Tensor]]:
+        """Return each entry that one edge's term reads, with its slope in that entry."""
+        (axis, node, _), (_, t, rest, steps, beyond) = edge, place
+        (a, ratio), stride = self._bends[axis], self._lines[axis].stride
+        towards_b, curved = ratio.take(node) * t, a.take(node) != 0
+        denominator = rest + towards_b
+        by_a = t * (rest / denominator) ** 2 * curved
+        by_b = rest * (towards_b / denominator) ** 2 * curved
+        parts = [
+            (node, edge.has_line * rest + by_a - by_b),
+            (node + stride, edge.has_line * t + by_b - by_a),
+        ]
+        if not in_slopes:
+            return parts
+        layer = (1 + axis) * self.layers.shape[1]
+        parts += [(node + layer, steps[0] * by_a), (node + layer + stride, -steps[1] * by_b)]
+        if beyond is not None:  # the length of the extension moves with the slopes of the tail
+            (end, length), tail = self._extension(axis, node, beyond), self._tails[axis]
+            root, before = tail.root.take(end), end.sub((beyond > 0).long(), alpha=tail.back)
+            bend = length**2 * root / (2 * tail.length) * (root < 1)
+            parts += [(end + layer, length + bend), (before + layer, -bend * root**2)]
+        return parts
+
+    def _bend(self, line: Line, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a and a/b for each step of a line, at the flat place of its lower node."""
+        grid, stride, pole = line
+        y, d = (x.view(-1, len(grid), stride) for x in (self.layers[0], slopes))
+        rise, steps = y.diff(dim=1), (grid.diff()[:, None],) * 2
+        if pole is not None:
+            distance = (grid - pole.at)[:, None]
+            growth = distance.abs().log().diff(dim=0)
+            nearest, second = (d[:, i, None] for i in ((0, 1) if growth[0] > 0 else (-1, -2)))
+            powers = torch.full_like(rise, pole.power).where(nearest / second > _STEEP, 1)
+            self._powers = _by_node(powers)
+            steps = _steps(distance[:-1], growth, powers)
+        a, b = steps[0] * d[:, :-1] - rise, rise - steps[1] * d[:, 1:]
+        curved = a.sign() * b.sign() > 0
+        ratio = (a.where(curved, 1) / b.where(curved, 1)).clamp(1 / _LARGEST_RATIO, _LARGEST_RATIO)
+        return _by_node(a.where(curved, 0)), _by_node(ratio)
 
     def _places(self, first: Tensor, xs: Sequence[Tensor]) -> list[_Place]:
         places = [*map(_located, self._lines, xs)]
         if not self._lines or (pole := self._lines[0].pole) is None:
             return places
-        ((grid, stride, _),), ((low, *_, beyond),), (x,) = self._lines, places, xs
+        # There is one line, and its t is linear in a power of the distance to the pole.
+        (grid, stride, _), low, beyond = self._lines[0], places[0].low, places[0].beyond
         power = self._powers.take(first.add(low, alpha=stride))
         left, right = grid.take(low) - pole.at, grid.take(low + 1) - pole.at
-        inside = (x - pole.at).clamp(left, right)
+        inside = (xs[0] - pole.at).clamp(left, right)
         growth = (right / left).log()
         t = _box_cox((inside / left).log(), power) / _box_cox(growth, power)
         rest = _box_cox((inside / right).log(), power) / _box_cox(-growth, power)
@@ -139,25 +181,13 @@ class Interpolant:
             beyond = torch.where(share < 1, inside * length, beyond)
         return [_Place(low, t, rest, _steps(left, growth, power), beyond)]
 
-    def _extension(self, k: int, node: Tensor, beyond: Tensor) -> tuple[Tensor, ...]:
-        """The end node, the length by which its slope is multiplied, and what set that."""
-        (back, root, span), above = self._tails[k], beyond > 0
-        end = node.add(above, alpha=self._lines[k].stride)
-        own = root.take(end)
-        return (
-            end,
-            beyond / (1 + beyond * (1 - own) / span),
-            end.sub(above.long(), alpha=back),
-            own,
-            span,
-        )
+    def _extension(self, axis: int, node: Tensor, beyond: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the end node, and the length by which its slope is multiplied beyond the grid."""
+        tail, end = self._tails[axis], node.add(beyond > 0, alpha=self._lines[axis].stride)
+        return end, beyond / (1 + beyond * (1 - tail.root.take(end)) / tail.length)
 
     @cached_property
-    def _tails(self) -> list[tuple[int, Tensor, Tensor]]:
-        """Of each line's last part: its nodes' distance, the root of its slope's fall, its span.
-
-        The root is shaped like w's values, and is 1 except at the top.
-        """
+    def _tails(self) -> list[_Tail]:
         tails = []
         for slopes, (grid, stride, _) in zip(self.layers[1:], self._lines, strict=True):
             x = grid.detach().numpy()
@@ -165,29 +195,26 @@ class Interpolant:
             last, earlier = (slopes.view(-1, len(x), stride)[:, i, None] for i in (-1, -1 - back))
             falling = (last > 0) & (last < earlier)
             root = (last.where(falling, 1) / earlier.where(falling, 1)).sqrt()
-            root = torch.nn.functional.pad(root, (0, 0, len(x) - 1, 0), value=1).view(-1)
-            tails.append((back * stride, root, grid[-1] - grid[-1 - back]))
+            root = pad(root, (0, 0, len(x) - 1, 0), value=1).view(-1)
+            tails.append(_Tail(back * stride, root, grid[-1] - grid[-1 - back]))
         return tails
 
-    def _edges(
-        self, first: Tensor, places: list[_Place]
-    ) -> Iterator[tuple[int, Tensor, Tensor | None, bool]]:
-        """Each edge of the cell: its axis, lower node and weight, and if its line counts."""
-        for (low, *_), line in zip(places, self._lines, strict=True):
-            first = first.add(low, alpha=line.stride)
-        for k in range(len(places)):
-            others = [j for j in range(len(places)) if j != k]
+    def _edges(self, first: Tensor, places: list[_Place]) -> Iterator[_Edge]:
+        for place, line in zip(places, self._lines, strict=True):
+            first = first.add(place.low, alpha=line.stride)
+        for axis in range(len(places)):
+            others = [other for other in range(len(places)) if other != axis]
             for sides in itertools.product((0, 1), repeat=len(others)):
                 node, weight = first, None
-                for j, side in zip(others, sides, strict=True):
-                    share = places[j].t if side else places[j].rest
-                    node = node + side * self._lines[j].stride
+                for other, side in zip(others, sides, strict=True):
+                    share = places[other].t if side else places[other].rest
+                    node = node + side * self._lines[other].stride
                     weight = share if weight is None else weight * share
-                yield k, node, weight, k == 0
+                yield _Edge(axis, node, weight)
 
 
 def steps_below(grid: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The step of the grid that each x lies in, or the nearest.
+    """Return the step of the grid that each x lies in, or the nearest.
 
     It is several times faster than a binary search where neighbours in x are near each other.
     """
@@ -200,19 +227,24 @@ def _located(line: Line, x: Tensor) -> _Place:
     step = grid.diff().take(low)
     t = (x - grid.take(low)) / step
     least, most = t.detach().aminmax()
-    if least >= -1e-9 and most <= 1:  # rounding may pick the next step
+    if least >= -_ROUNDING and most <= 1:
         t = t if least >= 0 else t.clamp(min=0)
         return _Place(low, t, 1 - t, (step, step), None)
     inside = t.clamp(0, 1)
     return _Place(low, inside, 1 - inside, (step, step), (t - inside) * step)
 
 
+def _by_node(by_step: Tensor) -> Tensor:
+    """Flatten a table over a line's steps, with each at the place of its lower node."""
+    return pad(by_step, (0, 0, 0, 1)).view(-1)
+
+
 def _box_cox(log: Tensor, power: Tensor) -> Tensor:
-    """(xᵖ − 1)/p, from log x."""
+    """Return (xᵖ − 1)/p, from log x."""
     return torch.where(power == 0, log, (power * log).expm1() / power.where(power != 0, 1))
 
 
 def _steps(distance: Tensor, growth: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
-    """For a step over which the logarithm of the distance to a pole has this growth."""
+    """Return dx/dt at both ends of a step, over which log(distance to the pole) has this growth."""
     first = distance * _box_cox(growth, power)
     return first, first * ((1 - power) * growth).exp()

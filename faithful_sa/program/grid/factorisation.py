@@ -28,7 +28,8 @@ _MOST_SEARCHED = 10  # transitions for which every split between the moves is tr
 
 @dataclass(frozen=True, eq=False)
 class Factorisation:
-    """
+    """How a period is cut in two at w.
+
     Attributes:
         axes: those of w.
         first, second: the moves, from a choice to w and from w to the nodes.
@@ -50,22 +51,25 @@ class Factorisation:
 
 
 def factorise(grid: Grid) -> Factorisation:
+    """Decide which functions are *late*, which means in the second move, and so what w holds."""
     model = grid.model
     # w has no axis for an interval, and a certainty equivalent is interpolated before any noise is
     # averaged. So w is then read at the next states.
     if model.intervals or not model.preferences.additive:
-        whole = (split := _split(grid, [])).whole
-        second = replace(split.second, discount=Discount())
-        return replace(split, first=whole, second=second)
+        split = _split(grid, [])
+        return replace(split, first=split.whole, second=replace(split.second, discount=Discount()))
     discounts = [f for f in (model.beta, model.ends) if isinstance(f, Function)]
     moves = list(model.transitions.values())
     drawn = set(model.continuous("noise"))
     late = [f for f in (*moves, *discounts) if set(model.noise) & set(f.names)]
     if drawn & set(model.reward.names):
         late += [f for f in (model.reward, model.feasible, *discounts) if f is not None]
-    if any(drawn & set(f.names) for f in late):
+    if any(
+        drawn & set(f.names) for f in late
+    ):  # continuous noise can only be drawn, and so is late
         _refuse_nested_means(grid, late)
         return _split(grid, _smallest(grid, late))
+    # Finite noise is late too, unless that gives w a shock's axis or makes it large.
     shocks, early = set(model.shocks), _smallest(grid, [])
     if not any(shocks & set(f.names) for f in late):
         late = _smallest(grid, late)
@@ -75,7 +79,7 @@ def factorise(grid: Grid) -> Factorisation:
 
 
 def _smallest(grid: Grid, late: list[Function]) -> list[Function]:
-    """`late`, and those transitions with which w is smallest. At a tie, D is spared the work.
+    """Return `late`, and the transitions with which w is smallest. A tie spares D the work.
 
     A Markov state's function in the first move multiplies D's work by its outcomes, so it goes
     there only if w shrinks by more than that.
@@ -98,6 +102,7 @@ def _smallest(grid: Grid, late: list[Function]) -> list[Function]:
 
 
 def _axes(grid: Grid, late: list[Function]) -> Axes:
+    """Return the axes of w, if these functions are in the second move."""
     model, axes = grid.model, {}
     taken = names_of(*late)
     for name, length in (grid.axes | grid.choices).items():

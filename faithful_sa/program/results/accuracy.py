@@ -16,11 +16,13 @@ from faithful_sa.program.stage.policy import Policy
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_STATES, _MOST_VALUES = 2**20, 2**33  # up to which steps are cut in four, and not in two
+# Up to these cells and action values, the steps of one state are cut in four, and not in two.
+_MOST_CELLS, _MOST_ACTION_VALUES = 2**20, 2**33
+_V = ""  # the key of v, since a user's variable may be called v
 
 
 def finer(values: Tensor, parts: int) -> Tensor:
-    """With each step cut into equal parts. Every `parts`-th point is an old one."""
+    """Return a grid with each step cut into equal parts. Every `parts`-th point is an old one."""
     values, shares = values.detach(), torch.arange(parts, dtype=torch.float64) / parts
     inner = torch.lerp(values[:-1, None], values[1:, None], shares)
     return torch.cat([inner.reshape(-1), values[-1:]])
@@ -28,49 +30,58 @@ def finer(values: Tensor, parts: int) -> Tensor:
 
 @torch.no_grad()
 def accuracy(policy: Policy, solved: Callable[[dict[str, Any]], Policy]) -> "pd.DataFrame":
-    """`solved` gives the best policy of the `Program` that has these arguments."""
+    """Return the mean and the largest error of v and of each decision.
+
+    `solved` gives the best policy of the `Program` that has the arguments it is given.
+    """
     import pandas as pd
 
-    grid, model = policy.grid, policy.grid.model
+    grid, model = policy.grid, policy.model
     if drawn := model.only_drawn:
         raise ValueError(
             f"accuracy solves the model again, and so cannot sum over {', '.join(drawn)}. Give "
             "each as (values, weights), such as normal_quadrature makes."
         )
     states, choices = gridded(grid)
-    cells, options = (
-        size(grid.axes) * 4 ** len(states),
-        policy.continuation.choices.count * 4 ** len(choices),
-    )
-    affordable = cells <= _MOST_STATES and cells * options <= _MOST_VALUES
-    parts = 4 if affordable and len(states) < 2 else 2
-    own = other = _shown(policy)
+    parts = _parts(policy, states, choices)
+    coarse = fine = _shown(policy)
     if states or choices:
         try:
             with warnings.catch_warnings(action="ignore"):  # the first solve gave them
-                other = _shown(solved(_refined(model, states, choices, parts)))
+                fine = _shown(solved(_refined(model, states, choices, parts)))
         except ValueError as cause:
             names = ", ".join([*states, *choices])
             raise ValueError(f"accuracy needs finer grids of {names}, but then: {cause}") from None
     shared = tuple(slice(None, None, parts if name in states else 1) for name in grid.axes)
-    rows = {}
-    for name, x in own.items():
-        y, variable = other[name][shared], model.variables.get(name)
-        error = (x != y).double() if variable and variable.labels else (x - y).abs()
-        error = error[x.isfinite() & y.isfinite()]
-        rows[name] = (error.mean().item(), error.max().item()) if len(error) else (math.nan,) * 2
-    return pd.DataFrame(rows.values(), [name or "v" for name in rows], ["mean", "max"])
+    rows = [_errors(model, name, x, fine[name][shared]) for name, x in coarse.items()]
+    return pd.DataFrame(rows, ["v" if name == _V else name for name in coarse], ["mean", "max"])
+
+
+def _parts(policy: Policy, states: list[str], choices: list[str]) -> int:
+    """Return the number of parts that each step of these grids is cut into."""
+    cells = size(policy.grid.axes) * 4 ** len(states)
+    action_values = cells * policy.continuation.choices.count * 4 ** len(choices)
+    affordable = cells <= _MOST_CELLS and action_values <= _MOST_ACTION_VALUES
+    return 4 if affordable and len(states) < 2 else 2
+
+
+def _errors(model: Declaration, name: str, coarse: Tensor, fine: Tensor) -> tuple[float, float]:
+    """Return the mean and the largest error. That of text is 1 where it differs, and else 0."""
+    is_text = name != _V and model.variables[name].labels
+    error = (coarse != fine).double() if is_text else (coarse - fine).abs()
+    error = error[coarse.isfinite() & fine.isfinite()]
+    return (error.mean().item(), error.max().item()) if len(error) else (math.nan, math.nan)
 
 
 def _shown(policy: Policy) -> dict[str, Tensor]:
-    """v has no name here, since a user's variable may be called so."""
-    found = {name: policy.grid.shown(x) for name, x in policy.choices().items()}
-    return {"": policy.values(policy.w)} | found
+    decisions = {name: policy.grid.shown(x) for name, x in policy.choices().items()}
+    return {_V: policy.values(policy.w)} | decisions
 
 
 def _refined(
     model: Declaration, states: list[str], choices: list[str], parts: int
 ) -> dict[str, Any]:
+    """Return the arguments of the same `Program` with finer grids."""
     declared = vars(model.declared) | {"parameters": model.parameters}
     for group, names in (("states", states), ("choices", choices)):
         grids = {name: finer(model.values[name].unique(), parts) for name in names}

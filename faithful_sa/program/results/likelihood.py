@@ -13,8 +13,11 @@ from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.model.points import ravelled, size, unravelled
 from faithful_sa.program.model.text_values import nearest
 
+_AT_ONCE = 8 * PIECE  # action values: autograd's cost for each call outweighs that of the cache
+
 
 def log_probabilities(table: OnGrid, w: Tensor, given: Mapping[str, Array]) -> Tensor:
+    """Return log P at the `given` positions. Shocks that they leave out are averaged out."""
     grid, sigma = table.grid, table.model.scale
     if sigma is None:
         raise ValueError("Choices have a likelihood only if taste_shock_scale is above 0.")
@@ -22,11 +25,12 @@ def log_probabilities(table: OnGrid, w: Tensor, given: Mapping[str, Array]) -> T
     seen = {name: n for name, n in grid.axes.items() if name in index}
     hidden = grid.among([name for name in table.model.shocks if name not in index])
     shape = torch.broadcast_shapes(*(i.shape for i in index.values()))
+    # Each distinct state is valued once, and `row` says which one each observation has.
     states, row = ravelled(index, seen).expand(shape).reshape(-1).unique(return_inverse=True)
     choice = ravelled(index, grid.choices).expand(shape).reshape(-1)
     result = w.new_empty(len(row))
     unseen = unravelled(torch.arange(size(hidden))[:, None], hidden)
-    step = max(8 * PIECE // (size(hidden) * table.choices.count * table.cost), 1)
+    step = max(_AT_ONCE // (size(hidden) * table.choices.count * table.cost), 1)
     for first in range(0, len(states), step):
         some = states[first : first + step]
         points = grid.points(unravelled(some[None], seen) | unseen, (size(hidden), len(some)))
@@ -50,6 +54,7 @@ def log_probabilities(table: OnGrid, w: Tensor, given: Mapping[str, Array]) -> T
 def _checked(
     given: Mapping[str, Array], allowed: dict[str, int], needed: dict[str, int]
 ) -> dict[str, Tensor]:
+    """Return the positions as integers, once all `needed` axes are there and in range."""
     if missing := [name for name in needed if name not in given]:
         raise ValueError(f"index has nothing for {', '.join(missing)}.")
     index = {}

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
+from torch import Tensor
 
 from faithful_sa.core.frames import index_of
 from faithful_sa.core.memory import require_memory
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 def table(
     grid: Grid, result: Solution | Estimate, policy_of: Callable[[Solution | Estimate], Policy]
 ) -> "pd.DataFrame":
+    """Return v, any confidence interval, and the decisions of the result's policy."""
     import pandas as pd
 
     if not isinstance(result, Solution | Estimate):
@@ -34,9 +36,8 @@ def table(
         )
     rows = torch.arange(count)
     if grid.possible is not None:
-        rows = (grid.possible[:, None] * size(grid.shocks) + torch.arange(size(grid.shocks))).view(
-            -1
-        )
+        shocks = size(grid.shocks)
+        rows = (grid.possible[:, None] * shocks + torch.arange(shocks)).view(-1)
     kept = slice(None) if grid.void is None else ~grid.void.take(rows)
     rows = rows[kept]
     # A list, since a user's choice may be called v or lower too.
@@ -46,13 +47,19 @@ def table(
         variable = model.variables[name]
         parts = cells.reshape(count, -1)[kept].unbind(1)
         columns += zip(variable.headings(name), map(variable.shows, parts), strict=True)
-    index = unravelled(rows, grid.axes)
-    levels = [index_of(model.labels(name), name) for name in grid.axes]
-    if len(levels) > 1:  # a value that is listed twice is one label
-        found = [level.factorize() for level in levels]
-        codes = [own[index[name].numpy()] for name, (own, _) in zip(grid.axes, found, strict=True)]
-        labels = pd.MultiIndex([distinct for _, distinct in found], codes, names=list(grid.axes))
-    else:
-        labels = next((level[index[level.name].numpy()] for level in levels), None)
     names, values = zip(*columns, strict=True)
-    return pd.DataFrame(dict(enumerate(values)), labels).set_axis(names, axis=1)
+    return pd.DataFrame(dict(enumerate(values)), _labels(grid, rows)).set_axis(names, axis=1)
+
+
+def _labels(grid: Grid, rows: Tensor) -> "pd.Index | None":
+    """Return the index of these flat entries of v, or None if v has no axis."""
+    import pandas as pd
+
+    positions = {name: i.numpy() for name, i in unravelled(rows, grid.axes).items()}
+    levels = {name: index_of(grid.model.labels(name), name) for name in grid.axes}
+    if len(levels) < 2:
+        return next((level[positions[name]] for name, level in levels.items()), None)
+    # A value that is listed twice is one label.
+    factorised = {name: level.factorize() for name, level in levels.items()}
+    codes = [code[positions[name]] for name, (code, _) in factorised.items()]
+    return pd.MultiIndex([labels for _, labels in factorised.values()], codes, names=list(levels))
