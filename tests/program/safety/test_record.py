@@ -9,9 +9,13 @@ from tests.program.safety import record
 QUICK = ("list, plain", "list, horizon", "list, taste shocks", "interval, plain", "horizon")
 
 
+def is_quick(work, name):
+    return name in QUICK and work is not record.economy
+
+
 @pytest.mark.parametrize(
     ("work", "name"),
-    [pytest.param(*x, marks=[] if x[1] in QUICK else pytest.mark.slow) for x in record.CASES],
+    [pytest.param(*x, marks=[] if is_quick(*x) else pytest.mark.slow) for x in record.CASES],
 )
 def test_outputs_are_those_of_release_3(work, name):
     # A search places a choice to about the root of rounding, and a path is solved to 1e-6.
