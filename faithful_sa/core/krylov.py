@@ -8,10 +8,26 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+_ITERATIONS, _RESTARTS = 200, 50  # of BiCGSTAB, and of LGMRES after it, where there is no budget
+_ROUNDING = 1e-14  # of d, below which a residual cannot be brought
+
 
 class Solved(NamedTuple):
+    """The solution d, and whether it met its tolerance."""
+
     d: Tensor
     converged: bool = True
+
+
+class _Operator(scipy.sparse.linalg.LinearOperator):
+    """A function of flat vectors, without SciPy's checks, which cost as much as a small product."""
+
+    def __init__(self, function: Callable[[np.ndarray], np.ndarray], size: int) -> None:
+        super().__init__(np.float64, (size, size))
+        self.matvec = self._function = function
+
+    def _matvec(self, flat: np.ndarray) -> np.ndarray:
+        return self._function(flat)
 
 
 def krylov(
@@ -22,7 +38,10 @@ def krylov(
     centred: bool = False,
     budget: int | None = None,
 ) -> Solved:
-    """If `centred`, constants in d and r do not matter. Without a `budget`, it tries hard."""
+    """Return d, where `product` multiplies by J.
+
+    If `centred`, constants in d and r do not matter. With no `budget` of steps, it tries hard.
+    """
 
     def through_torch(flat: np.ndarray) -> np.ndarray:
         return product(torch.from_numpy(flat).to(r).view(r.shape)).cpu().numpy().ravel()
@@ -35,15 +54,17 @@ def krylov(
             image -= image.sum() / len(image)
         return image
 
-    operator = scipy.sparse.linalg.LinearOperator((r.numel(),) * 2, apply, dtype=np.float64)
+    operator, identity = _Operator(apply, r.numel()), _Operator(lambda flat: flat, r.numel())
     # SciPy tests for breakdown in absolute terms, so the right side is scaled to 1.
     size = r.abs().amax().item() or 1.0
     b = r.detach().double().cpu().numpy().ravel() / size
     b = b - b.mean() if centred else b
     with np.errstate(all="ignore"):
-        d, failed = scipy.sparse.linalg.bicgstab(operator, b, rtol=rtol, maxiter=budget or 200)
+        d, failed = scipy.sparse.linalg.bicgstab(
+            operator, b, rtol=rtol, maxiter=budget or _ITERATIONS, M=identity
+        )
         if failed and budget is None:  # BiCGSTAB is cheap but can break down. LGMRES cannot.
-            d, failed = scipy.sparse.linalg.lgmres(operator, b, rtol=rtol, maxiter=50)
+            d, failed = scipy.sparse.linalg.lgmres(operator, b, rtol=rtol, maxiter=_RESTARTS)
     return Solved(torch.from_numpy(size * d).to(r).view(r.shape), not failed)
 
 
@@ -54,11 +75,11 @@ def refined(
     rounds: int,
     budget: int | None = None,
 ) -> Solved:
-    """The same, judged by its true residual, since BiCGSTAB's own can drift away from that."""
+    """Solve in `rounds`, each judged by its true residual, from which BiCGSTAB's own can drift."""
     d, goal = r, rtol * r.norm().item()  # a start other than 0 makes a breakdown rare
     for left in reversed(range(rounds + 1)):
         rest = r + product(d) - d
-        if (size := rest.norm().item()) <= 2 * goal + 1e-14 * d.norm().item():
+        if (size := rest.norm().item()) <= 2 * goal + _ROUNDING * d.norm().item():
             return Solved(d)
         if left:
             d = d + krylov(product, rest, goal / size, budget=budget).d

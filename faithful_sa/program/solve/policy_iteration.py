@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from faithful_sa.core.equation import Scaled
 from faithful_sa.core.progress import working
 from faithful_sa.program.continuation.table import Table
 from faithful_sa.program.maximise.base import BestChoices
@@ -25,7 +26,7 @@ ROUGH = 0.05
 
 _ROUNDS = 60  # of each kind, after which the solver takes over
 _MANY_CHOICES, _MANY_ACTION_VALUES = 64, 2**20  # below either, a full pass is about as cheap
-_FEW_NODES = 1000  # up to this many, every policy is valued exactly
+_FEW_NODES = 1000  # up to this many a matrix is factorised, so a rough value would cost as much
 _FAR = 8  # after a full pass, a choice may move by one part in this many of its list
 # A value function on a grid ripples, so a higher peak may lie a few places away. The window that
 # is tried for one is a part of the list, within these limits.
@@ -156,7 +157,8 @@ class PolicyIteration:
         error = residual.abs().max().item()
         self._note(error, circling=stable or not self._local)
         enough = _WIDE_RTOL if self._wide else max(0.1 * self._goal / error, _TIGHTEST_RTOL)
-        rough = 0 if stable or len(u) <= _FEW_NODES else ROUGH * self._tightening
+        factorised = isinstance(jacobian, Scaled) and len(u) <= _FEW_NODES
+        rough = 0 if stable or factorised else ROUGH * self._tightening
         rtol = min(max(enough, rough), _LOOSEST_RTOL)
         return u + self._solve(jacobian, residual, rtol, centred=self._centred).d
 
