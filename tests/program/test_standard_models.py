@@ -113,3 +113,26 @@ def test_the_beliefs_equal_the_built_in_ones():
     )
     built_in = fsa.models.HeterogeneousBeliefs(beliefs=P, dividend=[0, 1], beta=0.75)
     assert (fsa.solve(model).v - fsa.solve(built_in).v).abs().max() < 2e-8
+
+
+def test_a_reward_that_is_nan_where_infeasible_is_shielded_without_changing_a_value():
+    grid = torch.linspace(0, 4, 40, dtype=torch.float64)
+
+    def allowed(a, s):  # it has a floor, a ceiling and a gap
+        return (s >= a / 4) & (s < a + 0.5) & ((s - 2).abs() > 0.3)
+
+    model = fsa.Program(
+        states={"a": grid},
+        choices={"s": grid},
+        reward=lambda a, s: (a + 0.5 - s).sqrt() + (s - a / 4).sqrt(),
+        feasible=allowed,
+        transitions={"a": lambda s: s},
+        beta=0.9,
+        horizon=3,
+    )
+    assert model._continuation.shields_reward
+    a, v, found = grid[:, None], torch.zeros(40), model.decode(fsa.solve(model).w)
+    for t in (2, 1, 0):
+        q = (a + 0.5 - grid).sqrt() + (grid - a / 4).sqrt() + 0.9 * v
+        v = q.where(allowed(a, grid), -math.inf).amax(1)
+        torch.testing.assert_close(found[t], v, rtol=1e-14, atol=0)

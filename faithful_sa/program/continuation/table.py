@@ -51,7 +51,14 @@ class _Frame(NamedTuple):
 
 
 class Table(OnGrid):
-    """A continuation value with one number for each entry of `split.axes`."""
+    """A continuation value with one number for each entry of `split.axes`.
+
+    Attributes:
+        shields_reward: whether a full pass keeps infeasible choices from the reward. That pays if
+            they give NaN, since torch's log and sqrt are several times slower at negative numbers.
+    """
+
+    shields_reward = False
 
     def __init__(self, grid: Grid, split: Factorisation, choices: ChoiceSet | None = None) -> None:
         super().__init__(grid, split, choices)
@@ -88,10 +95,17 @@ class Table(OnGrid):
     def prepare(self, w: Tensor) -> Tensor:
         return w.double().reshape(-1)
 
-    def options(self, points: Points, lottery: Lottery | None = None) -> Options:
-        """The points' `lottery` over w may be known already."""
-        feasible = self.period.feasible(points)
-        reward = _ZERO if self.split.late_reward else self.period.reward(points, feasible)
+    def options(
+        self, points: Points, lottery: Lottery | None = None, shielded: bool = False
+    ) -> Options:
+        """The points' `lottery` over w may be known already.
+
+        If they have every choice, the reward may be `shielded` from those that are infeasible.
+        """
+        feasible, reward = self.period.feasible(points), _ZERO
+        if not self.split.late_reward:
+            paid_at = self._within(points, feasible) if shielded else points
+            reward = self.period.reward(paid_at, feasible)
         aggregator: Aggregator = Sum()
         if not self.preferences.additive:
             outcomes = prospect(self.grid, self.split.first, points, feasible)
@@ -126,16 +140,14 @@ class Table(OnGrid):
         outcomes = size(grid.cells) * self.choices.count * self.cost
         if not grid.fixed or grid.possible is not None or outcomes > _MOST_KEPT:
             for piece, states in self.pieces():
-                yield piece, states, self.every_option(states)
+                with_choices = self.choices.with_every_choice(states)
+                yield piece, states, self.options(with_choices, None, self.shields_reward)
             return
         if not self._frames:
             self._frames += [self._frame(piece, states) for piece, states in self.pieces()]
         for piece, states, with_choices, lottery in self._frames:
-            yield (
-                piece,
-                states.plus(grid.fixed),
-                self.options(with_choices.plus(grid.fixed), lottery),
-            )
+            options = self.options(with_choices.plus(grid.fixed), lottery, self.shields_reward)
+            yield piece, states.plus(grid.fixed), options
 
     def checked_options(self, states: Points) -> Options:
         """Return `every_option`, after checking that each state has one with a finite reward."""
@@ -162,6 +174,24 @@ class Table(OnGrid):
             state = states.first(~best.isfinite())
             self.period.require_numbers(self.choices.with_every_choice(state))
             refuse_dead_end(state)
+
+    def can_shield_reward(self) -> bool:
+        """Return whether there is one choice, and its list is long and increasing."""
+        lists = list(self.model.choices.values())
+        return len(lists) == 1 and self.choices.last and bool((lists[0].diff() > 0).all())
+
+    def _within(self, points: Points, feasible: Tensor | None) -> Points:
+        """Clamp the choice between each state's least and greatest feasible one."""
+        if feasible is None or feasible.shape != points.shape or torch.is_grad_enabled():
+            return points
+        ((name, values),) = self.model.choices.items()
+        first = feasible.numpy().argmax(-1, keepdims=True)
+        from_the_end = feasible.flip(-1).numpy().argmax(-1, keepdims=True)
+        least, greatest = (
+            torch.from_numpy(values.detach().numpy()[i]) for i in (first, -1 - from_the_end)
+        )
+        clamped = torch.minimum(values, greatest)
+        return points.plus({}, {name: clamped.clamp_(min=least) if first.any() else clamped})
 
     def _cost(self) -> int:
         first, outcomes = self.split.first, self.period.outcomes

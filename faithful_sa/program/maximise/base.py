@@ -77,6 +77,8 @@ class BestChoices:
     def reshaped(self, shape: Sequence[int]) -> "BestChoices":
         """Return the same with another shape for the states."""
         ndim = self.value.ndim
+        if self.value.shape == tuple(shape):
+            return self
         return self._mapped(lambda x: x.reshape((*shape, *x.shape[ndim:])))
 
     def levels_of(self, index: Tensor) -> dict[str, Tensor]:

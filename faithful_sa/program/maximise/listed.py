@@ -50,7 +50,9 @@ class ListedMaximum(Maximum):
 
     @classmethod
     def over_periods(cls, continuation: OnGrid, w: Tensor, maxima: Sequence[Self]) -> Self:
-        best = BestChoices.joined([maximum.best.reshaped([-1]) for maximum in maxima])
+        value = torch.cat([maximum.best.value.reshape(-1) for maximum in maxima])
+        index = torch.cat([maximum.best.index.reshape(-1) for maximum in maxima])
+        best = BestChoices(value, index)
         cells = tuple(continuation.grid.cells.values())
         return cls(continuation, continuation.prepare(w), best.reshaped(cells))
 

@@ -1,1 +1,1 @@
-"""What follows from a policy: its distribution, its likelihood, and doubts about the grid."""
+"""What follows from a policy: its distribution, its likelihood, and warnings about the grid."""

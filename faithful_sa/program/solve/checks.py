@@ -29,6 +29,7 @@ _SAMPLED = 2**14  # action values that are looked at in a large model; every ful
 _MOST_CHECKED = 16 * PIECE  # outcomes, up to which a small model is checked everywhere at once
 _MOST_SCANNED = 2**27  # action values, up to which shocks of weight 0 are looked into
 _MOST_WORK = 1e12  # action values in one pass, which would take about an hour
+_OFTEN_NAN = 0.1  # the share of rewards, from which avoiding them gains more than it costs
 _MOST_INTERVALS = 4  # the search takes 5 points along each, in all combinations
 _FEWEST_KNOTS = 3  # that a spline needs
 
@@ -50,6 +51,8 @@ def checked_table(model: Declaration) -> tuple[Table, Tensor]:
         options = table.every_option(states)
         grid.period.require_numbers(options.points, table.counted(options.points))
         rewards.append(table.best_reward(states, options).reshape(-1))
+    often_nan = options.reward.isnan().double().mean() > _OFTEN_NAN
+    table.shields_reward = bool(often_nan) and table.can_shield_reward()
     if grid.possible is not None:
         _refuse_reaching_the_impossible(table)
     return table, torch.cat(rewards)
