@@ -84,11 +84,12 @@ class Point:
 
     @property
     def answer(self) -> Tensor:
+        """The best estimate of w."""
         return self.w.detach() + self.offset
 
     @property
     def estimate(self) -> Tensor:
-        """Of the fixed point, in the space of x."""
+        """The best estimate of the fixed point, in the space of x."""
         return self.image + (self.level + self.offset)
 
 
@@ -124,11 +125,12 @@ class Equation:
         return x - x.mean() if self.shifts else x
 
     def evaluate(self, x: Tensor) -> Point:
+        """Apply F once, and measure the residual and its rounding."""
         x = self.centre(x)
         image, w = self.apply(x)
         image = image.detach() if self.sift is None else self.sift(x, image.detach())
-        (low, high), *ends = ([end.item() for end in y.aminmax()] for y in (image - x, x, image))
-        size = max(abs(end) for pair in ends for end in pair)
+        low, high = (end.item() for end in (image - x).aminmax())
+        size = max(abs(end.item()) for y in (x, image) for end in y.aminmax())
         noise = _ROUNDING * torch.finfo(x.dtype).eps * size if self.sift is None else 0.0
         if self.shifts and self.horizon is not None:
             residual, offset = (high - low) / 2, (self.horizon - 1) * (high + low) / 2
@@ -140,10 +142,11 @@ class Equation:
         return Point(x, image - level if level else image, w, offset, residual, noise, level)
 
     def bound(self, point: Point) -> float | None:
+        """Return the bound on the error of v, or None if there is no horizon."""
         return None if self.horizon is None else sum(self.error(point))
 
     def error(self, point: Point) -> tuple[float, float]:
-        """The error bound of v in two parts: what more steps can remove, and what is rounding.
+        """Return the error bound of v in two parts: what more steps can remove, and rounding.
 
         Without a horizon, they are the residual and its rounding.
         """

@@ -16,7 +16,7 @@ from faithful_sa.economy.dynamics import Dynamics, News
 
 
 class Jacobians:
-    """Of so many periods. The passes are kept, since several pairs share each."""
+    """The Jacobians over so many periods. It keeps its passes, since several pairs share each."""
 
     def __init__(self, dynamics: Dynamics, periods: int) -> None:
         numbers = periods * (4 * periods + 4 * len(dynamics.rest.law))
@@ -28,6 +28,7 @@ class Jacobians:
 
     @torch.no_grad()
     def __call__(self, name: str, parameter: str) -> Tensor:
+        """Return that of one variable's mean in one parameter."""
         if (name, parameter) not in self._found:
             self._found[name, parameter] = self._made(name, parameter)
         return self._found[name, parameter]

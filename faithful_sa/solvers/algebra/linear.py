@@ -15,6 +15,12 @@ Jacobian: TypeAlias = Scaled | Callable[[Tensor], Tensor]
 _SMALL = 150  # states up to which LU beats any iteration
 _FORMED = 2000  # entries up to which a matrix can be formed from its products
 _GROUPS = 50  # of neighbouring states, in the coarse copy of a dense system
+# A Krylov method gets about a factorisation's work: one iteration for each so many states, where
+# the matrix is stored, and where it would first have to be formed from its products.
+_STATES_AN_ITERATION, _STATES_A_PRODUCT = 20, 4
+_LEAST_PRODUCTS = 20
+_TWO_LEVEL_RTOL = 1e-4  # digits are cheap with the coarse copy, and save Newton steps
+_MOST_RUNS = 8  # of neighbouring rows, up to which they are used in place
 
 
 class LinearSolver:
@@ -27,9 +33,9 @@ class LinearSolver:
         self._grouped: tuple[Tensor, Tensor] | None = None  # a matrix, and its grouped columns
 
     def __call__(self, J: Jacobian, r: Tensor, rtol: float, *, centred: bool = False) -> Solved:
-        """A matrix J acts on r's last axis. If `centred`, constants in d and r do not matter."""
-        if (own := getattr(J, "solve", None)) and not centred:  # it knows a better way
-            return own(r, rtol)
+        """Return d. A matrix acts on r's last axis. If `centred`, constants do not matter."""
+        if (solve := getattr(J, "solve", None)) and not centred:  # it knows a better way
+            return solve(r, rtol)
         if not isinstance(J, Scaled):
             return self._matrix_free(J, r, rtol, centred)
         size = r.shape[-1]
@@ -37,7 +43,9 @@ class LinearSolver:
             return self._sparse(J, r, rtol, centred)
         if size > _SMALL and r.numel() == size and not self._factorise:
             if self._keep_zeros:
-                d, converged = krylov(J.dense().to(r).mv, r.reshape(-1), rtol, budget=size // 20)
+                d, converged = krylov(
+                    J.dense().to(r).mv, r.reshape(-1), rtol, budget=size // _STATES_AN_ITERATION
+                )
             else:
                 d, converged = self._two_level(J, r.reshape(-1), rtol)
             if converged:
@@ -55,7 +63,8 @@ class LinearSolver:
         if r.numel() > _FORMED:
             return krylov(J, r, rtol, centred=centred)
         if not self._factorise:
-            solved = krylov(J, r, rtol, centred=centred, budget=20 + r.numel() // 4)
+            budget = _LEAST_PRODUCTS + r.numel() // _STATES_A_PRODUCT
+            solved = krylov(J, r, rtol, centred=centred, budget=budget)
             if solved.converged:
                 return solved
             self._factorise = True  # long cycles defeat Krylov methods
@@ -88,13 +97,13 @@ class LinearSolver:
             d = inverse(y)
             return (y - d).add_(torch.cat([block @ d for block in blocks]), alpha=J.factor)
 
-        # Digits are cheap here, and save Newton steps. The budget is about a factorisation's cost.
-        y, converged = krylov(product, r, min(rtol, 1e-4), budget=len(r) // 20)
+        budget = len(r) // _STATES_AN_ITERATION
+        y, converged = krylov(product, r, min(rtol, _TWO_LEVEL_RTOL), budget=budget)
         return Solved(inverse(y), converged)
 
 
 def _blocks(J: Scaled, like: Tensor) -> list[Tensor]:
-    """J's rows. A threshold policy takes them in a few long runs, which need no copy."""
-    if J.rows is not None and len(jumps := (J.rows.diff() != 1).nonzero()[:, 0] + 1) < 8:
+    """Return J's rows. A threshold policy takes them in a few long runs, which need no copy."""
+    if J.rows is not None and len(jumps := (J.rows.diff() != 1).nonzero()[:, 0] + 1) < _MOST_RUNS:
         return [J.matrix[run[0] : run[-1] + 1].to(like) for run in J.rows.tensor_split(jumps)]
     return [J.selected().to(like)]

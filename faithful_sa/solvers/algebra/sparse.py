@@ -15,6 +15,7 @@ from faithful_sa.core.krylov import Solved, krylov
 
 _BAND = 128  # diagonals up to which banded LU beats iteration, for a chain that mixes slowly
 _FEW = 4000  # entries up to which factorising beats the calls of a Krylov method
+_BUDGET = 150  # iterations of a Krylov method, after which it counts as too slow
 
 
 @dataclass
@@ -33,7 +34,7 @@ class SparseSolver:
             return _columnwise(P.dot, d).mul_(J.factor)
 
         if not self.factorise:
-            solved = krylov(product, r, rtol, centred=centred, budget=150)
+            solved = krylov(product, r, rtol, centred=centred, budget=_BUDGET)
             if solved.converged:
                 return solved
             self.factorise = True
@@ -58,7 +59,7 @@ def _columnwise(function: Callable[[np.ndarray], np.ndarray], r: Tensor) -> Tens
 
 
 def _narrow_band(P: scipy.sparse.csr_array) -> tuple[int, int] | None:
-    """The diagonals below and above the main one, if they are few. Rows' indices are sorted."""
+    """Return the diagonals below and above the main one, if few. Rows' indices must be sorted."""
     filled = np.flatnonzero(np.diff(P.indptr))
     for rows in (filled[::100], filled):  # a sample settles it for most matrices
         below = (rows - P.indices[P.indptr[rows]]).max(initial=0)

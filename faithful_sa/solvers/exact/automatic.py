@@ -9,10 +9,11 @@ from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.iteration import Iteration
 from faithful_sa.solvers.exact.newton import Newton
 
-_ANDERSON_STEPS = 150
+_ANDERSON_STEPS = 150  # after which a problem counts as slow
 
 
 def choose(equation: Equation) -> DeterministicSolver:
+    """Return the fastest solver that is safe with what is known of this equation."""
     if equation.horizon in (None, 1) and equation.jacobian is None:
         return Iteration()
     return AndersonThenNewton() if equation.jacobian is None else Newton()

@@ -13,10 +13,16 @@ from faithful_sa.solvers.base import DeterministicSolver
 
 _STALL = 30  # steps without a new best, at the level of rounding, before giving up
 _HOPELESS = 1000  # steps spent on a tol that is finer than the answer can be stored
+_NEAR_ROUNDING = 100  # a residual within this factor of its allowance is at the level of rounding
+# The default limit on iterations: so many, and so many horizons more. A horizon gains a factor e.
+_LEAST_LIMIT, _HORIZONS = 100_000, 100
+_GUESSED_LIMIT = 10**7  # the most, if the horizon is only a guess
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """Where a run ended, and why."""
+
     point: Point
     status: Status
     iterations: int
@@ -44,6 +50,7 @@ def iterate(
         max_iterations = done + _usual_limit(equation)
     state = solver.init(equation, point, tol / max(equation.gain * (equation.horizon or 1), 1))
     best, stalled, iteration, first_error = point, 0, done or 1, sum(equation.error(point))
+    patience = _STALL + math.sqrt(equation.horizon or 0)
     while True:
         if callback is not None and iteration > done:
             callback(Progress(step=iteration, w=point.answer))
@@ -56,14 +63,12 @@ def iterate(
             text = f"iteration {iteration:,}, error {removable + rounding:.2g}"
             meter.show(text, _digits_gained(first_error, removable + rounding, max(tol, rounding)))
         best, stalled = (point, 0) if point.residual < best.residual else (best, stalled + 1)
-        if (
-            (rounding > tol and point.residual <= point.noise)
-            or (
-                stalled >= _STALL + (equation.horizon or 0) ** 0.5
-                and best.residual <= 100 * best.noise
-            )
-            or (strict and iteration % _HOPELESS == 0 and _finer_than_storage(equation, point, tol))
-        ):
+        only_rounding_is_left = rounding > tol and point.residual <= point.noise
+        has_stalled = stalled >= patience and best.residual <= _NEAR_ROUNDING * best.noise
+        is_hopeless = (
+            strict and iteration % _HOPELESS == 0 and _finer_than_storage(equation, point, tol)
+        )
+        if only_rounding_is_left or has_stalled or is_hopeless:
             return Outcome(best, "precision_limit", iteration)
         if iteration >= max_iterations:
             return Outcome(point, "max_iterations", iteration)
@@ -82,9 +87,11 @@ class SolverRun:
     meter: Meter | None = None
 
     def begin(self, equation: Equation, point: Point, tol: float) -> Outcome:
+        """Iterate from a first point."""
         return self.on(equation, Outcome(point, "max_iterations", 0), tol)
 
     def on(self, equation: Equation, outcome: Outcome, tol: float) -> Outcome:
+        """Go on from an earlier outcome, perhaps with another equation or a smaller `tol`."""
         return iterate(
             equation,
             self.solver,
@@ -118,19 +125,20 @@ class SolverRun:
 
 
 def _usual_limit(equation: Equation) -> int:
-    """More iterations than plain ones can need, or ten million if that is anyone's guess."""
-    limit = 100_000 + int(100 * (equation.horizon or 0))
-    return min(limit, 10**7) if equation.guessed else limit
+    """Return more iterations than plain ones can need."""
+    limit = _LEAST_LIMIT + int(_HORIZONS * (equation.horizon or 0))
+    return min(limit, _GUESSED_LIMIT) if equation.guessed else limit
 
 
 def _digits_gained(first: float, now: float, goal: float) -> float:
-    """As a share of those that are needed."""
+    """Return the digits that the error has gained, as a share of those that are needed."""
     if not 0 < goal < first or not now > 0:
         return 0.0
     return min(max(math.log(first / now) / math.log(first / goal), 0), 1)
 
 
 def _finer_than_storage(equation: Equation, point: Point, tol: float) -> bool:
+    """Return whether `tol` is below the rounding of the answer's largest entry."""
     if equation.horizon is None:
         return False
     at_least = point.estimate.abs().max() - equation.horizon * point.residual

@@ -17,6 +17,8 @@ from faithful_sa.solvers.base import DeterministicSolver
 
 @dataclass
 class Guard:
+    """The best point so far, the steps since, and the plain steps that a failure has imposed."""
+
     record: Point
     goal: float
     memory: Any
@@ -26,16 +28,19 @@ class Guard:
 
 
 class Safeguarded(DeterministicSolver):
+    """A solver that only proposes steps."""
+
     @abstractmethod
     def _memory(self, point: Point, goal: float) -> Any:
-        """What the method remembers between steps, empty."""
+        """Return an empty memory, in which the method keeps things between steps."""
 
     @abstractmethod
     def _propose(self, equation: Equation, point: Point, memory: Any) -> Tensor:
-        """The next iterate."""
+        """Return the next iterate."""
 
     @abstractmethod
-    def _patience(self, equation: Equation) -> int: ...
+    def _patience(self, equation: Equation) -> int:
+        """Return how many steps it may take without a new record."""
 
     def init(self, equation: Equation, point: Point, goal: float) -> Guard:
         return Guard(point, goal, self._memory(point, goal))

@@ -14,7 +14,8 @@ from faithful_sa.solvers.exact.deterministic_loop import Outcome, SolverRun, ite
 from faithful_sa.solvers.exact.newton import Newton
 
 _MOST_STEPS = 2000  # for one side of the bracket
-_LONGEST = 1e15  # episodes
+_LONGEST = 1e15  # periods of an episode: with more, one period is lost in rounding
+_LONGER = 100  # the factor by which a guess of the horizon grows, if it gave no bound
 
 
 def converge(
@@ -26,7 +27,7 @@ def converge(
         bound = equation.enclose(point) if equation.enclose else bracket(equation, point)
         if bound is not None and bound <= tol:
             return equation, replace(outcome, status="converged"), bound
-        longer = 100 * horizon
+        longer = _LONGER * horizon
         if bound is not None and point.residual + point.noise:
             longer = max(2 * horizon, 2 * bound / (point.residual + point.noise))
         if point.residual <= point.noise or longer > _LONGEST or outcome.status != "converged":
@@ -39,7 +40,7 @@ def converge(
 
 @torch.no_grad()
 def bracket(equation: Equation, point: Point) -> float | None:
-    """A bound on the error of Fx, or None if none was found."""
+    """Return a bound on the error of Fx, or None if none was found."""
     delta = 2 * point.residual + 8 * point.noise
     if delta == 0:
         return 0.0
