@@ -7,11 +7,13 @@ import torch
 import faithful_sa as fsa
 from tests.program.safety.households import BUDGETS, TOP, Household
 
-QUICK = (1, 5, 6, 27)
+QUICK = (1, 5, 6, 135)
+# In the last, a fee changes the best choice only between two points of the grid.
+SEEDS = (*range(30), 135)
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[] if k in QUICK else pytest.mark.slow) for k in range(30)]
+    "seed", [pytest.param(k, marks=[] if k in QUICK else pytest.mark.slow) for k in SEEDS]
 )
 def test_a_random_household_matches_brute_force(seed):
     household = Household.random(seed)

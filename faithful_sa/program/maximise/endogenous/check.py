@@ -23,6 +23,10 @@ _KNOTS_IF_CONCAVE = 64  # the knots of each line that are checked, if w is conca
 _NEARBY = 3  # steps of the grid, within which another choice may seem better through interpolation
 # Steps of the grid from a choice to its nearest rivals. A small fee matters only there.
 _NEIGHBOURS = torch.tensor([-3, -1, -0.3, 0.3, 1, 3], dtype=torch.float64)
+_ENDS = (0, 1 + len(DISTANCES))  # the places of an interval's two ends among the rivals
+# The reward jumps at an end if its last change there is this many times the one before. That holds
+# for no power of the distance, except those so low that they count as a fall to −∞.
+_JUMP = 30
 _ROUNDING = 1e-9  # a smaller relative gain is not taken for one
 _SLOPE_MARGIN = 0.01  # by this share, w's rise may pass what its slopes allow
 
@@ -51,9 +55,9 @@ def require_best(maximum: EndogenousMaximum) -> None:
 def _require_no_better_choice(maximum: EndogenousMaximum, places: Tensor) -> None:
     """Compare the choices at these flat places of the table with `_rivals`.
 
-    The policy is linear between the endogenous points, so a rival nearby may be slightly
-    better. That excuses it only if its reward lies below the tangent at the method's own
-    choice. A reward above the tangent shows a jump or a convex part, which no slope reveals.
+    The policy is linear between the endogenous points, so a rival nearby may be slightly better.
+    But its reward must lie below the tangent at the method's own choice. One above shows a jump or
+    a convex part. Even if that rival is worse, the states between two knots may then prefer it.
     """
     spline, budget = maximum.spline, maximum.budget
     axes = budget.others | {budget.state: budget.shape[1]}
@@ -64,22 +68,34 @@ def _require_no_better_choice(maximum: EndogenousMaximum, places: Tensor) -> Non
     )
     shares = _rivals(budget, rows, s)
     rival_q = objective(spline, rows, maximum.w).values(shares[..., None])
-    for end in (0, 1 + len(DISTANCES)):
+    for end in _ENDS:
         # Where the value falls to −∞ at an end, rounding may turn it into a huge gain there.
         approaching = rival_q[end + 1 : end + 1 + len(DISTANCES)]
         rival_q[end].masked_fill_(diverges(approaching), -math.inf)
-    rival, row = (rival_q > q + _ROUNDING * q.abs()).nonzero().unbind(1)
-    if not len(row):
-        return
-    states = rows.take(row)
-    chosen, _ = spline.intervals.choosing(states, shares[rival, row, None])
+    chosen, _ = spline.intervals.choosing(rows, shares[..., None])
     other = budget.post_decision(chosen).expand(chosen.shape)
-    steps = (torch.searchsorted(budget.levels, x.contiguous()) for x in (other, s[row]))
-    is_far = torch.sub(*steps).abs() > _NEARBY
-    tangent = reward[row] + marginal[row] * (other - s[row])
-    slack = _ROUNDING * (q[row].abs() + reward[row].abs())
-    if (better := is_far | (spline.period.reward(chosen) > tangent + slack)).any():
-        raise NotApplicable(f"a search found a better choice at {states.first(better).described()}")
+    step, last = torch.searchsorted(budget.levels, s.contiguous()), len(budget.levels) - 1
+    lowest = budget.levels[(step - _NEARBY - 1).clamp(min=0)].where(step > _NEARBY, -math.inf)
+    highest = budget.levels[(step + _NEARBY).clamp(max=last)].where(
+        step + _NEARBY <= last, math.inf
+    )
+    is_near = (other > lowest) & (other <= highest)
+    # The reward's change over a step counts too, since q and the reward may both be 0.
+    rounding = _ROUNDING * (q.abs() + reward.abs() + marginal.abs() * budget.levels.diff().min())
+    is_better = rival_q > q + rounding
+    tangent = reward + marginal * (other - s) + rounding
+    rival_reward = spline.period.reward(chosen).expand(chosen.shape)
+    is_uneven = rival_reward > tangent
+    for end in _ENDS:  # on a coarse grid, curvature can hide a jump below the tangent
+        at_end, nearest, next_nearest = rival_reward[end : end + 3]
+        continuous = _JUMP * (nearest - next_nearest).abs() + rounding
+        is_uneven[end] |= (at_end - nearest).abs() > continuous
+    is_uneven &= is_near & rival_q.isfinite()
+    if (better := (is_better & (is_uneven | ~is_near)).any(0)).any():
+        raise NotApplicable(f"a search found a better choice at {rows.first(better).described()}")
+    if (uneven := is_uneven.any(0)).any():
+        where = rows.first(uneven).described()
+        raise NotApplicable(f"the reward jumps or is not concave near its choice at {where}")
 
 
 def _rivals(budget: Budget, rows: Points, s: Tensor) -> Tensor:
