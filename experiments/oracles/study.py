@@ -28,7 +28,7 @@ from faithful_sa.models.textbook import (
     Quantile,
     TemporalDifference,
 )
-from faithful_sa.sampling.samples import is_markov
+from faithful_sa.sampling.samples import is_controlled, is_markov
 
 DRAWS = 40_000
 HEADING = "| problem | seeds | error | coverage | at the worst entry | width | warnings |"
@@ -67,13 +67,13 @@ def efficient_error(oracle, draws):
     return (oracle.covariance.diagonal() / draws).sqrt()
 
 
-def measured(oracle, seeds, draws=DRAWS, solver=None):
+def measured(oracle, seeds, draws=DRAWS):
     """Errors are root mean squares over the entries and the seeds. A missing interval is a miss."""
-    # Many replicas are faster, but a chain needs long trajectories, and other solvers many steps.
-    replicas = 8 if is_markov(oracle) or solver is not None else 200
+    # Many replicas are faster, but a chain needs long trajectories.
+    replicas = 20 if is_controlled(oracle) else 8 if is_markov(oracle) else 200
     options = {"steps": draws // replicas, "replicas": replicas, "confidence": 0.95}
     return summarised(
-        lambda seed: fsa.approximate(oracle, solver, seed=seed, progress=False, **options),
+        lambda seed: fsa.approximate(oracle, seed=seed, progress=False, **options),
         seeds,
         oracle.root,
         efficient_error(oracle, draws),

@@ -21,7 +21,7 @@ from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.survey import Survey
 from faithful_sa.sampling.wrappers.constrained import Constrained
 from faithful_sa.sampling.wrappers.wrapper import wrapper_of
-from faithful_sa.solvers.sampled.pooled_root import settled
+from faithful_sa.solvers.sampled.pooled_root import newton_krylov, settled
 from faithful_sa.solvers.sampled.root_finding import jump_resolution, nearest_root
 from faithful_sa.solvers.sampled.slope import (
     MOST_ENTRIES,
@@ -43,7 +43,7 @@ _WIDENINGS, _HALVINGS = 20, 11
 _TOGETHER = 2**17  # entries that are solved for at once
 _COSTLY_GROUPS = 16  # where each takes a linear solve. Student's quantile is then 9% above normal
 _LEFT_OVER = 0.3  # of one entry's noise: what such a solve may leave, over all entries together
-_FREE_STEPS = 12  # of Newton's method, where each takes such a solve or a pass for each group
+_ROUNDS_AT_A_KINK = 12  # each takes a pass for each group, and one or two are usual
 
 FLAT = "near the estimate, the residual T̂w − w does not change with w in some direction"
 _NO_ROOT_NEARBY = "the draws have no root near the estimate, so more of them are needed"
@@ -215,7 +215,7 @@ def _solved_across_kinks(
     model = LocalModel(oracle, draws, u, unit, jumps)
     means, guess = (x[0] + _AS_FAR_AS_THE_ENDS * (x - x[0]) for x in (means, linear))
     x, here = model.solved(means, guess), draws.mean(u)
-    for _ in range(0 if jumps else _FREE_STEPS):  # put back what the model leaves out of g
+    for _ in range(0 if jumps else _ROUNDS_AT_A_KINK):  # put back what the model leaves out of g
         left_out = torch.stack([draws.mean(u + each) for each in x]) - here - model.change(x)
         before, x = x, model.solved(means + left_out, x)
         if not ((x - before).abs() > _SOLVED_AT_A_KINK * (unit + x.abs())).any():
@@ -239,13 +239,8 @@ def _without_jacobian(residuals: Residuals, linear: bool) -> Correction | str:
     fixed = centre + deviations
     if linear:
         return Correction(residuals, fixed, fixed)
-    unit = scatter(deviations[1:]) + least_deviation(residuals.w, residuals.precision, False)
-
-    def step(x: Tensor) -> Tensor:
-        left = residuals.mean + slope.draws.mean(residuals.w + unit * x) - slope.residual
-        share = ((left / slope.noise).norm() / (residuals.mean / slope.noise).norm()).item()
-        return slope.newton_step(left, rtol / share)[0] / unit if share > rtol else 0 * x
-
-    if (free := settled(step, centre / unit, 3 * _SOLVED_TO, _FREE_STEPS)) is None:
+    tolerance = rtol * math.sqrt(len(centre))
+    free = newton_krylov(residuals.pool, slope.draws, residuals.w + centre, 2 * tolerance)
+    if not free.found:
         return _NO_ROOT_NEARBY
-    return Correction(residuals, fixed, unit * free + deviations)
+    return Correction(residuals, fixed, free.w - residuals.w + deviations)

@@ -167,14 +167,20 @@ class FreshDraws(Residuals):
 
     def again(self, rows: int) -> Iterator[Minibatch]:
         phase, like = self.phase, self.end.state["w"]
-        most = most_steps(phase.replicas, phase.sample_size)
         if is_controlled(self.oracle):
-            # Only a long stretch shows a chain's whole response to w, so it is never cut short.
-            seeds = generator(phase.seed, *phase.stream, 1)
-            for _ in range(math.ceil(min(rows, self.rows) / (phase.replicas * most))):
-                seed = int(seeds.integers(2**63))
-                yield Rollout(self.oracle, seed, self.end.last_sample, min(phase.steps, most), like)
+            yield from self._rollouts(rows)
             return
         samples = phase.past(min(math.ceil(rows / phase.replicas), phase.steps)).samples()
-        while block := list(islice(samples, most)):
+        while block := list(islice(samples, most_steps(phase.replicas, phase.sample_size))):
             yield Minibatch(self.oracle, block, like)
+
+    def _rollouts(self, rows: int) -> Iterator[Rollout]:
+        """Yield the phase's own blocks. None is cut short, which would hide part of the slope."""
+        phase, like = self.phase, self.end.state["w"]
+        rng, previous = generator(phase.seed, *phase.stream), phase.previous
+        for first, last in phase.blocks(0):
+            yield (draws := Rollout(self.oracle, rng, previous, last - first, like))
+            if last * phase.replicas >= min(rows, self.rows):
+                return
+            draws.residuals(self.w)
+            previous = draws.last

@@ -43,7 +43,7 @@ class LocalModel:
     def change(self, x: Tensor) -> Tensor:
         """Return the normal map at u + x less that at u, for a batch of moves x."""
         move = self._feasible(self._u + x) - self._w
-        return times(self._jacobian, move) + (move - x) / self._oracle.scale
+        return times(self._jacobian, move) + (move - x) / self._oracle.scale.reshape(self._u.shape)
 
     def solved(self, residuals: Tensor, guess: Tensor) -> Tensor:
         """Return, for each of `residuals`, the x with residual + change(x) = 0; or else NaN."""

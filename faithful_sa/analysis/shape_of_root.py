@@ -40,6 +40,7 @@ _SMALL = 32  # entries, up to which a Jacobian costs less than Arnoldi's method
 _SOLVED_TO = 1e-6  # standard errors, so that only the entries that run off differ between searches
 _FURTHER = 3  # times the way so far, from where the second search begins
 _ALONG_A_RAY = (0.1, 0.3, 1, 3, 10)  # multiples of that way, at which the residual is tried
+_NO_NOISE_LEFT = 1e-8  # of the residual's mean square at the start
 _VANISHED = 1e-3  # of the residual that drives w outward
 
 
@@ -82,6 +83,11 @@ def is_undetermined(residuals: Residuals, slope: Slope | None) -> bool:
     return bool((slope.is_flat() & ~at_jump).any())
 
 
+def noise_has_gone(mean_square: Tensor, at_start: Tensor) -> bool:
+    """Return whether some entry's residual has vanished in every draw, as it does at infinity."""
+    return bool((mean_square < _NO_NOISE_LEFT * at_start).any())
+
+
 def runs_off(residuals: Residuals, survey: Survey, start: Tensor) -> bool:
     """Return whether the draws' root lies at infinity.
 
@@ -96,7 +102,8 @@ def runs_off(residuals: Residuals, survey: Survey, start: Tensor) -> bool:
         return w + _FURTHER * (w - start)
 
     def root_from(point: Tensor) -> Tensor:
-        return pooled_root(draws, point, survey.jumps, survey.separable, _SOLVED_TO).w
+        tolerance = 1.0 if survey.jumps else _SOLVED_TO
+        return pooled_root(draws, point, survey.jumps, survey.separable, tolerance).w
 
     if has_room(len(start), survey.separable):
         # A search that chases such a root may get lost in rounding, so its whole path is tried.

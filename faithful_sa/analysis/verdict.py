@@ -31,7 +31,6 @@ from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
 # Each test's chance of a false alarm, for a run whose error is `_LEEWAY` times the efficient one.
 _SUSPECTING, _CONFIRMING, _LEEWAY = 2e-4, 1e-2, 1.25
 _HARMLESS, _HARMLESS_WITHOUT_NOISE = 1e-6, 1e-4  # of w: a smaller error is not worth a warning
-_NO_NOISE_LEFT = 1e-20  # of the residual's mean square at the start
 _NOTHING = 1e-11  # of the largest entry: a smaller one is 0 but for rounding
 
 _SLOW_CHAIN = (
@@ -136,7 +135,7 @@ class Verdict:
         if self.survey.contracts or self.survey.side_effect:
             return False
         at_start = self.survey.draws.mean_square(self.start)
-        noise_has_gone = (self.fresh.mean_square < _NO_NOISE_LEFT * at_start).any()
+        noise_has_gone = shape_of_root.noise_has_gone(self.fresh.mean_square, at_start)
         if self._symptom is None and not (self.survey.jumps and noise_has_gone):
             return False
         return shape_of_root.runs_off(self.fresh, self.survey, self.start)

@@ -14,7 +14,8 @@ from faithful_sa.core.results import Estimate
 from faithful_sa.sampling.operator import as_operator, is_own
 from faithful_sa.sampling.samples import trajectory
 from faithful_sa.sampling.survey import trial_draws
-from faithful_sa.sampling.wrappers.constrained import Constrained, measured_scale
+from faithful_sa.sampling.wrappers.constrained import Constrained
+from faithful_sa.sampling.wrappers.constraint_scale import measured_scale
 from faithful_sa.sampling.wrappers.named import Named, uses_dicts
 from faithful_sa.sampling.wrappers.projection_check import is_constrained
 from faithful_sa.sampling.wrappers.seeded import seeded

@@ -32,8 +32,8 @@ _SURVEYED_AT_ONCE = 64  # rows
 
 _FEW_ROWS_COUNT = (
     "Nearly all the noise in some entry comes from a few rows or clusters, so its interval may be "
-    "far too short. Look for too few clusters, for outliers, or for a regressor that is set in only "
-    "one cluster or a few rows."
+    "far too short. Look for too few clusters, for outliers, or for a regressor that is set in "
+    "only one cluster or a few rows."
 )
 _NO_ROOT = (
     "No root was found: the mean of T̂w − w over the rows could not be brought to 0. Either it is "
@@ -127,9 +127,10 @@ class DataProblem:
         return self._result(root.w, "completed", " ".join(warnings), interval), warnings
 
     def _levels_off(self, root: PooledRoot, residuals: DataResiduals) -> bool:
-        if self.survey.jumps:  # beyond the last jump, no row has any residual
-            return not self.draws.mean_square(root.w).all()
-        if root.slope is None:
+        at_start = self.draws.mean_square(self.start.reshape(-1).double())
+        if shape_of_root.noise_has_gone(self.draws.mean_square(root.w), at_start):
+            return True
+        if root.slope is None or self.survey.jumps:
             return False
         return shape_of_root.levels_off(residuals, root.slope, self.data.rows, jumps=False)
 

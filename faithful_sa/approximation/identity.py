@@ -72,7 +72,7 @@ def describe(plan: Plan) -> dict[str, Any]:
         "stratified": getattr(oracle, "stratified", False),
         "drawn_rewards": with_mean_rewards(oracle) is not oracle,
         "names": None if layout is None else [str(name) for name in layout.shapes],
-        "constraint_scale": None if constrained is None else constrained.scale,
+        "constraint_scale": None if constrained is None else constrained.scale.log2().mean().item(),
     }
 
 

@@ -9,6 +9,7 @@ samples' law.
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,6 +25,7 @@ class Rollout(Minibatch):
     """A stretch of each replica's chain. All replicas follow it at one common w.
 
     Args:
+        rng: gives the seed.
         previous: the sample that the chains go on from, or None to begin them.
         like: the replicas' iterates, for their shape and precision.
 
@@ -34,8 +36,10 @@ class Rollout(Minibatch):
 
     redraws = True
 
-    def __init__(self, oracle: Oracle, seed: int, previous: Any, steps: int, like: Tensor) -> None:
-        self._oracle, self._seed, self._previous = oracle, seed, previous
+    def __init__(
+        self, oracle: Oracle, rng: np.random.Generator, previous: Any, steps: int, like: Tensor
+    ) -> None:
+        self._oracle, self._seed, self._previous = oracle, int(rng.integers(2**63)), previous
         self._steps, self._like = steps, like
         self.rows, self.precision = steps * len(like), torch.finfo(like.dtype).eps
         self.last = previous

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
@@ -25,6 +25,8 @@ from faithful_sa.sampling.samples import (
     sample_size,
     trajectory,
 )
+from faithful_sa.sampling.wrappers.constrained import Constrained
+from faithful_sa.sampling.wrappers.wrapper import wrapper_of
 
 _ROWS, _NUMBERS = 256, 2**19  # of the survey: so many draws, unless they hold more numbers
 _DISTANCES = -3, 7  # the powers of ten, times the size of the start, at which it looks
@@ -88,6 +90,7 @@ def survey(oracle: Oracle, start: Tensor, replicas: int, run: int) -> Survey:
         if not (draws.tried(w + moves) + draws.tried(w - moves)).isnan().all():
             break
         moves = moves / 1000
+    more_draws = _more_draws(oracle, like, size, run)
     # Equal moves could cancel in T̂, as in w₀² − w₁², and leave rounding that looks like a jump.
     uneven = moves * torch.from_numpy(generator(0).uniform(0.5, 1, moves.shape)).to(w)
     return Survey(
@@ -96,11 +99,7 @@ def survey(oracle: Oracle, start: Tensor, replicas: int, run: int) -> Survey:
         side_effect=side_effect,
         dependent=is_markov(oracle) or _has_memory(oracle, like, rng, steps),
         jumps=not side_effect and _jumps(oracle, draws, w - uneven, w + uneven),
-        separable=len(w) == 1
-        or all(
-            _separable(some, w, moves[torch.arange(some.rows) % draws.rows])
-            for some in chain([draws], _more_draws(oracle, like, size, run))
-        ),
+        separable=len(w) == 1 or _separable_in_all(oracle, chain([draws], more_draws), w, moves),
         contracts=oracle.beta is not None and _contracts(draws, w, moves, oracle.beta),
     )
 
@@ -132,7 +131,7 @@ def _steps_for_rare_links(replicas: int, run: int) -> int:
 
 def _trial_draws(oracle: Oracle, rng: np.random.Generator, steps: int, like: Tensor) -> Minibatch:
     if is_controlled(oracle):
-        return Rollout(oracle, 0, None, max(steps, _CHAIN_STEPS), like)
+        return Rollout(oracle, rng, None, max(steps, _CHAIN_STEPS), like)
     return Minibatch(oracle, trajectory(oracle, rng, steps, len(like)), like)
 
 
@@ -248,17 +247,33 @@ def is_separable(draws: Minibatch, w: Tensor) -> bool:
     """Return whether each entry of T̂w depends on that entry of w alone, in all of these draws."""
     move = (1 + w.abs()) * torch.from_numpy(generator(0).random(len(w))).to(w) / 100
     one_by_one = (draws.with_calls([call], call.rows) for call in draws.calls)
-    return all(_separable(some, w, move) for some in one_by_one)
+    return all(acts_by_entry(some.tried, w, move) for some in one_by_one)
 
 
-def _separable(draws: Minibatch, w: Tensor, moves: Tensor) -> bool:
-    """Any two entries differ in some binary digit of their index, and so are moved apart."""
-    index, here = torch.arange(len(w), device=w.device), draws.tried(w)
-    far = draws.tried(w + moves)
+def _separable_in_all(
+    oracle: Oracle, minibatches: Iterable[Minibatch], w: Tensor, moves: Tensor
+) -> bool:
+    constrained = wrapper_of(oracle, Constrained)
+    # A projection links the entries of the result, even where it cancels out of the residual.
+    if constrained is not None and not acts_by_entry(constrained.feasible, w, moves):
+        return False
+    return all(
+        acts_by_entry(draws.tried, w, moves[torch.arange(draws.rows) % len(moves)])
+        for draws in minibatches
+    )
+
+
+def acts_by_entry(function: Callable[[Tensor], Tensor], w: Tensor, moves: Tensor) -> bool:
+    """Return whether each entry of the function's value follows only that entry of the point.
+
+    Any two entries differ in some binary digit of their index, and so are moved apart.
+    """
+    index = torch.arange(len(w), device=w.device)
+    here, far = function(w), function(w + moves)
     for digit in range((len(w) - 1).bit_length()):
         moved = (index >> digit) % 2 == 1
         for chosen in (moved, ~moved):
-            if not _same(draws.tried(w + moves * chosen), torch.where(chosen, far, here)):
+            if not _same(function(w + moves * chosen), torch.where(chosen, far, here)):
                 return False
     return bool(far.isfinite().any())
 

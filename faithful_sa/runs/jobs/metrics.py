@@ -113,7 +113,7 @@ def _rolled_out(oracle: Oracle, steps: int, replicas: int, seed: int) -> MeanOpe
     """From chains that run anew at each w. Their first half is dropped, to forget their start."""
     steps = min(2 * steps, _REPLAYED_STEPS)
     like = as_operator(oracle).replicate(oracle.start, replicas)
-    chains = Rollout(oracle, int(generator(seed, *_HELD_OUT).integers(2**63)), None, steps, like)
+    chains = Rollout(oracle, generator(seed, *_HELD_OUT), None, steps, like)
 
     def image(w: Tensor) -> Tensor:
         residuals = chains.tried(w.reshape(-1))

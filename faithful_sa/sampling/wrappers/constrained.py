@@ -18,22 +18,23 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.wrappers.wrapper import Wrapper
 
-# Moves of 4⁻¹⁵ to 4¹⁵ times the size of the start cover any units that rounding allows.
-_MOVE_LENGTHS = [4.0**power for power in range(-15, 16)]
 _FAR = 1e12  # times the size of w: so far out, a projection lands at the set's extreme
 _MOST_NUMBERS = 2**22  # in one call of `project`, when the set's extent is measured
 
 
 class Constrained(Wrapper):
-    """The normal map of an oracle that has `project`. Its iterate is u, and `scale` is γ."""
+    """The normal map of an oracle that has `project`. Its iterate is u.
 
-    def __init__(self, wrapped: Oracle, scale: float = 1.0) -> None:
+    Args:
+        scale: γ. For a box it may differ between entries, and then has the shape of w.
+    """
+
+    def __init__(self, wrapped: Oracle, scale: Tensor | float = 1.0) -> None:
         super().__init__(wrapped)
-        self.scale = scale
+        self.scale = torch.as_tensor(scale).to(self.start).expand_as(self.start)
         self.start = self.feasible(self.start)
 
     def feasible(self, u: Tensor) -> Tensor:
@@ -64,7 +65,7 @@ class Constrained(Wrapper):
 
     def _normal_map(self, u: Tensor, point: Tensor, image: Tensor) -> Tensor:
         """Return u plus its residual, given the `point` Πu and the `image` T̂Πu."""
-        return image + (u - point) * (1 - 1 / self.scale)
+        return image + (u - point) * (1 - 1 / self.scale).to(u)
 
     def extent(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """Return the least and the greatest value of each entry over the set, near a feasible w."""
@@ -83,30 +84,3 @@ class Constrained(Wrapper):
             has_stopped = torch.isclose(reached, short_of_it, rtol=1e-3, atol=1 / _FAR)
             greatest.append(torch.where(has_stopped, reached.maximum(short_of_it), math.inf))
         return torch.cat(greatest).view_as(w)
-
-
-def measured_scale(oracle: Constrained, draws: Minibatch, start: Tensor) -> float:
-    """Return a γ with which the normal map is about as steep outside the set as g is inside it.
-
-    Any γ has the same solution, but a sharp bend at the set's edge slows every solver. So γ is the
-    length of the shortest feasible move that changes g appreciably, divided by that change. `draws`
-    are samples of the unconstrained oracle.
-    """
-    w = oracle.feasible(start).reshape(-1).double()
-    residuals = draws.tried(w)
-    g, size = residuals.mean(0), residuals.square().sum(1).mean().sqrt().item()
-    if not (math.isfinite(size) and g.any()):
-        return 1.0
-    direction = (1 + w.abs().max()) * g / g.abs().max()
-    scale, largest_change = 1.0, 0.0
-    for length in _MOVE_LENGTHS:
-        for move in (length * direction, -length * direction):
-            point = oracle.feasible(w + move)
-            change = (draws.mean(point) - g).norm().item()
-            rounding = 100 * draws.precision * (point.norm().item() + size)
-            if change > max(2 * largest_change, rounding):  # or g has levelled off
-                scale, largest_change = (point - w).norm().item() / change, change
-        if largest_change >= size / 2:
-            break
-    # A power of two, so that rounding on another machine gives the same one.
-    return 2.0 ** round(math.log2(scale)) if 0 < scale < math.inf else 1.0

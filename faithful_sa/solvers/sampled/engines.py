@@ -93,8 +93,7 @@ class _Controlled:
             for t in range(done + 1, until + 1):
                 self._step(rng, t)
         elif until == first + steps:
-            seed = int(rng.integers(2**63))
-            draws = Rollout(oracle, seed, self.recent[-1], steps, state["w"])
+            draws = Rollout(oracle, rng, self.recent[-1], steps, state["w"])
             self._solver.absorb(oracle, state, draws, first)
             self.recent = [draws.last]
 

@@ -23,6 +23,7 @@ from faithful_sa.solvers.sampled.slope import (
     has_room,
     in_parts,
     least_deviation,
+    rows_for_jacobian,
     times,
 )
 
@@ -31,7 +32,11 @@ _FEWEST_ROWS, _ROWS_PER_ENTRY = 4096, 16  # in the first subset of a search with
 _POLISHING_STEPS = 30  # a good Jacobian gains a digit in each, so more mean that it is poor
 _NEW_JACOBIANS = 3  # so many kinks between the root and a point a tenth of a standard error away
 # Across jumps the steps shrink by this factor, slowly enough to follow an edge to its corner.
-_DECAY, _DECAYING_STEPS = 0.95, 200
+_DECAY, _DECAYING_STEPS = 0.96, 200
+_MOMENTUM = 0.9  # it cancels the steps across such an edge, and adds up those along it
+_PLAIN_STEPS = 6  # across jumps, which come as close to the root as the jumps are to each other
+_CORNER = 1e-3  # standard errors: only a finer tolerance is worth the search for a corner
+_ROUNDS, _LEAP = 6, 2  # of that search, each of which leaps so many times the last one's gain
 _NEWTON_STEPS, _HALVINGS = 40, 8
 _FORCING = 0.01  # the share of the residual that one of Newton's linear solves may leave
 _ROUGHLY = 0.1  # standard errors: a root that close is usable, if no step gains any more
@@ -53,8 +58,8 @@ def pooled_root(
         return _with_jacobian(draws, in_parts(start, separable), jumps, tolerance)
     subset = draws.first(rows_for_products(draws, start))
     if subset.rows < draws.rows:
-        start = _newton_krylov(subset, subset, start, math.sqrt(len(start))).w
-    return _newton_krylov(draws, subset, start, tolerance)
+        start = newton_krylov(subset, subset, start, math.sqrt(len(start))).w
+    return newton_krylov(draws, subset, start, tolerance)
 
 
 def settled(
@@ -68,16 +73,15 @@ def settled(
 
 
 def _with_jacobian(draws: Minibatch, start: Tensor, jumps: bool, tolerance: float) -> PooledRoot:
-    # Jumps are sparse, so their slope needs all the draws.
-    rows = draws.rows if jumps else max(_FEWEST_ROWS, _ROWS_PER_ENTRY * start.shape[1])
+    k = start.shape[1]
+    rows = rows_for_jacobian(k, jumps) if jumps else max(_FEWEST_ROWS, _ROWS_PER_ENTRY * k)
     while True:
         subset = draws.first(rows)
         root, is_last = find_root(subset, start, jumps), subset.rows == draws.rows
         found, w = bool(root.found.all()), None
-        if found and jumps:
-            w = _polished_across_jumps(draws, root)
-        elif found and (is_last or not root.slope.is_flat().any()):
-            w = _polished(draws, root, tolerance)
+        # A subset may lack the rows that give some direction its slope.
+        if found and (is_last or not root.slope.is_flat().any()):
+            w = (_polished_across_jumps if jumps else _polished)(draws, root, tolerance)
         if found and w is None and is_last:
             w = _polished_beyond_a_kink(draws, root, tolerance)
         if w is not None or is_last:
@@ -116,18 +120,36 @@ def _polished_beyond_a_kink(
     return None
 
 
-def _polished_across_jumps(draws: Minibatch, root: MinibatchRoot) -> Tensor:
+def _polished_across_jumps(draws: Minibatch, root: MinibatchRoot, tolerance: float) -> Tensor:
     """Return the point where a mean with jumps changes its sign, by ever shorter Newton steps.
 
-    For a quantile regression that is the corner which a linear program would find.
+    For a quantile regression that is the corner which a linear program would find. The way there
+    may follow an edge with hardly any slope, so each round begins further along it.
     """
-    w, inverse = root.w, root.slope.inverse()
-    for step in range(_DECAYING_STEPS):
-        w = w + _DECAY**step * times(inverse, draws.mean(w)).nan_to_num(0, 0, 0)
+    inverse = root.slope.inverse()
+
+    def stepped(w: Tensor, lengths: list[float], momentum: float) -> Tensor:
+        move = torch.zeros_like(w)
+        for length in lengths:
+            move = momentum * move + length * times(inverse, draws.mean(w)).nan_to_num(0, 0, 0)
+            w = w + move
+        return w
+
+    w = stepped(root.w, [1 / step for step in range(1, _PLAIN_STEPS + 1)], 0)
+    if tolerance >= _CORNER:
+        return w
+    lengths = [_DECAY**step for step in range(_DECAYING_STEPS)]
+    standard_error = root.slope.axes().norm(dim=2) / math.sqrt(draws.rows)
+    w = onward = stepped(w, lengths, _MOMENTUM)
+    for _ in range(_ROUNDS):
+        before, w = w, stepped(onward, lengths, _MOMENTUM)
+        if ((w - before).abs() <= _CORNER * standard_error).all():
+            break
+        onward = w + _LEAP * (w - before)
     return w
 
 
-def _newton_krylov(draws: Minibatch, subset: Minibatch, w: Tensor, tolerance: float) -> PooledRoot:
+def newton_krylov(draws: Minibatch, subset: Minibatch, w: Tensor, tolerance: float) -> PooledRoot:
     """Take Newton's steps on `draws`, with the Jacobian of `subset`.
 
     They end when the length of the whole residual, in standard errors, is within `tolerance`.

@@ -21,6 +21,7 @@ _LONGEST = 1e7  # vector of the basis, beside the size of w: along a longer one,
 _CHEAP = 2**22  # numbers that a Jacobian may take at next to no cost
 _SPIRAL = 0.05  # an eigenvalue with a smaller share of real part only rotates, as in a game
 _ROUNDED_RATE = 1e-13  # of the largest eigenvalue: the sign of a smaller one is not known
+_SKEWED = 1e-2  # a shorter axis, beside the longest, would begin to show the others' curvature
 _AGREEING = 0.15  # the share by which two Jacobians' standard errors may differ
 
 
@@ -72,10 +73,23 @@ def differences(draws: Minibatch, w: Tensor, basis: Tensor, jumps: bool) -> Tens
     if jumps:
         h = window(w.shape[1], draws)
         columns = [(draws.mean(w + h * b) - draws.mean(w - h * b)) / 2 for b in basis.unbind(2)]
-    else:
-        h, here = short_step(draws.precision), draws.mean(w)
-        columns = [draws.mean(w + h * b) - here for b in basis.unbind(2)]
-    return torch.stack(columns, 2) / h
+        return torch.stack(columns, 2) / h
+    turn = _principal_turn(basis)
+    h, here = short_step(draws.precision), draws.mean(w)
+    columns = [draws.mean(w + h * b) - here for b in (basis @ turn.mT).unbind(2)]
+    return torch.stack(columns, 2) @ turn / h
+
+
+def _principal_turn(basis: Tensor) -> Tensor:
+    """Return the rotation to a skewed basis's principal axes, or else the identity.
+
+    The basis is very short in a direction without noise. The rotation gives that direction a
+    difference of its own, in which the curvature along the others cannot drown it.
+    """
+    unit_free = (basis / basis.norm(dim=2, keepdim=True)).nan_to_num(0, 0, 0)
+    _, lengths, turn = torch.linalg.svd(unit_free)
+    is_skewed = lengths[:, -1] < _SKEWED * lengths[:, 0]
+    return torch.where(is_skewed[:, None, None], turn, torch.eye(basis.shape[1]).to(basis))
 
 
 def short_step(precision: float) -> float:
