@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 import faithful_sa as fsa
+from faithful_sa.solvers.sampled.checkpoint import Checkpoint
 
 
 class Given(fsa.Oracle):
@@ -62,3 +63,33 @@ class Autoregression(fsa.Oracle):
 
     def apply(self, sample, w):
         return 3 + torch.from_numpy(sample.level)
+
+
+class RunningMean(fsa.solvers.base.StochasticSolver):
+    """A solver as a user would write it: Robbins–Monro with steps of 1/t."""
+
+    def init(self, oracle, w):
+        return {"w": w}
+
+    def step(self, oracle, state, sample, t):
+        state["w"] += (oracle.apply(sample, state["w"]) - state["w"]) / t
+
+
+def resumed_after_every_save(run, folder, monkeypatch):
+    """Return the result of `run`, which is cut off each time that it saves a checkpoint."""
+    save, cuts = Checkpoint.save, 0
+
+    def save_and_stop(*arguments):
+        save(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "save", save_and_stop)
+        while True:
+            try:
+                result = run(checkpoint=folder / "run.npz", checkpoint_seconds=0)
+                break
+            except KeyboardInterrupt:
+                cuts += 1
+    assert cuts > 1
+    return result
