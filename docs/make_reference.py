@@ -12,7 +12,7 @@ import faithful_sa as fsa
 from faithful_sa.analysis.monotonicity import MonotonicityReport
 from faithful_sa.analysis.probes import Finding, Report
 from faithful_sa.core.results import Progress
-from faithful_sa.data.estimation.estimation import Estimation
+from faithful_sa.data.estimation.estimation import Estimation, MomentEstimation
 from faithful_sa.data.learning.learned import Learned
 from faithful_sa.economy.state import Equilibrium
 from faithful_sa.files.results import Run
@@ -33,13 +33,22 @@ are public, but where it is defined is not.
 """
 # A name under fsa, or a type that is only handed to users.
 SECTIONS: dict[str, list[str | type]] = {
-    "Calls": ["solve", "approximate", "fit", "learn", "maximum_likelihood", "equilibrium"],
+    "Calls": [
+        "solve",
+        "approximate",
+        "fit",
+        "learn",
+        "maximum_likelihood",
+        "method_of_moments",
+        "equilibrium",
+    ],
     "Results": [
         "Solution",
         "Estimate",
         Fit,
         Learned,
         Estimation,
+        MomentEstimation,
         Equilibrium,
         Progress,
         "ConvergenceError",

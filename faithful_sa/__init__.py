@@ -17,6 +17,7 @@ from faithful_sa.core.errors import (
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.core.system import System
+from faithful_sa.data.estimation.moments.method import method_of_moments
 from faithful_sa.data.estimation.nested_fixed_point import maximum_likelihood
 from faithful_sa.data.learning.learn import learn
 from faithful_sa.economy.markets import equilibrium
@@ -88,6 +89,7 @@ __all__ = [
     "log_grid",
     "lognormal_quadrature",
     "maximum_likelihood",
+    "method_of_moments",
     "models",
     "normal_quadrature",
     "read_array",

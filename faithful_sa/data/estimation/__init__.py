@@ -1,1 +1,1 @@
-"""A model's parameters from a panel of choices, by nested fixed-point maximum likelihood."""
+"""A model's parameters from data: by maximum likelihood, or by the method of moments."""

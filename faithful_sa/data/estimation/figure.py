@@ -1,7 +1,8 @@
-"""Fitted choice probabilities beside observed frequencies."""
+"""Figures of a fit: the model's choice probabilities or moments, beside the observed ones."""
 
 import math
 import numbers
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,10 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from faithful_sa.core.labels import as_text
 from faithful_sa.data.estimation.panel import DiscreteChoice, Panel
-from faithful_sa.plotting import COLOURS, legend, literal, panels
+from faithful_sa.plotting import COLOURS, legend, literal, panels, spread
 
 _MOST_PANELS, _BINS = 4, 15
+_MOST_TICKS = 20  # labels of moments that fit under a panel
+_Z = 1.96  # standard errors on either side of a 95% interval
 
 
 def compared(logit: DiscreteChoice, w: Tensor, panel: Panel) -> Figure:
@@ -46,9 +50,41 @@ def _observed(ax: Axes, x: np.ndarray, made: np.ndarray, visits: np.ndarray) -> 
     """Frequencies with Wilson's intervals. Neighbours are pooled, since most are seldom seen."""
     first = [part[0] for part in np.array_split(np.arange(len(x)), min(len(x), _BINS))]
     n, successes, weighted = (np.add.reduceat(y, first) for y in (visits, made, x * visits))
-    share, z2 = successes / n, 1.96**2
+    share, z2 = successes / n, _Z**2
     centre = (successes + z2 / 2) / (n + z2)
     half = np.sqrt(z2 * n * share * (1 - share) + z2**2 / 4) / (n + z2)
     ends = np.stack([share - (centre - half), centre + half - share]).clip(min=0)
     label = "Observed, with 95% intervals"
     ax.errorbar(weighted / n, share, ends, fmt="o", color=COLOURS[1], ms=4, lw=1, label=label)
+
+
+def moments_compared(moments: Any) -> Figure:
+    """One panel has the moments. The other has their gaps, which also suits unlike units."""
+    labels = moments.index.tolist()
+    x_label = literal(moments.index.name)
+    figure, (levels, gaps) = panels(
+        (x_label, "value"), (x_label, "fitted − observed, in standard errors")
+    )
+    is_profile = moments.index.dtype.kind in "iuf" and x_label != "moment"  # such as one by age
+    if is_profile:
+        moments = moments.sort_index()
+    x = moments.index.to_numpy() if is_profile else np.arange(len(labels))
+
+    margin, label = _Z * moments["standard_error"], "Observed, with 95% intervals"
+    levels.errorbar(
+        x, moments["observed"], margin, fmt="o", color=COLOURS[1], ms=3.5, lw=1, label=label
+    )
+    look = "-" if is_profile else "x"
+    levels.plot(x, moments["fitted"], look, color=COLOURS[0], ms=8, zorder=3, label="Fitted")
+    gaps.axhspan(-_Z, _Z, color="0.92", label=f"±{_Z} standard errors")
+    gaps.axhline(0, color="0.4", lw=0.8)
+    gaps.plot(x, moments["gap"], "D", color=COLOURS[0], ms=3.5)
+    if not is_profile:
+        ticks = spread(len(labels), _MOST_TICKS)
+        texts = [literal(as_text(labels[i])) for i in ticks]
+        slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        for ax in (levels, gaps):
+            ax.set_xticks(ticks, texts, **(slant if max(map(len, texts)) > 2 else {}))
+            ax.set_xlim(-0.5, len(labels) - 0.5)
+    legend(figure, 3)
+    return figure

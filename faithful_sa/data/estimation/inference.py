@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from faithful_sa.core.parameters import Parameters
-from faithful_sa.data.estimation.ascent import held
 from faithful_sa.data.estimation.log_likelihood import Likelihood, LikelihoodPoint
 from faithful_sa.data.estimation.panel import Panel
+from faithful_sa.data.estimation.search import held
 
 KINDS = {"opg": "outer product", "hessian": "Hessian", "sandwich": "sandwich"}
 _SINGULAR = 1e-11  # an eigenvalue of the scores' correlations, below which they are dependent
@@ -19,6 +19,35 @@ class Inference(NamedTuple):
     covariance: np.ndarray  # NaN for a parameter at a bound, and infinite for an open one
     at_bound: np.ndarray
     unidentified: np.ndarray
+
+    @classmethod
+    def marking(
+        cls, covariance: np.ndarray, at_bound: np.ndarray, unidentified: np.ndarray
+    ) -> "Inference":
+        """Return it with NaN or infinity for the parameters that have no standard error."""
+        covariance, lacking = covariance.copy(), at_bound | unidentified
+        covariance[lacking] = covariance[:, lacking] = np.nan
+        covariance[unidentified, unidentified] = np.inf
+        return cls(covariance, at_bound, unidentified)
+
+    def standard_errors(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(self.covariance.diagonal())
+
+    def warnings(self, parameters: Parameters, evidence: str, remedy: str) -> list[str]:
+        """Return a sentence for the parameters that `evidence` leaves open, and one for bounds."""
+        names, found = np.array(parameters.names), []
+        if self.unidentified.any():
+            found.append(
+                f"The {evidence} do not identify {', '.join(names[self.unidentified])}: other "
+                f"values fit as well or better, so those shown mean nothing. {remedy}"
+            )
+        if self.at_bound.any():
+            found.append(
+                f"At a bound: {', '.join(names[self.at_bound])}. No standard error holds there, "
+                "and the others take it as known."
+            )
+        return found
 
 
 def infer(
@@ -45,10 +74,7 @@ def infer(
         sums = panel.clusters @ point.scores @ basis
         outer = sums.T @ sums * len(sums) / (len(sums) - 1)
     covariance = basis @ (inverse @ outer @ inverse if kind == "sandwich" else inverse) @ basis.T
-    lacking = at_bound | unidentified
-    covariance[lacking] = covariance[:, lacking] = np.nan
-    covariance[unidentified, unidentified] = np.inf
-    return Inference(covariance, at_bound, unidentified)
+    return Inference.marking(covariance, at_bound, unidentified)
 
 
 def _without_maximum(

@@ -12,6 +12,7 @@ from torch import Tensor
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.data.estimation.panel import Panel, as_logit
+from faithful_sa.data.estimation.search import CLOSE
 from faithful_sa.solvers.derivatives.products import pull
 from faithful_sa.solvers.exact.solve import solve
 
@@ -45,6 +46,14 @@ class LikelihoodPoint:
         """Minus the Hessian."""
         H = np.stack([pull(entry, self._theta).numpy() for entry in self._weighted[1]])
         return -(H + H.T) / 2
+
+    def is_maximum(self, free: np.ndarray) -> bool:
+        """Whether a Newton step would move the parameters by next to nothing in standard errors."""
+        size = 1 + abs(self.theta[free])
+        gradient, curvature = size * self.gradient[free], self.curvature[np.ix_(free, free)]
+        bends, directions = np.linalg.eigh(size[:, None] * curvature * size)
+        # Where it is flat, a standard error is taken to be no more than the parameter's own size.
+        return bool(((gradient @ directions) ** 2 / np.maximum(abs(bends), 1)).sum() <= CLOSE**2)
 
     @cached_property
     def _weighted(self) -> tuple[Tensor, Tensor]:

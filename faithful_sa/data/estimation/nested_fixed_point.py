@@ -1,9 +1,8 @@
 """`maximum_likelihood`: from a panel of choices to a model's parameters (Rust, 1987)."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,10 +19,12 @@ from faithful_sa.core.inputs import Array, as_count, require_callback
 from faithful_sa.core.labels import Label
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.core.progress import Meter
-from faithful_sa.data.estimation import ascent, inference
+from faithful_sa.data.estimation import inference
+from faithful_sa.data.estimation.calls import History, require_signature
 from faithful_sa.data.estimation.estimation import Estimation
 from faithful_sa.data.estimation.log_likelihood import Likelihood, LikelihoodPoint
 from faithful_sa.data.estimation.panel import Panel, read_panel
+from faithful_sa.data.estimation.search import Search, off_special_values
 from faithful_sa.files.records import Records
 from faithful_sa.solvers.exact.solve import solve
 
@@ -70,7 +71,7 @@ def maximum_likelihood(
         )
     most, parameters = as_count(max_iterations, "max_iterations"), Parameters(start, bounds)
     require_callback(callback)
-    _require_signature(make, start)
+    require_signature(make, "make", "a model", start)
     with warnings.catch_warnings(action="ignore"):
         model = make(**parameters.named(torch.tensor(parameters.start)))
     panel, records, notes = read_panel(data, model, cluster)
@@ -78,24 +79,20 @@ def maximum_likelihood(
     groups = 0 if panel.clusters is None else panel.clusters.shape[0]
     if groups == 1:
         raise ValueError(f"All rows have one value of {cluster!r}. Clusters must be many.")
-    likelihood, history = Likelihood(make, parameters, panel), []
+    likelihood = Likelihood(make, parameters, panel)
     first = _first_point(likelihood, parameters, panel, records)
 
     with Meter(progress, "maximum_likelihood") as meter:
+        history = History(parameters, "log_likelihood", meter, callback)
 
         def report(iteration: int, point: LikelihoodPoint) -> None:
-            row = dict(zip(parameters.names, point.theta.tolist(), strict=True))
-            history.append({**row, "iteration": iteration, "log_likelihood": point.value})
-            meter.show(f"iteration {iteration:,}, log-likelihood {point.value:,.3f}")
-            if callback is not None:
-                callback(dict(history[-1]))
+            history.add(iteration, point.theta, point.value)
 
-        report(0, first)
-        best, iterations = ascent.maximise(likelihood, parameters, first, most, report)
-    status: Literal["converged", "max_iterations", "stalled"] = "converged"
-    if not ascent.converged(best, parameters):
-        status = "max_iterations" if iterations >= most else "stalled"
-    doubts += map(AccuracyWarning, _search_doubts(status, iterations, likelihood.refusal))
+        search = Search(likelihood, parameters, first, most, report)
+        search.quasi_newton()
+    best = search.best
+    advice = "make is smooth and uses torch operations alone"
+    doubts += map(AccuracyWarning, search.warnings("maximum likelihood", advice))
     found = inference.infer(likelihood, parameters, panel, best, kind)
     doubts += map(AccuracyWarning, _inference_doubts(found, parameters, best, groups))
     if (wrong := inference.wrong_slopes(likelihood, parameters, best)).any():
@@ -107,34 +104,22 @@ def maximum_likelihood(
         doubts.append(DerivativeWarning(message))
     for doubt in doubts:
         warn(str(doubt), type(doubt))
-    outcome = [f"Converged in {iterations:,} iterations."] if status == "converged" else []
     model = make(**parameters.named(torch.tensor(best.theta)))
-    with np.errstate(invalid="ignore"):
-        errors = np.sqrt(found.covariance.diagonal())
     return Estimation(
         parameters=parameters.shown(best.theta),
-        standard_errors=parameters.shown(errors),
+        standard_errors=parameters.shown(found.standard_errors()),
         covariance=torch.from_numpy(found.covariance),
         log_likelihood=best.value,
         model=model,
         solution=solve(model, progress=False),
         observations=int(panel.counts.sum()),
-        history=history,
-        status=status,
-        message=" ".join([*outcome, *map(str, doubts)]),
+        history=history.rows,
+        status=search.status,
+        message=search.message(doubts),
         _names=parameters.names,
         _errors_from=inference.KINDS[kind] + f", {groups:,} clusters of {cluster}" * bool(groups),
         _panel=panel,
     )
-
-
-def _require_signature(make: Any, start: Mapping[str, Any]) -> None:
-    if not callable(make):
-        raise ValueError(f"make must be a function from the parameters to a model, not {make!r}.")
-    try:
-        inspect.signature(make).bind(**start)
-    except TypeError as error:
-        raise ValueError(f"make cannot be called with {list(start)}: {error}.") from None
 
 
 def _first_point(
@@ -147,7 +132,7 @@ def _first_point(
             f"{records.place(int(panel.first_rows[impossible].min()))}: that choice is "
             f"infeasible in that state.{f' {rows:,} rows are like that.' * (rows > 1)}"
         )
-    first = ascent.off_special_values(likelihood, parameters, first)
+    first = off_special_values(likelihood, parameters, first)
     if not np.isfinite(first.gradient).all():
         names = np.array(parameters.names)[~np.isfinite(first.gradient)]
         raise ValueError(f"At the start, the gradient in {', '.join(names)} is NaN or infinite.")
@@ -166,33 +151,10 @@ def _first_point(
     return first
 
 
-def _search_doubts(status: str, iterations: int, refusal: str | None) -> list[str]:
-    if status == "converged":
-        return []
-    remedy = "Raise max_iterations, or try another start."
-    if status == "stalled":
-        remedy = "Try another start, and check that make is smooth and uses torch operations alone."
-        remedy += f" Bounds may help, since some values made no model: {refusal}" * bool(refusal)
-    return [
-        f"The search did not converge in {iterations:,} iterations, so these are not the estimates "
-        f"of maximum likelihood. {remedy}"
-    ]
-
-
 def _inference_doubts(
     found: inference.Inference, parameters: Parameters, best: LikelihoodPoint, groups: int
 ) -> list[str]:
-    names, doubts = np.array(parameters.names), []
-    if found.unidentified.any():
-        doubts.append(
-            f"The data do not identify {', '.join(names[found.unidentified])}: other values fit as "
-            "well or better, so those shown mean nothing. Fix one of them, or get richer data."
-        )
-    if found.at_bound.any():
-        doubts.append(
-            f"At a bound: {', '.join(names[found.at_bound])}. No standard error holds there, and "
-            "the others take it as known."
-        )
+    doubts = found.warnings(parameters, "data", "Fix one of them, or get richer data.")
     known = ~(found.unidentified | found.at_bound)
     bends = np.linalg.eigvalsh(best.curvature[np.ix_(known, known)])
     if len(bends) and bends[0] < -1e-8 * abs(bends).max():
