@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -27,6 +27,7 @@ from faithful_sa.program.model.simulation import simulate
 from faithful_sa.program.model.states import as_points, as_states
 from faithful_sa.program.preferences import Preferences
 from faithful_sa.program.results.accuracy import accuracy
+from faithful_sa.program.results.cross_section import CrossSection, first_states
 from faithful_sa.program.results.description import description
 from faithful_sa.program.results.distribution import distribution, means
 from faithful_sa.program.results.euler import euler_errors
@@ -231,11 +232,7 @@ class Program(FixedParameters, System):
         that were declared as integers or as text are not refined, nor are Markov states, shocks
         and noise, nor short lists.
         """
-
-        def solved(declared: dict[str, Any]) -> Policy:
-            return policy_of(solve(Program(**declared)))
-
-        return accuracy(self._policy(w), solved)
+        return accuracy(self._policy(w), _solved)
 
     def euler_errors(self, w: Array) -> Tensor:
         """The relative gap between a continuous choice's marginal gain and its marginal cost.
@@ -285,11 +282,25 @@ class Program(FixedParameters, System):
         self._model.probe.warn_if_changed()
         return means(self._policy(w), entrants)
 
+    def cross_section(self, w: Array, *, entrants: Array | None = None) -> CrossSection:
+        """The households under `distribution`, with their inequality, profiles and welfare.
+
+        Args:
+            entrants: as in `distribution`.
+        """
+        self._model.probe.warn_if_changed()
+        policy = self._policy(w)
+        return CrossSection(
+            policy,
+            values=partial(policy.values, policy.w.view(self.start.shape)),
+            mass=distribution(policy, entrants),
+        )
+
     def simulate(
         self,
         w: Array,
         *,
-        start: Mapping[str, Array] | None = None,
+        start: Mapping[str, Array] | CrossSection | None = None,
         periods: int | None = None,
         paths: int = 1,
         seed: int = 0,
@@ -298,14 +309,18 @@ class Program(FixedParameters, System):
 
         Args:
             start: for each state, one value or one a path. The nearest grid point is taken, but a
-                state that an `Interval` moves stays off the grid.
+                state that an `Interval` moves stays off the grid. Or a `cross_section`, from which
+                each path draws its first state, and its first `t` if there is a horizon.
             periods: the horizon by default. A path stops sooner where the process ends.
             paths, seed: how many, and their seed.
         """
         self._model.probe.warn_if_changed()
         policy = self._policy(w, everywhere=False)
         given, sloped = {} if start is None else start, self._model.sloped
-        first, _ = as_points(self._model, given, "start", on_grid=True, between=sloped)
+        if isinstance(given, CrossSection):
+            first = first_states(given, policy.grid, paths, seed)
+        else:
+            first, _ = as_points(self._model, given, "start", on_grid=True, between=sloped)
         period = policy.grid.period.off_grid(sloped)
         return simulate(period, policy.choose, first, periods, paths, seed)
 
@@ -462,6 +477,11 @@ class Program(FixedParameters, System):
             values = self._model.preferences.values
             refuse_entries(~values.holds(w), w, "w", f"{values.demand}.")
         return w
+
+
+def _solved(declared: dict[str, Any]) -> Policy:
+    """Return the best policy of the `Program` that has these arguments."""
+    return policy_of(solve(Program(**declared)))
 
 
 def _each(
