@@ -15,6 +15,7 @@ from faithful_sa.core.equation import Equation
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.deterministic_loop import iterate
+from faithful_sa.solvers.sampled.corner import corner
 from faithful_sa.solvers.sampled.matrix_free import MatrixFreeSlope, rows_for_products
 from faithful_sa.solvers.sampled.root_finding import MinibatchRoot, find_root, line_search
 from faithful_sa.solvers.sampled.slope import (
@@ -31,12 +32,8 @@ _GROWTH = 8  # of a subset that was too small
 _FEWEST_ROWS, _ROWS_PER_ENTRY = 4096, 16  # in the first subset of a search with a Jacobian
 _POLISHING_STEPS = 30  # a good Jacobian gains a digit in each, so more mean that it is poor
 _NEW_JACOBIANS = 3  # so many kinks between the root and a point a tenth of a standard error away
-# Across jumps the steps shrink by this factor, slowly enough to follow an edge to its corner.
-_DECAY, _DECAYING_STEPS = 0.96, 200
-_MOMENTUM = 0.9  # it cancels the steps across such an edge, and adds up those along it
-_PLAIN_STEPS = 6  # across jumps, which come as close to the root as the jumps are to each other
-_CORNER = 1e-3  # standard errors: only a finer tolerance is worth the search for a corner
-_ROUNDS, _LEAP = 6, 2  # of that search, each of which leaps so many times the last one's gain
+_STEPS_ACROSS_JUMPS = 6  # which come as close to the root as the jumps are to each other
+_WORTH_A_CORNER = 1e-4  # standard errors: a finer tolerance asks for the exact corner
 _NEWTON_STEPS, _HALVINGS = 40, 8
 _FORCING = 0.01  # the share of the residual that one of Newton's linear solves may leave
 _ROUGHLY = 0.1  # standard errors: a root that close is usable, if no step gains any more
@@ -121,32 +118,11 @@ def _polished_beyond_a_kink(
 
 
 def _polished_across_jumps(draws: Minibatch, root: MinibatchRoot, tolerance: float) -> Tensor:
-    """Return the point where a mean with jumps changes its sign, by ever shorter Newton steps.
-
-    For a quantile regression that is the corner which a linear program would find. The way there
-    may follow an edge with hardly any slope, so each round begins further along it.
-    """
-    inverse = root.slope.inverse()
-
-    def stepped(w: Tensor, lengths: list[float], momentum: float) -> Tensor:
-        move = torch.zeros_like(w)
-        for length in lengths:
-            move = momentum * move + length * times(inverse, draws.mean(w)).nan_to_num(0, 0, 0)
-            w = w + move
-        return w
-
-    w = stepped(root.w, [1 / step for step in range(1, _PLAIN_STEPS + 1)], 0)
-    if tolerance >= _CORNER:
-        return w
-    lengths = [_DECAY**step for step in range(_DECAYING_STEPS)]
-    standard_error = root.slope.axes().norm(dim=2) / math.sqrt(draws.rows)
-    w = onward = stepped(w, lengths, _MOMENTUM)
-    for _ in range(_ROUNDS):
-        before, w = w, stepped(onward, lengths, _MOMENTUM)
-        if ((w - before).abs() <= _CORNER * standard_error).all():
-            break
-        onward = w + _LEAP * (w - before)
-    return w
+    """Return the root of a mean with jumps, by ever shorter Newton steps."""
+    w, inverse = root.w, root.slope.inverse()
+    for step in range(1, _STEPS_ACROSS_JUMPS + 1):
+        w = w + times(inverse, draws.mean(w)).nan_to_num(0, 0, 0) / step
+    return corner(draws, w, root.slope) if tolerance < _WORTH_A_CORNER else w
 
 
 def newton_krylov(draws: Minibatch, subset: Minibatch, w: Tensor, tolerance: float) -> PooledRoot:
