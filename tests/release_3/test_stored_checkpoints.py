@@ -7,6 +7,7 @@ import pytest
 
 from faithful_sa.core import archive
 from tests.problems import close
+from tests.release_3 import other_defaults
 from tests.release_3.checkpoints import RUNS, STORED, answer, call
 
 
@@ -19,3 +20,17 @@ def test_a_checkpoint_ends_where_it_would_have(name, tmp_path):
     assert all(step > header["phases"]["0-0"]["steps"] for step in steps)
     with np.load(STORED / "checkpoint_answers.npz") as answers:
         close(answer(run), answers[name], 1e-6)
+
+
+@pytest.mark.parametrize("name", other_defaults.RUNS)
+def test_a_checkpoint_keeps_the_defaults_that_it_began_with(name, tmp_path):
+    began = archive.read(STORED / f"{name}.npz")[0]["settings"]["solver"]
+    path = shutil.copy(STORED / f"{name}.npz", tmp_path)
+    for _ in range(2):  # the file that this release leaves must open too
+        run = other_defaults.call(name, checkpoint=path)
+    assert type(run.solver).__name__ == began["name"]
+    if name == "global_generator":  # release 3 could not repeat such a run itself
+        close(run.v, 2, 4 * 2 / 1500**0.5)
+    else:
+        with np.load(STORED / "other_defaults.npz") as answers:
+            close(run.v, answers[name], 1e-9)
