@@ -115,7 +115,7 @@ def _within_the_set(
     if not torch.allclose(as_operator(oracle).decode(elsewhere), elsewhere, rtol=1e-6, atol=0):
         return lower, upper
     least, greatest = oracle.extent(w)
-    return lower.maximum(least.minimum(v)), upper.minimum(greatest.maximum(v))
+    return lower.maximum(least.minimum(v)) + 0.0, upper.minimum(greatest.maximum(v))  # not −0
 
 
 def _by_name(flat: Estimate, named: Named) -> Estimate:
