@@ -16,7 +16,7 @@ from faithful_sa.program.numerics import weighted
 from faithful_sa.program.program import Program
 from faithful_sa.program.results.distribution import as_entrants, at_nodes, with_shocks
 from faithful_sa.program.results.edges import at_the_edge
-from faithful_sa.program.results.lists import gridded
+from faithful_sa.program.results.refinable import gridded
 from faithful_sa.program.stage.policy import Policy
 from faithful_sa.solvers.exact.solve import solve
 

@@ -4,6 +4,10 @@
     u(x, z) = Σ P(z, z′) V(x, z′)       `over_chains`: its expectation a period earlier
     w       = [second move] u           `after_choice`
 
+z stands for the Markov states, with the matrix P, and x for the other states. Together they are a
+node. ξ stands for the shocks, with probabilities φ, and a node with its shocks is a cell. The
+second move is the part of the transition that comes after w: see `grid/factorisation.py`.
+
 Under recursive preferences each sum is a certainty equivalent. V and u are then on the preferences'
 scale, while v and w are as the user sees them.
 """
@@ -46,9 +50,13 @@ class Part(NamedTuple):
 
 
 class Summed(Expectation):
-    """It keeps what the user's functions gave, so each task makes a new one.
+    """The expectation as an exact sum, under the model's own preferences unless it is given others.
 
-    It takes its means under the model's own preferences, unless it is given others.
+    It caches what the user's functions gave. Their parameters may change between two calls of
+    `solve` or `means`, so each call makes a new one.
+
+    Attributes:
+        split: the `Factorisation`, which says what lies before and after w.
     """
 
     def __init__(self, continuation: OnGrid, preferences: Preferences | None = None) -> None:
@@ -58,12 +66,13 @@ class Summed(Expectation):
             continuation.split,
             continuation.model,
         )
+        self._given_preferences = preferences
         self.axes = self.grid.live(self.split.axes)
         self._parts: dict[bool, list[Part]] = {}  # with gradients, and without
 
     def moved_to(self, continuation: OnGrid) -> Self:
-        """Return that of another period. It keeps the second move, unless that depends on t."""
-        other = type(self)(continuation)
+        """Return the expectation for another period. It shares the cache, unless t matters."""
+        other = type(self)(continuation, self._given_preferences)
         timeless = not self.split.late_reward and "t" not in self.split.second.taken
         if timeless and self.grid.fixed:
             other._parts = self._parts  # noqa: SLF001
@@ -90,6 +99,7 @@ class Summed(Expectation):
         if v.ndim > len(grid.packed_axes):
             v = grid.without_draws(v)
         if not any(name in self.model.chances for name in grid.shocks):
+            # No probability depends on the state, so each product sums out the last shock's axis.
             for law in reversed(self.model.shocks.values()):
                 v = v @ law.weights if isinstance(law, Finite) else v
             return grid.unpacked(v)
@@ -103,7 +113,10 @@ class Summed(Expectation):
         return self._next_period(values, self.terminal() if self.grid.has_periods else 0.0)
 
     def terminal(self) -> Tensor:
-        """Return V after the last period. A −∞ counts as 0, since `Factorisation.doomed` has it."""
+        """Return V after the last period, with 0 in place of any value that is not a valid number.
+
+        The choices that can lead to such a value are ruled out by `Factorisation.doomed` instead.
+        """
         values, chances = terminal_outcomes(self.grid)
         valid = self.preferences.values.holds(values) & values.isfinite()
         x = self.preferences.to_scale(values).where(valid, 0)
@@ -159,6 +172,7 @@ class Summed(Expectation):
         count = len(grid.shocks) + bool(grid.drawn)
         if not count:
             return x
+        # The probabilities vary only along the shocks, and the variables that their weights take.
         taken = {NODE, *grid.among(self.model.behind(self.model.shocks))}
         axes = {name: length if name in taken else 1 for name, length in grid.cells.items()}
         chance = x.new_empty(tuple(axes.values()))
@@ -178,13 +192,16 @@ class Summed(Expectation):
         """The second move as one sparse matrix, if it has many outcomes and that is small enough.
 
         Many outcomes of noise reach the same few nodes, so their weights are added up once. The
-        same matrix serves each value of the axes that the move only carries along.
+        same matrix serves each value of the axes that the move only carries along. For example,
+        if a′ = a + noise and z stays as it is, the matrix goes from a′ to a, and z is carried.
         """
         grid, move = self.grid, self.split.second
+        # Interpolation alone has two outcomes, for which a lottery is as fast as a matrix.
         many_outcomes = move.noise or any(law.outcomes > 2 for law in move.laws)
         if not many_outcomes or self.split.late_reward:
             return None
         nodes = grid.live(move.target)
+        # The states that the move copies from an axis of w. One that nothing reads is carried.
         kept = {name: axis for name in nodes if isinstance(axis := move.sources[name], str)}
         carried = {name: axis for name, axis in kept.items() if axis not in move.taken}
         columns = {name: n for name, n in nodes.items() if name not in carried}
@@ -196,6 +213,7 @@ class Summed(Expectation):
         for _, points in grid.pieces(rows, move.cost(grid)):
             lottery = _finite(replace(move, target=columns).lottery(grid, points))
             matrix = matrix + lottery.matrix(ravelled(points.index, rows), one, shape)
+        # u is permuted to (columns, carried), and the product from (rows, carried) to w's order.
         read = [list(nodes).index(name) for name in (*columns, *carried)]
         written = [*rows, *carried.values()]
         lengths, order = [self.axes[n] for n in written], [written.index(n) for n in self.axes]
@@ -207,12 +225,15 @@ class Summed(Expectation):
         return apply
 
     def _tilted_jacobian(self, maximum: Any) -> Scaled | Product:
-        """Return P̃ M. A certainty equivalent's derivative is a mean under tilted chances."""
+        """Return the derivative P̃ M, where M = ∂V/∂u under these choices, and P̃ = ∂(next u)/∂V.
+
+        A certainty equivalent's derivative is a mean under tilted probabilities, hence P̃.
+        """
         grid, nodes = self.grid, size(self.grid.nodes)
         with torch.enable_grad():
             v = maximum.best.value.detach().requires_grad_()
             values = self.over_shocks(v)
-            cell_weights = pull(values.sum(), v)
+            cell_weights = pull(values.sum(), v)  # each cell feeds one node, so a sum loses nothing
             values = values.detach().requires_grad_()
             image = self.over_chains(values)
 
@@ -223,6 +244,7 @@ class Summed(Expectation):
 
         with torch.no_grad():
             M = summed(part(chosen, share) for chosen, share in maximum.taken())
+        # So far M is the derivative in w, and each column is now multiplied by its dw/du.
         M.data *= self.preferences.unit(maximum.w).detach().numpy()[M.indices]
         outcomes = math.prod(P.shape[0] for P in grid.period.chains.values())
         if outcomes == 1 or outcomes * M.nnz <= _MOST_FORMED:

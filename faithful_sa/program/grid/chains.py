@@ -1,4 +1,4 @@
-"""The move that no choice affects: that of the Markov states with a matrix, and of the period.
+"""The transition that no choice affects: Markov states follow their matrices, and t goes to t + 1.
 
 Its matrix P over all nodes is a Kronecker product. The factors are applied one at a time, so P is
 formed only where its entries are needed.
@@ -19,7 +19,8 @@ from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.model.points import size
 from faithful_sa.solvers.algebra.gauss_seidel import Factored, Sites
 
-WIDEST_SITE = 64  # up to this many Markov states in all, their joint chain is a dense matrix
+# Up to so many combinations of the Markov states' values, their joint chain is a dense matrix.
+WIDEST_SITE = 64
 
 
 def _expect(P: Kernel, f: Tensor) -> Tensor:
@@ -36,20 +37,24 @@ def next_period(
 
     Args:
         f: a function of the nodes, with an axis for each of theirs.
-        after_last: its value after the last period, on a grid that has all the periods.
+        after_last: its value after the last period, on a grid that has all the periods. It is a
+            number, or has the axes of the nodes without t.
         average: takes the mean under one chain, along the last axis.
     """
     if grid.has_periods:
         f = torch.cat([f[1:], (torch.zeros_like(f[0]) + after_last)[None]])
     states = list(grid.model.states)
     for name, P in grid.period.chains.items():
-        axis = states.index(name) - len(states)
+        axis = states.index(name) - len(states)  # from the end, since t may come first
         f = average(P, f.movedim(axis, -1)).movedim(-1, axis)
     return f.reshape(-1)
 
 
 class Chains:
-    """P for NumPy's vectors, which is what Krylov methods work with."""
+    """P for NumPy's vectors, which is what Krylov methods work with.
+
+    P's rows for the last period are zero. So f counts as 0 after it, and mass leaves the model.
+    """
 
     def __init__(self, grid: Grid) -> None:
         names, lengths = list(grid.nodes), list(grid.nodes.values())
@@ -78,7 +83,7 @@ class Chains:
 
 
 def _along_axis(P: Any, f: np.ndarray, stride: int) -> np.ndarray:
-    """Multiply the flat f by the matrix P, along the axis that has this stride."""
+    """Multiply the flat f by P along the axis with this stride. The result is not flat."""
     blocks = f.reshape(-1, P.shape[0], stride)
     if stride > 1 and isinstance(P, np.ndarray):  # this needs no copy
         return P @ blocks
@@ -101,10 +106,11 @@ def sites_of(grid: Grid) -> Sites:
 
     A site holds the nodes that differ only in their Markov states, so P moves within each site.
     """
-    chains = _factors(grid)
+    factors = _factors(grid)
+    chains = {name: factors[name] for name in grid.nodes if name in factors}  # in the axes' order
     chain: np.ndarray | Factored = Factored(list(chains.values()))
     if len(chain) <= WIDEST_SITE:
-        chain = np.ascontiguousarray(chain @ np.eye(len(chain)))
+        chain = np.ascontiguousarray(chain @ np.eye(len(chain)))  # as one dense matrix
     within = [axis for axis, name in enumerate(grid.nodes) if name in chains]
     place = np.arange(size(grid.nodes)).reshape(tuple(grid.nodes.values()))
     place = np.moveaxis(place, within, range(-len(within), 0))

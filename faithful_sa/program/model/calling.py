@@ -1,7 +1,8 @@
 """Calls a user's function in the fastest way that works for it.
 
-Most functions work on plain float64 tensors. One that indexes a list, looks text up in a dict or
-negates a 0 does not. For those, slower conventions are tried, and the first that works is kept.
+Most functions work on plain float64 tensors. One that indexes a list, looks text up in a dict, or
+applies `~` to a variable that holds 0 or 1 does not. For those, slower conventions are tried, and
+the first that works is kept.
 """
 
 import threading
@@ -50,8 +51,10 @@ class Caller:
         result: what it must give.
 
     Attributes:
-        summed_truths, saw_negative_index: as in `Lenient`, for any call so far.
-        outcomes: if it gives chances, the labels of the values that those are of.
+        summed_truths: whether any call so far added up truth values, which torch takes for an "or".
+        saw_negative_index: whether any call so far used a negative variable as an index.
+        outcomes: if it gives probabilities, the labels of the values that those are of. The
+            declaration sets it, so that a labelled result can be put in that order.
     """
 
     def __init__(
@@ -82,24 +85,29 @@ class Caller:
                 return result
         raise explained(errors, self._label, self._arguments)
 
-    def watch(self, values: dict[str, Tensor], shape: Shape) -> None:
-        """Look for what plain tensors would get wrong without an error, and choose accordingly."""
+    def probe(self, values: dict[str, Tensor], shape: Shape) -> None:
+        """Call the function on trial values, and change the convention if plain tensors mislead it.
+
+        Two mistakes raise no error on plain tensors. A sum of truth values is an "or", and a tensor
+        used as a dict's key matches nothing.
+        """
         lenient = self._convention._replace(lenient=True)
         with suppress(Exception):
             self._call(lenient, values, shape)
             if self.summed_truths or self.saw_negative_index:
                 self._convention = lenient
+        # A `Keyless` tensor raises `Keyed` when it is used as a key, which reveals the second one.
         keyless: dict[str, Tensor] = {name: x.as_subclass(Keyless) for name, x in values.items()}
         try:
             self._call(self._convention, keyless, shape)
-        except Keyed:
-            self._adapt_to_keys(keyless, shape)
+        except Keyed as error:
+            self._adapt_to_keys(keyless, shape, error)
         except Exception:  # the call that follows says why
             return
 
-    def _adapt_to_keys(self, values: dict[str, Tensor], shape: Shape) -> None:
+    def _adapt_to_keys(self, values: dict[str, Tensor], shape: Shape, error: Keyed) -> None:
         """Find a convention for a function that looks an argument up in a dict, or else warn."""
-        for convention in self._other_conventions(values, [Keyed()]):
+        for convention in self._other_conventions(values, [error]):
             with suppress(Exception):
                 self._call(convention, values, shape)
                 self._convention = convention
@@ -116,7 +124,10 @@ class Caller:
     def _other_conventions(
         self, values: dict[str, Tensor], errors: list[Exception]
     ) -> Iterator[Convention]:
-        """Yield conventions from fast to slow. The caller adds each one's error to `errors`."""
+        """Yield conventions from fast to slow, leaving out those that `errors` give no reason for.
+
+        The list is read as the conventions are yielded, so errors that are added meanwhile count.
+        """
         lenient = self._convention._replace(lenient=True)
         yield self._convention._replace(broadcast=True)
         yield lenient
@@ -134,7 +145,7 @@ class Caller:
 
     def _possible_keys(self, values: dict[str, Tensor]) -> list[tuple[str, ...]]:
         """Return each argument of whole numbers, those with few values first, and then them all."""
-        scalars = [name for name, x in self._arguments.items() if x.names and not x.shape]
+        scalars = [name for name, x in self._arguments.items() if x.varies and not x.shape]
         whole = [name for name in scalars if not values[name].frac().any()]
         whole.sort(key=lambda name: len(values[name].unique()))
         singles: list[tuple[str, ...]] = [(name,) for name in whole]
@@ -157,7 +168,7 @@ class Caller:
         return {
             name: values[name].expand(shape + variable.shape)
             for name, variable in self._arguments.items()
-            if variable.names
+            if variable.varies
         }
 
     def _call_for_each_key(
@@ -169,6 +180,7 @@ class Caller:
             name: x.reshape(-1, *self._arguments[name].shape)
             for name, x in self._broadcast(values, shape).items()
         }
+        # Each combination of the keys' values gets one number, with a digit for each key.
         group = torch.zeros((), dtype=torch.int64)
         for name in keys:
             distinct, position = values[name].unique(return_inverse=True)
@@ -176,6 +188,7 @@ class Caller:
         group = group.expand(shape).reshape(-1)
         order, parts = group.argsort(stable=True), []
         for rows in order.split(group.unique(return_counts=True)[1].tolist()):
+            # A key is passed as one number, and any other argument with a row for each point.
             some = {name: x[rows[0] if name in keys else rows] for name, x in flat.items()}
             try:
                 result = self._call_once(convention, values | some)
@@ -219,7 +232,7 @@ class Caller:
             result = in_order(result, [self.outcomes], f"the result of {self._label}")
         if not isinstance(result, list | tuple):
             return result
-        if not any(variable.names for variable in self._arguments.values()):
+        if not any(variable.varies for variable in self._arguments.values()):
             return unchecked_tensor(result, f"The result of {self._label}")
         parts = [torch.as_tensor(part, dtype=torch.float64) for part in result]  # as in [1 - p, p]
         return torch.stack(torch.broadcast_tensors(*parts), -1)

@@ -63,6 +63,11 @@ class Variable:
     shown: torch.dtype = torch.float64
     labels: tuple[str, ...] | None = None
 
+    @property
+    def varies(self) -> bool:
+        """Whether its value differs between points, as a parameter's does not."""
+        return bool(self.names)
+
     def shows(self, x: Tensor) -> np.ndarray:
         """Return values in the type that the user gave. Text is None where x is NaN."""
         x = x.detach()

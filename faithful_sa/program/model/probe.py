@@ -68,7 +68,7 @@ class Probe:
         """Return its result at all points, once it is seen to work on each point by itself."""
         points = self._points
         arguments = {name: points[name].clone() for name in function.arguments}
-        function.caller.watch(arguments, points.shape_of(function.names))
+        function.caller.probe(arguments, points.shape_of(function.names))
         copies = points.with_known({name: points[name].clone() for name in function.arguments})
         whole = function(copies).expand(_POINTS, *function.shape).clone()
         for name in function.arguments:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.points import size
-from faithful_sa.program.results.lists import gridded
+from faithful_sa.program.results.refinable import gridded
 from faithful_sa.program.stage.policy import Policy
 
 if TYPE_CHECKING:

@@ -25,7 +25,7 @@ from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.motion import Rule
 from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Points, ravelled, size
-from faithful_sa.program.results.lists import FEWEST_STATES, is_grid
+from faithful_sa.program.results.refinable import FEWEST_STATES, is_grid
 from faithful_sa.program.stage.policy import Policy
 from faithful_sa.solvers.algebra.sweepable import Sweepable
 

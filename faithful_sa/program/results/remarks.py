@@ -10,7 +10,7 @@ from faithful_sa.core.errors import GridWarning
 from faithful_sa.program.maximise.continuous import ContinuousMaximum
 from faithful_sa.program.results import coarseness
 from faithful_sa.program.results.edges import MUCH_OF_THE_TIME, Edges
-from faithful_sa.program.results.lists import is_grid, is_interpolated, stays_on_points
+from faithful_sa.program.results.refinable import is_grid, is_interpolated, stays_on_points
 from faithful_sa.program.stage.policy import Policy
 
 GRID_ERROR_IS_APART = "The grid's own error is apart from that, and model.accuracy estimates it."

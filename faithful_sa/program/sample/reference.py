@@ -54,7 +54,7 @@ class Reference:
         loop = Enclosure(rough)
         u = loop.solved(loop.entered(start))
         w, maximum, _ = loop.step_at(u)
-        horizon = loop.lifetime(u).max().item()
+        horizon = loop.amplification(u).max().item()
         return cls.around(rough.on_grid, w.view(start.shape), maximum.best.value, horizon)
 
     @classmethod

@@ -21,7 +21,7 @@ from faithful_sa.program.results.cross_section.between_points import Spread
 from faithful_sa.program.results.cross_section.outcomes import Outcomes, outcomes_of
 from faithful_sa.program.results.cross_section.welfare import consumption_equivalent
 from faithful_sa.program.results.distribution import warn_of_crossers
-from faithful_sa.program.results.lists import gridded
+from faithful_sa.program.results.refinable import gridded
 from faithful_sa.program.stage.policy import Policy
 
 if TYPE_CHECKING:
