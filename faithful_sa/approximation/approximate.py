@@ -17,7 +17,7 @@ from faithful_sa.approximation.plan import Plan
 from faithful_sa.approximation.stages import Stages
 from faithful_sa.core.archive import as_path
 from faithful_sa.core.autograd_mode import outside_inference_mode
-from faithful_sa.core.errors import AccuracyWarning, ConvergenceError, warn
+from faithful_sa.core.errors import AccuracyWarning, ConvergenceError, FaithfulWarning, warn
 from faithful_sa.core.inputs import Array, as_real, require_callback
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.progress import Meter
@@ -164,23 +164,26 @@ def approximate(
 
 def _run(
     plan: Plan, engine: str, store: Checkpoint | None, callbacks: Callbacks, progress: bool | None
-) -> tuple[Estimate, list[str]]:
+) -> tuple[Estimate, list[FaithfulWarning]]:
     title = type(plan.solver).__name__ + (", biased" if plan.oracle.biased else "")
     with (
         Meter(progress, title) as meter,
         nullcontext() if store is None else store.saving_on_signals(),
     ):
         stages = Stages(plan, engine, store, callbacks, meter)
-        return stages.run(), stages.doubts
+        return stages.run(), stages.warnings
 
 
-def _reported(estimate: Estimate, warnings: list[str], raise_on_failure: bool) -> Estimate:
+def _reported(
+    estimate: Estimate, warnings: list[FaithfulWarning], raise_on_failure: bool
+) -> Estimate:
     """Return the estimate, after raising its failure or issuing its warnings."""
     if estimate.status not in ("completed", "converged"):
         if raise_on_failure:
             raise ConvergenceError(estimate.message, estimate)
-    elif warnings:
-        warn(" ".join(warnings), AccuracyWarning)
+        return estimate
+    for kind in dict.fromkeys(map(type, warnings)):  # one warning of each type
+        warn(" ".join(str(each) for each in warnings if type(each) is kind), kind)
     return estimate
 
 

@@ -12,6 +12,7 @@ from faithful_sa.analysis.correction import FLAT, Correction, Interval, by_inver
 from faithful_sa.analysis.sandwich import DataResiduals
 from faithful_sa.approximation.adapting import adapted
 from faithful_sa.approximation.choosing import fitted
+from faithful_sa.core.errors import AccuracyWarning, FaithfulWarning
 from faithful_sa.core.groups import t_quantile
 from faithful_sa.core.inputs import Array, as_real
 from faithful_sa.core.oracle import Oracle
@@ -99,7 +100,7 @@ class DataProblem:
         return cls(oracle, w, data, draws, found, newton, confidence, simultaneous)
 
     @torch.no_grad()
-    def solved(self) -> tuple[Estimate, list[str]]:
+    def solved(self) -> tuple[Estimate, list[FaithfulWarning]]:
         """Return the estimate of the plain oracle, and what the user is to be warned of."""
         start, survey = self.start.reshape(-1).double(), self.survey
         root = pooled_root(self.draws, start, survey.jumps, survey.separable, _SOLVED_TO)
@@ -124,7 +125,8 @@ class DataProblem:
             warnings, interval = [*warnings, f"No interval: {interval}."], None
         elif interval is not None and residuals.rests_on_few():
             warnings.append(_FEW_ROWS_COUNT)
-        return self._result(root.w, "completed", " ".join(warnings), interval), warnings
+        result = self._result(root.w, "completed", " ".join(warnings), interval)
+        return result, [AccuracyWarning(text) for text in warnings]
 
     def _levels_off(self, root: PooledRoot, residuals: DataResiduals) -> bool:
         at_start = self.draws.mean_square(self.start.reshape(-1).double())

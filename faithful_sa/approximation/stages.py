@@ -14,6 +14,7 @@ from faithful_sa.analysis.verdict import Verdict
 from faithful_sa.approximation.choosing import solves_all_draws
 from faithful_sa.approximation.observer import Callbacks
 from faithful_sa.approximation.plan import Plan
+from faithful_sa.core.errors import AccuracyWarning, FaithfulWarning
 from faithful_sa.core.progress import Meter
 from faithful_sa.core.results import Estimate, Status
 from faithful_sa.sampling.operator import Operator, as_operator
@@ -35,7 +36,7 @@ class Stages:
     store: Checkpoint | None
     callbacks: Callbacks
     meter: Meter
-    doubts: list[str] = field(default_factory=list)  # what the user is to be warned of
+    warnings: list[FaithfulWarning] = field(default_factory=list)  # for the user, at the end
     _steps: int = 0
     _interval_steps: int = 0  # over all groups
     _ends: tuple[Tensor, Tensor] | None = None
@@ -62,11 +63,12 @@ class Stages:
                     return result("non_finite", "apply gave NaN or ∞ at the estimate. Check it.")
                 if failure := verdict.no_root():
                     return result("no_root", failure)
-                self.doubts = [*filter(None, [verdict.doubt()])]  # of the last look alone
+                self.warnings.clear()  # only the last look's count
+                self._warn(verdict.doubt())
             elif plan.tol is None and not pooling:  # pooled draws leave nothing of the start
-                self.doubts += filter(None, [settling.doubt(phase, end, replicas)])
+                self._warn(settling.doubt(phase, end, replicas))
             if plan.confidence is None or plan.no_interval:
-                self.doubts += filter(None, [plan.no_interval])
+                self._warn(plan.no_interval)
                 return result("completed", "")
             look += 1
             if lacking := self._measure(phase, w, look, verdict):
@@ -76,7 +78,7 @@ class Stages:
                 width = (self._ends[1] - self._ends[0]).nan_to_num(0, math.inf).max().item()
                 message = f"The widest {100 * plan.confidence:g}% interval is {width:.3g} wide."
             if plan.tol is None and lacking:
-                self.doubts.append(message)
+                self._warn(message)
                 return result("completed", "")
             if plan.tol is None or width <= plan.tol:
                 return result("converged" if plan.tol else "completed", message)
@@ -100,6 +102,10 @@ class Stages:
             previous=self._previous,
             sample_size=0 if plan.survey is None else plan.survey.size,
         )
+
+    def _warn(self, text: str | None) -> None:
+        if text is not None:
+            self.warnings.append(AccuracyWarning(text))
 
     def _report(self, work: str, share: float) -> None:
         self.meter.show(work, share)
@@ -153,18 +159,18 @@ class Stages:
         T = as_operator(phase.oracle)
         lower, upper = self._ends if self._ends and status != "non_finite" else (None, None)
         if status != "non_finite":
-            self.doubts += T.doubts(w)
+            self.warnings += T.warnings(w)
             w, replicas = T.capped(w), T.capped(replicas)
         if status != "non_finite" and (
             count := int(replicas.isnan().reshape(len(replicas), -1).any(1).sum())
         ):
-            self.doubts.append(
+            self._warn(
                 f"For {count} of the {len(replicas)} replicas, the problem that its own draws make "
                 f"{_UNSTABLE}. They are NaN in v_replicas. v is from all draws, and may be far off."
             )
         return Estimate(
             status=status,
-            message=" ".join([message, *self.doubts]).strip() or "Completed.",
+            message=" ".join([message, *map(str, self.warnings)]).strip() or "Completed.",
             solver=phase.solver,
             engine=phase.engine,
             w=T.bar(w),

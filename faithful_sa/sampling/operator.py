@@ -14,6 +14,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import FaithfulWarning
 from faithful_sa.core.oracle import ExactOracle, Oracle, at_each
 from faithful_sa.sampling.level import Level
 from faithful_sa.sampling.pilot import SHORT, Pace
@@ -90,7 +91,7 @@ class Operator(Oracle):
         """An estimate, with any entry that is known to be too high cut down."""
         return w
 
-    def doubts(self, w: Tensor) -> list[str]:
+    def warnings(self, w: Tensor) -> list[FaithfulWarning]:
         """What the user should be warned of, given the estimate w."""
         return []
 

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import AccuracyWarning, FaithfulWarning
 from faithful_sa.core.inputs import operand
 from faithful_sa.core.noise import Noise, generator
 from faithful_sa.core.oracle import Oracle
@@ -145,16 +146,18 @@ class UnbiasedOracle(Operator):
         cap = self.problem.within_reach
         return w if cap is None else w.clamp(max=cap(self.bar(w).max().item()))
 
-    def doubts(self, w: Tensor) -> list[str]:
+    def warnings(self, w: Tensor) -> list[FaithfulWarning]:
         if self.problem.within_reach is None:
             return []
         reached, most = self.bar(w).max(), self.bar(self.capped(w)).max()
         if reached - most <= _HARMLESS_EXCESS * self.decode(w).abs().max():
             return []
         return [
-            f"v reached {reached:.4g}, and was cut to {most:.4g}, since no path can earn more. "
-            "Lower values may be too high as well. Raise steps or the oracle's batch, or use "
-            "SampleAverage(), which stays within what its draws earned."
+            AccuracyWarning(
+                f"v reached {reached:.4g}, and was cut to {most:.4g}, since no path can earn more. "
+                "Lower values may be too high as well. Raise steps or the oracle's batch, or use "
+                "SampleAverage(), which stays within what its draws earned."
+            )
         ]
 
 

@@ -157,3 +157,16 @@ def test_inference_mode_changes_nothing():
     with torch.inference_mode():
         inside = run()
     assert same(inside, run())
+
+
+def test_a_grid_that_binds_is_a_grid_warning_from_draws_too():
+    grid = np.linspace(0, 0.5, 12)
+    model = fsa.Program(
+        states={"a": grid, "y": fsa.Markov([0.5, 1.5], [[0.5, 0.5], [0.5, 0.5]])},
+        choices={"saved": grid},
+        reward=lambda a, y, saved: -1 / (1.1 * a + y + 0.1 - saved),
+        transitions={"a": lambda saved: saved},
+        beta=0.9,
+    )
+    with pytest.warns(fsa.GridWarning, match="top of the grid"):
+        fsa.approximate(model.oracle(), steps=500)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import FaithfulWarning
 from faithful_sa.core.inputs import operand
 from faithful_sa.program.expectation.scale import Scale
 from faithful_sa.program.model.points import size
@@ -48,13 +49,9 @@ def stage_to_check(stage: Stage) -> Stage | None:
 
 
 @torch.no_grad()
-def grid_warnings(stage: Stage | None, w: Tensor) -> list[str]:
+def grid_warnings(stage: Stage | None, w: Tensor) -> list[FaithfulWarning]:
     """Return the warnings that `solve` would give about the policy at w."""
-    return (
-        []
-        if stage is None
-        else [str(x) for x in remarks(Policy(stage, w), with_coarseness=False).warnings]
-    )
+    return [] if stage is None else list(remarks(Policy(stage, w), with_coarseness=False).warnings)
 
 
 class StageOperator(Operator):
@@ -90,7 +87,7 @@ class StageOperator(Operator):
             )
         return self.image(sample, self.prepare(y.expand(replicas, *self.start.shape)))
 
-    def doubts(self, w: Tensor) -> list[str]:
+    def warnings(self, w: Tensor) -> list[FaithfulWarning]:
         found = [] if self.reference is None else self.reference.warnings(w, self.batch)
         return found + grid_warnings(stage_to_check(self.stage), self.bar(w))
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import FaithfulWarning
 from faithful_sa.core.noise import Noise
 from faithful_sa.program.continuation.base import Options
 from faithful_sa.program.expectation.sampler import draws_of
@@ -64,7 +65,7 @@ class BiasedOracle(DrawingOperator):
         image = super().exact(w)
         return None if image is None else image.where(~self.decode(w).isnan(), 0)
 
-    def doubts(self, w: Tensor) -> list[str]:
+    def warnings(self, w: Tensor) -> list[FaithfulWarning]:
         if (stage := stage_to_check(self.stage)) is None:
             return []
         # v has no axis for continuous shocks, and a plain mean is near enough for this check.

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import AccuracyWarning, FaithfulWarning
 from faithful_sa.program.continuation.base import OnGrid
 from faithful_sa.program.expectation.sampler import extremes
 from faithful_sa.program.expectation.scale import Rescaling
@@ -80,7 +81,7 @@ class Reference:
         highest, lowest = (self.scale.iterate(x.view(shape)) for x in (high, -minus_low))
         return (highest - lowest).clamp(min=0)
 
-    def warnings(self, y: Tensor, batch: int) -> list[str]:
+    def warnings(self, y: Tensor, batch: int) -> list[FaithfulWarning]:
         """Return what the user should know of an estimate y, without its slopes."""
         found = []
         if self.stretch > _RARE * batch:
@@ -94,7 +95,7 @@ class Reference:
                 "The noise took the estimate of the certainty equivalent's power below 0, so v may "
                 "be far off. Raise the oracle's batch, or steps."
             )
-        return found
+        return [AccuracyWarning(text) for text in found]
 
 
 class _TwiceAsTilted(Preferences):

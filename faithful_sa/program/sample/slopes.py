@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from faithful_sa.core.errors import AccuracyWarning, FaithfulWarning
 from faithful_sa.core.inputs import operand
 from faithful_sa.program.continuation.spline import REPLICA, Spline
 from faithful_sa.program.expectation.drawn import DrawnRows
@@ -84,7 +85,7 @@ class SlopeOracle(BackwardOnDraws):
         return span
 
     @torch.no_grad()
-    def doubts(self, w: Tensor) -> list[str]:
+    def warnings(self, w: Tensor) -> list[FaithfulWarning]:
         found = [] if self.reference is None else self.reference.warnings(w[0], self.batch)
         w, start = self.bar(w), self.start[0]
         sizes = start.abs() + (start - start.median()).abs().median()
@@ -95,7 +96,7 @@ class SlopeOracle(BackwardOnDraws):
             "may be far off. Noise can do that where the value falls steeply, as towards −∞. "
             "Raise the oracle's batch, or use RobbinsMonro() or solve."
         )
-        return [*found, astray]
+        return [*found, AccuracyWarning(astray)]
 
     def _drawn(self, rng: np.random.Generator, steps: int, replicas: int) -> DrawnRows:
         spline, horizon = self._spline, self.stage.model.horizon
