@@ -28,7 +28,8 @@ class Columns(dict[Any, Any]):
 
 @dataclass(frozen=True, eq=False)
 class DataSet:
-    """
+    """The rows of a data set, and which of them belong together.
+
     Attributes:
         parts: a tensor, or tuples and dicts of tensors, nested as the user's data were.
         clusters: each row's cluster, numbered from 0; or None if the rows are independent.

@@ -1,12 +1,9 @@
 """What a user's oracle is like, measured on a few draws that serve for tuning alone."""
 
-import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import torch
@@ -20,11 +17,10 @@ from faithful_sa.sampling.rollout import Rollout
 from faithful_sa.sampling.samples import (
     is_controlled,
     is_markov,
-    leaves,
-    mapped,
     sample_size,
     trajectory,
 )
+from faithful_sa.sampling.side_effects import check_draw_at, same, side_effect_of
 from faithful_sa.sampling.wrappers.constrained import Constrained
 from faithful_sa.sampling.wrappers.wrapper import wrapper_of
 
@@ -38,13 +34,14 @@ _CUTS, _ABRUPT = 28, 40  # of a segment; and how many times the change beside it
 
 @dataclass(frozen=True, kw_only=True)
 class Survey:
-    """
+    """What trial draws showed of an oracle.
+
     Attributes:
         draws: those that it was made from.
         size: the numbers in one replica's sample, or in its w if that has more.
         side_effect: what `apply` does that spoils a second use of its arguments, if anything.
         dependent: whether a draw depends on those before it.
-        jumps: whether a sample's T̂ is discontinuous in w.
+        jumps: whether a sample's T̂ is discontinuous in w. With `draw_at` it is taken to be.
         separable: whether each entry of T̂w depends on that entry of w alone.
         contracts: whether samples stretch no distance, and their mean is in keeping with `beta`.
     """
@@ -60,14 +57,14 @@ class Survey:
 
 @torch.no_grad()
 def survey(oracle: Oracle, start: Tensor, replicas: int, run: int) -> Survey:
-    """For a `run` of so many steps."""
+    """Survey an oracle near `start`, before a `run` of so many steps."""
     rng = _survey_generator()
     like = as_operator(oracle).replicate(start, replicas)
     (first,) = trajectory(oracle, rng, 1, replicas, at=like.clone())
     size = sample_size(first, like)
     if is_controlled(oracle):
-        _check_draw_at(oracle, first, like)
-    side_effect = _side_effect(oracle, first, like, rng)
+        check_draw_at(oracle, first, like)
+    side_effect = side_effect_of(oracle, first, like, rng)
     steps = _trial_steps(size, replicas)
     draws = _trial_draws(oracle, rng, steps, like)
     if is_controlled(oracle):
@@ -135,30 +132,6 @@ def _trial_draws(oracle: Oracle, rng: np.random.Generator, steps: int, like: Ten
     return Minibatch(oracle, trajectory(oracle, rng, steps, len(like)), like)
 
 
-def _check_draw_at(oracle: Oracle, previous: Any, w: Tensor) -> None:
-    """Refuse a `draw_at` whose steps cannot be taken again, since every trial of a w does that."""
-    kept, given = copy.deepcopy(previous), w.clone()
-    runs = [trajectory(oracle, generator(0), _CHAIN_STEPS, len(w), previous, given) for _ in "ab"]
-    if not torch.equal(given, w) or not _equal_samples(previous, kept):
-        raise ValueError("draw_at changes w or previous in place. Return new arrays each time.")
-    if not _equal_samples(*runs):
-        raise ValueError(
-            "draw_at gave two results for the same w, previous and rng. Take its randomness from "
-            "rng, and keep the chain's whole state in the sample."
-        )
-
-
-def _equal_samples(a: Any, b: Any) -> bool:
-    def is_equal(pair: Any) -> bool:
-        if not isinstance(pair[0], Tensor | np.ndarray | float | int):
-            return True  # other objects cannot be compared
-        return bool(np.array_equal(np.asarray(pair[0]), np.asarray(pair[1]), equal_nan=True))
-
-    with suppress(TypeError):
-        return all(leaves(mapped(is_equal, [a, b])))
-    return True
-
-
 def pull_and_stretch(draws: Minibatch, w: Tensor) -> tuple[float, float]:
     """The means of −u·Ĵu and ‖Ĵu‖² over unit vectors u, for a sample's Jacobian Ĵ of T̂w − w.
 
@@ -170,37 +143,6 @@ def pull_and_stretch(draws: Minibatch, w: Tensor) -> tuple[float, float]:
     return -(slopes * signs).mean().item(), slopes.square().mean().item()
 
 
-def _same(a: Tensor, b: Tensor) -> bool:
-    return torch.allclose(a, b, rtol=8 * torch.finfo(a.dtype).eps, atol=0, equal_nan=True)
-
-
-def _side_effect(oracle: Oracle, sample: Any, w: Tensor, rng: np.random.Generator) -> str | None:
-    T, given = as_operator(oracle), w.clone()
-    try:
-        image = T.image(sample, w).clone()
-    except (TypeError, RuntimeError, IndexError) as error:
-        error.add_note(
-            f"apply got a tensor w of shape {tuple(w.shape)}: replicas first, and then start's "
-            f"shape. Its sample was what draw returned, a {type(sample).__name__}."
-        )
-        raise
-    T.apply(sample, given)
-    if not _same(given, w):
-        return "apply changes its argument w in place. Return a new tensor: w + step, not w += step"
-    with suppress(Exception), np.errstate(all="ignore"):  # at w = 0, a change may not show
-        T.image(sample, w + 1e-3)
-    if not _same(T.image(sample, w), image):
-        return (
-            "apply gave two results for one sample and one w. It must not change the sample in "
-            "place, and all randomness belongs in draw"
-        )
-    trajectory(oracle, rng, 8, len(w), sample, w.clone())
-    if not _same(T.image(sample, w), image):
-        name = "draw_at" if is_controlled(oracle) else "draw_after" if is_markov(oracle) else "draw"
-        raise ValueError(f"{name} changes an earlier sample in place. Return new arrays each time.")
-    return None
-
-
 def _has_memory(oracle: Oracle, w: Tensor, rng: np.random.Generator, steps: int) -> bool:
     """Whether `draw` keeps a state of its own, so that one seed gives several samples."""
     images = []
@@ -208,7 +150,7 @@ def _has_memory(oracle: Oracle, w: Tensor, rng: np.random.Generator, steps: int)
         (sample,) = trajectory(oracle, generator(0), 1, len(w))
         images.append(as_operator(oracle).image(sample, w))
         trajectory(oracle, rng, math.ceil(steps / 4), len(w))
-    return not all(_same(image, images[0]) for image in images)
+    return not all(same(image, images[0]) for image in images)
 
 
 def _jumps(oracle: Oracle, draws: Minibatch, a: Tensor, b: Tensor) -> bool:
@@ -273,7 +215,7 @@ def acts_by_entry(function: Callable[[Tensor], Tensor], w: Tensor, moves: Tensor
     for digit in range((len(w) - 1).bit_length()):
         moved = (index >> digit) % 2 == 1
         for chosen in (moved, ~moved):
-            if not _same(function(w + moves * chosen), torch.where(chosen, far, here)):
+            if not same(function(w + moves * chosen), torch.where(chosen, far, here)):
                 return False
     return bool(far.isfinite().any())
 
