@@ -158,13 +158,13 @@ class Line:
         wide = self._over_a_standard_error(slope)
         if not np.isfinite(wide.slope).all():
             return slope, method  # nothing nearby has a solution, so there is nothing to compare
-        # A smooth function's central difference errs by about the square of its bend.
-        curvature = min(wide.bend**2, _MOST_FROM_CURVATURE)
         error = self._relative(slope - wide.slope, wide.slope)
-        if error <= _SAME + curvature and not method.rough:
+        if error <= _SAME and not method.rough:
             return slope, Method(method.step, error)
 
         narrow = self.central(_NARROW * wide.step)
+        # A smooth function's central difference errs by about the square of its bend.
+        curvature = min(wide.bend**2, _MOST_FROM_CURVATURE)
         if self._relative(narrow.slope - wide.slope, wide.slope) <= _SIMILAR + curvature:
             error = self._relative(slope - narrow.slope, narrow.slope)
             if error <= _SAME and not method.rough:
