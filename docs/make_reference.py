@@ -19,6 +19,7 @@ from faithful_sa.files.results import Run
 from faithful_sa.fitting.result import Fit
 from faithful_sa.markov.kernel import Kernel
 from faithful_sa.program.preferences import Preferences
+from faithful_sa.program.results.cross_section import CrossSection
 from faithful_sa.solvers.sampled.blockwise import Blockwise
 
 PAGE = Path(__file__).with_name("reference.md")
@@ -49,6 +50,7 @@ SECTIONS: dict[str, list[str | type]] = {
         Learned,
         Estimation,
         MomentEstimation,
+        CrossSection,
         Equilibrium,
         Progress,
         "ConvergenceError",
