@@ -1,6 +1,8 @@
+import inspect
 import math
 import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,8 @@ import scipy.stats
 import torch
 
 import faithful_sa as fsa
+from experiments import moments as study
+from tests.runs.reading import events
 
 
 def close(actual, expected, tolerance):
@@ -327,3 +331,75 @@ def test_the_result_is_pickled_printed_and_drawn():
     figure.draw_without_rendering()
     (fitted,) = (curve for curve in figure.axes[0].lines if curve.get_label() == "Fitted")
     close(fitted.get_ydata(), G @ [*fit.parameters.values()], 1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weights", ["optimal", "diagonal"])
+def test_intervals_cover_and_the_j_test_has_its_size(weights):
+    def shares(mean, scale):
+        return torch.special.ndtr((torch.from_numpy(CUTS) - mean) / scale)
+
+    covered, rejected = [], []
+    for seed in range(200):
+        (observed, V), start = shares_below_cuts(seed), {"mean": 0.0, "scale": 1.0}
+        fit = fsa.method_of_moments(shares, observed, covariance=V, start=start, weights=weights)
+        covered.append(abs(fit.table().estimate - [0.5, 1.2]) < 1.96 * fit.table().standard_error)
+        rejected.append(fit.j_test.p_value < 0.05)
+    fewest, most = scipy.stats.binom.interval(0.99, 200, 0.05)
+    for count in [*(200 - np.sum(covered, 0)), sum(rejected)]:
+        assert fewest <= count <= most
+
+
+@pytest.mark.slow
+def test_it_agrees_with_optimagic():
+    pytest.importorskip("estimagic")
+    with warnings.catch_warnings(action="ignore"):
+        gaps = study.against_optimagic(0, "diagonal")
+    assert gaps["estimates_in_errors"] < 0.01
+    assert gaps["errors_relative"] < 1e-3
+    assert gaps["sensitivity_relative"] < 1e-2
+
+
+FILES = ("+experiment=method_of_moments", "study.observed=m.csv", "study.covariance=V.csv")
+
+
+def test_under_the_train_command(train, capsys):
+    observed, covariance = study.survey(0)
+    observed.to_csv("m.csv")
+    covariance.iloc[::-1, ::-1].to_csv("V.csv")
+    assert train(*FILES, "hydra.run.dir=run") == 0
+    fit, summary = study.estimated(0, "optimal"), fsa.load_run("run").summary
+    assert "degrees of freedom" in capsys.readouterr().out
+    close(pd.read_csv("run/table.csv")["estimate"], fit.table()["estimate"], 1e-6)
+    close(pd.read_csv("run/moments.csv", index_col=0), fit.moments, 1e-4)
+    close(pd.read_csv("run/sensitivity.csv", index_col=0).T, fit.sensitivity, 1e-4)
+    assert summary["j_test"] == pytest.approx(fit.j_test._asdict(), rel=1e-4)
+    assert summary["objective"] == pytest.approx(fit.distance, rel=1e-4)
+    board = events("run", "search")
+    path = [event.value for event in board.Scalars("parameters/patience")]
+    close(path, [row["patience"] for row in fit.history], 1e-5)
+    last = board.Scalars("at_a_glance/log10_distance")[-1].value
+    assert 10**last == pytest.approx(fit.distance, rel=1e-4)
+    assert Path("run/figures/fit.pdf").exists()
+
+
+def by_age(level, slope):
+    return pd.Series({age: level + slope * age for age in (50, 30, 40)})
+
+
+@pytest.mark.parametrize("labels", [[30, 40, 50], [30, 40, 60]])
+def test_the_command_matches_moments_by_age(train, capsys, labels):
+    ages = pd.Index([30, 40, 50], name="age")
+    pd.Series([4.0, 5.0, 6.0], ages, name="wealth").to_csv("m.csv")
+    pd.DataFrame(np.eye(3) / 100, ages.set_names("age"), labels).to_csv("V.csv")
+    Path("own.py").write_text(f"import pandas as pd\n{inspect.getsource(by_age)}")
+    model = ["model._target_=own.by_age", "~model.patience", "~model.risk", "~model.points"]
+    start = ["~study.start", "+study.start={level:0,slope:0}"]
+    code = train(*FILES, *model, *start, "figures=false", "hydra.run.dir=run")
+    if labels == [30, 40, 50]:
+        assert code == 0
+        close(pd.read_csv("run/table.csv")["estimate"], [1, 0.1], 1e-6)
+    else:
+        assert code == 1
+        assert "covariance" in capsys.readouterr().err
+        assert not Path("run").exists()

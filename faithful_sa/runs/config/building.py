@@ -22,19 +22,24 @@ class Built:
     notes: list[str]
 
 
-def build(config: Any, key: str, **changes: Any) -> Built:
+def bound(config: Any, key: str, **changes: Any) -> partial[Any]:
+    """Return the `_target_` with its arguments, which are checked, without calling it."""
     if not isinstance(config, dict) or "_target_" not in config:
         raise ValueError(f"{key} needs a _target_: the function or class that makes it.")
     try:
         maker = instantiate({**config, **changes}, _partial_=True, _convert_="all")
     except InstantiationException as error:
         raise ValueError(f"{key}: {_cause(error)}") from None
-    arguments = dict(maker.keywords)
     try:
-        inspect.signature(maker.func).bind(*maker.args, **arguments)
+        inspect.signature(maker.func).bind(*maker.args, **maker.keywords)
     except TypeError as error:
         raise ValueError(f"{key}: {config['_target_']} {error}.") from None
-    files = ModelFiles(maker.func, arguments)
+    return maker
+
+
+def build(config: Any, key: str, **changes: Any) -> Built:
+    maker = bound(config, key, **changes)
+    files = ModelFiles(maker.func, dict(maker.keywords))
     make = partial(maker, **files.arguments)
     try:
         value = make()

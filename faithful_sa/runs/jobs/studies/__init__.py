@@ -12,10 +12,10 @@ from faithful_sa.runs.jobs.studies.continuous_beliefs import ContinuousBeliefs
 from faithful_sa.runs.jobs.studies.continuous_option import ContinuousOption
 from faithful_sa.runs.jobs.studies.economy import EconomyStudy
 from faithful_sa.runs.jobs.studies.efficiency import Efficiency
+from faithful_sa.runs.jobs.studies.estimation import MaximumLikelihood, MethodOfMoments
 from faithful_sa.runs.jobs.studies.game_gain import GameGain
 from faithful_sa.runs.jobs.studies.learning import Learning
 from faithful_sa.runs.jobs.studies.local_stability import LocalStability
-from faithful_sa.runs.jobs.studies.maximum_likelihood import MaximumLikelihood
 from faithful_sa.runs.jobs.studies.patient_firm import Monotonicity
 from faithful_sa.runs.jobs.studies.real_option_gain import RealOptionGain
 from faithful_sa.runs.jobs.studies.recursive_bias import RecursiveBias
@@ -37,6 +37,7 @@ _STUDIES: dict[str, tuple[type, tuple[str, ...]]] = {
     "learn": (Learning, ("confidence",)),
     "local_stability": (LocalStability, ("seed",)),
     "maximum_likelihood": (MaximumLikelihood, ("model",)),
+    "method_of_moments": (MethodOfMoments, ("model",)),
     "monotonicity": (Monotonicity, ("model", "seed")),
     "real_option": (RealOptionGain, ("model",)),
     "recursive_bias": (RecursiveBias, _SAMPLING),
