@@ -264,6 +264,68 @@ def test_buses_on_rusts_records(run):
     assert fit.log_likelihood == pytest.approx(-163.584, abs=1e-3)
 
 
+def wealth_by_age(patience, crra, first_cash, people=100_000):
+    """Mean wealth from 26 to 65, by the endogenous grid method and a simulation."""
+    nodes, chances = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
+    n, u = np.repeat(nodes, 3) * 0.0212**0.5, np.tile(nodes, 3) * 0.044**0.5
+    weights, saved = np.outer(chances, chances).ravel(), 100 * np.linspace(0, 1, 1500) ** 3
+
+    def growth_and_income(age):
+        if age < 65:
+            return (1.04 - 0.0013 * (age - 26)) * np.exp(n), np.exp(u)
+        return np.full(9, 0.7 if age == 65 else 1.0), np.ones(9)
+
+    rules = {90: ([0, 1e3], [0, 1e3])}
+    for age in range(89, 25, -1):
+        g, income = growth_and_income(age)
+        later = g * np.interp(1.0344 * saved[:, None] / g + income, *rules[age + 1])
+        c = (patience * 1.0344 * later**-crra @ weights) ** (-1 / crra)
+        rules[age] = np.r_[0, saved + c], np.r_[0, c]
+    rng, x, means = np.random.default_rng(0), np.full(people, first_cash), {}
+    for age in range(26, 66):
+        wealth, (g, income) = x - np.interp(x, *rules[age]), growth_and_income(age)
+        outcome = rng.choice(9, people, p=weights)
+        means[age], x = wealth.mean(), 1.0344 * wealth / g[outcome] + income[outcome]
+    return means
+
+
+@pytest.mark.slow
+def test_wealth_by_age(run):
+    ours = run("wealth_by_age")
+    fit, moments = ours.fit, ours.fit.moments
+    for name, truth in {"patience": 0.96, "crra": 2.0}.items():
+        assert abs(fit.parameters[name] - truth) < 3 * fit.standard_errors[name] < 0.1 * truth
+    means = wealth_by_age(**fit.parameters, first_cash=ours.grid[ours.entrants].item())
+    gaps = (moments.fitted - [means[age] for age in moments.index]) / moments.standard_error
+    assert gaps.abs().max() < 4 / 20**0.5  # it simulates 20 times as many people as the data have
+
+
+def arellano(y, P, B):
+    """The values with and without access to markets, the prices, and where it defaults."""
+    v, shut_out, q = np.zeros((len(B), len(y))), np.zeros(len(y)), np.zeros((len(B), len(y)))
+    zero = abs(B).argmin()
+    for _ in range(2000):
+        c = y + B[:, None, None] - q * B[:, None]  # by B, B′ and y
+        repay = (np.where(c > 0, -1 / abs(c), -np.inf) + 0.953 * v @ P.T).max(1)
+        later = P @ (0.282 * v[zero] + 0.718 * shut_out)
+        shut_out = -1 / np.minimum(y, 0.969 * y.mean()) + 0.953 * later
+        before, v, q = v, np.maximum(repay, shut_out), (repay >= shut_out) @ P.T / 1.017
+        if abs(v - before).max() < 1e-8:
+            return v, shut_out, q, repay < shut_out - 1e-6
+    raise AssertionError("It did not converge.")
+
+
+@pytest.mark.slow
+def test_sovereign_default(run):
+    ours = run("sovereign_default")
+    assert ours.q[19, 13].item() == pytest.approx(0.26641491, abs=1e-8)  # from QuantEcon's lecture
+    v, shut_out, q, defaults = arellano(ours.income.numpy(), ours.P.numpy(), ours.bonds.numpy())
+    np.testing.assert_allclose(ours.q, q, atol=1e-12)
+    np.testing.assert_allclose(ours.best.v[0], v, atol=1e-6)
+    np.testing.assert_allclose(ours.best.v[1, 125], shut_out, atol=1e-6)
+    np.testing.assert_array_equal(ours.defaults, defaults)
+
+
 @cache
 def hand(points, ace, dealer):
     """The values of sticking and hitting, from the rules. `points` counts each ace as 1."""
