@@ -1,7 +1,7 @@
 """Many households of one `Program` in the long run: their distribution, and their means."""
 
 import warnings
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from faithful_sa.program.numerics import weighted
 from faithful_sa.program.program import Program
 from faithful_sa.program.results.distribution import as_entrants, at_nodes, with_shocks
 from faithful_sa.program.results.edges import at_the_edge
+from faithful_sa.program.results.grid_error import GridError, grid_error
 from faithful_sa.program.results.refinable import gridded
 from faithful_sa.program.stage.policy import Policy
 from faithful_sa.solvers.exact.solve import solve
@@ -66,6 +67,12 @@ class Population:
         """
         is_doubted = any(isinstance(warning, GridWarning) for warning in self.warnings)
         return is_doubted and self.at_the_edge > _PILED
+
+    @torch.no_grad()
+    def grid_error(self) -> GridError | None:
+        """Return the grid's errors in the means at these parameters, or None if they are small."""
+        chain = self.policy.transition()
+        return grid_error(self.policy, chain, self.law, partial(at_nodes, self.policy))
 
     @cached_property
     def tables(self) -> Values:

@@ -11,21 +11,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from faithful_sa.core.errors import AccuracyWarning, ConvergenceError, warn
+from faithful_sa.core.errors import AccuracyWarning, ConvergenceError, GridWarning, warn
 from faithful_sa.core.outline import counted
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.economy.population import Population, has_steps
 from faithful_sa.economy.relations import ENTRY, Relations, Values, at_rest
-from faithful_sa.economy.search.equations import ZERO, Equations, Root, Trial
+from faithful_sa.economy.search.equations import ZERO, Equations, Root, Trial, is_regular
 from faithful_sa.economy.search.roots import find_root, is_isolated
 from faithful_sa.economy.trial_log import Row, TrialLog
 from faithful_sa.program.program import Program
+from faithful_sa.program.results.grid_error import GridError
 from faithful_sa.solvers.derivatives.products import pull
 
 # A jump's gap earns a warning if the unknowns would have to move by this share to close it.
 _WIDE_GAP = 1e-3
 # A mean has jumped if it moves by this share of its size across the search's narrowest bracket.
 _JUMP = 1e-6
+# The share of the grid's errors that is added to the means, to see how the unknowns respond.
+_NUDGE = 1e-3
 
 
 class Economy(NamedTuple):
@@ -95,6 +98,11 @@ class SteadySearch:
                 "the others, as the last market does by Walras's law."
             )
         sentences = [f"Found in {counted(len(self._log.trials), 'trial')}."]
+        error = steady.population.grid_error()
+        if error is not None and smooth:
+            error = self._once_markets_clear(error, equations, root.at)
+        if error is not None and (coarse := error.warning()):
+            warnings = [*warnings, GridWarning(coarse)]
         for warning in warnings:
             warn(str(warning), type(warning))
         if root.across is not None:
@@ -102,6 +110,33 @@ class SteadySearch:
             if root.gap > _WIDE_GAP:
                 warn(gap, AccuracyWarning)
         return steady, " ".join([*sentences, *map(str, warnings)])
+
+    @torch.no_grad()
+    def _once_markets_clear(self, error: GridError, equations: Equations, at: Trial) -> GridError:
+        """Return the means' errors to first order, after the unknowns have responded to them.
+
+        Where saving is very elastic, a small change of prices undoes most of the grid's error. If
+        the response cannot be found, the errors at fixed prices are returned.
+        """
+        steady: Steady = at.details
+        population, jacobian = steady.population, equations.jacobian(at)
+        if not is_regular(jacobian):
+            return error
+        means = {
+            name: steady.values[name]
+            for name in [*population.means, ENTRY]
+            if name in steady.values
+        }
+        means |= {name: means[name] + _NUDGE * x for name, x in error.errors.items()}
+        known = self._unknowns.named(torch.tensor(at.x)) | self._given
+        _, residuals = self._economy.relations.evaluate(known, lambda _: means, at_rest)
+        step = np.linalg.solve(jacobian, at.residual - [*entries(residuals).values()])
+        try:
+            there = self._economy_at(torch.tensor(at.x + step), population).population.means
+        except (ValueError, ConvergenceError):
+            return error
+        responses = {name: (there[name] - population.means[name]) / _NUDGE for name in error.errors}
+        return error._replace(errors={n: x + responses[n] for n, x in error.errors.items()})
 
     def _economy_at(self, x: Tensor, near: Population | None) -> Steady:
         household, relations, _, entrants = self._economy

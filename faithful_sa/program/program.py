@@ -26,7 +26,7 @@ from faithful_sa.program.model.following import following
 from faithful_sa.program.model.simulation import simulate
 from faithful_sa.program.model.states import as_points, as_states
 from faithful_sa.program.preferences import Preferences
-from faithful_sa.program.results.accuracy import accuracy
+from faithful_sa.program.results.accuracy import accuracy, error_of_means
 from faithful_sa.program.results.cross_section import CrossSection, first_states
 from faithful_sa.program.results.description import description
 from faithful_sa.program.results.distribution import distribution, means
@@ -276,6 +276,8 @@ class Program(FixedParameters, System):
     def means(self, w: Array, *, entrants: Array | None = None) -> dict[str, Tensor]:
         """The mean under `distribution` of each variable that is not text, with its gradient.
 
+        It warns if a state's grid is so coarse that it moves a mean by several percent.
+
         Args:
             entrants: as in `distribution`.
         """
@@ -285,6 +287,8 @@ class Program(FixedParameters, System):
     def cross_section(self, w: Array, *, entrants: Array | None = None) -> CrossSection:
         """The households under `distribution`, with their inequality, profiles and welfare.
 
+        It warns of a coarse grid, as `means` does.
+
         Args:
             entrants: as in `distribution`.
         """
@@ -293,7 +297,8 @@ class Program(FixedParameters, System):
         return CrossSection(
             policy,
             values=partial(policy.values, policy.w.view(self.start.shape)),
-            mass=distribution(policy, entrants),
+            mass=distribution(policy, entrants, for_means=True),
+            errors=partial(error_of_means, policy, entrants, _solved),
         )
 
     def simulate(

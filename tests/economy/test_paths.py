@@ -13,6 +13,7 @@ from experiments.households import income_fluctuation, income_process
 from faithful_sa.economy.dynamics import Dynamics
 from faithful_sa.economy.population import EDGE
 from faithful_sa.economy.savers import Savers
+from tests.coarse import coarse_grid
 
 Z = 0.881646
 INCOME = np.array([0.5, 1.5]), np.array([[0.9, 0.1], [0.1, 0.9]])
@@ -229,9 +230,9 @@ HOUSEHOLDS = {
 def at_fixed_prices(name):
     make, entrants, parameter = HOUSEHOLDS[name]
     conditions = {"idle": lambda x: x - 1}
-    return fsa.equilibrium(
-        make(), start={"x": 1}, conditions=conditions, entrants=entrants
-    ), parameter
+    with coarse_grid(expected=name not in ("logit", "risk-sensitive", "firms")):
+        steady = fsa.equilibrium(make(), start={"x": 1}, conditions=conditions, entrants=entrants)
+    return steady, parameter
 
 
 @pytest.mark.filterwarnings("ignore:The path is too short")
@@ -281,7 +282,8 @@ def test_firms_against_a_plain_transcription():
 
 @pytest.mark.slow
 def test_spending_that_a_tax_pays_for():
-    steady = fsa.equilibrium(**economies.taxed_labour(20))
+    with coarse_grid():
+        steady = fsa.equilibrium(**economies.taxed_labour(20))
     path = steady.transition({"G": decaying(0.25, 0.1, 60, 0.7)})
     used = path.c + path.s - 0.92 * path.K + path.G
     assert used.tolist() == pytest.approx(path.Y, abs=1e-5)  # by Walras's law
@@ -313,7 +315,8 @@ def test_so_does_a_credit_limit_below_the_grid():
         choices={"s": fsa.Interval(lambda limit: limit, lambda cash: cash)},
         parameters={"r": 0.01, "w": 0.89, "patience": 0.95, "limit": 0.0},
     )
-    steady = fsa.equilibrium(household, start={"x": 1}, conditions={"idle": lambda x: x - 1})
+    with coarse_grid():
+        steady = fsa.equilibrium(household, start={"x": 1}, conditions={"idle": lambda x: x - 1})
     with pytest.warns(UserWarning, match="At t = 1, .* or leave it"):
         steady.transition({"limit": [0, -0.1, 0]})
 
@@ -438,7 +441,8 @@ def test_the_derivatives_of_a_comparison_warn():
     with pytest.warns(UserWarning, match="poor is a comparison"):
         steady.transition({"Z": decaying(Z, 0.01, 150)}, linear=True)
     moved = household.given(r=torch.tensor(0.01, dtype=torch.float64, requires_grad=True))
-    means = moved.means(fsa.solve(moved))
+    with coarse_grid():
+        means = moved.means(fsa.solve(moved))
     means["rich"].backward(retain_graph=True)
     with pytest.warns(UserWarning, match="poor is a comparison"):
         means["poor"].backward()

@@ -11,6 +11,7 @@ import torch
 import faithful_sa as fsa
 from experiments import economies
 from experiments.households import PATIENCE, income_fluctuation
+from tests.coarse import coarse_grid
 
 BUYER = fsa.Program(  # it buys 4/p on average
     states={"z": fsa.Markov([3.0, 5.0], [[0.5, 0.5], [0.5, 0.5]])},
@@ -78,7 +79,9 @@ def test_a_guess_may_be_half_off(share):
     """At half the capital, the interest rate is so high that all pile up at the grid's top."""
     economy = economies.krusell_smith(40)
     values = solved(economy, start={"K": share * 3.16}).values
-    assert supply(economy["household"], r=values["r"], w=values["w"]) == pytest.approx(values["K"])
+    with coarse_grid():  # at fixed prices, which the equilibrium's are not
+        assets = supply(economy["household"], r=values["r"], w=values["w"])
+    assert assets == pytest.approx(values["K"])
 
 
 @pytest.mark.slow
@@ -87,12 +90,15 @@ def test_so_may_a_patience_at_which_no_one_saves_or_none_has_a_solution(share):
     economy = economies.krusell_smith(40)
     start = {"K": share * 3.14, "patience": share * PATIENCE}
     values = solved(economy, start=start, conditions=economy["conditions"] | RATE).values
-    assert supply(economy["household"], patience=values["patience"]) == pytest.approx(3.1429, 1e-4)
+    with coarse_grid():
+        assets = supply(economy["household"], patience=values["patience"])
+    assert assets == pytest.approx(3.1429, 1e-4)
 
 
 @pytest.mark.slow
 def test_hours_and_a_tax_that_balances_the_budget():
-    steady = solved(economies.taxed_labour(30))
+    with coarse_grid():
+        steady = solved(economies.taxed_labour(30))
     x, policy = steady.values, steady.model.policy(steady.solution)
     assert x["c"] + 0.08 * x["K"] + x["G"] == pytest.approx(x["Y"], abs=1e-6)  # by Walras's law
     wage = (1 - x["tax"]) * x["w"] * torch.tensor([[0.5], [1.5]])

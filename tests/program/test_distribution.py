@@ -8,6 +8,7 @@ import torch
 
 import faithful_sa as fsa
 from faithful_sa.program.results import long_run
+from tests.coarse import coarse_grid
 from tests.problems import close
 
 
@@ -146,7 +147,9 @@ def test_gradients_equal_differences(kind, scale, formed, monkeypatch):
         entrants = (
             None if kind == "lasting" else 1 + theta[3] * torch.rand(shape, generator=seeded())
         )
-        means, psi = own.means(best, entrants=entrants), own.distribution(best, entrants=entrants)
+        with coarse_grid():
+            means = own.means(best, entrants=entrants)
+        psi = own.distribution(best, entrants=entrants)
         return torch.stack([means["a"], means["c"], means["s"], (psi * best.v).sum()])
 
     def seeded():

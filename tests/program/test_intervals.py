@@ -11,6 +11,7 @@ import torch
 import faithful_sa as fsa
 from experiments import by_hand, households
 from experiments.households import PATIENCE, income_fluctuation
+from tests.coarse import coarse_grid
 
 Z, P = (x.numpy() for x in households.income_process())
 NATURAL = -0.89 * Z[0] / 0.01
@@ -60,7 +61,8 @@ def test_the_derived_method_is_the_handwritten_one(beta, options):
     c, assets = handwritten(grid_of(model, "a"), beta, options.get("crra", 1.0), unit)
     assert "endogenous grid method" in best.message
     np.testing.assert_allclose(model.policy(best)["c"], c, rtol=2e-4, atol=1e-8 * unit)
-    assert model.means(best)["a"].item() == pytest.approx(assets, rel=1e-4)
+    with coarse_grid(expected=options == {"consume": True}):
+        assert model.means(best)["a"].item() == pytest.approx(assets, rel=1e-4)
 
 
 def on_even_grid(a, crra, beta):
@@ -200,7 +202,9 @@ def test_with_noise_gradients_equal_differences(horizon):
     def outcomes(x):
         best = fsa.solve(own := model.given(r=x[0], crra=x[1]))
         between = own.policy(best, at={"m": 3.7, "z": 0.8})["c"]
-        return torch.stack([best.v.mean(), between, own.means(best, entrants=entrants)["m"]])
+        with coarse_grid(expected=horizon is None):
+            means = own.means(best, entrants=entrants)
+        return torch.stack([best.v.mean(), between, means["m"]])
 
     x, steps = torch.tensor([0.02, 2.0], dtype=torch.float64), 1e-6 * torch.eye(2).double()
     differences = torch.stack([outcomes(x + h) - outcomes(x - h) for h in steps], 1) / 2e-6
@@ -460,7 +464,8 @@ def test_gradients_equal_differences(make, horizon):
     def outcomes(r):
         best = fsa.solve(own := model.given(r=r))
         between = own.policy(best, at={"a": 3.7, "z": Z[2]})["c"]
-        means = own.means(best, entrants=entrants)
+        with coarse_grid(expected=horizon is None):
+            means = own.means(best, entrants=entrants)
         return torch.stack([best.v.mean(), own.policy(best)["c"].mean(), between, means["a"]])
 
     r = torch.tensor(0.01, dtype=torch.float64)
@@ -648,7 +653,7 @@ def test_a_grid_that_begins_above_the_borrowing_limit_warns_of_its_bottom():
 
 
 def test_a_result_from_other_parameters_warns():
-    model = income_fluctuation(30)
+    model = income_fluctuation(200)
     best = fsa.solve(model)
     with pytest.warns(UserWarning, match="solved with another r"):
         model.given(r=0.0).policy(best)

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from faithful_sa.core.inputs import Array
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.points import size
+from faithful_sa.program.results.distribution import as_entrants, means
 from faithful_sa.program.results.refinable import gridded
 from faithful_sa.program.stage.policy import Policy
 
@@ -37,24 +39,56 @@ def accuracy(policy: Policy, solved: Callable[[dict[str, Any]], Policy]) -> "pd.
     import pandas as pd
 
     grid, model = policy.grid, policy.model
-    if drawn := model.only_drawn:
+    states, parts, finer_policy = _on_finer_grids(policy, solved)
+    coarse, fine = _shown(policy), _shown(finer_policy)
+    shared = tuple(slice(None, None, parts if name in states else 1) for name in grid.axes)
+    rows = [_errors(model, name, x, fine[name][shared]) for name, x in coarse.items()]
+    return pd.DataFrame(rows, ["v" if name == _V else name for name in coarse], ["mean", "max"])
+
+
+@torch.no_grad()
+def error_of_means(
+    policy: Policy, entrants: Array | None, solved: Callable[[dict[str, Any]], Policy]
+) -> "pd.Series":
+    """Return how far each variable's long-run mean moves on finer grids. See `accuracy`."""
+    import pandas as pd
+
+    grid, model = policy.grid, policy.model
+    states, parts, finer_policy = _on_finer_grids(policy, solved)
+    finer_entrants = None
+    if entrants is not None:  # they enter at the same values, which the finer grids also have
+        weights = as_entrants(grid, entrants).view(tuple(grid.nodes.values()))
+        finer_entrants = weights.new_zeros([finer_policy.grid.nodes[name] for name in model.states])
+        shared = tuple(slice(None, None, parts if name in states else 1) for name in model.states)
+        finer_entrants[shared] = weights[0] if grid.has_periods else weights
+    with warnings.catch_warnings(action="ignore"):  # the cross-section gave them
+        coarse, fine = means(policy, entrants), means(finer_policy, finer_entrants)
+    errors: dict[str, float] = {}
+    for name, mean in coarse.items():
+        entries = (mean - fine[name]).abs().reshape(-1).tolist()
+        errors |= dict(zip(model.variables[name].headings(name), entries, strict=True))
+    return pd.Series(errors, name="error of the mean")
+
+
+def _on_finer_grids(
+    policy: Policy, solved: Callable[[dict[str, Any]], Policy]
+) -> tuple[list[str], int, Policy]:
+    """Return the states that are refined, the parts of each step, and the best policy then."""
+    if drawn := policy.model.only_drawn:
         raise ValueError(
             f"accuracy solves the model again, and so cannot sum over {', '.join(drawn)}. Give "
             "each as (values, weights), such as normal_quadrature makes."
         )
-    states, choices = gridded(grid)
+    states, choices = gridded(policy.grid)
     parts = _parts(policy, states, choices)
-    coarse = fine = _shown(policy)
-    if states or choices:
-        try:
-            with warnings.catch_warnings(action="ignore"):  # the first solve gave them
-                fine = _shown(solved(_refined(model, states, choices, parts)))
-        except ValueError as cause:
-            names = ", ".join([*states, *choices])
-            raise ValueError(f"accuracy needs finer grids of {names}, but then: {cause}") from None
-    shared = tuple(slice(None, None, parts if name in states else 1) for name in grid.axes)
-    rows = [_errors(model, name, x, fine[name][shared]) for name, x in coarse.items()]
-    return pd.DataFrame(rows, ["v" if name == _V else name for name in coarse], ["mean", "max"])
+    if not (states or choices):
+        return states, parts, policy
+    try:
+        with warnings.catch_warnings(action="ignore"):  # the first solve gave them
+            return states, parts, solved(_refined(policy.model, states, choices, parts))
+    except ValueError as cause:
+        names = ", ".join([*states, *choices])
+        raise ValueError(f"accuracy needs finer grids of {names}, but then: {cause}") from None
 
 
 def _parts(policy: Policy, states: list[str], choices: list[str]) -> int:

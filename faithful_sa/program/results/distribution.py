@@ -17,6 +17,7 @@ from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import ravelled, size, unravelled
 from faithful_sa.program.model.random_streams import sobol
 from faithful_sa.program.numerics import weighted
+from faithful_sa.program.results.grid_error import grid_error
 from faithful_sa.program.results.long_run import LongRun
 from faithful_sa.program.results.remarks import warnings_under
 from faithful_sa.program.stage.policy import Policy
@@ -28,11 +29,13 @@ _SEEDS = (2, 3)  # of two independent sets of draws, whose difference shows thei
 _RELATIVE_ERROR, _ABSOLUTE_ERROR = 0.02, 1e-6  # that they may leave in a probability
 
 
-def distribution(policy: Policy, entrants: Array | None) -> Tensor:
-    """Return the stationary distribution, shaped like v."""
-    return torch.stack([with_shocks(each.grid, psi) for each, psi in _laws(policy, entrants)]).mean(
-        0
-    )
+def distribution(policy: Policy, entrants: Array | None, *, for_means: bool = False) -> Tensor:
+    """Return the stationary distribution, shaped like v.
+
+    If it is `for_means`, warn where the grid is too coarse for those.
+    """
+    laws = _laws(policy, entrants, for_means)
+    return torch.stack([with_shocks(each.grid, psi) for each, psi in laws]).mean(0)
 
 
 def with_shocks(grid: Grid, psi: Tensor) -> Tensor:
@@ -47,7 +50,7 @@ def means(policy: Policy, entrants: Array | None) -> dict[str, Tensor]:
     """Return the mean of every variable that is not text."""
     parts = [
         {name: torch.tensordot(psi, table, 1) for name, table in at_nodes(each, psi > 0).items()}
-        for each, psi in _laws(policy, entrants)
+        for each, psi in _laws(policy, entrants, for_means=True)
     ]
     found = {name: torch.stack([part[name] for part in parts]).mean(0) for name in parts[0]}
     moving = [name for name, x in policy.grid.model.parameters.items() if x.requires_grad]
@@ -92,15 +95,20 @@ def at_nodes(policy: Policy, used: Tensor | None = None) -> dict[str, Tensor]:
     return tables
 
 
-def _laws(policy: Policy, entrants: Array | None) -> list[tuple[Policy, Tensor]]:
+def _laws(policy: Policy, entrants: Array | None, for_means: bool) -> list[tuple[Policy, Tensor]]:
     """Return ψ over the nodes with its policy: once, or for each set of draws if any are needed."""
     grid = policy.grid
     entering = None if entrants is None else as_entrants(grid, entrants)
     drawn = [*grid.drawn, *grid.model.continuous("noise")]
     policies = [_with_more_draws(policy, seed) for seed in _SEEDS] if drawn else [policy]
-    laws = [LongRun(each, entering).law() for each in policies]
+    long_runs = [LongRun(each, entering) for each in policies]
+    laws = [long_run.law() for long_run in long_runs]
     for text in warnings_under(policy, laws[0].detach()):
         warn(text, GridWarning)
+    if for_means:
+        error = grid_error(policy, long_runs[0].chain, laws[0], partial(at_nodes, policy))
+        if error is not None and (coarse := error.warning()):
+            warn(coarse, GridWarning)
     if drawn:
         _warn_if_draws_disagree(grid, drawn, *(law.detach() for law in laws))
     return list(zip(policies, laws, strict=True))

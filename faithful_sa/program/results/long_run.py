@@ -52,11 +52,11 @@ class LongRun:
     """The chain of a policy, in which `entrants` replace those who leave."""
 
     def __init__(self, policy: Policy, entrants: Tensor | None) -> None:
-        self._grid, self._entrants, self._chain = policy.grid, entrants, policy.transition()
+        self._grid, self._entrants, self.chain = policy.grid, entrants, policy.transition()
         entrants_tracked = entrants is not None and entrants.requires_grad
         self._tracked = policy.tracked or (torch.is_grad_enabled() and entrants_tracked)
         self._possible = policy.grid.indicator().reshape(-1)
-        leaving = self._possible - self._chain.expect(self._possible)
+        leaving = self._possible - self.chain.expect(self._possible)
         self._leaving = leaving * (leaving > _ROUNDING)
         if entrants is None and self._leaving.any():
             raise ValueError(
@@ -90,7 +90,7 @@ class LongRun:
         return arrivals / arrivals.sum()
 
     def _forward(self, mass: Tensor) -> Tensor:
-        return self._chain.forward(mass, attached=self._tracked)
+        return self.chain.forward(mass, attached=self._tracked)
 
     def _visits(self, source: Tensor, among: Tensor, known: Tensor | None = None) -> Tensor:
         """Return the x = source + among · (x M P) with its gradient. Its value may be `known`."""
@@ -103,7 +103,7 @@ class LongRun:
 
     def _jacobian(self, mask: np.ndarray, only_for_gradients: bool) -> Scaled | Product | Sweepable:
         """Return the matrix of x ↦ mask · (x M P), in the form that is cheapest to solve with."""
-        chain = self._chain
+        chain = self.chain
         if only_for_gradients and self._can_sweep:
             return Sweepable(sites_of(self._grid).reversed(), chain.M.T.tocsr(), mask)
         if only_for_gradients and chain.entries > _FORMED:
@@ -112,7 +112,7 @@ class LongRun:
         return Scaled(1, matrix.tocsr().sorted_indices())
 
     def _classes(self) -> _Classes:
-        chain = self._chain
+        chain = self.chain
         if self._entrants is not None and self._grid.has_periods:
             visits = chain.lifetime(self._entrants)
             return _Classes(visits[None] / visits.sum(), self._possible, True)
@@ -129,7 +129,7 @@ class LongRun:
 
     def _with_entrants(self) -> Chain:
         """Return the chain in which an entrant takes the place of each leaver."""
-        chain, entrants, leaving = self._chain, self._entrants, self._leaving
+        chain, entrants, leaving = self.chain, self._entrants, self._leaving
         if entrants is None:
             return Chain(chain.forward, chain.expect, self._possible)
         return Chain(
@@ -143,13 +143,13 @@ class LongRun:
         """Whether no one leaves, and Gauss–Seidel sweeps can follow the mass along a long grid."""
         markov = math.prod(self._grid.nodes[name] for name in self._grid.period.chains)
         long = markov <= WIDEST_SITE and len(self._possible) >= _FEWEST_SITES * markov
-        return long and self._chain.entries > _FEWEST_SWEPT and not self._leaving.any()
+        return long and self.chain.entries > _FEWEST_SWEPT and not self._leaving.any()
 
     def _eliminated(self) -> _Classes:
         """Find every class exactly, from the whole matrix."""
         what = "The chain under this policy, which mixes slowly,"
-        require_memory(6 * self._chain.entries, what, "Use simulate")
-        matrix, outside = self._chain.matrix(), len(self._leaving)
+        require_memory(6 * self.chain.entries, what, "Use simulate")
+        matrix, outside = self.chain.matrix(), len(self._leaving)
         reached = self._possible.nonzero()[:, 0].numpy()
         if self._entrants is not None:  # all who leave pass through one more node, `outside`
             leaving, entering = (

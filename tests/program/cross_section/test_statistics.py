@@ -85,7 +85,9 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(x, marks=[] if "noise" in x else pytest.mark.slow) for x in KINDS]
+)
 def test_each_kind_of_household_agrees_with_a_simulation(kind):
     make, name, enters = KINDS[kind]
     model = make()
@@ -138,7 +140,11 @@ def test_quantiles_lie_between_grid_points_but_the_constrained_stay_at_the_limit
 
 @pytest.mark.parametrize(
     ("make", "parameter", "value", "name"),
-    [(saver, "patience", 0.96, "a"), (saver, "R", 1.02, "c"), (worker, "benefit", 0.5, "c")],
+    [
+        pytest.param(saver, "patience", 0.96, "a", marks=pytest.mark.slow),
+        (saver, "R", 1.02, "c"),
+        (worker, "benefit", 0.5, "c"),
+    ],
 )
 def test_gradients_match_differences(make, parameter, value, name):
     model = make()

@@ -13,7 +13,7 @@ def before_and_after(model, enters=False, **reform):
 
 
 @pytest.mark.parametrize("horizon", [None, 5])
-@pytest.mark.parametrize("wage", [0.97, 1.6])
+@pytest.mark.parametrize("wage", [0.97, pytest.param(1.6, marks=pytest.mark.slow)])
 def test_crra_utility_has_a_ratio_of_values(horizon, wage):
     before, after = before_and_after(saver(horizon=horizon), horizon is not None, wage=wage)
     found = before.consumption_equivalent(after, of="c")
@@ -35,6 +35,7 @@ def test_impossible_states_have_none():
     torch.testing.assert_close(found, expected, equal_nan=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [None, 4])
 def test_epstein_zin_values_are_in_units_of_consumption(horizon):
     preferences = fsa.EpsteinZin(risk_aversion=4, eis=0.7)
@@ -81,6 +82,7 @@ def test_any_reward_recovers_the_share_that_a_followed_policy_is_given(preferenc
     assert (found - share).abs().max() < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "parameter", "value"), [(saver, "R", 1.02), (worker, "benefit", 0.5)]
 )

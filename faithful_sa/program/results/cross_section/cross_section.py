@@ -18,7 +18,11 @@ from faithful_sa.program.model.points import Points, size
 from faithful_sa.program.model.text_values import nearest
 from faithful_sa.program.results.cross_section import between_points, statistics
 from faithful_sa.program.results.cross_section.between_points import Spread
-from faithful_sa.program.results.cross_section.outcomes import Outcomes, outcomes_of
+from faithful_sa.program.results.cross_section.outcomes import (
+    Outcomes,
+    outcomes_of,
+    with_fewer_draws,
+)
 from faithful_sa.program.results.cross_section.welfare import consumption_equivalent
 from faithful_sa.program.results.distribution import warn_of_crossers
 from faithful_sa.program.results.refinable import gridded
@@ -53,9 +57,11 @@ class CrossSection:
         policy: Policy,
         values: Callable[[], Tensor],
         mass: Tensor,
+        errors: Callable[[], "pd.Series"] | None = None,
     ) -> None:
-        """`values` returns v. It is called only if needed."""
-        self.mass, self._policy, self._values = mass, policy, values
+        """`values` returns v, and `errors` returns `accuracy`. They are called only if needed."""
+        self.mass, self._values, self._errors = mass, values, errors
+        self._policy = with_fewer_draws(policy)
         self._grid, self._model = policy.grid, policy.model
         self._shape = tuple(self._grid.axes.values())
         self._records = torch.is_grad_enabled()
@@ -148,6 +154,15 @@ class CrossSection:
             )
         return consumption_equivalent(self._policy, self._v, value, of)
 
+    def accuracy(self) -> "pd.Series":
+        """A Series of the grid's own error in each variable's mean, by a solve on finer grids.
+
+        The errors are absolute. It refines the same grids as `Program.accuracy`.
+        """
+        if self._errors is None:
+            raise ValueError("accuracy needs the cross-section of a stationary distribution.")
+        return self._errors()
+
     @torch.no_grad()
     def figure(
         self, x: str | Array, *, along: str | None = None, by: str | None = None
@@ -180,7 +195,7 @@ class CrossSection:
         """A DataFrame of each numeric variable's mean, deviation, main quantiles and Gini."""
         import pandas as pd
 
-        rows = {}
+        rows: dict[str, list[float]] = {}
         for name, variable in self._model.shown_variables.items():
             if not variable.labels:
                 quantiles = self.quantile(name, _TABLE_LEVELS).unbind(-1)

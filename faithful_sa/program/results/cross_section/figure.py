@@ -44,7 +44,7 @@ def drawn(grid: Grid, x: Tensor, mass: Tensor, label: str, state: str, by: str |
     top.sharex(bottom)
     top.tick_params(labelbottom=False)
     figure.align_ylabels()
-    legend(figure, columns=_MOST_LINES)
+    legend(figure)
     return figure
 
 

@@ -11,11 +11,17 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
+from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import ravelled, size
+from faithful_sa.program.model.random_streams import sobol
 from faithful_sa.program.numerics import weighted
 from faithful_sa.program.stage.policy import Policy
 
 _COPIES = 8  # of the outcomes that exist at once, while a statistic sorts them
+# Draws stand in for continuous shocks and noise. They fill up to this many outcomes, which a
+# quantile can sort in a fraction of a second, but each state has at least the fewest.
+_MOST_OUTCOMES, _FEWEST_DRAWS = 2**17, 2**8
+_NOISE_SEED = 4  # any but 0, which the shocks have
 
 
 class Outcomes(NamedTuple):
@@ -41,19 +47,30 @@ class Outcomes(NamedTuple):
         return weighted(chance, self.values).sum(dim).masked_fill(chance.sum(dim) == 0, math.nan)
 
 
+def with_fewer_draws(policy: Policy, most_cells: int = _MOST_OUTCOMES) -> Policy:
+    """Return the policy with no more draws of its continuous shocks than so many cells allow."""
+    grid = policy.grid
+    count = _affordable_draws(most_cells // size(grid.packed_axes))
+    return policy if count >= len(grid.draws.weights) else policy.on(grid.with_draws(count, 0))
+
+
 def outcomes_of(policy: Policy, name: str) -> Outcomes:
     """Return the outcomes of one of the model's variables under this policy."""
     grid, model, variable = policy.grid, policy.model, policy.model.variables[name]
     shape = tuple(grid.axes.values())
     if name in grid.axes:
-        place = [-1 if axis == name else 1 for axis in grid.axes]
-        values = model.values[name].view(*place, *variable.shape)
-        return Outcomes.certain(values.expand(shape + variable.shape), shape)
+        lengths = [-1 if axis == name else 1 for axis in grid.axes]
+        along_axis = model.values[name].view(*lengths, *variable.shape)
+        return Outcomes.certain(along_axis.expand(shape + variable.shape), shape)
 
     choices = policy.continuation.choices
     listed = choices.axes if choices.smooth else {}
     draws = size(grid.cells) // size(grid.packed_axes)
-    period = policy._averaging(name, size(grid.cells) * size(listed))  # noqa: SLF001
+    period, noise = grid.period, model.continuous("noise")
+    if not set(noise).isdisjoint(variable.names):
+        others = size(grid.cells) * size(listed) * period.outcomes(set(variable.names) - set(noise))
+        affordable = _affordable_draws(_MOST_OUTCOMES // others)
+        period = Period(model, sobol(model, noise, affordable, _NOISE_SEED, tails=True))
     noises = period.outcomes(variable.names)
     count = math.prod(shape) * draws * size(listed) * noises
     require_memory(
@@ -81,3 +98,8 @@ def outcomes_of(policy: Policy, name: str) -> Outcomes:
     if grid.void is not None:
         chance = chance.masked_fill(grid.void[..., None], 0)
     return Outcomes(table(values), chance)
+
+
+def _affordable_draws(room: int) -> int:
+    """Return a power of 2, since Sobol points are balanced only in such numbers."""
+    return 2 ** (max(room, _FEWEST_DRAWS).bit_length() - 1)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.errors import AccuracyWarning, warn
+from faithful_sa.program.results.cross_section.outcomes import with_fewer_draws
 from faithful_sa.program.results.cross_section.scaled_value import OutOfRange, ScaledValue
 from faithful_sa.program.stage.policy import Policy
 
@@ -21,13 +22,14 @@ _DEGREE = 4  # of the polynomial on each range
 # A range is halved while the values' highest difference is above this share of their first. That
 # leaves an error of about 1e-6 in the result.
 _BENT, _MOST_HALVINGS = 2e-3, 8
+_MOST_CELLS = 2**13  # with draws of continuous shocks: each evaluation passes over them many times
 _NEWTON_STEPS = 6  # the polynomial is nearly a line, so these reach rounding
 
 
 def consumption_equivalent(policy: Policy, v: Tensor, after: Tensor, of: str) -> Tensor:
     """Return the share by which `of` must rise under this policy, to turn v into `after`."""
     with torch.set_grad_enabled(policy.tracked):
-        scaled = ScaledValue(policy, of)
+        scaled = ScaledValue(with_fewer_draws(policy, _MOST_CELLS), of)
     search = _Search(scaled, policy, v, after)
     for low, high in _ranges():
         search.settle(low, high)

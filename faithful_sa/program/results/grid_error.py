@@ -1,0 +1,194 @@
+"""Whether a grid is too coarse for the long-run means, judged without solving the model again.
+
+A next state between two grid points is shared between them. That keeps its mean but adds a false
+risk, which can move the long-run means far more than it moves v. To measure that, the same policy
+is run on every second point of the grid, and then on every fourth. Richardson's extrapolation turns
+the changes in a mean into an estimate of its error.
+"""
+
+import math
+from collections.abc import Callable
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from faithful_sa.core.krylov import krylov
+from faithful_sa.program.expectation.transition import Product, Transition
+from faithful_sa.program.grid.chains import Chains
+from faithful_sa.program.grid.grid import Grid
+from faithful_sa.program.model.motion import locate
+from faithful_sa.program.model.points import ravelled, size
+from faithful_sa.program.results.refinable import FEWEST_STATES, is_interpolated
+from faithful_sa.program.stage.policy import Policy
+
+# An estimated relative error above this earns a warning. It lies midway, by ratio, between the 1%
+# that must not be warned of and the 5% that must.
+_TOO_LARGE = 0.02
+# The policy is interpolated between the same points. In the households tried, that about doubled
+# the error that the false risk causes.
+_WITH_THE_POLICY = 2
+# Doubling the steps multiplies an error by 4 where all is smooth, and by less where the steps are
+# too long for a kink. The measured factor is kept within these limits.
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 4.0
+# A grid is not tested if its mean step is below this share of the state's mean and deviation, and
+# its mean squared step is below this share of the state's mean squared move in a period.
+_SHORT_STEP, _SMALL_SQUARED_STEP = 0.06, 0.3
+_ONE_POINT = 1e-3  # of a step: with a smaller deviation, all are on one point but for rounding
+# Other variables are looked at once a state's mean changes by this share. Savings can be a small
+# part of cash on hand, and so have a larger relative error.
+_NOTICEABLE = 0.003
+_RESIDUAL = 1e-5  # of the linear solve. A looser one misses the slow drift of the rich
+
+Tables = dict[str, Tensor]  # by the variables' names
+
+
+class GridError(NamedTuple):
+    """An estimate of the errors that some states' grids leave in the means.
+
+    Attributes:
+        errors: for each real variable, its mean less the true one.
+        sizes: the mean of its absolute value. That is its scale, since a mean may net to 0.
+    """
+
+    states: list[str]
+    errors: Tables
+    sizes: Tables
+
+    def warning(self) -> str | None:
+        """Return the text of a warning, if any error is large enough to deserve one."""
+        shares = {name: _share(x, self.sizes[name]).max().item() for name, x in self.errors.items()}
+        worst = max(shares, key=shares.__getitem__)
+        if shares[worst] <= _TOO_LARGE:
+            return None
+        return (
+            f"The grid of {' or '.join(self.states)} is too coarse where the households are, so "
+            f"the mean of {worst} may be off by roughly {shares[worst]:.0%}. Use more points, or a "
+            "grid that is denser there, such as log_grid makes. A cross_section's accuracy() "
+            "estimates the error."
+        )
+
+
+@torch.no_grad()
+def grid_error(
+    policy: Policy, chain: Transition, law: Tensor, tables: Callable[[], Tables]
+) -> GridError | None:
+    """Return the means' errors, or None as soon as it is clear that they deserve no warning.
+
+    Args:
+        chain, law: the policy's chain, and its stationary law over the nodes.
+        tables: returns each variable's mean at each node. It is called only in case of doubt.
+    """
+    grid, law = policy.grid, law.detach()
+    states = [name for name in grid.period.rules if _may_be_coarse(grid, chain, law, name)]
+    if not states:
+        return None
+    halved = _change_in_law(grid, chain, law, states, every=2)
+    own = {name: _at_nodes(grid, name, grid.model.values[name]) for name in states}
+    if all(_share(halved @ x, law @ x.abs()) < _NOTICEABLE for x in own.values()):
+        return None
+
+    # The mean of a comparison or a count jumps from point to point, so it cannot be extrapolated.
+    variables = grid.model.variables
+    real = {n: x for n, x in tables().items() if variables[n].shown.is_floating_point} | own
+    real = {name: x.nan_to_num(0, 0, 0) for name, x in real.items()}
+    sizes = {name: torch.tensordot(law, x.abs(), 1) for name, x in real.items()}
+    first = {name: torch.tensordot(halved, x, 1) for name, x in real.items()}
+
+    def extrapolated(growth: float) -> GridError:
+        errors = {name: _WITH_THE_POLICY * x / (growth - 1) for name, x in first.items()}
+        return GridError(states, errors, sizes)
+
+    if extrapolated(_LEAST_GROWTH).warning() is None:
+        return None
+    # One growth serves all variables, so that identities between their means still hold.
+    worst = max(first, key=lambda name: _share(first[name], sizes[name]).max().item())
+    quartered = _change_in_law(grid, chain, law, states, every=4)
+    second = torch.tensordot(quartered - halved, real[worst], 1)
+    growth = (second * first[worst]).sum() / first[worst].square().sum()
+    found = extrapolated(growth.clamp(_LEAST_GROWTH, _MOST_GROWTH).item())
+    if found.warning() is None or not any(_is_shared(policy, law, name) for name in states):
+        return None
+    return found
+
+
+def _share(error: Tensor, size: Tensor) -> Tensor:
+    """Return an error as a share of its variable's size, or 0 for a variable that is always 0."""
+    return (error / size).abs().nan_to_num(0, 0)
+
+
+def _may_be_coarse(grid: Grid, chain: Transition, law: Tensor, state: str) -> bool:
+    """Return whether this state is interpolated, with steps that are not plainly short enough."""
+    points = grid.model.values[state].detach()
+    if len(points) < FEWEST_STATES:
+        return False
+    if state not in grid.model.sloped and not is_interpolated(grid, grid.period.rules[state]):
+        return False
+    x, step = _at_nodes(grid, state, points), _at_nodes(grid, state, torch.gradient(points)[0])
+    centred = x - law @ x
+    deviation = (law @ centred**2).sqrt()
+    if deviation < _ONE_POINT * (law @ step):
+        return False
+    if law @ step > _SHORT_STEP * min(law @ x.abs(), deviation):
+        return True
+    moments = [chain.expect(centred**power) for power in range(3)]
+    squared_move = moments[2] - 2 * centred * moments[1] + centred**2 * moments[0]
+    return bool(law @ step**2 > _SMALL_SQUARED_STEP * (law @ squared_move))
+
+
+def _is_shared(policy: Policy, law: Tensor, state: str) -> bool:
+    """Return whether any household's next value of this state does lie between grid points."""
+    grid, rule = policy.grid, policy.grid.period.rules[state]
+    for chosen, probability in policy.maximum.taken():
+        noisy, chance = grid.period.with_noise(chosen, rule.function.names)
+        _, share = locate(grid.model.values[state], rule.function(noisy).nan_to_num())
+        mass = law.take(ravelled(chosen.index, grid.nodes)) * probability * chance
+        if share is not None and (mass * share * (1 - share) > 0).any():
+            return True
+    return False
+
+
+def _change_in_law(
+    grid: Grid, chain: Transition, law: Tensor, states: list[str], every: int
+) -> Tensor:
+    """Return the change in the law, if these grids kept only one point in `every`."""
+    chains, thinned = Chains(grid), copy(chain)
+    for name in states:
+        thinned.M = thinned.M @ _thinning(grid, name, every)
+    transposed = thinned.M.T
+    forward = Product(
+        lambda mass: chains.forward(transposed @ mass), lambda f: thinned.M @ chains.expect(f)
+    )
+    # The change δ in the visits to the nodes solves δ = source + forward(δ).
+    source = forward(law) - chain.forward(law)
+    change = thinned.lifetime(source) if grid.has_periods else krylov(forward, source, _RESIDUAL).d
+    return change - law * change.sum()
+
+
+def _thinning(grid: Grid, state: str, every: int) -> scipy.sparse.csr_array:
+    """Return the matrix that shares each node between the nearest points that this state keeps."""
+    points, count = grid.model.values[state].detach(), size(grid.nodes)
+    position = torch.arange(len(points))
+    below = position - position % every
+    above = (below + every).clamp(max=len(points) - 1)
+    upper_share = ((points - points[below]) / (points[above] - points[below])).nan_to_num()
+    stride = math.prod(list(grid.nodes.values())[list(grid.nodes).index(state) + 1 :])
+    shifts = stride * (torch.stack([below, above], 1) - position[:, None])
+    own = torch.arange(count)[:, None]
+    columns = own + _at_nodes(grid, state, shifts)
+    if grid.possible is not None:  # a node stays if it has an impossible neighbour
+        columns = columns.where(grid.indicator().take(columns).bool().all(1, keepdim=True), own)
+    weights = _at_nodes(grid, state, torch.stack([1 - upper_share, upper_share], 1))
+    arrays = (weights.numpy().ravel(), columns.numpy().ravel(), 2 * np.arange(count + 1))
+    matrix = scipy.sparse.csr_array(arrays, (count, count))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _at_nodes(grid: Grid, state: str, by_point: Tensor) -> Tensor:
+    """Return an array that has a row for each point of a state, with a row for each flat node."""
+    place, row = [-1 if name == state else 1 for name in grid.nodes], by_point.shape[1:]
+    return by_point.view(*place, *row).expand(*grid.nodes.values(), *row).reshape(-1, *row)
