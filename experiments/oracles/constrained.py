@@ -1,5 +1,6 @@
 """Oracles with a constraint. Each has its `root`, and the error of an efficient estimate."""
 
+import scipy.stats
 import torch
 
 import faithful_sa as fsa
@@ -74,6 +75,48 @@ class ConstrainedRegression(fsa.Oracle):
         return self._units * (w - root).square().mean(0).sqrt()
 
 
+class NearestCovariance(fsa.Oracle):
+    """The positive semidefinite matrix that is nearest to the mean of a noisy one."""
+
+    def __init__(self):
+        super().__init__(start=torch.zeros(3, 3))
+        self._mean = self.start.new_tensor([[1, 0.9, -0.7], [0.9, 1, 0.8], [-0.7, 0.8, 1]])
+        self.root = self.project(self._mean[None])[0]
+
+    def draw(self, rng, replicas):
+        return self._mean + torch.from_numpy(rng.laplace(scale=0.5**0.5, size=(replicas, 3, 3)))
+
+    def apply(self, x, w):
+        return x
+
+    def project(self, w):
+        values, vectors = torch.linalg.eigh((w + w.mT) / 2)
+        return vectors * values.clamp(min=0)[:, None] @ vectors.mT
+
+    def efficient_error(self, draws):
+        noise = torch.randn(_SIMULATED, 3, 3, generator=torch.Generator().manual_seed(0))
+        return (self.project(self._mean + noise / draws**0.5) - self.root).square().mean(0).sqrt()
+
+
+class SharedBudget(fsa.Oracle):
+    """Two newsvendors would each stock the 90% quantile of N(100, 20²), but can afford only 220."""
+
+    def __init__(self):
+        super().__init__(start=[0.0, 0.0])
+        self.root, chance = self.start + 110, scipy.stats.norm.cdf(0.5)
+        variance = chance * (1 - chance) / 2 * (20 / scipy.stats.norm.pdf(0.5)) ** 2
+        self.covariance = variance * self.start.new_tensor([[1, -1], [-1, 1]])
+
+    def draw(self, rng, replicas):
+        return torch.from_numpy(rng.normal(100, 20, (replicas, 2)))
+
+    def apply(self, demand, w):
+        return w + 0.9 - (demand <= w).double()
+
+    def project(self, w):
+        return w - (w.sum(1, True) - 220).clamp(min=0) / 2
+
+
 def _regression(*arguments, **options):
     return lambda: ConstrainedRegression(*arguments, **options)
 
@@ -98,4 +141,6 @@ PROBLEMS = {
     "box, root 1e4, slope 1e-3": _regression(
         on_box, [0, 0.4, 1, 0.7], [-0.3, 0, 0, 0], units=1e4, slope=1e-3
     ),
+    "the nearest semidefinite matrix": NearestCovariance,
+    "two quantiles that share a budget": SharedBudget,
 }

@@ -109,17 +109,38 @@ class IsingFields(fsa.Oracle):
         return np.ones((replicas, len(self.start)))
 
     def draw_at(self, w, previous, rng):
-        spins, luck = previous.copy(), rng.logistic(size=previous.shape)
+        spins, noise = previous.copy(), rng.logistic(size=previous.shape)
         for half in (slice(0, None, 2), slice(1, None, 2)):  # neighbours take turns
             field = w.numpy() + self._coupling * (np.roll(spins, 1, 1) + np.roll(spins, -1, 1))
-            spins[:, half] = np.where(luck < 2 * field, 1.0, -1.0)[:, half]
+            spins[:, half] = np.where(noise < 2 * field, 1.0, -1.0)[:, half]
         return spins
 
     def apply(self, spins, w):
         return w + self._means - torch.from_numpy(spins)
 
 
+class Persistence(fsa.Oracle):
+    """The coefficient at which an AR(1) with unit shocks has a variance of 4."""
+
+    def __init__(self):
+        super().__init__(start=[0.1])
+        rho = 0.75**0.5
+        long_run, slope = 2 * 4**2 * (1 + rho**2) / (1 - rho**2), 2 * rho / (1 - rho**2) ** 2
+        self.root = self.start.new_tensor([rho])
+        self.covariance = self.start.new_tensor([[long_run / slope**2]])
+
+    def draw(self, rng, replicas):
+        return torch.zeros(replicas, 1, dtype=torch.float64)
+
+    def draw_at(self, w, previous, rng):
+        return w * previous + torch.from_numpy(rng.normal(size=w.shape))
+
+    def apply(self, x, w):
+        return w + 4 - x**2
+
+
 PROBLEMS = {
+    "an autoregression's persistence": Persistence,
     "a queue's service time": ServiceTime,
     "the same, from an unstable start": lambda: ServiceTime(start=3.0),
     "a Metropolis chain's variance": Metropolis,

@@ -7,7 +7,7 @@ import torch
 
 import faithful_sa as fsa
 from experiments.oracles.constrained import PROBLEMS, on_ball, on_box, on_simplex
-from experiments.oracles.study import measured
+from experiments.oracles.study import efficient_error, measured
 from tests.approximation.oracles import Given, RunningMean, resumed_after_every_save
 from tests.approximation.test_checkpoints import same
 from tests.problems import close, name
@@ -47,10 +47,10 @@ def test_every_solver_finds_a_mean_that_is_held_at_its_bound(solver):
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
-def test_boxes_simplexes_and_balls(problem):
+def test_boxes_simplexes_balls_and_other_sets(problem):
     oracle = PROBLEMS[problem]()
     run = fsa.approximate(oracle, steps=20, replicas=200, confidence=0.9999)
-    efficient = oracle.efficient_error(4000)
+    efficient = efficient_error(oracle, 4000)
     rounding = 1e-9 * oracle.root.abs().max()
     assert ((run.v - oracle.root).abs() <= 4 * efficient + rounding).all()
     assert ((run.lower <= oracle.root) & (oracle.root <= run.upper)).all()
@@ -90,17 +90,6 @@ def test_a_linear_objective_has_its_root_on_the_edge(project, root):
     gains = torch.tensor([3.0, 4.0, 0.0])[:size]
     oracle = constrained(project, lambda x, w: w + gains + x, np.zeros(size))
     close(fsa.approximate(oracle, steps=20, replicas=200).v, root[:size], 4 / 5 / 4000**0.5)
-
-
-def test_quantiles_that_share_a_budget():
-    def within_budget(w):
-        return w - (w.sum(1, True) - 220).clamp(min=0) / 2
-
-    oracle = constrained(within_budget, lambda x, w: w + 0.9 - 1.0 * (100 + 20 * x <= w), [0, 0])
-    run = fsa.approximate(oracle, steps=50, replicas=200, confidence=0.999)
-    efficient = (0.69 * 0.31 / 2) ** 0.5 * 20 / 0.352 / 100  # Φ(½) = 0.69 and φ(½) = 0.352
-    close(run.v, 110, 4 * efficient)
-    assert ((run.lower < 110) & (run.upper > 110)).all()
 
 
 def test_apply_sees_only_feasible_points():
