@@ -215,6 +215,7 @@ class Program(FixedParameters, System):
         Args:
             at: in place of the grid, values of each state and shock, and of `t`, which is 0 by
                 default. They broadcast. A state with a transition may lie between its points.
+                The results have gradients in such a state, which gives a propensity to consume.
         """
         policy, variables = self._policy(w, everywhere=at is None), self._model.variables
         if at is None:
