@@ -25,6 +25,8 @@ _TOLERANCE = 1e-7
 # How far each round reduces the residual. Sweeps are cheap, and a slow chain needs their restarts.
 _KRYLOV_ROUNDS = (1e-7, 1e-7, 1e-3)
 _SWEEP_ROUNDS = (1e-11, *[1e-7] * 7)
+# A later round aims at this share of the residual that would just be enough.
+_SPARE = 0.01
 # The residual in total mass from which a proof is attempted.
 _SMALL_RESIDUAL = 1e-11
 # The error allowed in h − Ph = 1 at any node. It loosens the bound by about that share.
@@ -83,19 +85,22 @@ def _verified_law(
 ) -> Tensor | None:
     """Improve a random start until its error is proved to be small. Return None if it never is."""
     law = torch.from_numpy(generator(0).exponential(size=len(chain.possible))) ** 4 * chain.possible
-    law, times = law / law.sum(), None
+    law, times, needed = law / law.sum(), None, 0.0
     for rtol in rounds:
-        law = improved(law, rtol).clamp(min=0)
+        # A law that is nearly good enough is near rounding, where a whole round cannot end early.
+        law = improved(law, max(rtol, _SPARE * needed)).clamp(min=0)
         law = law / law.sum()
         residual = (chain.forward(law) - law).abs()
         if not residual.sum() < _SMALL_RESIDUAL:
+            needed = (_SMALL_RESIDUAL / residual.sum()).nan_to_num(0).item()
             continue
         if times is None:
             times = _bound_on_hitting_times(chain, int(law.argmax()), hitting_times)
         if times is None:
             return None
-        if 2 * residual @ times < _TOLERANCE:
+        if (bound := 2 * residual @ times) < _TOLERANCE:
             return law
+        needed = (_TOLERANCE / bound).nan_to_num(0).item()
     return None
 
 
