@@ -1,9 +1,11 @@
 """The field's standard economies, as arguments of `equilibrium`, for tests and benchmarks."""
 
+import numpy as np
 import torch
 
 import faithful_sa as fsa
-from experiments.households import income_fluctuation, utility
+from experiments.calibrations import Annual, Generations, Hank
+from experiments.households import generation, hours, income_fluctuation, utility
 
 FIRM = {
     "r": lambda K, Z: 0.11 * Z * K**-0.89 - 0.025,
@@ -121,5 +123,83 @@ def on_a_list(points, top=40, **changes):
             "r": lambda K, Z: 0.33 * Z * K**-0.67 - 0.05,
             "w": lambda K, Z: 0.67 * Z * K**0.33,
         },
+        "conditions": {"capital": lambda a, K: a - K},
+    }
+
+
+def hank_calibration(points, **changes):
+    """Find the patience and the disutility of work at which the HANK economy's markets clear."""
+    return {
+        "household": hours(points, **changes),
+        "start": dict(zip(("patience", "disutility"), Hank.guess, strict=True)),
+        "conditions": {"bonds": lambda s: s - Hank.bonds, "hours": lambda labour: labour - 1},
+    }
+
+
+def hank(household):
+    """The one-asset HANK economy around a calibrated household. Its shock is `rstar`."""
+    m = Hank
+
+    def phillips_curve(pi, pi_lead, w, Y, Y_lead, r_lead):
+        later = Y_lead / Y * pi_lead.log1p() / (1 + r_lead)
+        return m.phillips_slope * (w - 1 / m.markup) + later - pi.log1p()
+
+    def dividends(Y, w, pi):
+        cost_of_pricing = m.markup / (m.markup - 1) / (2 * m.phillips_slope) * pi.log1p() ** 2
+        return Y * (1 - w - cost_of_pricing)
+
+    return {
+        "household": household,
+        "start": {"w": m.w, "Y": 1.0, "pi": 0.0},
+        "given": {"rstar": m.r},
+        "derived": {
+            "r": lambda rstar_lag, pi_lag, pi: (1 + rstar_lag + m.taylor * pi_lag) / (1 + pi) - 1,
+            "dividends": dividends,
+            "transfer": lambda dividends, r: dividends - r * m.bonds,
+        },
+        "conditions": {
+            "bonds": lambda s: s - m.bonds,
+            "hours": lambda labour, Y: labour - Y,
+            "phillips": phillips_curve,
+        },
+    }
+
+
+def _firms(m):
+    """Return the prices that competitive firms pay for capital K and one unit of labour."""
+    return {
+        "r": lambda K, Z: m.capital_share * Z * K ** (m.capital_share - 1) - m.depreciation,
+        "w": lambda K, Z: (1 - m.capital_share) * Z * K**m.capital_share,
+    }
+
+
+def generations(points, *, age_as_state=False, consume=False):
+    """Sixty overlapping generations with a pay-as-you-go pension. Its reform is a path of `tax`."""
+    m = Generations
+    newborn = np.outer(m.newborn, np.arange(points) == 0)
+    if age_as_state:
+        newborn = np.multiply.outer(np.arange(m.ages) == 0, newborn)
+    return {
+        "household": generation(points, consume=consume, age_as_state=age_as_state),
+        "start": {"K": m.guess},
+        "given": {"tax": m.tax, "Z": 1.0},
+        "derived": _firms(m) | {"pension": lambda tax, w: tax * w / m.retired.mean()},
+        "conditions": {"capital": lambda a, K: a - K},
+        "entrants": newborn,
+    }
+
+
+def annual(points, risk_aversion=None):
+    """An economy with an elasticity of substitution of ½: CRRA, or else Epstein–Zin."""
+    m, changes = Annual, {}
+    if risk_aversion is not None:
+        preferences = fsa.EpsteinZin(risk_aversion=risk_aversion, eis=0.5)
+        changes = {"reward": lambda c: c, "preferences": preferences}
+    household = income_fluctuation(points, crra=2.0, income=(m.income, m.P), **changes)
+    return {
+        "household": household.given(patience=m.patience),
+        "start": {"K": 7.0},
+        "given": {"Z": 1.0},
+        "derived": _firms(m),
         "conditions": {"capital": lambda a, K: a - K},
     }
