@@ -5,7 +5,8 @@ and the move to the next date. So what passes backward is V, the value of each n
 shocks, and what passes forward is the law ψ of the nodes. An entrant replaces whoever leaves.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,14 +16,16 @@ from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.progress import working
-from faithful_sa.economy.population import EDGE, Population, at_any_edge
+from faithful_sa.economy.population import BELOW, TOP, Population, edge_chances
 from faithful_sa.economy.relations import Values
 from faithful_sa.program.expectation.transition import Transition
 from faithful_sa.program.results.distribution import at_nodes
 from faithful_sa.program.stage.policy import Policy
+from faithful_sa.program.stage.stage import Stage
 
 _LATER = "the next period's V"  # an input of `_Slopes`, beside the parameters
 _THOROUGH = 10  # a trial path checks its choices against all others once in so many periods
+_FAR_OFF = 0.5  # of a parameter's level: a linear path that moves it further is looked into
 
 
 class News(NamedTuple):
@@ -34,6 +37,26 @@ class News(NamedTuple):
 
     laws: Tensor
     means: Values
+
+
+class Dates(NamedTuple):
+    """The households at each date of a path.
+
+    Attributes:
+        stage: that of the steady state.
+        ws, laws: each date's w and ψ.
+        means: each variable's path.
+    """
+
+    stage: Stage
+    prices: Values
+    ws: list[Tensor]
+    laws: list[Tensor]
+    means: Values
+
+    def policy(self, t: int) -> Policy:
+        """Return the choices at one date."""
+        return Policy(self.stage.given(_at_date(self.prices, t)), self.ws[t])
 
 
 class Dynamics:
@@ -52,30 +75,57 @@ class Dynamics:
 
     @torch.no_grad()
     def follow(
-        self, prices: Values, law: Tensor, thoroughly: bool = True
+        self, prices: Values, law: Tensor, thoroughly: bool = True, periods: int | None = None
     ) -> Callable[[str], Tensor]:
         """Return each mean's path by name, from a first `law` and the paths of some parameters.
 
         The steady state follows the last date. Unless `thoroughly`, most dates only look for
-        choices near those of the next date.
+        choices near those of the next date. `periods` is needed only if no parameter moves.
         """
-        rest, periods, names = self.rest, len(next(iter(prices.values()))), [*self.names, EDGE]
-        numbers = periods * (len(law) * len(names) + 2 * self._chain.M.nnz)
+        return self.dates(
+            prices, law, periods or len(next(iter(prices.values()))), thoroughly
+        ).means.__getitem__
+
+    @torch.no_grad()
+    def dates(self, prices: Values, law: Tensor, periods: int, thoroughly: bool = True) -> Dates:
+        """Return the households at each date. The arguments are as in `follow`."""
+        rest, names = self.rest, [*self.names, TOP, BELOW]
+        numbers = periods * (len(law) * (len(names) + 3) + 2 * self._chain.M.nnz)
         require_memory(numbers, f"A path of {periods:,} periods")
         values, policy, dates = self._values, rest.policy, []
         for t in reversed(range(periods)):
             working(f"the households at t = {t}", 1 - t / periods)
             thorough = thoroughly or t % _THOROUGH == 0 or not self.takes_shortcuts
-            parameters = {name: path[t] for name, path in prices.items()}
-            policy, values = _one_date_back(policy, parameters, values, thorough)
-            tables = at_nodes(policy) | {EDGE: at_any_edge(policy, rest.gridded)}
-            dates.append((policy.transition().detached(), torch.stack([tables[n] for n in names])))
-        means = []
-        for chain, tables_by_name in reversed(dates):
-            means.append(tables_by_name @ law)
+            with _naming_the_date(t, parameters := _at_date(prices, t)):
+                policy, values = _one_date_back(policy, parameters, values, thorough)
+            tables = at_nodes(policy) | edge_chances(policy, rest.gridded)
+            stacked = torch.stack([tables[name] for name in names])
+            dates.append((policy.w, policy.transition().detached(), stacked))
+        ws, laws, means = [], [], []
+        for w, chain, stacked in reversed(dates):
+            ws.append(w)
+            laws.append(law)
+            means.append(stacked @ law)
             law = chain.forward(law)
             law = law + (1 - law.sum()) * rest.entering
-        return dict(zip(names, torch.stack(means, 1), strict=True)).__getitem__
+        by_name = dict(zip(names, torch.stack(means, 1), strict=True))
+        return Dates(rest.policy.stage, prices, ws, laws, by_name)
+
+    @torch.no_grad()
+    def require_choices(self, prices: Values) -> None:
+        """Raise if the households have no choice at the date when some parameter is farthest off.
+
+        A linear path never solves the households, so nothing else would show that.
+        """
+        dates = set()
+        for name, path in prices.items():
+            level = self._model.parameters[name]
+            distance, t = (path - level).abs().max(0)
+            if distance > _FAR_OFF * level.abs():
+                dates.add(int(t))
+        for t in sorted(dates):
+            with _naming_the_date(t, parameters := _at_date(prices, t)):
+                _one_date_back(self.rest.policy, parameters, self._values, thorough=True)
 
     def news(self, parameter: str, periods: int) -> News:
         """Return the effects of news of this parameter, up to so many periods ahead."""
@@ -154,3 +204,17 @@ def _one_date_back(
     u = stage.expectation.over_chains(later)
     w, maximum, values = stage.backward(u, near=following.maximum, thorough=thorough)
     return Policy(stage, w, maximum), values
+
+
+def _at_date(prices: Values, t: int) -> Values:
+    return {name: path[t] for name, path in prices.items()}
+
+
+@contextmanager
+def _naming_the_date(t: int, parameters: Values) -> Iterator[None]:
+    """Put the date and its parameters before the message of any `ValueError`."""
+    try:
+        yield
+    except ValueError as error:
+        levels = ", ".join(f"{name} = {x:.6g}" for name, x in parameters.items())
+        raise ValueError(f"At t = {t} of the path, with {levels}: {error}") from error

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from faithful_sa.core.errors import AccuracyWarning, ConvergenceError, GridWarning, warn
+from faithful_sa.core.errors import AccuracyWarning, ConvergenceError, warn
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.economy.news import Jacobians
-from faithful_sa.economy.population import EDGE
+from faithful_sa.economy.population import warn_of_edges
 from faithful_sa.economy.relations import Relation, Relations, Values
 from faithful_sa.economy.steady import Row, Steady
 from faithful_sa.solvers.derivatives.products import pull
@@ -35,7 +35,6 @@ _SLOPE_MARGIN, _VALUE_ROUNDING = 1e-4, 1e-13  # by which a slope may lie outside
 _GROWTH = 2  # of the effect of the last dates' conditions, from the path's later half to its start
 _LEFT_AT_THE_END = 0.01  # of a value's largest move, from which the path is too short
 _STILL = 1e-6  # of a value's size: a smaller move is the solver's error
-_AT_THE_EDGE = 0.003  # the share of households that may be added to those at the grid's edge
 _INDETERMINATE = (
     "the economy is indeterminate, as where policy hardly answers inflation, or where nothing "
     "fixes an unknown at t = 0"
@@ -134,7 +133,13 @@ class _Broyden:
 
 
 class Foresight:
-    """From the steady state `first` to `last`, given the `news`: paths of what is given."""
+    """From the steady state `first` to `last`, given the `news`: paths of what is given.
+
+    `start` is the law of the households' nodes at t = 0, if it is not that of `first`.
+
+    Attributes:
+        dynamics: those of the households at `last`.
+    """
 
     def __init__(
         self,
@@ -144,12 +149,14 @@ class Foresight:
         last: Steady,
         news: Values,
         jacobians: Jacobians,
+        start: Tensor | None = None,
     ) -> None:
         self._relations, self._first, self._last, self._news = relations, first, last, news
         self._unknowns, self._jacobians, self._periods = unknowns, jacobians, jacobians.periods
+        self._start, self.dynamics = start, jacobians.dynamics
         self._count = len(relations.unknowns) * self._periods
         require_memory(self._count * self._periods * (len(last.values) + 4), "This path's Jacobian")
-        sources = {*relations.unknowns, *news}
+        sources = {*relations.unknowns, *news, *(() if start is None else relations.means)}
         self._moving = [name for name in last.values if relations.behind([name]) & sources]
         for name in self._moving:
             if last.values[name].ndim and name not in set(relations.means) - set(relations.read):
@@ -162,7 +169,7 @@ class Foresight:
     def changes(self) -> Values:
         """Return the changes to first order, where `first` is `last`."""
         known = self._shocks | self._split(self._linear_move[:, None])
-        return {n: x[:, 0] for n, x in self._changes(known, self._means)[0].items()}
+        return {n: x[:, 0] for n, x in self._changes(known, self._means, self._start)[0].items()}
 
     def linear(self) -> Values:
         """Return the levels after those changes."""
@@ -182,23 +189,15 @@ class Foresight:
             report(dict(zip(self._relations.conditions, largest, strict=True)))
             return guess
 
-        shortcuts = self._jacobians.dynamics.takes_shortcuts
+        shortcuts = self.dynamics.takes_shortcuts
         broyden = _Broyden(evaluate, self._inverse, rest, unit, shortcuts)
         return self._finished(broyden.solved(self._linear_move))
 
     def _finished(self, guess: _Guess) -> Values:
         values = dict(guess.values)
         if guess.mean is not None:
-            values |= {
-                name: guess.mean(name) for name in (*self._means, EDGE) if name not in values
-            }
-        at_rest = max(x.population.at_the_edge for x in (self._first, self._last))
-        if EDGE in values and (share := values[EDGE].max()) > at_rest + _AT_THE_EDGE:
-            warn(
-                f"At t = {int(values[EDGE].argmax())}, {share:.1%} of the households reach the top "
-                "of the grid, or leave it. Widen it, unless that limit is real.",
-                GridWarning,
-            )
+            values |= {name: guess.mean(name) for name in self._means if name not in values}
+            warn_of_edges(guess.mean, self._first.population, self._last.population)
         return self._shown(values)
 
     def _shown(self, values: Values) -> Values:
@@ -227,9 +226,10 @@ class Foresight:
         def means(parameters: Values) -> Values:
             nonlocal mean
             prices = {name: path for name, path in parameters.items() if name in self._moving}
-            if not prices:
+            if not prices and self._start is None:
                 return {}
-            mean = self._jacobians.dynamics.follow(prices, self._first.population.law, thoroughly)
+            law = self._first.population.law if self._start is None else self._start
+            mean = self.dynamics.follow(prices, law, thoroughly, self._periods)
             return {name: mean(name) for name in self._relations.read}
 
         def apply(relation: Relation, values: Values) -> Tensor:
@@ -247,18 +247,26 @@ class Foresight:
         values, residuals = self._relations.evaluate(self._news | self._split(x), means, apply)
         return _Guess(x, torch.cat([*residuals.values()]), values, mean)
 
-    def _changes(self, known: Values, names: Collection[str]) -> tuple[Values, Values]:
+    def _changes(
+        self, known: Values, names: Collection[str], start: Tensor | None = None
+    ) -> tuple[Values, Values]:
         """Return the changes in all values and conditions that follow from the `known` ones.
 
-        They are to first order, with a row for each date and a column for each way to move.
+        They are to first order, with a row for each date and a column for each way to move. With
+        a `start`, they include the effect of that law at t = 0.
         """
         zero = torch.zeros_like(next(iter(known.values())))
 
         def means(parameters: Values) -> Values:
             moved = {price: x for price, x in parameters.items() if x.any()}
-            return {
+            changes = {
                 name: sum((self._jacobians(name, price) @ x for price, x in moved.items()), zero)
                 for name in names
+            }
+            if start is None:
+                return changes
+            return {
+                n: x + self._jacobians.after_start(n, start)[:, None] for n, x in changes.items()
             }
 
         def apply(relation: Relation, values: Values) -> Tensor:
@@ -342,7 +350,7 @@ class Foresight:
     @cached_property
     def _linear_move(self) -> Tensor:
         """The unknowns' move to first order, if the economy begins at the last steady state."""
-        residuals = self._changes(self._shocks, self._relations.read)[1]
+        residuals = self._changes(self._shocks, self._relations.read, self._start)[1]
         return -self._inverse @ torch.cat([*residuals.values()])[:, 0]
 
     @cached_property

@@ -33,13 +33,21 @@ class Jacobians:
             self._found[name, parameter] = self._made(name, parameter)
         return self._found[name, parameter]
 
+    @torch.no_grad()
+    def after_start(self, name: str, law: Tensor) -> Tensor:
+        """Return the change in a mean's path at fixed prices, if ψ starts from this law."""
+        return self._expected(name) @ (law - self.dynamics.rest.law)
+
+    def _expected(self, name: str) -> Tensor:
+        if name not in self._expectations:
+            self._expectations[name] = self.dynamics.expectations(name, self.periods)
+        return self._expectations[name]
+
     def _made(self, name: str, parameter: str) -> Tensor:
         if parameter not in self._news:
             self._news[parameter] = self.dynamics.news(parameter, self.periods)
-        if name not in self._expectations:
-            self._expectations[name] = self.dynamics.expectations(name, self.periods - 1)
         laws, means = self._news[parameter]
-        J = np.vstack([means[name], self._expectations[name].numpy() @ laws.numpy().T])
+        J = np.vstack([means[name], self._expected(name)[:-1].numpy() @ laws.numpy().T])
         for t in range(1, self.periods):
             J[t, 1:] += J[t - 1, :-1]
         if not np.isfinite(J).all():

@@ -1,13 +1,14 @@
 """Many households of one `Program` in the long run: their distribution, and their means."""
 
 import warnings
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from faithful_sa.core.errors import FaithfulWarning, GridWarning
+from faithful_sa.core.errors import FaithfulWarning, GridWarning, warn
 from faithful_sa.core.results import Solution, policy_of
 from faithful_sa.economy.relations import Values
 from faithful_sa.program.model.declaration import Declaration
@@ -21,8 +22,13 @@ from faithful_sa.program.results.refinable import gridded
 from faithful_sa.program.stage.policy import Policy
 from faithful_sa.solvers.exact.solve import solve
 
-# The name of a variable that is 1 for a household that reaches the top of its grid or leaves it.
-EDGE = "edge of the grid"
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The names of two variables. One is 1 for a household that reaches the top of its grid or passes
+# it, and the other for one that falls below its grid.
+TOP, BELOW = "top of the grid", "below the grid"
+_ADDED_AT_AN_EDGE = 0.003  # the share of households by which a path may raise the mean of either
 # The share of households there from which the grid, and not the model, decides the means.
 _PILED = 0.25
 
@@ -66,7 +72,7 @@ class Population:
         A top that raised no warning about the grid is a real limit, such as the oldest age.
         """
         is_doubted = any(isinstance(warning, GridWarning) for warning in self.warnings)
-        return is_doubted and self.at_the_edge > _PILED
+        return is_doubted and sum(self.at_the_edges.values()) > _PILED
 
     @torch.no_grad()
     def grid_error(self) -> GridError | None:
@@ -74,15 +80,22 @@ class Population:
         chain = self.policy.transition()
         return grid_error(self.policy, chain, self.law, partial(at_nodes, self.policy))
 
+    def error_of_means(self) -> "pd.Series":
+        """Return the grid's error in each mean at these parameters, by a solve on finer grids."""
+        with warnings.catch_warnings(action="ignore", category=GridWarning):  # they were given
+            people = self.model.cross_section(self.solution, entrants=self._entrants)
+        return people.accuracy()
+
     @cached_property
     def tables(self) -> Values:
         """Each variable's mean at each node, even at nodes that have no mass."""
         return at_nodes(self.policy)
 
     @cached_property
-    def at_the_edge(self) -> float:
-        """The share of the households that reach the top of a grid, or leave it."""
-        return float(self.law.detach() @ at_any_edge(self.policy, self.gridded))
+    def at_the_edges(self) -> dict[str, float]:
+        """The means of `TOP` and `BELOW`."""
+        chances = edge_chances(self.policy, self.gridded)
+        return {name: float(self.law.detach() @ chance) for name, chance in chances.items()}
 
     @cached_property
     def gridded(self) -> list[str]:
@@ -111,7 +124,25 @@ def _distinct(caught: list[warnings.WarningMessage]) -> list[FaithfulWarning]:
 
 
 @torch.no_grad()
-def at_any_edge(policy: Policy, states: list[str]) -> Tensor:
-    """Return each node's chance of reaching the top of one of these grids, or of leaving it."""
+def edge_chances(policy: Policy, states: list[str]) -> Values:
+    """Return each node's chances of `TOP` and `BELOW`, on the grids of these states."""
+    rules = [policy.grid.period.rules[name] for name in states]
     nowhere = torch.zeros(size(policy.grid.nodes), dtype=torch.float64)
-    return sum((at_the_edge(policy, policy.grid.period.rules[name]) for name in states), nowhere)
+    either = sum((at_the_edge(policy, rule) for rule in rules), nowhere)
+    if not either.any():
+        return {TOP: nowhere, BELOW: nowhere}
+    below = sum((at_the_edge(policy, rule, below=True) for rule in rules), nowhere)
+    return {TOP: either - below, BELOW: below}
+
+
+def warn_of_edges(mean: Callable[[str], Tensor], *at_rest: Population) -> None:
+    """Warn if a path's means of `TOP` or `BELOW` rise above those of its steady states."""
+    faults = {
+        TOP: "reach the top of the grid, or leave it. Widen it, unless that limit is real",
+        BELOW: "fall below the bottom of the grid, and are counted as on it. Begin the grid at "
+        "the lowest value that can be reached, such as the loosest borrowing limit",
+    }
+    for edge, fault in faults.items():
+        share, t = mean(edge).max(0)
+        if share > max(each.at_the_edges[edge] for each in at_rest) + _ADDED_AT_AN_EDGE:
+            warn(f"At t = {t}, {share:.1%} of the households {fault}.", GridWarning)

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
 from faithful_sa.economy.dynamics import Dynamics, News
-from faithful_sa.economy.population import EDGE, Population
+from faithful_sa.economy.population import BELOW, TOP, Population
 from faithful_sa.economy.relations import Values
 from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.grid.chains import exogenous_matrix
@@ -64,7 +64,7 @@ def dynamics_of(rest: Population, prices: Collection[str]) -> Dynamics:
     maximum, model = rest.policy.maximum, rest.policy.model
     if isinstance(maximum, EndogenousMaximum) and type(maximum.budget) is Budget:
         with suppress(NotApplicable):
-            if model.feasible is None and not maximum.spline.moved:
+            if model.horizon is None and model.feasible is None and not maximum.spline.moved:
                 return Savers(rest, prices, maximum.budget)
     return Dynamics(rest, prices)
 
@@ -91,13 +91,13 @@ class Savers(Dynamics):
 
     @torch.no_grad()
     def follow(
-        self, prices: Values, law: Tensor, thoroughly: bool = True
+        self, prices: Values, law: Tensor, thoroughly: bool = True, periods: int | None = None
     ) -> Callable[[str], Tensor]:
-        periods = len(next(iter(prices.values())))
+        periods = periods or len(next(iter(prices.values())))
         try:
             terms = _terms(budget := self._budget_with(prices), prices, periods)
         except (NotApplicable, ValueError):
-            return super().follow(prices, law)
+            return super().follow(prices, law, periods=periods)
         require_memory(2 * periods * self._s.size, f"A path of {periods:,} periods")
         s, masses = np.empty((2, periods, *self._s.shape))
         slopes = self._marginal
@@ -196,9 +196,9 @@ class Savers(Dynamics):
     def _mean(self, budget: Budget, prices: Values, s: Tensor, masses: Tensor, name: str) -> Tensor:
         """Return a variable's path, given those of the choices and of the masses."""
         model, parts, dates = budget.spline.model, [], max(PIECE // s[0].numel() // 2, 1)
-        if name == EDGE:
+        if name in (TOP, BELOW):
             low, high = self._knots[0] - _BELOW * np.diff(self._knots).min(), self._knots[-1]
-            return (masses * ((s < low) | (s >= high))).sum((1, 2))
+            return (masses * (s < low if name == BELOW else s >= high)).sum((1, 2))
         if name in model.noise:
             return self.rest.means[name].expand(len(s))
         for t in range(0, len(s), dates):

@@ -14,13 +14,16 @@ from faithful_sa.core.parameters import Parameters
 from faithful_sa.core.progress import Meter
 from faithful_sa.economy.dynamics import Dynamics
 from faithful_sa.economy.foresight import Foresight
+from faithful_sa.economy.history import History, PastPath, cross_section_at_rest
 from faithful_sa.economy.news import Jacobians
 from faithful_sa.economy.population import has_steps
 from faithful_sa.economy.relations import ENTRY, Values
 from faithful_sa.economy.savers import dynamics_of
+from faithful_sa.economy.start import first_law, warn_of_stale_lags
 from faithful_sa.economy.steady import Economy, Row, Steady, SteadySearch, entries
 from faithful_sa.program.model.functions import arguments_of
 from faithful_sa.program.model.text_values import nearest
+from faithful_sa.program.results.cross_section import CrossSection
 from faithful_sa.program.results.distribution import warn_of_crossers
 
 if TYPE_CHECKING:
@@ -56,6 +59,7 @@ class Equilibrium:
         self.model, self.solution = steady.population.model, steady.population.solution
         self.message = message
         self._jacobians: Jacobians | None = None
+        self._history = History()
 
     def table(self) -> "pd.DataFrame":
         """A DataFrame with the `value` and the `kind` of each name, and of each condition."""
@@ -93,6 +97,7 @@ class Equilibrium:
         self,
         paths: "Mapping[str, Array] | pd.DataFrame",
         *,
+        start: Array | CrossSection | None = None,
         linear: bool = False,
         callback: Callable[[dict[str, Row]], object] | None = None,
         progress: bool | None = None,
@@ -105,6 +110,8 @@ class Equilibrium:
         Args:
             paths: for some of what is given, its level at each t. The last level holds for ever,
                 and the economy goes to its steady state.
+            start: the households at t = 0, in place of the steady state's: a `cross_section`, or
+                their shares of each state, shaped like v. Their shocks are drawn afresh.
             linear: whether to give the path to first order in the shock.
             callback: called after each trial with a dict of the largest `residuals`.
             progress: as in `solve`.
@@ -113,6 +120,10 @@ class Equilibrium:
 
         require_callback(callback)
         news, rest = self._as_news(paths), self._steady.values
+        population = self._steady.population
+        law = None if start is None else first_law(start, population.policy.grid)
+        if law is not None:
+            warn_of_stale_lags(self._relations, self._steady, law)
         with Meter(progress, "transition") as meter:
 
             def report(residuals: Row) -> None:
@@ -120,20 +131,47 @@ class Equilibrium:
                 if callback is not None:
                     callback({"residuals": residuals})
 
+            dynamics = None
             if not linear:
-                found = self._paths(news).nonlinear(report)
+                foresight = self._paths(news, law)
+                found, dynamics = foresight.nonlinear(report), foresight.dynamics
             elif not self._permanent(news):
-                found = self._paths(news).linear()
+                found = self._paths(news, law).linear()
             else:  # Jacobians end with the path, and would miss what is foreseen beyond it
-                share = self._small_share(news)
-                small = self._paths({n: rest[n].lerp(x, share) for n, x in news.items()})
+                share = self._small_share(news, law)
+                small_law = None if law is None else population.law.lerp(law, share)
+                small = self._paths({n: rest[n].lerp(x, share) for n, x in news.items()}, small_law)
                 found = {n: rest[n].lerp(x, 1 / share) for n, x in small.nonlinear(report).items()}
+        prices = {n: x for n, x in (found | news).items() if n in self._relations.parameters}
+        if linear:
+            self._dynamics.require_choices(prices)
         self._warn_of_calibration()
         for name in self._relations.means if linear else ():
             warn_of_crossers(self.model.as_declaration(), name, [*self._relations.prices, *news])
         columns = {name: found.get(name, rest[name]) for name in self._kinds if not rest[name].ndim}
         index = pandas.RangeIndex(len(next(iter(news.values()))), name="t")
-        return pandas.DataFrame({n: x.numpy() for n, x in (columns | news).items()}, index)
+        table = pandas.DataFrame({n: x.numpy() for n, x in (columns | news).items()}, index)
+        first = population.law if law is None else law
+        self._history.add(PastPath(table.copy(), dynamics, prices, first))
+        return table
+
+    @torch.no_grad()
+    def cross_section(self, path: "pd.DataFrame | None" = None, *, t: int = 0) -> CrossSection:
+        """The households in the steady state, or at one date of a transition.
+
+        At a date, v counts all of the path that is still to come. So the steady state's
+        `consumption_equivalent` of the households at t = 0 says who gains from a reform.
+
+        Args:
+            path: what `transition` gave, without `linear`. Its households are solved once more,
+                and are then kept for all dates.
+            t: the date.
+        """
+        if path is not None:
+            return self._history.cross_section(path, t)
+        if t != 0:
+            raise ValueError("t is a date of a transition, so it needs a path.")
+        return cross_section_at_rest(self._steady.population)
 
     def figure(self, path: "pd.DataFrame", names: Sequence[str] | None = None) -> Any:
         """A Matplotlib figure of the responses: each value's distance from this steady state.
@@ -149,7 +187,10 @@ class Equilibrium:
 
     def _as_news(self, paths: Any) -> Values:
         if not hasattr(paths, "keys") or not len(paths.keys()):
-            raise ValueError('paths must name what changes, as in {"Z": [0.99, 0.995, ...]}.')
+            raise ValueError(
+                'paths must name what changes, as in {"Z": [0.99, 0.995, ...]}. If only start '
+                "does, repeat the level of something that is given, once for each period."
+            )
         news = {}
         for name in paths:
             if self._kinds.get(name, "given") != "given":
@@ -171,34 +212,34 @@ class Equilibrium:
         gaps = {name: (path - self._steady.values[name]).abs() for name, path in news.items()}
         return {name: news[name][-1] for name, x in gaps.items() if x[-1] > _SAME * x.max()}
 
-    def _small_share(self, news: Values) -> float:
+    def _small_share(self, news: Values, start: Tensor | None) -> float:
         """Return a share of the shock whose effects are linear, but above the solvers' errors."""
         rest = self._steady.values
         shock = max((x - rest[n]).abs().max() / (rest[n].abs() or 1) for n, x in news.items())
         effects = [
             x[: len(x) // 2].abs().max() / self._steady.size(n)  # the end shows the return
-            for n, x in self._paths(news, returning=True).changes().items()
+            for n, x in self._paths(news, start, returning=True).changes().items()
             if self._kinds[n] in ("unknown", "mean") and rest[n].abs() > _SMALL
         ]
         return _SMALL / max([min(float(shock), _SLIGHT), *map(float, effects)])
 
-    def _paths(self, news: Values, returning: bool = False) -> Foresight:
+    def _paths(self, news: Values, start: Tensor | None, returning: bool = False) -> Foresight:
         """If `returning`, the first steady state follows the path, wherever that ends."""
         jacobians, last = self._jacobians_of(len(next(iter(news.values())))), self._steady
-        start = {name: self.values[name] for name in self._relations.unknowns}
-        unknowns = Parameters(start, self._economy.bounds)
+        levels = {name: self.values[name] for name in self._relations.unknowns}
+        unknowns = Parameters(levels, self._economy.bounds)
         if not returning and (permanent := self._permanent(news)):
             given = self._relations.given | permanent
             try:
                 last = SteadySearch(self._economy, unknowns, given, near=last.population).found()[0]
             except (ValueError, RuntimeError) as error:
-                levels = ", ".join(f"{name} = {x:.6g}" for name, x in permanent.items())
-                error.args = (f"The path ends at {levels}, which needs a steady state. {error}",)
+                ends = ", ".join(f"{name} = {x:.6g}" for name, x in permanent.items())
+                error.args = (f"The path ends at {ends}, which needs a steady state. {error}",)
                 raise
             jacobians = Jacobians(
                 dynamics_of(last.population, self._relations.prices), jacobians.periods
             )
-        return Foresight(self._relations, unknowns, self._steady, last, news, jacobians)
+        return Foresight(self._relations, unknowns, self._steady, last, news, jacobians, start)
 
     def _jacobians_of(self, periods: int) -> Jacobians:
         if self._jacobians is None or self._jacobians.periods != periods:
@@ -208,11 +249,6 @@ class Equilibrium:
     @cached_property
     def _dynamics(self) -> Dynamics:
         model = self.model.as_declaration()
-        if model.horizon is not None:
-            raise ValueError(
-                "A household with a horizon has a steady state, but no Jacobian or transition. "
-                "Declare its age as a state, and let ends be true at the last."
-            )
         if self._relations.free_entry:
             raise ValueError(
                 f"An economy that takes {ENTRY} has a steady state, but no Jacobian or transition, "

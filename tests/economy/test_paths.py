@@ -11,7 +11,7 @@ import faithful_sa as fsa
 from experiments import economies
 from experiments.households import income_fluctuation, income_process
 from faithful_sa.economy.dynamics import Dynamics
-from faithful_sa.economy.population import EDGE
+from faithful_sa.economy.population import BELOW, TOP
 from faithful_sa.economy.savers import Savers
 from tests.coarse import coarse_grid
 
@@ -257,7 +257,7 @@ def test_the_fast_twin_agrees_with_the_general_way(name, monkeypatch):
     monkeypatch.delattr(Dynamics, "follow")
     found = fast.follow(prices, rest.law)
     assert isinstance(fast, Savers)
-    for mean in (*fast.names, EDGE):
+    for mean in (*fast.names, TOP, BELOW):
         assert found(mean).tolist() == pytest.approx(expected(mean).tolist(), abs=1e-8), mean
 
 
@@ -317,7 +317,7 @@ def test_so_does_a_credit_limit_below_the_grid():
     )
     with coarse_grid():
         steady = fsa.equilibrium(household, start={"x": 1}, conditions={"idle": lambda x: x - 1})
-    with pytest.warns(UserWarning, match="At t = 1, .* or leave it"):
+    with pytest.warns(UserWarning, match="At t = 1, .* fall below the bottom of the grid"):
         steady.transition({"limit": [0, -0.1, 0]})
 
 

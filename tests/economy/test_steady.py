@@ -120,8 +120,6 @@ def test_cohorts_with_a_horizon():
     conditions = {"capital": lambda a, R: a - 0.5 / R**2}
     steady = fsa.equilibrium(life, start={"R": 1.0}, conditions=conditions, entrants=np.eye(21)[0])
     assert steady.values["R"] == pytest.approx(math.sqrt(2), rel=1e-3)
-    with pytest.raises(ValueError, match=r"horizon .* Declare its age as a state"):
-        steady.jacobian("s", "R")
 
 
 def test_firms_with_taste_shocks_and_entrants():

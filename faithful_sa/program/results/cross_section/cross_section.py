@@ -38,7 +38,7 @@ _START_STREAM = 1  # of a simulation's seed: the first states are independent of
 
 @methods_outside_inference_mode
 class CrossSection:
-    """The households of a `Program` at one date, as `Program.cross_section` gives them.
+    """The households of a `Program` at one date, as `cross_section` gives them.
 
     `people["c"]` is a variable's mean in each state, and `people["v"]` is the value. Both are
     shaped like v. Text is given by its likeliest value.
@@ -308,11 +308,16 @@ class CrossSection:
         return max(spreads, key=mean_width, default=Spread(x, x, weights))
 
 
-def first_states(people: CrossSection, grid: Grid, paths: int, seed: int) -> Points:
-    """Return a row for each path, with a node that is drawn from the cross-section."""
+def law_of(people: CrossSection, grid: Grid) -> Tensor:
+    """Return the mass at each flat node, for a `start` on this grid. Raise if theirs differs."""
     theirs = people._grid  # noqa: SLF001
     _require_same_axes(theirs, grid, theirs.nodes | grid.nodes, "start")
-    mass = people.mass.detach().reshape(size(grid.nodes), -1).sum(1).clamp(min=0).numpy()
+    return people.mass.detach().reshape(size(grid.nodes), -1).sum(1).clamp(min=0)
+
+
+def first_states(people: CrossSection, grid: Grid, paths: int, seed: int) -> Points:
+    """Return a row for each path, with a node that is drawn from the cross-section."""
+    mass = law_of(people, grid).numpy()
     random = generator(as_count(seed, "seed", 0), _START_STREAM)
     count = as_count(paths, "paths")
     require_memory(count * (1 + len(grid.nodes)), "The simulated paths")
