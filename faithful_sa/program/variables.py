@@ -66,22 +66,52 @@ class Interval:
         low, high: its ends, which belong to it. Each is a number, or a function of what is known
             by then: that includes the finite choices, and intervals that are listed before this
             one. The reward may be −∞ or NaN at an end.
+        size: makes it a vector of so many choices, for `fit`. They lie on the last axis of its
+            tensors, as with `Continuous`. Each end is then shared, or has an entry for each.
     """
 
     @outside_inference_mode
     def __init__(
-        self, low: Array | Callable[..., Array], high: Array | Callable[..., Array]
+        self,
+        low: Array | Callable[..., Array],
+        high: Array | Callable[..., Array],
+        size: int | None = None,
     ) -> None:
-        self.low, self.high = (
-            end if callable(end) else as_scalar(end, name, -math.inf, math.inf)
-            for name, end in (("low", low), ("high", high))
-        )
-        if isinstance(self.low, Tensor) and isinstance(self.high, Tensor) and self.low > self.high:
+        self.size = None if size is None else as_count(size, "size")
+        if self.size is not None:
+            require_memory(_FEWEST_ROWS * self.size, f"An Interval of size {self.size:,}")
+        self.low, self.high = self._as_end(low, "low"), self._as_end(high, "high")
+        are_numbers = isinstance(self.low, Tensor) and isinstance(self.high, Tensor)
+        if are_numbers and torch.any(self.low > self.high):
             raise ValueError(f"An Interval's low, {low}, must not be above its high, {high}.")
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one value of the choice."""
+        return () if self.size is None else (self.size,)
+
     def __repr__(self) -> str:
-        ends = ("a function" if callable(end) else f"{end:g}" for end in (self.low, self.high))
-        return f"Interval({', '.join(ends)})"
+        parts = [_described_end(self.low), _described_end(self.high)]
+        if self.size is not None:
+            parts.append(f"size={self.size}")
+        return f"Interval({', '.join(parts)})"
+
+    def _as_end(self, end: Any, name: str) -> Any:
+        if callable(end):
+            return end
+        if self.size is None or (entries := as_tensor(end, name)).numel() == 1:
+            return as_scalar(end, name, -math.inf, math.inf)
+        if entries.shape != self.shape:
+            raise ValueError(
+                f"{name} must be one number or {self.size}, not of shape {tuple(entries.shape)}."
+            )
+        return entries
+
+
+def _described_end(end: Any) -> str:
+    if callable(end):
+        return "a function"
+    return f"{len(end)} numbers" if end.ndim else f"{end:g}"
 
 
 def log_grid(low: float, high: float, points: int) -> Tensor:

@@ -3,6 +3,7 @@
 A maximiser works on the cube, and so needs to know nothing of the intervals' units or ends.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -22,24 +23,31 @@ class _Placed(NamedTuple):
 
 
 class Intervals:
-    """Turns points of the unit cube into the levels of a model's continuous choices."""
+    """Turns points of the unit cube into the levels of a model's continuous choices.
+
+    Attributes:
+        dimension: that of the cube. A vector of choices has an axis for each of its entries.
+    """
 
     def __init__(self, period: Period) -> None:
         self._period, model = period, period.model
         self.names = list(model.intervals)
-        largest = sum(model.values[name].abs().max().item() for name in model.sloped)
-        self._rounding = _STATE_ROUNDING * largest
+        self._shapes = [model.variables[name].shape for name in self.names]
+        self.widths = [math.prod(shape) for shape in self._shapes]
+        self.dimension = sum(self.widths)
+        grids = [model.values[name] for name in model.sloped if name in model.values]
+        self._rounding = _STATE_ROUNDING * sum(grid.abs().max().item() for grid in grids)
 
     @property
     def middle(self) -> Tensor:
         """The centre of the cube."""
-        return torch.full((len(self.names),), 0.5, dtype=torch.float64)
+        return torch.full((self.dimension,), 0.5, dtype=torch.float64)
 
     def choosing(self, rows: Points, cube: Tensor) -> tuple[Points, Tensor | None]:
         """Return the rows with their continuous choices, and a mask of those with none to make.
 
-        `cube` has an entry for each interval on its last axis. The mask is true where an interval
-        is empty, and is None if none is.
+        `cube` has `dimension` entries on its last axis. The mask is true where an interval is
+        empty, and is None if none is.
         """
         chosen, empty, crossed = self._placed(rows, cube, at_high=False)
         if crossed:  # one of the two ends may make consumption −1e-16, with a reward NaN or +1e16
@@ -52,16 +60,23 @@ class Intervals:
     def _placed(self, rows: Points, cube: Tensor, at_high: Tensor | bool) -> _Placed:
         """Where rounding has crossed an interval's ends, `at_high` says which of them to take."""
         empty, crossed = None, False
-        for name, share in zip(self.names, cube.unbind(-1), strict=True):
+        for name, shape, share in zip(self.names, self._shapes, self._shares(cube), strict=True):
             low, high = self._period.ends_of(name, rows)
             level = torch.lerp(low, high.maximum(low), share)
             ordered = high >= low
             if not ordered.all():
                 close = ~ordered & (high >= low - _RELATIVE_ROUNDING * low.abs() - self._rounding)
-                level = torch.where(close & at_high, high, level)
+                takes_high = torch.as_tensor(at_high)[..., None] if shape else at_high
+                level = torch.where(close & takes_high, high, level)
                 crossed |= bool(close.any())
                 reversed_ends = ~(ordered | close)
+                reversed_ends = reversed_ends.any(-1) if shape else reversed_ends
                 if reversed_ends.any():
                     empty = reversed_ends if empty is None else empty | reversed_ends
             rows = rows.plus({}, {name: level})
         return _Placed(rows, empty, crossed)
+
+    def _shares(self, cube: Tensor) -> list[Tensor]:
+        """Return each interval's part of the cube. Only a vector keeps the last axis."""
+        parts = zip(cube.split(self.widths, -1), self._shapes, strict=True)
+        return [part if shape else part.squeeze(-1) for part, shape in parts]

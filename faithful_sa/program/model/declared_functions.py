@@ -211,7 +211,8 @@ class DeclaredFunctions(DeclaredVariables):
         def linked(side: str, end: Any) -> Any:
             if not callable(end):
                 return end
-            function = Function(end, f"the {side} end of {name}", self.variables, barred=["noise"])
+            label, result = f"the {side} end of {name}", Variable("end", (), interval.shape)
+            function = Function(end, label, self.variables, barred=["noise"], result=result)
             if taken := names_of(function).intersection(unknown):
                 raise ValueError(
                     f"{function.label} cannot depend on {min(taken)!r}. It may take intervals that "

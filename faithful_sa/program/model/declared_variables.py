@@ -90,7 +90,7 @@ class DeclaredVariables:
         """Add all choices, and return the values of the finite ones."""
         for name, values in given.items():
             if isinstance(values, Interval):
-                self._add(name, "choice", ())
+                self._add(name, "choice", values.shape)
             elif isinstance(values, tuple | list) and any(map(callable, values)):
                 raise ValueError(f"choices[{name!r}] lists a function. Write Interval(low, high).")
             else:

@@ -105,6 +105,7 @@ class Period:
             (low, high), x = self.ends_of(name, points), points[name]
             slack = _ROUNDING * (low.abs() + high.abs())
             inside = (x >= low - slack) & (x <= high + slack)
+            inside = inside.all(-1) if self.model.variables[name].shape else inside
             feasible = inside if feasible is None else feasible & inside
         return feasible
 

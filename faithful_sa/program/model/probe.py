@@ -155,5 +155,6 @@ def _random_points(model: "Declaration", count: int) -> Points:
     points = Points(model, index, values, (count,))
     for name, ends in model.intervals.items():
         low, high = (end(points) if isinstance(end, Function) else end for end in ends)
-        points = points.plus({}, {name: torch.lerp(low, high, torch.from_numpy(rng.random(count)))})
+        shares = torch.from_numpy(rng.random((count, *model.variables[name].shape)))
+        points = points.plus({}, {name: torch.lerp(low, high, shares)})
     return points

@@ -32,6 +32,12 @@ class Gridded(NamedTuple):
                 f"The state {names[0]!r} is Continuous, and this needs a grid. Use "
                 "fit(model, start=...), or give the state a grid of values."
             )
+        for name in model.intervals:
+            if model.variables[name].shape:
+                raise ValueError(
+                    f"The Interval {name!r} has a size, which a grid cannot take. Give each entry "
+                    "an Interval of its own, or make a state Continuous and use fit."
+                )
         if model.intervals:
             spline = checked_spline(model)
             return cls(spline, discounting(spline))
