@@ -122,10 +122,10 @@ def life_cycle() -> Iterator[Setting]:
 
 
 def fluctuation(points: int, compiled: bool = True) -> Iterator[Setting]:
-    fused.START_UP = 0.0 if compiled else math.inf  # as after a few solves, or without Numba
     income = problems.fluctuation(points)[:2]
 
     def run() -> np.ndarray:
+        fused.START_UP = 0.0 if compiled else math.inf  # as after a few solves, or without Numba
         model = households.income_fluctuation(points, income=income)
         best = fsa.solve(model, progress=False)
         assets = model.distribution(best).sum(0) @ model.as_declaration().values["a"]
@@ -150,4 +150,5 @@ def buffer_stock() -> Iterator[Setting]:
 
 
 def portfolio() -> Iterator[Setting]:
-    return _on_grids(households.portfolio, "share", problems.PORTFOLIOS, [(48, 400), (64, 400)])
+    grids = [(points, 400) for points in (32, 48, 64, 96, 128, 200)]
+    return _on_grids(households.portfolio, "share", problems.PORTFOLIOS, grids)

@@ -8,10 +8,15 @@ import numpy as np
 import scipy.sparse
 from scipy.special import ndtr
 
+from experiments.calibrations import asset_grid, rouwenhorst
+
 
 @dataclass(frozen=True)
 class Setting:
-    """One way to run a contender. `prepare(seed)` is not timed; the function it returns is."""
+    """One way to run a contender. `prepare(seed)` is not timed; the function it returns is.
+
+    That function returns the answer, or else a further function that reads it off the clock.
+    """
 
     name: str
     prepare: Callable[[int], Callable[[], Any]]
@@ -20,20 +25,15 @@ class Setting:
 PATIENCE = 0.981952788
 TOLERANCES = [(10.0**-b, 10.0**-f) for b in (7, 8, 9) for f in (9, 10, 11, 12)]  # backward, forward
 BUFFERS, PORTFOLIOS = [0.5, 1.0, 2.0, 5.0, 10.0], [5.0, 10.0, 20.0, 50.0]  # cash on hand
+# Where the life-cycle portfolios are compared: years since the first age, and cash on hand.
+SAMPLED_AGES, SAMPLED_CASH = np.arange(0, 64, 4), np.geomspace(0.7, 30, 25)
+QUARTERS = 4  # in which HANK's output is compared
 
 
 def fluctuation(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Income by Rouwenhorst's method, its matrix, and the assets."""
-    P, stay = np.ones((1, 1)), (1 + 0.966) / 2
-    for _ in range(6):
-        corners = [
-            np.pad(P, (rows, columns)) for rows in ((0, 1), (1, 0)) for columns in ((0, 1), (1, 0))
-        ]
-        P = stay * (corners[0] + corners[3]) + (1 - stay) * (corners[1] + corners[2])
-        P /= P.sum(1, keepdims=True)
-    z = np.exp(0.5 * 6**0.5 * np.linspace(-1, 1, 7))
-    z /= np.linalg.matrix_power(P, 2048)[0] @ z
-    return z, P, 0.25 * 801 ** np.linspace(0, 1, points) - 0.25
+    z, P, _ = rouwenhorst(7, rho=0.966, deviation=0.5)
+    return z, P, asset_grid(200, points)
 
 
 def gaussian_rows(grid: np.ndarray, rho: float, nu: float) -> np.ndarray:

@@ -1,11 +1,19 @@
-"""Answers to hold every contender against, in plain NumPy and certified by their residuals."""
+"""Answers to hold every contender against.
 
+Those of finite problems are found in plain NumPy, and certified by their residuals. Where the
+grid's error counts too, the answer is a peer's on far finer grids, extrapolated to their limit.
+"""
+
+from collections.abc import Callable
 from functools import reduce
+from importlib import import_module
+from types import ModuleType
 
 import numpy as np
 
 from experiments import by_hand
-from experiments.speed import problems, python_loops
+from experiments.speed import numpy_life_cycles, problems, python_loops
+from experiments.speed.cache import cached
 
 
 def _beliefs(P: np.ndarray, d: np.ndarray, beta: float) -> np.ndarray:
@@ -25,10 +33,12 @@ def to_accuracy() -> np.ndarray:
     return _beliefs(*problems.beliefs(100), 0.95)
 
 
+@cached
 def dense(beta: float) -> np.ndarray:
     return _beliefs(*problems.persistent_beliefs(), beta)
 
 
+@cached
 def sparse(name: str) -> np.ndarray:
     table = problems.TABLES[name]()
     R, P, beta, v = table.R, table.P, table.beta, np.zeros(len(table.R))
@@ -42,6 +52,7 @@ def sparse(name: str) -> np.ndarray:
             v = reward + beta * (chosen @ v)
 
 
+@cached
 def real_option(m: int) -> np.ndarray:
     Q, phi, payoff, discount = problems.real_option(m)
     Q, joint, w = reduce(np.kron, [Q] * 4), reduce(np.kron, [phi] * 3), np.zeros(256)
@@ -53,6 +64,7 @@ def real_option(m: int) -> np.ndarray:
     return w
 
 
+@cached
 def savings(points: int, incomes: int, R: float, beta: float, top: float) -> np.ndarray:
     grid, z, P = problems.household(points, incomes, top)
     cash, v = R * grid[:, None] + np.exp(z), np.zeros((points, incomes))
@@ -70,6 +82,7 @@ def savings(points: int, incomes: int, R: float, beta: float, top: float) -> np.
             v = reward + beta * np.take_along_axis(v @ P.T, policy, 0)
 
 
+@cached
 def recursive(points: int, incomes: int, gamma: float, psi: float, beta: float) -> np.ndarray:
     grid, z, P = problems.household(points, incomes)
     p, cash, x = 1 - 1 / psi, 1.01 * grid[:, None] + np.exp(z), np.ones((points, incomes))
@@ -110,6 +123,7 @@ def economy(job: str) -> np.ndarray:
     return np.array(found[job])
 
 
+@cached
 def fluctuation(points: int) -> np.ndarray:
     """Consumption on the grid, and then mean assets."""
     z, P, a = problems.fluctuation(points)
@@ -136,3 +150,58 @@ def long_path(listed: bool) -> np.ndarray:
 def choices_at(household: str) -> np.ndarray:
     """Consumption by linear interpolation, which is right to about the grid's own error."""
     return next(python_loops.choices_at(household)).prepare(0)()
+
+
+def _limit(answer: Callable[[int], np.ndarray], steps: int) -> np.ndarray:
+    """Extrapolate from `steps` and twice as many, for an error that falls with their square."""
+    return (4 * answer(2 * steps) - answer(steps)) / 3
+
+
+def _sequence_jacobian() -> ModuleType:
+    """It takes seconds to import, which a cached answer does not need."""
+    return import_module("experiments.speed.sequence_jacobian_households")
+
+
+def mean_assets(points: int) -> np.ndarray:
+    return _limit(lambda steps: fluctuation(steps + 1)[-1:], 2000)
+
+
+@cached(ignore=["points"])
+def hours(points: int) -> np.ndarray:
+    """Mean savings, consumption and effective hours."""
+    peer = _sequence_jacobian()
+    return _limit(lambda steps: peer.hours_means(steps + 1, peer.TIGHT), 6000)
+
+
+@cached
+def two_assets() -> np.ndarray:
+    peer = _sequence_jacobian()
+    return _limit(lambda finer: peer.two_asset_means(finer, peer.TOLERANCES[1]), 2)
+
+
+@cached
+def hank() -> np.ndarray:
+    peer = _sequence_jacobian()
+    return _limit(lambda steps: peer.hank_path(steps + 1, "broyden_custom", 1e-9, 1e-9), 2000)
+
+
+@cached
+def boom(risk_aversion: float | None) -> np.ndarray:
+    """With a risk aversion of 2, the Epstein–Zin household is the CRRA one."""
+    peer = _sequence_jacobian()
+    return _limit(lambda steps: peer.boom_path(steps + 1, risk_aversion or 2.0), 500)
+
+
+@cached
+def life_cycle_portfolio() -> np.ndarray:
+    return numpy_life_cycles.sampled_portfolio(4000, 5, 6)
+
+
+@cached
+def generations() -> np.ndarray:
+    return _limit(lambda steps: numpy_life_cycles.assets_by_age(steps + 1), 3000)
+
+
+@cached
+def pension_reform() -> np.ndarray:
+    return _limit(lambda steps: numpy_life_cycles.reform_from_steady_state(steps + 1)(), 300)

@@ -1,34 +1,85 @@
-"""One contender in a process of its own, so that its memory and start-up time are its alone.
+"""Runs one module's contenders in a process of their own, whose memory and start-up are theirs.
 
-It reads pickled requests, (setting, seed), from its parent and answers each with (seconds, result).
+The process reads pickled calls of `Worker`'s methods from its parent, and answers each.
 """
 
 import importlib
+import os
 import pickle
 import resource
+import subprocess
 import sys
 import time
+from collections.abc import Callable
+from typing import Any
+
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
+)
+ONE_THREAD["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
+
+
+class Worker:
+    """Holds the settings of some contenders, and times them by `clock`."""
+
+    def __init__(self, clock: Callable[[], float] = time.perf_counter) -> None:
+        self._clock, self._settings = clock, {}
+
+    def load(
+        self, who: str, module: str, function: str, arguments: tuple
+    ) -> tuple[list[str], float]:
+        """Return the names of a contender's settings, and the seconds that it took to make them."""
+        began = self._clock()
+        contender = importlib.import_module(f"experiments.speed.{module}")
+        self._settings[who] = list(getattr(contender, function)(*arguments))
+        return [setting.name for setting in self._settings[who]], self._clock() - began
+
+    def run(self, who: str, index: int, seed: int) -> tuple[float, Any]:
+        """Return the seconds of one run, and its answer."""
+        run = self._settings[who][index].prepare(seed)
+        began = self._clock()
+        answer = run()
+        seconds = self._clock() - began
+        return seconds, answer() if callable(answer) else answer
+
+    def megabytes(self) -> float:
+        return peak_megabytes()
+
+    def close(self) -> None:
+        self._settings.clear()
+
+
+class RemoteWorker:
+    """Stands for a `Worker` in a new process with one thread, and has the same methods."""
+
+    def __init__(self) -> None:
+        command, pipe = [sys.executable, "-m", "experiments.speed.worker"], subprocess.PIPE
+        self._process = subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, env=os.environ | ONE_THREAD
+        )
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        def call(*arguments: object) -> Any:
+            pickle.dump((method, arguments), self._process.stdin)
+            self._process.stdin.flush()
+            return pickle.load(self._process.stdout)
+
+        return call
+
+    def close(self) -> None:
+        self._process.communicate()
 
 
 def main() -> None:
-    requests, answers = sys.stdin.buffer, sys.stdout.buffer
+    requests, answers, worker = sys.stdin.buffer, sys.stdout.buffer, Worker()
     sys.stdout = sys.stderr
-    module, function, arguments = pickle.load(requests)
-    began = time.perf_counter()
-    contender = importlib.import_module(f"experiments.speed.{module}")
-    settings = list(getattr(contender, function)(*arguments))
-    answer: object = [setting.name for setting in settings], time.perf_counter() - began
     while True:
-        pickle.dump((answer, peak_megabytes()), answers)
-        answers.flush()
         try:
-            index, seed = pickle.load(requests)
+            method, arguments = pickle.load(requests)
         except EOFError:
             return
-        run = settings[index].prepare(seed)
-        began = time.perf_counter()
-        result = run()
-        answer = time.perf_counter() - began, result
+        pickle.dump(getattr(worker, method)(*arguments), answers)
+        answers.flush()
 
 
 def peak_megabytes() -> float:
