@@ -21,6 +21,7 @@ from faithful_sa.economy.search.roots import find_root, is_isolated
 from faithful_sa.economy.trial_log import Row, TrialLog
 from faithful_sa.program.program import Program
 from faithful_sa.program.results.grid_error import GridError
+from faithful_sa.solvers.derivatives.differences import NoDerivativeError
 from faithful_sa.solvers.derivatives.products import pull
 
 # A jump's gap earns a warning if the unknowns would have to move by this share to close it.
@@ -183,7 +184,7 @@ class SteadySearch:
         try:
             residuals = self._economy_at(x, at.details.population).residuals.values()
             rows = [pull(entry, x) for residual in residuals for entry in residual.reshape(-1)]
-        except ConvergenceError:
+        except (ConvergenceError, NoDerivativeError):
             return np.full((len(x), len(x)), np.nan)
         return torch.stack(rows).numpy()
 

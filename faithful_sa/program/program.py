@@ -341,6 +341,8 @@ class Program(FixedParameters, System):
     def as_equation(self) -> Equation:
         gridded = self._on_grid
         self._model.probe.warn_if_changed()
+        if torch.is_grad_enabled():
+            self._model.slope_faults.report()
         if names := self._model.only_drawn:
             raise ValueError(
                 f"solve cannot sum over {', '.join(names)}: the outcomes are too many to list. "

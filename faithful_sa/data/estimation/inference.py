@@ -8,11 +8,13 @@ from faithful_sa.core.parameters import Parameters
 from faithful_sa.data.estimation.log_likelihood import Likelihood, LikelihoodPoint
 from faithful_sa.data.estimation.panel import Panel
 from faithful_sa.data.estimation.search import held
+from faithful_sa.solvers.derivatives.differences import compare
 
 KINDS = {"opg": "outer product", "hessian": "Hessian", "sandwich": "sandwich"}
 _SINGULAR = 1e-11  # an eigenvalue of the scores' correlations, below which they are dependent
 _INVOLVED = 1e-3  # the share that a parameter has in a flat direction, to be counted in it
 _FALL = 1e-4  # in the log-likelihood, below which a long step shows no maximum
+_SOLVED = 1e-9  # the error that solving the model may leave in a log-probability
 
 
 class Inference(NamedTuple):
@@ -95,22 +97,27 @@ def _without_maximum(
 
 
 def wrong_slopes(
-    likelihood: Likelihood, parameters: Parameters, point: LikelihoodPoint
+    likelihood: Likelihood, parameters: Parameters, point: LikelihoodPoint, among: np.ndarray
 ) -> np.ndarray:
-    """Those whose scores disagree with a finite difference, as if a `float()` hid a part."""
-    size = 1 + abs(point.theta)
-    steps = 1e-3 / np.maximum(np.sqrt((point.scores**2).mean(0)), 1 / size)
-    steps *= np.where(point.theta + steps <= parameters.high, 1, -1)
-    steps *= np.linspace(0.6, 1, len(steps))  # so that two mistakes do not cancel
+    """Return which of the parameters `among` have scores that disagree with differences.
 
-    def disagrees(step: np.ndarray) -> bool:
-        theta = np.clip(point.theta + step, parameters.low, parameters.high)
-        if (beside := likelihood.tried(theta)) is None:
-            return False
-        change = beside.terms - point.terms
-        gap = change - point.scores @ (theta - point.theta)
-        return bool(abs(gap).max() > 0.02 * abs(change).max() + 1e-6)
+    This covers all that `make` does with them, such as a `float()` that hides a part of a score.
+    """
+    # A step of 1 moves a parameter by its size, or less if that would move the terms by over 1.
+    scales = 1 / np.maximum(np.sqrt((point.scores**2).mean(0)), 1 / (1 + abs(point.theta)))
+    scales *= np.linspace(0.6, 1, len(scales)) * among  # so that two mistakes do not cancel
+    # All move away from their nearer bound, so that one side of the step is open to them together.
+    scales *= np.where(point.theta - parameters.low <= parameters.high - point.theta, 1, -1)
 
-    # One step in all of them clears most models. Shorter ones tell a mistake from curvature.
-    suspect = disagrees(steps)
-    return np.array([suspect and disagrees(step / 10) for step in np.diag(steps)])
+    def disagrees(direction: np.ndarray) -> bool:
+        def along(step: float) -> np.ndarray:
+            theta = point.theta + step * direction
+            inside = (parameters.low <= theta).all() and (theta <= parameters.high).all()
+            beside = likelihood.tried(theta) if inside else None
+            return np.full_like(point.terms, np.nan) if beside is None else beside.terms
+
+        return bool(compare(along, point.terms, point.scores @ direction, _SOLVED).faulty.any())
+
+    if not among.any() or not disagrees(scales):  # one step in all of them clears most models
+        return np.zeros_like(among)
+    return np.array([step.any() and disagrees(step) for step in np.diag(scales)])

@@ -24,8 +24,9 @@ from faithful_sa.data.estimation.calls import History, require_signature
 from faithful_sa.data.estimation.estimation import Estimation
 from faithful_sa.data.estimation.log_likelihood import Likelihood, LikelihoodPoint
 from faithful_sa.data.estimation.panel import Panel, read_panel
-from faithful_sa.data.estimation.search import Search, off_special_values
+from faithful_sa.data.estimation.search import ASIDE, Search, off_special_values
 from faithful_sa.files.records import Records
+from faithful_sa.solvers.derivatives.differences import NoDerivativeError
 from faithful_sa.solvers.exact.solve import solve
 
 _FEW_CLUSTERS = 20  # below which the sandwich is known to be too small
@@ -95,7 +96,8 @@ def maximum_likelihood(
     doubts += map(AccuracyWarning, search.warnings("maximum likelihood", advice))
     found = inference.infer(likelihood, parameters, panel, best, kind)
     doubts += map(AccuracyWarning, _inference_doubts(found, parameters, best, groups))
-    if (wrong := inference.wrong_slopes(likelihood, parameters, best)).any():
+    every = np.ones(len(parameters.names), bool)
+    if (wrong := inference.wrong_slopes(likelihood, parameters, best, every)).any():
         message = (
             f"The gradient in {', '.join(np.array(parameters.names)[wrong])} disagrees with a "
             "finite difference, so the standard errors are doubtful. Either the model has a kink "
@@ -125,7 +127,10 @@ def maximum_likelihood(
 def _first_point(
     likelihood: Likelihood, parameters: Parameters, panel: Panel, records: Records
 ) -> LikelihoodPoint:
-    first = likelihood.at(parameters.start)
+    try:
+        first = likelihood.at(parameters.start)
+    except NoDerivativeError:  # the model treats this very value apart
+        first = likelihood.at(parameters.beside(parameters.start, slice(None), ASIDE))
     if (impossible := ~np.isfinite(first.terms)).any():
         rows = int(panel.counts[impossible].sum())
         raise ValueError(
@@ -136,18 +141,12 @@ def _first_point(
     if not np.isfinite(first.gradient).all():
         names = np.array(parameters.names)[~np.isfinite(first.gradient)]
         raise ValueError(f"At the start, the gradient in {', '.join(names)} is NaN or infinite.")
-    for j in np.flatnonzero(~first.scores.any(0)):
-        beside = likelihood.tried(parameters.beside(first.theta, [j], 1e-6))
-        if (
-            beside is not None
-            and not beside.scores[:, j].any()
-            and abs(beside.terms - first.terms).max() > 1e-10
-        ):
-            raise ValueError(
-                f"The model depends on {parameters.names[j]}, but no gradient reaches it. In make, "
-                "use torch operations on it, and not float(), NumPy or torch.tensor([...]). "
-                "torch.stack and plain lists keep the gradient."
-            )
+    if (cut := inference.wrong_slopes(likelihood, parameters, first, ~first.scores.any(0))).any():
+        raise ValueError(
+            f"The model depends on {parameters.names[cut.argmax()]}, but no gradient reaches it. "
+            "In make, use torch operations on it, and not float(), NumPy or torch.tensor([...]). "
+            "torch.stack and plain lists keep the gradient."
+        )
     return first
 
 

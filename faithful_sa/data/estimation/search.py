@@ -15,7 +15,7 @@ Status = Literal["converged", "max_iterations", "stalled"]
 
 CLOSE = 1e-3  # the search aims to end within so many standard errors of the maximum
 _ROUNDS = 12  # of L-BFGS-B, each of which measures the units afresh
-_ASIDE = 1e-2  # of a parameter's size: clear of a special case, and of the rounding near it
+ASIDE = 1e-2  # of a parameter's size: clear of a special case, and of the rounding near it
 _MOST_NEWTON_STEPS = 50  # if Gauss–Newton needs more, it is crawling, and L-BFGS-B does better
 _SHRINK, _GROW = 1 / 3, 2  # the next trust region, over the length of a bad or a good step
 
@@ -181,7 +181,7 @@ def off_special_values(criterion: Criterion[P], parameters: Parameters, point: P
 
     if not (moving := stuck(point)).any():
         return point
-    beside = criterion.tried(parameters.beside(point.theta, moving, _ASIDE))
+    beside = criterion.tried(parameters.beside(point.theta, moving, ASIDE))
     return beside if beside is not None and (moving & ~stuck(beside)).any() else point
 
 

@@ -3,7 +3,8 @@
 Read it in this order:
 
 1. `declaration.py` checks the arguments of `Program`, with `declared_variables.py` and
-   `declared_functions.py`. `probe.py` then tries the functions at a few points.
+   `declared_functions.py`. `probe.py` then tries the functions at a few points, and
+   `slope_check.py` tries their derivatives.
 2. `points.py` holds the variables' values at many points at once.
 3. `functions.py` calls a user's function on such points. `calling.py`, `lenient.py` and
    `text_values.py` let it use truth values, indices and text as it would on paper.

@@ -18,6 +18,7 @@ from faithful_sa.program.model.distributions import Finite
 from faithful_sa.program.model.functions import Function, names_of
 from faithful_sa.program.model.points import Points, Variable
 from faithful_sa.program.model.probe import Probe
+from faithful_sa.program.model.slope_check import SlopeFaults, slope_faults
 from faithful_sa.program.model.text_values import nearest
 from faithful_sa.program.preferences import Preferences
 from faithful_sa.program.ranges import NUMBER
@@ -35,12 +36,17 @@ class Declaration(DeclaredFunctions):
         preferences: with their numbers. They are a `DiscountedSum` by default.
         chains: the Markov matrix of each state that has one.
         probe: the functions' results at a few points, which show if they change later.
+        slope_faults: where autograd fails in the parameters that need a gradient.
     """
+
+    slope_faults = SlopeFaults()
 
     def __init__(self, declared: SimpleNamespace) -> None:
         super().__init__(declared)
         self._bind()
         self.probe = Probe(self)
+        if self._has_tracked_parameters():
+            self._check_and_bind()
 
     def given(self, changes: Mapping[str, Any]) -> "Declaration":
         """Return a copy with other values of some parameters."""
@@ -53,7 +59,7 @@ class Declaration(DeclaredFunctions):
             other.parameters[name] = x = self._as_parameter(value, name)
             if x.shape != (shape := self.variables[name].shape):
                 raise ValueError(f"{name} must have the shape {shape}, not {tuple(x.shape)}.")
-        other._bind()  # noqa: SLF001
+        other._check_and_bind()  # noqa: SLF001
         return other
 
     def regridded(self, grids: Mapping[str, Tensor]) -> "Declaration":
@@ -133,6 +139,18 @@ class Declaration(DeclaredFunctions):
         points = self.probe.points(self)
         tensors += [function.attached(points) for function in self.functions if not function.truth]
         return any(isinstance(x, Tensor) and x.requires_grad for x in tensors)
+
+    def _has_tracked_parameters(self) -> bool:
+        return torch.is_grad_enabled() and any(x.requires_grad for x in self.parameters.values())
+
+    def _check_and_bind(self) -> None:
+        """Check the functions' derivatives if any are needed, before the first of them is taken."""
+        self.slope_faults = SlopeFaults()
+        if self._has_tracked_parameters():
+            unbound = [*self._unbound_numbers.values(), *self._unbound_matrices.values()]
+            functions = [*self.functions, *(x for x in unbound if isinstance(x, Function))]
+            self.slope_faults = slope_faults(self, list(dict.fromkeys(functions)))
+        self._bind()
 
     def _bind(self) -> None:
         """Evaluate all that depends on the parameters alone."""

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from faithful_sa.program.model.by_differences import with_differences
 from faithful_sa.program.model.call_errors import vector_advice
 from faithful_sa.program.model.calling import Caller
 from faithful_sa.program.model.points import Points, Shape, Variable
@@ -105,7 +106,14 @@ class Function:
     def attached(self, points: Points) -> Tensor:
         """Return its result with autograd's whole graph, even where that result is not finite."""
         shape = points.shape_of(self.names)
-        result = self.caller({name: points[name] for name in self.arguments}, shape)
+        arguments = {name: points[name] for name in self.arguments}
+        if missed := points.model.slope_faults.missed.get(self):
+            return with_differences(self, arguments, shape, missed)
+        return self.evaluated(arguments, shape)
+
+    def evaluated(self, arguments: dict[str, Tensor], shape: Shape) -> Tensor:
+        """Return its result for arguments whose points broadcast to `shape`."""
+        result = self.caller(arguments, shape)
         if not isinstance(result, Tensor):
             if np.asarray(result).dtype.kind not in "biuf":
                 raise ValueError(f"{self.label} must return a tensor, not {result!r}.")

@@ -34,12 +34,7 @@ class Probe:
 
     @torch.no_grad()
     def __init__(self, model: "Declaration") -> None:
-        self._model, self._points = model, _random_points(model, _POINTS)
-        if model.possible is not None:
-            many = _random_points(model, _CANDIDATES)
-            possible = model.possible(many).expand(many.shape).nonzero()[:, 0]
-            if len(possible):
-                self._points = many.take(possible[torch.arange(_POINTS) % len(possible)])
+        self._model, self._points = model, possible_points(model, _POINTS)
         batches = [(rows, self._points.take(rows)) for rows in _SMALL_BATCHES]
         self._first = [self._checked_result(function, batches) for function in model.functions]
         if any(function.caller.saw_negative_index for function in model.functions):
@@ -138,6 +133,16 @@ def _absolute_mean(
 
 def _same(x: Tensor, y: Tensor, rtol: float = 0, atol: float = 0) -> bool:
     return x.equal(y) or x.double().allclose(y.double(), rtol, atol, equal_nan=True)
+
+
+def possible_points(model: "Declaration", count: int) -> Points:
+    """Return rows with random values of every variable, at states that can occur."""
+    if model.possible is not None:
+        many = _random_points(model, _CANDIDATES)
+        possible = model.possible(many).expand(many.shape).nonzero()[:, 0]
+        if len(possible):
+            return many.take(possible[torch.arange(count) % len(possible)])
+    return _random_points(model, count)
 
 
 def _random_points(model: "Declaration", count: int) -> Points:

@@ -1,1 +1,1 @@
-"""Products with a Jacobian, and gradients through a fixed point."""
+"""Products with a Jacobian, gradients through a fixed point, and checks against differences."""
