@@ -14,6 +14,7 @@ from faithful_sa.analysis.probes import Finding, Report
 from faithful_sa.core.results import Progress
 from faithful_sa.data.estimation.estimation import Estimation, MomentEstimation
 from faithful_sa.data.learning.learned import Learned
+from faithful_sa.economy.cycles.fluctuations import Fluctuations
 from faithful_sa.economy.state import Equilibrium
 from faithful_sa.files.results import Run
 from faithful_sa.fitting.result import Fit
@@ -52,6 +53,7 @@ SECTIONS: dict[str, list[str | type]] = {
         MomentEstimation,
         CrossSection,
         Equilibrium,
+        Fluctuations,
         Progress,
         "ConvergenceError",
     ],

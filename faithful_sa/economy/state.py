@@ -12,9 +12,13 @@ from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import Array, as_count, as_tensor, require_callback
 from faithful_sa.core.parameters import Parameters
 from faithful_sa.core.progress import Meter
+from faithful_sa.economy.cycles.fluctuations import Fluctuations
+from faithful_sa.economy.cycles.impulses import Impulses, as_shocks
+from faithful_sa.economy.dated import paths_by_date
 from faithful_sa.economy.dynamics import Dynamics
 from faithful_sa.economy.foresight import Foresight
 from faithful_sa.economy.history import History, PastPath, cross_section_at_rest
+from faithful_sa.economy.linear.linearisation import Linearisation
 from faithful_sa.economy.news import Jacobians
 from faithful_sa.economy.population import has_steps
 from faithful_sa.economy.relations import ENTRY, Values
@@ -24,7 +28,6 @@ from faithful_sa.economy.steady import Economy, Row, Steady, SteadySearch, entri
 from faithful_sa.program.model.functions import arguments_of
 from faithful_sa.program.model.text_values import nearest
 from faithful_sa.program.results.cross_section import CrossSection
-from faithful_sa.program.results.distribution import warn_of_crossers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +61,8 @@ class Equilibrium:
         self.residuals = _plain(steady.residuals)
         self.model, self.solution = steady.population.model, steady.population.solution
         self.message = message
-        self._jacobians: Jacobians | None = None
+        self._linear: Linearisation | None = None
+        self._impulses: Impulses | None = None
         self._history = History()
 
     def table(self) -> "pd.DataFrame":
@@ -77,7 +81,9 @@ class Equilibrium:
         table = self.table().rename_axis(None).to_string(float_format="{:.6g}".format)
         return f"Steady state\n{table}\n{self.message}"
 
-    def jacobian(self, mean: str, parameter: str, *, periods: int = 300) -> Tensor:
+    def jacobian(
+        self, mean: str, parameter: str, *, periods: int = 300, general: bool = False
+    ) -> Tensor:
         """Entry [t, u] is the derivative of the households' mean at t, in a parameter at u.
 
         The change is news at t = 0, and all other parameters stay at rest.
@@ -85,12 +91,47 @@ class Equilibrium:
         Args:
             mean, parameter: the names of a variable of the household's, and of a parameter.
             periods: the rows, and the columns.
+            general: whether the unknowns respond, so that all conditions hold at each date. `mean`
+                may then be any of the economy's values, and `parameter` anything that is given.
         """
-        self._require_number(mean, self._relations.means, "numeric variable of the household")
-        self._require_number(parameter, self._relations.parameters, "parameter of the household")
-        warn_of_crossers(self.model.as_declaration(), mean, [parameter])
+        if general:
+            self._require_number(mean, list(self._kinds), "value of the economy")
+            self._require_given(parameter)
+        else:
+            self._require_number(mean, self._relations.means, "numeric variable of the household")
+            self._require_number(
+                parameter, self._relations.parameters, "parameter of the household"
+            )
         with Meter(None, "jacobian"):
-            return self._jacobians_of(as_count(periods, "periods"))(mean, parameter).clone()
+            linear = self._linearised(as_count(periods, "periods"))
+            if not general:
+                linear.report_household_faults([mean], [parameter])
+                return linear.jacobians(mean, parameter).clone()
+            self._warn_of_calibration()
+            linear.report_faults([parameter], shown=[mean])
+            linear.require_one_path()
+            return torch.tensor(linear.jacobian(mean, parameter))
+
+    def fluctuations(
+        self, shocks: Mapping[str, Mapping[str, float | Tensor]], *, periods: int = 300
+    ) -> Fluctuations:
+        """The economy under aggregate risk, to first order. An indeterminate one is refused.
+
+        Args:
+            shocks: for some of what is given, a dict of a `size` and a `persistence`. Each is an
+                independent AR(1) in levels, and `size` is its innovation's standard deviation.
+            periods: how long an innovation's effects are followed. It warns if they last longer.
+        """
+        checked = as_shocks(shocks)
+        for name in checked:
+            self._require_given(name)
+        linear = self._linearised(as_count(periods, "periods", 2))
+        if self._impulses is None or self._impulses.linear is not linear:
+            self._impulses = Impulses(linear)
+        self._warn_of_calibration()
+        levels = {name: x for name, x in self.values.items() if not isinstance(x, Tensor)}
+        with Meter(None, "fluctuations"):
+            return Fluctuations(self._impulses, checked, levels)
 
     @torch.no_grad()
     def transition(
@@ -146,8 +187,6 @@ class Equilibrium:
         if linear:
             self._dynamics.require_choices(prices)
         self._warn_of_calibration()
-        for name in self._relations.means if linear else ():
-            warn_of_crossers(self.model.as_declaration(), name, [*self._relations.prices, *news])
         columns = {name: found.get(name, rest[name]) for name in self._kinds if not rest[name].ndim}
         index = pandas.RangeIndex(len(next(iter(news.values()))), name="t")
         table = pandas.DataFrame({n: x.numpy() for n, x in (columns | news).items()}, index)
@@ -192,13 +231,9 @@ class Equilibrium:
                 "does, repeat the level of something that is given, once for each period."
             )
         news = {}
-        for name in paths:
-            if self._kinds.get(name, "given") != "given":
-                raise ValueError(
-                    f"{name!r} is found by the economy. Only what is given has a path."
-                )
-            self._require_number(name, list(self._relations.given), "given value")
-            news[name] = as_tensor(paths[name], f"The path of {name}").detach().cpu()
+        for name, path in paths_by_date(paths).items():
+            self._require_given(name)
+            news[name] = as_tensor(path, f"The path of {name}").detach().cpu()
         shapes = {tuple(path.shape) for path in news.values()}
         if len(shapes) > 1 or len(shape := min(shapes)) != 1 or shape[0] < 2:
             raise ValueError(
@@ -225,26 +260,27 @@ class Equilibrium:
 
     def _paths(self, news: Values, start: Tensor | None, returning: bool = False) -> Foresight:
         """If `returning`, the first steady state follows the path, wherever that ends."""
-        jacobians, last = self._jacobians_of(len(next(iter(news.values())))), self._steady
+        linear = self._linearised(len(next(iter(news.values()))))
         levels = {name: self.values[name] for name in self._relations.unknowns}
         unknowns = Parameters(levels, self._economy.bounds)
         if not returning and (permanent := self._permanent(news)):
             given = self._relations.given | permanent
             try:
-                last = SteadySearch(self._economy, unknowns, given, near=last.population).found()[0]
+                search = SteadySearch(self._economy, unknowns, given, near=self._steady.population)
+                last, _ = search.found()
             except (ValueError, RuntimeError) as error:
                 ends = ", ".join(f"{name} = {x:.6g}" for name, x in permanent.items())
                 error.args = (f"The path ends at {ends}, which needs a steady state. {error}",)
                 raise
-            jacobians = Jacobians(
-                dynamics_of(last.population, self._relations.prices), jacobians.periods
-            )
-        return Foresight(self._relations, unknowns, self._steady, last, news, jacobians, start)
+            dynamics = dynamics_of(last.population, self._relations.prices)
+            linear = Linearisation(self._relations, last, Jacobians(dynamics, linear.periods))
+        return Foresight(linear, unknowns, self._steady, news, start)
 
-    def _jacobians_of(self, periods: int) -> Jacobians:
-        if self._jacobians is None or self._jacobians.periods != periods:
-            self._jacobians = Jacobians(self._dynamics, periods)
-        return self._jacobians
+    def _linearised(self, periods: int) -> Linearisation:
+        if self._linear is None or self._linear.periods != periods:
+            jacobians = Jacobians(self._dynamics, periods)
+            self._linear = Linearisation(self._relations, self._steady, jacobians)
+        return self._linear
 
     @cached_property
     def _dynamics(self) -> Dynamics:
@@ -261,6 +297,11 @@ class Equilibrium:
                 "taste_shock_scale."
             )
         return dynamics_of(self._steady.population, self._relations.prices)
+
+    def _require_given(self, name: str) -> None:
+        if self._kinds.get(name, "given") != "given":
+            raise ValueError(f"{name!r} is found by the economy. Only what is given has a path.")
+        self._require_number(name, list(self._relations.given), "given value")
 
     def _require_number(self, name: str, known: list[str], what: str) -> None:
         if name not in known:

@@ -342,7 +342,7 @@ class Program(FixedParameters, System):
         gridded = self._on_grid
         self._model.probe.warn_if_changed()
         if torch.is_grad_enabled():
-            self._model.slope_faults.report()
+            self._model.slope_faults.report(self._model.parameters)
         if names := self._model.only_drawn:
             raise ValueError(
                 f"solve cannot sum over {', '.join(names)}: the outcomes are too many to list. "

@@ -48,12 +48,13 @@ class SlopeFaults(NamedTuple):
     kinks: Mapping[str, str] = {}
     refusals: Mapping[str, str] = {}
 
-    def report(self) -> None:
-        """Raise if a parameter has no derivative, and warn of each kink."""
-        for reason in self.refusals.values():
-            raise NoDerivativeError(reason)
-        for message in self.kinks.values():
-            warn(message, DerivativeWarning)
+    def report(self, parameters: Collection[str]) -> None:
+        """Raise if one of these parameters has no derivative, and warn of each kink in them."""
+        for name in parameters:
+            if name in self.refusals:
+                raise NoDerivativeError(self.refusals[name])
+            if name in self.kinks:
+                warn(self.kinks[name], DerivativeWarning)
 
 
 @torch.no_grad()
@@ -125,12 +126,15 @@ class _Check:
         for name in names:
             scale = scale_of(self._points[name])
             direction[name] = scale * torch.from_numpy(self._rng.uniform(0.5, 1, scale.shape))
+
         def along(step: Tensor | float) -> Tensor:
             return torch.cat(self._results(functions, direction, step))
 
         values = self._results(functions, direction, 0)
         # A result near 0 is often a difference, with the rounding of the function's usual results.
-        error = torch.cat([ROUNDING * x.abs().nanmedian().nan_to_num(0, 0).expand_as(x) for x in values])
+        error = torch.cat(
+            [ROUNDING * x.abs().nanmedian().nan_to_num(0, 0).expand_as(x) for x in values]
+        )
         value, slope = torch.cat(values).numpy(), autograd_slope(along)
         return compare(lambda step: along(step).numpy(), value, slope, error.numpy())
 

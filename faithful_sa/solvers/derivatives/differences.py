@@ -55,7 +55,10 @@ class Comparison(NamedTuple):
 
 @np.errstate(all="ignore")
 def compare(
-    along: Callable[[float], np.ndarray], value: np.ndarray, slope: np.ndarray, error: np.ndarray | float = 0.0
+    along: Callable[[float], np.ndarray],
+    value: np.ndarray,
+    slope: np.ndarray,
+    error: np.ndarray | float = 0.0,
 ) -> Comparison:
     """Compare a function's slope in one direction with its differences. Most need 2 or 4 calls.
 
