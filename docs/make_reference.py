@@ -1,4 +1,4 @@
-"""Writes docs/reference.md from the docstrings: `make reference`. A test fails if it is stale."""
+"""Writes the reference from the docstrings: `make reference`. A test fails if it is stale."""
 
 import inspect
 import re
@@ -23,11 +23,11 @@ from faithful_sa.program.preferences import Preferences
 from faithful_sa.program.results.cross_section import CrossSection
 from faithful_sa.solvers.sampled.blockwise import Blockwise
 
-PAGE = Path(__file__).with_name("reference.md")
+PAGE = Path(__file__).parent / "reference" / "index.md"
 INTRODUCTION = """# Reference
 
 Every public name and its arguments, after `import faithful_sa as fsa`. The other pages show them
-at work, and [The idea](idea.md) defines v, w, E, D, S and T. Arrays may be lists, NumPy arrays,
+at work, and [The idea](../idea.md) defines v, w, E, D, S and T. Arrays may be lists, NumPy arrays,
 tensors or pandas objects. A heading without `fsa.` is a type that a call gives you: its members
 are public, but where it is defined is not.
 

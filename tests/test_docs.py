@@ -11,7 +11,7 @@ from tests.manual import run_page
 from tests.printed import same_output
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def test_another_output_is_noticed():
 
 
 def test_every_config_key_and_option_is_documented():
-    text = (ROOT / "docs/running.md").read_text()
+    text = (ROOT / "docs/guides/running.md").read_text()
     names = [item.name for item in fields(Config)] + [
         path.stem for path in ROOT.glob("conf/*/*.yaml")
     ]

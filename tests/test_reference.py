@@ -46,5 +46,5 @@ def test_every_argument_and_member_is_described(section, heading, thing):
 
 
 def test_what_it_leaves_out_is_in_the_architecture():
-    text = reference.PAGE.with_name("architecture.md").read_text("utf-8")
+    text = (reference.PAGE.parents[1] / "architecture.md").read_text("utf-8")
     assert [name for name in reference.INTERNAL if not re.search(rf"`{name}[`(]", text)] == []

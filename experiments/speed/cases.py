@@ -1,4 +1,4 @@
-"""The rows of the benchmark, under the headings of their tables in docs/performance.md."""
+"""The rows of the benchmark, under the headings of their tables in docs/evidence/performance.md."""
 
 import math
 from collections.abc import Callable

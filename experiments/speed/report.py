@@ -1,4 +1,4 @@
-"""The benchmark's results as docs/performance.md shows them: tables in Markdown, and a figure.
+"""The benchmark's results as docs/evidence/performance.md shows them: tables and a figure.
 
 `results` has, for the name of each case that was run, a row for each of its contenders.
 """
