@@ -43,8 +43,8 @@ from faithful_sa.solvers.exact.solve import solve
 from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
-from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
 from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
+from faithful_sa.user_oracle.newton.stochastic_newton import StochasticNewton
 
 __version__ = "0.2.0"
 

@@ -8,9 +8,6 @@ from typing import Any
 
 import torch
 
-from faithful_sa.approximation.adapting import Adapted
-from faithful_sa.approximation.choosing import solves_all_draws
-from faithful_sa.approximation.from_data import DataProblem, refuse_with_data
 from faithful_sa.approximation.identity import claimed
 from faithful_sa.approximation.observer import Callbacks
 from faithful_sa.approximation.plan import Plan
@@ -22,13 +19,16 @@ from faithful_sa.core.inputs import Array, as_real, require_callback
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.progress import Meter
 from faithful_sa.core.results import Estimate, Progress
-from faithful_sa.sampling.data_set import DataSet
 from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.samples import OutOfSamplesError
-from faithful_sa.sampling.survey import most_trial_steps
 from faithful_sa.solvers.base import DeterministicSolver, StochasticSolver
 from faithful_sa.solvers.sampled import engines
 from faithful_sa.solvers.sampled.checkpoint import Checkpoint
+from faithful_sa.user_oracle.adapting import Adapted
+from faithful_sa.user_oracle.choosing import solves_all_draws
+from faithful_sa.user_oracle.data_set import DataSet
+from faithful_sa.user_oracle.from_data import DataProblem, refuse_with_data
+from faithful_sa.user_oracle.survey.survey import most_trial_steps
 
 # A check makes its fresh draws, and may make them again for a Jacobian, an error and an interval.
 _PASSES_OF_A_CHECK = 4

@@ -8,22 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from faithful_sa.approximation.choosing import fitted
 from faithful_sa.approximation.plan import Plan
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.operator import as_operator, is_own
+from faithful_sa.sampling.operator import as_operator, is_user_oracle
 from faithful_sa.sampling.oracles import with_mean_rewards
 from faithful_sa.sampling.samples import is_markov, leaves, trajectory
-from faithful_sa.sampling.wrappers.constrained import Constrained
-from faithful_sa.sampling.wrappers.named import Named
-from faithful_sa.sampling.wrappers.seeded import Seeded
-from faithful_sa.sampling.wrappers.wrapper import wrapper_of
+from faithful_sa.sampling.wrapper import wrapper_of
 from faithful_sa.solvers.sampled.checkpoint import Checkpoint
 from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.stepwise import Stepwise
-from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
+from faithful_sa.user_oracle.choosing import fitted
+from faithful_sa.user_oracle.newton.stochastic_newton import StochasticNewton
+from faithful_sa.user_oracle.wrappers.constrained import Constrained
+from faithful_sa.user_oracle.wrappers.named import Named
+from faithful_sa.user_oracle.wrappers.seeded import Seeded
 
 _DEFAULT_SOLVERS = {kind.__name__: kind for kind in (RootSA, RobbinsMonro, StochasticNewton)}
 # Settings that `fitted` may fill in, and that an earlier release may have filled in otherwise.
@@ -134,7 +134,7 @@ def probe(oracle: Oracle, start: Tensor) -> list[float]:
     images += [T.image(sample, prepared) for sample in samples]
     found = [(image * direction).mean().item() for image in images if image is not None]
     # At one point, an indicator may be the same under any law.
-    return found + [_size(x) for x in leaves(samples[:4]) if is_own(oracle)]
+    return found + [_size(x) for x in leaves(samples[:4]) if is_user_oracle(oracle)]
 
 
 def _size(leaf: Any) -> float:

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from faithful_sa.analysis import intervals
-from faithful_sa.approximation.adapting import adapted
-from faithful_sa.approximation.choosing import default_solver, fitted
 from faithful_sa.core.inputs import Array, as_count, as_real, as_steps
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.operator import as_operator, is_own
-from faithful_sa.sampling.survey import Survey, survey
+from faithful_sa.sampling.operator import as_operator, is_user_oracle
 from faithful_sa.solvers.base import DeterministicSolver, StochasticSolver
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
 from faithful_sa.solvers.sampled.stochastic_loop import require_room
-from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
+from faithful_sa.user_oracle.adapting import adapted
+from faithful_sa.user_oracle.choosing import default_solver, fitted
+from faithful_sa.user_oracle.newton.stochastic_newton import StochasticNewton
+from faithful_sa.user_oracle.survey.survey import Survey, survey
 
 _DEFAULT_MAX_STEPS = 1_000_000
 _FIRST_DRAWS = 2000  # on the way to a tol, where no horizon is known
@@ -95,7 +95,7 @@ class Plan:
         no_interval = f"No interval: {reason}." if reason and confidence is not None else None
         with_groups = confidence is not None and not no_interval
         require_room(oracle, max(replicas, intervals.GROUPS) if with_groups else replicas)
-        found = survey(oracle, w, replicas, first) if is_own(oracle) else None
+        found = survey(oracle, w, replicas, first) if is_user_oracle(oracle) else None
         if found is not None:
             solver = fitted(solver or default_solver(oracle, found, first), oracle, found, w, first)
             if isinstance(solver, StochasticNewton):  # the user's word counts in the check too

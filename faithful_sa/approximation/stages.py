@@ -9,9 +9,6 @@ import torch
 from torch import Tensor
 
 from faithful_sa.analysis import intervals, settling
-from faithful_sa.analysis.fresh_draws import FreshDraws
-from faithful_sa.analysis.verdict import Verdict
-from faithful_sa.approximation.choosing import solves_all_draws
 from faithful_sa.approximation.observer import Callbacks
 from faithful_sa.approximation.plan import Plan
 from faithful_sa.core.errors import AccuracyWarning, FaithfulWarning
@@ -23,7 +20,10 @@ from faithful_sa.solvers.sampled.checkpoint import Checkpoint
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
 from faithful_sa.solvers.sampled.stepwise import Stepwise
 from faithful_sa.solvers.sampled.stochastic_loop import Ended, Phase
-from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
+from faithful_sa.user_oracle.checks.fresh_draws import FreshDraws
+from faithful_sa.user_oracle.checks.verdict import Verdict
+from faithful_sa.user_oracle.choosing import solves_all_draws
+from faithful_sa.user_oracle.newton.stochastic_newton import StochasticNewton
 
 _FEW_FRESH = 20_000  # draws: a check takes no fewer, unless the run did
 _UNSTABLE = "is not stable: its discounting is too weak for a finite value"

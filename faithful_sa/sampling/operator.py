@@ -133,7 +133,7 @@ class Pointwise(Operator):
         """An unbiased estimate of D w; with the choices that are best at `decided_at`, if given."""
 
 
-def is_own(oracle: object) -> TypeGuard[Oracle]:
+def is_user_oracle(oracle: object) -> TypeGuard[Oracle]:
     """Whether it is an oracle that a user wrote."""
     return isinstance(oracle, Oracle) and not isinstance(oracle, Operator | ExactOracle)
 

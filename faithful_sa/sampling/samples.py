@@ -16,7 +16,7 @@ from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator
-from faithful_sa.sampling.wrappers.wrapper import overrides
+from faithful_sa.sampling.wrapper import overrides
 
 
 class OutOfSamplesError(ValueError):

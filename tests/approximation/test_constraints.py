@@ -112,7 +112,7 @@ def test_the_projection_links_entries_that_apply_does_not():
 
 
 def test_a_large_w_on_a_simplex(monkeypatch):
-    monkeypatch.setattr("faithful_sa.solvers.sampled.slope.MOST_ENTRIES", 20)
+    monkeypatch.setattr("faithful_sa.user_oracle.newton.jacobian.MOST_ENTRIES", 20)
     means = torch.linspace(0.1, -0.1, 60).double()
     oracle = constrained(on_simplex, lambda x, w: means + x / 10, np.zeros(60))
     run, root = (

@@ -128,7 +128,7 @@ def test_many_rows_in_order_with_a_rare_regressor():
 
 
 def test_a_large_w_needs_no_jacobian(monkeypatch):
-    monkeypatch.setattr("faithful_sa.solvers.sampled.slope.MOST_ENTRIES", 20)
+    monkeypatch.setattr("faithful_sa.user_oracle.newton.jacobian.MOST_ENTRIES", 20)
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1500, 60)) * np.geomspace(1, 1e3, 60)
     peer = sm.OLS(y := rng.normal(size=1500), x).fit(cov_type="HC1")

@@ -15,7 +15,7 @@ from tests.problems import close
 
 @pytest.fixture
 def low_limit(monkeypatch):
-    monkeypatch.setattr("faithful_sa.solvers.sampled.slope.MOST_ENTRIES", 20)
+    monkeypatch.setattr("faithful_sa.user_oracle.newton.jacobian.MOST_ENTRIES", 20)
 
 
 def assert_efficient(row, entries):

@@ -158,7 +158,7 @@ def test_samples_that_share_their_noise_or_lie_along_another_axis():
 @pytest.mark.parametrize("beta", [0.5, None])
 @pytest.mark.parametrize("coupled", [False, True])
 def test_a_large_w_needs_no_matrix(coupled, beta, monkeypatch):
-    monkeypatch.setattr("faithful_sa.solvers.sampled.slope.MOST_ENTRIES", 50)
+    monkeypatch.setattr("faithful_sa.user_oracle.newton.jacobian.MOST_ENTRIES", 50)
     oracle = Given(lambda x, w: 1 + x + w.roll(int(coupled), 1) / 2, np.zeros(200), beta)
     run = fsa.approximate(oracle, steps=500, replicas=2, confidence=0.95)
     efficient = (4 / 3 if coupled else 4) ** 0.5 / 1000**0.5

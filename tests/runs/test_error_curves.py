@@ -18,7 +18,7 @@ from faithful_sa.runs.jobs.efficient_error import efficient_errors, mean_sup
 from faithful_sa.runs.output import error_board, error_figure
 from faithful_sa.runs.output.error_curves import Curve, Panel
 from faithful_sa.runs.output.sweep import report
-from faithful_sa.sampling.survey import survey
+from faithful_sa.user_oracle.survey.survey import survey
 from tests.approximation.oracles import Given
 from tests.problems import forest
 from tests.runs.reading import skip_figures, summary

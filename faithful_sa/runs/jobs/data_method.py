@@ -6,7 +6,6 @@ from typing import Any
 from torch import Tensor
 
 from faithful_sa.approximation.approximate import approximate
-from faithful_sa.approximation.from_data import DataProblem, refuse_with_data
 from faithful_sa.core.results import Estimate, Solution
 from faithful_sa.runs.config.data_file import read_data
 from faithful_sa.runs.config.schema import Config, MethodConfig, OracleConfig
@@ -16,9 +15,10 @@ from faithful_sa.runs.jobs.own_oracle import flat
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.runs.output.recorder import Recorder
 from faithful_sa.runs.output.titles import method_name
-from faithful_sa.sampling.data_set import DataSet
-from faithful_sa.sampling.wrappers.from_rows import all_rows
 from faithful_sa.solvers.sampled.root_sa import RootSA
+from faithful_sa.user_oracle.data_set import DataSet
+from faithful_sa.user_oracle.from_data import DataProblem, refuse_with_data
+from faithful_sa.user_oracle.wrappers.from_rows import all_rows
 
 
 class DataMethod(Method):

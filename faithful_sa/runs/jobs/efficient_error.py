@@ -13,10 +13,10 @@ from torch import Tensor
 
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.operator import as_operator, is_own
+from faithful_sa.sampling.operator import as_operator, is_user_oracle
 from faithful_sa.sampling.samples import is_markov, trajectory
-from faithful_sa.sampling.survey import Survey
-from faithful_sa.solvers.sampled.slope import MOST_ENTRIES
+from faithful_sa.user_oracle.newton.jacobian import MOST_ENTRIES
+from faithful_sa.user_oracle.survey.survey import Survey
 
 _REPLICAS = 256  # drawn side by side, unless their samples would hold more than _NUMBERS
 _NUMBERS = 2**22  # in one array
@@ -77,7 +77,7 @@ def efficient_errors(oracle: Oracle, w: Tensor, survey: Survey | None = None) ->
         return None
     inverse, step = linearised
     # A model's ties are mostly among choices that do not matter, such as infeasible ones.
-    if is_own(oracle) and _bends(residual, w.reshape(-1), inverse, step):
+    if is_user_oracle(oracle) and _bends(residual, w.reshape(-1), inverse, step):
         return None
     moves = noise @ inverse.T
     if (moves.std(0) > _MOST_GROWTH * (shorter_noise @ inverse.T).std(0) + step).any():

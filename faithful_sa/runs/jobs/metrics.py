@@ -14,12 +14,12 @@ from faithful_sa.sampling.operator import Pointwise, as_operator
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.sampling.rollout import Rollout
 from faithful_sa.sampling.samples import is_controlled
-from faithful_sa.sampling.wrappers.constrained import Constrained
-from faithful_sa.sampling.wrappers.named import Named
-from faithful_sa.sampling.wrappers.wrapper import wrapper_of
+from faithful_sa.sampling.wrapper import wrapper_of
 from faithful_sa.solvers.base import Past
 from faithful_sa.solvers.sampled.sample_average import SampleAverage, mean_image
 from faithful_sa.solvers.sampled.stochastic_loop import Phase
+from faithful_sa.user_oracle.wrappers.constrained import Constrained
+from faithful_sa.user_oracle.wrappers.named import Named
 
 _REPLAYED_STEPS = 256  # for an oracle that cannot pool, and so draws them again at each use
 _KEPT_DRAWS = 2**22  # up to which they are kept instead, where they cannot be changed in use

@@ -13,15 +13,15 @@ from faithful_sa.core.inputs import as_count
 from faithful_sa.core.oracle import ExactOracle, Oracle
 from faithful_sa.core.results import Estimate, Progress
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.sampling.operator import as_operator, is_own
+from faithful_sa.sampling.operator import as_operator, is_user_oracle
 from faithful_sa.sampling.samples import is_controlled, trajectory
-from faithful_sa.sampling.wrappers.constrained import Constrained
-from faithful_sa.sampling.wrappers.named import Named, uses_dicts
-from faithful_sa.sampling.wrappers.wrapper import Wrapper, wrapper_of
+from faithful_sa.sampling.wrapper import Wrapper, wrapper_of
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.deterministic_loop import iterate
-from faithful_sa.solvers.sampled.root_finding import find_root
-from faithful_sa.solvers.sampled.slope import MOST_ENTRIES, times
+from faithful_sa.user_oracle.newton.jacobian import MOST_ENTRIES, times
+from faithful_sa.user_oracle.newton.root_finding import find_root
+from faithful_sa.user_oracle.wrappers.constrained import Constrained
+from faithful_sa.user_oracle.wrappers.named import Named, uses_dicts
 
 _TOLERANCE = 1e-12  # of the ground truth by iteration, as a share of the first step
 _MOST_ITERATIONS = 10_000
@@ -99,7 +99,7 @@ def exact_fixed_point(oracle: Oracle) -> Tensor | None:
     image = T(oracle.start.clone())
     if not isinstance(image, Tensor) or image.shape != oracle.start.shape:
         raise ValueError(f"exact must return a tensor shaped like w, {tuple(oracle.start.shape)}.")
-    if image.numel() <= MOST_ENTRIES and is_own(oracle):
+    if image.numel() <= MOST_ENTRIES and is_user_oracle(oracle):
         return _by_search(oracle)
 
     equation = Equation.of(lambda w: T(w.clone()), None)

@@ -16,7 +16,7 @@ from faithful_sa.runs.jobs.own_oracle import batched, flat, plain_iterates
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.runs.output.recorder import Recorder
 from faithful_sa.runs.output.titles import method_name
-from faithful_sa.sampling.operator import is_own
+from faithful_sa.sampling.operator import is_user_oracle
 from faithful_sa.solvers.sampled import engines
 from faithful_sa.solvers.sampled.root_sa import RootSA
 
@@ -95,7 +95,7 @@ class SampledMethod(Method):
 
 def _oracle(model: Any, spec: OracleConfig, remedy: str) -> Oracle:
     """The oracle that `spec` asks of the model. `remedy` is how to do without a biased one."""
-    if is_own(model):
+    if is_user_oracle(model):
         if spec.biased or spec.stratified:
             raise ValueError(
                 "An Oracle of your own takes oracle.batch, and no other oracle setting."

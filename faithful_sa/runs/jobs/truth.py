@@ -10,7 +10,6 @@ from torch import Tensor
 
 from faithful_sa.analysis.bias import biased_fixed_point
 from faithful_sa.analysis.limit import statistical_limit
-from faithful_sa.approximation.adapting import adapted
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.system import System
 from faithful_sa.models.choice_model import ChoiceModel
@@ -20,9 +19,10 @@ from faithful_sa.runs.jobs.efficient_error import efficient_errors, mean_sup
 from faithful_sa.runs.jobs.method import Method
 from faithful_sa.runs.jobs.own_oracle import exact_fixed_point, feasible
 from faithful_sa.runs.jobs.sampled_method import SampledMethod
-from faithful_sa.sampling.operator import as_operator, is_own
+from faithful_sa.sampling.operator import as_operator, is_user_oracle
 from faithful_sa.solvers.exact.iteration import Iteration
 from faithful_sa.solvers.exact.solve import solve
+from faithful_sa.user_oracle.adapting import adapted
 
 _ANALYSED_STATES = 2000  # the limit and the exact bias need dense matrices of this size
 _LIMIT_SAMPLES = 4000  # which give its formula's mean to about 1%
@@ -49,7 +49,7 @@ def ground_truth(model: Any, methods: Sequence[Method], *, compared: bool) -> Tr
 
     To simulate a model's limit can take a second, so that waits until its runs are `compared`.
     """
-    if is_own(model):
+    if is_user_oracle(model):
         truth = _of_own_oracle(model, methods[0])
     elif not isinstance(model, System) or _is_only_drawn(model):
         truth = Truth([_NO_TRUTH])

@@ -16,8 +16,8 @@ from faithful_sa.core.results import Progress
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.efficient_error import efficient_errors
 from faithful_sa.runs.jobs.own_oracle import exact_fixed_point, feasible, flat, plain_iterates
-from faithful_sa.sampling.operator import as_operator, is_own
-from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
+from faithful_sa.sampling.operator import as_operator, is_user_oracle
+from faithful_sa.user_oracle.newton.stochastic_newton import StochasticNewton
 
 # A reference run has so many times the replicas, so its own error adds 1% to an efficient one's.
 _REFERENCE_SIZE = 50
@@ -63,7 +63,7 @@ class Yardstick:
 
 def yardstick(oracle: Any, name: str, config: Config, spare_seed: int) -> Yardstick:
     """From the oracle's `root` and `covariance`, or else its `exact`, or else a far longer run."""
-    if not is_own(oracle):
+    if not is_user_oracle(oracle):
         raise ValueError(
             f"study.models.{name} must make an Oracle, not {type(oracle).__name__}. "
             "To compare solvers on a model, use +experiment=solver_comparison."

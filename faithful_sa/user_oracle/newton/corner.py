@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.solvers.sampled.slope import Slope, times
+from faithful_sa.user_oracle.newton.jacobian import Slope, times
 
 _DILATION, _STEP_GROWTH = 3.0, 1.2  # the values that are customary for this method
 _STEPS_PER_ENTRY = 100  # it usually gains a digit in about ten for each entry

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.data_set import DataSet
 from faithful_sa.sampling.minibatch import ENTRIES_IN_A_CALL, Call, Minibatch
-from faithful_sa.sampling.wrappers.wrapper import Wrapper
+from faithful_sa.sampling.wrapper import Wrapper
+from faithful_sa.user_oracle.data_set import DataSet
 
 _MOST_ROWS_IN_A_CALL = 4096  # enough to hide a call's own cost, and few enough for a subset
 

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator
-from faithful_sa.sampling.wrappers.wrapper import Wrapper
+from faithful_sa.sampling.wrapper import Wrapper
 
 _FAR = 1e12  # times the size of w: so far out, a projection lands at the set's extreme
 _MOST_NUMBERS = 2**22  # in one call of `project`, when the set's extent is measured

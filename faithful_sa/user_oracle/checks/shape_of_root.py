@@ -5,21 +5,21 @@ import math
 import torch
 from torch import Tensor
 
-from faithful_sa.analysis.residuals import Residuals
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.sampling.survey import Survey
-from faithful_sa.sampling.wrappers.constrained import Constrained
-from faithful_sa.sampling.wrappers.wrapper import wrapper_of
-from faithful_sa.solvers.sampled.pooled_root import pooled_root
-from faithful_sa.solvers.sampled.root_finding import (
+from faithful_sa.sampling.wrapper import wrapper_of
+from faithful_sa.user_oracle.intervals.residuals import Residuals
+from faithful_sa.user_oracle.newton.jacobian import Slope, has_room, in_parts, short_step, times
+from faithful_sa.user_oracle.newton.pooled_root import pooled_root
+from faithful_sa.user_oracle.newton.root_finding import (
     MinibatchRoot,
     attracting_root,
     line_search,
     nearest_root,
     search_path,
 )
-from faithful_sa.solvers.sampled.slope import Slope, has_room, in_parts, short_step, times
+from faithful_sa.user_oracle.survey.survey import Survey
+from faithful_sa.user_oracle.wrappers.constrained import Constrained
 
 UNDETERMINED = (
     "The draws do not determine w: in some direction, the mean of T̂w − w is flat or levels off. So "

@@ -15,10 +15,8 @@ from faithful_sa.core.equation import Equation
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.deterministic_loop import iterate
-from faithful_sa.solvers.sampled.corner import corner
-from faithful_sa.solvers.sampled.matrix_free import MatrixFreeSlope, rows_for_products
-from faithful_sa.solvers.sampled.root_finding import MinibatchRoot, find_root, line_search
-from faithful_sa.solvers.sampled.slope import (
+from faithful_sa.user_oracle.newton.corner import corner
+from faithful_sa.user_oracle.newton.jacobian import (
     Slope,
     differences,
     has_room,
@@ -27,6 +25,8 @@ from faithful_sa.solvers.sampled.slope import (
     rows_for_jacobian,
     times,
 )
+from faithful_sa.user_oracle.newton.matrix_free import MatrixFreeSlope, rows_for_products
+from faithful_sa.user_oracle.newton.root_finding import MinibatchRoot, find_root, line_search
 
 _GROWTH = 8  # of a subset that was too small
 _FEWEST_ROWS, _ROWS_PER_ENTRY = 4096, 16  # in the first subset of a search with a Jacobian

@@ -26,13 +26,10 @@ from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.pool import pool
 from faithful_sa.sampling.samples import is_controlled, is_markov
-from faithful_sa.sampling.wrappers.constrained import Constrained
-from faithful_sa.sampling.wrappers.wrapper import wrapper_of
+from faithful_sa.sampling.wrapper import wrapper_of
 from faithful_sa.solvers.base import Past, State
 from faithful_sa.solvers.sampled.blockwise import Blockwise
-from faithful_sa.solvers.sampled.pooled_root import PooledRoot, pooled_root
-from faithful_sa.solvers.sampled.root_finding import find_root
-from faithful_sa.solvers.sampled.slope import (
+from faithful_sa.user_oracle.newton.jacobian import (
     Slope,
     differences,
     has_room,
@@ -40,6 +37,9 @@ from faithful_sa.solvers.sampled.slope import (
     rows_for_jacobian,
     times,
 )
+from faithful_sa.user_oracle.newton.pooled_root import PooledRoot, pooled_root
+from faithful_sa.user_oracle.newton.root_finding import find_root
+from faithful_sa.user_oracle.wrappers.constrained import Constrained
 
 _FIRST_SHARE = 1 / 40  # of the draws, for the search
 _FALSE_ALARM = 1e-3  # the chance that a block of a stationary chain discards those before it

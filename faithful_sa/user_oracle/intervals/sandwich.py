@@ -15,13 +15,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from faithful_sa.analysis.residuals import GROUPS, Residuals
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.data_set import DataSet
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.solvers.sampled.slope import has_room
+from faithful_sa.user_oracle.data_set import DataSet
+from faithful_sa.user_oracle.intervals.residuals import GROUPS, Residuals
+from faithful_sa.user_oracle.newton.jacobian import has_room
 
 _FEWEST_CLUSTERS = 10  # with fewer, intervals cover too rarely unless the clusters are all alike
 _FEWEST_IN_EFFECT = 2.1  # that make up an entry's variance: just over a regressor set in two rows

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.samples import is_controlled, is_markov
-from faithful_sa.sampling.survey import Survey, pull_and_stretch
 from faithful_sa.solvers.base import StochasticSolver
 from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
-from faithful_sa.solvers.sampled.root_finding import line_search
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
-from faithful_sa.solvers.sampled.slope import MOST_ENTRIES, has_room
 from faithful_sa.solvers.sampled.stepwise import Stepwise, leaves_gain_open
-from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton, pools_all_draws
 from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
+from faithful_sa.user_oracle.newton.jacobian import MOST_ENTRIES, has_room
+from faithful_sa.user_oracle.newton.root_finding import line_search
+from faithful_sa.user_oracle.newton.stochastic_newton import StochasticNewton, pools_all_draws
+from faithful_sa.user_oracle.survey.survey import Survey, pull_and_stretch
 
 _CAUTION = 0.25  # on the gain, since a rare sample may be far steeper than the survey saw
 _LONG = 25  # horizons, in which ROOT-SA forgets its start with room to spare

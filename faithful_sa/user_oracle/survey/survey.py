@@ -20,9 +20,9 @@ from faithful_sa.sampling.samples import (
     sample_size,
     trajectory,
 )
-from faithful_sa.sampling.side_effects import check_draw_at, same, side_effect_of
-from faithful_sa.sampling.wrappers.constrained import Constrained
-from faithful_sa.sampling.wrappers.wrapper import wrapper_of
+from faithful_sa.sampling.wrapper import wrapper_of
+from faithful_sa.user_oracle.survey.side_effects import check_draw_at, same, side_effect_of
+from faithful_sa.user_oracle.wrappers.constrained import Constrained
 
 _ROWS, _NUMBERS = 256, 2**19  # of the survey: so many draws, unless they hold more numbers
 _DISTANCES = -3, 7  # the powers of ten, times the size of the start, at which it looks

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from faithful_sa.core.noise import generator
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.sampling.survey import acts_by_entry
-from faithful_sa.sampling.wrappers.constrained import Constrained
+from faithful_sa.user_oracle.survey.survey import acts_by_entry
+from faithful_sa.user_oracle.wrappers.constrained import Constrained
 
 # Moves from a billionth to a billion times the size of the start cover any likely units.
 _MOVE_LENGTHS = [8.0**power for power in range(-10, 11)]

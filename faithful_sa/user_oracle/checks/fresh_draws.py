@@ -14,7 +14,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from faithful_sa.analysis.residuals import GROUPS, Residuals, scatter
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
@@ -23,8 +22,9 @@ from faithful_sa.sampling.rollout import Rollout
 from faithful_sa.sampling.samples import is_controlled, leaves
 from faithful_sa.solvers.base import State
 from faithful_sa.solvers.sampled.blockwise import Blockwise, most_steps
-from faithful_sa.solvers.sampled.slope import MOST_ENTRIES, whitening
 from faithful_sa.solvers.sampled.stochastic_loop import Ended, Phase
+from faithful_sa.user_oracle.intervals.residuals import GROUPS, Residuals, scatter
+from faithful_sa.user_oracle.newton.jacobian import MOST_ENTRIES, whitening
 
 _PIECES = 8  # of each group along a chain, to see whether a group outlasts the chain's memory
 # A group's variance over what independent pieces would give. At 3, intervals are a tenth too short.

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.wrappers.wrapper import Wrapper, unwrapped
+from faithful_sa.sampling.wrapper import Wrapper, unwrapped
 
 
 class GlobalGenerator(NamedTuple):

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.sampling.wrappers.constrained import Constrained
-from faithful_sa.solvers.sampled.slope import times, window
+from faithful_sa.user_oracle.newton.jacobian import times, window
+from faithful_sa.user_oracle.wrappers.constrained import Constrained
 
 _SOLVED_TO = 1e-3  # of a standard error
 _NUDGE = 1e-4  # of a standard error, for the slope of the projection

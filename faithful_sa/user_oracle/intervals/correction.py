@@ -14,16 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from faithful_sa.analysis.local_model import LocalModel
-from faithful_sa.analysis.residuals import Residuals, scatter
 from faithful_sa.core.groups import holding
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.sampling.survey import Survey
-from faithful_sa.sampling.wrappers.constrained import Constrained
-from faithful_sa.sampling.wrappers.wrapper import wrapper_of
-from faithful_sa.solvers.sampled.pooled_root import newton_krylov, settled
-from faithful_sa.solvers.sampled.root_finding import jump_resolution, nearest_root
-from faithful_sa.solvers.sampled.slope import (
+from faithful_sa.sampling.wrapper import wrapper_of
+from faithful_sa.user_oracle.intervals.local_model import LocalModel
+from faithful_sa.user_oracle.intervals.residuals import Residuals, scatter
+from faithful_sa.user_oracle.newton.jacobian import (
     MOST_ENTRIES,
     Slope,
     differences,
@@ -34,6 +30,10 @@ from faithful_sa.solvers.sampled.slope import (
     short_step,
     times,
 )
+from faithful_sa.user_oracle.newton.pooled_root import newton_krylov, settled
+from faithful_sa.user_oracle.newton.root_finding import jump_resolution, nearest_root
+from faithful_sa.user_oracle.survey.survey import Survey
+from faithful_sa.user_oracle.wrappers.constrained import Constrained
 
 _SOLVED_TO = 0.03  # of a standard error
 _ITERATIONS = 300

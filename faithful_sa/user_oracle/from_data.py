@@ -7,26 +7,32 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from faithful_sa.analysis import shape_of_root
-from faithful_sa.analysis.correction import FLAT, Correction, Interval, by_inversion, correction
-from faithful_sa.analysis.sandwich import DataResiduals
-from faithful_sa.approximation.adapting import adapted
-from faithful_sa.approximation.choosing import fitted
 from faithful_sa.core.errors import AccuracyWarning, FaithfulWarning
 from faithful_sa.core.groups import t_quantile
 from faithful_sa.core.inputs import Array, as_real
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate, Status
-from faithful_sa.sampling.data_set import DataSet
 from faithful_sa.sampling.minibatch import Call, Minibatch
-from faithful_sa.sampling.operator import as_operator, is_own
-from faithful_sa.sampling.survey import Survey, is_separable, survey
-from faithful_sa.sampling.wrappers.constrained import Constrained
-from faithful_sa.sampling.wrappers.from_rows import FromRows, all_rows
-from faithful_sa.sampling.wrappers.wrapper import overrides, wrapper_of
-from faithful_sa.solvers.sampled.pooled_root import PooledRoot, pooled_root
+from faithful_sa.sampling.operator import as_operator, is_user_oracle
+from faithful_sa.sampling.wrapper import overrides, wrapper_of
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
-from faithful_sa.solvers.sampled.stochastic_newton import StochasticNewton
+from faithful_sa.user_oracle.adapting import adapted
+from faithful_sa.user_oracle.checks import shape_of_root
+from faithful_sa.user_oracle.choosing import fitted
+from faithful_sa.user_oracle.data_set import DataSet
+from faithful_sa.user_oracle.intervals.correction import (
+    FLAT,
+    Correction,
+    Interval,
+    by_inversion,
+    correction,
+)
+from faithful_sa.user_oracle.intervals.sandwich import DataResiduals
+from faithful_sa.user_oracle.newton.pooled_root import PooledRoot, pooled_root
+from faithful_sa.user_oracle.newton.stochastic_newton import StochasticNewton
+from faithful_sa.user_oracle.survey.survey import Survey, is_separable, survey
+from faithful_sa.user_oracle.wrappers.constrained import Constrained
+from faithful_sa.user_oracle.wrappers.from_rows import FromRows, all_rows
 
 _SOLVED_TO = 1e-8  # standard errors, so that the estimate matches other software to many digits
 _SURVEYED_AT_ONCE = 64  # rows
@@ -188,7 +194,7 @@ class DataProblem:
 
 
 def _refuse_misfit(oracle: Any, solver: Any) -> None:
-    if not is_own(oracle):
+    if not is_user_oracle(oracle):
         raise ValueError(
             "data is for an Oracle of your own, whose apply takes rows. For a model, use learn or "
             "maximum_likelihood."

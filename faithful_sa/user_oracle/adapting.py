@@ -11,16 +11,16 @@ from faithful_sa.core.inputs import Array, as_dtype, as_start, require_finite
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate
-from faithful_sa.sampling.operator import as_operator, is_own
+from faithful_sa.sampling.operator import as_operator, is_user_oracle
 from faithful_sa.sampling.samples import trajectory
-from faithful_sa.sampling.survey import trial_draws
-from faithful_sa.sampling.wrappers.constrained import Constrained
-from faithful_sa.sampling.wrappers.constraint_scale import measured_scale
-from faithful_sa.sampling.wrappers.named import Named, uses_dicts
-from faithful_sa.sampling.wrappers.projection_check import is_constrained
-from faithful_sa.sampling.wrappers.seeded import seeded
-from faithful_sa.sampling.wrappers.wrapper import wrapper_of
+from faithful_sa.sampling.wrapper import wrapper_of
 from faithful_sa.solvers.sampled.stochastic_loop import require_room
+from faithful_sa.user_oracle.constraint_scale import measured_scale
+from faithful_sa.user_oracle.survey.survey import trial_draws
+from faithful_sa.user_oracle.wrappers.constrained import Constrained
+from faithful_sa.user_oracle.wrappers.named import Named, uses_dicts
+from faithful_sa.user_oracle.wrappers.projection_check import is_constrained
+from faithful_sa.user_oracle.wrappers.seeded import seeded
 
 _TRIAL_STEPS = 4  # enough to call both `draw` and the method that continues a chain
 _MOST_CLIPPED = 10_000  # entries: finding the set's extent takes their number squared
@@ -68,7 +68,7 @@ def adapted(
     with_data: Callable[[Oracle], Oracle] | None = None,
 ) -> Adapted:
     """Wrap an oracle as far as it needs. `with_data` adds the wrapper that feeds it rows."""
-    if not is_own(oracle):
+    if not is_user_oracle(oracle):
         return Adapted(oracle, _checked_start(oracle, start, dtype))
     if uses_dicts(oracle):
         oracle = Named(oracle)

@@ -13,7 +13,7 @@ from torch import Tensor
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.operator import as_operator
-from faithful_sa.solvers.sampled.matrix_free import MatrixFreeSlope, rows_for_products
+from faithful_sa.user_oracle.newton.matrix_free import MatrixFreeSlope, rows_for_products
 
 GROUPS = 32  # Student's quantile for so many is within 4% of the normal one
 

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from faithful_sa.core.noise import generator
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.solvers.sampled.slope import (
+from faithful_sa.user_oracle.newton.jacobian import (
     Slope,
     differences,
     least_deviation,

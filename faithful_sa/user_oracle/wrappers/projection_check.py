@@ -12,7 +12,7 @@ from torch import Tensor
 from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.wrappers.wrapper import overrides, unwrapped
+from faithful_sa.sampling.wrapper import overrides, unwrapped
 
 _DISTANCES = (1e-2, 1.0, 1e2, 1e4)  # times the size of the start, at which points are tried
 _POINTS = 12  # at each distance

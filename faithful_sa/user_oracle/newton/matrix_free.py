@@ -19,7 +19,7 @@ from torch import Tensor
 
 from faithful_sa.core.noise import generator
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.solvers.sampled.slope import least_deviation, short_step
+from faithful_sa.user_oracle.newton.jacobian import least_deviation, short_step
 
 _MOST_PRODUCTS = 400  # in one solve: enough for a condition number of several thousand
 _MOST_BASIS_NUMBERS = 2**24  # that GMRES keeps, or 130 MB

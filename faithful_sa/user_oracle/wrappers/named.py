@@ -12,7 +12,7 @@ from torch import Tensor
 from faithful_sa.core.inputs import as_start, unchecked_tensor
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.results import Estimate
-from faithful_sa.sampling.wrappers.wrapper import Wrapper
+from faithful_sa.sampling.wrapper import Wrapper
 
 
 @dataclass(frozen=True)

@@ -8,25 +8,25 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from faithful_sa.analysis import shape_of_root
-from faithful_sa.analysis.correction import Correction, by_inversion, correction
-from faithful_sa.analysis.fresh_draws import FreshDraws
-from faithful_sa.analysis.residuals import GROUPS
 from faithful_sa.core.groups import t_quantile
 from faithful_sa.sampling.samples import is_controlled
-from faithful_sa.sampling.survey import Survey
 from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
-from faithful_sa.solvers.sampled.root_finding import jump_resolution
 from faithful_sa.solvers.sampled.root_sa import RootSA
-from faithful_sa.solvers.sampled.slope import Slope, has_room
 from faithful_sa.solvers.sampled.stepwise import Stepwise
 from faithful_sa.solvers.sampled.stochastic_loop import Ended, Phase
-from faithful_sa.solvers.sampled.stochastic_newton import (
+from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
+from faithful_sa.user_oracle.checks import shape_of_root
+from faithful_sa.user_oracle.checks.fresh_draws import FreshDraws
+from faithful_sa.user_oracle.intervals.correction import Correction, by_inversion, correction
+from faithful_sa.user_oracle.intervals.residuals import GROUPS
+from faithful_sa.user_oracle.newton.jacobian import Slope, has_room
+from faithful_sa.user_oracle.newton.root_finding import jump_resolution
+from faithful_sa.user_oracle.newton.stochastic_newton import (
     StochasticNewton,
     final_slope,
     found_root,
 )
-from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
+from faithful_sa.user_oracle.survey.survey import Survey
 
 # Each test's chance of a false alarm, for a run whose error is `_LEEWAY` times the efficient one.
 _SUSPECTING, _CONFIRMING, _LEEWAY = 2e-4, 1e-2, 1.25

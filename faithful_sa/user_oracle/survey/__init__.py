@@ -1,0 +1,1 @@
+"""Step 2: finds out what an oracle is like, from a few trial draws. Begin with `survey.py`."""
