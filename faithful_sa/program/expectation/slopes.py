@@ -16,6 +16,7 @@ from torch import Tensor
 from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.expectation.summed import Summed
 from faithful_sa.program.grid.chains import exogenous_matrix, sites_of
+from faithful_sa.program.grid.recursion import Recursion
 from faithful_sa.program.model.functions import Function, names_of
 from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.period import refuse_result
@@ -76,13 +77,17 @@ class SummedWithSlopes(Summed):
         ]
         return expectation.over_shocks(torch.cat(parts, 1), axes).view(spline.shape)
 
-    def linearised(self, maximum: Any, values: Tensor) -> Sweepable:
+    def linearised(self, maximum: Any, values: Tensor) -> Sweepable | Recursion:
         if self.preferences.additive:
-            return Sweepable(self.sites, maximum.derivative(by_node=True))
+            M = maximum.derivative(by_node=True)
+            return Recursion(self.grid, M) if self.grid.has_periods else Sweepable(self.sites, M)
         chains = [exogenous_matrix(self.grid)] * len(values)
         of_chains = self._derivative(chains, values, self.over_chains(values).view(values.shape))
         of_shocks = self._derivative(self._shock_matrices(), maximum.layers(by_node=False), values)
-        return Sweepable(self.sites, of_chains @ (of_shocks @ maximum.derivative(by_node=False)))
+        M = of_chains @ (of_shocks @ maximum.derivative(by_node=False))
+        if self.grid.has_periods:
+            return Recursion(self.grid, M, is_whole=True)
+        return Sweepable(self.sites, M)
 
     @cached_property
     def sites(self) -> Sites:

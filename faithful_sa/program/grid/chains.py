@@ -68,18 +68,30 @@ class Chains:
         """Whether anything moves at all."""
         return bool(self._factors)
 
-    def expect(self, f: np.ndarray) -> np.ndarray:
-        """Return P f."""
-        for P, stride in self._factors.values():
-            f = _along_axis(P, f, stride)
+    def expect(self, f: np.ndarray, *, ageing: bool = True) -> np.ndarray:
+        """Return P f. Without `ageing`, f is that of one period, and t stays."""
+        for name, (P, stride) in self._factors.items():
+            if name != "t":
+                f = _along_axis(P, f, stride)
+            elif ageing:
+                f = _shifted(f.reshape(-1, P.shape[0], stride), -1)
         return f.reshape(-1)
 
     def forward(self, mass: np.ndarray, *, ageing: bool = True) -> np.ndarray:
         """Return mass · P. Without `ageing`, the mass is that of one period, and t stays."""
         for name, (P, stride) in self._factors.items():
-            if ageing or name != "t":
+            if name != "t":
                 mass = _along_axis(P.T, mass, stride)
+            elif ageing:
+                mass = _shifted(mass.reshape(-1, P.shape[0], stride), 1)
         return mass.reshape(-1)
+
+
+def _shifted(f: np.ndarray, periods: int) -> np.ndarray:
+    """Move f one period later or earlier along its middle axis, and fill in with 0."""
+    moved = np.roll(f, periods, 1)
+    moved[:, 0 if periods > 0 else -1] = 0
+    return moved
 
 
 def _along_axis(P: Any, f: np.ndarray, stride: int) -> np.ndarray:

@@ -199,9 +199,12 @@ class Maximiser(ABC):
 
     Attributes:
         name: what messages call it, in words that follow "The choices are by".
+        takes_all_periods: whether it is worth giving all periods of a horizon at once, with t as
+            one more axis. Otherwise each period gets a maximiser of its own.
     """
 
     name: ClassVar[str]
+    takes_all_periods: ClassVar[bool] = False
 
     def __init__(self, continuation: Any) -> None:
         self.continuation = continuation
@@ -234,7 +237,8 @@ class Maximiser(ABC):
         """Solve an infinite horizon from the start w, if it has a way of its own to do that.
 
         It returns the solution and the maximum there, or raises `NotApplicable`. By default it
-        returns None, and Newton's method is used.
+        returns None, and Newton's method is used. A method that `takes_all_periods` may also be
+        given a horizon, with a w whose last period is right already.
         """
         return None
 

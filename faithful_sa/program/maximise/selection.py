@@ -12,10 +12,11 @@ from faithful_sa.program.maximise.continuous import ByPeriod, ContinuousMaximum
 from faithful_sa.program.maximise.endogenous.maximiser import EndogenousGrid
 from faithful_sa.program.maximise.listed import Enumeration
 from faithful_sa.program.maximise.pointwise import PointwiseMaximiser
+from faithful_sa.program.maximise.power_utility.maximiser import PowerUtility
 from faithful_sa.program.maximise.search.maximiser import Search
 
 # Faster methods come first. The last one that handles a kind of model must always succeed.
-MAXIMISERS: list[type[Maximiser]] = [EndogenousGrid, Search, Enumeration]
+MAXIMISERS: list[type[Maximiser]] = [PowerUtility, EndogenousGrid, Search, Enumeration]
 
 
 class FirstApplicable(Maximiser):
@@ -41,14 +42,14 @@ class FirstApplicable(Maximiser):
     def maximise(
         self, w: Any, near: Maximum | None = None, *, thorough: bool = True, precise: bool = True
     ) -> Maximum:
-        if isinstance(self.continuation, Spline) and self.continuation.grid.has_periods:
-            return self._by_period(self.continuation, w)
         methods, reason = self._methods, None
         kinds = [type(method) for method in methods]
         if not thorough and near is not None and near.maximiser in kinds:
             # An answer that is not checked can only go on by the method that was.
             methods, reason = methods[kinds.index(near.maximiser) :], near.reason
         for method in methods:
+            if self._needs_one_period(method):
+                return self._by_period(w)
             try:
                 self._require_not_ruled_out(method)
                 maximum = method.maximise(w, near, thorough=thorough, precise=precise)
@@ -62,6 +63,8 @@ class FirstApplicable(Maximiser):
     def fixed_point(self, w: Tensor, accuracy: float) -> tuple[Tensor, Maximum] | None:
         reason = None
         for method in self._methods:
+            if self._needs_one_period(method):
+                break
             try:
                 self._require_not_ruled_out(method)
                 found = method.fixed_point(w, accuracy)
@@ -100,8 +103,12 @@ class FirstApplicable(Maximiser):
         if (reason := self.ruled_out.get(type(method)) or method.objection()) is not None:
             raise NotApplicable(reason)
 
-    def _by_period(self, spline: Spline, w: Tensor) -> ByPeriod:
-        maxima = []
+    def _needs_one_period(self, method: Maximiser) -> bool:
+        has_periods = isinstance(self.continuation, Spline) and self.continuation.grid.has_periods
+        return has_periods and not method.takes_all_periods
+
+    def _by_period(self, w: Tensor) -> ByPeriod:
+        spline, maxima = self.continuation, []
         for t, of_period in enumerate(w.view(spline.shape).unbind(1)):
             maximum = FirstApplicable(spline.at(t)).maximise(of_period)
             assert isinstance(maximum, ContinuousMaximum)

@@ -1,16 +1,21 @@
 """A finite horizon: one backward pass is the solution, and only rounding is left to bound."""
 
+from dataclasses import replace
+from functools import cache, partial
+
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.core.equation import Equation, Remarks, Scaled
+from faithful_sa.core.equation import Equation, Point, Remarks, Scaled
 from faithful_sa.core.progress import working
+from faithful_sa.program.continuation.spline import ACCURACY
 from faithful_sa.program.maximise.base import Maximum
 from faithful_sa.program.results.remarks import GRID_ERROR_IS_APART, remarks
 from faithful_sa.program.solve.discounting import discounting
 from faithful_sa.program.stage.policy import Policy
-from faithful_sa.program.stage.stage import Stage
+from faithful_sa.program.stage.stage import Stage, Step
+from faithful_sa.solvers.derivatives.implicit import with_gradient
 
 
 def backward_induction(stage: Stage) -> tuple[Tensor, Maximum]:
@@ -31,7 +36,7 @@ def equation(stage: Stage) -> Equation:
     """Return an equation whose map is constant: it gives the backward pass."""
     tracked = stage.model.tracked()
     with torch.set_grad_enabled(tracked):
-        w, maximum = backward_induction(stage)
+        w, maximum = _all_at_once(stage) or backward_induction(stage)
 
     def remarked(w: Tensor) -> Remarks:
         return remarks(Policy(stage, w, maximum))
@@ -59,6 +64,31 @@ def equation(stage: Stage) -> Equation:
         eager=tracked,
         remarks=remarked,
     )
+
+
+def _all_at_once(stage: Stage) -> tuple[Tensor, Maximum] | None:
+    """Return the same as `backward_induction`, if the maximiser can solve all periods together."""
+    if not stage.model.intervals:
+        return None
+    with torch.no_grad():
+        zero = torch.zeros(stage.on_grid.shape, dtype=torch.float64)
+        found = stage.maximiser.fixed_point(stage.expectation.over_chains(zero), ACCURACY)
+    if found is None:
+        return None
+    w, maximum = found
+    if torch.is_grad_enabled():
+        w = _with_gradient(stage, w, maximum)
+    return w.view(stage.on_grid.shape), maximum
+
+
+def _with_gradient(stage: Stage, w: Tensor, maximum: Maximum) -> Tensor:
+    """Return w with its gradient, as that of a fixed point over all periods."""
+    with torch.no_grad():
+        step = Step(w, maximum, stage.expectation.of(maximum))
+    derivative = cache(partial(stage.linearise, step))
+    whole = Equation.of(lambda x: stage.expectation.over_chains(stage.repeat(step, x).values), None)
+    whole = replace(whole, jacobian=lambda _: derivative())
+    return with_gradient(whole, Point(w, w, w, offset=0.0, residual=0.0, noise=0.0))
 
 
 def _rounding_gain(stage: Stage, v: Tensor) -> float:
