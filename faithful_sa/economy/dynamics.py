@@ -1,12 +1,15 @@
-"""Many households away from their steady state, a period at a time.
+"""Many households away from their steady state.
 
 Each date is the household's `Stage` at that date's parameters, which govern its shocks, its choices
 and the move to the next date. So what passes backward is V, the value of each node before its
-shocks, and what passes forward is the law ψ of the nodes. An entrant replaces whoever leaves.
+shocks, and what passes forward is the law ψ of the nodes. An entrant replaces whoever leaves. With
+a horizon, a date holds all ages, and each looks ahead to the next age at the next date.
+
+Going date by date is the definition of a path. `batches/` gives the same for many dates at once.
 """
 
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,15 +19,20 @@ from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.progress import working
+from faithful_sa.economy.batches.by_euler import choices_by_euler
+from faithful_sa.economy.batches.course import Course
+from faithful_sa.economy.batches.dated import DatedModel
+from faithful_sa.economy.date_slopes import AutogradSlopes, Effects, SparseSlopes
 from faithful_sa.economy.population import BELOW, TOP, Population, edge_chances
 from faithful_sa.economy.relations import Values
+from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.expectation.transition import Transition
+from faithful_sa.program.maximise.base import NotApplicable
+from faithful_sa.program.maximise.power_utility.maximum import PowerMaximum
 from faithful_sa.program.results.distribution import at_nodes
 from faithful_sa.program.stage.policy import Policy
-from faithful_sa.program.stage.stage import Stage
 
-_LATER = "the next period's V"  # an input of `_Slopes`, beside the parameters
-_THOROUGH = 10  # a trial path checks its choices against all others once in so many periods
+_THOROUGH = 10  # a trial path checks its choices against all others once in so many dates
 _FAR_OFF = 0.5  # of a parameter's level: a linear path that moves it further is looked into
 
 
@@ -39,24 +47,20 @@ class News(NamedTuple):
     means: Values
 
 
-class Dates(NamedTuple):
-    """The households at each date of a path.
+class Households(NamedTuple):
+    """The households along a path.
 
     Attributes:
-        stage: that of the steady state.
-        ws, laws: each date's w and ψ.
-        means: each variable's path.
+        mean: gives the path of a variable's mean, by its name.
+        laws: each date's ψ.
+        ws: each date's w, if it was computed.
+        is_rough: whether shortcuts were taken, so that the path must be followed again thoroughly.
     """
 
-    stage: Stage
-    prices: Values
-    ws: list[Tensor]
-    laws: list[Tensor]
-    means: Values
-
-    def policy(self, t: int) -> Policy:
-        """Return the choices at one date."""
-        return Policy(self.stage.given(_at_date(self.prices, t)), self.ws[t])
+    mean: Callable[[str], Tensor]
+    laws: Sequence[Tensor] | Tensor
+    ws: Sequence[Tensor] | Tensor | None
+    is_rough: bool
 
 
 class Dynamics:
@@ -64,41 +68,45 @@ class Dynamics:
 
     Attributes:
         names: the variables whose means it follows.
-        takes_shortcuts: if so, a path must be followed `thoroughly` before it is returned.
     """
 
     def __init__(self, rest: Population, prices: Collection[str] = ()) -> None:
         self.rest, self._model, self._prices = rest, rest.policy.model, prices
         self.names = [name for name, mean in rest.means.items() if not mean.ndim]
-        self.takes_shortcuts = bool(self._model.intervals) and not self._model.choices
-        self._slopes: dict[str, _Slopes] = {}
+        self._slopes: dict[str, AutogradSlopes] = {}
+        # These serve the trials of one path, and are kept until other prices move.
+        self._moving: tuple[tuple[str, ...], int] | None = None
+        self._dated: DatedModel | None = None
 
     @torch.no_grad()
     def follow(
-        self, prices: Values, law: Tensor, thoroughly: bool = True, periods: int | None = None
-    ) -> Callable[[str], Tensor]:
-        """Return each mean's path by name, from a first `law` and the paths of some parameters.
+        self, prices: Values, law: Tensor, periods: int, thoroughly: bool = True
+    ) -> Households:
+        """Return the households from a first `law`, along the paths of some parameters.
 
-        The steady state follows the last date. Unless `thoroughly`, most dates only look for
-        choices near those of the next date. `periods` is needed only if no parameter moves.
+        The steady state follows the last date. Unless it works `thoroughly`, it may trust that the
+        best choices lie near those that it has.
         """
-        return self.dates(
-            prices, law, periods or len(next(iter(prices.values()))), thoroughly
-        ).means.__getitem__
+        numbers = periods * (len(law) * (len(self.names) + 5) + 2 * self._chain.M.nnz)
+        require_memory(numbers, f"A path of {periods:,} periods")
+        # Where a batch fails, going date by date finds the answer or names the date at fault.
+        with suppress(NotApplicable, ValueError):
+            return self._in_batches(prices, law, periods, thoroughly)
+        return self.date_by_date(prices, law, periods, thoroughly)
+
+    def forget(self) -> None:
+        """Drop what the trials of a path have left, so that it cannot affect the next path."""
+        self._moving = self._dated = None
 
     @torch.no_grad()
-    def dates(self, prices: Values, law: Tensor, periods: int, thoroughly: bool = True) -> Dates:
-        """Return the households at each date. The arguments are as in `follow`."""
-        rest, names = self.rest, [*self.names, TOP, BELOW]
-        numbers = periods * (len(law) * (len(names) + 3) + 2 * self._chain.M.nnz)
-        require_memory(numbers, f"A path of {periods:,} periods")
-        values, policy, dates = self._values, rest.policy, []
-        for t in reversed(range(periods)):
-            working(f"the households at t = {t}", 1 - t / periods)
-            thorough = thoroughly or t % _THOROUGH == 0 or not self.takes_shortcuts
-            with _naming_the_date(t, parameters := _at_date(prices, t)):
-                policy, values = _one_date_back(policy, parameters, values, thorough)
-            tables = at_nodes(policy) | edge_chances(policy, rest.gridded)
+    def date_by_date(
+        self, prices: Values, law: Tensor, periods: int, thoroughly: bool = True
+    ) -> Households:
+        """Return the same as `follow`, by the household's own `Stage` at each date."""
+        is_rough = not thoroughly and bool(self._model.intervals) and not self._model.choices
+        names, dates = [*self.names, TOP, BELOW], []
+        for policy in self.policies(prices, periods, _THOROUGH if is_rough else 1):
+            tables = at_nodes(policy) | edge_chances(policy, self.rest.gridded)
             stacked = torch.stack([tables[name] for name in names])
             dates.append((policy.w, policy.transition().detached(), stacked))
         ws, laws, means = [], [], []
@@ -107,9 +115,18 @@ class Dynamics:
             laws.append(law)
             means.append(stacked @ law)
             law = chain.forward(law)
-            law = law + (1 - law.sum()) * rest.entering
+            law = law + (1 - law.sum()) * self.rest.entering
         by_name = dict(zip(names, torch.stack(means, 1), strict=True))
-        return Dates(rest.policy.stage, prices, ws, laws, by_name)
+        return Households(by_name.__getitem__, laws, ws, is_rough)
+
+    def policies(self, prices: Values, periods: int, checked_every: int) -> Iterator[Policy]:
+        """Yield each date's choices, last to first. One in so many gets the full check."""
+        policy, values = self.rest.policy, self._values
+        for t in reversed(range(periods)):
+            working(f"the households at t = {t}", 1 - t / periods)
+            with _naming_the_date(t, parameters := at_date(prices, t)):
+                policy, values = _one_date_back(policy, parameters, values, t % checked_every == 0)
+            yield policy
 
     @torch.no_grad()
     def require_choices(self, prices: Values) -> None:
@@ -124,27 +141,18 @@ class Dynamics:
             if distance > _FAR_OFF * level.abs():
                 dates.add(int(t))
         for t in sorted(dates):
-            with _naming_the_date(t, parameters := _at_date(prices, t)):
+            with _naming_the_date(t, parameters := at_date(prices, t)):
                 _one_date_back(self.rest.policy, parameters, self._values, thorough=True)
 
     def news(self, parameter: str, periods: int) -> News:
         """Return the effects of news of this parameter, up to so many periods ahead."""
-        change_in_values, *effects = self.at_once(parameter)
-        slopes, rows = self._slopes[parameter], [effects]
-        for ahead in range(1, periods):
-            working(f"news of {parameter}", ahead / periods)
-            change_in_values, *effects = slopes.times(_LATER, change_in_values)
-            rows.append(effects)
-        laws, *means = (torch.stack(column) for column in zip(*rows, strict=True))
-        return News(laws, dict(zip(self.names, means, strict=True)))
-
-    def at_once(self, parameter: str) -> tuple[Tensor, ...]:
-        """Return the derivatives of V, the next ψ and each mean in this period's parameter."""
-        if parameter not in self._slopes:
-            together = self._prices if parameter in self._prices else [parameter]
-            slopes = _Slopes(self.rest, self._values, self.names, together)
-            self._slopes |= dict.fromkeys(together, slopes)
-        return self._slopes[parameter].times(parameter, torch.ones((), dtype=torch.float64))
+        change, law, means, _ = self._effects(parameter)
+        laws, means = law[None], means[None]
+        if periods > 1:
+            slopes = self._sparse_slopes or self._slopes[parameter]
+            later_laws, later_means = slopes.foreseen(change, periods - 1)
+            laws, means = torch.cat([laws, later_laws]), torch.cat([means, later_means])
+        return News(laws, dict(zip(self.names, means.T, strict=True)))
 
     def expectations(self, name: str, periods: int) -> Tensor:
         """Return, in row t, a variable's mean t periods after each node, less an entrant's."""
@@ -153,6 +161,41 @@ class Dynamics:
         for row in rows:
             f = expect(np.subtract(f, f @ entering, out=row))
         return torch.from_numpy(rows)
+
+    def _in_batches(
+        self, prices: Values, law: Tensor, periods: int, thoroughly: bool
+    ) -> Households:
+        """Return `follow`, or raise `NotApplicable` if the dates must be taken one at a time."""
+        rest, dated = self.rest, self._dated_model(tuple(prices), periods)
+        dated.move_to(prices)
+        if isinstance(rest.policy.maximum, PowerMaximum):
+            with suppress(NotApplicable):
+                course = Course(dated, rest, choices_by_euler(dated, rest.policy.maximum), law)
+                return Households(course.mean, course.laws, None, is_rough=False)
+        raise NotApplicable("the household has no power utility")
+
+    def _dated_model(self, prices: tuple[str, ...], periods: int) -> DatedModel:
+        spline = self.rest.policy.continuation
+        if self._moving != (prices, periods):
+            self.forget()
+            self._moving = prices, periods
+            if isinstance(spline, Spline) and not self._model.choices:
+                self._dated = DatedModel(spline, prices, periods)
+        if self._dated is None:
+            raise NotApplicable("the household cannot take many dates at once")
+        return self._dated
+
+    def _effects(self, parameter: str) -> Effects:
+        """Return the derivatives of one date in its own value of a parameter."""
+        if parameter not in self._slopes:
+            together = self._prices if parameter in self._prices else [parameter]
+            slopes = AutogradSlopes(self.rest, self._values, self.names, together)
+            self._slopes |= dict.fromkeys(together, slopes)
+        return self._slopes[parameter].of_parameter(parameter)
+
+    @cached_property
+    def _sparse_slopes(self) -> SparseSlopes | None:
+        return SparseSlopes.of(self.rest, self._values, self.names)
 
     @cached_property
     @torch.no_grad()
@@ -165,35 +208,9 @@ class Dynamics:
         return self.rest.policy.node_values()
 
 
-class _Slopes:
-    """The derivative of one period at rest, in some parameters and in the next period's V."""
-
-    @torch.enable_grad()
-    def __init__(
-        self, rest: Population, later: Tensor, names: list[str], parameters: Collection[str]
-    ) -> None:
-        at_rest, later = rest.policy.model.parameters, later.clone().requires_grad_()
-        inputs = {name: at_rest[name].detach().requires_grad_() for name in parameters}
-        policy, values = _one_date_back(rest.policy, inputs, later, thorough=False)
-        # Each output is paired with a seed, and all are added up.
-        shapes = [values.shape, rest.law.shape, *[()] * len(names)]
-        seeds = [torch.zeros(shape, dtype=torch.float64, requires_grad=True) for shape in shapes]
-        by_node, tables = policy.transition().expect(seeds[1], attached=True), at_nodes(policy)
-        for seed, name in zip(seeds[2:], names, strict=True):
-            by_node = by_node + seed * tables[name]
-        total = (seeds[0] * values).sum() + rest.law @ by_node
-        # The gradients are linear in the seeds, so their own backward pass is a Jacobian product.
-        inputs[_LATER] = later
-        gradients = torch.autograd.grad(
-            total, [*inputs.values()], create_graph=True, materialize_grads=True
-        )
-        self._seeds, self._gradients = seeds, dict(zip(inputs, gradients, strict=True))
-
-    def times(self, name: str, change: Tensor) -> tuple[Tensor, ...]:
-        """Return the changes in V, in the next ψ and in each mean, after a change in one input."""
-        return torch.autograd.grad(
-            self._gradients[name], self._seeds, change, retain_graph=True, materialize_grads=True
-        )
+def at_date(prices: Values, t: int) -> Values:
+    """Return the parameters at one date of their paths."""
+    return {name: path[t] for name, path in prices.items()}
 
 
 def _one_date_back(
@@ -204,10 +221,6 @@ def _one_date_back(
     u = stage.expectation.over_chains(later)
     w, maximum, values = stage.backward(u, near=following.maximum, thorough=thorough)
     return Policy(stage, w, maximum), values
-
-
-def _at_date(prices: Values, t: int) -> Values:
-    return {name: path[t] for name, path in prices.items()}
 
 
 @contextmanager

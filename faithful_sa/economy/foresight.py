@@ -78,7 +78,10 @@ class Foresight:
         def inverse(residual: Tensor) -> Tensor:
             return torch.from_numpy(self._linear.system.solve(residual.numpy()[:, None])[:, 0])
 
-        found = Broyden(evaluate, inverse, rest, unit).solved(torch.cat([*moves.values()]))
+        try:
+            found = Broyden(evaluate, inverse, rest, unit).solved(torch.cat([*moves.values()]))
+        finally:
+            self.dynamics.forget()
         values, path_of_mean = found.details
         if path_of_mean is not None:
             values |= {name: path_of_mean(name) for name in self._moving if name not in values}
@@ -109,20 +112,21 @@ class Foresight:
         The details are its values, and a function that gives any of the households' means. That is
         None if nothing moves the households.
         """
-        path_of_mean = None
+        path_of_mean, is_rough = None, False
 
         def households(parameters: Values) -> Values:
-            nonlocal path_of_mean
+            nonlocal path_of_mean, is_rough
             prices = {name: path for name, path in parameters.items() if name in self._moving}
             if not prices and self._start is None:
                 return {}
             law = self._first.population.law if self._start is None else self._start
-            path_of_mean = self.dynamics.follow(prices, law, thoroughly, self._periods)
+            path_of_mean, _, _, is_rough = self.dynamics.follow(
+                prices, law, self._periods, thoroughly
+            )
             return {name: path_of_mean(name) for name in self._relations.read}
 
         unknowns = dict(zip(self._relations.unknowns, x.split(self._periods), strict=True))
         values, residuals = self._relations.evaluate(self._news | unknowns, households, self._path)
-        is_rough = path_of_mean is not None and self.dynamics.takes_shortcuts and not thoroughly
         return Guess(x, torch.cat([*residuals.values()]), is_rough, (values, path_of_mean))
 
     def _path(self, relation: Relation, values: Values) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from faithful_sa.core.inputs import as_count
 from faithful_sa.core.progress import Meter
-from faithful_sa.economy.dynamics import Dates, Dynamics
+from faithful_sa.economy.dynamics import Dynamics, Households, at_date
 from faithful_sa.economy.population import Population
 from faithful_sa.economy.relations import Values
 from faithful_sa.program.results.cross_section import CrossSection
@@ -67,7 +67,7 @@ class History:
 
     def __init__(self) -> None:
         self._paths: deque[PastPath] = deque(maxlen=_MOST_PATHS)
-        self._solved: deque[tuple[PastPath, Dates]] = deque(maxlen=_MOST_SOLVED)
+        self._solved: deque[tuple[PastPath, Households]] = deque(maxlen=_MOST_SOLVED)
 
     def add(self, path: PastPath) -> None:
         self._paths.appendleft(path)
@@ -77,9 +77,14 @@ class History:
         path, t = self._recognised(table), as_count(t, "t", 0)
         if t >= len(path.table):
             raise ValueError(f"t is {t}, but the path ends at t = {len(path.table) - 1}.")
-        dates = self._dates(path)
-        policy = dates.policy(t)
-        return DatedCrossSection(policy, _values(policy), with_shocks(policy.grid, dates.laws[t]))
+        if path.dynamics is None:
+            raise ValueError(
+                "A linear path has means, but no households behind them. Find it without linear."
+            )
+        _, laws, ws, _ = self._households(path, path.dynamics)
+        assert ws is not None
+        policy = Policy(path.dynamics.rest.policy.stage.given(at_date(path.prices, t)), ws[t])
+        return DatedCrossSection(policy, _values(policy), with_shocks(policy.grid, laws[t]))
 
     def _recognised(self, table: Any) -> PastPath:
         if not hasattr(table, "columns") or not len(table):
@@ -92,18 +97,19 @@ class History:
             "its transition returned, with all its columns and their values unchanged."
         )
 
-    def _dates(self, path: PastPath) -> Dates:
-        if path.dynamics is None:
-            raise ValueError(
-                "A linear path has means, but no households behind them. Find it without linear."
-            )
-        for known, dates in self._solved:
+    def _households(self, path: PastPath, dynamics: Dynamics) -> Households:
+        for known, households in self._solved:
             if known is path:
-                return dates
+                return households
+        periods = len(path.table)
         with Meter(None, "cross_section"):
-            dates = path.dynamics.dates(path.prices, path.law, len(path.table))
-        self._solved.appendleft((path, dates))
-        return dates
+            households = dynamics.follow(path.prices, path.law, periods)
+            dynamics.forget()
+            if households.ws is None:  # the choices were checked, but needed no values
+                policies = dynamics.policies(path.prices, periods, checked_every=periods)
+                households = households._replace(ws=[policy.w for policy in policies][::-1])
+        self._solved.appendleft((path, households))
+        return households
 
 
 def cross_section_at_rest(population: Population) -> CrossSection:

@@ -22,7 +22,6 @@ from faithful_sa.economy.linear.linearisation import Linearisation
 from faithful_sa.economy.news import Jacobians
 from faithful_sa.economy.population import has_steps
 from faithful_sa.economy.relations import ENTRY, Values
-from faithful_sa.economy.savers import dynamics_of
 from faithful_sa.economy.start import first_law, warn_of_stale_lags
 from faithful_sa.economy.steady import Economy, Row, Steady, SteadySearch, entries
 from faithful_sa.program.model.functions import arguments_of
@@ -272,7 +271,7 @@ class Equilibrium:
                 ends = ", ".join(f"{name} = {x:.6g}" for name, x in permanent.items())
                 error.args = (f"The path ends at {ends}, which needs a steady state. {error}",)
                 raise
-            dynamics = dynamics_of(last.population, self._relations.prices)
+            dynamics = Dynamics(last.population, self._relations.prices)
             linear = Linearisation(self._relations, last, Jacobians(dynamics, linear.periods))
         return Foresight(linear, unknowns, self._steady, news, start)
 
@@ -296,7 +295,7 @@ class Equilibrium:
                 "in jumps, and have no Jacobian or transition. Make it an Interval, or add a "
                 "taste_shock_scale."
             )
-        return dynamics_of(self._steady.population, self._relations.prices)
+        return Dynamics(self._steady.population, self._relations.prices)
 
     def _require_given(self, name: str) -> None:
         if self._kinds.get(name, "given") != "given":

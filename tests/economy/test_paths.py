@@ -12,7 +12,6 @@ from experiments import economies
 from experiments.households import income_fluctuation, income_process
 from faithful_sa.economy.dynamics import Dynamics
 from faithful_sa.economy.population import BELOW, TOP
-from faithful_sa.economy.savers import Savers
 from tests.coarse import coarse_grid
 
 Z = 0.881646
@@ -241,23 +240,24 @@ def test_a_jacobian_is_the_finite_difference_of_whole_paths(name):
     steady, parameter = at_fixed_prices(name)
     level, change = steady.values[parameter], 1e-5 * np.array([1, 0, -2, 0, 0, 3, 0, 0])
     up, down = (steady.transition({parameter: level + x}) for x in (change, -change))
+    # With a bend, the path is by another method than the steady state, on a grid of 25 points.
+    share = 1e-2 if name == "bend" else 1e-3
     for mean in steady.table().query("kind == 'mean'").index:
         expected = steady.jacobian(mean, parameter, periods=8).numpy() @ change
-        assert expected == pytest.approx((up - down)[mean] / 2, rel=1e-3, abs=2e-9), mean
+        assert expected == pytest.approx((up - down)[mean] / 2, rel=share, abs=2e-9), mean
         assert (up + down)[mean].tolist() == pytest.approx([2 * steady.values[mean]] * 8, abs=1e-5)
     assert abs(up - down).drop(columns=parameter).max().max() > 1e-6
 
 
 @pytest.mark.parametrize("name", ["power", "patience", "mortal", "death"])
-def test_the_fast_twin_agrees_with_the_general_way(name, monkeypatch):
+def test_batches_of_dates_agree_with_one_date_at_a_time(name, monkeypatch):
     steady, parameter = at_fixed_prices(name)
-    fast, rest = steady._dynamics, steady._steady.population
+    dynamics = Dynamics(steady._steady.population)
     prices = {parameter: torch.tensor(steady.values[parameter] + np.array([0.02, 0, 0.06, -0.01]))}
-    expected = Dynamics(rest).follow(prices, rest.law)
-    monkeypatch.delattr(Dynamics, "follow")
-    found = fast.follow(prices, rest.law)
-    assert isinstance(fast, Savers)
-    for mean in (*fast.names, TOP, BELOW):
+    expected = dynamics.date_by_date(prices, dynamics.rest.law, 4).mean
+    monkeypatch.delattr(Dynamics, "date_by_date")
+    found = dynamics.follow(prices, dynamics.rest.law, 4).mean
+    for mean in (*dynamics.names, TOP, BELOW):
         assert found(mean).tolist() == pytest.approx(expected(mean).tolist(), abs=1e-8), mean
 
 

@@ -135,9 +135,8 @@ def generations_by_hand(steady, path, points):
     return means
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The path is too short", "ignore:The grid of a is too coarse")
-@pytest.mark.parametrize("age_as_state", [False])
+@pytest.mark.parametrize("age_as_state", [False, True])
 def test_sixty_ages_against_a_plain_loop(age_as_state):
     economy = economies.generations(20, age_as_state=age_as_state)
     idle = {"start": {"x": 1}, "conditions": {"idle": lambda x: x - 1}}
@@ -155,7 +154,7 @@ def firms_after_a_reform():
 def test_the_households_at_each_date_against_a_plain_transcription(monkeypatch):
     steady, path = firms_after_a_reform()
     steady.cross_section(path)
-    monkeypatch.delattr(Dynamics, "dates")  # all other dates must be at hand
+    monkeypatch.delattr(Dynamics, "follow")  # all other dates must be at hand
     log_z, P = map(np.asarray, fsa.tauchen(15, rho=0.9, nu=0.2))
     values, staying = [np.zeros(15)], []
     for t in [59] * 300 + list(range(59, -1, -1)):
@@ -195,7 +194,9 @@ def test_a_lasting_rise_in_wages_is_worth_as_much_to_those_without_wealth():
 @pytest.mark.parametrize("consume", [False, True])
 @pytest.mark.parametrize("linear", [False, True])
 def test_negative_consumption_is_an_error_at_its_date(consume, linear):
-    with pytest.raises((ValueError, fsa.ConvergenceError), match=r"At t = 3 .* w = -0.01.*feasible"):
+    with pytest.raises(
+        (ValueError, fsa.ConvergenceError), match=r"At t = 3 .* w = -0.01.*feasible"
+    ):
         savers(consume=consume).transition({"w": [0.89] * 3 + [-0.01, 0.89, 0.89]}, linear=linear)
 
 

@@ -19,13 +19,12 @@ def saver(states=(), **changes):
     return fsa.Program(**declared | changes)
 
 
-def test_a_last_age_is_named_before_and_after_solving():
+def test_a_last_age_is_no_reason_for_a_slower_method():
     ageing = np.eye(4, k=1)
     ageing[-1, -1] = 1
     model = saver({"age": fsa.Markov(range(4), ageing)}, ends=lambda age: age == 3)
-    reason = "since the future has no weight at age = 3."
-    assert f"searched whole, {reason}" in repr(model)
-    assert f"by a search, {reason}" in fsa.solve(model).message
+    assert "The endogenous grid method is tried first" in repr(model)
+    assert "by the endogenous grid method" in fsa.solve(model).message
 
 
 def test_a_concave_reward_is_not_blamed_for_a_chance_of_no_income():

@@ -18,7 +18,7 @@ from torch import Tensor
 from faithful_sa.program.continuation.base import OnGrid, Options
 from faithful_sa.program.continuation.interpolant import Interpolant, Line
 from faithful_sa.program.continuation.risk import BOTTOM, Aggregator, Sum, prospect
-from faithful_sa.program.continuation.singularity import INWARD, singularities
+from faithful_sa.program.continuation.singularity import INWARD, Singularities, singularities
 from faithful_sa.program.grid.factorisation import factorise
 from faithful_sa.program.grid.grid import PIECE, Grid
 from faithful_sa.program.grid.intervals import Intervals
@@ -84,6 +84,9 @@ class SplineReading(NamedTuple):
 class Spline(OnGrid):
     """A continuation value with a value and slopes at each node.
 
+    Args:
+        knots_of: a spline with the same sloped states, whose ends need not be looked at again.
+
     Attributes:
         knots: for each sloped state, the points at which w is held. They are its grid, except that
             an end at which the value or its slope is infinite is `moved` inward.
@@ -91,14 +94,19 @@ class Spline(OnGrid):
         ruined, pole: as in `Singularities`.
     """
 
-    def __init__(self, model: Declaration) -> None:
+    def __init__(self, model: Declaration, knots_of: "Spline | None" = None) -> None:
         grid = Grid(model).with_draws(_DRAWS, 0)
         super().__init__(grid, factorise(grid))
         self.sloped, self.intervals = model.sloped, Intervals(grid.period)
         whole = self.split.whole
         self._unsloped = replace(whole, sources=whole.sources | dict.fromkeys(self.sloped, BOTTOM))
         self.cost, self.layers = self._cost(), 1 + len(self.sloped)
-        shifts, self.ruined, self.pole = singularities(grid, self.choices, self.intervals)
+        self.singularities: Singularities = (
+            knots_of.singularities
+            if knots_of
+            else singularities(grid, self.choices, self.intervals)
+        )
+        shifts, self.ruined, self.pole = self.singularities
         self.knots = {name: model.values[name] + shifts[name] for name in self.sloped}
         self.moved = any(shift.any() for shift in shifts.values())
         self.probe_distances = {

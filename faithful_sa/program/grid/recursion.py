@@ -7,6 +7,7 @@ earlier. The last period's d is therefore its r, and each earlier one follows fr
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -35,7 +36,7 @@ class Recursion:
     flipped: bool = False
 
     def __call__(self, d: Tensor) -> Tensor:
-        x, chains = d.detach().double().numpy(), Chains(self.grid)
+        x, chains = d.detach().double().numpy(), self._chains
         if self.flipped:
             moved = self.M.T @ (x if self.is_whole else chains.forward(x))
         else:
@@ -47,7 +48,7 @@ class Recursion:
 
     def solve(self, r: Tensor, rtol: float = 0.0) -> Solved:
         """Return the d = r + J d, which is exact but for rounding."""
-        periods, chains = self.grid.nodes["t"], Chains(self.grid)
+        periods, chains = self.grid.nodes["t"], self._chains
         count = size(self.grid.nodes) // periods
         d = r.detach().double().numpy().reshape(-1, periods, count).copy()
         blocks = self._blocks(d.shape)
@@ -63,6 +64,10 @@ class Recursion:
                 x = x if self.is_whole else chains.expect(x, ageing=False)
                 d[:, t - 1] += x.reshape(-1, count)
         return Solved(torch.from_numpy(d).view(r.shape).to(r))
+
+    @cached_property
+    def _chains(self) -> Chains:
+        return Chains(self.grid)
 
     def _blocks(self, shape: tuple[int, ...]) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Return the rows, the columns and the entries of M that read each period of w.

@@ -40,6 +40,10 @@ class ContinuousMaximum(Maximum):
     def derivative(self, by_node: bool) -> scipy.sparse.csr_array:
         """Return the derivative of the flat `layers` in the flat w."""
 
+    def choice_derivative(self) -> list[scipy.sparse.csr_array] | None:
+        """Return the derivative in the flat w of each interval's levels, if the method has it."""
+        return None
+
     def coarseness(self) -> tuple[float, float]:
         """Return the worst relative error from interpolating the policy, and the state there.
 

@@ -25,6 +25,7 @@ from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.motion import Rule
 from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Points, ravelled, size
+from faithful_sa.program.numerics import weighted
 from faithful_sa.program.results.refinable import FEWEST_STATES, is_grid
 from faithful_sa.program.stage.policy import Policy
 from faithful_sa.solvers.algebra.sweepable import Sweepable
@@ -44,12 +45,28 @@ def at_the_edge(policy: Policy, rule: Rule, below: bool = False) -> Tensor:
 
     With `below`, only falling below the grid counts.
     """
-    grid, top = policy.grid, policy.model.values[rule.state][-1]
-    chances = _zeros(grid)
+    chances = _zeros(policy.grid)
     for noisy, x, chance in _next_values(policy, rule):
-        out = _outside(rule, x) & (x < top) if below else _outside(rule, x) | (x >= top)
-        _add(chances, grid, noisy, chance.where(out, 0))
+        if (out := is_at_the_edge(rule, x, below)).any():
+            _add(chances, policy.grid, noisy, chance.where(out, 0))
     return chances
+
+
+def is_at_the_edge(rule: Rule, x: Tensor, below: bool = False) -> Tensor:
+    """Return whether these next values count in `at_the_edge`."""
+    assert rule.grid is not None
+    top = rule.grid[-1]
+    return _outside(rule, x) & (x < top) if below else _outside(rule, x) | (x >= top)
+
+
+def next_values(period: Period, rule: Rule, chosen: Points) -> tuple[Points, Tensor, Tensor]:
+    """Return points with their noise, this state's next value there, and the noise's chance.
+
+    The chance is 0 where nothing follows.
+    """
+    noisy, chance = period.with_noise(chosen, {*rule.function.names, *period.discount.names})
+    counts = (period.discount.factor(noisy) > 0) & _next_counts(period.model, chosen)
+    return noisy, rule.function(noisy), chance.where(counts, 0)
 
 
 class Edges:
@@ -257,15 +274,10 @@ class Edges:
 
 
 def _next_values(policy: Policy, rule: Rule) -> Iterator[tuple[Points, Tensor, Tensor]]:
-    """Yield the policy's points with their noise, this state's next value, and its chance.
-
-    The chance is 0 where nothing follows.
-    """
-    grid, period = policy.grid, policy.grid.period
+    """Yield `next_values` at the policy's points, times the chances of the shocks and choices."""
     for chosen, share in policy.taken():
-        noisy, chance = period.with_noise(chosen, {*rule.function.names, *period.discount.names})
-        counts = (period.discount.factor(noisy) > 0) & _next_counts(policy.model, chosen)
-        yield noisy, rule.function(noisy), (chance * share * grid.chance(chosen)).where(counts, 0)
+        noisy, x, chance = next_values(policy.grid.period, rule, chosen)
+        yield noisy, x, weighted(chance, share * policy.grid.chance(chosen))
 
 
 def _next_counts(model: Declaration, points: Points) -> Tensor | bool:

@@ -4,6 +4,7 @@ Three points of each line give the terms, by autograd. The reward's levels are t
 them at many more, since no slope shows a fee or a bonus.
 """
 
+import math
 from copy import copy
 from functools import cached_property
 
@@ -36,7 +37,6 @@ class Budget:
     Attributes:
         others: the axes of v that the lines run over.
         layout: the grid with the state as its last axis, so that its flat nodes are a table's.
-        nodes: the table of the flat nodes of the model's own grid, with its node lines.
     """
 
     def __init__(self, spline: Spline) -> None:
@@ -48,20 +48,23 @@ class Budget:
         self.layout = copy(grid)
         self.layout.nodes = {name: n for name, n in grid.nodes.items() if name != self.state}
         self.layout.nodes[self.state] = len(self.knots)
-        places = np.arange(size(grid.nodes)).reshape(tuple(grid.nodes.values()))
-        places = np.moveaxis(places, list(grid.nodes).index(self.state), -1)
-        self.nodes = places.reshape(-1, len(self.knots))
         self._rule = self.period.rules[self.state].function
         self._line_index = unravelled(torch.arange(self.shape[0])[:, None], self.others)
 
-    def lines(self, parameters: dict[str, Tensor] | None = None) -> Points:
-        """Return a column of points, one for each line. Paths of `parameters` add a first axis."""
-        lines = self.spline.grid.points(self._line_index, (self.shape[0], 1))
-        return lines.plus({}, {n: path[:, None, None] for n, path in (parameters or {}).items()})
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """The table of the flat nodes of the model's own grid, with its node lines."""
+        axes = self.spline.grid.nodes
+        places = np.arange(size(axes)).reshape(tuple(axes.values()))
+        return np.moveaxis(places, list(axes).index(self.state), -1).reshape(-1, len(self.knots))
 
-    def states(self, x: Tensor, parameters: dict[str, Tensor] | None = None) -> Points:
+    def lines(self) -> Points:
+        """Return a column of points, one for each line."""
+        return self.spline.grid.points(self._line_index, (self.shape[0], 1))
+
+    def states(self, x: Tensor) -> Points:
         """Return a table of points, in which the state has the values x in place of its grid."""
-        return self.lines(parameters).plus({self.state: torch.arange(len(x))}, {self.state: x})
+        return self.lines().plus({self.state: torch.arange(len(x))}, {self.state: x})
 
     def line_of(self, rows: Points) -> np.ndarray:
         """Return the line of each point."""
@@ -122,37 +125,31 @@ class Budget:
             raise NotApplicable("autograd finds no slope of the reward in the choice") from None
 
     @cached_property
-    def own_terms(self) -> Terms:
-        """The terms at the model's own parameters."""
-        return self.terms().at(0)
-
     @torch.no_grad()
     @np.errstate(all="ignore")
-    def terms(self, parameters: dict[str, Tensor] | None = None) -> Terms:
-        """Return the terms at each date of these paths, or raise `NotApplicable` if they fail."""
-        lines = self.lines(parameters)
-        shape = (len(lines) if parameters else 1, self.shape[0], 1)
-
-        def table(x: Tensor) -> np.ndarray:
-            return x.detach().expand(*shape[:2], x.shape[-1] if x.ndim else 1).numpy()
-
+    def terms(self) -> Terms:
+        """The terms of each line. It raises `NotApplicable` if there are none that hold."""
+        lines = self.lines()
         states, s, cost, reach = self._readings(lines)
-        power = self._power(s, reach)
+        power, x = self._power(s, reach), states[self.state]
         cash = s - power * reach
-        x, height = states[self.state], cost[..., 1:2] / (cash - s)[..., 1:2] ** power
-        slope = (cash[..., 1:2] - cash[..., :1]) / (x[1] - x[0])
-        low, intercept = self.least_saved(states), cash[..., :1] - slope * x[0]
-        low, intercept, slope, height, power = map(table, (low, intercept, slope, height, power))
-        if not (height.min() > 0 and power.max() < 0):
+        slope = (cash[:, 1:2] - cash[:, :1]) / (x[1] - x[0])
+        tables = [
+            self.least_saved(states).expand(states.shape)[:, :1],
+            cash[:, :1] - slope * x[0],
+            slope,
+            cost[:, 1:2] / (cash - s)[:, 1:2] ** power,
+            power,
+            self.spline.grid.chance(lines).expand(lines.shape),
+            *self.ahead(lines),
+        ]
+        terms = Terms(*(table.detach().numpy() for table in tables))
+        if not (terms.height.min() > 0 and power.max() < 0):
             raise NotApplicable(NO_POWER)
-        if np.ptp(power) < 10.0**-_POWER_DIGITS:  # NumPy is far faster with one round exponent
-            power = np.full(shape[0], power.mean().round(_POWER_DIGITS))
-        chance = table(self.spline.grid.chance(lines))
-        successor, discount = (x.reshape(len(x), *shape).numpy() for x in self.ahead(lines))
-        if not discount.min() >= 0:
+        if not terms.discount.min() >= 0:
             raise NotApplicable("its discount or its chances are not valid at some states")
-        ahead = successor[..., 0].swapaxes(0, 1), discount.swapaxes(0, 1)
-        terms = Terms(low[..., :1], intercept, slope, height, power, chance, *ahead)
+        if np.ptp(terms.power) < 10.0**-_POWER_DIGITS:  # NumPy is faster with one round exponent
+            terms = terms._replace(power=round(power.mean().item(), _POWER_DIGITS))
         self._require_agreement(lines, terms)
         return terms
 
@@ -167,7 +164,9 @@ class Budget:
             x.flatten(0, reading.summed - 1).expand(-1, *lines.shape)
             for x in torch.broadcast_tensors(reading.first, reading.weight)
         )
-        return torch.searchsorted(torch.tensor(self.nodes[:, 0]), place.contiguous()), weight
+        lengths = self.spline.grid.nodes
+        stride = math.prod(list(lengths.values())[list(lengths).index(self.state) + 1 :])
+        return place // (stride * len(self.knots)) * stride + place % stride, weight
 
     def attached_power(self) -> Tensor:
         """Return each line's e, with its gradient in the parameters."""
@@ -226,9 +225,8 @@ class Budget:
 def require_power_law(terms: Terms, cash: np.ndarray, s: np.ndarray, reward: np.ndarray) -> None:
     """Raise `NotApplicable` unless these rewards differ along each line as the terms say."""
     spent = cash - s
-    power = terms.power.reshape(terms.power.shape + (1,) * (spent.ndim - terms.power.ndim))
     # Each utility is measured from that in the last column, by the integral of the marginal cost.
-    last, exponent = spent[..., -1:], power + 1
+    last, exponent = spent[..., -1:], np.asarray(terms.power + 1)
     growth, scale = np.log(spent / last), terms.height * last**exponent
     relative = np.expm1(exponent * growth) if exponent.any() else 0.0
     utility = scale * np.where(exponent == 0, growth, relative / exponent)

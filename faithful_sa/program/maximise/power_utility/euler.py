@@ -19,36 +19,41 @@ from faithful_sa.program.maximise.base import NotApplicable
 class Terms(NamedTuple):
     """The numbers that describe a period. Each has an axis of lines, and then one of length 1.
 
-    Those that `Budget.terms` returns have one more axis in front, for the dates.
-
     Attributes:
         low: the least s.
         intercept, slope: cash is intercept + slope · x.
         height, power: k and e. If all lines share e, it is one number.
         chance: that of each line's shocks, given its node.
         successor, discount: on a first axis, the node lines of w that a line reads, and their
-            weights. `successor` has no last axis.
+            weights.
     """
 
     low: np.ndarray
     intercept: np.ndarray
     slope: np.ndarray
     height: np.ndarray
-    power: np.ndarray
+    power: np.ndarray | float
     chance: np.ndarray
     successor: np.ndarray
     discount: np.ndarray
 
-    def at(self, date: int) -> "Terms":
-        """Return those of one date."""
-        return Terms(*(x[date] for x in self))
+    def split(self, outer: int, parts: int, node_lines: int) -> list["Terms"]:
+        """Return the terms at each value of an axis that no move changes, such as the period.
 
-    def of_period(self, t: int, periods: int, node_lines: int) -> "Terms":
-        """Return the lines of one period of a horizon. `node_lines` is their number in a period."""
-        count = len(self.low) // periods
-        own = slice(t * count, (t + 1) * count)
-        tables = (x[..., own, :] if x.ndim else x for x in self[:-2])
-        return Terms(*tables, self.successor[:, own] - t * node_lines, self.discount[:, own])
+        Args:
+            outer, parts: the lengths of the axes before it together, and its own.
+            node_lines: the length of the nodes' axes after it together, without the state's.
+        """
+
+        def by_part(x: np.ndarray) -> np.ndarray:
+            """The lines are on the last axis but one."""
+            shaped = x.reshape(*x.shape[:-2], outer, parts, -1)
+            return np.moveaxis(shaped, -2, 0).reshape(parts, *x.shape[:-2], -1, 1)
+
+        block, within = np.divmod(self.successor, node_lines)
+        whole = self._replace(successor=block // parts * node_lines + within)
+        columns = [[x] * parts if isinstance(x, float) else by_part(x) for x in whole]
+        return [Terms(*part) for part in zip(*columns, strict=True)]
 
     def cash(self, x: np.ndarray) -> np.ndarray:
         return self.intercept + self.slope * x
@@ -83,7 +88,7 @@ class EulerStep:
     @np.errstate(all="ignore")
     def __init__(self, terms: Terms, knots: np.ndarray, w_slopes: np.ndarray) -> None:
         self.terms, self.knots, self._w_slopes = terms, knots, w_slopes
-        parts = terms.discount * w_slopes[terms.successor]
+        parts = terms.discount * w_slopes[terms.successor[..., 0]]
         value = parts[0] if len(parts) == 1 else parts.sum(0)
         self.is_last = value[:, :1] == 0
         if self.is_last.any():
@@ -159,7 +164,7 @@ class EulerStep:
             by_value = by_point * weight * point_by_value.take(located.place + side)
             for k, (line, discount) in enumerate(zip(terms.successor, terms.discount, strict=True)):
                 entries[..., k, side] = by_value * discount
-                columns[..., k, side] = located.below + (count * line[:, None] + side)
+                columns[..., k, side] = located.below + (count * line + side)
         rows = self._w_slopes.size if by_node else located.s.size
         if by_node:  # the entries of one node must lie together
             entries, columns = (

@@ -52,9 +52,9 @@ def _backward(budget: Budget, start: np.ndarray) -> np.ndarray:
     """Return the table of w's slopes in all periods, from that in the last period of `start`."""
     periods, chains = budget.layout.nodes["t"], Chains(budget.layout)
     slopes = start.reshape(periods, -1, len(budget.knots)).copy()
+    terms = budget.terms.split(1, periods, slopes.shape[1])
     for t in range(periods - 1, 0, -1):
-        terms = budget.own_terms.of_period(t, periods, slopes.shape[1])
-        later = EulerStep(terms, budget.knots, slopes[t]).node_slopes()
+        later = EulerStep(terms[t], budget.knots, slopes[t]).node_slopes()
         slopes[t - 1].flat = chains.expect(later, ageing=False)
     return slopes.reshape(start.shape)
 
@@ -66,7 +66,7 @@ def _stationary(
 
     With no first guess of their `logs`, it goes by way of coarser grids.
     """
-    terms, lookahead = budget.own_terms, math.inf
+    terms, lookahead = budget.terms, math.inf
     if not terms.slope.min() > 0:
         raise NotApplicable(f"cash does not always rise with {budget.state}")
     layout = copy(budget.layout)

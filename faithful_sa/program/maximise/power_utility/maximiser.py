@@ -49,7 +49,7 @@ class PowerUtility(Maximiser):
         return Budget(self.continuation)
 
     def require_applicable(self) -> None:
-        _ = self.budget.own_terms
+        _ = self.budget.terms
 
     def maximise(
         self, w: Tensor, near: Maximum | None = None, *, thorough: bool = True, precise: bool = True

@@ -39,7 +39,7 @@ class PowerMaximum(ContinuousMaximum):
         super().__init__(budget.spline)
         self.budget, self.table = budget, w.double().reshape(2, -1)
         slopes = self.table[1].detach().numpy()[budget.nodes]
-        self.step = step or EulerStep(budget.own_terms, budget.knots, slopes)
+        self.step = step or EulerStep(budget.terms, budget.knots, slopes)
 
     @cached_property
     def w(self) -> Interpolant:
@@ -95,14 +95,13 @@ class PowerMaximum(ContinuousMaximum):
         return lottery.matrix(self._nodes, chance, (nodes, layers * nodes))
 
     @torch.no_grad()
-    def choice_derivative(self) -> scipy.sparse.csr_array:
-        """Return the derivative in the flat w of the choice at each cell."""
+    def choice_derivative(self) -> list[scipy.sparse.csr_array]:
         budget, states = self.budget, self._states_on_grid
         zero = torch.zeros(budget.shape, dtype=torch.float64)
         by_saving = budget.level(states, zero + 1) - budget.level(states, zero)
         matrix = self.step.savings_derivative(self._located_on_grid, by_saving.numpy())
         rows = budget.by_cell(torch.arange(math.prod(budget.shape)).view(budget.shape))
-        return self._in_w(matrix)[rows.reshape(-1).numpy()]
+        return [self._in_w(matrix)[rows.reshape(-1).numpy()]]
 
     @np.errstate(all="ignore")
     def coarseness(self) -> tuple[float, float]:
