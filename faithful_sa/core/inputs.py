@@ -157,7 +157,9 @@ def as_real(
 
 def as_scalar(value: Any, name: str, low: float, high: float, ends: str = "()") -> Tensor:
     """Like `as_real`, as a tensor that keeps its gradient."""
-    as_real(value, name, low, high, ends)
+    number = as_real(value, name, low, high, ends)
+    if isinstance(value, float) and math.isfinite(value):  # the usual case, many times faster
+        return torch.scalar_tensor(number, dtype=torch.float64)
     return as_tensor(value, name).reshape(())
 
 

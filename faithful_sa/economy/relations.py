@@ -1,7 +1,7 @@
 """An economy's derived values and conditions, linked by the names of their arguments.
 
 They form a graph, in which the households are one step: from their parameters to their means.
-`Relations` sorts that graph once, and then evaluates it for numbers, for paths or for derivatives.
+`Relations` sorts that graph once, and then evaluates it for numbers or for paths.
 """
 
 import difflib
@@ -140,7 +140,7 @@ class Relations:
     ) -> tuple[Values, Values]:
         """Return all values and the residuals, from the unknowns and what is given.
 
-        They may be numbers, paths or derivatives: `households` maps their parameters to their
+        They may be numbers or paths: `households` maps their parameters to their
         means, and `apply` gives a relation's result from the values so far.
         """
         values = dict(known)

@@ -1,6 +1,7 @@
 """Functions that leave autograd, against twins that do not, and against closed forms."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -47,6 +48,7 @@ LEAKS = {
     "branch": ("g", {"reward": crra}),
     "a choice": ("r", {"reward": lambda c: np.log(c.detach())}),
 }
+ALWAYS = ["math", "tensor", "branch"]
 
 
 def gradients(model, name):
@@ -57,22 +59,31 @@ def gradients(model, name):
     return [torch.autograd.grad(y, x, retain_graph=True)[0].item() for y in results]
 
 
+@cache
+def twins_gradients(name):
+    return gradients(saver(), name)
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::RuntimeWarning")
-@pytest.mark.parametrize("leak", LEAKS)
+@pytest.mark.parametrize(
+    "leak", [*ALWAYS, *(pytest.param(x, marks=pytest.mark.slow) for x in LEAKS if x not in ALWAYS)]
+)
 def test_gradients_of_v_and_of_means_are_those_of_a_twin_in_torch(leak):
     name, changes = LEAKS[leak]
-    expected = gradients(saver(), name)
+    expected = twins_gradients(name)
     assert gradients(saver(**changes), name) == pytest.approx(expected, rel=2e-3)
     assert min(map(abs, expected)) > 0.1
 
 
-@pytest.mark.parametrize("leak", ["math", "tensor", "branch"])
+@cache
+def at_fixed_prices(leak=None):
+    household = saver(**LEAKS[leak][1]) if leak else saver()
+    return fsa.equilibrium(household, start={"x": 1}, conditions={"idle": lambda x: x - 1})
+
+
+@pytest.mark.parametrize("leak", ALWAYS)
 def test_so_are_the_households_jacobians(leak):
-    name, changes = LEAKS[leak]
-    ours, twin = (
-        fsa.equilibrium(model, start={"x": 1}, conditions={"idle": lambda x: x - 1})
-        for model in (saver(**changes), saver())
-    )
+    name, ours, twin = LEAKS[leak][0], at_fixed_prices(leak), at_fixed_prices()
     expected = twin.jacobian("s", name, periods=6)
     assert expected.abs().max() > 0.05
     torch.testing.assert_close(ours.jacobian("s", name, periods=6), expected, rtol=0, atol=1e-5)
@@ -110,6 +121,7 @@ def test_a_value_at_which_a_function_jumps_is_refused_by_name():
         gradients(saver(reward=unnormalised), "g")
 
 
+@pytest.mark.slow
 def test_a_search_may_start_at_such_a_value():
     household = saver(reward=unnormalised)
     other = household.given(g=1.5)

@@ -24,7 +24,8 @@ class Shock(NamedTuple):
 
     def path(self, periods: int) -> Tensor:
         """Return the change at each date after an innovation of one standard deviation."""
-        return self.size * self.persistence ** torch.arange(periods)
+        # A power would have no second derivative at a persistence of 0.
+        return torch.cat([self.size[None], self.persistence.expand(periods - 1)]).cumprod(0)
 
 
 def as_shocks(shocks: Any, what: str = "shocks") -> dict[str, Shock]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from faithful_sa.core.errors import InputWarning, warn
@@ -21,8 +22,7 @@ from faithful_sa.program.model.text_values import nearest
 
 _KNOWN = 1e-11  # of an observation's variance: if the earlier ones leave less, they determine it
 _COPIES = 6  # of the covariance matrix, which the factorisation and its gradient hold at once
-_FAR = 10  # of a series' own deviations, between its mean and the steady state
-_ENOUGH = 8  # observations, from which a series' own deviation says something
+_FAR = 2  # of a series' whole range: it cannot have come from a steady state so far away
 
 
 class Observations(NamedTuple):
@@ -54,7 +54,8 @@ def as_observations(data: Any, levels: Mapping[str, float]) -> Observations:
         raise ValueError(
             f"data must hold numbers, with NaN where one is missing: {error}"
         ) from None
-    for row, column in np.argwhere(np.isinf(series)):
+    if np.isinf(series).any():
+        row, column = np.argwhere(np.isinf(series))[0]
         raise ValueError(f"{names[column]} is infinite in row {data.index[row]} of data.")
     is_seen = ~np.isnan(series).all(0)
     if not is_seen.any():
@@ -97,23 +98,50 @@ def log_density(observed: Observations, responses: Tensor, errors: Tensor) -> Te
         "Take fewer periods or series",
     )
     covariance = _covariance_matrix(responses, errors, dates, series)
+    matrix = covariance.detach().numpy()
+    variances = matrix.diagonal().copy()
     # The matrix is symmetric, and its transpose is stored in the order that LAPACK needs.
-    factor, failed_at = torch.linalg.cholesky_ex(covariance.T)
-    deviations = factor.diagonal()  # of each observation, given all that come before it
-    is_known = deviations.detach() ** 2 <= _KNOWN * covariance.detach().diagonal()
+    factor, failed_at = lapack.dpotrf(
+        matrix.T, lower=True, clean=False, overwrite_a=not covariance.requires_grad
+    )
+    # The factor's diagonal has each observation's deviation, given all that come before it.
+    is_known = factor.diagonal() ** 2 <= _KNOWN * variances
     if failed_at:
         is_known[failed_at - 1] = True
-    for first in is_known.nonzero()[:1, 0]:
-        name = observed.names[series[first]]
+    if is_known.any():
+        name, row = observed.names[series[is_known.argmax()]], dates[is_known.argmax()]
         raise ValueError(
-            f"The data have no density: in this economy, {name} in row {dates[first]} is constant, "
-            f"or follows exactly from other observations. Give {name} a measurement_error, or "
-            "leave it out."
+            f"The data have no density: in this economy, {name} in row {row} is constant, or "
+            f"follows exactly from other observations. Give {name} a measurement_error, or leave "
+            "it out."
         )
-    values = torch.from_numpy(observed.deviations[dates, series])
-    surprises = torch.linalg.solve_triangular(factor, values[:, None], upper=False)
-    constant = len(values) * math.log(2 * math.pi)
-    return -(constant + surprises.square().sum()) / 2 - deviations.log().sum()
+    return _NormalDensity.apply(covariance, factor, observed.deviations[dates, series])
+
+
+class _NormalDensity(torch.autograd.Function):
+    """The log density of x under N(0, V), from V and its Cholesky factor.
+
+    Its gradient in V is (aaᵀ − V⁻¹)/2 with a = V⁻¹x. That costs far less than autograd's way back
+    through the factorisation.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, covariance: Tensor, factor: np.ndarray, x: np.ndarray) -> Tensor:
+        ctx.save_for_backward(covariance)
+        ctx.factor, ctx.x = factor, x
+        surprises, _ = lapack.dtrtrs(factor, x, lower=True)
+        log_determinant = 2 * np.log(factor.diagonal()).sum()
+        constant = len(x) * math.log(2 * math.pi)
+        return covariance.new_tensor(-(constant + log_determinant + surprises @ surprises) / 2)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        factor = torch.from_numpy(ctx.factor)
+        if torch.is_grad_enabled():  # a second derivative needs the factor's own
+            factor = torch.linalg.cholesky(*ctx.saved_tensors)
+        inverse = torch.cholesky_inverse(factor)
+        weights = inverse @ torch.from_numpy(ctx.x)
+        return (weights.outer(weights) - inverse) * (grads[0] / 2), None, None
 
 
 def _covariance_matrix(
@@ -127,18 +155,15 @@ def _covariance_matrix(
     # Entry [i, k, j] is the covariance of series i with series j, `last` − k periods earlier.
     by_lag = torch.fft.irfft(spectrum, length)[..., torch.arange(last, -last - 1, -1)].mT
     # So an observation's covariances with all series at all dates lie side by side in it.
-    windows = by_lag.reshape(count, -1).unfold(1, (last + 1) * count, count)
-    rows = windows[torch.from_numpy(series), torch.from_numpy(last - dates)]
+    windows = by_lag.reshape(-1).unfold(0, (last + 1) * count, count)
+    rows = windows.index_select(0, torch.from_numpy(series * (2 * last + 1) + last - dates))
     return rows if len(rows) == rows.shape[1] else rows[:, torch.from_numpy(dates * count + series)]
 
 
 def _warn_if_demeaned(names: list[str], series: np.ndarray, rest: np.ndarray) -> None:
     """Warn of a series that moves about 0, where its steady state is far from that."""
-    is_seen = ~np.isnan(series)
-    counts, filled = is_seen.sum(0), np.where(is_seen, series, 0)
-    means = filled.sum(0) / counts
-    spreads = np.sqrt((((filled - means) * is_seen) ** 2).sum(0) / counts)
-    is_demeaned = (counts >= _ENOUGH) & (abs(means) < spreads) & (abs(rest) > _FAR * spreads)
+    lowest, highest = np.fmin.reduce(series), np.fmax.reduce(series)
+    is_demeaned = (lowest < 0) & (highest > 0) & (abs(rest) > _FAR * (highest - lowest))
     for column in np.flatnonzero(is_demeaned):
         warn(
             f"{names[column]} moves about 0 in data, but its steady state is {rest[column]:.6g}. "
