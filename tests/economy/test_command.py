@@ -50,6 +50,18 @@ def test_a_run_has_its_tables_and_its_residuals_in_tensorboard(own, capsys):
     assert Path("run/figures/responses.png").exists()
 
 
+def test_a_run_writes_the_second_moments(own, capsys):
+    """p = 2/√b, so it moves by as much as b does, and against it."""
+    risk = "+study.fluctuations.b={size:0.03,persistence:0.8}"
+    assert own(risk, "study.periods=100", "hydra.run.dir=run") == 0
+    assert "b has shocks of size 0.03" in capsys.readouterr().out
+    moments = pd.read_csv("run/moments.csv", index_col="name").loc["p"]
+    assert moments[["std", "autocorrelation", "corr_b"]].tolist() == pytest.approx([0.05, 0.8, -1])
+    assert summary("run")["std"]["p"] == pytest.approx(0.05)
+    by_lag = [x.value for x in events("run", "fluctuations").Scalars("autocorrelation/p")]
+    assert by_lag[:3] == pytest.approx([1, 0.8, 0.64])
+
+
 def test_a_sweep_shows_the_unknowns(own, monkeypatch):
     skip_figures(monkeypatch)
     assert own("+study.given.b=1,4", "hydra.sweep.dir=sweep", "-m") == 0
@@ -64,6 +76,7 @@ def test_a_sweep_shows_the_unknowns(own, monkeypatch):
         ("+study.given.B=2", "Nothing takes given['B']"),
         ("+study.shocks.b=0.1", "must have a size and a persistence"),
         ("+study.shocks.B={size:1,persistence:0}", "'B' is no given value"),
+        ("+study.fluctuations.b={size:1,persistence:1}", "persistence of study.fluctuations['b']"),
         ("model._target_=faithful_sa.program.examples.savings", "model must make a dict"),
     ],
 )

@@ -1,4 +1,4 @@
-"""`equilibrium` as a run, with a transition if there are shocks. `model` gives its arguments."""
+"""`equilibrium` as a run, with any transition and second moments. `model` gives its arguments."""
 
 import inspect
 import itertools
@@ -12,6 +12,8 @@ import numpy as np
 
 from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.core.memory import require_memory
+from faithful_sa.economy.cycles.fluctuations import Fluctuations
+from faithful_sa.economy.cycles.impulses import as_shocks
 from faithful_sa.economy.markets import equilibrium
 from faithful_sa.economy.state import Equilibrium
 from faithful_sa.files import results
@@ -20,12 +22,15 @@ from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.output.folder import Folder
 from faithful_sa.runs.output.recorder import FIRST
 
+_LAGS = 20  # of the autocorrelations in TensorBoard, which is five years of quarters
+
 
 @dataclass
 class EconomyStudy:
     given: dict[str, Any] = field(default_factory=dict)
     start: dict[str, Any] = field(default_factory=dict)
     shocks: dict[str, Any] = field(default_factory=dict)
+    fluctuations: dict[str, Any] = field(default_factory=dict)
     periods: int = 300
     linear: bool = False
 
@@ -43,7 +48,10 @@ class EconomyStudy:
         require_memory(as_count(self.periods, "study.periods", 2) ** 2, "study.periods")
         # A null takes a shock out, since Hydra merges mappings.
         changes = {name: self._change(name, x) for name, x in self.shocks.items() if x is not None}
-        return partial(self._run, config, arguments, changes)
+        risks = {name: x for name, x in self.fluctuations.items() if x is not None}
+        if risks:  # so that a mistake is named before any long work
+            as_shocks(risks, "study.fluctuations")
+        return partial(self._run, config, arguments, changes, risks)
 
     def _change(self, name: str, shock: Any) -> np.ndarray:
         key = f"study.shocks.{name}"
@@ -53,7 +61,12 @@ class EconomyStudy:
         return as_real(shock["size"], f"{key}.size") * persistence ** np.arange(self.periods)
 
     def _run(
-        self, config: Config, arguments: dict[str, Any], changes: dict[str, Any], folder: Folder
+        self,
+        config: Config,
+        arguments: dict[str, Any],
+        changes: dict[str, Any],
+        risks: dict[str, Any],
+        folder: Folder,
     ) -> float:
         with folder.logging("search") as log:
             steady = equilibrium(**arguments, callback=_trials_to(log))
@@ -69,6 +82,8 @@ class EconomyStudy:
         folder.arrays.update(distribution=law)
         if changes:
             self._follow(config, steady, changes, folder)
+        if risks:
+            _record_moments(steady.fluctuations(risks, periods=self.periods), folder)
         return float(table.value[table.kind == "residual"].abs().max())
 
     def _follow(
@@ -83,6 +98,21 @@ class EconomyStudy:
                 log(t, {f"path/{name}": x for name, x in row.items()})
         if config.figures:
             folder.add_figure("responses", steady.figure(path))
+
+
+def _record_moments(cycles: Fluctuations, folder: Folder) -> None:
+    """Write the table of second moments to moments.csv, to the summary and to TensorBoard."""
+    table = cycles.table()
+    results.write_records(folder.path / "moments.csv", table.reset_index().to_dict("records"))
+    folder.summary["std"] = table["std"].to_dict()
+    folder.summary["notes"].append(f"\n{cycles}")
+    moving = table.index[table["std"] > 0]
+    variances = table["std"] ** 2
+    with folder.logging("fluctuations") as log:
+        log(0, {f"std/{name}": table["std"][name] for name in moving})
+        for lag in range(_LAGS + 1):
+            covariances = {name: cycles.covariance(name, name, lag).item() for name in moving}
+            log(lag, {f"autocorrelation/{n}": x / variances[n] for n, x in covariances.items()})
 
 
 def _trials_to(log: Callable[..., None]) -> Callable[[Any], None]:
