@@ -104,6 +104,13 @@ def economy(name: str, job: str, accuracy: float) -> Case:
     return Case(f"Krusell–Smith, {name}", "economy", (job,), accuracy, peer, ours=("our_economy",))
 
 
+def cycles(name: str, function: str, arguments: tuple, accuracy: float) -> Case:
+    peer = {"sequence-jacobian": ("sequence_jacobian_cycles",)}
+    return Case(
+        name, function, arguments, accuracy, peer, ours=("our_cycles",), error=error_over_peak
+    )
+
+
 def fluctuation(points: int) -> Case:
     peers = {"Numba": ("numba_household",), "sequence-jacobian": ("sequence_jacobian_runs",)}
     name, aside = f"Continuous savings, 7 × {points:,}", {"ours, no Numba": ("ours", False)}
@@ -199,6 +206,9 @@ TABLES = {
         economy("calibration", "calibration", 2e-9),
         economy("four Jacobians", "jacobians", 1e-3),
         economy("from primitives to a path", "whole", 1e-7),
+        cycles("Krusell–Smith, general Jacobians", "general_jacobians", ("Krusell–Smith",), 2e-4),
+        cycles("HANK, general Jacobians", "general_jacobians", ("HANK",), 1e-3),
+        cycles("One likelihood, 100 periods of 4 series", "likelihood", (), 1e-4),
         on_a_grid(
             "HANK, from primitives to a path",
             "hank",

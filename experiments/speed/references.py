@@ -123,6 +123,22 @@ def economy(job: str) -> np.ndarray:
     return np.array(found[job])
 
 
+def _by_sequence_jacobian(function: str, *arguments: object) -> np.ndarray:
+    """Return its answer on the same grid, for the rows on aggregate risk."""
+    peer = import_module("experiments.speed.sequence_jacobian_cycles")
+    return next(getattr(peer, function)(*arguments)).prepare(0)()
+
+
+@cached
+def general_jacobians(economy: str) -> np.ndarray:
+    return _by_sequence_jacobian("general_jacobians", economy)
+
+
+@cached
+def likelihood() -> np.ndarray:
+    return _by_sequence_jacobian("likelihood")
+
+
 @cached
 def fluctuation(points: int) -> np.ndarray:
     """Consumption on the grid, and then mean assets."""

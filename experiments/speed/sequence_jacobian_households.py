@@ -40,7 +40,7 @@ def efficiency_hours(n, e_grid):
 WORKER = hetblocks.hh_labor.hh.add_hetinputs([incomes]).add_hetoutputs([efficiency_hours])
 
 
-def _worker_inputs(points: int) -> dict:
+def worker_inputs(points: int) -> dict:
     m = Hank
     grids = {"a_grid": asset_grid(m.top, points), "e_grid": m.income, "Pi": m.P}
     tastes = {"beta": m.patience, "vphi": m.disutility, "eis": 0.5, "frisch": 0.5}
@@ -48,7 +48,7 @@ def _worker_inputs(points: int) -> dict:
 
 
 def hours_means(points: int, tolerances: tuple) -> np.ndarray:
-    found = WORKER.steady_state(_worker_inputs(points), **_tolerances(*tolerances))
+    found = WORKER.steady_state(worker_inputs(points), **_tolerances(*tolerances))
     return np.array([found["A"], found["C"], found["LABOUR"]])
 
 
@@ -99,7 +99,7 @@ HANK = create_model([WORKER, prices, conditions])
 
 def hank_path(points: int, solver: str, tolerance: float, path_tolerance: float) -> np.ndarray:
     """Return the patience, the disutility of work, and output's first responses to the rate cut."""
-    given = _worker_inputs(points) | {"rstar": Hank.r, "pi": 0.0, "Y": 1.0}
+    given = worker_inputs(points) | {"rstar": Hank.r, "pi": 0.0, "Y": 1.0}
     guess = dict(zip(("beta", "vphi"), Hank.guess, strict=True))
     steady = HANK.solve_steady_state(given, guess, ["bonds", "work"], solver=solver, ttol=tolerance)
     J = WORKER.jacobian(steady, ["r", "w", "transfer"], ["A", "LABOUR"], T=len(Hank.rate_cut))

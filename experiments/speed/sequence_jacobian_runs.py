@@ -41,7 +41,7 @@ HOUSEHOLD = hetblocks.hh_sim.hh.add_hetinputs([income])
 MODEL = create_model([HOUSEHOLD, firm, market])
 
 
-def _calibrated(search: str):
+def calibrated(search: str):
     e_grid, _, Pi = grids.markov_rouwenhorst(rho=0.966, sigma=0.5, N=7)
     given = {"eis": 1.0, "K": K, "Z": Z, "e_grid": e_grid, "Pi": Pi}
     given["a_grid"], (start, options) = grids.agrid(amax=200, n=500), SEARCHES[search]
@@ -52,7 +52,7 @@ def _calibrated(search: str):
 
 
 def _calibration(search: str) -> np.ndarray:
-    return np.array([_calibrated(search)["beta"]])
+    return np.array([calibrated(search)["beta"]])
 
 
 def _jacobians(steady) -> np.ndarray:
@@ -61,7 +61,7 @@ def _jacobians(steady) -> np.ndarray:
 
 
 def _whole(search: str) -> np.ndarray:
-    steady = _calibrated(search)
+    steady = calibrated(search)
     Js = {HOUSEHOLD.name: HOUSEHOLD.jacobian(steady, ["r", "w"], ["A"], T=PERIODS)}
     shock = {"Z": 0.01 * Z * 0.8 ** np.arange(PERIODS)}
     path = MODEL.solve_impulse_nonlinear(steady, ["K"], ["capital"], shock, Js=Js, verbose=False)
@@ -70,7 +70,7 @@ def _whole(search: str) -> np.ndarray:
 
 def economy(job: str) -> Iterator[Setting]:
     if job == "jacobians":
-        steady = cache(partial(_calibrated, "brentq"))
+        steady = cache(partial(calibrated, "brentq"))
         yield Setting("fake news", lambda seed: partial(_jacobians, steady()))
         return
     for search in SEARCHES:
