@@ -55,7 +55,23 @@ class Line(NamedTuple):
     pole: Pole | None = None  # only if there is no other line
 
 
-class _Place(NamedTuple):
+class Steps(NamedTuple):
+    """Tables with the steps of one line on their middle axis. Pairs are for a step's two ends."""
+
+    rise: Tensor
+    widths: tuple[Tensor, Tensor]  # dx/dt
+    slopes: tuple[Tensor, Tensor]  # df/dt
+
+
+class Warp(NamedTuple):
+    """Near a pole, t is linear in a power of the distance to it. Distances have their signs."""
+
+    power: Tensor
+    first: Tensor  # the distance of the node below
+    distance: Tensor  # that of the point, or of the place from which a tangent leads to it
+
+
+class Place(NamedTuple):
     """Where points lie on one axis."""
 
     low: Tensor  # the node below
@@ -63,22 +79,28 @@ class _Place(NamedTuple):
     rest: Tensor  # 1 − t, with its own digits
     steps: tuple[Tensor, Tensor]  # dx/dt, at the step's two ends
     beyond: Tensor | None  # how far outside the grid, if any point is
+    warp: Warp | None = None
 
 
-class _Edge(NamedTuple):
+class Edge(NamedTuple):
     """An edge of the cell that each point lies in."""
 
     axis: int
     node: Tensor  # the flat place of its lower end
     weight: Tensor | None  # from the linear interpolation along the other axes
+    sides: dict[int, int]  # for each other axis, 0 if it lies at the cell's bottom, or 1
 
     @property
     def has_line(self) -> bool:
         """Every edge adds its bend, but the linear part is counted along the first axis alone."""
         return self.axis == 0
 
+    def weighted(self, term: Tensor) -> Tensor:
+        """Return a term of this edge times its weight."""
+        return term if self.weight is None else self.weight * term
 
-class _Tail(NamedTuple):
+
+class Tail(NamedTuple):
     """The last part of a line."""
 
     back: int  # the flat distance from its first node to its last
@@ -90,42 +112,43 @@ class Interpolant:
     """`layers` has a row of values, and then a row of slopes for each of the `lines`."""
 
     def __init__(self, layers: Tensor, lines: Sequence[Line]) -> None:
-        self.layers, self._lines = layers, lines
-        self._bends = [self._bend(line, x) for line, x in zip(lines, layers[1:], strict=True)]
+        self.layers, self.lines = layers, lines
+        self.steps = [self._steps_of(line, x) for line, x in zip(lines, layers[1:], strict=True)]
+        self._bends = [*map(_bend, self.steps)]
 
     def __call__(self, first: Tensor, xs: Sequence[Tensor]) -> Tensor:
         """Return the values at xs. `first` is the flat place of the bottom node of all lines."""
-        values = self.layers[0]
-        if not self._lines:
-            return values.take(first)
-        places, total = self._places(first, xs), torch.zeros((), dtype=torch.float64)
-        for edge in self._edges(first, places):
-            (axis, node, weight), stride = edge, self._lines[edge.axis].stride
-            (a, ratio), (_, t, rest, _, beyond) = self._bends[axis], places[axis]
+        if not self.lines:
+            return self.layers[0].take(first)
+        values, places = self.layers[0], self.places(first, xs)
+        total = torch.zeros((), dtype=torch.float64)
+        for edge in self.edges(first, places):
+            (axis, node, weight, _), stride = edge, self.lines[edge.axis].stride
+            (a, ratio), (_, t, rest, _, beyond, _) = self._bends[axis], places[axis]
             term = t * rest * a.take(node) / rest.addcmul(ratio.take(node), t)
             if edge.has_line:
                 term = term.addcmul(rest, values.take(node)).addcmul(t, values[stride:].take(node))
             if beyond is not None:
-                end, length = self._extension(axis, node, beyond)
+                end, length = self.extension(axis, node, beyond)
                 term = term.addcmul(length, self.layers[1 + axis].take(end))
             total = term if weight is None else total + weight * term
         return total
 
     def derivative(self, first: Tensor, xs: Sequence[Tensor], in_slopes: bool = True) -> Lottery:
         """Return the derivative of the values at xs: in the flat layers, or in the first alone."""
-        places, parts = self._places(first, xs), []
-        for edge in self._edges(first, places):
+        places, parts = self.places(first, xs), []
+        for edge in self.edges(first, places):
             for place, slope in self._edge_derivative(edge, places[edge.axis], in_slopes):
-                parts.append((place, slope if edge.weight is None else edge.weight * slope))
+                parts.append((place, edge.weighted(slope)))
         entries, weights = zip(*parts, strict=True)
         return Lottery(*(torch.stack(torch.broadcast_tensors(*x)) for x in (entries, weights)))
 
     def _edge_derivative(
-        self, edge: _Edge, place: _Place, in_slopes: bool
+        self, edge: Edge, place: Place, in_slopes: bool
     ) -> list[tuple[Tensor, Tensor]]:
         """Return each entry that one edge's term reads, with its slope in that entry."""
-        (axis, node, _), (_, t, rest, steps, beyond) = edge, place
-        (a, ratio), stride = self._bends[axis], self._lines[axis].stride
+        (axis, node, _, _), (_, t, rest, steps, beyond, _) = edge, place
+        (a, ratio), stride = self._bends[axis], self.lines[axis].stride
         towards_b, curved = ratio.take(node) * t, a.take(node) != 0
         denominator = rest + towards_b
         by_a = t * (rest / denominator) ** 2 * curved
@@ -138,69 +161,75 @@ class Interpolant:
             return parts
         layer = (1 + axis) * self.layers.shape[1]
         parts += [(node + layer, steps[0] * by_a), (node + layer + stride, -steps[1] * by_b)]
-        if beyond is not None:  # the length of the extension moves with the slopes of the tail
-            (end, length), tail = self._extension(axis, node, beyond), self._tails[axis]
-            root, before = tail.root.take(end), end.sub((beyond > 0).long(), alpha=tail.back)
-            bend = length**2 * root / (2 * tail.length) * (root < 1)
-            parts += [(end + layer, length + bend), (before + layer, -bend * root**2)]
-        return parts
+        return parts if beyond is None else parts + self.extension_derivative(axis, node, beyond)
 
-    def _bend(self, line: Line, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a and a/b for each step of a line, at the flat place of its lower node."""
+    def extension_derivative(
+        self, axis: int, node: Tensor, beyond: Tensor
+    ) -> list[tuple[Tensor, Tensor]]:
+        """Return the two slopes that w reads beyond the grid, with its derivative in each."""
+        (end, length), tail = self.extension(axis, node, beyond), self.tails[axis]
+        root, before = tail.root.take(end), end.sub((beyond > 0).long(), alpha=tail.back)
+        bend = length**2 * root / (2 * tail.length) * (root < 1)  # the length moves with the tail
+        layer = (1 + axis) * self.layers.shape[1]
+        return [(end + layer, length + bend), (before + layer, -bend * root**2)]
+
+    def _steps_of(self, line: Line, slopes: Tensor) -> Steps:
         grid, stride, pole = line
         y, d = (x.view(-1, len(grid), stride) for x in (self.layers[0], slopes))
-        rise, steps = y.diff(dim=1), (grid.diff()[:, None],) * 2
+        rise, widths = y.diff(dim=1), (grid.diff()[:, None],) * 2
         if pole is not None:
             distance = (grid - pole.at)[:, None]
             growth = distance.abs().log().diff(dim=0)
             nearest, second = (d[:, i, None] for i in ((0, 1) if growth[0] > 0 else (-1, -2)))
             powers = torch.full_like(rise, pole.power).where(nearest / second > _STEEP, 1)
-            self._powers = _by_node(powers)
-            steps = _steps(distance[:-1], growth, powers)
-        a, b = steps[0] * d[:, :-1] - rise, rise - steps[1] * d[:, 1:]
-        curved = a.sign() * b.sign() > 0
-        ratio = (a.where(curved, 1) / b.where(curved, 1)).clamp(1 / _LARGEST_RATIO, _LARGEST_RATIO)
-        return _by_node(a.where(curved, 0)), _by_node(ratio)
+            self._powers = by_node(powers)
+            widths = _steps(distance[:-1], growth, powers)
+        return Steps(rise, widths, (widths[0] * d[:, :-1], widths[1] * d[:, 1:]))
 
-    def _places(self, first: Tensor, xs: Sequence[Tensor]) -> list[_Place]:
-        places = [*map(_located, self._lines, xs)]
-        if not self._lines or (pole := self._lines[0].pole) is None:
+    def places(self, first: Tensor, xs: Sequence[Tensor]) -> list[Place]:
+        """Return where the points lie along each line."""
+        places = [*map(_located, self.lines, xs)]
+        if not self.lines or (pole := self.lines[0].pole) is None:
             return places
         # There is one line, and its t is linear in a power of the distance to the pole.
-        (grid, stride, _), low, beyond = self._lines[0], places[0].low, places[0].beyond
+        (grid, stride, _), low, beyond = self.lines[0], places[0].low, places[0].beyond
         power = self._powers.take(first.add(low, alpha=stride))
         left, right = grid.take(low) - pole.at, grid.take(low + 1) - pole.at
         inside = (xs[0] - pole.at).clamp(left, right)
         growth = (right / left).log()
         t = _box_cox((inside / left).log(), power) / _box_cox(growth, power)
         rest = _box_cox((inside / right).log(), power) / _box_cox(-growth, power)
+        distance = inside
         if beyond is not None and pole.onward:
             share = 1 + (beyond / inside).clamp(max=0)  # of the last node's distance to the pole
             near = share.clamp(min=_NEAREST)
             length = _box_cox(near.log(), power) + (share - near) * near ** (power - 1)
-            beyond = torch.where(share < 1, inside * length, beyond)
-        return [_Place(low, t, rest, _steps(left, growth, power), beyond)]
+            beyond, distance = torch.where(share < 1, inside * length, beyond), inside * near
+        warp = Warp(power, left, distance)
+        return [Place(low, t, rest, _steps(left, growth, power), beyond, warp)]
 
-    def _extension(self, axis: int, node: Tensor, beyond: Tensor) -> tuple[Tensor, Tensor]:
+    def extension(self, axis: int, node: Tensor, beyond: Tensor) -> tuple[Tensor, Tensor]:
         """Return the end node, and the length by which its slope is multiplied beyond the grid."""
-        tail, end = self._tails[axis], node.add(beyond > 0, alpha=self._lines[axis].stride)
+        tail, end = self.tails[axis], node.add(beyond > 0, alpha=self.lines[axis].stride)
         return end, beyond / (1 + beyond * (1 - tail.root.take(end)) / tail.length)
 
     @cached_property
-    def _tails(self) -> list[_Tail]:
+    def tails(self) -> list[Tail]:
+        """The last part of each line."""
         tails = []
-        for slopes, (grid, stride, _) in zip(self.layers[1:], self._lines, strict=True):
+        for slopes, (grid, stride, _) in zip(self.layers[1:], self.lines, strict=True):
             x = grid.detach().numpy()
             back = max(len(x) - 1 - int(x.searchsorted(x[-1] + _LAST_PART * (x[0] - x[-1]))), 1)
             last, earlier = (slopes.view(-1, len(x), stride)[:, i, None] for i in (-1, -1 - back))
             falling = (last > 0) & (last < earlier)
             root = (last.where(falling, 1) / earlier.where(falling, 1)).sqrt()
             root = pad(root, (0, 0, len(x) - 1, 0), value=1).view(-1)
-            tails.append(_Tail(back * stride, root, grid[-1] - grid[-1 - back]))
+            tails.append(Tail(back * stride, root, grid[-1] - grid[-1 - back]))
         return tails
 
-    def _edges(self, first: Tensor, places: list[_Place]) -> Iterator[_Edge]:
-        for place, line in zip(places, self._lines, strict=True):
+    def edges(self, first: Tensor, places: list[Place]) -> Iterator[Edge]:
+        """Yield all edges of the cell around each point."""
+        for place, line in zip(places, self.lines, strict=True):
             first = first.add(place.low, alpha=line.stride)
         for axis in range(len(places)):
             others = [other for other in range(len(places)) if other != axis]
@@ -208,9 +237,9 @@ class Interpolant:
                 node, weight = first, None
                 for other, side in zip(others, sides, strict=True):
                     share = places[other].t if side else places[other].rest
-                    node = node + side * self._lines[other].stride
+                    node = node + side * self.lines[other].stride
                     weight = share if weight is None else weight * share
-                yield _Edge(axis, node, weight)
+                yield Edge(axis, node, weight, dict(zip(others, sides, strict=True)))
 
 
 def steps_below(grid: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -221,7 +250,7 @@ def steps_below(grid: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.fmin(np.interp(x, grid, np.arange(len(grid), dtype=float)), len(grid) - 2).astype(int)
 
 
-def _located(line: Line, x: Tensor) -> _Place:
+def _located(line: Line, x: Tensor) -> Place:
     grid = line.grid
     low = torch.as_tensor(steps_below(grid.detach().numpy(), x.detach().numpy()))
     step = grid.diff().take(low)
@@ -229,12 +258,20 @@ def _located(line: Line, x: Tensor) -> _Place:
     least, most = t.detach().aminmax()
     if least >= -_ROUNDING and most <= 1:
         t = t if least >= 0 else t.clamp(min=0)
-        return _Place(low, t, 1 - t, (step, step), None)
+        return Place(low, t, 1 - t, (step, step), None)
     inside = t.clamp(0, 1)
-    return _Place(low, inside, 1 - inside, (step, step), (t - inside) * step)
+    return Place(low, inside, 1 - inside, (step, step), (t - inside) * step)
 
 
-def _by_node(by_step: Tensor) -> Tensor:
+def _bend(steps: Steps) -> tuple[Tensor, Tensor]:
+    """Return a and a/b for each step of a line, at the flat place of its lower node."""
+    a, b = steps.slopes[0] - steps.rise, steps.rise - steps.slopes[1]
+    curved = a.sign() * b.sign() > 0
+    ratio = (a.where(curved, 1) / b.where(curved, 1)).clamp(1 / _LARGEST_RATIO, _LARGEST_RATIO)
+    return by_node(a.where(curved, 0)), by_node(ratio)
+
+
+def by_node(by_step: Tensor) -> Tensor:
     """Flatten a table over a line's steps, with each at the place of its lower node."""
     return pad(by_step, (0, 0, 0, 1)).view(-1)
 

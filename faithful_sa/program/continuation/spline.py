@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -198,22 +199,24 @@ class Spline(OnGrid):
         slopes = [(function(probe) - here) / distance for probe, distance in self.probes(rows)]
         return torch.stack([here, *slopes])
 
-    def sizes(self, magnitudes: Tensor) -> Tensor:
+    def sizes(self, magnitudes: Tensor, measured: bool = True) -> Tensor:
         """Return what counts as large for each entry of w, by layer, given their absolute values.
 
         A value's size includes its change over a part of the grid, and a slope's includes the
-        rounding in its measurement. So neither is 0 where the entry changes its sign.
+        rounding in a difference of values: over a probe's distance if slopes are `measured`, and
+        else over a step. So neither is 0 where the entry changes its sign.
         """
         value, *slopes = magnitudes.view(self.shape)
         value, sizes = value + _TINY, []
         for name, slope in zip(self.sloped, slopes, strict=True):
             along = [-1 if other == name else 1 for other in self.grid.nodes]
             knots = self.knots[name].detach()
-            span = torch.gradient(knots)[0] * len(knots) / 4  # a quarter of an even grid
+            steps = torch.from_numpy(np.gradient(knots.numpy()))
+            span = steps * len(knots) / 4  # a quarter of an even grid
             if self.pole is not None:
                 span = span.minimum((knots - self.pole.at.detach()).abs())
             value = value + slope * span.view(along)
-            distance = self.probe_distances[name].abs().view(along)
+            distance = (self.probe_distances[name].abs() if measured else steps).view(along)
             sizes.append(slope + _SLOPE_ROUNDING / ACCURACY * value / distance)
         return torch.stack([value, *sizes]).view(len(sizes) + 1, -1)
 

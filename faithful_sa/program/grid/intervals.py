@@ -4,6 +4,7 @@ A maximiser works on the cube, and so needs to know nothing of the intervals' un
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -43,12 +44,15 @@ class Intervals:
         """The centre of the cube."""
         return torch.full((self.dimension,), 0.5, dtype=torch.float64)
 
-    def choosing(self, rows: Points, cube: Tensor) -> tuple[Points, Tensor | None]:
+    def choosing(
+        self, rows: Points, cube: Tensor | Sequence[Tensor]
+    ) -> tuple[Points, Tensor | None]:
         """Return the rows with their continuous choices, and a mask of those with none to make.
 
-        `cube` has `dimension` entries on its last axis. The mask is true where an interval is
-        empty, and is None if none is.
+        `cube` has `dimension` entries on its last axis, or is a list with each interval's part.
+        The mask is true where an interval is empty, and is None if none is.
         """
+        cube = self._shares(cube) if isinstance(cube, Tensor) else cube
         chosen, empty, crossed = self._placed(rows, cube, at_high=False)
         if crossed:  # one of the two ends may make consumption −1e-16, with a reward NaN or +1e16
             other = self._placed(rows, cube, at_high=True).points
@@ -57,10 +61,10 @@ class Intervals:
             chosen = self._placed(rows, cube, at_low.isnan() | (at_high < at_low)).points
         return chosen, empty
 
-    def _placed(self, rows: Points, cube: Tensor, at_high: Tensor | bool) -> _Placed:
+    def _placed(self, rows: Points, cube: Sequence[Tensor], at_high: Tensor | bool) -> _Placed:
         """Where rounding has crossed an interval's ends, `at_high` says which of them to take."""
         empty, crossed = None, False
-        for name, shape, share in zip(self.names, self._shapes, self._shares(cube), strict=True):
+        for name, shape, share in zip(self.names, self._shapes, cube, strict=True):
             low, high = self._period.ends_of(name, rows)
             level = torch.lerp(low, high.maximum(low), share)
             ordered = high >= low

@@ -74,6 +74,12 @@ class BestChoices:
         """Return these of its rows."""
         return self._mapped(lambda x: x[rows])
 
+    def put(self, rows: Tensor, other: "BestChoices") -> "BestChoices":
+        """Return its rows, with those of `other` in place of these."""
+        order = torch.arange(len(self.value))
+        order[rows] = len(order) + torch.arange(len(rows))
+        return self.joined([self, other]).take(order)
+
     def reshaped(self, shape: Sequence[int]) -> "BestChoices":
         """Return the same with another shape for the states."""
         ndim = self.value.ndim

@@ -51,6 +51,15 @@ class ContinuousMaximum(Maximum):
         """
         return 0.0, 0.0
 
+    @property
+    def measures_slopes(self) -> bool:
+        """Whether any of v's slopes is a difference, and so has the rounding error of one."""
+        return True
+
+    def exceptions(self) -> tuple[int, str | None]:
+        """Return how many cells its method has left to the search, and why."""
+        return 0, None
+
     def by_period(self, rows: Points) -> Iterator[tuple["ContinuousMaximum", Tensor]]:
         """Yield the maximum of each period, and the numbers of the rows that belong to it."""
         yield self, torch.arange(len(rows))

@@ -21,6 +21,8 @@ EPS = torch.finfo(torch.float64).eps
 LONGEST_STEP = 1e-4  # of a difference: a longer one would show the third derivative
 
 _AT_AN_END = 1e-7  # this near a face of the cube, a user's function may give NaN or +∞
+_LATTICE = {1: 33, 2: 9}  # points along each axis of the whole cube, by the number of axes
+_SPARSEST_LATTICE = 5  # with more axes than those
 _NARROW = 1e-9  # an interval narrower than this share of its low end counts as one point
 
 
@@ -129,6 +131,29 @@ def lattice(peak: Peak, centre: Tensor, step: Tensor, count: int) -> Tensor:
     """
     points = centre.addcmul(_offsets(centre.shape[1], count), step)
     return points.where(points < peak.high - 2 * EPS, peak.high).clamp(min=peak.low)
+
+
+def lattice_count(axes: int) -> int:
+    """Return the points along each axis of a lattice over the whole cube."""
+    return _LATTICE.get(axes, _SPARSEST_LATTICE)
+
+
+def whole_lattice(axes: int) -> Tensor:
+    """Return the points of that lattice, in the shape (points, 1, axes)."""
+    count = lattice_count(axes)
+    return 0.5 + _offsets(axes, count) / (count - 1)
+
+
+def is_local_maximum(q: Tensor, axes: int) -> Tensor:
+    """Return whether each value on a lattice is feasible, and tops its neighbours on each axis."""
+    count = round(len(q) ** (1 / axes))
+    shaped = q.view(*[count] * axes, -1)
+    is_local = shaped > -math.inf
+    for axis in range(axes):
+        before, after = shaped.narrow(axis, 0, count - 1), shaped.narrow(axis, 1, count - 1)
+        is_local.narrow(axis, 1, count - 1).logical_and_(after > before)
+        is_local.narrow(axis, 0, count - 1).logical_and_(before >= after)
+    return is_local.view(q.shape)
 
 
 @cache

@@ -94,14 +94,14 @@ class PointwiseMaximum(ContinuousMaximum):
         """The peaks of each piece of the cells."""
         starts, self._starts = self._starts, None  # so that earlier maxima can be freed
         return [
-            self.peaks_at(rows, None if starts is None else starts[number][0])
+            self.peaks_at(rows, None if starts is None else starts[number][0], self._thorough)
             for number, rows in enumerate(self._pieces())
         ]
 
     @torch.no_grad()
-    def peaks_at(self, rows: Points, start: Peak | None = None) -> Peaks:
-        """Return the peaks of any rows."""
-        top = self._top(self.choices.repeated(rows), start)
+    def peaks_at(self, rows: Points, start: Peak | None = None, thorough: bool = False) -> Peaks:
+        """Return the peaks of any rows. With a `start`, they are sought afresh only if `thorough`."""
+        top = self._top(self.choices.repeated(rows), start, thorough)
         at_probe = self._climbed if self._precise else self._held
         probes = [self.choices.repeated(probe) for probe, _ in self.spline.probes(rows)]
         return [top, *(at_probe(probe, top) for probe in probes)]
@@ -158,7 +158,11 @@ class PointwiseMaximum(ContinuousMaximum):
         distances = [distance for _, distance in probes]
         return _differencing(place.expand(rows.shape), places, distances) @ matrix
 
-    def _at(self, rows: Points, peak: Peak | None = None) -> BestChoices:
+    def _at(self, rows: Points) -> BestChoices:
+        return self.best_at(rows)
+
+    def best_at(self, rows: Points, peak: Peak | None = None) -> BestChoices:
+        """Return the best choices at any rows, whose peaks may be known."""
         spline, every = self.spline, self.choices.repeated(rows)
         with torch.no_grad():
             peak = self._top(every, None) if peak is None else peak
@@ -183,7 +187,7 @@ class PointwiseMaximum(ContinuousMaximum):
             return super()._decide(rows)
         at_once = max(PIECE // row_cost(self.spline), FEWEST_ROWS)
         pieces = [rows.take(some) for some in torch.arange(len(rows)).split(at_once)]
-        return BestChoices.joined([self._at(x, self._top_between_knots(x)) for x in pieces])
+        return BestChoices.joined([self.best_at(x, self._top_between_knots(x)) for x in pieces])
 
     @torch.no_grad()
     def _top_between_knots(self, rows: Points) -> Peak:
@@ -198,18 +202,18 @@ class PointwiseMaximum(ContinuousMaximum):
             return peaks
         at_once = max(PIECE // (TRIED_AT_ONCE * self.spline.cost), FEWEST_ROWS)
         searched = [self._top(every.take(some), None) for some in left.split(at_once)]
-        return _joined([peaks, *searched]).take(torch.cat([done, left]).argsort())
+        return joined_peaks([peaks, *searched]).take(torch.cat([done, left]).argsort())
 
     @cached_property
     def _joined_peaks(self) -> Peaks:
-        return [_joined(pieces) for pieces in zip(*self.peaks, strict=True)]
+        return [joined_peaks(pieces) for pieces in zip(*self.peaks, strict=True)]
 
     def _on_grid(self) -> BestChoices:
         pieces = self._pieces(at_knots=False)
         if self.spline.moved:  # the peaks at the knots are not those on the grid
             return BestChoices.joined([self._at(rows) for rows in pieces])
         known = zip(pieces, self.peaks, strict=True)
-        return BestChoices.joined([self._at(rows, peaks[0]) for rows, peaks in known])
+        return BestChoices.joined([self.best_at(rows, peaks[0]) for rows, peaks in known])
 
     def _again(self, w: Tensor) -> Self:
         other = type(self)(self._method, w)
@@ -236,10 +240,10 @@ class PointwiseMaximum(ContinuousMaximum):
         q = self.spline.options(chosen, ~peak.q.isfinite()).values(self.w)
         return peak.q + (q - q.detach()).where(q.isfinite(), 0)
 
-    def _top(self, every: Points, start: Peak | None) -> Peak:
+    def _top(self, every: Points, start: Peak | None, thorough: bool = False) -> Peak:
         """Climb on from any start, and look over the whole cube too if it is to be thorough."""
         near = None if start is None else self._climbed(every, start)
-        if near is not None and not self._thorough:
+        if near is not None and not thorough:
             return near
         f, axes = objective(self.spline, every, self.w), len(self.spline.intervals.names)
         found = self._method.highest(f, len(every), axes, self._precise)
@@ -263,7 +267,8 @@ class PointwiseMaximum(ContinuousMaximum):
         return self._climbed(every, peak)
 
 
-def _joined(peaks: Sequence[Peak]) -> Peak:
+def joined_peaks(peaks: Sequence[Peak]) -> Peak:
+    """Return the rows of several, end to end."""
     return Peak(*map(torch.cat, zip(*peaks, strict=True)))
 
 

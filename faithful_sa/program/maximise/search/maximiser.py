@@ -6,12 +6,17 @@ import torch
 from torch import Tensor
 
 from faithful_sa.program.continuation.singularity import DISTANCES, diverges
-from faithful_sa.program.maximise.peaks import EPS, Objective, Peak, lattice
+from faithful_sa.program.maximise.peaks import (
+    EPS,
+    Objective,
+    Peak,
+    is_local_maximum,
+    lattice,
+    lattice_count,
+)
 from faithful_sa.program.maximise.pointwise import PointwiseMaximiser
 from faithful_sa.program.maximise.search.climb import NEWTON_STEPS, climb, newton
 
-_LATTICE = {1: 33, 2: 9}  # points along each axis, by the number of axes
-_SPARSEST_LATTICE = 5  # with more axes than those
 _FINE_LATTICE = 41  # points around each peak, if there is one axis
 _FINE_SPAN = 2.5  # steps of the first lattice that those cover: a little beyond both neighbours
 _PEAKS = 4  # of each lattice that are followed up
@@ -42,7 +47,7 @@ class Search(PointwiseMaximiser):
 def _survey(f: Objective, rows: int, axes: int, precise: bool = True) -> Peak:
     """Climb the best few peaks on a lattice, and return the highest of each row."""
     low, high = _bounds(f, rows, axes)
-    count = _LATTICE.get(axes, _SPARSEST_LATTICE)
+    count = lattice_count(axes)
     unknown = torch.full((rows,), -math.inf, dtype=torch.float64)
     middle, spacing = torch.full_like(low, 0.5), torch.full_like(low, 1 / (count - 1))
     owner, found = _local_maxima(f, Peak(middle, unknown, spacing, low, high, unknown < 0), count)
@@ -72,16 +77,9 @@ def _local_maxima(f: Objective, around: Peak, count: int) -> tuple[Tensor, Peak]
 
     Every row has at least one.
     """
-    rows, axes = around.at.shape
     points = lattice(around, around.at, around.step, count)
     q = f.values(points)
-    shaped = q.view(*[count] * axes, rows)
-    is_local = shaped > -math.inf
-    for axis in range(axes):
-        before, after = shaped.narrow(axis, 0, count - 1), shaped.narrow(axis, 1, count - 1)
-        is_local.narrow(axis, 1, count - 1).logical_and_(after > before)
-        is_local.narrow(axis, 0, count - 1).logical_and_(before >= after)
-    heights, place = q.where(is_local.view(q.shape), -math.inf).topk(_PEAKS, 0)
+    heights, place = q.where(is_local_maximum(q, around.at.shape[1]), -math.inf).topk(_PEAKS, 0)
     kept = heights > -math.inf
     kept[0] = True
     rank, owner = kept.nonzero().unbind(1)
