@@ -23,83 +23,95 @@ from faithful_sa.program.preferences import Preferences
 from faithful_sa.program.results.cross_section import CrossSection
 from faithful_sa.solvers.sampled.blockwise import Blockwise
 
-PAGE = Path(__file__).parent / "reference" / "index.md"
-INTRODUCTION = """# Reference
+FOLDER = Path(__file__).with_name("reference")
+GENERATED = "<!-- `make reference` writes this page from the docstrings. Edit those instead. -->"
+INDEX = """# Overview of the reference
 
-Every public name and its arguments, after `import faithful_sa as fsa`. The other pages show them
-at work, and [The idea](../idea.md) defines v, w, E, D, S and T. Arrays may be lists, NumPy arrays,
-tensors or pandas objects. A heading without `fsa.` is a type that a call gives you: its members
-are public, but where it is defined is not.
+The reference is for looking things up. To learn how to do something, start from a
+[guide](../index.md#guides).
 
-<!-- Made from the docstrings by `make reference`. Edit those, and not this page. -->
+| Page | Contents |
+|---|---|
+| [Glossary](glossary.md) | The terms and symbols that the manual uses |
+| [Rules for a `Program`](declarations.md) | What a declaration may contain, and its checks |
+| [Inputs of the built-in models](model-inputs.md) | Shapes, labels and policies |
+| [File formats](file-formats.md) | The files that can be read, and how they are interpreted |
+| [The command](command.md) | Configuration keys, experiments, output files and sweeps |
+
+## Python API
+
+These pages list every public name and its arguments, assuming `import faithful_sa as fsa`.
+Wherever an array is expected, you may pass a list, a NumPy array, a tensor or a pandas object.
+
+A heading without the prefix `fsa.` names a type that a function returns. Its attributes and methods
+are public, but the module that defines it is not.
 """
-# A name under fsa, or a type that is only handed to users.
-SECTIONS: dict[str, list[str | type]] = {
-    "Calls": [
-        "solve",
-        "approximate",
-        "fit",
-        "learn",
-        "maximum_likelihood",
-        "method_of_moments",
-        "equilibrium",
-    ],
-    "Results": [
-        "Solution",
-        "Estimate",
-        Fit,
-        Learned,
-        Estimation,
-        MomentEstimation,
-        CrossSection,
-        Equilibrium,
-        Fluctuations,
-        Progress,
-        "ConvergenceError",
-    ],
-    "Warnings": [
-        "FaithfulWarning",
-        "InputWarning",
-        "GridWarning",
-        "AccuracyWarning",
-        "DerivativeWarning",
-    ],
-    "Your own model": [
-        "Program",
-        "Markov",
-        "Interval",
-        "Continuous",
-        "EpsteinZin",
-        "RiskSensitive",
-        "Simulator",
-        "System",
-        "Oracle",
-    ],
-    "Built-in models": [f"models.{name}" for name in fsa.models.__all__ if name != "examples"],
-    "Example models": [f"models.examples.{name}" for name in fsa.models.examples.__all__],
-    "Exact solvers": ["Iteration", "Anderson", "Newton"],
-    "Sampling solvers": [
-        "RootSA",
-        "StochasticNewton",
-        "SampleAverage",
-        "RobbinsMonro",
-        "VarianceReduced",
-    ],
-    "Your own solver": ["solvers.base.DeterministicSolver", "solvers.base.StochasticSolver"],
-    "Discretisers": [
-        "tauchen",
-        "rouwenhorst",
-        "normal_quadrature",
-        "lognormal_quadrature",
-        "log_grid",
-    ],
-    "Markov kernels": ["DenseKernel", "SparseKernel", "KroneckerKernel", Kernel],
-    "Files": ["read_array", "load_fit", "load_run", Run],
-    "The theory": [
-        *("biased_fixed_point", "statistical_limit", "check_factorisation", "check_monotonicity"),
-        *(Report, MonotonicityReport, Finding),
-    ],
+
+
+class Topic(NamedTuple):
+    """One page of the API. An item is a name under `fsa`, or a type that users only receive."""
+
+    title: str
+    items: list[str | type]
+
+
+TOPICS = {
+    "solving": Topic(
+        "Solving, results and warnings",
+        [
+            *("solve", "Solution", "approximate", "Estimate", Progress, "ConvergenceError"),
+            *("FaithfulWarning", "InputWarning", "GridWarning"),
+            *("AccuracyWarning", "DerivativeWarning"),
+        ],
+    ),
+    "programs": Topic(
+        "Declared models",
+        [
+            *("Program", "Markov", "Interval", "Continuous", "EpsteinZin", "RiskSensitive"),
+            *("fit", Fit, "load_fit"),
+        ],
+    ),
+    "economies": Topic(
+        "Cross-sections and economies", [CrossSection, "equilibrium", Equilibrium, Fluctuations]
+    ),
+    "models": Topic(
+        "Built-in and example models",
+        [
+            *(f"models.{name}" for name in fsa.models.__all__ if name != "examples"),
+            *(f"models.examples.{name}" for name in fsa.models.examples.__all__),
+        ],
+    ),
+    "oracles": Topic("Oracles, simulators and systems", ["Oracle", "Simulator", "System"]),
+    "solvers": Topic(
+        "Solvers",
+        [
+            *("Iteration", "Anderson", "Newton"),
+            *("RootSA", "StochasticNewton", "SampleAverage", "RobbinsMonro", "VarianceReduced"),
+            *("solvers.base.DeterministicSolver", "solvers.base.StochasticSolver"),
+        ],
+    ),
+    "estimation": Topic(
+        "Learning and estimation",
+        ["learn", Learned, "maximum_likelihood", Estimation, "method_of_moments", MomentEstimation],
+    ),
+    "markov": Topic(
+        "Grids and Markov chains",
+        [
+            *("tauchen", "rouwenhorst", "normal_quadrature", "lognormal_quadrature", "log_grid"),
+            *("DenseKernel", "SparseKernel", "KroneckerKernel", Kernel),
+        ],
+    ),
+    "files": Topic("Reading files and runs", ["read_array", "load_run", Run]),
+    "theory": Topic(
+        "Checks of the theory",
+        [
+            *("biased_fixed_point", "statistical_limit"),
+            *("check_factorisation", "check_monotonicity", Report, MonotonicityReport, Finding),
+        ],
+    ),
 }
+# Users only receive or catch these, so no signature is shown.
+NOT_CALLED = (fsa.Solution, fsa.Estimate, Exception)
 # What the package's parts use of each other. docs/architecture.md explains each.
 INTERNAL = {
     *("as_equation", "as_primitives", "as_declaration", "outline", "log_choice_probabilities"),
@@ -130,13 +142,13 @@ def described(thing: object) -> dict[str, str]:
 
 
 def entries() -> Iterator[tuple[str, str, object]]:
-    """The section, the heading and the object."""
-    for section, items in SECTIONS.items():
-        for item in items:
+    """Yield the name of the page, the heading and the object of each entry."""
+    for page, topic in TOPICS.items():
+        for item in topic.items:
             if isinstance(item, str):
-                yield section, f"fsa.{item}", reduce(getattr, item.split("."), fsa)
+                yield page, f"fsa.{item}", reduce(getattr, item.split("."), fsa)
             else:
-                yield section, item.__name__, item
+                yield page, item.__name__, item
 
 
 def members(cls: object) -> Iterator[tuple[str, object]]:
@@ -167,13 +179,14 @@ def parameters(thing: object) -> list[inspect.Parameter]:
     return [p for p in inspect.signature(thing).parameters.values() if p.name != "self"]
 
 
-def is_made_by_users(section: str, heading: str) -> bool:
-    only_handed_over = ("Results", "Warnings", "Your own solver")
-    return heading.startswith("fsa.") and section not in only_handed_over
+def is_called_by_users(heading: str, thing: object) -> bool:
+    if isinstance(thing, type) and issubclass(thing, NOT_CALLED):
+        return False
+    return heading.startswith("fsa.") and not heading.startswith("fsa.solvers.base.")
 
 
-def names_to_describe(section: str, heading: str, thing: object) -> list[str]:
-    if is_made_by_users(section, heading):
+def names_to_describe(heading: str, thing: object) -> list[str]:
+    if is_called_by_users(heading, thing):
         return [p.name for p in parameters(thing)]
     return [f.name for f in fields(thing) if f.name[0] != "_"] if is_dataclass(thing) else []
 
@@ -200,28 +213,39 @@ def wrapped(signature: str) -> str:
     return "\n".join(lines)
 
 
-def page() -> str:
-    contents = {section: [] for section in SECTIONS}
-    body, current = [], None
-    for section, heading, thing in entries():
-        anchor = heading.lower().replace(".", "")
-        contents[section].append(f"[`{heading.rpartition('.')[2]}`](#{anchor})")
-        body += [f"## {section}"] * (section != current) + [f"### {heading}"]
-        current = section
-        if is_made_by_users(section, heading):
-            body.append(f"```text\n{wrapped(call(heading, thing))}\n```")
-        body += [parsed(thing).text, "\n".join(bullets(described(thing)))]
-        fields_described = ", ".join(described(thing)).split(", ")
-        for name, member in members(thing):
-            if name in fields_described and not callable(member):
-                continue
-            text, meanings = parsed(member)
-            first = f"**`{call(name, member)}`**: {' '.join(text.split())}"
-            body += [first, "\n".join(bullets(meanings))]
-    rows = [f"| {section} | {', '.join(links)} |" for section, links in contents.items()]
-    table = "\n".join(["| section | names |", "|---|---|", *rows])
-    return "\n\n".join([INTRODUCTION.strip(), table, *filter(None, body)]) + "\n"
+def paragraphs(heading: str, thing: object) -> Iterator[str]:
+    """Yield one entry's Markdown: its signature, description, arguments and members."""
+    yield f"## {heading}"
+    if is_called_by_users(heading, thing):
+        yield f"```text\n{wrapped(call(heading, thing))}\n```"
+    yield parsed(thing).text
+    yield "\n".join(bullets(described(thing)))
+    attributes = ", ".join(described(thing)).split(", ")
+    for name, member in members(thing):
+        if name in attributes and not callable(member):
+            continue
+        text, meanings = parsed(member)
+        yield f"**`{call(name, member)}`**: {' '.join(text.split())}"
+        yield "\n".join(bullets(meanings))
+
+
+def pages() -> dict[Path, str]:
+    """Return the text of the index and of each topic's page, by its path."""
+    rows = ["| Topic | Names |", "|---|---|"]
+    contents = {}
+    for page, topic in TOPICS.items():
+        body, links = [f"# {topic.title}", GENERATED], []
+        for heading, thing in ((h, x) for where, h, x in entries() if where == page):
+            body.extend(filter(None, paragraphs(heading, thing)))
+            anchor = heading.lower().replace(".", "")
+            links.append(f"[`{heading.rpartition('.')[2]}`](api/{page}.md#{anchor})")
+        contents[FOLDER / "api" / f"{page}.md"] = body
+        rows.append(f"| [{topic.title}](api/{page}.md) | {', '.join(links)} |")
+    contents[FOLDER / "index.md"] = [INDEX.strip(), GENERATED, "\n".join(rows)]
+    return {path: "\n\n".join(body) + "\n" for path, body in contents.items()}
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")
+    for path, text in pages().items():
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text, encoding="utf-8")

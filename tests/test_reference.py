@@ -1,4 +1,4 @@
-"""The reference page is what the docstrings say today, and they leave nothing out."""
+"""The reference is what the docstrings say today, and they leave nothing out."""
 
 import re
 
@@ -14,8 +14,10 @@ def listed(described):
     return {name for names in described for name in names.split(", ")}
 
 
-def test_the_page_is_up_to_date():
-    assert reference.PAGE.read_text("utf-8") == reference.page(), "Run `make reference`."
+def test_the_pages_are_up_to_date():
+    paths = [reference.FOLDER / "index.md", *reference.FOLDER.glob("api/*.md")]
+    stored = {path: path.read_text("utf-8") for path in paths}
+    assert stored == reference.pages(), "Run `make reference`."
 
 
 def test_it_has_every_public_name():
@@ -25,15 +27,15 @@ def test_it_has_every_public_name():
     assert public - {*owners} == shown
 
 
-@pytest.mark.parametrize(("section", "heading", "thing"), ENTRIES, ids=[e[1] for e in ENTRIES])
-def test_every_argument_and_member_is_described(section, heading, thing):
+@pytest.mark.parametrize(("page", "heading", "thing"), ENTRIES, ids=[e[1] for e in ENTRIES])
+def test_every_argument_and_member_is_described(page, heading, thing):
     assert reference.parsed(thing).text
     names, described = (
-        reference.names_to_describe(section, heading, thing),
+        reference.names_to_describe(heading, thing),
         listed(reference.described(thing)),
     )
     assert [name for name in names if name not in described] == []
-    if reference.is_made_by_users(section, heading):
+    if reference.is_called_by_users(heading, thing):
         assert described <= {*names}
     for name, member in reference.members(thing):
         text, meanings = reference.parsed(member)
@@ -46,5 +48,5 @@ def test_every_argument_and_member_is_described(section, heading, thing):
 
 
 def test_what_it_leaves_out_is_in_the_architecture():
-    text = (reference.PAGE.parents[1] / "architecture.md").read_text("utf-8")
+    text = (reference.FOLDER.parent / "architecture.md").read_text("utf-8")
     assert [name for name in reference.INTERNAL if not re.search(rf"`{name}[`(]", text)] == []
