@@ -1,4 +1,4 @@
-# make train ARGS="model.beta=0.9"      make test      make lint      make benchmark
+# make train ARGS="model.beta=0.9"      make test      make lint      make docs      make benchmark
 # The environment is made in .venv on first use. PYTHON must be 3.11, 3.12 or 3.13.
 PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
 	$$p -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null \
@@ -6,7 +6,7 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 
-.PHONY: train test test-slow lint reference benchmark
+.PHONY: train test test-slow lint reference docs benchmark
 
 train: .venv/.installed
 	$(BIN)/python -m faithful_sa.train +experiment=hetero_beliefs $(ARGS)
@@ -26,6 +26,11 @@ lint: .venv/.installed-dev
 
 reference: .venv/.installed
 	$(BIN)/python -m docs.make_reference
+
+# The manual as a site. A broken link or anchor fails the build.
+docs: .venv/.installed-docs
+	$(BIN)/python -m mkdocs build
+	@echo "Open build/site/index.html. To search it too, run: $(BIN)/python -m mkdocs serve"
 
 benchmark: .venv/.installed-benchmark
 	$(BIN)/python -m experiments.benchmark $(ARGS)
