@@ -30,7 +30,7 @@ def test_another_output_is_noticed():
 
 
 def test_every_config_key_and_option_is_documented():
-    text = (ROOT / "docs/guides/running.md").read_text()
+    text = (ROOT / "docs/reference/command.md").read_text()
     names = [item.name for item in fields(Config)] + [
         path.stem for path in ROOT.glob("conf/*/*.yaml")
     ]

@@ -1,4 +1,4 @@
-"""The types and defaults of the config. docs/guides/running.md says what each key means.
+"""The types and defaults of the config. docs/reference/command.md says what each key means.
 
 A model or a solver is a `_target_` with its arguments, checked against its own signature.
 """
