@@ -29,7 +29,7 @@ reference: .venv/.installed
 
 # The manual as a site. A broken link or anchor fails the build.
 docs: .venv/.installed-docs
-	$(BIN)/python -m mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
 	@echo "Open build/site/index.html. To search it too, run: $(BIN)/python -m mkdocs serve"
 
 benchmark: .venv/.installed-benchmark
