@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from faithful_sa.core.atomic import replacing
@@ -18,6 +19,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 _LINES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "osD^vPX<"
 _PDF: Any = {"pdf.fonttype": 42}  # journals refuse Matplotlib's default Type 3 fonts
+_SAVED_DPI = 140  # a single panel is then about 950 pixels wide
 
 
 class _Shown(Figure):
@@ -92,10 +94,23 @@ def save(figure: Figure, stem: Path) -> bytes:
     """Write PNG and PDF, and return the PNG."""
     for chatty in ("fontTools", "matplotlib"):  # under Hydra, they would list each glyph
         logging.getLogger(chatty).setLevel(logging.WARNING)
-    image = png(figure, dpi=140)
+    _fix_layout(figure)
+    image = png(figure, _SAVED_DPI)
     with replacing(stem.with_suffix(".png")) as file:
         file.write(image)
-    figure.set_layout_engine("none")  # it is laid out now, and doing so is half of the cost
     with replacing(stem.with_suffix(".pdf")) as file, matplotlib.rc_context(_PDF):
         figure.savefig(file, format="pdf")
     return image
+
+
+def _fix_layout(figure: Figure) -> None:
+    """Lay the figure out, and remove its layout engine, with which each file is drawn twice."""
+    if (engine := figure.get_layout_engine()) is None:
+        return
+    FigureCanvasAgg(figure)  # its renderer keeps the sizes of the texts for the PNG
+    figure.set_dpi(_SAVED_DPI)
+    engine.execute(figure)
+    with matplotlib.rc_context(
+        {"figure.autolayout": False, "figure.constrained_layout.use": False}
+    ):
+        figure.set_layout_engine(None)
