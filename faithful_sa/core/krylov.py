@@ -10,6 +10,9 @@ from torch import Tensor
 
 _ITERATIONS, _RESTARTS = 200, 50  # of BiCGSTAB, and of LGMRES after it, where there is no budget
 _ROUNDING = 1e-14  # of d, below which a residual cannot be brought
+# LGMRES has stalled, as it does on a system without a solution, if so many restarts in a row
+# remove less than this share of the residual.
+_PATIENCE, _LEAST_GAIN = 3, 1e-10
 
 
 class Solved(NamedTuple):
@@ -17,6 +20,10 @@ class Solved(NamedTuple):
 
     d: Tensor
     converged: bool = True
+
+
+class _StalledError(Exception):
+    """Ends SciPy's loop from inside its callback. Its argument is the last iterate."""
 
 
 class _Operator(scipy.sparse.linalg.LinearOperator):
@@ -64,8 +71,27 @@ def krylov(
             operator, b, rtol=rtol, maxiter=budget or _ITERATIONS, M=identity
         )
         if failed and budget is None:  # BiCGSTAB is cheap but can break down. LGMRES cannot.
-            d, failed = scipy.sparse.linalg.lgmres(operator, b, rtol=rtol, maxiter=_RESTARTS)
+            d, failed = _lgmres(operator, b, rtol)
     return Solved(torch.from_numpy(size * d).to(r).view(r.shape), not failed)
+
+
+def _lgmres(operator: _Operator, b: np.ndarray, rtol: float) -> tuple[np.ndarray, bool]:
+    """Return LGMRES's solution, and whether it failed. It gives up early if it stalls."""
+    residuals: list[float] = []
+
+    def watch(d: np.ndarray) -> None:
+        residuals.append(float(np.linalg.norm(b - operator.matvec(d))))
+        earlier, recent = residuals[:-_PATIENCE], residuals[-_PATIENCE:]
+        if earlier and not min(recent) < (1 - _LEAST_GAIN) * min(earlier):
+            raise _StalledError(d)
+
+    try:
+        d, failed = scipy.sparse.linalg.lgmres(
+            operator, b, rtol=rtol, maxiter=_RESTARTS, callback=watch
+        )
+    except _StalledError as stalled:
+        return stalled.args[0], True
+    return d, bool(failed)
 
 
 def refined(
