@@ -36,6 +36,7 @@ class Constrained(Wrapper):
         super().__init__(wrapped)
         self.scale = torch.as_tensor(scale).to(self.start).expand_as(self.start)
         self.start = self.feasible(self.start)
+        self._last_drawn_at: tuple[Tensor, Tensor] | None = None  # u and Πu
 
     def feasible(self, u: Tensor) -> Tensor:
         """Return Πu, for one point or for any batch of them."""
@@ -49,7 +50,11 @@ class Constrained(Wrapper):
         return w  # u is free
 
     def draw_at(self, w: Tensor, previous: Any, rng: np.random.Generator) -> Any:
-        return self.wrapped.draw_at(self.feasible(w), previous, rng)
+        # A chain takes many steps at one w, and projecting that costs more than most steps do.
+        last = self._last_drawn_at
+        if last is None or last[0].dtype != w.dtype or not torch.equal(last[0], w):
+            last = self._last_drawn_at = w.clone(), self.feasible(w)
+        return self.wrapped.draw_at(last[1].clone(), previous, rng)
 
     def apply(self, sample: Any, w: Tensor) -> Tensor:
         point = self.feasible(w)
