@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+from pathlib import Path
 
 import pytest
 import torch
@@ -17,6 +18,11 @@ settings.load_profile("quick")
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: real processes or long runs, chosen by -m slow")
     config.option.markexpr = config.option.markexpr or "not slow"
+
+
+def pytest_collection_modifyitems(items):
+    # The manual and the gallery have the longest tests. Begun last, they would leave a core idle.
+    items.sort(key=lambda item: item.path.parent != Path(__file__).parent)
 
 
 def pytest_collection_finish():
@@ -39,11 +45,17 @@ def train(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
-        monkeypatch.setattr("sys.argv", ["train", *map(str, arguments)])
-        try:
-            main()
-        except SystemExit as stop:
-            return stop.code
+        words = [str(argument) for argument in arguments]
+        monkeypatch.setattr("sys.argv", ["train", *words])
+        with monkeypatch.context() as patch:
+            # Hydra composes the whole config twice, first only to read hydra.mode. That is unset
+            # in conf/, so only the command line or a user's own config can set it.
+            if not any(word.startswith(("hydra.mode", "--config", "-c")) for word in words):
+                patch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
+            try:
+                main()
+            except SystemExit as stop:
+                return stop.code
         return 0
 
     return run
