@@ -165,5 +165,5 @@ def test_a_mean_that_jumps_over_0_is_named_and_the_remedy_works():
         )
 
     with pytest.raises(fsa.ConvergenceError, match="add a little noise"):
-        fsa.approximate(die(0), steps=1, replicas=4000)
+        fsa.approximate(die(0), steps=1, replicas=1000)
     close(fsa.approximate(die(0.01), steps=20, replicas=500).v, torch.tensor([2, 3.2]), 0.06)

@@ -61,7 +61,7 @@ def test_each_solver_finds_the_policys_values(name, solver):
 @pytest.mark.parametrize("name", MODELS)
 def test_both_oracles_are_unbiased_and_intervals_cover(name, policy):
     model, v = MODELS[name]().following(policy), values(policy)
-    run = fsa.approximate(model.oracle(batch=4), steps=10_000, confidence=0.9999)
+    run = fsa.approximate(model.oracle(batch=20), steps=2000, confidence=0.9999)
     assert ((run.lower.numpy() < v) & (v < run.upper.numpy())).all()
     assert (run.upper - run.lower).max() < 0.9
     assert list(model.table(run)) == ["v", "lower", "upper", "policy"][: 5 - policy.ndim]

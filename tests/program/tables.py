@@ -1,5 +1,6 @@
 """Random small declarations, and the same problems written out entry by entry."""
 
+import functools
 import inspect
 import itertools
 import math
@@ -65,12 +66,12 @@ def declaration(seed):
         d["taste_shock_scale"] = 0.3
     if d["choices"] and rng.random() < 0.6:
         wave, first = formula(rng, seen, lambda y, _: y), d["choices"]["a0"][0]
-        own = list(inspect.signature(wave).parameters)
+        own = arguments_of(wave)
         d["feasible"] = signed(
             lambda a0, **x: (wave(**x) > a0) | torch.as_tensor(a0 == first), ["a0", *own]
         )
         paid, allowed = d["reward"], d["feasible"]
-        both = {*inspect.signature(paid).parameters, *inspect.signature(allowed).parameters}
+        both = {*arguments_of(paid), *arguments_of(allowed)}
         d["reward"] = signed(lambda **x: at(paid, x).where(at(allowed, x), math.nan), sorted(both))
     return d
 
@@ -92,7 +93,7 @@ def richer(seed):
         return formula(rng, among, lambda y, _: (y[..., None] * slopes).softmax(-1))
 
     def extended(function, more, change):
-        taken = [*inspect.signature(function).parameters]
+        taken = arguments_of(function)
         return signed(lambda **x: change(at(function, x), x), list(dict.fromkeys(taken + more)))
 
     d["states"]["h"] = fsa.Markov(["well", "ill"], chances(2, [*names, *d["noise"]]))
@@ -121,7 +122,12 @@ def richer(seed):
 def at(function, point):
     if not callable(function):
         return function
-    return function(**{name: point[name] for name in inspect.signature(function).parameters})
+    return function(**{name: point[name] for name in arguments_of(function)})
+
+
+@functools.cache
+def arguments_of(function):
+    return list(inspect.signature(function).parameters)
 
 
 class Point(dict):
@@ -132,7 +138,7 @@ class Point(dict):
         self.d = d
 
     def __missing__(self, name):
-        return at(self.d["derived"][name], self)
+        return self.setdefault(name, at(self.d["derived"][name], self))
 
 
 def outcomes(d, laws, known):
@@ -236,7 +242,7 @@ def solved(d):
     sigma = d.get("taste_shock_scale")
 
     def best(q):
-        return sigma * scipy.special.logsumexp(q / sigma, 1) if sigma else q.max(1)
+        return sigma * np.logaddexp.reduce(q / sigma, 1) if sigma else q.max(1)
 
     periods = [written_out(d, t) for t in range(d.get("horizon", 1))]
     if "horizon" in d:

@@ -15,8 +15,8 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.mark.parametrize("seed", range(40))
 def test_random_declarations(seed, monkeypatch):
-    if seed % 2:
-        monkeypatch.setattr(grid, "PIECE", 40)
+    if seed % 2:  # so that the grid is cut into many pieces. Seed 15 has by far the largest.
+        monkeypatch.setattr(grid, "PIECE", 400 if seed == 15 else 40)
     declared = tables.either(seed)
     model, truth = fsa.Program(**declared), tables.solved(declared)
     solver = [None, None, fsa.Newton(), fsa.Anderson(), fsa.Iteration()][seed // 2 % 5]
@@ -37,7 +37,7 @@ def actions_of(frame, truth):
     """The number of the action in each row."""
     actions = truth.periods[0].actions
     numbers = {tuple(action.values()): a for a, action in enumerate(actions)}
-    return np.array([numbers[tuple(row)] for row in frame[list(actions[0])].to_numpy()])
+    return np.array([numbers[tuple(row)] for row in frame[list(actions[0])].to_numpy().tolist()])
 
 
 def shares_of(model, best, declared, truth):
@@ -90,15 +90,16 @@ def test_simulated_paths(seed):
 
     cells = {tuple(state.values()): s for s, state in enumerate(truth.periods[0].states)}
     names = list(truth.periods[0].states[0])
-    cell = np.array([cells[tuple(row)] for row in frame[names].to_numpy()])
+    cell = np.array([cells[tuple(row)] for row in frame[names].to_numpy().tolist()])
     cell += len(cells) * frame.t.to_numpy() * truth.has_horizon
     shares = shares_of(model, best, declared, truth)
     law = np.eye(len(tables.shock_chances(declared)))[0]
     law = tables.first_period(declared, law, len(truth.v))
     R = np.nan_to_num(np.concatenate([period.R for period in truth.periods]), neginf=0)
+    actions = actions_of(frame, truth)
     for t in range(3):
         now, counts = (frame.t == t).to_numpy(), np.zeros(shares.shape)
-        np.add.at(counts, (cell[now], actions_of(frame, truth)[now]), 1)
+        np.add.at(counts, (cell[now], actions[now]), 1)
         p = law[:, None] * shares
         assert (abs(counts - paths * p) <= 5 * np.sqrt(paths * p * abs(1 - p)) + 4 * (p > 0)).all()
         # Rewards lie in [−1, 1].

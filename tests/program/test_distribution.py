@@ -133,11 +133,7 @@ def saver(kind, scale):
 
 @pytest.mark.parametrize("scale", [0.0, 0.1])
 @pytest.mark.parametrize("kind", ["lasting", "ends", "horizon", "types"])
-@pytest.mark.parametrize("formed", [True, False])
-def test_gradients_equal_differences(kind, scale, formed, monkeypatch):
-    if not formed:
-        monkeypatch.setattr(long_run, "_ELIMINATED", 0)
-        monkeypatch.setattr(long_run, "_FORMED", 0)
+def test_gradients_equal_differences(kind, scale, monkeypatch):
     model = saver(kind, scale)
 
     def moments(theta):
@@ -156,8 +152,18 @@ def test_gradients_equal_differences(kind, scale, formed, monkeypatch):
         return torch.Generator().manual_seed(0)
 
     theta = torch.tensor([0.03, 0.8, 0.93, 2.0], dtype=torch.float64)
-    slopes = torch.autograd.functional.jacobian(lambda x: moments(x.double()), theta)
     steps = 1e-4 * torch.eye(4, dtype=torch.float64)
     differences = torch.stack([(moments(theta + h) - moments(theta - h)) / 2e-4 for h in steps], 1)
-    assert torch.allclose(slopes, differences, rtol=2e-3, atol=2e-3)
-    assert slopes[:, :3].abs().amax(0).min() > 0.05
+
+    def check_slopes():
+        slopes = torch.autograd.functional.jacobian(lambda x: moments(x.double()), theta)
+        assert torch.allclose(slopes, differences, rtol=2e-3, atol=2e-3)
+        assert slopes[:, :3].abs().amax(0).min() > 0.05
+
+    check_slopes()
+    formed = moments(theta)
+    # A large chain is never formed. Its moments must agree well enough to have those differences.
+    monkeypatch.setattr(long_run, "_ELIMINATED", 0)
+    monkeypatch.setattr(long_run, "_FORMED", 0)
+    close(moments(theta), formed, 2e-3 * 1e-4)
+    check_slopes()

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.optimize
 import scipy.stats
 import torch
@@ -25,9 +26,11 @@ def search(wage, beta=0.8, total=lambda wage: wage):
 
 def search_value(law, beta=0.8):
     """v = E max(wage, βv)."""
-    return scipy.optimize.brentq(
-        lambda v: beta * v * law.cdf(beta * v) + law.expect(lb=beta * v) - v, 1e-3, 50, xtol=1e-7
-    )
+
+    def gain(v):  # E max(wage, x) is x and the integral of the wage's survival function beyond x
+        return beta * v + scipy.integrate.tanhsinh(law.sf, beta * v, math.inf).integral - v
+
+    return scipy.optimize.brentq(gain, 1e-3, 50, xtol=1e-7)
 
 
 def switching(beta, shock):

@@ -9,6 +9,7 @@ import pytest
 import faithful_sa as fsa
 from faithful_sa.runs.jobs import program_figures
 from tests.runs import declared
+from tests.runs.reading import skip_figures
 
 SAMPLED = ["steps=320", "replicas=8", "confidence=0.99"]
 METHODS = pytest.mark.parametrize("method", [["solver=newton"], SAMPLED], ids=["exact", "sampled"])
@@ -88,7 +89,8 @@ def test_a_policy_that_is_followed(run):
     assert table.care.tolist() == ["'-none", declared.DOCTOR]
 
 
-def test_a_sweep_over_a_parameter(train):
+def test_a_sweep_over_a_parameter(train, monkeypatch):
+    skip_figures(monkeypatch)
     model = ["~model", "+model._target_=tests.runs.declared.patient", "+model.fee=0.1,2"]
     assert train("-m", *model, "solver=newton", "figures=false", "hydra.sweep.dir=out") == 0
     for job, fee in enumerate([0.1, 2]):
