@@ -104,10 +104,19 @@ def economy(name: str, job: str, accuracy: float) -> Case:
     return Case(f"Krusell–Smith, {name}", "economy", (job,), accuracy, peer, ours=("our_economy",))
 
 
-def cycles(name: str, function: str, arguments: tuple, accuracy: float) -> Case:
+def cycles(
+    name: str, function: str, arguments: tuple, accuracy: float, aside: dict | None = None
+) -> Case:
     peer = {"sequence-jacobian": ("sequence_jacobian_cycles",)}
     return Case(
-        name, function, arguments, accuracy, peer, ours=("our_cycles",), error=error_over_peak
+        name,
+        function,
+        arguments,
+        accuracy,
+        peer,
+        aside or {},
+        ours=("our_cycles",),
+        error=error_over_peak,
     )
 
 
@@ -206,7 +215,13 @@ TABLES = {
         economy("calibration", "calibration", 2e-9),
         economy("four Jacobians", "jacobians", 1e-3),
         economy("from primitives to a path", "whole", 1e-7),
-        cycles("Krusell–Smith, general Jacobians", "general_jacobians", ("Krusell–Smith",), 2e-4),
+        cycles(
+            "Krusell–Smith, general Jacobians",
+            "general_jacobians",
+            ("Krusell–Smith",),
+            2e-4,
+            {"ours, clearing in assets": ("our_cycles", True)},
+        ),
         cycles("HANK, general Jacobians", "general_jacobians", ("HANK",), 1e-3),
         cycles("One likelihood, 100 periods of 4 series", "likelihood", (), 1e-4),
         on_a_grid(

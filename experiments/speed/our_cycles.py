@@ -19,15 +19,23 @@ def _krusell_smith():
     return fsa.equilibrium(**economies.krusell_smith(500))
 
 
+def _krusell_smith_by_savings():
+    """Date capital by when it is saved, as sequence-jacobian does, and so not by assets."""
+    r, w = economies.FIRM["r"], economies.FIRM["w"]
+    firm = {"r": lambda K_lag, Z: r(K_lag, Z), "w": lambda K_lag, Z: w(K_lag, Z)}
+    changes = {"derived": firm, "conditions": {"capital": lambda s, K: s - K}}
+    return fsa.equilibrium(**economies.krusell_smith(500) | changes)
+
+
 def _hank():
     household = economies.hank_calibration(500)["household"]
     calibrated = household.given(patience=Hank.patience, disutility=Hank.disutility)
     return fsa.equilibrium(**economies.hank(calibrated))
 
 
-def general_jacobians(economy: str) -> Iterator[Setting]:
+def general_jacobians(economy: str, by_assets: bool = False) -> Iterator[Setting]:
     solved, names, shock = {
-        "Krusell–Smith": (_krusell_smith, SERIES, "Z"),
+        "Krusell–Smith": (_krusell_smith if by_assets else _krusell_smith_by_savings, SERIES, "Z"),
         "HANK": (_hank, ["Y", "pi", "w", "r"], "rstar"),
     }[economy]
 

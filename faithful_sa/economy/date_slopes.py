@@ -119,7 +119,8 @@ class SparseSlopes:
         policy = rest.policy
         self.levels = scipy.sparse.vstack(levels, format="csr")
         self._chains = Chains(policy.grid)
-        self._linearised = policy.stage.linearise(Step(policy.w, policy.maximum, later))
+        linearised = policy.stage.linearise(Step(policy.w, policy.maximum, later))
+        self._M, self._is_additive = linearised.M, policy.model.preferences.additive
         flows, means = _in_the_choices(rest, names)
         self._flows, self._means = (flows @ self.levels).tocsr(), means @ self.levels
 
@@ -135,18 +136,29 @@ class SparseSlopes:
 
     def earlier(self, change: np.ndarray) -> np.ndarray:
         """Return the change in the w of the date before."""
-        return self._linearised(torch.from_numpy(change)).numpy()
+        return self._expected(self._M @ change)
 
     def foreseen(self, change: Tensor, dates: int) -> tuple[Tensor, Tensor]:
         """Return the same as `AutogradSlopes.foreseen`."""
-        laws, means = np.zeros((dates, self._flows.shape[0])), np.zeros((dates, len(self._means)))
-        x = change.numpy()
-        for law, mean in zip(laws, means, strict=True):
+        nodes = self._flows.shape[0]
+        # w's values come before its slopes, and need not be followed if no choice depends on them.
+        reads_values = (
+            self.levels[:, :nodes].count_nonzero() + self._M[nodes:, :nodes].count_nonzero()
+        )
+        used = slice(0 if reads_values or len(change) == nodes else nodes, None)
+        M, flows, x = self._M[used, used], self._flows[:, used], change.numpy()[used]
+        to_means = np.ascontiguousarray(self._means[:, used])
+        laws, means = np.zeros((dates, nodes)), np.zeros((dates, len(to_means)))
+        for ahead in range(dates):
             if not x.any():  # the news lies beyond every household's horizon
                 break
-            law[:], mean[:] = self._chains.forward(self._flows @ x), self._means @ x
-            x = self.earlier(x)
+            laws[ahead], means[ahead] = self._chains.forward(flows @ x), to_means @ x
+            x = self._expected(M @ x)
         return torch.from_numpy(laws), torch.from_numpy(means)
+
+    def _expected(self, change: np.ndarray) -> np.ndarray:
+        """Take the mean over the Markov states, unless risk tilts it, and M holds it already."""
+        return self._chains.expect(change) if self._is_additive else change
 
 
 @torch.enable_grad()

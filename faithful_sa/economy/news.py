@@ -7,12 +7,50 @@ response to news that is withdrawn a period later, and J[t, u] = F[t, u] + J[t �
 (Auclert, Bardóczy, Rognlie and Straub, 2021).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
-from faithful_sa.economy.dynamics import Dynamics, News
+from faithful_sa.core.noise import generator
+from faithful_sa.economy.dynamics import Dynamics
+from faithful_sa.economy.relations import Values
+
+_PATTERNS = 96  # in time. The news of the standard households needs about 80 of them
+_LEFT_OUT = 1e-10  # the share of the news that those patterns may miss
+
+
+class _Factored(NamedTuple):
+    """The changes in ψ after news at each distance, as the product `patterns @ laws`.
+
+    The effects of news fade smoothly with its distance, so a few patterns in time span them all.
+    That makes each Jacobian several times cheaper. `patterns` is None if they do not.
+    """
+
+    patterns: np.ndarray | None
+    laws: np.ndarray
+
+    @classmethod
+    def of(cls, laws: np.ndarray) -> "_Factored":
+        """Find the patterns from random sums of nodes, and verify them on one more such sum."""
+        periods, nodes = laws.shape
+        if min(periods, nodes) < 2 * _PATTERNS:
+            return cls(None, laws)
+        rng, whole = generator(0), nodes - nodes % _PATTERNS
+        groups = laws[:, :whole].reshape(periods, -1, _PATTERNS)
+        sums = np.einsum("tgk,gk->tk", groups, rng.standard_normal(groups.shape[1:]))
+        patterns, probe = np.linalg.qr(sums)[0], laws @ rng.standard_normal(nodes)
+        missed = probe - patterns @ (probe @ patterns)
+        if not abs(missed).max() <= _LEFT_OUT * abs(probe).max():
+            return cls(None, laws)
+        return cls(patterns, patterns.T @ laws)
+
+    def effects_on(self, expectations: np.ndarray) -> np.ndarray:
+        """Return the effect on each row of `expectations`, with a column for each distance."""
+        effects = expectations @ self.laws.T
+        return effects if self.patterns is None else effects @ self.patterns.T
 
 
 class Jacobians:
@@ -22,7 +60,7 @@ class Jacobians:
         numbers = periods * (4 * periods + 4 * len(dynamics.rest.law))
         require_memory(numbers, f"A Jacobian of {periods:,} periods", "Take fewer")
         self.dynamics, self.periods = dynamics, periods
-        self._news: dict[str, News] = {}
+        self._news: dict[str, tuple[_Factored, Values]] = {}
         self._expectations: dict[str, Tensor] = {}
         self._found: dict[tuple[str, str], Tensor] = {}
 
@@ -45,9 +83,10 @@ class Jacobians:
 
     def _made(self, name: str, parameter: str) -> Tensor:
         if parameter not in self._news:
-            self._news[parameter] = self.dynamics.news(parameter, self.periods)
+            news = self.dynamics.news(parameter, self.periods)
+            self._news[parameter] = _Factored.of(news.laws.numpy()), news.means
         laws, means = self._news[parameter]
-        J = np.vstack([means[name], self._expected(name)[:-1].numpy() @ laws.numpy().T])
+        J = np.vstack([means[name], laws.effects_on(self._expected(name)[:-1].numpy())])
         for t in range(1, self.periods):
             J[t, 1:] += J[t - 1, :-1]
         if not np.isfinite(J).all():

@@ -35,20 +35,22 @@ class Slopes(NamedTuple):
 
 def slopes_of(relation: Relation, name: str, steady: Steady, periods: int) -> Slopes:
     """Return a relation's derivative in one of the values that it reads."""
-    matrix, kinks = scipy.sparse.csr_array((periods, periods)), []
+    by_offset: dict[int, float] = {}
+    kinks = []
     for word, dated in relation.arguments.items():
         if dated.name != name:
             continue
         slope, is_kinked = _slope(relation, word, steady)
-        if abs(dated.offset) < periods:
-            matrix += slope * scipy.sparse.eye_array(periods, k=dated.offset, format="csr")
+        by_offset[dated.offset] = by_offset.get(dated.offset, 0) + slope
         if is_kinked:
             kinks.append(
                 f"{relation.label} has a kink or a jump at the steady state, where {word} = "
                 f"{steady.values[name]:.6g}. A rise and a fall have different effects, so no "
                 "linear result is right for both. Use a nonlinear transition, or make it smooth."
             )
-    return Slopes(matrix, kinks)
+    diagonals = np.outer([*by_offset.values()], np.ones(periods))
+    matrix = scipy.sparse.dia_array((diagonals, [*by_offset]), shape=(periods, periods))
+    return Slopes(matrix.tocsr(), kinks)
 
 
 @torch.no_grad()
