@@ -30,7 +30,7 @@ hooks:
   - docs/site_hooks.py
 plugins:
   - search:
-      separator: '[\s\-.,:()`]+' # so that "solve" finds "fsa.solve"
+      separator: '[\s\-–.,:()`]+' # so that "solve" finds "fsa.solve"
 
 markdown_extensions:
   - pymdownx.arithmatex:

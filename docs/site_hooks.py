@@ -5,6 +5,7 @@ outside docs/, so each gets a page of its own, and links to a script are pointed
 """
 
 import html
+import logging
 import re
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
+LOG = logging.getLogger("mkdocs.hooks")  # a warning here fails the build
 GALLERY = Path(__file__).parents[1] / "gallery"
 SCRIPT_LINK = re.compile(r"\]\(\.\./(?P<to_docs>(?:\.\./)*)gallery/(?P<name>\w+)\.py\)")
 # The extension arithmatex leaves \(...\) in a span for inline LaTeX, and \[...\] in a div.
@@ -40,4 +42,12 @@ def on_page_content(content: str, **_: object) -> str:
 
 def _as_mathml(equation: re.Match[str]) -> str:
     display = "block" if equation["tag"] == "div" else "inline"
-    return convert(html.unescape(equation["latex"]), display=display)
+    latex = html.unescape(equation["latex"])
+    # LaTeX sets a maximum's index below it, and spaces out function names. The converter does not.
+    if display == "block":
+        latex = re.sub(r"\\(max|min)_", r"\\\1\\limits_", latex)
+    mathml = convert(latex, display=display)
+    mathml = re.sub(r"<mi>(log|exp)</mi>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
+    for command in re.findall(r"\\[a-zA-Z]+", mathml):
+        LOG.warning("The equation %s has the unknown command %s.", latex, command)
+    return mathml
