@@ -225,7 +225,10 @@ def paragraphs(heading: str, thing: object) -> Iterator[str]:
         if name in attributes and not callable(member):
             continue
         text, meanings = parsed(member)
-        yield f"**`{call(name, member)}`**: {' '.join(text.split())}"
+        yield f"### {heading.rpartition('.')[2]}.{name}"
+        if callable(member):
+            yield f"```text\n{wrapped(call(name, member))}\n```"
+        yield text
         yield "\n".join(bullets(meanings))
 
 

@@ -23,7 +23,7 @@ from faithful_sa.solvers.exact.deterministic_loop import iterate
 
 @torch.no_grad()
 def biased_fixed_point(model: System) -> Tensor:
-    """The v at which any solver ends on `model.biased_oracle()`, with one draw a step.
+    """Return the v to which any solver converges on `model.biased_oracle()`, with a batch of 1.
 
     Args:
         model: a `HeterogeneousBeliefs`, or an `MDP` without taste shocks.

@@ -29,13 +29,14 @@ def check_factorisation(
 
     Args:
         system: a model or a `System`.
-        S, T: written out independently. One that is left out is the system's own.
-        starts: first guesses of w; the system's own by default. From each, T is solved. Its fixed
-            point must decode to a fixed point of S that encodes back to it, and if T pulls nearby
-            points in, so must S.
-        samples, seed: how many points are tried, and their seed.
-        nonnegative: sample only points ≥ 0, for maps that are defined only there.
-        tol: the relative difference that still counts as equal.
+        S, T: the operators, which you have written out independently. If you leave one out, the
+            system's own is used.
+        starts: initial guesses for w, or by default the system's own. From each guess, w = Tw is
+            solved. The solution must decode to a fixed point of S that encodes back to it. If it is
+            stable under T, that fixed point must be stable under S.
+        samples, seed: the number of random points to test, and their seed.
+        nonnegative: whether to test only nonnegative points, for maps that are defined only there.
+        tol: the largest relative difference that counts as equality.
     """
     S, T = _tensor_valued(S or system.S, "S"), _tensor_valued(T or system.T, "T")
     E, D = system.encode, system.decode

@@ -17,15 +17,15 @@ from faithful_sa.solvers.exact.solve import solve
 
 @torch.no_grad()
 def statistical_limit(model: System, *, draws: int = 1, samples: int = 10_000) -> float:
-    """The least sup error of v that independent draws allow in the long run.
+    """Return the smallest sup error of v that independent draws allow asymptotically.
 
-    It is E‖(I − βP⋆)⁻¹G‖∞ / √draws. P⋆ is the kernel of the best choices, and G is Gaussian with
-    the oracle's variance at the fixed point.
+    The limit is 𝔼‖(I − βP⋆)⁻¹G‖∞ / √draws. Here P⋆ is the transition matrix under the optimal
+    choices, and G is Gaussian with the variance of the oracle at the fixed point.
 
     Args:
         model: a `HeterogeneousBeliefs` or an `MDP`.
-        draws: for each entry of w.
-        samples: seeded draws of G: 10,000 give its mean to under 1%.
+        draws: the number of draws for each entry of w.
+        samples: the number of seeded draws of G. With 10,000, the result is accurate to within 1%.
     """
     model = as_choice_model(model, "statistical_limit")
     draws, samples = as_count(draws, "draws"), as_count(samples, "samples")

@@ -24,12 +24,12 @@ _ROUNDING = 1e-10
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MonotonicityReport(Report):
-    """A `Report` that keeps the theorem's hypotheses apart from its conclusion.
+    """A `Report` that separates the hypotheses of the theorem from its conclusion.
 
     Attributes:
-        hypotheses_hold: whether the theorem's conditions held at all points.
-        ordered: whether w and v rose.
-        solutions: one for each system.
+        hypotheses_hold: whether the conditions of the theorem held at all the points tested.
+        ordered: whether w and v increased along the family.
+        solutions: the solution of each system.
     """
 
     hypotheses_hold: bool
@@ -41,15 +41,17 @@ class MonotonicityReport(Report):
 def check_monotonicity(
     systems: Sequence[System], *, samples: int = 50, nonnegative: bool = False, seed: int = 0
 ) -> MonotonicityReport:
-    """Test whether w and v rise along a family of models, and return a `MonotonicityReport`.
+    """Test whether w and v increase along a family of models, and return a `MonotonicityReport`.
 
-    The paper's Theorem 5.1 says that they do, if E and D preserve order and each system's dominate
-    those of the one before. That is tested on sampled points, and then the systems are solved.
+    By Theorem 5.1 of the paper, they increase if E and D preserve order, and if each system's E and
+    D dominate those of the previous system. These conditions are tested at random points, and the
+    systems are then solved.
 
     Args:
-        systems: the family, from the lowest to the highest.
-        samples, seed: how many points are tried, and their seed.
-        nonnegative: sample only points ≥ 0. A higher discount factor dominates only there.
+        systems: the family of models, from the lowest to the highest.
+        samples, seed: the number of random points to test, and their seed.
+        nonnegative: whether to test only nonnegative points. A higher discount factor dominates
+            only there.
     """
     if len(systems) < 2 or len({system.start.shape for system in systems}) > 1:
         raise ValueError("systems must hold at least two systems, all with the same shape of w.")

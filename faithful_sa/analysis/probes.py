@@ -12,12 +12,12 @@ _EVIDENCE = "Passing on sampled points is evidence, and no proof."
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """One claim of a `Report`.
+    """The outcome of one claim in a `Report`.
 
     Attributes:
-        claim: in words.
-        counterexample: if it fails, the points and the two sides that disagree.
-        detail: where they disagree most.
+        claim: the claim, in words.
+        counterexample: if the claim failed, the points at which it did, and its two sides there.
+        detail: a description of where the two sides disagree most.
     """
 
     claim: str
@@ -26,7 +26,7 @@ class Finding:
 
     @property
     def holds(self) -> bool:
-        """Whether no counterexample was found."""
+        """Whether the claim held, which means that no counterexample was found."""
         return self.counterexample is None
 
     def __str__(self) -> str:
@@ -35,7 +35,7 @@ class Finding:
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """What a check found. It is true if every claim held, and it prints as a list of them.
+    """The result of a check. It is true if every claim held, and prints as a list of the claims.
 
     Attributes:
         findings: a `Finding` for each claim.
@@ -45,7 +45,7 @@ class Report:
 
     @property
     def failures(self) -> tuple[Finding, ...]:
-        """The findings that did not hold."""
+        """The findings whose claims did not hold."""
         return tuple(finding for finding in self.findings if not finding.holds)
 
     def __bool__(self) -> bool:

@@ -61,35 +61,40 @@ def approximate(
     """Solve an equation from random draws or from data, and return an `Estimate`.
 
     Args:
-        oracle: the source of the draws: `model.oracle(...)`, or an `Oracle` of your own.
-        solver: by default `RootSA()`, or for an `Oracle` of your own, whichever fits it. A
-            deterministic solver stands for `SampleAverage` with it.
-        steps: how many the solver takes. Each uses the oracle's `batch` of draws for every entry of
-            w.
-        replicas: independent runs, side by side. The estimate is their mean.
-        data: in place of `steps`, for an `Oracle` of your own: a tensor, array or DataFrame, or a
-            tuple or dict of them, with rows on the first axis. `apply` gets some rows as tensors,
-            in place of replicas, and a DataFrame as a dict of its columns. The estimate is the root
-            of the mean over all rows, and its interval is for the population's root.
-        cluster: with `data`, a label for each row, or a column's name. Rows with the same label may
-            depend on each other.
-        seed: one seed gives one result, bit for bit.
-        confidence: such as 0.95: asks for `lower` and `upper`, which double the draws unless
-            you pass `data`. Where no honest interval exists, both are None and a warning says why.
-        simultaneous: makes the interval a band that holds for all entries of v at once.
-        tol: in place of `steps`, and with `confidence`: go on until the band is this narrow.
-        max_steps: the most that a run with `tol` may take; a million by default.
-        start: a first guess of the oracle's iterate, or an earlier result.
+        oracle: the source of the draws, which is `model.oracle(...)` or an `Oracle` of your own.
+        solver: the method. The default is `RootSA()` for a model, and is chosen to suit an `Oracle`
+            of your own. Passing a deterministic solver means `SampleAverage` with that solver.
+        steps: the number of steps. Each uses the oracle's `batch` of draws for every entry of w.
+        replicas: the number of independent runs, which are computed side by side and averaged.
+        data: a data set for an `Oracle` of your own, in place of `steps`. It is a tensor, an array
+            or a DataFrame, or a tuple or dict of these, with the rows on the first axis. `apply`
+            receives some of the rows as tensors, in place of replicas, and receives a DataFrame as
+            a dict of its columns. The estimate is the root of the mean over all rows, and the
+            confidence interval is for the root in the population.
+        cluster: a label for each row of `data`, or the name of a column. Rows with the same label
+            may depend on each other.
+        seed: the random seed. The same seed gives the same result, bit for bit.
+        confidence: the level of the confidence intervals, such as 0.95. They double the number of
+            draws, unless you pass `data`. If no valid confidence interval exists, `lower` and
+            `upper` are None, and a warning says why.
+        simultaneous: whether to compute a confidence band, which holds for all entries of v at
+            once.
+        tol: the width of the confidence band at which to stop. It replaces `steps`, and needs
+            `confidence`.
+        max_steps: the largest number of steps in a run with `tol`. The default is a million.
+        start: an initial guess for the oracle's iterate, or an earlier result.
         dtype: `torch.float64` or `torch.float32`.
-        callback: called with a `Progress`. A dict of numbers that it returns is kept in `history`.
-        callback_every: the steps between its calls. By default it is called often at first, and
-            then a hundred times.
-        checkpoint: a file to save to, also on Ctrl-C or SIGTERM. If it exists, the same call goes
-            on from it, and ends exactly as an unbroken run would.
+        callback: a function that is called with a `Progress`. If it returns a dict of numbers, that
+            is stored in `history`.
+        callback_every: the number of steps between calls of `callback`. By default it is called
+            often at first, and then a hundred more times.
+        checkpoint: a file in which to save the run, also on Ctrl-C or SIGTERM. If the file exists,
+            the same call continues from it, and ends exactly as an uninterrupted run would.
         checkpoint_seconds: the time between saves.
         raise_on_failure: as in `solve`.
-        engine: "torch", or "fused" for its compiled twin, which needs the extra `fast`. "auto"
-            takes that where it is installed, fits, and saves more time than it takes to load.
+        engine: what takes the steps: "torch", or "fused" for a compiled loop that needs the extra
+            `fast`. "auto" uses the compiled loop if it is installed, supports the problem, and
+            saves more time than it takes to load.
         progress: as in `solve`.
 
     >>> import faithful_sa as fsa

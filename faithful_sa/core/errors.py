@@ -9,7 +9,7 @@ _INSIDE = ("faithful_sa.", "contextlib", "torch.utils._contextlib")
 
 
 class ConvergenceError(RuntimeError):
-    """A solver stopped short of what was asked. `result` holds where it got to."""
+    """A solver did not reach the requested accuracy. `result` holds its last iterate."""
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)

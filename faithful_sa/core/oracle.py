@@ -12,16 +12,16 @@ from faithful_sa.core.inputs import Array, as_count, as_real, as_tensor
 
 
 class Oracle(ABC):
-    """A random operator T̂. Subclass it with `draw` and `apply`, and `approximate` finds w = 𝔼 T̂w.
+    """A random operator T̂, for which `approximate` solves w = 𝔼 T̂w.
 
-    To solve 𝔼 g(w, ξ) = 0, let `apply` return w + g.
+    Subclass it, and define `draw` and `apply`. To solve 𝔼 g(w, ξ) = 0, let `apply` return w + g.
 
     Args:
-        start: a first guess of the iterate w, for one replica. If it is a dict of numbers or
-            arrays, then every method takes and returns w as a dict of tensors with those keys.
-        beta: the modulus of contraction of 𝔼 T̂, if you know one.
-        batch: the draws that one sample uses for each entry of w.
-        biased: whether 𝔼 T̂ differs from the operator whose fixed point is wanted.
+        start: an initial guess for w, for one replica. If it is a dict of numbers or arrays, every
+            method takes and returns w as a dict of tensors with those keys.
+        beta: the contraction modulus of 𝔼 T̂, if you know one.
+        batch: the number of draws that one sample uses for each entry of w.
+        biased: whether 𝔼 T̂ differs from the operator whose fixed point you want.
     """
 
     def __init__(
@@ -33,9 +33,9 @@ class Oracle(ABC):
         self.biased = biased
 
     def draw(self, rng: np.random.Generator, replicas: int) -> Any:
-        """One independent sample for each of the `replicas`, with its randomness from `rng`.
+        """Return one independent sample for each of the `replicas`, drawn from `rng`.
 
-        An oracle that is used only with `data` needs none.
+        An oracle that is used only with `data` does not need this method.
         """
         raise ValueError(
             f"{type(self).__name__} has no draw method. Define draw(self, rng, replicas), or pass "
@@ -43,38 +43,42 @@ class Oracle(ABC):
         )
 
     def draw_after(self, previous: Any, rng: np.random.Generator, replicas: int) -> Any:
-        """Override it if the samples are a Markov chain: the one that follows `previous`.
+        """Return the sample that follows `previous`. Define this if the samples form a chain.
 
-        `rng` and `replicas` are as in `draw`, which then gives only the first.
+        `rng` and `replicas` are as in `draw`, which then supplies only the first sample.
         """
         return self.draw(rng, replicas)
 
     def draw_at(self, w: Tensor, previous: Any, rng: np.random.Generator) -> Any:
-        """Override it if the samples' law depends on w: the sample that follows `previous`, at w.
+        """Return the sample that follows `previous` at w. Define this if samples depend on w.
 
-        w has a row for each replica, and `rng` is as in `draw`, which then gives only the chain's
-        first state. The root is the w at which T̂w − w has mean 0 under the long-run law at that w.
+        w has a row for each replica. `rng` is as in `draw`, which then supplies only the initial
+        state of the chain. The solution is the w at which T̂w − w has mean zero under the
+        stationary distribution of the samples at that same w.
         """
         return self.draw_after(previous, rng, len(w))
 
     @abstractmethod
     def apply(self, sample: Any, w: Tensor) -> Tensor:
-        """T̂ w under this sample, for w of shape (replicas, *start.shape). It changes neither."""
+        """Return T̂w under this sample, without changing either argument.
+
+        w has the shape of `start`, after a first axis for the replicas.
+        """
 
     def project(self, w: Tensor) -> Tensor:
-        """Override it for a constraint: the nearest point of a closed convex set, for each replica.
+        """Return each replica's nearest point in a closed convex set. Define this to constrain w.
 
-        With g = T̂w − w, the equation is then w = project(w + 𝔼 g). If g is minus the gradient of a
-        loss, that is the first-order condition for its minimum over the set.
+        With g = T̂w − w, the equation then becomes w = project(w + 𝔼 g). If g is the negative
+        gradient of a loss, that is the first-order condition for minimising the loss over the set.
         """
         return w
 
     def decode(self, w: Tensor) -> Tensor:
-        """The v that w stands for; by default, w itself. It is given one w, with no replicas."""
+        """Return the v to report for a single w, without replicas. By default it is w itself."""
         return w
 
     def exact(self, w: Tensor) -> Tensor | None:
-        """The operator that the samples stand for, at w; None if only samples are known."""
+        """Return the exact operator that the samples estimate, at w, or None if it is unknown."""
         return None
 
     def __repr__(self) -> str:

@@ -80,15 +80,17 @@ def _glimpse(array: Tensor | dict[Any, Tensor]) -> str:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Solution(_Result):
-    """The result of `solve`. It can be pickled, without its model.
+    """The result of `solve`. It can be pickled, and does not store its model.
 
     Attributes:
-        w, v: the fixed points of T and of S.
+        w, v: the fixed points of T and of S, which are the post-decision value and the value
+            function.
         error_bound: a bound on the error of every entry of v, or None if no contraction bound is
             known.
-        residual: the last ‖Tw − w‖, up to a constant where the model allows one to be added.
-        iterations: the solver's steps.
-        status, message: how it ended, and what to do about it.
+        residual: the final ‖Tw − w‖. If adding a constant to w only shifts Tw, the constant part of
+            the residual is left out.
+        iterations: the number of steps that the solver took.
+        status, message: how the run ended, and what to do if it failed.
         solver: the solver that ran.
     """
 
@@ -102,20 +104,21 @@ class Solution(_Result):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Estimate(_Result):
-    """The result of `approximate`. It can be pickled, without its model.
+    """The result of `approximate`. It can be pickled, and does not store its model.
 
-    Where an oracle's w or v is a dict of tensors, so is each attribute that holds a w or a v.
+    If an oracle's w or v is a dict of tensors, then so is each attribute that holds a w or a v.
 
     Attributes:
-        w, v: the estimate from all replicas, and its decoding.
-        w_replicas, v_replicas: the same for each replica, along the first axis.
-        lower, upper: the confidence interval of v, or None; `message` then says why.
-        steps: the solver's steps.
-        draws: the draws for each entry of w in one replica, the interval's included.
-        history: what the callback returned, a row for each call, with its `step`.
-        status, message: how it ended, and what to do about it.
+        w, v: the estimate of w from all replicas, and the v that it decodes to.
+        w_replicas, v_replicas: the estimates of the individual replicas, along the first axis.
+        lower, upper: the confidence interval of v. If they are None, `message` says why.
+        steps: the number of steps that the solver took.
+        draws: the number of draws for each entry of w in one replica, including those for the
+            confidence interval.
+        history: what the callback returned, with a row for each call that includes its `step`.
+        status, message: how the run ended, and what to do if it failed.
         solver: the solver that ran, with the settings that it chose filled in.
-        engine: "torch" or "fused", whichever took its steps.
+        engine: what took the steps, which is "torch" or "fused".
     """
 
     steps: int
@@ -142,10 +145,10 @@ class Estimate(_Result):
         return self._decode(self.w_replicas)
 
     def table(self) -> Any:
-        """A pandas DataFrame with a row for each entry of v, and its confidence interval if any.
+        """Return a DataFrame with a row for each entry of v, and any confidence interval.
 
-        An estimate from `data` also has the column `standard_error`. For a model's own labels and
-        its policy, use `model.table(result)`.
+        An estimate from `data` also has the column `standard_error`. To get a model's own labels
+        and its policy, use `model.table(result)`.
         """
         columns = {
             "v": self.v,
@@ -158,12 +161,13 @@ class Estimate(_Result):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Progress:
-    """What a callback is shown. `w` is a copy, so a callback cannot change the run.
+    """The argument of a callback. `w` is a copy, so a callback cannot change the run.
 
     Attributes:
-        step: the steps or iterations so far.
-        w: the current estimate; in `approximate`, one for each replica along the first axis.
-        history: in `approximate`, what the callback has returned so far, also before a resume.
+        step: the number of steps or iterations so far.
+        w: the current estimate. In `approximate`, its first axis indexes the replicas.
+        history: in `approximate`, what the callback has returned so far, including before the run
+            was resumed.
     """
 
     step: int

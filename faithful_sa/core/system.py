@@ -20,18 +20,20 @@ from faithful_sa.core.results import Estimate, Solution
 
 
 class System:
-    """A fixed-point problem as an encoder E: V → W and a decoder D: W → V.
+    """A fixed-point problem, given by an encoder E: V → W and a decoder D: W → V.
 
-    `Program` and the built-in models are `System`s too. They have these methods, and the attributes
-    `start`, `modulus` and `decoder_modulus`. Their operators take batch dimensions, and their
-    methods that give decisions take w or a result.
+    `Program` and the built-in models are `System`s too. They have the methods below, and the
+    attributes `start`, `modulus` and `decoder_modulus`. Their operators accept leading batch
+    dimensions, and their methods that return decisions take either w or a result.
 
     Args:
-        encode, decode: the two functions, on tensors. A subclass may override the methods instead.
-        start: a first guess of w.
-        modulus: a β < 1 with ‖Tw − Tw′‖ ≤ β‖w − w′‖ in the sup norm, if you know one. With it,
+        encode, decode: the two functions, which take and return tensors. A subclass may override
+            the methods of the same names instead.
+        start: an initial guess for w.
+        modulus: a β < 1 such that ‖Tw − Tw′‖ ≤ β‖w − w′‖ in the sup norm, if you know one. With it,
             `solve` bounds the error of v. Without it, only the residual is known.
-        decoder_modulus: an L with ‖Dw − Dw′‖ ≤ L‖w − w′‖. It is 1 for a max, min or logsumexp.
+        decoder_modulus: an L such that ‖Dw − Dw′‖ ≤ L‖w − w′‖. It is 1 for a max, a min or a
+            logsumexp.
 
     >>> import faithful_sa as fsa
     >>> system = fsa.System(encode=lambda v: 1 + 0.5 * v, decode=abs, start=[0.0], modulus=0.5)
@@ -60,28 +62,28 @@ class System:
         self.decoder_modulus = as_real(decoder_modulus, "decoder_modulus", 0, ends="[)")
 
     def encode(self, v: Array) -> Tensor:
-        """E v."""
+        """Apply the encoder, and return Ev."""
         return self._call("encode", operand(v, (), "v"))
 
     def decode(self, w: Array) -> Tensor:
-        """D w."""
+        """Apply the decoder, and return Dw."""
         return self._call("decode", operand(w, self.start.shape, "w"))
 
     def T(self, w: Array) -> Tensor:
-        """T w = E(D w)."""
+        """Return Tw = E(Dw)."""
         return self.encode(self.decode(w))
 
     def S(self, v: Array) -> Tensor:
-        """S v = D(E v)."""
+        """Return Sv = D(Ev)."""
         return self.decode(self.encode(v))
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """The source of draws for `approximate`. That of a plain `System` is T itself.
+        """Return an oracle for `approximate`. For a plain `System` it is T, without any noise.
 
         Args:
-            batch: the draws that are averaged in one step, for each entry of w.
-            stratified: whether a batch's draws are spread evenly over their distribution. They stay
-                unbiased.
+            batch: the number of draws that one step averages, for each entry of w.
+            stratified: whether to spread the draws of a batch evenly over their distribution. They
+                remain unbiased.
         """
         if self.modulus is None:
             raise ValueError(
@@ -92,9 +94,10 @@ class System:
         return ExactOracle(self.T, self.decode, start=self.start, beta=self.modulus)
 
     def table(self, result: Solution | Estimate) -> Any:
-        """A pandas DataFrame with a row for each entry of v, under the labels that the model has.
+        """Return a DataFrame with a row for each entry of v, indexed by the model's labels.
 
-        Its columns are `v`, then `lower` and `upper` if there is an interval, then the decisions.
+        Its columns are `v`, then `lower` and `upper` if there is a confidence interval, and then
+        the decisions.
         """
         return result_frame(self.outline(), result, self._w_of)
 

@@ -31,25 +31,26 @@ def read_array(
     cells: str | None = None,
     percent: bool | None = None,
 ) -> Tensor | scipy.sparse.csr_array:
-    """Read text, .xlsx, .npy, .npz, .mat, .mtx, .dta or .parquet as a float64 tensor.
+    """Read a text, .xlsx, .npy, .npz, .mat, .mtx, .dta or .parquet file as a float64 tensor.
 
     A sparse matrix stays sparse, and a single row or column becomes a vector. Titles, headers and
-    row labels are left out. If the rows and columns have the same labels, the columns are put in
-    the rows' order. A long table of from, to and probability becomes its matrix.
+    row labels are left out. If the rows and the columns have the same labels, the columns are put
+    in the order of the rows. A long table with the columns from, to and probability becomes a
+    matrix.
 
-    A warning tells of anything that might be data and was left out, rescaled or guessed. The
-    options settle what the file leaves ambiguous.
+    You get a warning if anything that might be data was left out, rescaled or guessed. The options
+    resolve such ambiguities.
 
     Args:
-        path: the file.
-        name: the array, variable or sheet, if the file has several.
-        header, labels: whether the first row, or the first column, is names rather than data.
-        decimal: "." or ",".
-        delimiter: one character; a space stands for any white space.
-        encoding: of a text file.
-        cells: the table's range with its header and labels, such as "A3:D6". No row or column in it
-            is taken for a footnote or a total.
-        percent: whether to divide by 100. With True or False, a dash is 0.
+        path: the file to read.
+        name: the array, variable or sheet to read, if the file has several.
+        header, labels: whether the first row, or the first column, holds names rather than data.
+        decimal: the decimal mark, which is "." or ",".
+        delimiter: the character between cells. A space means any white space.
+        encoding: the encoding of a text file.
+        cells: the range of the table, including its header and labels, such as "A3:D6". No row or
+            column in this range is treated as a footnote or a total.
+        percent: whether to divide by 100. With either True or False, a dash is read as 0.
     """
     layout = Layout(name, header, labels, decimal, delimiter, encoding, cells, percent)
     table = read_table(path, layout)

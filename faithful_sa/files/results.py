@@ -24,13 +24,13 @@ _LIKE_V = ("v_", "lower_", "upper_", "standard_error_")  # how the names of such
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """What `load_run` returns.
+    """The results of a run, as `load_run` returns them.
 
     Attributes:
-        summary: summary.json, with `config`, `status` and `methods`.
-        solution: the arrays of solution.npz, as tensors; `labels` is a list of strings. Where an
-            oracle's v or w is a dict, so is each array that holds one.
-        curves: for each method, the logged columns as tensors: `step`, `sup`, `bias` and so on.
+        summary: the contents of summary.json, including `config`, `status` and `methods`.
+        solution: the arrays of solution.npz as tensors, except that `labels` is a list of strings.
+            If an oracle's v or w is a dict, then so is each entry that holds one.
+        curves: the logged columns of each method as tensors, such as `step`, `sup` and `bias`.
     """
 
     summary: dict[str, Any]
@@ -43,10 +43,10 @@ class Run:
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:
-    """Read what `python -m faithful_sa.train` left, as a `Run`.
+    """Read the results that `python -m faithful_sa.train` wrote, and return a `Run`.
 
     Args:
-        folder: that of one completed run.
+        folder: the folder of one completed run.
     """
     folder = Path(folder)
     summary = read_summary(folder)

@@ -42,16 +42,17 @@ def tauchen(
     width: float = 3.0,
     grid: Array | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Tauchen's (1986) grid and transition matrix for z′ = μ + ρz + νε, with ε standard normal.
+    """Return Tauchen's (1986) grid and transition matrix for the AR(1) process z′ = μ + ρz + νε.
 
-    Each state takes the normal mass between the midpoints beside it, and the end states take the
-    tails. On its own grid the matrix does not depend on ν: beliefs that differ in ν need one shared
-    grid.
+    The shock ε is standard normal. Each state receives the probability between the midpoints on
+    either side of it, and the end states receive the tails. On the default grid, the matrix does
+    not depend on ν, so beliefs that differ in ν need a shared grid.
 
     Args:
-        points, width: for an even grid over ±`width` stationary standard deviations.
-        rho, nu, mu: ρ, ν and μ.
-        grid: your own, in place of `points`.
+        points, width: the size of an evenly spaced grid, which spans ±`width` stationary standard
+            deviations.
+        rho, nu, mu: the persistence ρ, the volatility ν and the intercept μ.
+        grid: a grid of your own, in place of `points`.
 
     >>> grid, P = tauchen(3, rho=0.0, nu=1.0, width=2.0)
     >>> grid.tolist(), round(P[0, 1].item(), 4)
@@ -86,12 +87,13 @@ def even_grid(points: int, rho: Tensor, nu: Tensor, mu: Tensor | float, width: f
 def rouwenhorst(
     points: int, *, rho: float | Tensor, nu: float | Tensor, mu: float | Tensor = 0.0
 ) -> tuple[Tensor, Tensor]:
-    """Rouwenhorst's (1995) grid and matrix, which are better than Tauchen's at a high ρ.
+    """Return Rouwenhorst's (1995) grid and transition matrix for an AR(1) process.
 
-    They are exact in mean, variance and autocorrelation.
+    The chain matches the mean, the variance and the autocorrelation exactly. It is more accurate
+    than Tauchen's when ρ is high.
 
     Args:
-        points: of the grid.
+        points: the number of grid points.
         rho, nu, mu: as in `tauchen`.
     """
     n = as_count(points, "points")
@@ -117,11 +119,11 @@ def _convolve(a: Tensor, b: Tensor) -> Tensor:
 def normal_quadrature(
     points: int, *, mu: float | Tensor = 0.0, sigma: float | Tensor = 1.0
 ) -> tuple[Tensor, Tensor]:
-    """Gauss–Hermite nodes and weights for N(μ, σ²), as a `Program`'s shocks and noise take them.
+    """Return Gauss–Hermite nodes and weights for N(μ, σ²), for a `Program`'s shocks or noise.
 
     Args:
-        points: how many. They integrate polynomials exactly up to degree 2·points − 1.
-        mu, sigma: μ and σ.
+        points: the number of nodes. The rule is exact for polynomials up to degree 2·points − 1.
+        mu, sigma: the mean μ and the standard deviation σ.
     """
     nodes, weights = map(torch.tensor, scipy.special.roots_hermitenorm(as_count(points, "points")))
     mu = as_scalar(mu, "mu", -math.inf, math.inf)
@@ -131,7 +133,7 @@ def normal_quadrature(
 def lognormal_quadrature(
     points: int, *, mu: float | Tensor = 0.0, sigma: float | Tensor = 1.0
 ) -> tuple[Tensor, Tensor]:
-    """Nodes and weights for exp(X), where X is N(μ, σ²).
+    """Return nodes and weights for exp(X), where X is N(μ, σ²).
 
     Args:
         points, mu, sigma: as in `normal_quadrature`.

@@ -25,7 +25,7 @@ class Stored(NamedTuple):
 
 
 class Kernel(ABC):
-    """A stochastic matrix of `shape` (rows, states). It need not be square."""
+    """A stochastic matrix P whose `shape` is (rows, states). It need not be square."""
 
     shape: tuple[int, int]
     stored: Stored | None = None  # the entries, if it keeps them
@@ -44,26 +44,29 @@ class Kernel(ABC):
         """The most that f can be at the next state, from shape (..., states) to (..., rows)."""
 
     def expect(self, f: Array) -> Tensor:
-        """(Pf)(x) = Σ P(x, x′) f(x′), for f of shape (..., states)."""
+        """Return (Pf)(x) = Σ P(x, x′) f(x′), for f of shape (..., states)."""
         if not isinstance(f, Tensor):
             f = in_order(f, "f", axes_of(self)[1:])
         return self._expect(operand(f, self.shape[1:], "f"))
 
     def sample(self, rows: Array, rng: np.random.Generator) -> Tensor:
-        """One independent next state for each of `rows`, from the NumPy generator `rng`."""
+        """Draw an independent next state for each of `rows`, from the NumPy generator `rng`."""
         return self.sampler(as_rows(rows, self))(Noise(rng, 1))[0].long()
 
     def to_dense(self) -> Tensor:
-        """The whole matrix."""
+        """Return the whole matrix as a dense tensor."""
         require_memory(self.shape[1] * sum(self.shape), f"A dense kernel of shape {self.shape}")
         return self._expect(torch.eye(self.shape[1], dtype=torch.float64)).T
 
     def stationary_distribution(self) -> Tensor:
-        """The ψ with ψP = ψ. Raises if there are several."""
+        """Return the distribution ψ with ψP = ψ. It is an error if there are several."""
         return stationary.distribution(*self._factor_matrices())
 
     def stationary_distributions(self) -> Tensor:
-        """One for each recurrent class, in the order of their first states: (classes, states)."""
+        """Return the stationary distribution of each recurrent class.
+
+        The result has shape (classes, states), with the classes in the order of their first states.
+        """
         return stationary.distributions(*self._factor_matrices())
 
     def _factor_matrices(self) -> list[Matrix]:
@@ -71,7 +74,10 @@ class Kernel(ABC):
         return [matrix_of(self)]
 
     def spectral_radius(self, discount: Array = 1.0) -> float:
-        """The spectral radius of discount(x) · P(x, x′), for one discount ≥ 0 or one a state."""
+        """Return the spectral radius of discount(x) · P(x, x′).
+
+        `discount` is a nonnegative number, or one such number for each state.
+        """
         self._require_square()
         discount = as_tensor(in_order(discount, "discount", axes_of(self)[:1]), "discount").detach()
         refuse_entries(discount < 0, discount, "discount", "It must not be negative.")

@@ -18,10 +18,10 @@ from faithful_sa.markov.validation import one_warning
 
 
 class KroneckerKernel(Kernel):
-    """The `Kernel` of independent components. Their product is never formed.
+    """The `Kernel` of several independent components. Their Kronecker product is never formed.
 
     Args:
-        factors: a matrix or a kernel for each. The last one's state varies fastest.
+        factors: a matrix or a kernel for each component. The last component varies fastest.
 
     >>> flip, stay = [[0, 1], [1, 0]], [[1, 0], [0, 1]]
     >>> KroneckerKernel([flip, stay]).expect([0.0, 1.0, 2.0, 3.0]).tolist()

@@ -40,7 +40,7 @@ class StoredKernel(Kernel):
         return RowSampler(self._tables, rows)
 
     def quantile(self, rows: Array, u: Array) -> Tensor:
-        """The inverse distribution function of each of `rows`, at uniforms u."""
+        """Return the inverse distribution function of each of `rows`, at the probabilities u."""
         u = as_tensor(u, "u").detach().cpu()
         refuse_entries((u < 0) | (u > 1), u, "u", "Uniforms lie between 0 and 1.")
         rows, u = torch.broadcast_tensors(as_rows(rows, self), u)
@@ -51,7 +51,7 @@ class DenseKernel(StoredKernel):
     """A `Kernel` that stores all its entries.
 
     Args:
-        matrix: its rows sum to 1. Those that are off by rounding are rescaled.
+        matrix: a matrix whose rows sum to 1. Rows that differ from that by rounding are rescaled.
 
     >>> DenseKernel([[0.5, 0.5], [0.0, 1.0]]).expect([0.0, 2.0]).tolist()
     [1.0, 2.0]
@@ -81,7 +81,7 @@ class DenseKernel(StoredKernel):
         return torch.cat(tops, -1)
 
     def to_dense(self) -> Tensor:
-        """A copy of the matrix."""
+        """Return a copy of the matrix."""
         return self._P.clone()
 
 

@@ -41,17 +41,21 @@ from faithful_sa.sampling.problem import Drawn, NodeDecoder, Problem, Source
 
 
 class AssetPricing(FixedParameters, System):
-    """Prices of K assets, in Z persistent states and under E passing shocks.
+    """The prices of K assets, with Z persistent states and E values of a transitory shock.
 
-    v has shape (K, Z, E): the price with today's dividend. w has shape (K, Z): without it.
+    v is the cum-dividend price, with shape (K, Z, E). w is the ex-dividend price, with shape
+    (K, Z).
 
     Args:
-        kernel: Q, on Z states.
-        sdf: m(z, z′) ≥ 0: a number, or of shape (Z, Z), (Z, 1) or (1, Z).
-        dividends: of shape (K, Z, E), where an axis may have size 1. For one asset without shocks,
-            a number or shape (Z,) will do. A DataFrame has a row for each state, and a column for
-            each shock or, without shocks, each asset. A dict has one for each asset.
-        shock_weights: φ, of shape (E,), or (K, E) if the assets' shocks differ.
+        kernel: the transition matrix Q of the persistent state.
+        sdf: the stochastic discount factor m(z, z′) ≥ 0. It is a number, or has shape (Z, Z),
+            (Z, 1) or (1, Z).
+        dividends: the dividends d, with shape (K, Z, E), where any axis may have size 1. For one
+            asset without shocks, a number or shape (Z,) is enough. A DataFrame has a row for each
+            state, and a column for each shock or, without shocks, for each asset. A dict holds one
+            such table for each asset.
+        shock_weights: the probabilities of the shocks, with shape (E,), or (K, E) if they differ
+            between assets.
     """
 
     @fixes()
@@ -104,26 +108,26 @@ class AssetPricing(FixedParameters, System):
         return (v @ self._phi.to(v)[..., None]).squeeze(-1)
 
     def encode(self, v: Array) -> Tensor:
-        """Ex-dividend prices today, from cum-dividend prices tomorrow."""
+        """Return today's ex-dividend prices, given tomorrow's cum-dividend prices v."""
         return self._H(self._average(operand(v, self._d.shape, "v")))
 
     def decode(self, w: Array) -> Tensor:
-        """Cum-dividend prices, d + w."""
+        """Return the cum-dividend prices d + w."""
         w = operand(w, self.start.shape, "w", self.start_axes)
         require_memory(w.numel() * self._d.shape[-1], "v", "Use w, which is v less the dividend")
         return self._d.to(w) + w[..., None]
 
     def T(self, w: Array) -> Tensor:
-        """H(d̄ + w), with the shocks already integrated out."""
+        """Return H(d̄ + w), where H = m·Q elementwise, and d̄ is the mean dividend."""
         w = operand(w, self.start.shape, "w", self.start_axes)
         return self._H(self._mean_dividend.to(w) + w)
 
     def spectral_radius(self) -> float:
-        """The spectral radius of H."""
+        """Return the spectral radius of m·Q. Prices are finite if it is below 1."""
         return spectral.radius(self._H, self._Q.shape[0])
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """T̂ w = m(z, z′) [d(k, z′, ξ′) + w(k, z′)]. It is unbiased."""
+        """Return the unbiased oracle T̂w = m(z, z′) [d(k, z′, ξ′) + w(k, z′)]."""
         m = self._m.detach().expand(self._Q.shape)
         constant = bool(self._m.min() == self._m.max())
         problem = Problem(

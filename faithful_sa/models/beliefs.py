@@ -35,14 +35,15 @@ from faithful_sa.models.primitives import Primitives
 
 
 class HeterogeneousBeliefs(ChoiceModel):
-    """An asset whose holders disagree, and may resell it.
+    """An asset whose holders disagree about its dividends, and may resell it.
 
-    v is its price, of shape (states,). w is the agents' bids, of shape (states, agents).
+    v is the price, with shape (states,). w holds the agents' bids, with shape (states, agents).
 
     Args:
-        beliefs: one transition matrix or kernel for each agent, all on the same states, in a list
-            or in a dict by the agent's name. Labelled states come in the first one's order.
-        dividend: d(x), paid to whoever held the asset in the period before.
+        beliefs: one transition matrix or kernel for each agent, in a list or in a dict by the
+            agent's name. All must have the same states. Labelled states follow the order of the
+            first matrix.
+        dividend: the dividend d(x), which is paid to whoever held the asset in the previous period.
         beta: the discount factor.
 
     >>> import faithful_sa as fsa
@@ -116,15 +117,17 @@ class HeterogeneousBeliefs(ChoiceModel):
         width: float = 3.0,
         dividend: Callable[[Tensor], Array] | Array = torch.exp,
     ) -> Self:
-        """Agent i believes z′ = ρᵢz + νᵢε. The model's `grid` has the values of z.
+        """Build a model in which agent i believes that z′ = ρᵢz + νᵢε.
+
+        The model's attribute `grid` holds the values of z.
 
         Args:
-            rho, nu: one for each agent, or one for all.
+            rho, nu: the persistence and the volatility, either for each agent or for all of them.
             beta: the discount factor.
-            points, width: all agents share one grid, over ±`width` stationary standard deviations
-                of the widest belief. Discretised one by one, they would lose their disagreement
-                about ν.
-            dividend: a function of z, or its values.
+            points, width: the size of the grid, which spans ±`width` stationary standard deviations
+                of the widest belief. All agents share it, because separate grids would hide their
+                disagreement about ν.
+            dividend: a function of z, or its values on the grid.
         """
         rho, nu = torch.atleast_1d(as_tensor(rho, "rho"), as_tensor(nu, "nu"))
         if rho.ndim > 1 or nu.ndim > 1 or len({len(rho), len(nu)} - {1}) > 1:
@@ -157,12 +160,12 @@ class HeterogeneousBeliefs(ChoiceModel):
         )
 
     def holder(self, w: Array) -> Tensor:
-        """The agent who holds the asset in each state: the highest bidder."""
+        """Return the agent who holds the asset in each state, who is the highest bidder."""
         return self._choice.best(self._w_operand(w))
 
     @torch.no_grad()
     def buy_and_hold(self) -> Tensor:
-        """What each agent would pay if the asset could never be resold: (states, agents)."""
+        """Return what each agent would pay if resale were banned, with shape (states, agents)."""
         agents = self.start.shape[1]
         first_dividend = self.encode(self.start[:, 0])
 
@@ -174,6 +177,6 @@ class HeterogeneousBeliefs(ChoiceModel):
         return torch.stack([value(i) for i in range(agents)], 1)
 
     def bubble(self, v: Array) -> Tensor:
-        """The price v, less the highest buy-and-hold value. It carries no gradient."""
+        """Return the price v minus the highest buy-and-hold value. It has no gradient."""
         v = operand(v, self.start.shape[:1], "v", self.start_axes[:1]).detach()
         return v - self.buy_and_hold().amax(-1).to(v)

@@ -19,14 +19,16 @@ def bus_engine(
     states: int = 90,
     beta: float | Tensor = 0.9999,
 ) -> MDP:
-    """Rust's buses, as an `MDP` with taste shocks. Action 0 keeps the engine, and 1 replaces it.
+    """Return Rust's model of bus engine replacement, as an `MDP` with taste shocks.
+
+    Action 0 keeps the engine, and action 1 replaces it.
 
     Args:
-        rc: the cost of replacing.
-        theta: keeping costs 0.001 · `theta` · state.
-        usage: the chances of moving up 0, 1, 2, … states in a month: by default, those of Rust's
-            group 4.
-        states: bins of mileage.
+        rc: the cost of replacing the engine.
+        theta: the slope of the cost of keeping it, which is 0.001 · `theta` · state.
+        usage: the probabilities of moving up 0, 1, 2, … states in a month. The defaults are those
+            of Rust's group 4.
+        states: the number of mileage bins.
         beta: the discount factor.
     """
     mileage, chances = torch.arange(as_count(states, "states")), as_weights(usage, "usage", Axis())

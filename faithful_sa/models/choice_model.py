@@ -37,19 +37,19 @@ class ChoiceModel(FixedParameters, System):
         return self._parts
 
     def encode(self, v: Array) -> Tensor:
-        """E v, of shape (..., states, choices)."""
+        """Return Ev, the value of each choice, with shape (..., states, choices)."""
         return self._parts.encode(operand(v, self.start.shape[:1], "v", self.start_axes[:1]))
 
     def decode(self, w: Array) -> Tensor:
-        """D w, of shape (..., states)."""
+        """Return Dw, the value of each state, with shape (..., states)."""
         return self._choice.value(self._w_operand(w))
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """T̂, the mean of `batch` draws for each state and choice. It is unbiased."""
+        """Return the unbiased oracle T̂, which averages `batch` draws for each state and choice."""
         return with_start_axes(UnbiasedOracle(self._problem(), batch, stratified), self.start_axes)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """Ŝ, the best of the choices' means of `batch` draws. It is biased upward."""
+        """Return the oracle Ŝ, which maximises over means of `batch` draws and is biased upward."""
         oracle = BiasedOracle(UnbiasedOracle(self._problem(), batch, stratified), self.S)
         return with_start_axes(oracle, self.start_axes[:1])
 

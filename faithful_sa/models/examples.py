@@ -29,12 +29,15 @@ def real_option(
     beta_min: float = 0.05,
     beta_max: float = 0.95,
 ) -> RealOption:
-    """The paper's market entry: discount, price, wage and productivity are each zᵢ + ξᵢ.
+    """Return the paper's model of market entry, as a `RealOption`.
+
+    The discount factor, the price, the wage and productivity each depend on the sum zᵢ + ξᵢ of a
+    persistent and a transitory component.
 
     Args:
-        shock_points, points: of each passing and of each persistent component. There are four of
-            each.
-        theta: output is productivity times labour to this power.
+        shock_points, points: the number of values of each of the four transitory components, and of
+            each of the four persistent ones.
+        theta: the exponent of labour. Output is productivity times labour to this power.
         beta_min, beta_max: the range of the discount factor.
     """
     m, n = as_count(shock_points, "shock_points"), as_count(points, "points", 2)
@@ -70,13 +73,14 @@ def sparse_game(
     beta: float = 0.9,
     seed: int = 0,
 ) -> TurnBasedGame:
-    """A random game in which each action leads to a few states.
+    """Return a random `TurnBasedGame` in which each action leads to only a few states.
 
     Args:
-        first_states, second_states: those in which player 1 moves, and player 2.
-        actions, successors: of each state, and of each action.
+        first_states, second_states: the number of states of player 1, and of player 2.
+        actions, successors: the number of actions in each state, and of next states for each
+            action.
         beta: the discount factor.
-        seed: of the rewards and the transitions.
+        seed: the seed for the rewards and the transitions.
     """
     n1, n2 = as_count(first_states, "first_states"), as_count(second_states, "second_states")
     actions, successors = as_count(actions, "actions"), as_count(successors, "successors")
@@ -101,12 +105,15 @@ def asset_panel(
     beta: float = 0.96,
     risk_aversion: float = 4.0,
 ) -> AssetPricing:
-    """Consumption is exp(z), m = β(c′/c)^−γ, and asset k pays exp(bₖz)·ξ for bₖ from 0 to 3.
+    """Return an `AssetPricing` model whose assets differ in their exposure to consumption.
+
+    Consumption is exp(z), and the stochastic discount factor is β(c′/c)^−γ. Asset k pays
+    exp(bₖz)·ξ, where bₖ ranges from 0 to 3.
 
     Args:
-        assets: how many.
-        points, shock_points: of z, and of ξ.
-        beta, risk_aversion: β and γ.
+        assets: the number of assets.
+        points, shock_points: the number of values of z, and of ξ.
+        beta, risk_aversion: the parameters β and γ.
     """
     assets = as_count(assets, "assets")
     z, Q = tauchen(points, rho=0.9, nu=0.02)
@@ -127,10 +134,12 @@ def factor_beliefs(
     nu: Sequence[float] = (0.1, 0.2),
     beta: float = 0.95,
 ) -> HeterogeneousBeliefs:
-    """Beliefs about independent AR(1) factors, with the dividend exp(mean of the factors).
+    """Return a model of heterogeneous beliefs about several independent AR(1) factors.
+
+    The dividend is the exponential of the mean of the factors.
 
     Args:
-        factors, points: how many, and the grid points of each.
+        factors, points: the number of factors, and the number of grid points for each.
         rho, nu, beta: as in `HeterogeneousBeliefs.from_ar1`.
     """
     factors = as_count(factors, "factors")

@@ -54,15 +54,17 @@ class Turn:
 
 
 class TurnBasedGame(FixedParameters, System):
-    """A zero-sum game in which player 1 maximises and player 2 minimises, in turns.
+    """A zero-sum game in which player 1 maximises and player 2 minimises, taking turns.
 
-    w is v₁, the value where player 1 moves. v is v₂, the value where player 2 does.
+    Player 1 has n₁ states and A actions, and player 2 has n₂ states and B actions. w is the value
+    v₁ when player 1 moves, and v is the value v₂ when player 2 moves.
 
     Args:
-        rewards: (r₁, r₂), of shapes (n₁, A) and (n₂, B). An infeasible action has the worst reward
-            for its player: −∞ in r₁, +∞ in r₂.
-        transitions: (P₁, P₂), of shapes (n₁, A, n₂) and (n₂, B, n₁), or as dense or sparse matrices
-            of shapes (n₁·A, n₂) and (n₂·B, n₁). Each may be a dict of matrices by action.
+        rewards: the pair (r₁, r₂), with shapes (n₁, A) and (n₂, B). An infeasible action has the
+            worst reward for its player, which is −∞ in r₁ and +∞ in r₂.
+        transitions: the pair (P₁, P₂), with shapes (n₁, A, n₂) and (n₂, B, n₁). They may also be
+            dense or sparse matrices of shapes (n₁·A, n₂) and (n₂·B, n₁), or dicts of matrices by
+            action.
         beta: the discount factor for one move.
     """
 
@@ -97,28 +99,28 @@ class TurnBasedGame(FixedParameters, System):
             )
 
     def encode(self, v: Array) -> Tensor:
-        """v₁ from v₂."""
+        """Return the values v₁ of player 1's states, given the values v₂ of player 2's."""
         v = operand(v, self._turns[1].reward.shape[:1], "v", self._players[1][:1])
         return self._turns[0].value(v)
 
     def decode(self, w: Array) -> Tensor:
-        """v₂ from v₁, on all of player 2's states."""
+        """Return the values v₂ of all of player 2's states, given the values v₁ of player 1's."""
         return self._turns[1].value(operand(w, self.start.shape, "w", self.start_axes))
 
     def T(self, w: Array) -> Tensor:
-        """E(D w), decoding R₂ alone."""
+        """Return E(Dw), decoding only the states that player 1 can reach."""
         first, second = self._reachable_turns
         return first.value(second.value(operand(w, self.start.shape, "w", self.start_axes)))
 
     def strategies(self, w: Array) -> tuple[Tensor, Tensor]:
-        """The best action of player 1, and that of player 2, in each of their states."""
+        """Return the best actions of player 1 and of player 2, in each of their states."""
         first, second = self._turns
         q2 = second.action_values(operand(self._given_w(w), self.start.shape, "w", self.start_axes))
         q1 = first.action_values(second.choice.value(q2))
         return first.choice.best(q1), second.choice.best(q2)
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """An unbiased oracle. It iterates on both players' action values, flat and end to end."""
+        """Return an unbiased oracle, whose iterate is both players' action values in a vector."""
         tables = tuple(ChoiceTable(len(t.reward), t.reward.shape[1], t.choice) for t in self._turns)
         decoder = Best(tables=tables, discount=self.beta.item())
         reward = torch.cat([turn.reward.reshape(-1) for turn in self._turns])

@@ -36,21 +36,21 @@ from faithful_sa.sampling.problem import Problem
 class MDP(ChoiceModel):
     """A finite Markov decision problem, with S states and A actions.
 
-    v has shape (S,), and w has shape (S, A), with −∞ at infeasible actions.
+    v has shape (S,). w holds the action values, has shape (S, A), and is −∞ at infeasible actions.
+    DataFrames and Series are aligned by their labels, in the order of `rewards`.
 
     Args:
-        rewards: shape (S, A). −∞ marks an infeasible action, whose transitions are ignored. Shape
-            (S,) is a reward by state, and (S, A, S) one by next state too, which the oracles draw
-            with that state.
-        transitions: shape (S, A, S), or a dense or sparse matrix or kernel of shape (S·A, S).
-        transitions_by_action: in place of `transitions`, one (S, S) matrix for each action, dense
-            or sparse, in a list or in a dict by the action's name.
+        rewards: an array of shape (S, A), where −∞ marks an infeasible action whose transitions are
+            ignored. Shape (S,) gives a reward for each state. Shape (S, A, S) gives one that also
+            depends on the next state, which the oracles draw together with that state.
+        transitions: an array of shape (S, A, S), or a dense matrix, sparse matrix or kernel of
+            shape (S·A, S).
+        transitions_by_action: an alternative to `transitions`, with one dense or sparse (S, S)
+            matrix for each action, in a list or in a dict by the action's name.
         beta: the discount factor. It may be 1 if the process ends.
-        taste_shock_scale: σ ≥ 0. The shocks have mean zero.
-        termination: shape (S, A), the probability that the process ends after the reward. Each row
-            of `transitions` then sums to the rest.
-
-    DataFrames and Series are aligned by their labels, in the order that `rewards` has them.
+        taste_shock_scale: the scale σ ≥ 0 of Gumbel taste shocks, which have mean zero.
+        termination: the probability that the process ends after the reward, with shape (S, A). Each
+            row of `transitions` then sums to the remaining probability.
     """
 
     @fixes(kept=("beta",))
@@ -107,10 +107,10 @@ class MDP(ChoiceModel):
 
     @classmethod
     def from_quantecon(cls, problem: Any, *, taste_shock_scale: float | Tensor = 0.0) -> Self:
-        """From a QuantEcon `DiscreteDP`.
+        """Convert a QuantEcon `DiscreteDP` to an `MDP`.
 
         Args:
-            problem: in its product or its state–action-pair form.
+            problem: the `DiscreteDP`, in its product form or its state–action-pair form.
             taste_shock_scale: as in `MDP`.
         """
         if not all(hasattr(problem, name) for name in ("R", "Q", "beta", "s_indices")):
@@ -128,11 +128,13 @@ class MDP(ChoiceModel):
     def from_gymnasium(
         cls, env: Any, *, beta: float | Tensor, taste_shock_scale: float | Tensor = 0.0
     ) -> Self:
-        """From the table `P` of a Gymnasium toy-text environment. Termination ends the rewards.
+        """Build an `MDP` from the table `P` of a Gymnasium toy-text environment.
+
+        Rewards stop when an episode terminates.
 
         Args:
-            env: a wrapper of it that transforms rewards is applied. One that changes anything else
-                is refused.
+            env: the environment. A wrapper that transforms rewards is applied, and one that changes
+                anything else is rejected.
             beta, taste_shock_scale: as in `MDP`.
         """
         table = outcomes_of(env)
@@ -173,22 +175,25 @@ class MDP(ChoiceModel):
         )
 
     def following(self, policy: Any) -> "MDP":
-        """This MDP with its choice made, so that v is the value of `policy`, and w has one column.
+        """Return this MDP with its choices fixed, so that v is the value of `policy`.
+
+        The new model has a single action, so its w has one column.
 
         Args:
-            policy: an action for each state (a dict, Series or array), or their probabilities (a
-                DataFrame or array, with a row for each state). Labels are matched.
+            policy: an action for each state, in a dict, a Series or an array. Or it is the
+                probabilities of the actions, in a DataFrame or an array with a row for each state.
+                Labels are matched.
         """
         from faithful_sa.models.followed_mdp import FollowedMDP  # which imports this module
 
         return FollowedMDP(self, policy, self._by_outcome)
 
     def policy(self, w: Array) -> Tensor:
-        """The best action in each state; the first one at a tie."""
+        """Return the best action in each state, or the first of them if several are tied."""
         return self._best(self._w_operand(w))
 
     def choice_probabilities(self, w: Array) -> Tensor:
-        """softmax(w/σ), of shape (S, A). Without taste shocks, all mass is on `policy`."""
+        """Return softmax(w/σ), with shape (S, A). Without taste shocks, `policy` is certain."""
         return (self._episodes or self._choice).probabilities(self._w_operand(w))
 
     @cached_property

@@ -45,18 +45,19 @@ class OptionPrimitives(NamedTuple):
 
 
 class RealOption(FixedParameters, System):
-    """When to enter a market, with Z persistent states and E passing shocks.
+    """The option to enter a market, with Z persistent states and E values of a transitory shock.
 
-    v has shape (Z, E), and w has shape (Z,). Solving for w never forms the (Z, E) grid.
+    v has shape (Z, E), and w has shape (Z,). Solving for w never forms the (Z, E) grid. It is
+    fastest if `payoff` shares no shock with `discount` and `cost`.
 
     Args:
-        kernel: Q. Several persistent components make a `KroneckerKernel`.
-        shock_weights: φ, or a list with the weights of each transient component.
-        payoff, discount, cost: π, β ≥ 0 and c. Each is a number; an array of shape (Z, E), or with
-            one axis for each persistent and then each transient component, where an axis that it
-            does not depend on has size 1; or a function of flat indices `(z, xi)`.
-
-    It is fastest where `payoff` shares no shock with `discount` and `cost`.
+        kernel: the transition matrix Q of the persistent state. For several persistent components,
+            pass a `KroneckerKernel`.
+        shock_weights: the probabilities of the shock, or a list of them for several components.
+        payoff, discount, cost: the payoff π from entering, the discount factor β ≥ 0, and the cost
+            c of waiting. Each is a number, an array, or a function of the flat indices `(z, xi)`.
+            An array has shape (Z, E), or one axis for each persistent component and then for each
+            transitory one. An axis on which it does not depend has size 1.
     """
 
     @fixes()
@@ -113,30 +114,30 @@ class RealOption(FixedParameters, System):
             )
 
     def encode(self, v: Array) -> Tensor:
-        """The mean of v over the shocks."""
+        """Return the mean of v over the shocks."""
         v = operand(v, self._grid.shape, "v", self._axes)
         return self._grid.average(v.unflatten(-1, self._grid.transient))
 
     def decode(self, w: Array, *, states: Array | None = None) -> Tensor:
-        """D w, of shape (..., Z, E); or for the persistent `states` alone, one row for each."""
+        """Return Dw with shape (..., Z, E), or only its rows for the given persistent `states`."""
         return self._grid.flat(torch.maximum(*self._options(self._continuation(w), states)))
 
     def should_enter(self, w: Array, *, states: Array | None = None) -> Tensor:
-        """Where entering is at least as good as waiting. `states` is as in `decode`."""
+        """Return where entering is at least as good as waiting. `states` is as in `decode`."""
         return self._grid.flat(
             torch.ge(*self._options(self._continuation(self._given_w(w)), states))
         )
 
     def T(self, w: Array) -> Tensor:
-        """E(D w), a few states at a time."""
+        """Return E(Dw), computed for a few states at a time."""
         return self._mean_value(self._continuation(w))
 
     def spectral_radius(self) -> float:
-        """The spectral radius of β̂·Q."""
+        """Return the spectral radius of Q times the discount factor's mean over the shocks."""
         return self._Q.spectral_radius(self._mean_discount)
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """An unbiased oracle. It iterates on the continuation value Q w, of shape (Z,)."""
+        """Return an unbiased oracle. It iterates on the continuation value Qw, of shape (Z,)."""
         Z, E = self._grid.shape
         horizon = spectral.horizon(lambda f: self._Q.expect(self._mean_discount * f), Z)
         fields = (self._payoff, self._discount, self._cost)

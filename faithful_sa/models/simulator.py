@@ -38,20 +38,23 @@ _POLICY_DRAWS, _POLICY_BATCH = 1024, 16
 
 
 class Simulator(FixedParameters):
-    """Gives oracles from a vectorised step function, with no transition matrix anywhere.
+    """A decision problem that is given by a vectorised step function, with no transition matrix.
 
     Args:
-        step: `step(states, choices, u)` returns `(next_states, rewards)`, or these and
-            `terminated`. States and choices are integer tensors of shape (n,). `u` has shape (n,
-            `uniforms`), lies in (0, 1), and must be the only source of randomness.
-        states, choices: how many there are. They are numbered from 0.
+        step: a function `step(states, choices, u)` that returns `(next_states, rewards)`, or
+            `(next_states, rewards, terminated)`. States and choices are integer tensors of shape
+            (n,). `u` holds uniform numbers in (0, 1), has shape (n, `uniforms`), and must be the
+            only source of randomness.
+        states, choices: the number of states and of choices. Both are numbered from 0.
         beta: the discount factor. It may be 1 if episodes end.
-        uniforms: how many random numbers one transition needs.
-        feasible: booleans of shape (states, choices). `step` sees feasible pairs only. A
-            DataFrame's labels name the states and the choices, in the order of their numbers.
-        decode: "max", "min", or your own function from (..., states, choices) to (..., states) that
-            does not stretch sup distances. Your own gets no confidence intervals.
-        taste_shock_scale: a σ > 0 turns "max" into σ·logsumexp(w/σ).
+        uniforms: the number of random numbers that one transition needs.
+        feasible: booleans of shape (states, choices). `step` is called only for feasible pairs. The
+            labels of a DataFrame name the states and the choices, in the order of their numbers.
+        decode: "max", "min", or your own function from shape (..., states, choices) to shape
+            (..., states), which must be non-expansive in the sup norm. With your own function there
+            are no confidence intervals.
+        taste_shock_scale: the scale σ of Gumbel taste shocks. If it is positive, "max" becomes
+            σ·logsumexp(w/σ).
 
     >>> import faithful_sa as fsa
     >>> def coin(states, choices, u):
@@ -102,33 +105,33 @@ class Simulator(FixedParameters):
         self._source, self._uniforms = Steps(step, uniforms, self._feasible), uniforms
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """T̂, for `approximate`. If `stratified`, a batch's rows of u form a Latin hypercube."""
+        """Return the unbiased oracle T̂. If `stratified`, a batch of u is a Latin hypercube."""
         return with_start_axes(UnbiasedOracle(self._problem(), batch, stratified), self._axes)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """Ŝ, which takes the best of the sampled values, and so is biased."""
+        """Return the oracle Ŝ, which is biased because it takes the best of the sampled values."""
         oracle = BiasedOracle(UnbiasedOracle(self._problem(), batch, stratified), None)
         return with_start_axes(oracle, self._axes[:1])
 
     def following(self, policy: Any) -> "Simulator":
-        """This simulator with its choice made, so that v is the value of `policy`.
+        """Return this simulator with its choices fixed, so that v is the value of `policy`.
 
         Args:
-            policy: as in `MDP.following`. It takes the place of `decode`.
+            policy: the policy, in any form that `MDP.following` accepts. It replaces `decode`.
         """
         given = mixture(policy, self._axes, self._feasible, self._feasible.sum(1) == 1)
         step = _StepUnder(given, self._source, self._uniforms, self._choice.scale)
         return FollowedSimulator(step, self.beta, self._axes[0])
 
     def policy(self, w: Array) -> Tensor:
-        """The best choice in each state."""
+        """Return the best choice in each state."""
         w = self._w_of(w) if isinstance(w, Estimate) else w
         w = unchecked_tensor(in_order(w, "w", self._axes), "w")
         episodes = UnbiasedOracle(self._problem(), 1, False).episodes if self.beta == 1 else None
         return self._choice.best(w) if episodes is None else episodes.policy(w)
 
     def table(self, result: Estimate) -> Any:
-        """A pandas DataFrame with a row for each state: v, its interval if any, and the policy."""
+        """Return a DataFrame by state of v, any confidence interval, and the policy."""
         return result_frame(self.outline(), result, self._w_of)
 
     def _w_of(self, result: Estimate) -> Tensor:

@@ -50,35 +50,37 @@ Formula = Callable[..., Array]
 
 @methods_outside_inference_mode
 class Program(FixedParameters, System):
-    """A dynamic program, declared by its variables and by functions of their names.
+    """A dynamic program, declared by named variables and by functions of those names.
 
-    The functions get tensors that broadcast. The axes of v are `t` if there is a horizon, then the
-    states, then the finite shocks. w is the expected value after the choice; `print` shows its
-    axes. The methods that take w also take a result.
+    The functions receive tensors that broadcast. The axes of v are `t` if there is a horizon, then
+    the states, and then the shocks with finitely many values. w is the expected value after the
+    choice, and printing the model shows its axes. Every method that takes w also takes a result.
 
     Args:
         states: for each name, a sorted grid, a list of text, a `Markov` or a `Continuous`.
-        choices: for each name, its values, which are numbers or text; or an `Interval`.
-        shocks: drawn afresh each period, and seen before the choice. Each is `(values, weights)`,
-            or a distribution from torch or SciPy. The values may be rows of vectors, and the
-            weights a function of what is known by then.
-        noise: the same, but drawn after the choice.
-        derived: functions by name, whose results other functions may take, such as consumption.
-        parameters: numbers or tensors by name, which functions may take and `given` may change.
-        reward: a function. What it gives at an infeasible choice is ignored.
-        feasible: a function that is true where a choice is allowed. It cannot take noise.
-        possible: a function of the states and `t`. Where it is false nothing is computed, and v is
-            NaN. It is an error if a feasible choice can lead there.
-        transitions: for each state that is not `Markov`, a function for its next value. One between
-            grid points is shared between its neighbours.
-        beta: the discount, a number or a function.
-        ends: a function that is true where nothing follows, or gives the chance of that.
-        horizon, terminal: the number of periods, and the value after the last: a number or a
-            function. With a horizon, functions may take `t`, from 0.
-        taste_shock_scale: a σ > 0 adds a Gumbel shock of that scale to each choice's value, which
-            makes the choice a logit. It may be a function of parameters.
-        preferences: `EpsteinZin` or `RiskSensitive`, in place of a sum of discounted rewards. w is
-            then the certainty equivalent of v at the next states.
+        choices: for each name, a list of numbers or text, or an `Interval` for a continuous choice.
+        shocks: random variables that are drawn afresh in each period, and observed before the
+            choice. Each is a pair `(values, weights)`, or a distribution from torch or SciPy. The
+            values may be vectors, one to a row. The weights may be a function of the variables that
+            are known by then.
+        noise: random variables like `shocks`, but drawn after the choice.
+        derived: named functions, such as consumption, whose results other functions may take.
+        parameters: named numbers or tensors, which functions may take and `given` may change.
+        reward: a function for the reward. Its value at an infeasible choice is ignored.
+        feasible: a function that is true where a choice is allowed. It cannot depend on noise.
+        possible: a function of the states and `t` that is false at states that cannot occur. There,
+            nothing is computed and v is NaN. It is an error if a feasible choice can lead there.
+        transitions: for each state that is not a `Markov`, a function for its next value. A value
+            between grid points is split between the neighbouring points.
+        beta: the discount factor, as a number or a function.
+        ends: a function that is true where the process ends, or gives the probability of ending.
+        horizon: the number of periods, if it is finite. Functions may then take the period `t`,
+            which counts from 0.
+        terminal: the value after the last period, as a number or a function.
+        taste_shock_scale: the scale σ of a Gumbel shock to the value of each choice. If it is
+            positive, the choice probabilities are logit. It may be a function of the parameters.
+        preferences: `EpsteinZin` or `RiskSensitive`, in place of a discounted sum of rewards. w is
+            then the certainty equivalent of the next period's v.
 
     >>> import faithful_sa as fsa
     >>> search = fsa.Program(
@@ -123,7 +125,7 @@ class Program(FixedParameters, System):
 
     @cached_property
     def modulus(self) -> float | None:  # type: ignore[override]
-        """The largest β, if that is below 1."""
+        """The contraction modulus of T, which is the largest β, provided that is below 1."""
         if self._model.continuous("state") or not self._model.preferences.has_modulus:
             return None
         largest = self._on_grid.discounting.largest_beta
@@ -131,7 +133,10 @@ class Program(FixedParameters, System):
 
     @cached_property
     def decoder_modulus(self) -> float:  # type: ignore[override]
-        """The largest β if D discounts w, and else 1. Under `EpsteinZin` none is known."""
+        """The Lipschitz constant of D. It is the largest β if D discounts w, and otherwise 1.
+
+        None is known under `EpsteinZin`.
+        """
         if not self._model.preferences.has_modulus:
             return math.inf
         if self._model.continuous("state") or self._continuation.split.first.discount.beta is None:
@@ -139,9 +144,10 @@ class Program(FixedParameters, System):
         return self._on_grid.discounting.largest_beta
 
     def given(self, /, **parameters: Array) -> Self:
-        """A copy with other values of some `parameters`. It is checked when it is first used.
+        """Return a copy of the model with new values for some of its `parameters`.
 
-        It serves `maximum_likelihood` as its `make`.
+        The copy is checked when it is first used. You can pass this method to `maximum_likelihood`
+        as its argument `make`.
         """
         other = copy(self)
         for name in ("_on_grid", "modulus", "decoder_modulus"):
@@ -150,16 +156,16 @@ class Program(FixedParameters, System):
         return other
 
     def following(self, policy: Mapping[str, Any]) -> "Program":
-        """The model in which a given policy makes the choices. They become derived values.
+        """Return the model in which a given policy makes the choices, as derived values.
 
         Args:
-            policy: for each choice, a function, or an array shaped like v, or a Series with the
-                index of `table`. A choice that is left out is still made at its best.
+            policy: for each choice, a function, an array shaped like v, or a Series with the index
+                of `table`. A choice that you leave out is still optimised.
         """
         return Program(**vars(following(self._model, policy)))
 
     def encode(self, v: Array) -> Tensor:
-        """E v: the expected value after the choice."""
+        """Return Ev, the expected value after the choice."""
         self._refuse_intervals("encode", "w holds slopes, which v does not. Use T")
         grid, expectation = self._continuation.grid, Summed(self._continuation)
         if grid.drawn and not self._model.preferences.additive:
@@ -171,13 +177,13 @@ class Program(FixedParameters, System):
         )
 
     def decode(self, w: Array) -> Tensor:
-        """D w. Continuous shocks are averaged out over fixed Sobol points."""
+        """Return Dw, the value of the best choice. Continuous shocks use fixed Sobol points."""
         require_full_pass(self._continuation)
         stage = Stage(self._continuation)
         return _each(lambda w: Policy(stage, w).values(w), w, self.start.shape, self._shape, "w")
 
     def T(self, w: Array) -> Tensor:
-        """T w = E(D w)."""
+        """Return Tw = E(Dw)."""
         if not self._model.intervals:
             return super().T(w)
         stage, shape = Stage(self._continuation), self.start.shape
@@ -190,16 +196,16 @@ class Program(FixedParameters, System):
         )
 
     def oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """T̂, the mean of `batch` draws for each entry of w. It is unbiased.
+        """Return the unbiased oracle T̂, which averages `batch` draws for each entry of w.
 
-        Under recursive preferences it iterates on a rescaled power or exponential of w.
+        Under recursive preferences, it iterates on a rescaled power or exponential of w.
         """
         self._model.probe.warn_if_changed()
         stage, exact = Stage(self._continuation), None if self._model.only_drawn else self.T
         return unbiased_oracle(stage, self.start, exact, batch, stratified)
 
     def biased_oracle(self, *, batch: int = 1, stratified: bool = False) -> Oracle:
-        """Ŝ, which iterates on v and has its draws inside the max. It is biased upward."""
+        """Return the oracle Ŝ on v. It samples inside the maximum, and is biased upward."""
         self._refuse_intervals("biased_oracle", "it iterates on v, without slopes. Use oracle")
         self._model.probe.warn_if_changed()
         require_full_pass(self._continuation)
@@ -207,15 +213,16 @@ class Program(FixedParameters, System):
         return BiasedOracle(stage, self.start.reshape(-1)[0].item(), exact, batch, stratified)
 
     def policy(self, w: Array, *, at: Mapping[str, Array] | None = None) -> dict[str, Any]:
-        """Each choice's best value and each derived value, shaped like v.
+        """Return the optimal value of each choice, and each derived value, shaped like v.
 
-        Over continuous shocks and over noise they are means. Text comes as a NumPy array. Derived
-        values and choices from an `Interval` have their gradients.
+        They are averaged over continuous shocks and over noise. Text is returned as a NumPy array.
+        Continuous choices and derived values have gradients.
 
         Args:
-            at: in place of the grid, values of each state and shock, and of `t`, which is 0 by
-                default. They broadcast. A state with a transition may lie between its points.
-                The results have gradients in such a state, which gives a propensity to consume.
+            at: points at which to evaluate the policy, in place of the grid. Give values that
+                broadcast for each state and shock, and for `t`, which is 0 by default. A state that
+                has a transition may lie between its grid points. The results have gradients in such
+                a state, from which you can get a marginal propensity to consume.
         """
         policy, variables = self._policy(w, everywhere=at is None), self._model.variables
         if at is None:
@@ -227,30 +234,33 @@ class Program(FixedParameters, System):
         return {n: variables[n].shows(x) if variables[n].labels else x for n, x in found.items()}
 
     def accuracy(self, w: Array) -> "pd.DataFrame":
-        """The grid's own error in v, each choice and each derived value: its `mean` and its `max`.
+        """Estimate the error that the grid causes in v, each choice and each derived value.
 
-        They are absolute errors over the grid's points, estimated by a solve on finer grids. Values
-        that were declared as integers or as text are not refined, nor are Markov states, shocks
-        and noise, nor short lists.
+        The result has the `mean` and the `max` of the absolute errors over the grid points. They
+        are estimated by solving the model on finer grids. Markov states, shocks, noise, short
+        lists, and values that were declared as integers or text are not refined.
         """
         return accuracy(self._policy(w), _solved)
 
     def euler_errors(self, w: Array) -> Tensor:
-        """The relative gap between a continuous choice's marginal gain and its marginal cost.
+        """Return the relative gap between a continuous choice's marginal benefit and its cost.
 
-        It is taken midway between grid points, so v's axes are one shorter for each state that an
-        `Interval` moves. It is the largest over the intervals that affect the future, and NaN
-        where bounds bind them all.
-        Divide it by the relative risk aversion for the error in consumption.
+        The gap is evaluated midway between grid points, so each state that a continuous choice
+        moves has one point fewer than in v. With several continuous choices that affect the future,
+        it is the largest of their gaps. It is NaN where all of them are at a bound. Divide it by
+        the relative risk aversion to get the relative error in consumption.
         """
         return euler_errors(self._policy(w))
 
     def action_values(self, w: Array) -> Tensor:
-        """The axes are those of v, and then one for each finite choice. Infeasible is −∞."""
+        """Return the value of every discrete choice, which is −∞ if the choice is infeasible.
+
+        The axes are those of v, followed by one for each discrete choice.
+        """
         return self._by_choice(self._policy(w).action_values())
 
     def choice_probabilities(self, w: Array) -> Tensor:
-        """The axes are those of v, and then one for each finite choice."""
+        """Return the probability of every discrete choice, with the axes of `action_values`."""
         return self._by_choice(self._policy(w).probabilities())
 
     def log_choice_probabilities(self, w: Array, index: Mapping[str, Array]) -> Tensor:
@@ -264,20 +274,23 @@ class Program(FixedParameters, System):
         return log_probabilities(self._continuation, self._checked(w).double().reshape(-1), index)
 
     def distribution(self, w: Array, *, entrants: Array | None = None) -> Tensor:
-        """The stationary distribution under the best choices, shaped like v, with its gradient.
+        """Return the stationary distribution under the optimal policy, shaped like v.
+
+        It has gradients in the model's parameters.
 
         Args:
             entrants: the weights of the states in which paths start, and in which a newcomer
-                replaces whoever leaves: an array with an axis for each state, or a labelled Series.
-                It is needed if the process can end, has a horizon, or has permanent types.
+                replaces each agent who leaves. Give an array with an axis for each state, or a
+                labelled Series. It is required if the process can end, has a horizon, or has
+                permanent types.
         """
         self._model.probe.warn_if_changed()
         return distribution(self._policy(w), entrants)
 
     def means(self, w: Array, *, entrants: Array | None = None) -> dict[str, Tensor]:
-        """The mean under `distribution` of each variable that is not text, with its gradient.
+        """Return the mean of each numeric variable under `distribution`, with its gradient.
 
-        It warns if a state's grid is so coarse that it moves a mean by several percent.
+        You get a warning if a grid is so coarse that it shifts a mean by several percent.
 
         Args:
             entrants: as in `distribution`.
@@ -286,9 +299,9 @@ class Program(FixedParameters, System):
         return means(self._policy(w), entrants)
 
     def cross_section(self, w: Array, *, entrants: Array | None = None) -> CrossSection:
-        """The households under `distribution`, with their inequality, profiles and welfare.
+        """Return the households under `distribution`, as a `CrossSection`.
 
-        It warns of a coarse grid, as `means` does.
+        Use it for inequality, profiles and welfare. Like `means`, it warns of a coarse grid.
 
         Args:
             entrants: as in `distribution`.
@@ -311,14 +324,18 @@ class Program(FixedParameters, System):
         paths: int = 1,
         seed: int = 0,
     ) -> "pd.DataFrame":
-        """Paths under the best choices: a row for each `path` and `t`, with the `reward`.
+        """Simulate the optimal policy, and return a DataFrame with a row per `path` and `t`.
+
+        The columns are the variables and the `reward`.
 
         Args:
-            start: for each state, one value or one a path. The nearest grid point is taken, but a
-                state that an `Interval` moves stays off the grid. Or a `cross_section`, from which
-                each path draws its first state, and its first `t` if there is a horizon.
-            periods: the horizon by default. A path stops sooner where the process ends.
-            paths, seed: how many, and their seed.
+            start: for each state, a single value or one value per path. It is rounded to the
+                nearest grid point, unless a continuous choice moves that state. You may instead
+                pass a `cross_section`, from which each path draws its initial state, and its
+                initial `t` if there is a horizon.
+            periods: the length of each path, or by default the horizon. A path stops earlier if the
+                process ends.
+            paths, seed: the number of paths, and their random seed.
         """
         self._model.probe.warn_if_changed()
         policy = self._policy(w, everywhere=False)
@@ -331,7 +348,7 @@ class Program(FixedParameters, System):
         return simulate(period, policy.choose, first, periods, paths, seed)
 
     def table(self, result: Solution | Estimate) -> "pd.DataFrame":
-        """A DataFrame by the axes of v, with `v`, any `lower` and `upper`, and all of `policy`."""
+        """Return a DataFrame by the axes of v, with `v`, any `lower` and `upper`, and `policy`."""
         return table(self._continuation.grid, result, self._policy)
 
     def as_declaration(self) -> Declaration:

@@ -22,12 +22,13 @@ _FEWEST_ROWS = 4096  # at which a fit holds a continuous state
 
 
 class Markov:
-    """A state of a `Program` that moves by chance, as in `Markov(*tauchen(...))`.
+    """A state of a `Program` that follows a Markov chain, as in `Markov(*tauchen(...))`.
 
     Args:
-        values: the numbers that it can be, or their names.
-        P: `P[i, j]` is the probability of a move from `values[i]` to `values[j]`. Or a function of
-            any variables, which gives the chances of the next values on its last axis.
+        values: the values of the state, which are numbers or text.
+        P: the transition matrix, where `P[i, j]` is the probability of moving from `values[i]` to
+            `values[j]`. It may instead be a function of any variables, which returns the
+            probabilities of the next values on its last axis.
     """
 
     @outside_inference_mode
@@ -44,11 +45,11 @@ class Markov:
 
 
 class Continuous:
-    """A state of a `Program` that has no grid, for `fit`.
+    """A state of a `Program` that has no grid, for use with `fit`.
 
     Args:
-        size: how many real numbers it holds. They lie on the last axis of its tensors, even if
-            there is one.
+        size: the number of real entries in the state. They lie on the last axis of its tensors,
+            even if there is only one.
     """
 
     def __init__(self, size: int = 1) -> None:
@@ -63,11 +64,12 @@ class Interval:
     """A continuous choice of a `Program`.
 
     Args:
-        low, high: its ends, which belong to it. Each is a number, or a function of what is known
-            by then: that includes the finite choices, and intervals that are listed before this
-            one. The reward may be −∞ or NaN at an end.
-        size: makes it a vector of so many choices, for `fit`. They lie on the last axis of its
-            tensors, as with `Continuous`. Each end is then shared, or has an entry for each.
+        low, high: the bounds, which the choice may reach. Each is a number, or a function of the
+            variables that are known by then. These include the discrete choices, and any continuous
+            choices that are listed earlier. The reward may be −∞ or NaN at a bound.
+        size: the number of entries, if the choice is a vector, which only `fit` supports. The
+            entries lie on the last axis of its tensors, as with `Continuous`. Each bound is then
+            either common to all entries, or given for each.
     """
 
     @outside_inference_mode
@@ -115,13 +117,13 @@ def _described_end(end: Any) -> str:
 
 
 def log_grid(low: float, high: float, points: int) -> Tensor:
-    """A grid that is dense near its low end, where a value function bends most.
+    """Return a grid that is dense near its low end, where a value function is most curved.
 
-    Its steps grow by a constant factor. The last is 800 times the first, or nearly.
+    The steps grow by a constant factor, and the last is about 800 times the first.
 
     Args:
-        low, high: its first and its last point. Either may be 0 or negative.
-        points: how many.
+        low, high: the first and the last point. Either may be zero or negative.
+        points: the number of points.
 
     >>> log_grid(0, 200, 3).round(decimals=3).tolist()
     [0.0, 6.825, 200.0]

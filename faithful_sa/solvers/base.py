@@ -16,18 +16,22 @@ State: TypeAlias = dict[str, Any]
 
 
 class DeterministicSolver(ABC):
-    """Subclass it, as a frozen dataclass, for a method of your own in `solve`.
+    """The base class for a method of your own in `solve`. Subclass it as a frozen dataclass.
 
-    A `point` has the iterate `x` and its `image` under the map. `equation.evaluate(x)` makes one.
+    A `point` holds the iterate `x` and its `image` under the map. `equation.evaluate(x)` creates
+    one.
     """
 
     def init(self, equation: Equation, point: Point, goal: float) -> Any:
-        """The state for `equation` at its first `point`. A residual of `goal` ends the run."""
+        """Return the initial state for `equation` at its first `point`.
+
+        The run ends when the residual reaches `goal`.
+        """
         return None
 
     @abstractmethod
     def step(self, equation: Equation, point: Point, state: Any) -> Point:
-        """The next point of `equation` after `point`. It may update `state` in place."""
+        """Return the next point of `equation` after `point`. `state` may be updated in place."""
 
 
 @dataclass(frozen=True)
@@ -39,23 +43,29 @@ class Past:
 
 
 class StochasticSolver(ABC):
-    """Subclass it, as a frozen dataclass, for a method of your own in `approximate`.
+    """The base class for a method of your own in `approximate`. Subclass it as a frozen dataclass.
 
     Its state is a dict of tensors, with the iterate under "w", so that it can be checkpointed.
     """
 
     def tuned(self, oracle: Oracle, steps: int) -> Self:
-        """This solver with each open setting filled in, for `steps` steps on this `oracle`."""
+        """Return this solver with its open settings chosen for `steps` steps on `oracle`."""
         return self
 
     @abstractmethod
     def init(self, oracle: Oracle, w: Tensor) -> State:
-        """The first state on `oracle`. `w` has a copy for each replica, and may be kept."""
+        """Return the initial state for `oracle`.
+
+        `w` holds a copy of the initial guess for each replica, and the state may keep it.
+        """
 
     @abstractmethod
     def step(self, oracle: Oracle, state: State, sample: Any, t: int) -> None:
-        """Take step `t` = 1, 2, … on `state` in place, with `oracle.apply(sample, w)`."""
+        """Take step `t` = 1, 2, …, updating `state` in place from `oracle.apply(sample, w)`."""
 
     def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
-        """Each replica's w on `oracle`, after `past.steps`. It must leave `state` as it is."""
+        """Return each replica's estimate of w for `oracle`, after `past.steps` steps.
+
+        It must not change `state`.
+        """
         return state["w"]

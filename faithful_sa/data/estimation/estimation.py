@@ -16,14 +16,15 @@ from faithful_sa.data.estimation.search import Status
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class EstimatedParameters:
-    """What the results of all estimators have.
+    """The base class of the results of all estimators.
 
     Attributes:
-        parameters, standard_errors: by name. A standard error is infinite if the data do not
-            identify the parameter, and NaN if it lies at a bound.
-        covariance: of all parameters' entries, in the order of `table()`.
+        parameters, standard_errors: the estimates and their standard errors, by name. A standard
+            error is infinite if the data do not identify the parameter, and NaN if the estimate
+            lies at a bound.
+        covariance: the covariance matrix of all the estimates, in the order of `table()`.
         history: the parameters after each iteration, with the `log_likelihood` or the `distance`.
-        status, message: how the search ended, and anything that is doubtful.
+        status, message: how the search ended, and anything that is doubtful about the result.
     """
 
     parameters: dict[str, Any]
@@ -35,7 +36,7 @@ class EstimatedParameters:
     _names: list[str] = field(default_factory=list)
 
     def table(self) -> Any:
-        """A DataFrame with a row for each parameter, and its z test and 95% interval."""
+        """Return a DataFrame of the estimates, with z tests and 95% confidence intervals."""
         import pandas
 
         estimate, error = (
@@ -64,9 +65,9 @@ class Estimation(EstimatedParameters):
     """The result of `maximum_likelihood`. It prints as a regression table.
 
     Attributes:
-        log_likelihood: of the choices, given the states.
-        model, solution: the model at the estimates, and what `solve` gives for it.
-        observations: the rows of the panel.
+        log_likelihood: the log-likelihood of the choices, conditional on the states.
+        model, solution: the model at the estimates, and the result of solving it.
+        observations: the number of rows in the data.
     """
 
     log_likelihood: float
@@ -84,7 +85,7 @@ class Estimation(EstimatedParameters):
 
     @torch.no_grad()
     def figure(self) -> Any:
-        """A Matplotlib figure of fitted choice probabilities beside observed frequencies."""
+        """Return a Matplotlib figure of fitted choice probabilities and observed frequencies."""
         from faithful_sa.data.estimation.figure import compared  # loads Matplotlib
 
         assert self._panel is not None
@@ -111,13 +112,15 @@ class MomentEstimation(EstimatedParameters):
     """The result of `method_of_moments`. It prints as a regression table.
 
     Attributes:
-        moments: a DataFrame with a row for each moment: `observed`, its `standard_error`,
-            `fitted`, and `gap`, which is fitted less observed, in those standard errors.
+        moments: a DataFrame with a row for each moment. Its columns are `observed`, the
+            `standard_error` of that, `fitted`, and `gap`, which is the fitted moment minus the
+            observed one, in standard errors.
         distance: the weighted sum of squares that the estimates minimise.
-        j_test: a named tuple of `statistic`, `degrees_of_freedom` and `p_value`. It holds for any
-            weights. The p-value is NaN if there are no more moments than parameters.
-        sensitivity: a DataFrame with a row for each parameter and a column for each moment: the
-            change in the estimate for a unit rise in the observed moment.
+        j_test: the test of the overidentifying restrictions, as a named tuple of `statistic`,
+            `degrees_of_freedom` and `p_value`. It is valid for any weights. The p-value is NaN
+            unless there are more moments than parameters.
+        sensitivity: the change in each estimate per unit increase in each observed moment, as a
+            DataFrame with a row for each parameter and a column for each moment.
     """
 
     moments: Any
@@ -133,7 +136,7 @@ class MomentEstimation(EstimatedParameters):
         )
 
     def figure(self) -> Any:
-        """A Matplotlib figure of the fitted moments beside the observed ones, and of their gaps."""
+        """Return a Matplotlib figure of the fitted and the observed moments, and of their gaps."""
         from faithful_sa.data.estimation.figure import moments_compared  # loads Matplotlib
 
         return moments_compared(self.moments)

@@ -48,20 +48,21 @@ def maximum_likelihood(
 ) -> Estimation:
     """Estimate a model's parameters from observed choices, and return an `Estimation`.
 
-    It maximises Σ log P(choice | state), and solves the model anew at each trial.
+    The function maximises Σ log P(choice | state), and solves the model at each trial value.
 
     Args:
-        make: from the parameters, by name and as tensors, to an `MDP` or a `Program` with taste
-            shocks. It must use torch operations on them, so that gradients reach them.
+        make: a function that takes the parameters by name, as tensors, and returns an `MDP` or a
+            `Program` with taste shocks. It must apply only torch operations to the parameters, so
+            that gradients reach them.
         data: a DataFrame or a path, with a row for each choice. Its columns are `state` and
-            `action` for an MDP, and a Program's own names.
-        start: each parameter's first value: a number or an array.
-        bounds: (low, high) for some of them, with None for no bound.
-        covariance: "opg" (the outer product of the scores), "hessian" or "sandwich". By default
-            "opg", or "sandwich" if there are clusters.
-        cluster: the column whose rows may depend on each other, such as a firm's number.
-        max_iterations: of the search.
-        callback: called with each new row of `history`.
+            `action` for an MDP, or the names of a `Program`'s variables.
+        start: the initial value of each parameter, which is a number or an array.
+        bounds: a pair (low, high) for any of the parameters, with None for no bound.
+        covariance: how the standard errors are computed: "opg" (the outer product of the scores),
+            "hessian" or "sandwich". The default is "opg", or "sandwich" if there are clusters.
+        cluster: the column by which to cluster the standard errors, such as a firm's number.
+        max_iterations: the largest number of iterations of the search.
+        callback: a function that is called with each new row of `history`.
         progress: as in `solve`.
     """
     kind = covariance or ("opg" if cluster is None else "sandwich")

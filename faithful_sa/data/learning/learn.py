@@ -53,26 +53,28 @@ def learn(
     feasible: Feasible = None,
     progress: bool | None = None,
 ) -> Learned:
-    """From logged transitions, learn the best policy or evaluate yours, and return a `Learned`.
+    """Learn the best policy from logged transitions, or evaluate yours, and return a `Learned`.
 
-    The log may come from any behaviour. Each state gets a confidence interval.
+    The log may come from any behaviour policy. Each state gets a confidence interval.
 
     Args:
-        data: a DataFrame or a path, with the columns state, action, reward, next_state, and perhaps
-            terminated. The order of the rows does not matter.
+        data: a DataFrame or a path, with the columns state, action, reward, next_state, and
+            optionally terminated. The order of the rows does not matter.
         beta: the discount factor. It may be 1 if episodes end.
-        policy: one to evaluate, in place of finding the best. It is an action for each state (a
-            dict, Series or array), or their probabilities (a DataFrame or array, with a row for
-            each state). Labels are matched, and an array's index i stands for the label i.
-        start: weights by state, in a dict or a Series. The mean value over them is `at_start`.
-        confidence: the probability that a state's interval holds its value.
-        reward_range: the least and the most that one step can pay. Without it or `value_range`, an
-            end that depends on an untried action is infinite.
-        value_range: the least and the most that any state or action can be worth, such as (0, 1)
-            for a probability. One of them may be infinite.
-        feasible: the actions that exist: a list, or a dict or a function from a state to its list,
-            or "logged" for just those tried in each state. By default, every action of the log is
-            feasible in every state.
+        policy: a policy to evaluate, instead of finding the best one. Give an action for each state
+            in a dict, a Series or an array. Or give the probabilities of the actions in a DataFrame
+            or an array, with a row for each state. Labels are matched, and index i of an array
+            means the label i.
+        start: weights for the states, in a dict or a Series. The result's `at_start` is the mean
+            value under these weights.
+        confidence: the probability that a state's confidence interval contains its value.
+        reward_range: the lowest and the highest reward of one step. Without this or `value_range`,
+            any end of a confidence interval that depends on an untried action is infinite.
+        value_range: the lowest and the highest value of any state or action, such as (0, 1) for a
+            probability. One of them may be infinite.
+        feasible: the actions that exist. Give a list, a dict or a function from a state to its
+            list, or "logged" for only those tried in each state. By default, every action in the
+            log is feasible in every state.
         progress: as in `solve`.
 
     >>> import pandas

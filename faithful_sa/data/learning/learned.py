@@ -15,22 +15,24 @@ _STATES_SHOWN, _NEEDS_SHOWN = 10, 3
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Learned:
-    """The result of `learn`. Everything with an entry for each state is in the order of `states`.
+    """The result of `learn`. Every attribute with an entry per state is ordered like `states`.
 
     Attributes:
-        states: sorted. What only ever follows an ending is not among them.
-        v: the best values by the actions that were tried, or those of the given policy; NaN where
-            the log breaks off.
-        lower, upper: each state's confidence interval, for the best value by any feasible action,
-            or for that of the given policy.
-        policy: the best action among those tried in each state, or None if none was. A given
-            policy is repeated here: if it is random, as a dict of probabilities for each state.
-        cautious_policy: the best actions once each is marked down by two standard errors, so that
-            a rare one must earn its place. None if a policy was given.
-        visits: the rows in which each state took an action of `policy`.
-        at_start: (value, lower, upper) for the mean over `start`, or None without one.
-        needs: where more data would help most, as (state, action, visits, doubt), the most first.
-        message: what the answer rests on.
+        states: the sorted states. Those that appear only after an episode has ended are left out.
+        v: the optimal values using only the actions that were tried, or the values of the given
+            policy. It is NaN at a state that the log never leaves.
+        lower, upper: the confidence interval of each state. It is for the optimal value over all
+            feasible actions, or for the value of the given policy.
+        policy: the best of the actions that were tried in each state, or None if none was. A given
+            policy is repeated here, and a random one is a dict of probabilities for each state.
+        cautious_policy: the best actions after the value of each is reduced by two standard errors,
+            which penalises rare actions. It is None if a policy was given.
+        visits: the number of rows in which each state took an action of `policy`.
+        at_start: the tuple (value, lower, upper) for the mean under `start`, or None without one.
+        needs: where more data would help most, as tuples (state, action, visits, doubt) with the
+            most useful first. `doubt` is the margin of error, weighted by how often a good policy
+            would take that action there.
+        message: the assumptions behind the result.
     """
 
     states: list[Label]
@@ -45,7 +47,7 @@ class Learned:
     message: str
 
     def table(self) -> Any:
-        """A DataFrame indexed by `state`: v, lower, upper, policy, visits and cautious_policy."""
+        """Return a DataFrame by `state` of v, lower, upper, policy, visits and cautious_policy."""
         import pandas
 
         columns = {}

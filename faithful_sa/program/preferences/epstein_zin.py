@@ -20,18 +20,19 @@ _LEAST_BETA = 0.1  # below this, 1 + (1 − β)(x − 1) would lose digits
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class EpsteinZin(Preferences):
-    """Preferences of a `Program` that tell the dislike of risk from that of uneven consumption.
+    """Preferences for a `Program` that separate risk aversion from intertemporal substitution.
 
-        v = [(1 − β) cᵖ + β (E (g v′)^(1−γ))^(p/(1−γ))]^(1/p),    p = 1 − 1/ψ.
+        v = [(1 − β) cᵖ + β (𝔼 (g v′)^(1−γ))^(p/(1−γ))]^(1/p),    p = 1 − 1/ψ.
 
-    The `reward` is consumption c, and must be positive. Neither it nor β may take noise. Without a
-    `terminal` value, the last period's v is c. At ψ = 1 or γ = 1, the limit is taken.
+    The `reward` is consumption c, and must be positive. Neither the reward nor β may depend on
+    noise. Without a `terminal` value, v equals c in the last period. At ψ = 1 or γ = 1, the limit
+    of the formula is used.
 
     Args:
-        risk_aversion, eis: γ ≥ 0, and the elasticity of intertemporal substitution ψ > 0. Each is
-            a number, or a function of `parameters`.
-        growth: g, for a model that is scaled by a trend: a number, or a function, which may take
-            noise.
+        risk_aversion, eis: the relative risk aversion γ ≥ 0, and the elasticity of intertemporal
+            substitution ψ > 0. Each is a number, or a function of the `parameters`.
+        growth: the growth factor g, for a model that is scaled by a trend. It is a number or a
+            function, and may depend on noise.
 
     >>> import faithful_sa as fsa
     >>> gamble = fsa.Program(

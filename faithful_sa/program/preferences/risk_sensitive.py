@@ -11,15 +11,15 @@ from faithful_sa.program.preferences.base import Preferences, described
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RiskSensitive(Preferences):
-    """Preferences of a `Program` that weigh bad outcomes more, as a concern for robustness does.
+    """Preferences for a `Program` that give bad outcomes extra weight, as in robust control.
 
-        v = reward − (β/θ) log E exp(−θ v′).
+        v = reward − (β/θ) log 𝔼 exp(−θ v′).
 
-    After an ending, v′ is 0. Neither the reward nor β may take noise.
+    After the process ends, v′ is 0. Neither the reward nor β may depend on noise.
 
     Args:
-        theta: θ, a number or a function of `parameters`. At 0 these are ordinary preferences, and
-            below 0 risk is liked.
+        theta: the risk sensitivity θ, as a number or a function of the `parameters`. At 0 these are
+            ordinary preferences, and below 0 the agent likes risk.
     """
 
     theta: Any

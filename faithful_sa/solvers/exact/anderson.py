@@ -25,10 +25,10 @@ class History:
 
 @dataclass(frozen=True, kw_only=True)
 class Anderson(Safeguarded):
-    """Anderson acceleration, which falls back to plain steps when it stops gaining.
+    """Anderson acceleration, which falls back on plain iteration when it stops making progress.
 
     Args:
-        depth: the past steps that it extrapolates from.
+        depth: the number of past steps from which it extrapolates.
     """
 
     depth: int = 12

@@ -8,7 +8,7 @@ from faithful_sa.solvers.base import DeterministicSolver
 
 @dataclass(frozen=True)
 class Iteration(DeterministicSolver):
-    """w ← Tw. It has no settings to get wrong, which makes it the ground truth."""
+    """Value iteration, w ← Tw. It has no settings to get wrong, so it is the ground truth."""
 
     def step(self, equation: Equation, point: Point, state: None) -> Point:
         return equation.evaluate(point.image)

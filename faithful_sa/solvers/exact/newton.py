@@ -55,11 +55,11 @@ class Memory:
 
 @dataclass(frozen=True)
 class Newton(Safeguarded):
-    """Safeguarded Newton steps, which are policy iteration where the decoder is a max.
+    """Newton's method with safeguards. If the decoder is a maximum, this is policy iteration.
 
-    Small and banded systems are factorised, and others solved by a Krylov method. On a large sparse
-    problem, a few sweeps stand in for that until the policy settles. Where a model stores no
-    matrix, products come from autograd.
+    Small and banded linear systems are factorised, and others are solved by a Krylov method. On a
+    large sparse problem, a few sweeps replace the linear solve until the policy settles. If a model
+    stores no matrix, products with the Jacobian come from autograd.
     """
 
     def _memory(self, point: Point, goal: float) -> Memory:

@@ -48,26 +48,30 @@ def solve(
 ) -> Solution:
     """Solve a model from its probabilities, and return a `Solution` with a bound on its error.
 
-    It solves w = Tw, and so v = Sv. If parameters require gradients, so do w and v.
+    The function solves w = Tw, and thereby v = Sv. If any parameter requires gradients, then so do
+    w and v.
+
+    By default, a `Program` is first solved by its own policy iteration, or by a method for
+    continuous choices. The solver then verifies and refines that solution, and only these steps
+    count as iterations. Passing `solver` or `max_iterations` skips the first stage, which can be
+    much slower. With a finite horizon, every solver takes one backward pass.
 
     Args:
         system: a `Program`, a built-in model or a `System`.
-        solver: by default `Newton` if the model can give its Jacobian; else `Anderson`, and then
-            `Newton` if that is slow; and `Iteration` if no contraction bound is known either. A
-            `Program` first finds the answer by its own policy iteration or, with an `Interval`,
-            by the endogenous grid method or a search. The solver then checks and finishes it, and
-            only those steps count as iterations. Giving `solver` or `max_iterations` skips the
-            first part, and may be far slower. With a horizon, any solver takes one backward pass.
-        tol: the error allowed in any entry of v; the residual allowed, if no contraction bound is
-            known. By default 1e-8, and each entry to about 1e-8 of its own size, or as close to
-            that as rounding allows.
-        max_iterations: by default, more than plain iteration can need.
-        start: a first guess of w, or an earlier result.
+        solver: the method. The default is `Newton` if the model can supply its Jacobian. Otherwise
+            it is `Anderson`, followed by `Newton` if that is slow, or `Iteration` if no contraction
+            bound is known.
+        tol: the error allowed in any entry of v, or the residual allowed if no contraction bound is
+            known. By default it is 1e-8, and each entry is also accurate to about 1e-8 of its own
+            size, as far as rounding allows.
+        max_iterations: the largest number of iterations. The default is more than plain iteration
+            can need.
+        start: an initial guess for w, or an earlier result.
         dtype: `torch.float64` or `torch.float32`.
-        callback: called with a `Progress` after each iteration.
-        raise_on_failure: if false, a failure comes back as the result's `status`, and no
-            `ConvergenceError` is raised.
-        progress: whether to show it. By default, work that takes over two seconds does.
+        callback: a function that is called with a `Progress` after each iteration.
+        raise_on_failure: whether a failure raises a `ConvergenceError`. If it is false, the
+            result's `status` reports the failure instead.
+        progress: whether to show progress. By default it is shown after two seconds of work.
 
     >>> import faithful_sa as fsa
     >>> model = fsa.models.MDP(rewards=[[1.0]], transitions=[[[1.0]]], beta=0.75)

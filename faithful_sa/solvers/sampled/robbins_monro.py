@@ -19,20 +19,22 @@ _SCHEDULES = ("rescaled_linear", "polynomial", "constant")
 
 @dataclass(frozen=True, kw_only=True)
 class RobbinsMonro(Stepwise):
-    """Robbins–Monro, which on an MDP is synchronous Q-learning: w ← w + αₜ(T̂w − w).
+    """The Robbins–Monro method, w ← w + αₜ(T̂w − w). On an MDP this is synchronous Q-learning.
 
     Args:
-        schedule: αₜ as a function of t = 1, 2, …, or by name: "rescaled_linear", c/(1 + t/H);
-            "polynomial", c/t^`exponent`; "constant", c. These are capped at 1.
-        step_size: c. By default 2 for "rescaled_linear", which forgets the start like 1/t² where 1
-            gives only 1/t; 1 for "polynomial"; and tuned to the budget for "constant".
-        exponent: of the "polynomial" schedule.
-        warm_up: steps at α = 1 before t starts to count. By default 3H for "rescaled_linear", and 0
-            for other schedules. It is also 0 if you give a `step_size` under 1 for an oracle of
-            your own that is no contraction.
-        average: whether to return a mean of the iterates, as Polyak and Ruppert do.
-        average_after: the step after which that mean begins; by default, halfway from the warm-up
-            to the end.
+        schedule: the step size αₜ, as a function of t = 1, 2, … or as a name. "rescaled_linear" is
+            c/(1 + t/H), "polynomial" is c/t^`exponent`, and "constant" is c. The named schedules
+            are capped at 1.
+        step_size: the constant c. For "rescaled_linear" the default is 2, with which the initial
+            error decays like 1/t² rather than 1/t. For "polynomial" it is 1, and for "constant" it
+            is tuned to the number of steps.
+        exponent: the exponent of the "polynomial" schedule.
+        warm_up: the number of steps at α = 1 before t starts to count. The default is 3H for
+            "rescaled_linear", and 0 for other schedules. It is also 0 if you give a `step_size`
+            below 1 for an oracle of your own that is not a contraction.
+        average: whether to return the Polyak–Ruppert average of the iterates.
+        average_after: the step after which averaging begins. The default is halfway between the
+            warm-up and the end.
     """
 
     schedule: str | Callable[[int], float] = "rescaled_linear"

@@ -36,18 +36,21 @@ class Epoch(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class RootSA(Stepwise):
-    """ROOT-SA with restarts. A setting left at None is tuned from H, the batch and the budget.
+    """ROOT-SA, a variance-reduced method of stochastic approximation, with restarts.
 
-    `restarts` short epochs come first, and a last one takes the rest of the budget. Each epoch
-    starts t and θ afresh from where the one before ended. `restarts=0` is the paper's Algorithm 1.
+    The run begins with `restarts` short epochs, and a last epoch takes the remaining steps. Each
+    epoch starts from the previous one's iterate, and resets the step count and the running estimate
+    of the residual. With `restarts=0`, this is Algorithm 1 of the paper. A setting that is None is
+    tuned from the effective horizon H, the batch size and the number of steps.
 
     Args:
-        step_size: α in the last epoch.
-        a0: sets α = a₀/√(M − B₀) instead, where M is the length of the last epoch. At most 1.
-        burn_in: B₀, in every epoch.
-        restarts, restart_steps, restart_step_size: the number, length and α of the short epochs.
-            If you set the step size for an oracle of your own that is no contraction, there are
-            none by default.
+        step_size: the step size α in the last epoch.
+        a0: an alternative to `step_size`, which sets α = a₀/√(M − B₀), capped at 1. M is the length
+            of the last epoch.
+        burn_in: the number of steps B₀ at the start of every epoch in which w does not move.
+        restarts, restart_steps, restart_step_size: the number, the length and the step size of the
+            short epochs. If you set the step size for an oracle of your own that is not a
+            contraction, there are no restarts by default.
     """
 
     step_size: float | None = None

@@ -19,14 +19,14 @@ from faithful_sa.solvers.sampled.empirical import fixed_point, pooled
 
 @dataclass(frozen=True, kw_only=True)
 class SampleAverage(StochasticSolver):
-    """Keeps all draws, and solves the model that their frequencies make.
+    """Sample average approximation, which keeps all draws and solves the model that they define.
 
-    `v` is the solution for all replicas' draws together. The unbiased oracles of models and
-    simulators pool their draws into a sparse matrix. Any other oracle draws the same samples again
-    for each iteration, which is slower.
+    The result's `v` is the solution for the draws of all replicas together. The unbiased oracles of
+    models and simulators pool their draws in a sparse matrix. Any other oracle draws the same
+    samples again for each iteration, which is slower.
 
     Args:
-        solver: what solves that model.
+        solver: the deterministic solver for the sampled model.
     """
 
     solver: DeterministicSolver = Anderson()  # noqa: RUF009, since it is frozen

@@ -17,18 +17,21 @@ from faithful_sa.solvers.sampled.settings import check_reals
 
 @dataclass(frozen=True, kw_only=True)
 class Stepwise(StochasticSolver):
-    """The settings that they share.
+    """The settings that all solvers which take stochastic steps share.
 
     Args:
-        level: whether to compute the constant in w at the end, and not wait for it. It needs T(w +
-            c) = Tw + βc. By default it is on where that is known to hold and the chain mixes,
-            unless you set the step sizes yourself. On an oracle of your own, True is your promise.
-        horizon: H, the steps in which a start fades by a factor e. The other settings are tuned
-            from it. By default it is measured: the mixing time with `level`, and the length of an
-            episode where they end. If you set the step sizes yourself, it is 1/(1 − β).
-        gain: on an oracle of your own, the solver works on w + gain · (T̂w − w). By default it is
-            measured where the oracle has no `beta` or its samples stretch distances, unless you set
-            the step sizes yourself. H is then at least √steps.
+        level: whether to compute the constant component of w at the end, rather than wait for it to
+            converge. This needs T(w + c) = Tw + βc. By default it is on if that is known to hold
+            and the chain mixes, unless you set the step sizes yourself. For an oracle of your own,
+            True asserts that it holds.
+        horizon: the effective horizon H, from which the other settings are tuned. It is the number
+            of steps over which the error of the initial guess shrinks by a factor of e. By default
+            it is measured, from the mixing time if `level` is on, or from the length of an episode
+            if episodes end. If you set the step sizes yourself, it is 1/(1 − β).
+        gain: a factor on the residual of an oracle of your own, so that the solver works on
+            w + gain · (T̂w − w). By default it is measured if the oracle has no `beta` or its
+            samples are expansive, unless you set the step sizes yourself. H is then at least
+            √steps.
     """
 
     level: bool | None = None

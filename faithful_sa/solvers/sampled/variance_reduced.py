@@ -29,12 +29,12 @@ _GROWTH = 4  # of the recentring sample, from one epoch to the next
 
 @dataclass(frozen=True, kw_only=True)
 class VarianceReduced(Stepwise):
-    """Variance-reduced Q-learning, on any oracle. A setting left at None is tuned.
+    """Wainwright's variance-reduced Q-learning, for any oracle. A setting that is None is tuned.
 
     Args:
-        inner_steps: the steps that move w, in each epoch.
-        recentring: the samples averaged at the anchor, one number for each epoch. The last epoch's
-            inner steps go on to the end of the budget.
+        inner_steps: the number of steps that move w in each epoch. In the last epoch they continue
+            to the end of the run.
+        recentring: for each epoch, the number of samples that are averaged at its starting point.
     """
 
     inner_steps: int | None = None

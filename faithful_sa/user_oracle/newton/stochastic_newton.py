@@ -50,16 +50,16 @@ _POOLED_TO = 1e-3  # standard errors in all, so that even a weak direction is so
 
 @dataclass(frozen=True, kw_only=True)
 class StochasticNewton(Blockwise):
-    """Newton's method from draws, for an `Oracle` of your own. It needs no `beta` and no step size.
+    """Newton's method from draws, for an `Oracle` of your own. It needs no `beta` or step size.
 
-    Its replicas share their points and their Jacobian, so only steps × replicas matters. Beyond 600
-    entries that act on each other it stores no Jacobian, and all replicas report one estimate.
-    Settings left at None are measured.
+    The replicas share their iterates and their Jacobian, so only the product of steps and replicas
+    matters. With more than 600 entries that depend on each other, the method stores no Jacobian,
+    and all replicas report the same estimate. A setting that is None is measured.
 
     Args:
-        jumps: whether a sample's T̂ is discontinuous in w, as an indicator is. The Jacobian then
-            comes from differences over a few standard errors.
-        separable: whether each entry of T̂w depends on that entry of w alone.
+        jumps: whether T̂ under one sample is discontinuous in w, as an indicator is. The Jacobian
+            then comes from differences over a few standard errors.
+        separable: whether each entry of T̂w depends only on the same entry of w.
     """
 
     jumps: bool | None = None

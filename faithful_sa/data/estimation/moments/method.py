@@ -38,23 +38,23 @@ def method_of_moments(
 ) -> MomentEstimation:
     """Estimate a model's parameters from observed moments, and return a `MomentEstimation`.
 
-    It minimises the distance gᵀWg, where g is the predicted moments less the observed ones.
+    The function minimises gᵀWg, where g is the predicted moments minus the observed ones.
 
     Args:
-        predicted: from the parameters, by name, to the model's moments. It gets tensors, or NumPy
-            values if it cannot take those. It need not have gradients, but a simulation must use
-            the same seed in every call. Where the model has no solution, it may return NaN, or
-            raise `ValueError` or `ConvergenceError`.
-        observed: an array, a dict or a Series. Whatever has labels is matched to it by label, and
-            an array by position.
-        covariance: of `observed`, as a matrix or a DataFrame. For means of n independent
-            observations, it is their covariance divided by n.
-        start: each parameter's first value: a number or an array.
-        weights: W. It is "optimal" (the inverse of `covariance`), "diagonal" (the inverse of each
-            variance) or a matrix.
-        bounds: (low, high) for some of the parameters, with None for no bound.
-        max_iterations: of the search.
-        callback: called with each new row of `history`.
+        predicted: a function that takes the parameters by name and returns the model's moments. It
+            receives tensors, or NumPy values if it cannot handle tensors. It need not have
+            gradients, but a simulation must use the same seed in every call. Where the model has no
+            solution, it may return NaN, or raise a `ValueError` or a `ConvergenceError`.
+        observed: the observed moments, as an array, a dict or a Series. Other arguments are matched
+            to them by label if they have labels, and otherwise by position.
+        covariance: the covariance of `observed`, as a matrix or a DataFrame. For means of n
+            independent observations, it is the covariance of the observations divided by n.
+        start: the initial value of each parameter, which is a number or an array.
+        weights: the weighting matrix W. It is "optimal" (the inverse of `covariance`), "diagonal"
+            (the inverse of each variance) or a matrix.
+        bounds: a pair (low, high) for any of the parameters, with None for no bound.
+        max_iterations: the largest number of iterations of the search.
+        callback: a function that is called with each new row of `history`.
         progress: as in `solve`.
 
     >>> fit = method_of_moments(

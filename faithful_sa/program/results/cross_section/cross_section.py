@@ -38,15 +38,16 @@ _START_STREAM = 1  # of a simulation's seed: the first states are independent of
 
 @methods_outside_inference_mode
 class CrossSection:
-    """The households of a `Program` at one date, as `cross_section` gives them.
+    """The households of a `Program` at one date, as `cross_section` returns them.
 
-    `people["c"]` is a variable's mean in each state, and `people["v"]` is the value. Both are
-    shaped like v. Text is given by its likeliest value.
+    `people["c"]` is the mean of the variable c in each state, and `people["v"]` is the value
+    function. Both are shaped like v. A text variable is represented by its most likely value.
 
-    Each statistic takes `x`, which is a variable's name or an array shaped like v. With a name, it
-    counts how households in one state differ by their taste shocks, shocks and noise. With `by`,
-    which is "t", a state or a finite shock, the result has a first axis with an entry for each of
-    its values, and is NaN where there are no households. Results are tensors with gradients.
+    Each statistic takes `x`, which is the name of a variable or an array shaped like v. With a
+    name, it includes the differences between households in the same state that come from taste
+    shocks, shocks and noise. `by` may be "t", a state or a discrete shock. The result then has a
+    first axis with an entry for each group, which is NaN if the group is empty. All results are
+    tensors with gradients.
 
     Attributes:
         mass: the share of the households in each state, shaped like v.
@@ -82,50 +83,52 @@ class CrossSection:
         return f"CrossSection over {axes}, with {', '.join(self._names)}"
 
     def mean(self, x: str | Array, *, by: str | None = None) -> Tensor:
-        """The mean of `x`, over all households or `by` group."""
+        """Return the mean of `x`, over all households or `by` group."""
         return self._statistic(statistics.mean, x, by)
 
     def std(self, x: str | Array, *, by: str | None = None) -> Tensor:
-        """The standard deviation of `x`, over all households or `by` group."""
+        """Return the standard deviation of `x`, over all households or `by` group."""
         return self._statistic(statistics.std, x, by)
 
     def quantile(self, x: str | Array, q: Array, *, by: str | None = None) -> Tensor:
-        """Quantiles of `x`, over all households or `by` group.
+        """Return quantiles of `x`, over all households or `by` group.
 
-        The households at a point of a continuous state's grid are spread over the half steps around
-        it, so a quantile moves smoothly with the parameters. Those at a limit stay there.
+        The households at each grid point of a continuous state are spread over the half steps on
+        either side, so a quantile varies smoothly with the parameters. Those at a limit stay there.
 
         Args:
-            q: a level in [0, 1], or a list of them, which becomes the last axis of the result.
+            q: a level in [0, 1], or a list of levels, which becomes the last axis of the result.
         """
         levels = _as_fractions(q, "q")
         quantile = partial(statistics.quantile, levels=levels.reshape(-1))
         return self._statistic(quantile, x, by, levels.shape, spread=True)
 
     def gini(self, x: str | Array, *, by: str | None = None) -> Tensor:
-        """The Gini coefficient of `x`, over all households or `by` group.
+        """Return the Gini coefficient of `x`, over all households or `by` group.
 
-        It is the mean absolute difference between two households, over twice the mean. Negative
-        values count as they are, so it can exceed 1. It is NaN unless the mean is positive.
+        It is the mean absolute difference between two households, divided by twice the mean.
+        Negative values can push it above 1. It is NaN unless the mean is positive.
         """
         return self._statistic(statistics.gini, x, by)
 
     def top_share(self, x: str | Array, top: Array, *, by: str | None = None) -> Tensor:
-        """The share of all `x` that those with the most hold, among all households or `by` group.
+        """Return the share of `x` that the top households hold, overall or `by` group.
 
         It is NaN unless the mean is positive.
 
         Args:
-            top: their fraction of the households, such as 0.1, or a list of fractions.
+            top: the fraction of the households that count as the top, such as 0.1, or a list of
+                fractions.
         """
         fractions = _as_fractions(top, "top")
         share = partial(statistics.top_share, top=fractions.reshape(-1))
         return self._statistic(share, x, by, fractions.shape)
 
     def slope(self, x: str | Array, state: str) -> Tensor:
-        """The slope of `x` along a `state`, shaped like v, from the neighbouring grid points.
+        """Return the slope of `x` along a `state`, from neighbouring grid points, shaped like v.
 
-        It is the slope of the mean of `x` in each state, so it includes changes of a listed choice.
+        It is the slope of the mean of `x` in each state, so it includes changes in discrete
+        choices.
         """
         dim, points = self._axis(state, "state"), self._points(state, "state")
         return between_points.slope(self._outcomes(x).state_means(), points, dim)
@@ -133,14 +136,15 @@ class CrossSection:
     def consumption_equivalent(
         self, after: "CrossSection | Solution | Array", *, of: str
     ) -> Tensor:
-        """The gain from a reform in each state, as a share of consumption. It is shaped like v.
+        """Return the gain from a reform in each state, as a share of consumption, shaped like v.
 
-        It is the share by which `of` must rise, in every period under this policy, to give the v of
-        `after`. Only the reward sees that rise: the choices, the moves and any terminal value stay.
+        It is the proportion by which `of` must rise in every period, under this policy, to give the
+        v of `after`. The rise affects only the reward, and not the choices, the transitions or any
+        terminal value.
 
         Args:
             after: a cross-section or a result with the same states, or an array shaped like v.
-            of: a variable that the reward takes, directly or through derived values.
+            of: a variable on which the reward depends, directly or through derived values.
         """
         if isinstance(after, CrossSection):
             other_grid, value = after._grid, after._v  # noqa: SLF001
@@ -155,9 +159,9 @@ class CrossSection:
         return consumption_equivalent(self._policy, self._v, value, of)
 
     def accuracy(self) -> "pd.Series":
-        """A Series of the grid's own error in each variable's mean, by a solve on finer grids.
+        """Return a Series of the absolute error that the grid causes in each variable's mean.
 
-        The errors are absolute. It refines the same grids as `Program.accuracy`.
+        It solves the model again, refining the same grids as `Program.accuracy`.
         """
         if self._errors is None:
             raise ValueError("accuracy needs the cross-section of a stationary distribution.")
@@ -167,12 +171,13 @@ class CrossSection:
     def figure(
         self, x: str | Array, *, along: str | None = None, by: str | None = None
     ) -> "Figure":
-        """A Matplotlib figure of `x` against a state, with that state's distribution below it.
+        """Return a Matplotlib figure of `x` against a state, above that state's distribution.
 
         Args:
-            along: that state. By default it is the first continuous one.
-            by: the axis of v that gets a line for each of up to five values. By default it is the
-                first of the others. Any remaining axes are averaged over the households.
+            along: the state on the horizontal axis. The default is the first continuous state.
+            by: another axis of v, for up to five values of which a separate line is drawn. The
+                default is the first of the other axes. Any remaining axes are averaged over the
+                households.
         """
         from faithful_sa.program.results.cross_section.figure import drawn
 
@@ -192,7 +197,7 @@ class CrossSection:
 
     @torch.no_grad()
     def table(self) -> "pd.DataFrame":
-        """A DataFrame of each numeric variable's mean, deviation, main quantiles and Gini."""
+        """Return a DataFrame of the mean, standard deviation, quantiles and Gini by variable."""
         import pandas as pd
 
         rows: dict[str, list[float]] = {}
