@@ -131,7 +131,7 @@ class SparseSlopes:
         maximum = rest.policy.maximum
         if rest.policy.model.choices or not isinstance(maximum, ContinuousMaximum):
             return None
-        levels = maximum.choice_derivative()
+        levels = None if maximum.exceptions()[0] else maximum.choice_derivative()
         return None if levels is None else cls(rest, later, names, levels)
 
     def earlier(self, change: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.progress import working
+from faithful_sa.economy.batches.by_conditions import ByConditions
 from faithful_sa.economy.batches.by_euler import choices_by_euler
 from faithful_sa.economy.batches.course import Course
 from faithful_sa.economy.batches.dated import DatedModel
@@ -77,6 +78,7 @@ class Dynamics:
         # These serve the trials of one path, and are kept until other prices move.
         self._moving: tuple[tuple[str, ...], int] | None = None
         self._dated: DatedModel | None = None
+        self._by_conditions: ByConditions | None = None
 
     @torch.no_grad()
     def follow(
@@ -96,7 +98,7 @@ class Dynamics:
 
     def forget(self) -> None:
         """Drop what the trials of a path have left, so that it cannot affect the next path."""
-        self._moving = self._dated = None
+        self._moving = self._dated = self._by_conditions = None
 
     @torch.no_grad()
     def date_by_date(
@@ -168,11 +170,18 @@ class Dynamics:
         """Return `follow`, or raise `NotApplicable` if the dates must be taken one at a time."""
         rest, dated = self.rest, self._dated_model(tuple(prices), periods)
         dated.move_to(prices)
-        if isinstance(rest.policy.maximum, PowerMaximum):
+        if isinstance(rest.policy.maximum, PowerMaximum) and self._by_conditions is None:
             with suppress(NotApplicable):
                 course = Course(dated, rest, choices_by_euler(dated, rest.policy.maximum), law)
                 return Households(course.mean, course.laws, None, is_rough=False)
-        raise NotApplicable("the household has no power utility")
+        if self._sparse_slopes is None or not prices:
+            raise NotApplicable("the choices have no derivative to predict them by")
+        if self._by_conditions is None:
+            effects = [self._effects(name) for name in prices]
+            self._by_conditions = ByConditions(dated, rest.policy, self._sparse_slopes, effects)
+        course = Course(dated, rest, self._by_conditions.choices(thoroughly), law)
+        ws = torch.tensor(self._by_conditions.ws) if thoroughly else None
+        return Households(course.mean, course.laws, ws, is_rough=not thoroughly)
 
     def _dated_model(self, prices: tuple[str, ...], periods: int) -> DatedModel:
         spline = self.rest.policy.continuation
