@@ -115,6 +115,8 @@ class Equation:
     # With a `guessed` horizon: the model's own proof of a bound on the error of v, if it has one.
     enclose: Callable[[Point], float | None] | None = None
     remarks: Callable[[Tensor], Remarks] | None = None  # on the solution w
+    # Is told the `Remarks.policy` of an earlier solution that serves as the start, before `enter`.
+    start_near: Callable[[Any], None] | None = None
 
     @classmethod
     def of(cls, F: Callable[[Tensor], Tensor], horizon: float | None) -> "Equation":

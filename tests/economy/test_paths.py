@@ -197,6 +197,7 @@ def risky():
 def wedge():
     """A tax on large holdings is 0 at rest, and puts a bend in the budget."""
     return saver(
+        states={"z": fsa.Markov(*INCOME), "a": fsa.log_grid(0, 30, 300)},
         derived={
             "cash": lambda a, z, tax: 1.01 * a + z - tax * a.square() / (1 + a),
             "c": lambda cash, s: cash - s,
@@ -229,7 +230,7 @@ HOUSEHOLDS = {
 def at_fixed_prices(name):
     make, entrants, parameter = HOUSEHOLDS[name]
     conditions = {"idle": lambda x: x - 1}
-    with coarse_grid(expected=name not in ("logit", "risk-sensitive", "firms")):
+    with coarse_grid(expected=name not in ("bend", "logit", "risk-sensitive", "firms")):
         steady = fsa.equilibrium(make(), start={"x": 1}, conditions=conditions, entrants=entrants)
     return steady, parameter
 
@@ -240,7 +241,7 @@ def test_a_jacobian_is_the_finite_difference_of_whole_paths(name):
     steady, parameter = at_fixed_prices(name)
     level, change = steady.values[parameter], 1e-5 * np.array([1, 0, -2, 0, 0, 3, 0, 0])
     up, down = (steady.transition({parameter: level + x}) for x in (change, -change))
-    # With a bend, the path is by another method than the steady state, on a grid of 25 points.
+    # With a bend, the path is by another method than the steady state.
     share = 1e-2 if name == "bend" else 1e-3
     for mean in steady.table().query("kind == 'mean'").index:
         expected = steady.jacobian(mean, parameter, periods=8).numpy() @ change

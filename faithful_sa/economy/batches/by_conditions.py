@@ -60,7 +60,7 @@ class ByConditions:
 
         # The steady state may be by another method, and has its solver's error. Taking that
         # difference off every date makes a path without news stay exactly at rest.
-        at_rest = self._solved(np.array([dated.periods]), self._w[None], levels[None], True, False)
+        at_rest = self._solved(np.array([dated.periods]), self._w[None], levels[None], check=False)
         self._w_offset, self._level_offset = at_rest[0][0] - self._w, at_rest[1][0] - levels
 
         # The anchors, with a row for each date.
@@ -74,7 +74,7 @@ class ByConditions:
     def choices(self, thoroughly: bool) -> Values:
         """Return each choice at each date and cell, along the dated model's present prices.
 
-        If it works `thoroughly`, each date that has left the steady state is solved precisely, and
+        If it works `thoroughly`, each date that has left the steady state is solved again, and
         is checked against the search unless it has been before.
         """
         prices, at_rest = self._dated.table[:-1].numpy(), self._dated.levels.numpy()
@@ -113,7 +113,7 @@ class ByConditions:
         """Solve these dates at their predicted w."""
         check = thoroughly and not self._is_checked[dates].all()
         start = self._predicted_levels(dates, prices)
-        earlier, levels = self._solved(dates, self.ws[dates], start, thoroughly, check)
+        earlier, levels = self._solved(dates, self.ws[dates], start, check)
         self._earlier_ws[dates] = earlier - self._w_offset
         self._levels[dates] = levels - self._level_offset
         self._prices[dates], self._ws[dates] = prices[dates], self.ws[dates]
@@ -123,14 +123,14 @@ class ByConditions:
             self._distances[t] = self._length(*moves)
 
     def _solved(
-        self, dates: np.ndarray, ws: np.ndarray, start: np.ndarray, precise: bool, check: bool
+        self, dates: np.ndarray, ws: np.ndarray, start: np.ndarray, check: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the w before each of these dates, and the levels at each, from a `start`."""
         dated, spline = self._dated, self._dated.spline(torch.from_numpy(dates))
         method, choices = FirstOrderConditions(spline), len(self._names)
         w = dated.joined(torch.from_numpy(ws), spline.layers)
         cube = dated.joined(self._on_the_cube(spline, start), choices).view(choices, -1)
-        maximum = method.from_start(w, cube, thorough=check, precise=precise)
+        maximum = method.from_start(w, cube, thorough=check)
         if check and maximum.exceptions()[0]:
             raise NotApplicable("the search does better at some states")
         expectation = Stage(spline, method).expectation

@@ -131,8 +131,11 @@ class Stage:
         return other
 
     def given(self, parameters: dict[str, Tensor]) -> "Stage":
-        """Return the stage at other parameters. A method that has failed is not tried again."""
-        continuation = self.on_grid.given(parameters)
+        """Return the stage at other parameters."""
+        return self.on(self.on_grid.given(parameters))
+
+    def on(self, continuation: OnGrid) -> "Stage":
+        """Return the stage of a similar model, in which no failed method is tried again."""
         ruled_out = getattr(self.maximiser, "ruled_out", None)
         return Stage(continuation, FirstApplicable(continuation, ruled_out))
 

@@ -20,7 +20,7 @@ from faithful_sa.core.inputs import (
 )
 from faithful_sa.core.outline import outline_of
 from faithful_sa.core.progress import Meter
-from faithful_sa.core.results import Progress, Solution, Status
+from faithful_sa.core.results import Progress, Solution, Status, policy_of
 from faithful_sa.core.system import System
 from faithful_sa.solvers.base import DeterministicSolver
 from faithful_sa.solvers.derivatives.implicit import with_gradient
@@ -54,7 +54,7 @@ def solve(
     By default, a `Program` is first solved by its own policy iteration, or by a method for
     continuous choices. The solver then verifies and refines that solution, and only these steps
     count as iterations. Passing `solver` or `max_iterations` skips the first stage, which can be
-    much slower. With a finite horizon, every solver takes one backward pass.
+    much slower. With a finite horizon, the choice of a solver makes no difference.
 
     Args:
         system: a `Program`, a built-in model or a `System`.
@@ -115,6 +115,8 @@ def solve(
 
 def _first_iterate(system: System, equation: Equation, start: Array | None) -> Tensor:
     w = system.start if start is None else as_start(start, system.start, system)
+    if equation.start_near is not None and isinstance(start, Solution):
+        equation.start_near(policy_of(start))
     x = equation.enter(w).detach()
     require_finite(x, "start")
     return x

@@ -30,6 +30,7 @@ class FirstOrderConditions(Maximiser):
     """The method for continuous choices in any model that autograd can differentiate."""
 
     name = "the first-order conditions, and were checked against a search"
+    takes_all_periods = True
     continuation: Spline
 
     @classmethod
