@@ -49,15 +49,20 @@ are public, but the module that defines it is not.
 
 
 class Topic(NamedTuple):
-    """One page of the API. An item is a name under `fsa`, or a type that users only receive."""
+    """One page of the API, with the guides that show its names at work.
+
+    An item is a name under `fsa`, or a type that users only receive.
+    """
 
     title: str
+    guides: list[str]
     items: list[str | type]
 
 
 TOPICS = {
     "solving": Topic(
         "Solving, results and warnings",
+        ["solvers", "sampling"],
         [
             *("solve", "Solution", "approximate", "Estimate", Progress, "ConvergenceError"),
             *("FaithfulWarning", "InputWarning", "GridWarning"),
@@ -66,24 +71,33 @@ TOPICS = {
     ),
     "programs": Topic(
         "Declared models",
+        ["programs", "continuous", "preferences", "fitting"],
         [
             *("Program", "Markov", "Interval", "Continuous", "EpsteinZin", "RiskSensitive"),
             *("fit", Fit, "load_fit"),
         ],
     ),
     "economies": Topic(
-        "Cross-sections and economies", [CrossSection, "equilibrium", Equilibrium, Fluctuations]
+        "Cross-sections and economies",
+        ["cross-sections", "economies", "fluctuations"],
+        [CrossSection, "equilibrium", Equilibrium, Fluctuations],
     ),
     "models": Topic(
         "Built-in and example models",
+        ["models"],
         [
             *(f"models.{name}" for name in fsa.models.__all__ if name != "examples"),
             *(f"models.examples.{name}" for name in fsa.models.examples.__all__),
         ],
     ),
-    "oracles": Topic("Oracles, simulators and systems", ["Oracle", "Simulator", "System"]),
+    "oracles": Topic(
+        "Oracles, simulators and systems",
+        ["oracles", "data", "own-problems"],
+        ["Oracle", "Simulator", "System"],
+    ),
     "solvers": Topic(
         "Solvers",
+        ["solvers", "sampling", "own-solvers"],
         [
             *("Iteration", "Anderson", "Newton"),
             *("RootSA", "StochasticNewton", "SampleAverage", "RobbinsMonro", "VarianceReduced"),
@@ -92,18 +106,21 @@ TOPICS = {
     ),
     "estimation": Topic(
         "Learning and estimation",
+        ["learning", "estimation"],
         ["learn", Learned, "maximum_likelihood", Estimation, "method_of_moments", MomentEstimation],
     ),
     "markov": Topic(
         "Grids and Markov chains",
+        ["models"],
         [
             *("tauchen", "rouwenhorst", "normal_quadrature", "lognormal_quadrature", "log_grid"),
             *("DenseKernel", "SparseKernel", "KroneckerKernel", Kernel),
         ],
     ),
-    "files": Topic("Reading files and runs", ["read_array", "load_run", Run]),
+    "files": Topic("Reading files and runs", ["files", "running"], ["read_array", "load_run", Run]),
     "theory": Topic(
         "Checks of the theory",
+        ["own-problems"],
         [
             *("biased_fixed_point", "statistical_limit"),
             *("check_factorisation", "check_monotonicity", Report, MonotonicityReport, Finding),
@@ -232,12 +249,24 @@ def paragraphs(heading: str, thing: object) -> Iterator[str]:
         yield "\n".join(bullets(meanings))
 
 
+def introduction(topic: Topic) -> str:
+    """Return the sentences that point from a topic's page to its guides and to the glossary."""
+    links = [f"[{title_of(guide)}](../../guides/{guide}.md)" for guide in topic.guides]
+    listed = f"{', '.join(links[:-1])} and {links[-1]}" if len(links) > 1 else links[0]
+    return f"For examples, see {listed}.\n[The glossary](../glossary.md) defines the symbols."
+
+
+def title_of(guide: str) -> str:
+    text = (FOLDER.with_name("guides") / f"{guide}.md").read_text("utf-8")
+    return text.partition("\n")[0].removeprefix("# ")
+
+
 def pages() -> dict[Path, str]:
     """Return the text of the index and of each topic's page, by its path."""
     rows = ["| Topic | Names |", "|---|---|"]
     contents = {}
     for page, topic in TOPICS.items():
-        body, links = [f"# {topic.title}", GENERATED], []
+        body, links = [f"# {topic.title}", GENERATED, introduction(topic)], []
         for heading, thing in ((h, x) for where, h, x in entries() if where == page):
             body.extend(filter(None, paragraphs(heading, thing)))
             anchor = heading.lower().replace(".", "")

@@ -31,21 +31,25 @@ def equilibrium(
 ) -> Equilibrium:
     """Find the steady state of an economy of many households, and return an `Equilibrium`.
 
-    An unknown, a given or a derived value that is named like one of the household's parameters
-    sets it. A function may take any of those, and any of the household's variables, which stands
-    for its mean; a state's is that at the start of the period. `K_lag` and `K_lead` are K a period
-    earlier and later. `entry_value` is the entrants' mean of v. If no steady state is found, it
-    raises.
+    The parts of the economy are linked by name. An unknown, a given value or a derived value sets
+    the household's parameter of the same name. A function may take any of these as arguments. It
+    may also take any of the household's variables, which then stands for its mean. The mean of a
+    state is taken at the start of the period.
+
+    `K_lag` and `K_lead` are the value K one period earlier and later. `entry_value` is the mean of
+    v over the entrants. It is an error if no steady state is found.
 
     Args:
         household: a `Program` with `parameters`.
-        start: each unknown's first value: a number or an array.
-        conditions: functions by name, as many as there are unknowns. Each is to be 0.
-        given: numbers or arrays by name.
-        derived: functions by name, whose results other functions may take, such as prices.
-        bounds: (low, high) for some unknowns, with None for no bound.
+        start: the initial value of each unknown, which is a number or an array.
+        conditions: named functions that must equal zero. There must be as many as there are
+            unknowns.
+        given: named numbers or arrays that are exogenous.
+        derived: named functions, such as prices, whose results other functions may take.
+        bounds: a pair (low, high) for any of the unknowns, with None for no bound.
         entrants: as in `Program.distribution`.
-        callback: called after each trial with a dict of its `unknowns` and its `residuals`.
+        callback: a function that is called after each trial, with a dict of its `unknowns` and its
+            `residuals`.
         progress: as in `solve`.
 
     >>> import faithful_sa as fsa

@@ -38,13 +38,13 @@ _SLIGHT = 0.01  # the effect that a large shock is taken to have at least
 
 @methods_outside_inference_mode
 class Equilibrium:
-    """The result of `equilibrium`. It prints as a table.
+    """The steady state that `equilibrium` found. It prints as a table.
 
     Attributes:
-        values: by name, the unknowns, what is given or derived, and the households' means.
-        residuals: what is left of each condition.
-        model, solution: the household at these prices, and what `solve` gives for it.
-        message: how the search ended, and anything that is doubtful.
+        values: the unknowns, the given and derived values, and the households' means, by name.
+        residuals: the remaining error in each condition.
+        model, solution: the household's model at the equilibrium prices, and its solution.
+        message: how the search ended, and anything that is doubtful about the result.
     """
 
     def __init__(self, economy: Economy, steady: Steady, message: str) -> None:
@@ -65,7 +65,7 @@ class Equilibrium:
         self._history = History()
 
     def table(self) -> "pd.DataFrame":
-        """A DataFrame with the `value` and the `kind` of each name, and of each condition."""
+        """Return a DataFrame with the `value` and the `kind` of each name and each condition."""
         import pandas
 
         values = [(kind, {name: self._steady.values[name]}) for name, kind in self._kinds.items()]
@@ -83,15 +83,17 @@ class Equilibrium:
     def jacobian(
         self, mean: str, parameter: str, *, periods: int = 300, general: bool = False
     ) -> Tensor:
-        """Entry [t, u] is the derivative of the households' mean at t, in a parameter at u.
+        """Return the sequence-space Jacobian of a mean with respect to a parameter.
 
-        The change is news at t = 0, and all other parameters stay at rest.
+        Entry [t, u] is the derivative of the households' mean at date t with respect to the
+        parameter at date u. The change is announced at t = 0, and all other parameters keep their
+        steady-state values.
 
         Args:
-            mean, parameter: the names of a variable of the household's, and of a parameter.
-            periods: the rows, and the columns.
+            mean, parameter: the names of one of the household's variables, and of a parameter.
+            periods: the number of rows and of columns.
             general: whether the unknowns respond, so that all conditions hold at each date. `mean`
-                may then be any of the economy's values, and `parameter` anything that is given.
+                may then be any of the economy's values, and `parameter` any given value.
         """
         if general:
             self._require_number(mean, list(self._kinds), "value of the economy")
@@ -114,12 +116,16 @@ class Equilibrium:
     def fluctuations(
         self, shocks: Mapping[str, Mapping[str, float | Tensor]], *, periods: int = 300
     ) -> Fluctuations:
-        """The economy under aggregate risk, to first order. An indeterminate one is refused.
+        """Return the economy under aggregate risk, to first order, as a `Fluctuations`.
+
+        An indeterminate economy is rejected.
 
         Args:
-            shocks: for some of what is given, a dict of a `size` and a `persistence`. Each is an
-                independent AR(1) in levels, and `size` is its innovation's standard deviation.
-            periods: how long an innovation's effects are followed. It warns if they last longer.
+            shocks: for any of the given values, a dict with a `size` and a `persistence`. Each
+                shock is an independent AR(1) process in levels, and `size` is the standard
+                deviation of its innovation.
+            periods: the number of periods for which the effects of an innovation are followed. You
+                get a warning if they last longer.
         """
         checked = as_shocks(shocks)
         for name in checked:
@@ -142,18 +148,20 @@ class Equilibrium:
         callback: Callable[[dict[str, Row]], object] | None = None,
         progress: bool | None = None,
     ) -> "pd.DataFrame":
-        """The economy's levels after news at t = 0, with a row for each t.
+        """Return the economy's path after news at t = 0, in levels, with a row for each t.
 
-        All is foreseen from then on. Every unknown moves, and every condition holds at each t. It
-        warns if the economy has not settled by the end.
+        From t = 0 on, there is perfect foresight. Every unknown moves, and every condition holds at
+        each t. You get a warning if the economy has not settled by the end.
 
         Args:
-            paths: for some of what is given, its level at each t. The last level holds for ever,
-                and the economy goes to its steady state.
-            start: the households at t = 0, in place of the steady state's: a `cross_section`, or
-                their shares of each state, shaped like v. Their shocks are drawn afresh.
-            linear: whether to give the path to first order in the shock.
-            callback: called after each trial with a dict of the largest `residuals`.
+            paths: for any of the given values, its level at each t. The last level holds for ever,
+                and the economy converges to the corresponding steady state.
+            start: the distribution of the households at t = 0, in place of the steady state's. Give
+                a `cross_section`, or the share in each state, shaped like v. The households' shocks
+                are drawn afresh.
+            linear: whether to return the path to first order in the shock.
+            callback: a function that is called after each trial, with a dict of the largest
+                `residuals`.
             progress: as in `solve`.
         """
         import pandas
@@ -195,13 +203,13 @@ class Equilibrium:
 
     @torch.no_grad()
     def cross_section(self, path: "pd.DataFrame | None" = None, *, t: int = 0) -> CrossSection:
-        """The households in the steady state, or at one date of a transition.
+        """Return the households in the steady state, or at one date of a transition.
 
-        At a date, v counts all of the path that is still to come. So the steady state's
-        `consumption_equivalent` of the households at t = 0 says who gains from a reform.
+        At a date of a transition, v takes the rest of the path into account. To see who gains from
+        a reform, pass the households at t = 0 to the steady state's `consumption_equivalent`.
 
         Args:
-            path: what `transition` gave, without `linear`. Its households are solved once more,
+            path: the result of `transition`, without `linear`. Its households are solved once more,
                 and are then kept for all dates.
             t: the date.
         """
@@ -212,11 +220,11 @@ class Equilibrium:
         return cross_section_at_rest(self._steady.population)
 
     def figure(self, path: "pd.DataFrame", names: Sequence[str] | None = None) -> Any:
-        """A Matplotlib figure of the responses: each value's distance from this steady state.
+        """Return a Matplotlib figure of each value's deviation from this steady state.
 
         Args:
-            path: what `transition` gave, or its first rows.
-            names: the columns to draw. By default, all that move.
+            path: the result of `transition`, or its first rows.
+            names: the columns to draw. By default, all that move are drawn.
         """
         from faithful_sa.economy.responses import drawn  # loads Matplotlib
 

@@ -20,7 +20,7 @@ class Learned:
     Attributes:
         states: the sorted states. Those that appear only after an episode has ended are left out.
         v: the optimal values using only the actions that were tried, or the values of the given
-            policy. It is NaN at a state that the log never leaves.
+            policy. It is NaN where the log has no transition to go by.
         lower, upper: the confidence interval of each state. It is for the optimal value over all
             feasible actions, or for the value of the given policy.
         policy: the best of the actions that were tried in each state, or None if none was. A given

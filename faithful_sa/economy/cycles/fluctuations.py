@@ -45,11 +45,11 @@ class Fluctuations:
         self._derived = list(linear.relations.derived)
 
     def covariance(self, first: str, second: str, lag: int = 0) -> Tensor:
-        """The covariance of one value at t with another at t − `lag`, with its gradient.
+        """Return the covariance of one value at t with another at t − `lag`, with its gradient.
 
         Args:
             first, second: the names of unknowns, of given or derived values, or of means.
-            lag: a whole number of periods. A negative one is a lead.
+            lag: a whole number of periods. A negative lag is a lead.
         """
         for name in (first, second):
             if name not in self._levels:
@@ -63,10 +63,10 @@ class Fluctuations:
         return (later[:, self._periods - overlap :] * earlier[:, :overlap]).sum()
 
     def table(self) -> "pd.DataFrame":
-        """A DataFrame of second moments, with a row for each value that the shocks reach.
+        """Return a DataFrame of second moments, with a row for each value that the shocks reach.
 
-        It has the `mean`, which is the steady state, the `std` and the `autocorrelation` at a lag
-        of 1. A column such as `corr_K` follows for each value that moves.
+        Its columns are the `mean`, which is the steady state, the `std`, and the `autocorrelation`
+        at a lag of 1. A column of correlations such as `corr_K` follows for each value that moves.
         """
         import pandas
 
@@ -84,13 +84,14 @@ class Fluctuations:
         return pandas.DataFrame(columns, pandas.Index(self._moving, name="name"))
 
     def simulate(self, *, periods: int = 200, seed: int = 0) -> "pd.DataFrame":
-        """A sample of the levels that the shocks reach, with a row for each t.
+        """Return a sample of the values that the shocks reach, in levels, with a row for each t.
 
         It starts from the stationary distribution, so no rows need to be dropped.
 
         Args:
-            periods: how many. A longer sample with the same seed begins with the shorter one.
-            seed: that of the innovations.
+            periods: the length of the sample. A longer sample with the same seed begins with the
+                shorter one.
+            seed: the seed for the innovations.
         """
         import pandas
 
@@ -107,15 +108,16 @@ class Fluctuations:
     def log_likelihood(
         self, data: "pd.DataFrame", measurement_error: Mapping[str, float | Tensor] | None = None
     ) -> Tensor:
-        """The Gaussian log-likelihood of aggregate series, with its constant.
+        """Return the Gaussian log-likelihood of aggregate series, including its constant.
 
         It has gradients in the shocks' sizes and persistences, and in the measurement errors. There
         must be at least as many shocks and measurement errors as series.
 
         Args:
-            data: levels, with a row for each period, a column for each observed value, and NaN
-                where an observation is missing.
-            measurement_error: for some columns, the standard deviation of an independent error.
+            data: a DataFrame of levels, with a row for each period, a column for each observed
+                value, and NaN where an observation is missing.
+            measurement_error: for any of the columns, the standard deviation of an independent
+                error.
         """
         observed = as_observations(data, self._levels)
         errors = as_measurement_errors(measurement_error, data.columns.tolist(), observed.names)
