@@ -2,8 +2,8 @@
 
 A next state between two grid points is shared between them. That keeps its mean but adds a false
 risk, which can move the long-run means far more than it moves v. To measure that, the same policy
-is run on every second point of the grid, and then on every fourth. Richardson's extrapolation turns
-the changes in a mean into an estimate of its error.
+is run on every second point of the grid. The error in a mean is a multiple of its change, and that
+multiple grows with the length of the steps, beside how far the households move in a period.
 """
 
 import math
@@ -27,18 +27,19 @@ from faithful_sa.program.stage.policy import Policy
 
 # An estimated relative error above this earns a warning. It lies midway, by ratio, between the 1%
 # that must not be warned of and the 5% that must.
-_TOO_LARGE = 0.02
-# The policy is interpolated between the same points. In the households tried, that about doubled
-# the error that the false risk causes.
-_WITH_THE_POLICY = 2
-# Doubling the steps multiplies an error by 4 where all is smooth, and by less where the steps are
-# too long for a kink. The measured factor is kept within these limits.
-_LEAST_GROWTH, _MOST_GROWTH = 1.5, 4.0
+_TOO_LARGE = 0.022
+# Where all is smooth, doubling the steps multiplies an error by 4. So the error is a third of the
+# change, which is Richardson's extrapolation.
+_IF_SMOOTH = 1 / 3
+# Steps that are longer than a period's move add to that multiple. The first step adds most, since
+# the policy bends at a borrowing limit. These weights were fitted in experiments/grid_warning.py.
+_FOR_ALL_STEPS, _FOR_THE_FIRST_STEP = 0.45, 1.0
+_LARGEST_MULTIPLE = 10.0  # the fit says nothing of households that hardly move
 # A grid is not tested if its mean step is below this share of the state's mean and deviation, and
 # its mean squared step is below this share of the state's mean squared move in a period.
-_SHORT_STEP, _SMALL_SQUARED_STEP = 0.06, 0.3
+_SHORT_STEP, _SMALL_SQUARED_STEP = 0.1, 0.4
 _ONE_POINT = 1e-3  # of a step: with a smaller deviation, all are on one point but for rounding
-# Other variables are looked at once a state's mean changes by this share. Savings can be a small
+# Other variables are looked at once a state's mean is off by this share. Savings can be a small
 # part of cash on hand, and so have a larger relative error.
 _NOTICEABLE = 0.003
 _RESIDUAL = 1e-5  # of the linear solve. A looser one misses the slow drift of the rich
@@ -83,33 +84,25 @@ def grid_error(
         tables: returns each variable's mean at each node. It is called only in case of doubt.
     """
     grid, law = policy.grid, law.detach()
-    states = [name for name in grid.period.rules if _may_be_coarse(grid, chain, law, name)]
+    multiples = {name: _error_per_change(grid, chain, law, name) for name in grid.period.rules}
+    states = [name for name, multiple in multiples.items() if multiple > 0]
     if not states:
         return None
-    halved = _change_in_law(grid, chain, law, states, every=2)
+    # One error in the law serves all variables, so that identities between their means still hold.
+    error_in_law = max(multiples.values()) * _change_in_law(grid, chain, law, states)
     own = {name: _at_nodes(grid, name, grid.model.values[name]) for name in states}
-    if all(_share(halved @ x, law @ x.abs()) < _NOTICEABLE for x in own.values()):
+    if all(_share(error_in_law @ x, law @ x.abs()) < _NOTICEABLE for x in own.values()):
         return None
 
     # The mean of a comparison or a count jumps from point to point, so it cannot be extrapolated.
     variables = grid.model.variables
     real = {n: x for n, x in tables().items() if variables[n].shown.is_floating_point} | own
     real = {name: x.nan_to_num(0, 0, 0) for name, x in real.items()}
-    sizes = {name: torch.tensordot(law, x.abs(), 1) for name, x in real.items()}
-    first = {name: torch.tensordot(halved, x, 1) for name, x in real.items()}
-
-    def extrapolated(growth: float) -> GridError:
-        errors = {name: _WITH_THE_POLICY * x / (growth - 1) for name, x in first.items()}
-        return GridError(states, errors, sizes)
-
-    if extrapolated(_LEAST_GROWTH).warning() is None:
-        return None
-    # One growth serves all variables, so that identities between their means still hold.
-    worst = max(first, key=lambda name: _share(first[name], sizes[name]).max().item())
-    quartered = _change_in_law(grid, chain, law, states, every=4)
-    second = torch.tensordot(quartered - halved, real[worst], 1)
-    growth = (second * first[worst]).sum() / first[worst].square().sum()
-    found = extrapolated(growth.clamp(_LEAST_GROWTH, _MOST_GROWTH).item())
+    found = GridError(
+        states,
+        errors={name: torch.tensordot(error_in_law, x, 1) for name, x in real.items()},
+        sizes={name: torch.tensordot(law, x.abs(), 1) for name, x in real.items()},
+    )
     if found.warning() is None or not any(_is_shared(policy, law, name) for name in states):
         return None
     return found
@@ -120,23 +113,31 @@ def _share(error: Tensor, size: Tensor) -> Tensor:
     return (error / size).abs().nan_to_num(0, 0)
 
 
-def _may_be_coarse(grid: Grid, chain: Transition, law: Tensor, state: str) -> bool:
-    """Return whether this state is interpolated, with steps that are not plainly short enough."""
+def _error_per_change(grid: Grid, chain: Transition, law: Tensor, state: str) -> float:
+    """Return a mean's error as a multiple of its change when this state's grid is halved.
+
+    It is 0 if the state is not interpolated, or if its steps are plainly short enough.
+    """
     points = grid.model.values[state].detach()
     if len(points) < FEWEST_STATES:
-        return False
+        return 0.0
     if state not in grid.model.sloped and not is_interpolated(grid, grid.period.rules[state]):
-        return False
-    x, step = _at_nodes(grid, state, points), _at_nodes(grid, state, torch.gradient(points)[0])
+        return 0.0
+    steps = torch.gradient(points)[0]
+    x, step = _at_nodes(grid, state, points), _at_nodes(grid, state, steps)
     centred = x - law @ x
     deviation = (law @ centred**2).sqrt()
     if deviation < _ONE_POINT * (law @ step):
-        return False
-    if law @ step > _SHORT_STEP * min(law @ x.abs(), deviation):
-        return True
+        return 0.0
     moments = [chain.expect(centred**power) for power in range(3)]
-    squared_move = moments[2] - 2 * centred * moments[1] + centred**2 * moments[0]
-    return bool(law @ step**2 > _SMALL_SQUARED_STEP * (law @ squared_move))
+    squared_move = law @ (moments[2] - 2 * centred * moments[1] + centred**2 * moments[0])
+    squared_step = law @ step**2
+    is_short = law @ step <= _SHORT_STEP * min(law @ x.abs(), deviation)
+    if is_short and squared_step <= _SMALL_SQUARED_STEP * squared_move:
+        return 0.0
+    length = _FOR_ALL_STEPS * squared_step.sqrt() + _FOR_THE_FIRST_STEP * steps[0]
+    multiple = _IF_SMOOTH + length / squared_move.clamp(min=0).sqrt()
+    return min(multiple.item(), _LARGEST_MULTIPLE)
 
 
 def _is_shared(policy: Policy, law: Tensor, state: str) -> bool:
@@ -151,13 +152,11 @@ def _is_shared(policy: Policy, law: Tensor, state: str) -> bool:
     return False
 
 
-def _change_in_law(
-    grid: Grid, chain: Transition, law: Tensor, states: list[str], every: int
-) -> Tensor:
-    """Return the change in the law, if these grids kept only one point in `every`."""
+def _change_in_law(grid: Grid, chain: Transition, law: Tensor, states: list[str]) -> Tensor:
+    """Return the change in the law, if these grids kept only every second point."""
     chains, thinned = Chains(grid), copy(chain)
     for name in states:
-        thinned.M = thinned.M @ _thinning(grid, name, every)
+        thinned.M = thinned.M @ _thinning(grid, name)
     transposed = thinned.M.T
     forward = Product(
         lambda mass: chains.forward(transposed @ mass), lambda f: thinned.M @ chains.expect(f)
@@ -168,12 +167,12 @@ def _change_in_law(
     return change - law * change.sum()
 
 
-def _thinning(grid: Grid, state: str, every: int) -> scipy.sparse.csr_array:
+def _thinning(grid: Grid, state: str) -> scipy.sparse.csr_array:
     """Return the matrix that shares each node between the nearest points that this state keeps."""
     points, count = grid.model.values[state].detach(), size(grid.nodes)
     position = torch.arange(len(points))
-    below = position - position % every
-    above = (below + every).clamp(max=len(points) - 1)
+    below = position - position % 2
+    above = (below + 2).clamp(max=len(points) - 1)
     upper_share = ((points - points[below]) / (points[above] - points[below])).nan_to_num()
     stride = math.prod(list(grid.nodes.values())[list(grid.nodes).index(state) + 1 :])
     shifts = stride * (torch.stack([below, above], 1) - position[:, None])
