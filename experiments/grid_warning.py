@@ -16,7 +16,7 @@ import torch
 import faithful_sa as fsa
 from faithful_sa.runs.output.terminal import print_table
 
-KINDS = ("lasting", "life cycle", "perpetual youth", "transitory shocks")
+KINDS = ("lasting", "life cycle", "perpetual youth", "transitory shocks", "hours")
 GRIDS_FOR_EACH_HOUSEHOLD = 6
 FINE_POINTS = 1500
 # The warning must come above the last limit, and must not come below the first.
@@ -35,6 +35,11 @@ def random_household(kind: str, rng: np.random.Generator):
         "transitory shocks": {
             "shocks": {"bonus": ([0.8, 1.0, 1.2], [0.25, 0.5, 0.25])},
             "derived": {"cash": lambda a, z, bonus: gross_return * a + bonus * z.exp()},
+        },
+        "hours": {
+            "choices": {"n": fsa.Interval(0.0, 3.0), "c": fsa.Interval(0.0, lambda cash: cash)},
+            "derived": {"cash": lambda a, z, n: gross_return * a + n * z.exp()},
+            "reward": lambda c, n: c ** (1 - crra) / (1 - crra) - n**3 / 3,
         },
     }[kind]
 
@@ -111,7 +116,7 @@ def summary(table: pd.DataFrame) -> list[dict[str, object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--households", type=int, default=24)
+    parser.add_argument("--households", type=int, default=25)
     parser.add_argument("--first-seed", type=int, default=1000, help="0 to 99 were tuned on")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", fsa.GridWarning)

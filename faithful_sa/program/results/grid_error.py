@@ -21,7 +21,7 @@ from faithful_sa.program.expectation.transition import Product, Transition
 from faithful_sa.program.grid.chains import Chains
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.model.motion import locate
-from faithful_sa.program.model.points import ravelled, size
+from faithful_sa.program.model.points import ravelled
 from faithful_sa.program.results.refinable import FEWEST_STATES, is_interpolated
 from faithful_sa.program.stage.policy import Policy
 
@@ -143,6 +143,8 @@ def _error_per_change(grid: Grid, chain: Transition, law: Tensor, state: str) ->
 def _is_shared(policy: Policy, law: Tensor, state: str) -> bool:
     """Return whether any household's next value of this state does lie between grid points."""
     grid, rule = policy.grid, policy.grid.period.rules[state]
+    if state in grid.model.sloped:  # a continuous choice moves it
+        return True
     for chosen, probability in policy.maximum.taken():
         noisy, chance = grid.period.with_noise(chosen, rule.function.names)
         _, share = locate(grid.model.values[state], rule.function(noisy).nan_to_num())
@@ -156,7 +158,7 @@ def _change_in_law(grid: Grid, chain: Transition, law: Tensor, states: list[str]
     """Return the change in the law, if these grids kept only every second point."""
     chains, thinned = Chains(grid), copy(chain)
     for name in states:
-        thinned.M = thinned.M @ _thinning(grid, name)
+        thinned.M = _thinned(thinned.M, grid, name)
     transposed = thinned.M.T
     forward = Product(
         lambda mass: chains.forward(transposed @ mass), lambda f: thinned.M @ chains.expect(f)
@@ -167,27 +169,25 @@ def _change_in_law(grid: Grid, chain: Transition, law: Tensor, states: list[str]
     return change - law * change.sum()
 
 
-def _thinning(grid: Grid, state: str) -> scipy.sparse.csr_array:
-    """Return the matrix that shares each node between the nearest points that this state keeps."""
-    points, count = grid.model.values[state].detach(), size(grid.nodes)
-    position = torch.arange(len(points))
-    below = position - position % 2
-    above = (below + 2).clamp(max=len(points) - 1)
-    upper_share = ((points - points[below]) / (points[above] - points[below])).nan_to_num()
+def _thinned(moves: scipy.sparse.csr_array, grid: Grid, state: str) -> scipy.sparse.csr_array:
+    """Return the moves with each arrival at an odd point of this state shared by its neighbours."""
+    points = grid.model.values[state].detach().numpy()
     stride = math.prod(list(grid.nodes.values())[list(grid.nodes).index(state) + 1 :])
-    shifts = stride * (torch.stack([below, above], 1) - position[:, None])
-    own = torch.arange(count)[:, None]
-    columns = own + _at_nodes(grid, state, shifts)
-    if grid.possible is not None:  # a node stays if it has an impossible neighbour
-        columns = columns.where(grid.indicator().take(columns).bool().all(1, keepdim=True), own)
-    weights = _at_nodes(grid, state, torch.stack([1 - upper_share, upper_share], 1))
-    arrays = (weights.numpy().ravel(), columns.numpy().ravel(), 2 * np.arange(count + 1))
-    matrix = scipy.sparse.csr_array(arrays, (count, count))
-    matrix.eliminate_zeros()
-    return matrix
+    arrival = moves.indices
+    position = arrival // stride % len(points)
+    shift = stride * ((position % 2 == 1) & (position < len(points) - 1))
+    if grid.possible is not None:  # an arrival stays if it has an impossible neighbour
+        possible = grid.indicator().reshape(-1).numpy() > 0
+        shift *= possible[arrival - shift] & possible[arrival + shift]
+    upper_share = np.zeros_like(points)
+    upper_share[1:-1] = (points[1:-1] - points[:-2]) / (points[2:] - points[:-2])
+    upper = moves.data * upper_share[position]
+    weights = np.stack([moves.data - upper, upper], 1).ravel()
+    columns = np.stack([arrival - shift, arrival + shift], 1).ravel()
+    return scipy.sparse.csr_array((weights, columns, 2 * moves.indptr), moves.shape)
 
 
 def _at_nodes(grid: Grid, state: str, by_point: Tensor) -> Tensor:
-    """Return an array that has a row for each point of a state, with a row for each flat node."""
-    place, row = [-1 if name == state else 1 for name in grid.nodes], by_point.shape[1:]
-    return by_point.view(*place, *row).expand(*grid.nodes.values(), *row).reshape(-1, *row)
+    """Return an array that has an entry for each point of a state, with one for each flat node."""
+    place = [-1 if name == state else 1 for name in grid.nodes]
+    return by_point.view(place).expand(*grid.nodes.values()).reshape(-1)
