@@ -80,7 +80,7 @@ class Fluctuations:
             "autocorrelation": (responses[..., 1:] * responses[..., :-1]).sum((1, 2)) / scales**2,
         }
         for k in np.flatnonzero(deviations):
-            columns[f"corr_{self._moving[k]}"] = covariances[k] / (scales * scales[k])
+            columns[f"corr_{self._moving[k]}"] = (covariances[k] / (scales * scales[k])).clip(-1, 1)
         return pandas.DataFrame(columns, pandas.Index(self._moving, name="name"))
 
     def simulate(self, *, periods: int = 200, seed: int = 0) -> "pd.DataFrame":

@@ -73,6 +73,8 @@ def _slope(relation: Relation, word: str, steady: Steady) -> tuple[float, bool]:
             return value.new_full((1,), math.nan)
 
     resting, moved = on_two_dates(0), on_two_dates(_TRIAL_STEP)
+    if not moved.ndim and moved == resting == on_two_dates(-_TRIAL_STEP):
+        return 0.0, False  # the relation takes this argument, but makes no use of it
     if moved.shape != (2,) or moved[1] != resting[1] or not resting.allclose(value):
         raise ValueError(
             f"{relation.label} gets whole paths, and must give one number for each date."

@@ -44,7 +44,7 @@ class LinearSystem:
                 "The conditions do not fix the unknowns at every date. A state's mean at t = 0 is "
                 "set already, so a condition on it alone cannot hold then: put it on the choice. "
                 "A calibration holds only at rest: give its result, and drop its condition. "
-                f"Or {_INDETERMINATE}."
+                f"Or the paths explode, or {_INDETERMINATE}."
             )
         self.ambiguity: str | None = None
         if has_many_paths or self._rests_on_its_end():
