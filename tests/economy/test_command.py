@@ -58,6 +58,8 @@ def test_a_run_writes_the_second_moments(own, capsys):
     moments = pd.read_csv("run/moments.csv", index_col="name").loc["p"]
     assert moments[["std", "autocorrelation", "corr_b"]].tolist() == pytest.approx([0.05, 0.8, -1])
     assert summary("run")["std"]["p"] == pytest.approx(0.05)
+    (card,) = events("run", "moments").Tensors("moments")
+    assert b"\n    b has shocks of size 0.03" in card.tensor_proto.string_val[0]
     by_lag = [x.value for x in events("run", "fluctuations").Scalars("autocorrelation/p")]
     assert by_lag[:3] == pytest.approx([1, 0.8, 0.64])
 

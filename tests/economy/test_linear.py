@@ -67,7 +67,9 @@ def test_a_function_that_mixes_dates_is_refused():
 
 def test_an_argument_that_is_not_used_has_no_slope():
     steady = with_rate(lambda x, y_lag: 2 * x)
-    assert steady.transition({"x": [0.1, 0, 0]}, linear=True).y.tolist() == pytest.approx([0.8, 1, 1])
+    assert steady.transition({"x": [0.1, 0, 0]}, linear=True).y.tolist() == pytest.approx(
+        [0.8, 1, 1]
+    )
 
 
 def test_a_series_is_read_by_its_index():

@@ -134,9 +134,11 @@ class Fluctuations:
         lines = ["Fluctuations, to first order"]
         for name, (size, persistence) in self._shocks.items():
             lines.append(f"{name} has shocks of size {size:.6g} and persistence {persistence:.6g}")
-        table = self.table().rename_axis(None)
+        table = self.table().query("std > 0").rename_axis(None)
         shown = ["mean", "std", "autocorrelation", *(f"corr_{name}" for name in self._shocks)]
-        return "\n".join([*lines, table.filter(shown).to_string(float_format="{:.4g}".format)])
+        return "\n".join(
+            [*lines, table.filter(shown).to_string(col_space=10, float_format="{:.4g}".format)]
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """Keep the impulse responses in place of the economy, whose functions may not pickle."""

@@ -48,6 +48,13 @@ class Writer:
         image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
         self._write(summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
 
+    def text(self, tag: str, text: str) -> None:
+        """Show text as it is. It is indented, so that Markdown reads none of it as markup."""
+        block = "\n".join(f"    {line}" for line in text.splitlines())
+        entry = Summary.Value(tag=tag, tensor=make_tensor_proto(block, dtype=DT_STRING))
+        entry.metadata.plugin_data.plugin_name = "text"
+        self._write(summary=Summary(value=[entry]))
+
     def bands(self, title: str, charts: Mapping[str, list[tuple[str, str, str]]]) -> None:
         """Lay out the tab Custom Scalars. A chart's line has tags for its value and both ends."""
         category = layout_pb2.Category(title=title)

@@ -123,6 +123,12 @@ class Folder:
         else:
             yield lambda step, values: None
 
+    def add_text(self, name: str, text: str) -> None:
+        """Show text in a TensorBoard run of this name, unless TensorBoard is turned off."""
+        if self.summary["config"]["tensorboard"]:
+            with board.Writer(self.path / "tensorboard" / name) as writer:
+                writer.text(name, text)
+
     def add_figure(self, name: str, figure: Figure) -> None:
         self._figures[name] = plotting.save(figure, self.path / "figures" / name)
 

@@ -106,10 +106,10 @@ def _record_moments(cycles: Fluctuations, folder: Folder) -> None:
     results.write_records(folder.path / "moments.csv", table.reset_index().to_dict("records"))
     folder.summary["std"] = table["std"].to_dict()
     folder.summary["notes"].append(f"\n{cycles}")
+    folder.add_text("moments", str(cycles))
     moving = table.index[table["std"] > 0]
     variances = table["std"] ** 2
     with folder.logging("fluctuations") as log:
-        log(0, {f"std/{name}": table["std"][name] for name in moving})
         for lag in range(_LAGS + 1):
             covariances = {name: cycles.covariance(name, name, lag).item() for name in moving}
             log(lag, {f"autocorrelation/{n}": x / variances[n] for n, x in covariances.items()})
