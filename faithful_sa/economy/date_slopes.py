@@ -17,6 +17,7 @@ from torch import Tensor
 from faithful_sa.core.progress import working
 from faithful_sa.economy.population import Population
 from faithful_sa.program.grid.chains import Chains
+from faithful_sa.program.grid.recursion import Recursion
 from faithful_sa.program.maximise.continuous import ContinuousMaximum
 from faithful_sa.program.model.lottery import Lottery, summed
 from faithful_sa.program.model.period import Discount
@@ -25,6 +26,7 @@ from faithful_sa.program.numerics import weighted
 from faithful_sa.program.results.distribution import at_nodes
 from faithful_sa.program.stage.policy import Policy
 from faithful_sa.program.stage.stage import Step
+from faithful_sa.solvers.algebra.sweepable import Sweepable
 from faithful_sa.solvers.derivatives.products import pull
 
 _LATER = "what follows"  # an input of `AutogradSlopes`, beside the parameters
@@ -120,6 +122,7 @@ class SparseSlopes:
         self.levels = scipy.sparse.vstack(levels, format="csr")
         self._chains = Chains(policy.grid)
         linearised = policy.stage.linearise(Step(policy.w, policy.maximum, later))
+        assert isinstance(linearised, Sweepable | Recursion)  # as with any continuous choice
         self._M, self._is_additive = linearised.M, policy.model.preferences.additive
         flows, means = _in_the_choices(rest, names)
         self._flows, self._means = (flows @ self.levels).tocsr(), means @ self.levels

@@ -142,7 +142,8 @@ def _first_point(
     if not np.isfinite(first.gradient).all():
         names = np.array(parameters.names)[~np.isfinite(first.gradient)]
         raise ValueError(f"At the start, the gradient in {', '.join(names)} is NaN or infinite.")
-    if (cut := inference.wrong_slopes(likelihood, parameters, first, ~first.scores.any(0))).any():
+    has_no_score = np.count_nonzero(first.scores, axis=0) == 0
+    if (cut := inference.wrong_slopes(likelihood, parameters, first, has_no_score)).any():
         raise ValueError(
             f"The model depends on {parameters.names[cut.argmax()]}, but no gradient reaches it. "
             "In make, use torch operations on it, and not float(), NumPy or torch.tensor([...]). "

@@ -101,8 +101,8 @@ class Fluctuations:
         innovations = generator(seed).standard_normal((drawn, len(self._shocks))).T
         columns = {}
         for name, responses in zip(self._moving, self._responses_of_all(), strict=True):
-            effects = map(np.convolve, innovations, responses, ["valid"] * len(responses))
-            columns[name] = self._levels[name] + sum(effects)
+            by_shock = zip(innovations, responses, strict=True)
+            columns[name] = self._levels[name] + sum(np.convolve(*x, "valid") for x in by_shock)
         return pandas.DataFrame(columns, pandas.RangeIndex(periods, name="t"))
 
     def log_likelihood(

@@ -8,7 +8,7 @@ Its coefficients keep their gradients in the other arguments, so mixed derivativ
 import itertools
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from faithful_sa.solvers.derivatives.differences import NoDerivativeError, scale
 if TYPE_CHECKING:
     from faithful_sa.program.model.functions import Function
 
-_STEP = 1e-4  # of an argument's size. The first and second derivatives then have about 8 digits
+_STEP = 1e-4  # of an argument's size. The first and second derivatives then have 6 to 8 digits
 _OFFSETS = ((1, -1), (1, 2), (-1, -2))  # in steps: both sides, or one at the edge of a domain
 
 
@@ -73,9 +73,10 @@ def with_differences(
 
 
 def _entry(function: "Function", name: str, argument: Tensor, index: tuple[int, ...]) -> _Entry:
-    number = argument[(..., *index)]
+    place: Any = (..., *index)
+    number = argument[place]
     length, step = _STEP * scale_of(number), torch.zeros_like(argument)
-    step[(..., *index)] = length
+    step[place] = length
     distance = (number - number.detach()) / length
     return _Entry(name, step, distance.reshape(distance.shape + (1,) * len(function.shape)))
 

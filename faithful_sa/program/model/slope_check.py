@@ -93,7 +93,9 @@ class _Check:
 
     def faults(self) -> SlopeFaults:
         """Examine each function in each of its arguments, and then each parameter."""
-        missed, kinks, refusals = {}, {}, {}
+        missed: dict[Function, list[str]] = {}
+        kinks: dict[str, str] = {}
+        refusals: dict[str, str] = {}
         for function in self._functions:
             moving = [name for name in function.arguments if name in self._moving]
             names = [name for name in moving if self._compared([function], [name]).missed.any()]
