@@ -1,7 +1,6 @@
 """Real processes, stopped by real signals at chosen steps."""
 
 import json
-import os
 import shutil
 import signal
 from pathlib import Path
@@ -12,6 +11,7 @@ import torch
 
 import faithful_sa as fsa
 from tests.problems import close
+from tests.runs.forking import forked_command
 from tests.runs.reading import ROOT, command, events, summary
 
 # Epochs run over steps 1–1500, 1501–3000 and 3001–6000, each with a burn-in of 700.
@@ -39,11 +39,8 @@ def unbroken(tmp_path_factory):
 
 
 def stop(arguments, number, where):
-    process = command(
-        *arguments, env=os.environ | {"STOP_SIGNAL": str(int(number)), "STOP_AT": where}
-    )
-    error = process.communicate()[1]
-    assert process.returncode == (-9 if number == signal.SIGKILL else 128 + number)
+    code, error = forked_command(arguments, {"STOP_SIGNAL": str(int(number)), "STOP_AT": where})
+    assert code == (-9 if number == signal.SIGKILL else 128 + number)
     assert "Traceback" not in error
     return error
 
