@@ -6,7 +6,7 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 
-.PHONY: train test test-slow lint reference docs benchmark
+.PHONY: train test test-slow test-all lint reference docs benchmark
 
 train: .venv/.installed
 	$(BIN)/python -m faithful_sa.train +experiment=hetero_beliefs $(ARGS)
@@ -14,9 +14,13 @@ train: .venv/.installed
 test: .venv/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
-# Those that start real processes or run for long. CI runs them too.
+# Those that start real processes or run for long.
 test-slow: .venv/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow $(ARGS)
+
+# Both kinds in one session, as CI runs them.
+test-all: .venv/.installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow or not slow" $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -44,6 +48,7 @@ $(BIN)/python:
 	$(INSTALL) -e ".[fast]"
 	@touch $@
 
-.venv/.installed-%: .venv/.installed
-	$(INSTALL) -e ".[$*]"
-	@touch $@
+.venv/.installed-%: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing the extra $* into .venv. The first time takes a few minutes."
+	$(INSTALL) -e ".[fast,$*]"
+	@touch .venv/.installed $@
