@@ -87,8 +87,11 @@ def _steps_to_return(
 
     goal = distance(x) / 100
     for step in range(1, most + 1):
-        if (x := F(x)).shape != home.shape:
+        before, x = x, F(x)
+        if x.shape != home.shape:
             break
         if distance(x) <= goal:
             return step
+        if torch.equal(x, before):  # it has come to rest somewhere else
+            break
     return None
