@@ -31,10 +31,11 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True)
-def quick_fonts(request, monkeypatch):
-    """Embedding TrueType takes a third of a figure's time, so only the main job's test does it."""
+def quick_figures(request, monkeypatch):
+    """Only the main job's test saves figures with TrueType fonts and at their full resolution."""
     if request.node.name != "test_the_main_job":
         monkeypatch.setattr("faithful_sa.plotting._PDF", {})
+        monkeypatch.setattr("faithful_sa.plotting._SAVED_DPI", 70)
 
 
 @pytest.fixture

@@ -63,9 +63,9 @@ def test_the_oracles_operator_decodes_to_the_same_v(make, rng):
 @pytest.mark.parametrize("solver", STOCHASTIC, ids=name)
 def test_every_stochastic_solver_lands_in_its_band(make, solver):
     case = make(np.random.default_rng(7))
-    oracle, truth = case.model.oracle(batch=8), torch.tensor(case.truth())
+    oracle, truth = case.model.oracle(batch=16), torch.tensor(case.truth())
     run = fsa.approximate(
-        oracle, solver, steps=1000, replicas=4, confidence=0.999, simultaneous=True
+        oracle, solver, steps=500, replicas=4, confidence=0.999, simultaneous=True
     )
     assert run.v_replicas.shape == (4, *case.shape)
     assert ((run.lower <= truth + 1e-9) & (truth <= run.upper + 1e-9)).all()

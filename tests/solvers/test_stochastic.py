@@ -222,7 +222,7 @@ def test_a_users_own_oracle(solver):
     run = fsa.approximate(Noisy(), solver, steps=1000, replicas=100)
     close(run.v, 20, 4 * 10 * 2 / (0.4 * 1000 * 100) ** 0.5)
     with pytest.raises(fsa.ConvergenceError, match="NaN"):
-        fsa.approximate(Noisy(np.nan), solver, steps=1000)
+        fsa.approximate(Noisy(np.nan), solver, steps=1000, replicas=100)
 
 
 def test_float32_warns_when_rounding_rivals_the_noise():
