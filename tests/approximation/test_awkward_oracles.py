@@ -151,6 +151,7 @@ def test_decode_is_written_for_one_w(decode, value, deviation):
     assert run.v_replicas[7] == decode(run.w_replicas[7])
 
 
+@pytest.mark.slow
 def test_a_mean_that_jumps_over_0_is_named_and_the_remedy_works():
     """The median of a die with five faces is 2, and the mean of its worse half is 3.2."""
 

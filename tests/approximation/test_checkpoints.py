@@ -31,7 +31,9 @@ def same(a, b):
 
 
 @pytest.mark.parametrize("solver", STOCHASTIC, ids=name)
-@pytest.mark.parametrize("table_limit", [2**23, 0], ids=["counted", "merged"])
+@pytest.mark.parametrize(
+    "table_limit", [2**23, pytest.param(0, marks=pytest.mark.slow)], ids=["counted", "merged"]
+)
 def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, solver, table_limit, monkeypatch):
     monkeypatch.setattr("faithful_sa.sampling.tally._DENSE", table_limit)
     path, unbroken = tmp_path / "run.npz", run(None, solver)

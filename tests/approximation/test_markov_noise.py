@@ -59,7 +59,7 @@ def test_a_chain_that_begins_far_away_is_given_time():
     close(run.v, 3, 4 * 20 / 20_000**0.5)  # half of the draws may go unused
 
 
-@pytest.mark.parametrize("replicas", [1, 100])
+@pytest.mark.parametrize("replicas", [pytest.param(1, marks=pytest.mark.slow), 100])
 def test_a_chain_that_mixes_too_slowly_warns(replicas):
     with pytest.warns(UserWarning, match="mixes too slowly.*No interval"):
         fsa.approximate(
@@ -71,8 +71,8 @@ def test_a_chain_that_mixes_too_slowly_warns(replicas):
     ("make", "solver", "budget"),
     [
         (TemporalDifference, None, {"steps": 700}),
-        (TemporalDifference, None, {"tol": 1.0}),
-        (Autoregression, fsa.RobbinsMonro(), {"steps": 700}),
+        pytest.param(TemporalDifference, None, {"tol": 1.0}, marks=pytest.mark.slow),
+        pytest.param(Autoregression, fsa.RobbinsMonro(), {"steps": 700}, marks=pytest.mark.slow),
         (lambda: least_squares(entries=3), None, {"steps": 700}),
         (lambda: least_squares(None, 3), fsa.RootSA(), {"tol": 0.08}),
     ],

@@ -67,6 +67,7 @@ def test_calls_leave_global_state_and_arguments_alone():
     assert (start == 1).all()
 
 
+@pytest.mark.slow
 def test_the_import_is_light():
     heavy = (
         "{'hydra', 'omegaconf', 'tensorboard', 'matplotlib', 'quantecon', 'gymnasium', 'pandas'}"

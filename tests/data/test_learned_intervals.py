@@ -16,6 +16,7 @@ from faithful_sa.data.learning import best_value
 @pytest.mark.parametrize(
     "name", ["near tie", "20 tied actions", "a dozen crossings", "rare and better"]
 )
+@pytest.mark.slow
 def test_coverage(name):
     # At 95%, more than 4 misses in 25 have a chance under 1%.
     coverage, width = study(WORLDS[name], seeds=25)
@@ -74,6 +75,7 @@ def test_frozen_lake(beta):
     assert (run.lower > 0).all()
 
 
+@pytest.mark.slow
 def test_blackjack():
     run = fsa.learn(blackjack_log(20_000), beta=1, feasible="logged")
     v = np.array([max(blackjack_values(*state)) for state in run.states])

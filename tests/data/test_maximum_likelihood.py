@@ -71,6 +71,7 @@ def test_it_is_the_textbook_logit(kind):
     assert f"{theta[1]:#.4g}"[:5] in repr(fit)
 
 
+@pytest.mark.slow
 def test_intervals_cover_on_simulated_buses():
     panels, z = 12, []
     for seed in range(panels):

@@ -207,6 +207,7 @@ def test_a_bad_cell_deep_in_a_large_table_is_found(read, bad):
 
 
 @pytest.mark.parametrize("end", ["", "\n\nSource: ours"])
+@pytest.mark.slow
 def test_a_large_long_table(write, end):
     size = 40_000
     moves = [f"s{i},s{(i + 1) % size},1" for i in range(size)]

@@ -39,6 +39,7 @@ def test_a_large_kronecker_kernel_with_rows_above_one():
     close(fsa.solve(large).w[:, ::40], fsa.solve(small).w, 2e-8)
 
 
+@pytest.mark.slow
 def test_a_long_chain_of_discounts_above_one():
     n, sdf = 1200, np.r_[np.full(1199, 1.001), 0.95][:, None]
     onward = np.eye(n)[np.minimum(np.arange(n) + 1, n - 1)]

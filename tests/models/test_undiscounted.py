@@ -35,6 +35,7 @@ def test_closed_forms(solver):
         assert found.error_bound <= 1e-8
 
 
+@pytest.mark.slow
 def test_long_episodes_are_not_taken_for_short_ones():
     model = MDP(rewards=[[1e-6]], transitions=[[1 - 2**-12]], termination=2**-12, beta=1)
     found = fsa.solve(model, fsa.Iteration(), tol=1e-3)
@@ -124,6 +125,7 @@ def test_a_simulator(solver, sign):
 
 
 @pytest.mark.parametrize("simulated", [False, True])
+@pytest.mark.slow
 def test_sampling_is_not_trapped_by_free_cycles(simulated):
     model = toy("FrozenLake-v1")
     chances = model.as_primitives().kernel.to_dense().view(16, 4, 17).cumsum(-1)

@@ -107,7 +107,7 @@ def test_simulated_paths(seed):
         law = law @ truth.chain(shares)
 
 
-@pytest.mark.parametrize("seed", [200, 202, 204, 208, 213])
+@pytest.mark.parametrize("seed", [200, 202, 204, 208, pytest.param(213, marks=pytest.mark.slow)])
 def test_the_likelihood_of_a_simulated_panel(seed):
     declared = tables.richer(seed) | {"taste_shock_scale": 0.3}
     declared["choices"] |= {"job": ["farm", "mill"]}

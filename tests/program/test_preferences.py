@@ -77,6 +77,7 @@ def test_float32_warns_and_keeps_its_bound():
     assert (rough.v - fsa.solve(model).v).abs().max() <= rough.error_bound < 1e-3
 
 
+@pytest.mark.slow
 def test_many_choices_and_products_without_a_matrix(monkeypatch):
     monkeypatch.setattr(summed, "_MOST_FORMED", 0)
     gamma = torch.tensor(30.0, dtype=torch.float64, requires_grad=True)

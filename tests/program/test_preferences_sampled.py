@@ -41,6 +41,7 @@ def test_a_band_holds_the_value(name):
     torch.testing.assert_close(model.decode(run.w), run.v)
 
 
+@pytest.mark.slow
 def test_a_continuous_shock_is_a_risk():
     x = torch.special.ndtri((torch.arange(500).double() + 0.5) / 500) * 0.2
     exact = fsa.solve(with_shock((x, np.full(500, 1 / 500)))).v.mean(-1)
@@ -66,6 +67,7 @@ def test_iterates_stay_in_their_domain_from_afar(solver):
     assert (run.v - best.v).abs().max() < 0.01
 
 
+@pytest.mark.slow
 def test_sampling_s_drops_the_risk():
     model = saver(ez(40, 1.5), 6, beta=0.8)
     averse, neutral = fsa.solve(model).v, fsa.solve(saver(ez(0, 1.5), 6, beta=0.8)).v
@@ -97,6 +99,7 @@ def test_a_run_is_resumed(tmp_path):
     assert resumed.v.equal(fsa.approximate(model.oracle(), steps=300).v)
 
 
+@pytest.mark.slow
 def test_an_estimate_that_leaves_its_domain_warns():
     model = fsa.Program(
         shocks={"c": ([0.01, 1.0], [0.01, 0.99])},

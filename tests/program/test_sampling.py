@@ -81,6 +81,7 @@ def test_any_distribution_is_drawn_without_global_state(wage, total, law):
     assert (before[1] == np.random.get_state()[1]).all()  # noqa: NPY002
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_continuous_shocks():
     oracle, truth = search(scipy.stats.expon()).oracle(batch=50), search_value(scipy.stats.expon())
     runs = [fsa.approximate(oracle, steps=60, seed=seed, confidence=0.8) for seed in range(30)]

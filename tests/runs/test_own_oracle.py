@@ -119,6 +119,7 @@ def write_model(name, target, **arguments):
     Path(f"own/model/{name}.yaml").write_text(json.dumps({"_target_": target} | arguments))
 
 
+@pytest.mark.slow
 def test_the_textbook_experiment_takes_plain_oracles_by_name(train):
     for name, kind in (("mine", "Mean"), ("known", "MeanWithExact")):
         write_model(name, f"tests.runs.test_own_oracle.{kind}", start=[0.0] * 20)

@@ -7,6 +7,7 @@ from tests.runs.test_own_oracle import events, run
 SMALL = ("model.points=6", "model.beta=0.8", "steps=300", "replicas=8", "figures=true")
 
 
+@pytest.mark.slow
 def test_the_study_of_bias(train):
     found = run(train, "+experiment=recursive_bias", "study.values=[2,30]", *SMALL)
     mild, strong = found["table"]

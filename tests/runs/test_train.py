@@ -68,12 +68,22 @@ def test_ten_steps_and_two_runs_in_one_second(train):
     ("arguments", "method"),
     [
         ("model=harrison_kreps solver=robbins_monro oracle=biased", "robbins_monro_biased"),
-        ("model=game solver=variance_reduced", "variance_reduced"),
-        ("model=real_option model.shock_points=2 solver=sample_average", "sample_average"),
-        ("model=asset_pricing oracle=stratified oracle.batch=4 dtype=float32", "root_sa"),
+        pytest.param(
+            "model=game solver=variance_reduced", "variance_reduced", marks=pytest.mark.slow
+        ),
+        pytest.param(
+            "model=real_option model.shock_points=2 solver=sample_average",
+            "sample_average",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            "model=asset_pricing oracle=stratified oracle.batch=4 dtype=float32",
+            "root_sa",
+            marks=pytest.mark.slow,
+        ),
         ("model=forest solver=newton", "newton"),
         ("model=factor_beliefs model.factors=2 solver=anderson", "anderson"),
-        ("model=forest tol=1 confidence=0.9", "root_sa"),
+        pytest.param("model=forest tol=1 confidence=0.9", "root_sa", marks=pytest.mark.slow),
     ],
 )
 def test_one_method_on_one_model(train, arguments, method):

@@ -51,6 +51,7 @@ def _random(kind):
 
 
 @pytest.mark.parametrize("kind", ["mixing", "ends", "absorbing", "periodic", "lake"])
+@pytest.mark.slow
 def test_and_so_it_is_on_other_shapes(kind):
     lake = fsa.models.MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"), beta=0.9999)
     model = lake if kind == "lake" else _random(kind)

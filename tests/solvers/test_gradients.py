@@ -107,7 +107,7 @@ def test_slow_iteration_on_large_values_is_not_cut_short():
     close(found.v, 100 / (1 - 0.995), 1e-7)
 
 
-@pytest.mark.parametrize("formed", [2000, 0])
+@pytest.mark.parametrize("formed", [2000, pytest.param(0, marks=pytest.mark.slow)])
 def test_a_long_cycle_without_a_stored_matrix(formed, monkeypatch):
     monkeypatch.setattr("faithful_sa.solvers.algebra.linear._FORMED", formed)
     (r,) = leaves([np.random.default_rng(0).random((100, 1))])
