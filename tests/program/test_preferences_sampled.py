@@ -35,7 +35,7 @@ def test_the_oracle_is_unbiased_away_from_the_solution(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_band_holds_the_value(name):
     best = fsa.solve(model := MODELS[name]())
-    run = fsa.approximate(model.oracle(batch=32), steps=200, confidence=0.99, simultaneous=True)
+    run = fsa.approximate(model.oracle(batch=16), steps=400, confidence=0.99, simultaneous=True)
     assert ((run.lower <= best.v) & (best.v <= run.upper)).all()
     assert (run.upper - run.lower).max() < 0.15 * best.v.max()
     torch.testing.assert_close(model.decode(run.w), run.v)
