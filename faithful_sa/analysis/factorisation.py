@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,14 @@ from faithful_sa.core.inputs import Array, as_count, as_real, as_start, unchecke
 from faithful_sa.core.noise import generator
 from faithful_sa.core.system import System
 from faithful_sa.solvers.exact.solve import solve
+
+_SOLVED_FINER_BY = 100  # than `tol`, so that the solver's own error cannot fail a comparison
+# A fixed point attracts if iteration brings a nearby point so many times closer. That point is at
+# this share of the distance of the farthest sampled one.
+_CLOSER_BY, _NEARBY = 100, 1e-4
+_MOST_STEPS_OF_T = 10_000
+# S has the same rate as T, but starts otherwise. It gets so many steps, and so many per step of T.
+_SPARE_STEPS_OF_S, _STEPS_OF_S_PER_STEP = 1000, 10
 
 
 @torch.no_grad()
@@ -51,7 +60,7 @@ def check_factorisation(
     ]
     for i, start in enumerate([system.start] if starts is None else starts):
         start = as_start(start, system.start, system)
-        found = solve(system, start=start, tol=tol / 100, raise_on_failure=False)
+        found = solve(system, start=start, tol=tol / _SOLVED_FINER_BY, raise_on_failure=False)
         if found.status not in ("converged", "precision_limit"):
             findings.append(
                 Finding(f"start {i} leads to a fixed point", {"w": start}, found.message)
@@ -63,12 +72,11 @@ def check_factorisation(
             compare(f"{where} v̄ = D w̄ is a fixed point of S", S(v), v, tol, v=v),
             compare(f"{where} E v̄ = w̄", E(v), w, tol, v=v),
         ]
-        near_w, near_v = (
-            x + 1e-4 * (next(around(x, rng, 1)) - x).nan_to_num(0).abs() for x in (w, v)
-        )
-        if (steps := _steps_to_return(T, near_w, w, 10_000)) is not None:
+        near_w, near_v = _point_near(w, rng), _point_near(v, rng)
+        if (steps := _steps_to_return(T, near_w, w, _MOST_STEPS_OF_T)) is not None:
             claim = f"{where} w̄ attracts under T, and v̄ under S"
-            returned = _steps_to_return(S, near_v, v, 1000 + 10 * steps) is not None
+            allowed = _SPARE_STEPS_OF_S + _STEPS_OF_S_PER_STEP * steps
+            returned = _steps_to_return(S, near_v, v, allowed) is not None
             findings.append(Finding(claim, None if returned else {"v": near_v}, "v did not return"))
     return Report(tuple(findings))
 
@@ -77,15 +85,20 @@ def _tensor_valued(function: Callable[[Tensor], Array], name: str) -> Callable[[
     return lambda x: unchecked_tensor(function(x.clone()), f"the result of {name}")
 
 
+def _point_near(x: Tensor, rng: np.random.Generator) -> Tensor:
+    """Return a random point just above x, where maps on nonnegative points are defined too."""
+    return x + _NEARBY * (next(around(x, rng, 1)) - x).nan_to_num(0).abs()
+
+
 def _steps_to_return(
     F: Callable[[Tensor], Tensor], x: Tensor, home: Tensor, most: int
 ) -> int | None:
-    """The steps that F takes to bring x a hundred times closer to `home`."""
+    """Return the steps in which F brings x far closer to `home`, or None if `most` are too few."""
 
     def distance(x: Tensor) -> float:
         return torch.where(x == home, 0, x - home).abs().max().item()
 
-    goal = distance(x) / 100
+    goal = distance(x) / _CLOSER_BY
     for step in range(1, most + 1):
         before, x = x, F(x)
         if x.shape != home.shape:

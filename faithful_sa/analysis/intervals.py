@@ -22,6 +22,7 @@ from faithful_sa.analysis.replayed import Replayed
 from faithful_sa.core.groups import holding, margin_of_error
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import ExactOracle, Oracle
+from faithful_sa.sampling import streams
 from faithful_sa.sampling.operator import Operator, Pointwise
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.sampling.problem import NodeDecoder
@@ -41,7 +42,7 @@ _SOLVED_TO = 1e-8  # the relative accuracy of an empirical solution
 
 
 def objection(oracle: Oracle) -> str | None:
-    """Why this oracle can have no interval at any budget, if so."""
+    """Return why this oracle can have no confidence interval at any budget, or None if it can."""
     if oracle.biased:
         return "the oracle is biased, so it would surround the wrong value. Use oracle()"
     if isinstance(oracle, ExactOracle):
@@ -54,15 +55,15 @@ def objection(oracle: Oracle) -> str | None:
 
 
 def least_steps(oracle: Oracle, replicas: int) -> int:
-    """The shortest run whose budget gives an honest interval."""
+    """Return the fewest steps that give an honest confidence interval."""
     if not isinstance(oracle, Operator):  # its groups are pooled before anything is solved
         return math.ceil(_DRAWS_PER_HORIZON / replicas)
     draws = round(_DRAWS_PER_HORIZON * oracle.horizon)
     return math.ceil(draws / (oracle.batch * replicas))
 
 
-def is_sure(oracle: Oracle) -> bool:
-    """Whether no transition has any randomness, so that one draw says all."""
+def is_deterministic(oracle: Oracle) -> bool:
+    """Return whether no transition has any randomness, so that one draw says all."""
     if not isinstance(oracle, UnbiasedOracle):
         return False
     w = torch.from_numpy(generator(0).random(oracle.start.shape)).to(oracle.start)
@@ -70,13 +71,13 @@ def is_sure(oracle: Oracle) -> bool:
 
 
 def groups(run: Phase, engine: str) -> Phase:
-    """The fresh draws for the interval of `run`: together, as many as it took."""
+    """Return the phase that makes the interval's fresh draws: in all, as many as `run` took."""
     steps, solver = math.ceil(run.steps * run.replicas / GROUPS), SampleAverage()
     if run.engine == "torch":
         engine = engines.choose(engine, run.oracle, solver, torch.float64, steps, GROUPS)
     else:
         engine = run.engine
-    stream = (run.stream[0], 1)
+    stream = (run.stream[0], streams.INTERVAL)
     return replace(run, solver=solver, steps=steps, replicas=GROUPS, stream=stream, engine=engine)
 
 
@@ -84,14 +85,15 @@ def groups(run: Phase, engine: str) -> Phase:
 def interval(
     groups: Phase, w: Tensor, *, miss: float, simultaneous: bool
 ) -> tuple[Tensor, Tensor] | None:
-    """Ends for v that miss with probability `miss`. None if the draws make an unstable problem."""
+    """Return the ends of a confidence interval for v, or None if the draws' problem is unstable.
+
+    The interval misses with probability `miss`, in each entry or, if `simultaneous`, in any. `w` is
+    the run's estimate, whose choices are the ones that are held fixed.
+    """
     T, w = groups.oracle, w.double()
     assert isinstance(T, Pointwise | UnbiasedOracle)
     draws = Replayed(T, groups, w) if isinstance(T, Pointwise) else _Tallied(T, groups, w)
-    # Where v is itself a mean over draws, their error takes half of the chance to miss.
-    tail = miss / 2 / (2 if isinstance(T, Pointwise) and T.decodes_by_drawing else 1)
-    tail_of_w = tail / (w.numel() if simultaneous else 1)
-    tail_of_v = tail / (max(T.size_of_v, 1) if simultaneous else 1)
+    tail_of_w, tail_of_v = _tails(T, w, miss, simultaneous)
     # The groups' scatter says nothing of an outcome that none of them drew. One of probability p
     # goes unseen with probability exp(−p·draws), so allow for the largest p that might.
     unseen = -math.log(tail_of_w) / (GROUPS * groups.steps * T.batch)
@@ -106,34 +108,51 @@ def interval(
     if (ends := draws.decoded(low - margin, high + margin, tail_of_v)) is None:
         return None
     v = T.decode(w)  # which is NaN at a state that cannot occur
-    return None if ((ends[0] + ends[1]).isnan() & ~v.isnan()).any() else holding(v, *ends)
+    lower, upper = ends
+    if ((lower + upper).isnan() & ~v.isnan()).any():
+        return None
+    return holding(v, lower, upper)
+
+
+def _tails(T: Operator, w: Tensor, miss: float, simultaneous: bool) -> tuple[float, float]:
+    """Return the chance that one end of one entry may miss: for w, and for decoding it into v."""
+    tail = miss / 2
+    if isinstance(T, Pointwise) and T.decodes_by_drawing:
+        tail /= 2  # v is itself a mean over draws, whose error takes the other half
+    if not simultaneous:
+        return tail, tail
+    return tail / w.numel(), tail / max(T.size_of_v, 1)
 
 
 class _Tallied:
-    """The groups' draws, counted by next node. The choices that are fixed are those best at w."""
+    """The groups' draws, counted by next node. It has the same members as `Replayed`."""
 
     def __init__(self, T: UnbiasedOracle, groups: Phase, w: Tensor) -> None:
         problem, end = T.problem, groups.run(w)
         self._T, self._w, self._empirical = T, w, Empirical(problem, end.state, end.steps * T.batch)
-        self._below, self._above = (
-            side for up in (False, True) if (side := problem.decoder.bounding(w, upper=up))
-        )
+        below = problem.decoder.bounding(w, upper=False)
+        above = problem.decoder.bounding(w, upper=True)
+        assert below is not None  # or `objection` would have refused the oracle
+        assert above is not None
+        self._below, self._above = below, above
         self.spread = problem.source.spread(T.prepare(w), self._empirical.reward_range.to(w))
 
     def low(self, pools: int, allowance: Tensor) -> tuple[Tensor, Tensor]:
-        """A w that is at most the truth on average, and each group's own."""
+        """Return a w that is at most the truth on average, and each group's own solution."""
         side = self._below
         return self._solved(side, pools, -allowance).mean(0), self._solved(side, GROUPS)
 
     def high(self, pools: int, allowance: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
-        """The same from above. It is solved in full, however wide the `margin` of error is."""
+        """Return the same from above. It is solved in full, whatever the `margin` of error."""
         side = self._above
         return self._solved(side, pools, allowance).mean(0), self._solved(side, GROUPS)
 
     def decoded(self, low: Tensor, high: Tensor, tail: float) -> tuple[Tensor, Tensor]:
+        """Return the ends for v that follow from these ends for w."""
         return self._below.value(low), self._above.value(high)
 
     def _solved(self, side: NodeDecoder, pools: int, extra: Tensor | float = 0.0) -> Tensor:
+        """Return the fixed point of each pool of groups, with `extra` added to its rewards."""
         image = pooled(partial(self._empirical.image, side), GROUPS // pools)
         start = self._w.expand(pools, *self._w.shape)
         return fixed_point(self._T, side.prepare, lambda g: image(g) + extra, start, Anderson())

@@ -47,6 +47,7 @@ def statistical_limit(model: System, *, draws: int = 1, samples: int = 10_000) -
 
 
 def as_choice_model(model: System, caller: str) -> ChoiceModel:
+    """Return the model, or refuse it in the name of the public function `caller`."""
     if not isinstance(model, ChoiceModel):
         raise ValueError(
             f"{caller} takes a HeterogeneousBeliefs or an MDP, not {type(model).__name__}."
@@ -55,6 +56,7 @@ def as_choice_model(model: System, caller: str) -> ChoiceModel:
 
 
 def source_of(model: ChoiceModel) -> KernelRows:
+    """Return the rows of the kernel from which the model's oracle draws."""
     oracle = ChoiceModel.oracle(model)  # a subclass may have replaced it
     assert isinstance(oracle, UnbiasedOracle)
     assert isinstance(oracle.problem.source, KernelRows)

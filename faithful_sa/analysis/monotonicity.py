@@ -7,7 +7,6 @@ fixed points w and v rise along the family.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -19,7 +18,9 @@ from faithful_sa.core.results import Solution
 from faithful_sa.core.system import System
 from faithful_sa.solvers.exact.solve import solve
 
-_ROUNDING = 1e-10
+_ROUNDING = 1e-10  # the relative amount by which an inequality may fail
+_ASSUMED_HORIZON = 100  # turns a residual into an error, where a system gives no bound
+_SMALLEST_RISE_POWER = -3  # entries are raised by 10⁻³ to 1 times their size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +64,7 @@ def check_monotonicity(
     def raised(x: Tensor) -> Tensor:
         # Raising few entries shows a negative cross effect that raising all would hide.
         chosen = rng.random(x.shape) < 1 / x.numel() ** rng.random()
-        size = (1 + x.nan_to_num(0, 0, 0).abs()) * 10 ** rng.uniform(-3, 0)
+        size = (1 + x.nan_to_num(0, 0, 0).abs()) * 10 ** rng.uniform(_SMALLEST_RISE_POWER, 0)
         return x + size * torch.as_tensor(chosen).to(x)
 
     def preserves(claim: str, F: Callable[[Tensor], Tensor], centre: Tensor) -> Finding:
@@ -85,15 +86,15 @@ def check_monotonicity(
             preserves(f"E of system {i} preserves order", system.encode, found.v),
             preserves(f"D of system {i} preserves order", system.decode, found.w),
         ]
-    for i, ((low, high), (a, b)) in enumerate(
-        zip(pairwise(systems), pairwise(solutions), strict=True)
-    ):
+    for i in range(len(systems) - 1):
+        low, high = systems[i], systems[i + 1]
+        a, b = solutions[i], solutions[i + 1]
         which = f"of system {i + 1} dominates that of system {i}"
         hypotheses += [
             dominates(f"E {which}", low.encode, high.encode, a.v),
             dominates(f"D {which}", low.decode, high.decode, a.w),
         ]
-        slack = _ROUNDING + sum(s.error_bound or 100 * s.residual for s in (a, b))
+        slack = _ROUNDING + sum(s.error_bound or _ASSUMED_HORIZON * s.residual for s in (a, b))
         conclusions += [
             compare(f"w rises from system {i} to system {i + 1}", a.w, b.w, slack, ordered=True),
             compare(f"v rises from system {i} to system {i + 1}", a.v, b.v, slack, ordered=True),

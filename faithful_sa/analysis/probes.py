@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 _EVIDENCE = "Passing on sampled points is evidence, and no proof."
+_FARTHEST, _NEAREST = 10, 0.01  # the distances of sampled points, as multiples of the centre's size
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +59,9 @@ class Report:
 def around(
     centre: Tensor, rng: np.random.Generator, count: int, nonnegative: bool = False
 ) -> Iterator[Tensor]:
-    """Points at distances from a hundredth of the centre's size to ten times it."""
+    """Yield `count` random points around the centre, from the farthest to the nearest."""
     size = 1 + centre.nan_to_num(0, 0, 0).abs().max().item()
-    for scale in np.geomspace(10, 0.01, count):
+    for scale in np.geomspace(_FARTHEST, _NEAREST, count):
         # A common shift reaches regions that independent noise averages away from.
         noise = rng.standard_normal(centre.shape) + rng.standard_normal()
         point = centre + size * scale * torch.as_tensor(noise).to(centre)
@@ -70,7 +71,10 @@ def around(
 def compare(
     claim: str, left: Tensor, right: Tensor, tol: float, *, ordered: bool = False, **points: Tensor
 ) -> Finding:
-    """Whether left = right (left ≤ right, if `ordered`), within `tol` relative to their size."""
+    """Test that left = right, or left ≤ right if `ordered`, within `tol` relative to their size.
+
+    If that fails, the finding's counterexample holds both sides and the `points`.
+    """
     example = {**points, "left": left, "right": right}
     if left.shape != right.shape:
         return Finding(
@@ -87,7 +91,7 @@ def compare(
 
 
 def first_failure(findings: Iterator[Finding]) -> Finding:
-    """The first finding that fails, or else the last."""
+    """Return the first finding that fails, or else the last."""
     for finding in findings:
         if not finding.holds:
             break

@@ -15,18 +15,27 @@ from torch import Tensor
 from faithful_sa.core.equation import Scaled
 from faithful_sa.core.groups import margin_of_error
 from faithful_sa.core.noise import generator
+from faithful_sa.sampling import streams
 from faithful_sa.sampling.operator import Linearised, Pointwise
 from faithful_sa.solvers.algebra.linear import LinearSolver
 from faithful_sa.solvers.sampled.stochastic_loop import Phase
 
 _ROUNDS = 30  # of policy iteration; it takes two or three from a good run
-_SETTLED = 0.02  # of the margin: a smaller rise ends the iteration, and is added to the margin
-_SOLVED_TO = 1e-10
+_SMALL_RISE = 0.02  # of the margin: a smaller rise ends the iteration, and is added to the margin
+_SOLVED_TO = 1e-10  # the relative residual of a linear solve
+_SOLVE_ERROR = 100 * _SOLVED_TO  # of w: a smaller rise may be only the error of such a solve
+_SIGN_SOLVED_TO = 1e-6  # in the test of stability, where only the signs of the solution matter
 _FEWEST_DRAWS, _MOST_DRAWS = 2**6, 2**16  # on which a group decodes
+_DECODING_WORK = 4  # the most that decoding may cost, as a multiple of the group's own draws
+_SEEDS = 2**31  # the range of the groups' seeds
 
 
 class Replayed:
-    """`spread` is how far one draw can move each entry of w, the run's estimate."""
+    """The groups' draws for an interval around the estimate w.
+
+    Attributes:
+        spread: how far one draw can move each entry of w.
+    """
 
     def __init__(self, T: Pointwise, groups: Phase, w: Tensor) -> None:
         self._T, self._groups, self._w = T, groups, w
@@ -34,12 +43,15 @@ class Replayed:
         self.spread = torch.maximum(T.spread(w).reshape(w.shape), self._fixed.range)
 
     def low(self, pools: int, allowance: Tensor) -> tuple[Tensor, Tensor]:
-        """A w that is at most the truth on average, and each group's own."""
+        """Return a w that is at most the truth on average, and each group's own solution.
+
+        The first is a mean over `pools` of groups, with `allowance` taken off the rewards.
+        """
         fixed = self._fixed
         return fixed.solved(pools, -allowance).mean(0), fixed.solved(self._groups.replicas)
 
     def high(self, pools: int, allowance: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
-        """The same from above, solved until the rise is small beside the `margin` of error."""
+        """Return the same from above, solved until its rise is small beside the `margin`."""
         free, high = self._fixed, self._fixed.solved(pools, allowance)
         rise = torch.zeros_like(margin)
         for _ in range(_ROUNDS):
@@ -48,12 +60,12 @@ class Replayed:
             free, before = _Groups.replayed(self._T, self._groups, high), high
             high = free.solved(pools, allowance)
             rise = (high - before).abs().amax(0)
-            if (rise <= _SETTLED * margin + 100 * _SOLVED_TO * high.abs().amax(0)).all():
+            if (rise <= _SMALL_RISE * margin + _SOLVE_ERROR * high.abs().amax(0)).all():
                 break
         return high.mean(0) + rise, free.solved(self._groups.replicas)
 
     def decoded(self, low: Tensor, high: Tensor, tail: float) -> tuple[Tensor, Tensor] | None:
-        """Ends for v. Where that is a mean over continuous shocks, each has fresh draws."""
+        """Return ends for v. Where that is a mean over continuous shocks, each has fresh draws."""
         if not (low + high).isfinite().all():
             return None
         if not self._T.decodes_by_drawing:
@@ -63,11 +75,12 @@ class Replayed:
         return lower, highs.mean(0) + margin_of_error(highs, tail)
 
     def _by_group(self, w: Tensor, decided_at: Tensor | None) -> Tensor:
-        """Estimates of D w, each from about as many draws as a group took."""
+        """Return an estimate of D w for each group, from about as many draws as it took."""
         T, groups = self._T, self._groups
-        affordable = groups.steps * T.batch * min(4 * w.numel() / T.size_of_v, 1)
+        affordable = groups.steps * T.batch * min(_DECODING_WORK * w.numel() / T.size_of_v, 1)
         draws = 2 ** math.ceil(math.log2(min(max(affordable, _FEWEST_DRAWS), _MOST_DRAWS)))
-        seeds = generator(groups.seed, groups.stream[0], 4).integers(2**31, size=groups.replicas)
+        rng = generator(groups.seed, groups.stream[0], streams.DECODING)
+        seeds = rng.integers(_SEEDS, size=groups.replicas)
         return torch.stack([T.decode_afresh(w, decided_at, draws, int(seed)) for seed in seeds])
 
 
@@ -82,7 +95,7 @@ class _Groups:
 
     @classmethod
     def replayed(cls, T: Pointwise, groups: Phase, pools: Tensor) -> "_Groups":
-        """Each group chooses what is best at its pool's w."""
+        """Make the groups' draws again. Each group chooses what is best at its pool's w."""
         count, size = groups.replicas, pools[0].numel()
         at = pools.flatten(1).repeat_interleave(count // len(pools), 0)
         rng, total = generator(groups.seed, *groups.stream), None
@@ -99,17 +112,18 @@ class _Groups:
         return cls(matrices, total.constant.view(shape) / draws, span, T.contracts)
 
     def solved(self, pools: int, extra: Tensor | float = 0.0) -> Tensor:
-        """The fixed point of each pool, with `extra` added to its rewards; NaN if not stable."""
+        """Return each pool's fixed point, with `extra` added to its rewards; NaN if unstable."""
         each = len(self.matrices) // pools
         constants = self.constants.unflatten(0, (pools, each)).mean(1) + extra
         points = []
         for pool, constant in enumerate(constants.flatten(1)):
-            matrix = sum(
-                self.matrices[pool * each + 1 : (pool + 1) * each], self.matrices[pool * each]
-            )
+            first, *others = self.matrices[pool * each : (pool + 1) * each]
+            matrix = sum(others, first)
             J, solve = Scaled(1 / each, matrix.sorted_indices()), LinearSolver()
             point, converged = solve(J, constant, _SOLVED_TO)
-            stable = self.contracts or solve(J, torch.ones_like(constant), 1e-6).d.min() > 0
+            stable = (
+                self.contracts or solve(J, torch.ones_like(constant), _SIGN_SOLVED_TO).d.min() > 0
+            )
             points.append(point if converged and stable else torch.full_like(point, math.nan))
         return torch.stack(points).view(constants.shape)
 

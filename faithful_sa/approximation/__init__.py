@@ -1,1 +1,5 @@
-"""`approximate`: it joins solvers, intervals and checkpoints, and so sits above all three."""
+"""`approximate`, which joins a solver, a confidence interval and a checkpoint.
+
+Read `approximate.py`, then `plan.py` for what is decided before the run, and `stages.py` for the
+run. `identity.py` matches a run to its checkpoint, and `observer.py` calls the user's callback.
+"""

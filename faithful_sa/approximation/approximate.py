@@ -127,7 +127,9 @@ def approximate(
         plain = Adapted(problem.oracle, problem.start)
         estimate, warnings = problem.solved()
         if callback is not None:
-            callbacks = Callbacks(callback, callback_every, plain.user_w, False, estimate.history)
+            callbacks = Callbacks(
+                callback, callback_every, plain.user_w, costly=False, history=estimate.history
+            )
             callbacks.show(estimate.steps, estimate.w_replicas)
         return _reported(plain.presented(estimate), warnings, raise_on_failure)
     if cluster is not None:
@@ -136,15 +138,15 @@ def approximate(
         plan = Plan.checked(
             oracle,
             solver,
-            steps,
-            replicas,
-            seed,
-            confidence,
-            simultaneous,
-            tol,
-            max_steps,
-            start,
-            dtype,
+            steps=steps,
+            replicas=replicas,
+            seed=seed,
+            confidence=confidence,
+            simultaneous=simultaneous,
+            tol=tol,
+            max_steps=max_steps,
+            start=start,
+            dtype=dtype,
         )
         engines.choose(engine, plan.oracle, plan.solver, dtype, 0, plan.replicas)  # refuses at once
         seconds = as_real(checkpoint_seconds, "checkpoint_seconds", 0, math.inf, "[]")
@@ -170,7 +172,10 @@ def approximate(
 def _run(
     plan: Plan, engine: str, store: Checkpoint | None, callbacks: Callbacks, progress: bool | None
 ) -> tuple[Estimate, list[FaithfulWarning]]:
-    title = type(plan.solver).__name__ + (", biased" if plan.oracle.biased else "")
+    """Run the plan under a progress bar, and return the estimate and its warnings."""
+    title = type(plan.solver).__name__
+    if plan.oracle.biased:
+        title += ", biased"
     with (
         Meter(progress, title) as meter,
         nullcontext() if store is None else store.saving_on_signals(),
@@ -194,6 +199,7 @@ def _reported(
 
 @contextmanager
 def _explaining_a_shortage(steps: int | None, replicas: int) -> Iterator[None]:
+    """Say how many samples a run needs, if a user's `draw` runs out of them."""
     try:
         yield
     except OutOfSamplesError:
@@ -213,7 +219,7 @@ def _how_many_samples(steps: int | None, replicas: int) -> str:
     return (
         f"draw ran out of samples, since a run draws more than steps × replicas. {needed} For a "
         "fixed data set, leave draw out and call approximate(oracle, data=...), which uses each "
-        "row once and gives intervals for the population."
+        "row once and gives confidence intervals for the population."
     )
 
 

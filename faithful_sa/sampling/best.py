@@ -15,6 +15,8 @@ from faithful_sa.sampling.problem import NodeDecoder
 
 
 class ChoiceTable(NamedTuple):
+    """The shape of one table of action values, and the rule that chooses in each of its rows."""
+
     states: int
     choices: int
     rule: ChoiceRule
@@ -22,10 +24,11 @@ class ChoiceTable(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Best(NodeDecoder):
-    """
+    """The decoder that values each state by its best choice.
+
     Attributes:
         tables: w is the one table, or several, flat and end to end. v is the last one's value.
-        ends: whether there is one more node, worth 0, at which the process has ended.
+        ends: whether there is one more node, of value 0, at which the process has ended.
     """
 
     tables: tuple[ChoiceTable, ...]
@@ -34,6 +37,7 @@ class Best(NodeDecoder):
     ends: bool = False
 
     def split(self, w: Tensor) -> list[Tensor]:
+        """Return each table's part of w, with the axes (states, choices) last."""
         if len(self.tables) == 1:
             return [w]
         parts = w.split([table.states * table.choices for table in self.tables], -1)
@@ -46,7 +50,7 @@ class Best(NodeDecoder):
         return self.discounted(torch.cat([table.rule.value(q) for table, q in pairs], -1))
 
     def discounted(self, v: Tensor) -> Tensor:
-        """g, from the values of the states."""
+        """Return g, given the values v of the states."""
         if self.payout is not None:
             payout = self.payout if self.payout.dtype is v.dtype else self.payout.to(v)
             return payout.add(v, alpha=self.discount)

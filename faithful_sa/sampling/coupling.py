@@ -7,37 +7,40 @@ import math
 
 import torch
 
-from faithful_sa.core.noise import generator
 from faithful_sa.sampling.operator import Operator
-from faithful_sa.sampling.pilot import SHORT, Pace, cautious_horizon
+from faithful_sa.sampling.pilot import SHORT_HORIZON, Pace, cautious_horizon
+from faithful_sa.sampling.streams import tuning_generator
 
-_LAZY = 0.25  # the step size: each step has one sample, and a periodic chain must settle too
-_STEPS = 400
+_STEP_SIZE = 0.25  # each step has only one sample, and a periodic chain must converge too
+_STEPS = 400  # the rate is measured on the second half, once the fast modes have died out
+_DIFFERENCE = 1e-6  # of w. It is so small that both starts make the same choices
+_MIXES_ABOVE = 1.1  # times the rate of discounting alone: then the chain counts as mixing
 _WORK = 2**26  # draws, beyond which a trial would cost more than it can save
 
 
 @torch.no_grad()
 def pace(T: Operator) -> Pace:
+    """Return the pace of T, or the worst case where coupling cannot improve on that."""
     worst = T.worst_horizon
     # Without a shift, the early choices of a trial may end the process sooner than the best do.
-    if worst <= SHORT or not T.shifts or T.width * _STEPS > _WORK:
+    if worst <= SHORT_HORIZON or not T.shifts or T.width * _STEPS > _WORK:
         return Pace(worst)
     if T.start.numel() == 1:  # then the level is all there is
-        return Pace(SHORT)
-    rng = generator(0, 2**31, 1)  # the trial's own, so that all runs are tuned alike
+        return Pace(SHORT_HORIZON)
+    rng = tuning_generator(1)
     w, gap = T.start[None].clone(), 1 + torch.from_numpy(rng.random((1, *T.start.shape)))
-    shrinking = []
+    log_decays = []
     for _ in range(_STEPS):
         sample = T.draw(rng, 1)
         image = T.image(sample, T.prepare(w))
-        # The difference is kept small, so that both starts make the same choices.
-        unit = 1e-6 * (image.abs().max().item() or 1.0)
-        gap = gap.lerp((T.image(sample, T.prepare(w + unit * gap)) - image) / unit, _LAZY)
+        unit = _DIFFERENCE * (image.abs().max().item() or 1.0)
+        gap = gap.lerp((T.image(sample, T.prepare(w + unit * gap)) - image) / unit, _STEP_SIZE)
         gap -= gap.mean()
-        if not (size := gap.abs().max().item()) > 0:
+        size = gap.abs().max().item()
+        if not size > 0:
             return Pace(worst)
-        shrinking.append(-math.log(size))
-        w, gap = w.lerp(image, _LAZY), gap / size
-    rate = sum(shrinking[_STEPS // 2 :]) / (_STEPS // 2) / _LAZY
+        log_decays.append(-math.log(size))
+        w, gap = w.lerp(image, _STEP_SIZE), gap / size
+    rate = sum(log_decays[_STEPS // 2 :]) / (_STEPS // 2) / _STEP_SIZE
     horizon = cautious_horizon(1 / rate if rate > 0 else math.inf, worst)
-    return Pace(horizon, mixes=rate * worst > 1.1)
+    return Pace(horizon, mixes=rate * worst > _MIXES_ABOVE)

@@ -21,6 +21,8 @@ from faithful_sa.sampling.samples import joined
 
 # The entries of w in one call, so that its temporaries stay in the processor's cache.
 ENTRIES_IN_A_CALL = 2**16
+_NUDGE = 1e-2  # of w: in the test of joining, each row gets its own point within this distance
+_ROUNDING = 100  # units in the last place, by which joined and separate calls may differ
 
 
 class Call(NamedTuple):
@@ -31,13 +33,18 @@ class Call(NamedTuple):
 
 
 class Minibatch:
-    """Points are flat and in float64. A row is one replica's sample, and rows go step by step.
+    """Held samples, which give their residuals at any point. Points are flat and in float64.
+
+    A *row* is one replica's sample in one step. The first rows are those of the first step.
 
     Args:
         like: the replicas' iterates, for their shape and precision, and as a point in the domain.
         replica_axis: the axis along which samples can be joined, if that is known already.
 
     Attributes:
+        rows: their number.
+        precision: the machine epsilon of the iterates.
+        calls: the samples, joined into as few calls of `apply` as the cache allows.
         redraws: whether the samples are drawn anew at each w, as in a `Rollout`.
     """
 
@@ -84,20 +91,20 @@ class Minibatch:
         """Return the residuals of all rows, with shape (rows, entries)."""
         return torch.cat(list(self.parts(w)))
 
-    def tried(self, w: Tensor) -> Tensor:
+    def residuals_or_nan(self, w: Tensor) -> Tensor:
         """Return the residuals at points of our own choosing, or NaN if `apply` refuses them."""
         with suppress(Exception), np.errstate(all="ignore"):
             return torch.cat(list(self.parts(w)))
         return w.new_full((self.rows, w.shape[-1]), math.nan)
 
     def mean(self, w: Tensor) -> Tensor:
-        """Return the mean of `tried` at one point of any shape, in that shape."""
+        """Return the mean of `residuals_or_nan` at one point of any shape, in that shape."""
         with suppress(Exception), np.errstate(all="ignore"):
             return _column_sums(self.parts(w.reshape(-1))).view(w.shape) / self.rows
         return torch.full_like(w, math.nan)
 
     def mean_square(self, w: Tensor) -> Tensor:
-        """Return the mean square of `tried` at one flat point."""
+        """Return the mean square of `residuals_or_nan` at one flat point."""
         with suppress(Exception), np.errstate(all="ignore"):
             return _column_sums(part.square() for part in self.parts(w)) / self.rows
         return torch.full_like(w, math.nan)
@@ -123,13 +130,13 @@ class Minibatch:
         some, replicas = samples[:3], len(self._like)
         near = self._like[0].reshape(-1).double()
         nudges = torch.from_numpy(generator(0).random((len(some) * replicas, len(near)))).to(near)
-        points = near + 1e-2 * (1 + near.abs()) * nudges
+        points = near + _NUDGE * (1 + near.abs()) * nudges
         for axis in (0, 1, -1):
             with suppress(Exception), np.errstate(all="ignore"):
                 together = next(self._evaluate([Call(joined(some, axis), len(points))], points))
                 separate = [Call(sample, replicas) for sample in some]
                 apart = torch.cat(list(self._evaluate(separate, points)))
-                rounding = 100 * self.precision * (points.abs() + apart.abs().max())
+                rounding = _ROUNDING * self.precision * (points.abs() + apart.abs().max())
                 if ((together - apart).abs() <= rounding).all():
                     return axis
         return None

@@ -17,16 +17,26 @@ from torch import Tensor
 from faithful_sa.core.errors import FaithfulWarning
 from faithful_sa.core.oracle import ExactOracle, Oracle, at_each
 from faithful_sa.sampling.level import Level
-from faithful_sa.sampling.pilot import SHORT, Pace
+from faithful_sa.sampling.pilot import SHORT_HORIZON, Pace
 
 
 class Operator(Oracle):
-    """`contracts` and `size_of_v` are as in `Problem`, and `costly` as in `Source`."""
+    """An oracle as solvers see it.
+
+    Attributes:
+        contracts: whether every sample is a contraction, and not their mean alone.
+        size_of_v: its number of entries, if that is more than w has.
+        costly: whether a draw runs a user's code, and so is not to be wasted.
+        resolution: the share of a first error to which its fixed point can be found.
+        stretch: the mean square of one draw's slope in w, if that can be far above 1.
+    """
 
     beta: float
-    contracts, size_of_v, costly = True, 0, False
-    resolution = 1e-10  # the share of a first error to which its fixed point can be found
-    stretch = 1.0  # the mean square of one draw's slope in w, if that can be far above 1
+    contracts = True
+    size_of_v = 0
+    costly = False
+    resolution = 1e-10
+    stretch = 1.0
 
     @property
     def shifts(self) -> bool | None:
@@ -35,11 +45,12 @@ class Operator(Oracle):
 
     @property
     def horizon(self) -> float:
-        """That of `pace`, without a pilot where it could gain nothing."""
-        return self.worst_horizon if self.worst_horizon <= SHORT else self.pace.horizon
+        """The steps in which the start fades by a factor e. A short one is not measured."""
+        return self.worst_horizon if self.worst_horizon <= SHORT_HORIZON else self.pace.horizon
 
     @property
     def worst_horizon(self) -> float:
+        """The horizon that discounting alone guarantees, 1/(1 − β)."""
         return 1 / (1 - self.beta) if self.beta < 1 else math.inf
 
     @property
@@ -48,7 +59,7 @@ class Operator(Oracle):
         return Pace(self.worst_horizon)
 
     def level(self, law: Tensor | None = None) -> Level:
-        """How to find the constant in w, given that it shifts."""
+        """Return the means to find the constant in w, given that the operator shifts."""
         return Level(self.beta * self.worst_horizon, law=law)
 
     @property
@@ -58,41 +69,41 @@ class Operator(Oracle):
 
     @abstractmethod
     def block(self, rng: np.random.Generator, steps: int, replicas: int) -> Sequence[Any]:
-        """A sample for each of several steps."""
+        """Return a sample for each of several steps."""
 
     @abstractmethod
     def prepare(self, w: Tensor) -> Tensor:
-        """The part of T̂w that no sample enters, in new memory."""
+        """Return the part of T̂w that no sample enters, in new memory."""
 
     @abstractmethod
     def image(self, sample: Any, prepared: Tensor) -> Tensor:
-        """T̂w under this sample."""
+        """Return T̂w under this sample, given what `prepare` returned for w."""
 
     def extrapolate(self, sample: Any, before: Tensor, now: Tensor, t: int) -> Tensor:
-        """t·T̂(now) − (t − 1)·T̂(before) under one sample. It may overwrite `before`."""
+        """Return t·T̂(now) − (t − 1)·T̂(before) under one sample. It may overwrite `before`."""
         return torch.lerp(self.image(sample, before), self.image(sample, now), t)
 
     def replicate(self, w: Tensor, replicas: int) -> Tensor:
-        """Copies of w, laid out in memory as the other methods like them."""
+        """Return a copy of w for each replica, laid out in memory as the other methods like it."""
         return w.expand(replicas, *w.shape).clone()
 
     def bar(self, w: Tensor) -> Tensor:
-        """The iterate as users see it, with an infinity at each infeasible choice."""
+        """Return the iterate as users see it, with an infinity that bars each infeasible choice."""
         return w
 
     def unbar(self, w: Tensor) -> Tensor:
-        """The iterate as solvers see it: finite everywhere."""
+        """Return the iterate as solvers see it, which is finite everywhere."""
         return w
 
     def draw(self, rng: np.random.Generator, replicas: int) -> Any:
         return self.block(rng, 1, replicas)[0]
 
     def capped(self, w: Tensor) -> Tensor:
-        """An estimate, with any entry that is known to be too high cut down."""
+        """Return the estimate w, with any entry that is known to be too high cut down."""
         return w
 
     def warnings(self, w: Tensor) -> list[FaithfulWarning]:
-        """What the user should be warned of, given the estimate w."""
+        """Return what the user should be warned of, given the estimate w."""
         return []
 
 
@@ -117,11 +128,11 @@ class Pointwise(Operator):
 
     @abstractmethod
     def linearised(self, rng: np.random.Generator, steps: int, at: Tensor) -> Linearised:
-        """A block of draws for each replica of `at`, with the choices that are best there."""
+        """Return a block of draws for each replica of `at`, with the choices best there."""
 
     @abstractmethod
     def spread(self, w: Tensor) -> Tensor:
-        """How far one draw can move each entry of w, as far as is known without drawing."""
+        """Return how far one draw can move each entry of w, as far as is known beforehand."""
 
     @property
     @abstractmethod
@@ -130,21 +141,24 @@ class Pointwise(Operator):
 
     @abstractmethod
     def decode_afresh(self, w: Tensor, decided_at: Tensor | None, draws: int, seed: int) -> Tensor:
-        """An unbiased estimate of D w; with the choices that are best at `decided_at`, if given."""
+        """Return an unbiased estimate of D w, with the choices best at `decided_at` if given."""
 
 
 def is_user_oracle(oracle: object) -> TypeGuard[Oracle]:
-    """Whether it is an oracle that a user wrote."""
+    """Return whether it is an oracle that a user wrote, inside any wrappers."""
     return isinstance(oracle, Oracle) and not isinstance(oracle, Operator | ExactOracle)
 
 
 def as_operator(oracle: Oracle, gain: float | None = None) -> Operator:
-    """With a `gain`, a user's T̂ is replaced by w + gain · (T̂w − w)."""
-    return oracle if isinstance(oracle, Operator) else _Own(oracle, gain)
+    """Return any oracle as an `Operator`.
+
+    With a `gain`, a user's T̂ is replaced by w + gain · (T̂w − w).
+    """
+    return oracle if isinstance(oracle, Operator) else _UserOperator(oracle, gain)
 
 
-class _Own(Operator):
-    """Any oracle, through its public methods."""
+class _UserOperator(Operator):
+    """A user's oracle as an `Operator`, through its public methods."""
 
     def __init__(self, oracle: Oracle, gain: float | None) -> None:
         # Its settings were checked once. This wrapper is made at every step.
@@ -159,16 +173,18 @@ class _Own(Operator):
         return w.clone()
 
     def image(self, sample: Any, prepared: Tensor) -> Tensor:
-        image = self.apply(sample, prepared.clone())  # which it might change at some points only
+        # The survey can miss an `apply` that changes w in place at some points only.
+        image = self.apply(sample, prepared.clone())
         if not isinstance(image, Tensor):
             raise ValueError(f"apply must return a tensor, not {type(image).__name__}.")
         if image.shape != prepared.shape:
-            raise ValueError(
+            message = (
                 f"apply returned shape {tuple(image.shape)} for w of shape "
                 f"{tuple(prepared.shape)}. It must keep the shape, replicas first."
-                + " For an axis after those, give start as a list."
-                * (prepared.ndim == 1)
             )
+            if prepared.ndim == 1:
+                message += " For an axis after those, give start as a list."
+            raise ValueError(message)
         image = image.to(prepared)
         return image if self._gain is None else prepared.lerp(image, self._gain)
 

@@ -5,7 +5,7 @@
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import repeat
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from faithful_sa.core.errors import AccuracyWarning, FaithfulWarning
 from faithful_sa.core.inputs import operand
-from faithful_sa.core.noise import Noise, generator
+from faithful_sa.core.noise import Noise
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.markov.episodes import Episodes
 from faithful_sa.sampling import free_cycles, pilot, tally
@@ -27,6 +27,7 @@ from faithful_sa.sampling.operator import Operator
 from faithful_sa.sampling.order import DrawnTransitions, Order
 from faithful_sa.sampling.outcomes import Outcomes
 from faithful_sa.sampling.problem import Drawn, KernelRows, Problem
+from faithful_sa.sampling.streams import tuning_generator
 
 _HARMLESS_EXCESS = 0.03  # of v, over what can be earned: the noise of an ordinary run
 
@@ -41,7 +42,7 @@ class UnbiasedOracle(Operator):
         if problem.beta == 1 and problem.contracts:
             problem = replace(problem, shifts=False, contracts=False)
             if problem.source.costly:
-                self.episodes = free_cycles.episodes(problem, _pilot(problem, False))
+                self.episodes = free_cycles.episodes(problem, _pilot(problem, stratified=False))
         if self.episodes is not None:
             problem = free_cycles.with_rule_of(problem, self.episodes)
         self.problem, self.stratified = problem, bool(stratified)
@@ -55,7 +56,8 @@ class UnbiasedOracle(Operator):
         return self.__dict__ | {"_sampler": None}  # it holds closures, and is made again
 
     def __repr__(self) -> str:
-        return super().__repr__() + ", stratified" * self.stratified
+        text = super().__repr__()
+        return f"{text}, stratified" if self.stratified else text
 
     def decode(self, w: Tensor) -> Tensor:
         return self._decoder.value(operand(w, self.start.shape, "w"))
@@ -72,7 +74,7 @@ class UnbiasedOracle(Operator):
         return self.image(sample, self.prepare(w.expand(replicas, *self.start.shape)))
 
     def transitions(self, rng: np.random.Generator, steps: int, replicas: int) -> Drawn:
-        """The draws of several steps, as the problem's source gives them."""
+        """Return the draws of several steps, as the problem's source gives them."""
         if self._sampler is None or self._sampler[0].replicas != replicas:
             order = Order(self.problem, replicas)
             self._sampler = order, self.problem.source.sampler(order.entries())
@@ -84,10 +86,14 @@ class UnbiasedOracle(Operator):
         node, reward, weight = self.transitions(rng, steps, replicas)
         assert self._sampler is not None
         order = self._sampler[0]
-        parts = [
-            repeat(None) if part is None else part.to(self.start.device).reshape(steps, -1).unbind()
-            for part in (node.to(order.first_node.dtype).add_(order.first_node), reward, weight)
-        ]
+        node = node.to(order.first_node.dtype).add_(order.first_node)
+
+        def by_step(part: Tensor | None) -> Iterable[Any]:
+            if part is None:
+                return repeat(None)
+            return part.to(self.start.device).reshape(steps, -1).unbind()
+
+        parts = by_step(node), by_step(reward), by_step(weight)
         return list(map(DrawnTransitions, repeat(order), *parts))
 
     def prepare(self, w: Tensor) -> Tensor:
@@ -115,7 +121,8 @@ class UnbiasedOracle(Operator):
 
     def level(self, law: Tensor | None = None) -> Level:
         discounted = isinstance(self._decoder, Best)  # then g has the factor β already
-        return Level((1 if discounted else self.beta) * self.worst_horizon, self.problem.parts, law)
+        gain = self.worst_horizon if discounted else self.beta * self.worst_horizon
+        return Level(gain, self.problem.parts, law)
 
     @cached_property
     @torch.no_grad()
@@ -163,9 +170,9 @@ class UnbiasedOracle(Operator):
 
 @torch.no_grad()
 def _pilot(problem: Problem, stratified: bool) -> tally.Empirical:
-    # The seed is the pilot's own, so that all runs on an oracle are tuned alike.
+    """Return the empirical problem of a few draws that serve for tuning alone."""
     draws, counts = pilot.draws(problem), tally.empty(problem, 1)
-    tally.add(counts, UnbiasedOracle(problem, draws, stratified).draw(generator(0, 2**31, 1), 1))
+    tally.add(counts, UnbiasedOracle(problem, draws, stratified).draw(tuning_generator(1), 1))
     return tally.Empirical(problem, counts, draws)
 
 
@@ -218,7 +225,7 @@ class BiasedOracle(Operator):
 
 
 def with_mean_rewards(oracle: Oracle) -> Oracle:
-    """The same oracle, but paying an MDP's mean reward whichever state comes next."""
+    """Return the same oracle, but paying an MDP's mean reward whichever state comes next."""
     if isinstance(oracle, BiasedOracle):
         unbiased = with_mean_rewards(oracle.unbiased)
         assert isinstance(unbiased, UnbiasedOracle)

@@ -7,7 +7,7 @@ transition that it missed makes it look slower than it is, which is the safe sid
 
 import math
 from collections.abc import Iterator
-from itertools import islice
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,90 +19,173 @@ from faithful_sa.sampling.problem import Problem
 from faithful_sa.sampling.tally import Empirical
 
 FORGET = 14  # a start counts as forgotten once it has shrunk by exp(−14), or a millionth
+SHORT_HORIZON = 20  # a shorter one gains little, and would trust a small sample too far
+TRAP_RATIO = 3  # traps can matter only if 1/(1 − β) is so many times the measured horizon
 _MARGIN = 2  # on the horizon: too long a one costs a little noise, too short a one the answer
-SHORT = 20  # a shorter horizon gains little, and would trust a small sample too far
-_LAZY = 0.7  # the step size, which is below 1 so that a periodic chain settles too
-_WORK = 2**27  # multiplications for each of the iterations below
+_STEP_SIZE = 0.7  # below 1, so that a periodic chain converges too
+_MIXES_BELOW = 0.9  # of the time that discounting alone would take: then the chain counts as mixing
+_TRAPPED_SHARE = 1 / 4  # of a lift of all values: if more is left after iterating, there is a trap
+_TRANSIENT_MASS = 1e-4  # of the uniform law: less is what is left on states that are left for good
+_LEAST_RATE = 1e-12  # a size that falls more slowly, in each step, is not falling
+_RATE_FROM_THE_LAST = 4  # the rate of an unfinished iteration is measured on its last quarter
+
+# The pilot's draws for each entry of w: (fewest, most), within a total over all entries. Without
+# discounting nothing else is known of the horizon, and an ending may be rare, so it takes more.
+_DRAWS, _TOTAL_DRAWS = (8, 64), 2**22
+_DRAWS_UNDISCOUNTED, _TOTAL_DRAWS_UNDISCOUNTED = (32, 2**14), 2**19
+
+# The most iterations on the pilot's problem, with discounting and without. All are cut to what
+# `_WORK` multiplications allow, but never below the fewest.
+_VALUE_STEPS, _VALUE_STEPS_UNDISCOUNTED = 400, 20_000
+_CHAIN_STEPS, _CHAIN_STEPS_UNDISCOUNTED = 2000, 100_000
+_WORK, _FEWEST_STEPS = 2**27, 30
 
 
 class Pace(NamedTuple):
-    horizon: float  # the steps at α = 1 that shrink the start's trace by a factor e
-    law: Tensor | None = None  # the stationary law over the nodes, if the operator shifts
-    mixes: bool = True  # whether differences between states die faster than by discounting alone
-    traps: bool = False  # whether noise can lift w onto a free cycle, which hardly lets it down
+    """How fast an operator forgets its start.
+
+    Attributes:
+        horizon: the steps at α = 1 that shrink the start's error by a factor e.
+        law: the stationary law over the nodes, if the operator shifts.
+        mixes: whether differences between states die out faster than by discounting alone.
+        traps: whether there is a *trap*, which is a cycle of choices that costs nothing and never
+            ends. If noise lifts the values on it, only discounting brings them down again.
+    """
+
+    horizon: float
+    law: Tensor | None = None
+    mixes: bool = True
+    traps: bool = False
 
 
 def draws(problem: Problem) -> int:
-    """How many to take for each entry; 0 if a pilot would cost more than it can save."""
-    if problem.beta == 1:  # then nothing else is known, and an ending may be rare
-        return min(max(2**19 // problem.start.numel(), 32), 2**14)
-    count = min(2**22 // problem.start.numel(), 64)
-    return count if count >= 8 else 0
+    """Return the pilot's draws for each entry, or 0 if it would cost more than it can save."""
+    entries = problem.start.numel()
+    if problem.beta == 1:
+        fewest, most = _DRAWS_UNDISCOUNTED
+        return min(max(_TOTAL_DRAWS_UNDISCOUNTED // entries, fewest), most)
+    fewest, most = _DRAWS
+    count = min(_TOTAL_DRAWS // entries, most)
+    return count if count >= fewest else 0
 
 
 def pace(problem: Problem, empirical: Empirical, shifts: bool, worst: float) -> Pace:
-    """`empirical` is one replica's, and `worst` the horizon that is known without it."""
-    parts, decoder = problem.parts if shifts else 0, problem.decoder
-    affordable = max(_WORK // empirical.matrix.nnz, 30)
-    g = decoder.prepare(problem.start[None])
+    """Return the pace of the pilot's `empirical` problem, which has one replica.
 
-    def size(x: np.ndarray) -> float:
-        return np.ptp(x.reshape(parts, -1), axis=1).max() if parts else np.abs(x).max()
+    `worst` is the horizon that is known without a pilot: 1/(1 − β), or ∞.
+    """
+    affordable = max(_WORK // empirical.matrix.nnz, _FEWEST_STEPS)
+    if worst < math.inf:
+        value_steps, chain_steps = _VALUE_STEPS, _CHAIN_STEPS
+    else:
+        value_steps, chain_steps = _VALUE_STEPS_UNDISCOUNTED, _CHAIN_STEPS_UNDISCOUNTED
+    value_steps, chain_steps = min(affordable, value_steps), min(affordable, chain_steps)
+    size = partial(_span, parts=problem.parts) if shifts else _sup_norm
 
-    def residuals() -> Iterator[float]:
-        while True:
-            gap = decoder.prepare(empirical.image(decoder, g)) - g
-            g.add_(gap, alpha=_LAZY)
-            yield size(gap.cpu().numpy())
-
-    deciding = _forgetting(residuals(), min(affordable, 400 if worst < math.inf else 20_000))
-    slopes = decoder.slopes(empirical.image(decoder, g)[0])
-    if slopes is None:
+    values = _ValueIteration(problem, empirical)
+    value_time = _time_to_forget(map(size, values.residuals()), value_steps)
+    chain = values.chain_of_best_choices()
+    if chain is None:
         return Pace(worst)
-    # The chain of the best choices shows slow modes too that these rewards happen not to stir.
-    chain = slopes @ empirical.by_entry()
+    # The chain also shows slow modes that these rewards happen not to excite.
+    mixing_time = _time_to_forget(map(size, _propagated_errors(chain, problem.nodes)), chain_steps)
+    horizon = cautious_horizon(max(value_time, mixing_time) / FORGET, worst)
 
-    def traces() -> Iterator[float]:
-        f = 1 + np.random.default_rng(0).random(problem.nodes)
-        while True:
-            yield size(f := f + _LAZY * (chain @ f - f))
-
-    most = min(affordable, 2000 if worst < math.inf else 100_000)
-    mixing = _forgetting(traces(), most)
-    horizon = cautious_horizon(max(deciding, mixing) / FORGET, worst)
-    law = _law(chain, parts, int(min(mixing / _LAZY, most))) if parts and problem.beta else None
-    if parts:
-        by_discounting = _LAZY * FORGET / -math.log1p(-_LAZY / worst)
-        return Pace(horizon, law, mixes=mixing < 0.9 * by_discounting)
-    if not 3 * horizon <= worst < math.inf or empirical.matrix.nnz <= empirical.matrix.shape[0]:
-        return Pace(horizon)  # it is let down soon enough, has no free cycles, or has no noise
-    settled, lift = g.clone(), g.abs().max().item()
-    g += lift
-    list(islice(residuals(), min(affordable, 400)))
-    return Pace(horizon, traps=bool((g - settled).max() > lift / 4))
+    if shifts:
+        steps = int(min(mixing_time / _STEP_SIZE, chain_steps))
+        law = _stationary_law(chain, problem.parts, steps) if problem.beta else None
+        by_discounting = _STEP_SIZE * FORGET / -math.log1p(-_STEP_SIZE / worst)
+        return Pace(horizon, law, mixes=mixing_time < _MIXES_BELOW * by_discounting)
+    has_noise = empirical.matrix.nnz > empirical.matrix.shape[0]
+    # Without discounting, a cycle that costs nothing has been dealt with already.
+    may_have_traps = has_noise and TRAP_RATIO * horizon <= worst < math.inf
+    return Pace(horizon, traps=may_have_traps and values.stays_lifted(value_steps))
 
 
 def cautious_horizon(measured: float, worst: float) -> float:
-    """With two digits, so that rounding on another machine gives the same settings."""
-    return min(float(f"{max(_MARGIN * measured, SHORT):.2g}"), worst)
+    """Return the horizon to tune from: the `measured` one with a margin, and at most the worst."""
+    return min(two_digits(max(_MARGIN * measured, SHORT_HORIZON)), worst)
 
 
-def _forgetting(sizes: Iterator[float], most: int) -> float:
-    """The time in which `sizes` fall by exp(−FORGET). Beyond `most` of them, it is extrapolated."""
+def two_digits(measured: float) -> float:
+    """Return a measured setting rounded, so that another machine arrives at the same one."""
+    return float(f"{measured:.2g}")
+
+
+class _ValueIteration:
+    """Damped value iteration on the pilot's problem. It keeps the values g of the nodes."""
+
+    def __init__(self, problem: Problem, empirical: Empirical) -> None:
+        self._decoder, self._empirical = problem.decoder, empirical
+        self._g = problem.decoder.prepare(problem.start[None])
+
+    def residuals(self) -> Iterator[np.ndarray]:
+        """Take steps for as long as they are asked for, and yield the residual of each."""
+        while True:
+            yield self._step().cpu().numpy()
+
+    def chain_of_best_choices(self) -> scipy.sparse.csr_array | None:
+        """Return the discounted transitions between nodes, if the decoder's derivative is known."""
+        slopes = self._decoder.slopes(self._empirical.image(self._decoder, self._g)[0])
+        return None if slopes is None else slopes @ self._empirical.by_entry()
+
+    def stays_lifted(self, steps: int) -> bool:
+        """Lift all values by their size, and return whether some stay high after so many steps."""
+        before, lift = self._g.clone(), self._g.abs().max().item()
+        self._g += lift
+        for _ in range(steps):
+            self._step()
+        return bool((self._g - before).max() > _TRAPPED_SHARE * lift)
+
+    def _step(self) -> Tensor:
+        residual = self._decoder.prepare(self._empirical.image(self._decoder, self._g)) - self._g
+        self._g.add_(residual, alpha=_STEP_SIZE)
+        return residual
+
+
+def _propagated_errors(chain: scipy.sparse.csr_array, nodes: int) -> Iterator[np.ndarray]:
+    """Yield what is left of a random error in the values, after each damped step of the chain."""
+    error = 1 + np.random.default_rng(0).random(nodes)
+    while True:
+        error = error + _STEP_SIZE * (chain @ error - error)
+        yield error
+
+
+def _sup_norm(x: np.ndarray) -> float:
+    return np.abs(x).max()
+
+
+def _span(x: np.ndarray, parts: int) -> float:
+    """Return the largest difference between two entries of one part, which ignores the level."""
+    return np.ptp(x.reshape(parts, -1), axis=1).max()
+
+
+def _time_to_forget(sizes: Iterator[float], most: int) -> float:
+    """Return the time, in steps at α = 1, in which `sizes` fall by a factor exp(−FORGET).
+
+    If the first `most` of them have not fallen so far, the time is extrapolated.
+    """
     seen = [next(sizes)]
-    while seen[-1] > (goal := seen[0] * math.exp(-FORGET)) and len(seen) < most:
+    goal = seen[0] * math.exp(-FORGET)
+    while seen[-1] > goal and len(seen) < most:
         seen.append(next(sizes))
     if seen[-1] <= goal:
-        return _LAZY * len(seen)
-    rate = math.log(seen[-most // 4] / seen[-1]) / (most // 4) if math.isfinite(seen[-1]) else 0
-    return _LAZY * (most + math.log(seen[-1] / goal) / rate) if rate > 1e-12 else math.inf
+        return _STEP_SIZE * len(seen)
+    if not math.isfinite(seen[-1]):
+        return math.inf
+    earlier = seen[-most // _RATE_FROM_THE_LAST]
+    rate = math.log(earlier / seen[-1]) / (most // _RATE_FROM_THE_LAST)
+    if rate > _LEAST_RATE:
+        return _STEP_SIZE * (most + math.log(seen[-1] / goal) / rate)
+    return math.inf
 
 
-def _law(chain: scipy.sparse.csr_array, parts: int, steps: int) -> Tensor:
-    forward = (chain / chain.sum(1).max()).T.tocsr()
+def _stationary_law(chain: scipy.sparse.csr_array, parts: int, steps: int) -> Tensor:
+    """Return the law after so many damped steps from the uniform one, with a row for each part."""
+    forward = (chain / chain.sum(1).max()).T.tocsr()  # the division takes the discount out
     law = np.ones(chain.shape[0])
     for _ in range(steps):
-        law += _LAZY * (forward @ law - law)
-    law[law < 1e-4] = 0  # what is left on states that the chain leaves for good
+        law += _STEP_SIZE * (forward @ law - law)
+    law[law < _TRANSIENT_MASS] = 0
     law = law.reshape(parts, -1)
     return torch.from_numpy(law / law.sum(1, keepdims=True))

@@ -17,7 +17,8 @@ from faithful_sa.sampling.minibatch import Call, Minibatch
 from faithful_sa.sampling.samples import sample_size
 
 _MOST_HELD = 10**8  # numbers, or 800 MB
-_OBJECT_SIZE = 64  # numbers' worth of memory that each sample takes, whatever it holds
+_BYTES = 8  # in a number
+_OBJECT_SIZE = 64  # the memory that each sample takes whatever it holds, counted in numbers
 _JOINED_AT_ONCE = 2**21  # numbers: joining copies them, so this bounds the extra memory
 _MOST_STEPS_AT_ONCE = 2**13  # since each sample is a Python object until it is joined
 
@@ -51,14 +52,17 @@ class _Stream:
             yield from draws.calls
 
     def minibatch(self, first_sample: Any) -> Minibatch:
+        """Return all the calls as a minibatch, which holds them if memory allows."""
         rows = self.steps * len(self.like)
-        room = min(_MOST_HELD, memory_limit() / 8 / 2)  # half of the limit, at 8 bytes a number
+        room = min(_MOST_HELD, memory_limit() / _BYTES / 2)  # leaving half for the rest of the run
         if self.steps * (self.numbers_in_a_step + _OBJECT_SIZE) <= room:
             return Minibatch(self.oracle, [first_sample], self.like).with_calls(list(self), rows)
         return _Redrawn(self.oracle, [first_sample], self.like).with_calls(self, rows)
 
 
 class _Redrawn(Minibatch):
+    """A pool that is too large to hold, and so is drawn again for each pass."""
+
     calls: _Stream
 
     def first(self, rows: int) -> Minibatch:

@@ -21,7 +21,10 @@ from faithful_sa.markov.stacked import Stacked
 
 
 class Drawn(NamedTuple):
-    """Each has shape (draws, entries). None stands for a reward of 0, or a weight of 1."""
+    """Drawn transitions, each part with shape (draws, entries).
+
+    None stands for a reward of 0, or a weight of 1.
+    """
 
     node: Tensor
     reward: Tensor | None = None
@@ -34,7 +37,7 @@ class Source(ABC):
     costly: ClassVar[bool] = False  # whether a draw runs a user's code, and is not to be wasted
 
     def ends(self) -> bool:
-        """Whether a draw can end the process, with a weight of 0."""
+        """Return whether a draw can end the process, with a weight of 0."""
         return False
 
     @property
@@ -44,45 +47,49 @@ class Source(ABC):
 
     @abstractmethod
     def sampler(self, entries: Tensor) -> Callable[[Noise], Drawn]:
-        """Draws for these entries, which are indices into the flattened w."""
+        """Return a function that draws for these entries, which index the flattened w."""
 
     @abstractmethod
     def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
-        """How far one draw can move each entry of w: 0 where its transition is sure.
+        """Return how far one draw can move each entry of w: 0 where its transition is certain.
 
         g is one prepared iterate, and `rewards` the range of those that each entry has drawn.
         """
 
 
 class NodeDecoder(ABC):
-    """What w is worth: at the nodes, and as v."""
+    """Turns w into the values g of the nodes, and into v."""
 
     affine: ClassVar[bool] = True  # whether `lookup` is linear in what `prepare` returns
 
     @abstractmethod
     def prepare(self, w: Tensor) -> Tensor:
-        """The part of g that no draw enters, in new memory."""
+        """Return the part of g that no draw enters, in new memory."""
 
     def lookup(self, prepared: Tensor, node: Tensor) -> Tensor:
-        """g at each of `node`, which is replica · nodes + next."""
+        """Return g at each entry of `node`, which is replica · nodes + next."""
         return prepared.reshape(-1).index_select(0, node)
 
     @abstractmethod
     def value(self, w: Tensor) -> Tensor:
-        """The v that w stands for."""
+        """Return the v that w stands for."""
 
     def slopes(self, w: Tensor) -> scipy.sparse.csr_array | None:
-        """The derivative of g in the flattened w, for one replica, if it is known."""
+        """Return the derivative of g in the flattened w, for one replica, if it is known."""
         return None
 
     @abstractmethod
     def bounding(self, w: Tensor, *, upper: bool) -> "NodeDecoder | None":
-        """This decoder, with each choice replaced by its `Choice.bounding` at w, if it has one."""
+        """Return a decoder that errs upward on noisy w if `upper`, and otherwise downward.
+
+        Each rule of choice is replaced by its `Choice.bounding` at w. It is None if one has none.
+        """
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """
+    """All that the oracles and engines need to know of a model.
+
     Attributes:
         start, beta: as in `Oracle`.
         nodes: how many places a transition can lead to.
@@ -131,6 +138,6 @@ class KernelRows(Source):
         return reach(self.kernel, g)[self.rows]
 
     def variance(self, g: Tensor) -> Tensor:
-        """That of one draw for each entry of w, given the values g of the nodes."""
+        """Return the variance of one draw for each entry of w, given the nodes' values g."""
         g = g - g.mean()
         return (self.kernel.expect(g**2) - self.kernel.expect(g) ** 2).clamp(min=0)[self.rows]

@@ -19,6 +19,7 @@ from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.samples import trajectory
 
 _BATCHES = 16  # of draws, whose means show how long the chain remembers
+_SEEDS = 2**63  # the range of a rollout's own seed
 
 
 class Rollout(Minibatch):
@@ -31,7 +32,7 @@ class Rollout(Minibatch):
 
     Attributes:
         last: the chains' last sample in the latest call of `residuals`. The run goes on from it.
-            Trials, by `tried` and `mean`, leave it alone.
+            Trials, by `residuals_or_nan` and `mean`, leave it alone.
     """
 
     redraws = True
@@ -39,7 +40,7 @@ class Rollout(Minibatch):
     def __init__(
         self, oracle: Oracle, rng: np.random.Generator, previous: Any, steps: int, like: Tensor
     ) -> None:
-        self._oracle, self._seed, self._previous = oracle, int(rng.integers(2**63)), previous
+        self._oracle, self._seed, self._previous = oracle, int(rng.integers(_SEEDS)), previous
         self._steps, self._like = steps, like
         self.rows, self.precision = steps * len(like), torch.finfo(like.dtype).eps
         self.last = previous

@@ -83,7 +83,7 @@ def _controlled_chain(
 
 
 def mapped(function: Callable[[Sequence[Any]], Any], samples: Sequence[Any]) -> Any:
-    """A sample shaped like these. Each leaf is `function` of their leaves at that place."""
+    """Return a sample nested like these, in which each leaf is `function` of their leaves there."""
     first = samples[0]
     if isinstance(first, dict):
         return {key: mapped(function, [sample[key] for sample in samples]) for key in first}
@@ -100,6 +100,7 @@ def mapped(function: Callable[[Sequence[Any]], Any], samples: Sequence[Any]) -> 
 
 
 def leaves(sample: Any) -> list[Any]:
+    """Return the tensors, arrays and other objects inside a sample, in a fixed order."""
     found: list[Any] = []
     mapped(found.extend, [sample])
     return found
@@ -112,20 +113,22 @@ def sample_size(sample: Any, like: Tensor) -> int:
 
 
 def joined(samples: Sequence[Any], axis: int) -> Any:
-    """One sample for all their replicas, if those lie along `axis` of each leaf."""
+    """Return one sample for all these samples' replicas, which lie along `axis` of each leaf."""
 
     def join(parts: Sequence[Any]) -> Any:
         if np.isscalar(parts[0]) and len(set(parts)) == 1:  # a constant
             return parts[0]
-        return (torch.cat if isinstance(parts[0], Tensor) else np.concatenate)(list(parts), axis)
+        if isinstance(parts[0], Tensor):
+            return torch.cat(list(parts), axis)
+        return np.concatenate(list(parts), axis)
 
     return mapped(join, samples)
 
 
 def packed(sample: Any, like: Any) -> list[Tensor]:
-    """Its leaves, for a checkpoint. `unpacked` takes their nesting and types from `like`."""
+    """Return a sample's leaves as tensors, for a checkpoint. It must be nested as `like` is."""
     try:
-        mapped(len, [like, sample])
+        mapped(len, [like, sample])  # raises if the two are nested differently
         return [x if isinstance(x, Tensor) else torch.tensor(np.array(x)) for x in leaves(sample)]
     except (TypeError, ValueError, KeyError):
         raise ValueError(
@@ -135,6 +138,7 @@ def packed(sample: Any, like: Any) -> list[Tensor]:
 
 
 def unpacked(tensors: Sequence[Tensor], like: Any) -> Any:
+    """Return the sample that was `packed`, with the nesting and the types of `like`."""
     stored = iter(tensors)
 
     def restored(parts: Sequence[Any]) -> Any:

@@ -17,22 +17,26 @@ from faithful_sa.sampling.problem import NodeDecoder, Problem
 Tally: TypeAlias = dict[str, Any]
 
 _DENSE = 2**23  # up to this many (replica, entry, node) triples, all are counted in one table
+_FEWEST_MERGED = 2**18  # draws that pile up before a merge, so that its overhead does not count
+_MERGING_COPIES = 8  # numbers for each draw, which sorting and merging hold at once
 
 
 def empty(problem: Problem, replicas: int) -> Tally:
+    """Return a tally with no draws. Checkpoints store its entries under these names."""
     size = replicas * problem.start.numel()
     cells = size * problem.nodes
     return {
         "table": torch.zeros(cells if cells <= _DENSE else 0, dtype=torch.float64),
         "keys": [],  # otherwise, the triples that were seen, and their masses
         "masses": [],
-        "rewards": torch.zeros(size, dtype=torch.float64),
+        "rewards": torch.zeros(size, dtype=torch.float64),  # their sum, and then their range
         "lowest": torch.full((size,), torch.inf, dtype=torch.float64),
         "highest": torch.full((size,), -torch.inf, dtype=torch.float64),
     }
 
 
 def add(tally: Tally, sample: DrawnTransitions) -> None:
+    """Count one step's transitions."""
     size = len(tally["rewards"])
     keys = (sample.node.cpu().view(-1, size) + sample.order.first_key).view(-1)
     weight = torch.ones(len(keys)) if sample.weight is None else sample.weight.cpu().reshape(-1)
@@ -45,14 +49,14 @@ def add(tally: Tally, sample: DrawnTransitions) -> None:
 
 
 def add_rewards(tally: Tally, places: Tensor, rewards: Tensor, counts: Tensor) -> None:
-    """Each of `rewards` was drawn so many times, at its place in the order."""
+    """Count rewards that were each drawn `counts` times, at their `places` in the `Order`."""
     tally["rewards"].index_add_(0, places, counts * rewards)
     tally["lowest"].scatter_reduce_(0, places, rewards, "amin")
     tally["highest"].scatter_reduce_(0, places, rewards, "amax")
 
 
 def add_masses(tally: Tally, keys: Tensor, masses: Tensor) -> None:
-    """A key is place in the order · nodes + next node."""
+    """Add weight to transitions. A key is (place in the `Order`) · nodes + next node."""
     if len(tally["table"]):
         tally["table"].scatter_add_(0, keys, masses)
         return
@@ -60,19 +64,30 @@ def add_masses(tally: Tally, keys: Tensor, masses: Tensor) -> None:
     tally["masses"].append(masses)
     # Merging whenever the pile has doubled keeps the work for each draw constant.
     waiting = (len(tally["keys"]) - 1) * len(keys)
-    if waiting >= max(len(tally["keys"][0]), 2**18):
-        tally["keys"], tally["masses"] = ([part] for part in _merged(tally))
+    if waiting >= max(len(tally["keys"][0]), _FEWEST_MERGED):
+        keys, masses = _merged(tally)
+        tally["keys"], tally["masses"] = [keys], [masses]
 
 
 def _merged(tally: Tally) -> tuple[Tensor, Tensor]:
+    """Return the distinct keys so far, in order, and the total mass of each."""
     count = sum(map(len, tally["keys"]))
-    require_memory(8 * count, f"Pooling {count:,} transitions", "Lower steps or replicas")
+    require_memory(
+        _MERGING_COPIES * count, f"Pooling {count:,} transitions", "Lower steps or replicas"
+    )
     keys, place = torch.cat(tally["keys"]).unique(return_inverse=True)
     return keys, torch.bincount(place, torch.cat(tally["masses"]), len(keys))
 
 
 class Empirical:
-    """The mean of a tally's transitions: `draws` of them for each entry of each replica."""
+    """The mean of a tally's transitions, which are `draws` for each entry of each replica.
+
+    Attributes:
+        seen: the nodes, over all replicas, that `matrix` has a column for.
+        matrix: the mean weights, with a row for each place in the `order`.
+        reward: each replica's mean reward, shaped like its w.
+        reward_range: the highest reward that each entry of w has drawn, less the lowest.
+    """
 
     def __init__(self, problem: Problem, tally: Tally, draws: int) -> None:
         size = len(tally["rewards"])
@@ -99,13 +114,13 @@ class Empirical:
         self.reward_range = (highest.amax(0) - lowest.amin(0)).clamp(min=0)
 
     def image(self, decoder: NodeDecoder, prepared: Tensor) -> Tensor:
-        """Each replica's mean of T̂w, with the choices made as `decoder` makes them."""
+        """Return each replica's mean of T̂w, with the choices made as `decoder` makes them."""
         values = decoder.lookup(prepared, self.seen.to(prepared.device)).cpu().numpy()
         mean = self.order.unflatten(torch.from_numpy(self.matrix @ values))
         return (mean + self.reward).to(prepared)
 
     def by_entry(self) -> scipy.sparse.csr_array:
-        """One replica's weights, with a row for each entry of the flattened w and all nodes."""
+        """Return one replica's weights, with shape (entries of the flattened w, nodes)."""
         entries = (self.matrix.data, self.seen.numpy()[self.matrix.indices], self.matrix.indptr)
         matrix = scipy.sparse.csr_array(entries, shape=(self.matrix.shape[0], self.order.nodes))
         return matrix[self.order.entries().argsort().numpy()]

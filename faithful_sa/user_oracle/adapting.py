@@ -1,4 +1,4 @@
-"""Wraps a user's oracle into a plain one, and presents the results in the user's own terms."""
+"""Step 1: wraps a user's oracle into a plain one, and puts results back into the user's form."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,7 +23,9 @@ from faithful_sa.user_oracle.wrappers.projection_check import is_constrained
 from faithful_sa.user_oracle.wrappers.seeded import seeded
 
 _TRIAL_STEPS = 4  # enough to call both `draw` and the method that continues a chain
-_MOST_CLIPPED = 10_000  # entries: finding the set's extent takes their number squared
+# Intervals are cut to the feasible set up to so many entries. The work grows with their square.
+_MOST_CLIPPED = 10_000
+_SAME_VALUES = 1e-6  # the relative difference up to which `decode` counts as returning w itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,12 @@ def adapted(
     dtype: torch.dtype = torch.float64,
     with_data: Callable[[Oracle], Oracle] | None = None,
 ) -> Adapted:
-    """Wrap an oracle as far as it needs. `with_data` adds the wrapper that feeds it rows."""
+    """Return the oracle inside the wrappers that it needs, with its start. A model's needs none.
+
+    Args:
+        start: the user's `start` argument, if any.
+        with_data: adds the wrapper that feeds the oracle rows, in place of its own draws.
+    """
     if not is_user_oracle(oracle):
         return Adapted(oracle, _checked_start(oracle, start, dtype))
     if uses_dicts(oracle):
@@ -76,11 +83,11 @@ def adapted(
         start = named.flat_start(start)
     require_room(oracle, replicas)
     w = _checked_start(oracle, start, dtype)
-    constrained = wrapper_of(oracle, Constrained) is None and is_constrained(oracle)
-    if constrained:
+    needs_normal_map = wrapper_of(oracle, Constrained) is None and is_constrained(oracle)
+    if needs_normal_map:  # the trial draws below must be made at a feasible point
         w = Constrained(oracle).feasible(w)
     oracle = _seeded(oracle, w, replicas) if with_data is None else with_data(oracle)
-    if constrained:
+    if needs_normal_map:
         oracle = _with_normal_map(oracle, w, replicas)
     return Adapted(oracle, w)
 
@@ -108,29 +115,39 @@ def _with_normal_map(oracle: Oracle, w: Tensor, replicas: int) -> Constrained:
 def _within_the_set(
     oracle: Constrained, w: Tensor, v: Tensor, lower: Tensor, upper: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Cut the intervals to the values that the constraint allows, if v is w itself."""
+    """Return the intervals cut to the values that the constraint allows, if v is w itself."""
     if w.numel() > _MOST_CLIPPED or v.shape != w.shape or not torch.equal(v, w):
         return lower, upper
     elsewhere = oracle.feasible((lower + 2 * upper) / 3)  # `decode` may agree at w by chance
-    if not torch.allclose(as_operator(oracle).decode(elsewhere), elsewhere, rtol=1e-6, atol=0):
+    if not torch.allclose(
+        as_operator(oracle).decode(elsewhere), elsewhere, rtol=_SAME_VALUES, atol=0
+    ):
         return lower, upper
     least, greatest = oracle.extent(w)
-    return lower.maximum(least.minimum(v)) + 0.0, upper.minimum(greatest.maximum(v))  # not −0
+    lower = lower.maximum(least.minimum(v)) + 0.0  # adding 0 turns −0 into 0, which prints better
+    return lower, upper.minimum(greatest.maximum(v))
 
 
 def _by_name(flat: Estimate, named: Named) -> Estimate:
-    flat.v  # noqa: B018, since decoding teaches `named` the layout of v
-    w, replicas = named.named_w(flat.w), named.named_w(flat.w_replicas)
+    """Return the estimate with a dict of tensors wherever the user's w or v is one."""
+    w_layout, v_layout = named.w_layout, named.v_layout(flat.w)
 
-    def by_name(v: Tensor | None) -> Any:
-        return None if v is None else named.named_v(v)
+    def named_v(v: Tensor | None) -> Any:
+        return v if v is None or v_layout is None else v_layout.named(v)
 
-    return replace(
+    def decode(w: Any) -> Any:
+        if w_layout is not None:
+            w = w_layout.flat(w, w_layout.batch_shape(w), "w")
+        return named_v(flat._decode(w))  # noqa: SLF001
+
+    estimate = replace(
         flat,
-        w=w,
-        w_replicas=replicas,
-        lower=by_name(flat.lower),
-        upper=by_name(flat.upper),
-        _standard_error=by_name(flat._standard_error),  # noqa: SLF001
-        _decode=lambda given: by_name(flat.v if given is w else flat.v_replicas),
+        w=named.named_w(flat.w),
+        w_replicas=named.named_w(flat.w_replicas),
+        lower=named_v(flat.lower),
+        upper=named_v(flat.upper),
+        _standard_error=named_v(flat._standard_error),  # noqa: SLF001
+        _decode=decode,
     )
+    _ = estimate.v  # decode it now, since the user may go on to change the oracle
+    return estimate

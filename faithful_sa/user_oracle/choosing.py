@@ -1,4 +1,9 @@
-"""Picks and tunes the solver for a user's oracle, from what a few trial draws showed of it."""
+"""Step 3: picks and tunes the solver for a user's oracle, from its survey.
+
+ROOT-SA is the cheapest for each draw, but it needs a contraction with independent samples that are
+continuous in w. `StochasticNewton` takes nearly everything else. Robbins–Monro is left for a large
+w whose Jacobian can be neither stored nor applied.
+"""
 
 import math
 from dataclasses import replace
@@ -7,27 +12,29 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling.pilot import two_digits
 from faithful_sa.sampling.samples import is_controlled, is_markov
 from faithful_sa.solvers.base import StochasticSolver
 from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
 from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
+from faithful_sa.solvers.sampled.settings import given
 from faithful_sa.solvers.sampled.stepwise import Stepwise, leaves_gain_open
 from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
-from faithful_sa.user_oracle.newton.jacobian import MOST_ENTRIES, has_room
-from faithful_sa.user_oracle.newton.root_finding import line_search
+from faithful_sa.user_oracle.newton.jacobian import MOST_ENTRIES, can_store_jacobian
+from faithful_sa.user_oracle.newton.line_search import line_search
 from faithful_sa.user_oracle.newton.stochastic_newton import StochasticNewton, pools_all_draws
 from faithful_sa.user_oracle.survey.survey import Survey, pull_and_stretch
 
-_CAUTION = 0.25  # on the gain, since a rare sample may be far steeper than the survey saw
-_LONG = 25  # horizons, in which ROOT-SA forgets its start with room to spare
+_GAIN_SAFETY_FACTOR = 0.25  # since a rare sample may be far steeper than the survey saw
+_HORIZONS_FOR_ROOT_SA = 25  # in so many it forgets its start with room to spare
 
 
 def default_solver(oracle: Oracle, survey: Survey, steps: int) -> StochasticSolver:
     """Return the solver that suits a user's oracle, for a run of so many steps."""
     suits_root_sa = not (survey.jumps or survey.dependent)
-    in_time = oracle.beta is not None and steps * (1 - oracle.beta) >= _LONG
-    if suits_root_sa and survey.contracts and in_time:
+    is_long_enough = oracle.beta is not None and steps * (1 - oracle.beta) >= _HORIZONS_FOR_ROOT_SA
+    if suits_root_sa and survey.contracts and is_long_enough:
         return RootSA()
     if _newton_objection(oracle, survey.jumps, survey.separable, survey.dependent) is None:
         return StochasticNewton()
@@ -41,14 +48,17 @@ def solves_all_draws(solver: StochasticSolver, oracle: Oracle) -> bool:
     return isinstance(solver, SampleAverage)
 
 
-def fitted(
+def tuned_to_survey(
     solver: StochasticSolver, oracle: Oracle, survey: Survey, start: Tensor, steps: int
 ) -> StochasticSolver:
     """Return `solver` with the settings that the survey decides. Refuse one that cannot work."""
-    _refuse_misfit(solver, oracle, survey)
+    _refuse_unsuitable(solver, oracle, survey)
     if isinstance(solver, StochasticNewton):
-        measured = {name: getattr(survey, name) for name, v in vars(solver).items() if v is None}
-        solver = replace(solver, **measured)
+        solver = replace(
+            solver,
+            jumps=given(solver.jumps, survey.jumps),
+            separable=given(solver.separable, survey.separable),
+        )
         objection = _newton_objection(oracle, solver.jumps, solver.separable, survey.dependent)
         if objection is not None:
             raise ValueError(f"{objection}. Leave the solver out.")
@@ -59,7 +69,12 @@ def fitted(
     return solver
 
 
-def _refuse_misfit(solver: StochasticSolver, oracle: Oracle, survey: Survey) -> None:
+def with_users_settings(survey: Survey, tuned: StochasticNewton) -> Survey:
+    """Return the survey with the solver's settings, so that the checks trust the user too."""
+    return replace(survey, jumps=bool(tuned.jumps), separable=bool(tuned.separable))
+
+
+def _refuse_unsuitable(solver: StochasticSolver, oracle: Oracle, survey: Survey) -> None:
     applies_twice = isinstance(solver, RootSA | VarianceReduced | SampleAverage)
     if applies_twice and is_controlled(oracle):
         raise ValueError(
@@ -82,7 +97,7 @@ def _newton_objection(
     entries = oracle.start.numel()
     if is_controlled(oracle) and separable:
         return "With draw_at, StochasticNewton cannot take the entries to be separable"
-    if has_room(entries, separable):
+    if can_store_jacobian(entries, separable):
         return None
     if is_controlled(oracle):
         obstacle = "the samples' law depends on w"
@@ -101,14 +116,18 @@ def _newton_objection(
 def _with_gain(
     solver: Stepwise, oracle: Oracle, survey: Survey, start: Tensor, steps: int
 ) -> Stepwise:
+    """Return the solver with a measured gain, and with the horizon that it implies if long."""
     w = start.reshape(-1).double()
     gain = _gain(oracle, survey, w)
     solver = replace(solver, gain=gain)
     if solver.horizon is not None or oracle.beta is not None or is_controlled(oracle):
         return solver
     # Where samples are far steeper than their mean, so low a gain forgets the start slowly.
-    rate = gain * pull_and_stretch(survey.draws, w)[0]
-    return replace(solver, horizon=float(f"{1 / rate:.2g}")) if 0 < rate < steps**-0.5 else solver
+    pull, _ = pull_and_stretch(survey.draws, w)
+    rate = gain * pull
+    if 0 < rate < steps**-0.5:  # the default horizon, √steps, would be too short
+        return replace(solver, horizon=two_digits(1 / rate))
+    return solver
 
 
 def _without_long_first_steps(solver: Stepwise) -> Stepwise:
@@ -117,8 +136,9 @@ def _without_long_first_steps(solver: Stepwise) -> Stepwise:
     By default these solvers open with steps of about 1, to forget the start. That is safe only for
     a contraction, and can send any other iterate to infinity.
     """
-    if isinstance(solver, RobbinsMonro) and solver.warm_up is None and (solver.step_size or 1) < 1:
-        return replace(solver, warm_up=0)
+    if isinstance(solver, RobbinsMonro) and solver.warm_up is None:
+        has_short_steps = solver.step_size is not None and solver.step_size < 1
+        return replace(solver, warm_up=0) if has_short_steps else solver
     if isinstance(solver, RootSA) and solver.restart_step_size is None:
         if solver.restarts is None and (solver.step_size or solver.a0):
             return replace(solver, restarts=0)
@@ -129,7 +149,7 @@ def _without_long_first_steps(solver: Stepwise) -> Stepwise:
 
 @torch.no_grad()
 def _gain(oracle: Oracle, survey: Survey, w: Tensor) -> float:
-    """A multiple of the residual by which one sample can move w without overshooting."""
+    """Return a multiple of the residual by which one sample can move w without overshooting."""
     g = survey.draws.mean(w)[None]
     length = line_search(survey.draws.mean, w[None], g, g).item()
     gains = [length, math.inf if oracle.beta is None else 1.0]
@@ -137,5 +157,5 @@ def _gain(oracle: Oracle, survey: Survey, w: Tensor) -> float:
         for point in (w, w + length * g[0]):
             pull, stretch = pull_and_stretch(survey.draws, point)
             gains.append(pull / stretch if pull > 0 else math.inf)
-    gain = _CAUTION * min((gain for gain in gains if 0 < gain < math.inf), default=1.0)
-    return float(f"{gain:.2g}")  # so that rounding on another machine gives the same settings
+    least = min((gain for gain in gains if 0 < gain < math.inf), default=1.0)
+    return two_digits(_GAIN_SAFETY_FACTOR * least)

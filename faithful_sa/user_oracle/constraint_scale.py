@@ -12,12 +12,14 @@ from torch import Tensor
 
 from faithful_sa.core.noise import generator
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.user_oracle.survey.survey import acts_by_entry
+from faithful_sa.user_oracle.survey.separability import acts_by_entry
 from faithful_sa.user_oracle.wrappers.constrained import Constrained
 
 # Moves from a billionth to a billion times the size of the start cover any likely units.
 _MOVE_LENGTHS = [8.0**power for power in range(-10, 11)]
 _MOST_MEASURED = 600  # entries that each get their own γ, since each takes its own trials
+_ROUNDING = 100  # units in the last place: a smaller change in g may be rounding
+_TRIALS_AT_EACH_LENGTH = 4  # random directions, in the test for a box
 
 
 def measured_scale(oracle: Constrained, draws: Minibatch, start: Tensor) -> Tensor:
@@ -37,7 +39,8 @@ def measured_scale(oracle: Constrained, draws: Minibatch, start: Tensor) -> Tens
             draws.precision,
         )
 
-    common = (secant(g / g.abs().max(), slice(None)) if g.any() else None) or 1.0
+    along_g = secant(g / g.abs().max(), slice(None)) if g.any() else None
+    common = along_g or 1.0
     scale = torch.full_like(w, common)
     if 1 < len(w) <= _MOST_MEASURED and _is_a_box(oracle, w):
         for i, axis in enumerate(torch.eye(len(w)).to(w)):
@@ -60,8 +63,10 @@ def _secant(
     ratio, largest_change = None, 0.0
     for length in _MOVE_LENGTHS:
         for point in (point_at(length), point_at(-length)):
-            change, rounding = change_at(point), 100 * precision * (point.norm().item() + size)
-            if max(2 * largest_change, rounding) < change < math.inf:  # or g has levelled off
+            change = change_at(point)
+            rounding = _ROUNDING * precision * (point.norm().item() + size)
+            # A longer move that does not double the change has met a g that levels off.
+            if max(2 * largest_change, rounding) < change < math.inf:
                 ratio, largest_change = (point - w).norm().item() / change, change
         if largest_change >= size / 2:
             break
@@ -70,6 +75,6 @@ def _secant(
 
 def _is_a_box(oracle: Constrained, w: Tensor) -> bool:
     """Return whether the projection treats each entry on its own, at every distance."""
-    distances = (1 + w.abs().max()) * w.new_tensor(_MOVE_LENGTHS).repeat(4)
+    distances = (1 + w.abs().max()) * w.new_tensor(_MOVE_LENGTHS).repeat(_TRIALS_AT_EACH_LENGTH)
     directions = torch.from_numpy(generator(0).normal(size=(len(distances), len(w)))).to(w)
     return acts_by_entry(oracle.feasible, w, distances[:, None] * directions)

@@ -46,18 +46,7 @@ class DataSet:
             cluster = _column_called(cluster, data)
         _require_one_index([*_named_leaves(data, "data"), ("cluster", cluster)])
         parts = _as_tensors(data, "data")
-        lengths = {name: len(tensor) for name, tensor in _named_leaves(parts, "data")}
-        if not lengths:
-            raise ValueError("data has no columns of numbers.")
-        (first, rows), *others = lengths.items()
-        for name, length in others:
-            if length != rows:
-                raise ValueError(
-                    f"{first} has {rows:,} rows, but {name} has {length:,}. Every part of data "
-                    "needs the same rows, on its first axis."
-                )
-        if rows < 2:
-            raise ValueError(f"data needs at least 2 rows, and has {rows}.")
+        rows = _count_rows(parts)
         return cls(parts, rows, None if cluster is None else _numbered(cluster, rows))
 
     def take(self, rows: Tensor, dtype: torch.dtype) -> Any:
@@ -68,12 +57,29 @@ class DataSet:
                 part = part.index_select(0, rows)
                 return part.to(dtype) if part.is_floating_point() else part
             if isinstance(part, tuple):
-                return getattr(part, "_make", tuple)(map(taken, part))
+                return getattr(part, "_make", tuple)(map(taken, part))  # keeps a named tuple
             columns = Columns({name: taken(column) for name, column in part.items()})
             columns.left_out = part.left_out
             return columns
 
         return taken(self.parts)
+
+
+def _count_rows(parts: Any) -> int:
+    """Return the number of rows, which all parts must share."""
+    lengths = {name: len(tensor) for name, tensor in _named_leaves(parts, "data")}
+    if not lengths:
+        raise ValueError("data has no columns of numbers.")
+    (first, rows), *others = lengths.items()
+    for name, length in others:
+        if length != rows:
+            raise ValueError(
+                f"{first} has {rows:,} rows, but {name} has {length:,}. Every part of data "
+                "needs the same rows, on its first axis."
+            )
+    if rows < 2:
+        raise ValueError(f"data needs at least 2 rows, and has {rows}.")
+    return rows
 
 
 def _is_table(data: Any) -> bool:
@@ -88,6 +94,7 @@ def _is_group_of_arrays(data: Any) -> bool:
 
 
 def _named_leaves(data: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Yield each array in nested data, with the name by which a message would call it."""
     if isinstance(data, Mapping) or _is_group_of_arrays(data):
         for key, part in data.items() if isinstance(data, Mapping) else enumerate(data):
             yield from _named_leaves(part, f"{name}[{key!r}]")
@@ -96,6 +103,7 @@ def _named_leaves(data: Any, name: str) -> Iterator[tuple[str, Any]]:
 
 
 def _as_tensors(data: Any, name: str) -> Any:
+    """Return the data nested as they are, with a tensor for each array and no columns of text."""
     if _is_table(data):
         names = list(data if isinstance(data, Mapping) else data.columns)
         if len(set(names)) < len(names):
@@ -194,6 +202,7 @@ def _column_called(name: Any, data: Any) -> Any:
 
 
 def _numbered(cluster: Any, rows: int) -> Tensor:
+    """Return each row's cluster as a number from 0, given a label for each row."""
     import pandas
 
     labels = cluster.cpu().numpy() if isinstance(cluster, Tensor) else cluster

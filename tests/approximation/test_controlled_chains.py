@@ -113,7 +113,7 @@ def test_a_step_out_of_the_chains_domain_gets_a_remedy():
 
 @pytest.mark.slow
 def test_a_root_where_the_chain_is_nearly_unstable_warns():
-    with pytest.warns(fsa.AccuracyWarning, match="chain is unstable.*No interval"):
+    with pytest.warns(fsa.AccuracyWarning, match="chain is unstable.*No confidence interval"):
         fsa.approximate(ServiceTime(wait=50), steps=100, replicas=50, confidence=0.95)
 
 

@@ -173,7 +173,7 @@ def test_a_separated_logit_has_no_root(kind):
 @pytest.mark.parametrize(
     ("extra", "cluster", "message"),
     [
-        (X[:, 1], None, "do not determine w.*No interval"),
+        (X[:, 1], None, "do not determine w.*No confidence interval"),
         (X[:, 1] ** 2, FIRM % 4, "too few clusters"),
         (1.0 * (FIRM == 7), FIRM, "only one cluster"),
     ],

@@ -68,7 +68,7 @@ def test_one_weak_direction_gets_its_own_width():
 
 @pytest.mark.usefixtures("low_limit")
 def test_a_redundant_entry_warns():
-    with pytest.warns(fsa.AccuracyWarning, match="do not determine w.*No interval"):
+    with pytest.warns(fsa.AccuracyWarning, match="do not determine w.*No confidence interval"):
         fsa.approximate(with_a_near_copy(0), steps=10, replicas=100, confidence=0.95)
 
 

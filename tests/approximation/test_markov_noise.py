@@ -61,7 +61,7 @@ def test_a_chain_that_begins_far_away_is_given_time():
 
 @pytest.mark.parametrize("replicas", [pytest.param(1, marks=pytest.mark.slow), 100])
 def test_a_chain_that_mixes_too_slowly_warns(replicas):
-    with pytest.warns(UserWarning, match="mixes too slowly.*No interval"):
+    with pytest.warns(UserWarning, match="mixes too slowly.*No confidence interval"):
         fsa.approximate(
             Autoregression(0.999), steps=1000 // replicas, replicas=replicas, confidence=0.9
         )

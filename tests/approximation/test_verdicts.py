@@ -105,5 +105,5 @@ def test_an_answer_that_the_draws_cannot_give_warns(oracle, message):
     ],
 )
 def test_where_there_is_no_interval_it_says_why(oracle, steps, reason):
-    with pytest.warns(UserWarning, match=f"No interval: .*{reason}"):
+    with pytest.warns(UserWarning, match=f"No confidence interval: .*{reason}"):
         assert fsa.approximate(oracle, steps=steps, confidence=0.9).lower is None

@@ -15,6 +15,7 @@ from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.operator import as_operator, is_user_oracle
 from faithful_sa.sampling.samples import is_markov, trajectory
+from faithful_sa.sampling.streams import tuning_generator
 from faithful_sa.user_oracle.newton.jacobian import MOST_ENTRIES
 from faithful_sa.user_oracle.survey.survey import Survey
 
@@ -32,7 +33,6 @@ _RELATIVE_STEPS = (1e-8, 1e-5)
 _JITTER = 100  # steps from the fixed point, so that no difference straddles a tie in a max
 _TRIAL_MOVE = 7.3  # steps, over which the Jacobian is checked
 _TOLERANCE = 0.02  # the share of that move by which it may be wrong
-_STREAM = (2**31, 3)  # no run draws from it
 
 Residual = Callable[[Tensor], Tensor]
 
@@ -66,7 +66,7 @@ def efficient_errors(oracle: Oracle, w: Tensor, survey: Survey | None = None) ->
         assert image is not None
         return T.unbar(image).reshape(-1) - point
 
-    rng = generator(0, *_STREAM)
+    rng = tuning_generator(3)
     sample_size = T.width if survey is None else survey.size
     replicas = min(_REPLICAS, max(_NUMBERS // sample_size, 1))
     noise, shorter_noise = _noise(oracle, w, rng, replicas)

@@ -1,6 +1,6 @@
 """How far an estimate is from the truth; or, where that is unknown, from being a fixed point."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.runs.jobs.own_oracle import feasible
 from faithful_sa.runs.output.recorder import ENTRY
+from faithful_sa.sampling import streams
 from faithful_sa.sampling.operator import Pointwise, as_operator
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.sampling.rollout import Rollout
@@ -23,7 +24,7 @@ from faithful_sa.user_oracle.wrappers.named import Named
 
 _REPLAYED_STEPS = 256  # for an oracle that cannot pool, and so draws them again at each use
 _KEPT_DRAWS = 2**22  # up to which they are kept instead, where they cannot be changed in use
-_HELD_OUT = (0, 2)  # the stream of draws that no solver sees
+_HELD_OUT = (0, streams.HELD_OUT)  # draws that no solver sees
 _MOST_LOGGED = 24  # entries of a dict, which fill two pages of TensorBoard's cards
 
 MeanOperator = Callable[[Tensor], Tensor]
@@ -71,10 +72,10 @@ class Gauge:
         """The first entries of v, if the user knows them by name."""
         if (named := wrapper_of(self._oracle, Named)) is None:
             return {}
-        v = self._T.decode(w)
-        if not isinstance(parts := named.named_v(v), Mapping):
+        if (layout := named.v_layout(w)) is None:
             return {}
-        entries = zip(entry_names(parts), v[:_MOST_LOGGED].tolist(), strict=False)
+        v = self._T.decode(w)
+        entries = zip(entry_names(layout.named(v)), v[:_MOST_LOGGED].tolist(), strict=False)
         return {ENTRY + name: value for name, value in entries}
 
 
@@ -116,7 +117,7 @@ def _rolled_out(oracle: Oracle, steps: int, replicas: int, seed: int) -> MeanOpe
     chains = Rollout(oracle, generator(seed, *_HELD_OUT), None, steps, like)
 
     def image(w: Tensor) -> Tensor:
-        residuals = chains.tried(w.reshape(-1))
+        residuals = chains.residuals_or_nan(w.reshape(-1))
         return w + residuals[len(residuals) // 2 :].mean(0).view_as(w)
 
     return image

@@ -18,10 +18,10 @@ from faithful_sa.sampling.samples import is_controlled, trajectory
 from faithful_sa.sampling.wrapper import Wrapper, wrapper_of
 from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.deterministic_loop import iterate
-from faithful_sa.user_oracle.newton.jacobian import MOST_ENTRIES, times
+from faithful_sa.user_oracle.newton.jacobian import MOST_ENTRIES, matvec
 from faithful_sa.user_oracle.newton.root_finding import find_root
 from faithful_sa.user_oracle.wrappers.constrained import Constrained
-from faithful_sa.user_oracle.wrappers.named import Named, uses_dicts
+from faithful_sa.user_oracle.wrappers.named import Layout, Named, uses_dicts
 
 _TOLERANCE = 1e-12  # of the ground truth by iteration, as a share of the first step
 _MOST_ITERATIONS = 10_000
@@ -83,13 +83,20 @@ def flat_estimate(estimate: Estimate) -> Estimate:
     if not (isinstance(estimate.w, Mapping) or isinstance(estimate.v, Mapping)):
         return estimate
     w = flat(estimate.w)
+    layout = Layout.of(estimate.w) if isinstance(estimate.w, Mapping) else None
+
+    def decode(points: Tensor) -> Tensor:
+        in_users_form: Any = points if layout is None else layout.named(points)
+        v = estimate._decode(in_users_form)  # noqa: SLF001
+        return flat(v, batch_axes=points.ndim - w.ndim)
+
     return replace(
         estimate,
         w=w,
         w_replicas=flat(estimate.w_replicas, 1),
         lower=flat(estimate.lower),
         upper=flat(estimate.upper),
-        _decode=lambda given: flat(estimate.v) if given is w else flat(estimate.v_replicas, 1),
+        _decode=decode,
     )
 
 
@@ -114,9 +121,9 @@ def _by_search(oracle: Oracle) -> Tensor | None:
     T: Any = oracle.exact
     noiseless = ExactOracle(T, oracle.decode, start=oracle.start, beta=0)
     residual = Minibatch(noiseless, [None], oracle.start[None])
-    w, slope, found = find_root(residual, oracle.start.reshape(1, -1), jumps=False)
-    if not found.all() or slope.is_flat().any():
+    w, jacobian, found = find_root(residual, oracle.start.reshape(1, -1), jumps=False)
+    if not found.all() or jacobian.is_flat().any():
         return None
     for _ in range(_POLISHING_STEPS):
-        w = w + times(slope.inverse(), residual.mean(w))
+        w = w + matvec(jacobian.inverse(), residual.mean(w))
     return w.view_as(oracle.start)

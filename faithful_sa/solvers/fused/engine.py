@@ -126,7 +126,7 @@ class Stepping:
             steps(model, *drawn(done, end), w, y, before, done - after, float(alpha))
             done = end
 
-    def settle(self) -> None:
+    def sync_state(self) -> None:
         pass
 
 
@@ -165,9 +165,9 @@ class Pooling:
         alias.count_places(drawn, self._first, self._counts)
         self._waiting += len(drawn)
         if self._waiting >= 2**31:
-            self.settle()
+            self.sync_state()
 
-    def settle(self) -> None:
+    def sync_state(self) -> None:
         if self._counts is None or not self._waiting:
             return
         assert self._draws.alias is not None

@@ -19,6 +19,8 @@ from faithful_sa.solvers.base import State
 
 FORMAT_VERSION = 3
 _READABLE = (1, 2, 3)  # older ones lack some settings, which `identity.as_begun` fills in
+# Another processor may round a tuned setting or a fingerprint differently, by up to so much.
+_RTOL, _ATOL = 1e-11, 1e-13
 
 
 @dataclass
@@ -33,9 +35,11 @@ class Snapshot:
     def of(cls, steps: int, state: State, rng: np.random.Generator) -> Self:
         bits = rng.bit_generator.state
         words = [*map(int, bits["state"]["state"]), bits["has_uint32"], bits["uinteger"]]
-        return cls(steps, {key: value for key, value in state.items() if key[0] != "_"}, words)
+        saved = {key: value for key, value in state.items() if not key.startswith("_")}
+        return cls(steps, saved, words)
 
     def restore(self, state: State, rng: np.random.Generator) -> int:
+        """Copy the snapshot into `state` and `rng`, and return the steps that it had taken."""
         *words, has_uint32, uinteger = self.random_state
         rng.bit_generator.state = {
             "bit_generator": "SFC64",
@@ -52,7 +56,7 @@ class Snapshot:
 
 
 class Checkpoint:
-    """Saves every `seconds`, and goes on from the file if it exists."""
+    """The file of one run. It is read if it exists, and is due to be saved every `seconds`."""
 
     def __init__(self, path: Path, seconds: float) -> None:
         self._path, self._seconds = path, seconds
@@ -83,9 +87,7 @@ class Checkpoint:
         if not stored:
             return
         changes = differences(self.settings, self._identity["settings"])
-        old, new = np.array(stored["probe"]), np.array(probe)
-        new = new[: len(old)]  # an older file may have fewer numbers
-        if not changes and not (old.shape == new.shape and np.allclose(old, new, 1e-11, 1e-13)):
+        if not changes and not _same_fingerprint(stored["probe"], probe):
             changes = ["the model or its start has changed"]
         if changes:
             raise ValueError(
@@ -94,12 +96,15 @@ class Checkpoint:
             )
 
     def load(self, phase: str) -> Snapshot | None:
+        """Return the last snapshot of the phase of this name, if it has begun."""
         return self._phases.get(phase)
 
     def due(self) -> bool:
+        """Return whether it is time to save, or a signal is waiting for a save."""
         return self._signal is not None or time.monotonic() - self._saved_at >= self._seconds
 
     def save(self, phase: str, snapshot: Snapshot) -> None:
+        """Write the file with this phase's new snapshot, and then act on any waiting signal."""
         self._phases[phase] = snapshot
         arrays: dict[str, Any] = {}
         phases = {}
@@ -161,17 +166,26 @@ class Checkpoint:
             self._release()
 
     def _release(self) -> None:
+        """Put back the signal handlers that were in place before the run."""
         while self._handlers:
             signal.signal(*self._handlers.popitem())
 
     def _deliver(self) -> None:
+        """Pass any signal that was held back on to its original handler."""
         if self._signal is not None:
             number, self._signal = self._signal, None
             self._release()
             signal.raise_signal(number)
 
 
+def _same_fingerprint(stored: list[float], probe: list[float | None]) -> bool:
+    old = np.array(stored)
+    new = np.array(probe)[: len(old)]  # an older file may have fewer numbers
+    return old.shape == new.shape and np.allclose(old, new, rtol=_RTOL, atol=_ATOL)
+
+
 def _snapshot(name: str, phase: dict[str, Any], stored: Any) -> Snapshot:
+    """Return a phase's snapshot, from its part of the header and the `stored` arrays."""
     state: dict[str, Any] = {}
     for key, length in phase["state"].items():
         count = 1 if length is None else length
@@ -181,9 +195,12 @@ def _snapshot(name: str, phase: dict[str, Any], stored: Any) -> Snapshot:
 
 
 def differences(old: Any, new: Any, prefix: str = "") -> list[str]:
-    """Where two nested settings differ, in words. A key that only `new` has is a later default."""
-    if isinstance(old, float) and isinstance(new, float) and math.isclose(old, new, rel_tol=1e-11):
-        return []  # a tuned step size rounds otherwise on another processor
+    """Return where two nested settings differ, in words.
+
+    A key that only `new` has is a setting from a later release, and is not compared.
+    """
+    if isinstance(old, float) and isinstance(new, float) and math.isclose(old, new, rel_tol=_RTOL):
+        return []
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return [] if old == new else [f"{prefix[:-1]} was {old!r} and is now {new!r}"]
     return [

@@ -1,5 +1,6 @@
-"""What takes a solver's steps: its own torch code, or the compiled twin of that."""
+"""An engine takes a solver's steps: by the solver's own torch code, or by a compiled loop."""
 
+import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any, Protocol
@@ -23,26 +24,31 @@ from faithful_sa.solvers.sampled.root_sa import RootSA
 from faithful_sa.solvers.sampled.sample_average import SampleAverage
 
 ENGINES = ("auto", "torch", "fused")
-_SAVED_A_STEP, _SAVED_A_DRAW = 13e-6, 8e-9  # seconds, by the compiled loop
+# The seconds that the compiled loop saves in each step, and in each draw.
+_SAVED_A_STEP, _SAVED_A_DRAW = 13e-6, 8e-9
+# A run keeps so many recent samples to judge its noise by, or fewer if they hold more draws.
+_RECENT_SAMPLES, _MOST_RECENT_DRAWS = 64, 2**20
 
 
 class Engine(Protocol):
-    """It moves one state in place."""
+    """What draws the samples of one phase, and moves its state in place."""
 
     recent: Sequence[Any]  # the last few samples, if the torch code can read them
     joinable: bool  # whether full blocks drawn as one give the same samples
 
     def draw(self, rng: np.random.Generator, steps: int) -> Any:
-        """A block of samples."""
+        """Return a block with the samples of so many steps."""
 
     def advance(self, block: Any, first: int, done: int, until: int) -> None:
         """Take steps `done` + 1 to `until`, from a block that begins after step `first`."""
 
-    def settle(self) -> None:
+    def sync_state(self) -> None:
         """Bring the state up to date, before it is read."""
 
 
 class _Torch:
+    """The engine that calls the solver's own methods, on samples that are drawn ahead."""
+
     joinable = False
 
     def __init__(
@@ -50,11 +56,14 @@ class _Torch:
     ) -> None:
         self._oracle, self._solver, self._state = oracle, solver, state
         self._replicas = len(state["w"])
-        self._all_ours = type(solver) is RootSA and not _misfit(oracle, solver, torch.float64)
+        self._runs_no_user_code = type(solver) is RootSA and not _why_not_fused(
+            oracle, solver, torch.float64
+        )
         self.recent: Sequence[Any] = [] if previous is None else [previous]
 
     def draw(self, rng: np.random.Generator, steps: int) -> Sequence[Any]:
-        block = trajectory(self._oracle, rng, steps, self._replicas, *self.recent[-1:])
+        previous = self.recent[-1] if self.recent else None
+        block = trajectory(self._oracle, rng, steps, self._replicas, previous)
         kept = recent_steps(self._oracle, self._replicas)
         self.recent = [*self.recent, *block[-kept:]][-kept:]
         return block
@@ -65,11 +74,12 @@ class _Torch:
             if until == first + len(block):
                 self._solver.absorb(oracle, state, Minibatch(oracle, block, state["w"]), first)
             return
-        with torch.inference_mode() if self._all_ours else nullcontext():  # a sixth off each call
+        # Inference mode takes a sixth off each call, but a user's code may need autograd.
+        with torch.inference_mode() if self._runs_no_user_code else nullcontext():
             for t in range(done, until):
                 step(oracle, state, block[t - first], t + 1)
 
-    def settle(self) -> None:
+    def sync_state(self) -> None:
         pass
 
 
@@ -85,7 +95,7 @@ class _Controlled:
         self.recent: Sequence[Any] = [previous]
 
     def draw(self, rng: np.random.Generator, steps: int) -> tuple[np.random.Generator, int]:
-        return rng, steps
+        return rng, steps  # `advance` draws them, once it knows w
 
     def advance(self, block: Any, first: int, done: int, until: int) -> None:
         (rng, steps), oracle, state = block, self._oracle, self._state
@@ -110,22 +120,23 @@ class _Controlled:
             raise
         self._solver.step(self._oracle, self._state, self.recent[-1], t)
 
-    def settle(self) -> None:
+    def sync_state(self) -> None:
         pass
 
 
 def recent_steps(oracle: Oracle, replicas: int) -> int:
-    """Enough for 64 samples of each entry, where those take little memory."""
-    samples = min(max(2**20 // as_operator(oracle).width, 2), 64)
-    return -(-samples // replicas)
+    """Return how many of the last steps' samples an engine keeps in `recent`."""
+    samples = min(max(_MOST_RECENT_DRAWS // as_operator(oracle).width, 2), _RECENT_SAMPLES)
+    return math.ceil(samples / replicas)
 
 
 def start(
     name: str, oracle: Oracle, solver: StochasticSolver, state: State, previous: Any
 ) -> Engine:
-    """`previous` is the sample that a chain goes on from, or None."""
+    """Return the engine of this name. `previous` is the sample that a chain goes on from."""
     if name == "torch":
-        return (_Controlled if is_controlled(oracle) else _Torch)(oracle, solver, state, previous)
+        kind = _Controlled if is_controlled(oracle) else _Torch
+        return kind(oracle, solver, state, previous)
     from faithful_sa.solvers.fused.engine import Pooling, Stepping  # loads Numba
 
     assert isinstance(oracle, UnbiasedOracle | BiasedOracle)
@@ -142,7 +153,7 @@ def choose(
     steps: int,
     replicas: int,
 ) -> str:
-    """ "torch" or "fused".
+    """Return "torch" or "fused", for the engine that the user's `request` stands for.
 
     The engines round differently. So that one seed gives one result, "auto" goes by the work
     alone, and not by whether Numba happens to be loaded.
@@ -152,13 +163,14 @@ def choose(
     saved = steps * (_SAVED_A_STEP + _SAVED_A_DRAW * replicas * as_operator(oracle).width)
     if request == "torch" or (request == "auto" and saved < fused.START_UP):
         return "torch"
-    reason = _misfit(oracle, solver, dtype) or fused.missing()
+    reason = _why_not_fused(oracle, solver, dtype) or fused.missing()
     if reason and request == "fused":
         raise ValueError(f'engine="fused" cannot run here: {reason}. Use engine="auto" or "torch".')
     return "torch" if reason else "fused"
 
 
-def _misfit(oracle: Oracle, solver: StochasticSolver, dtype: torch.dtype) -> str | None:
+def _why_not_fused(oracle: Oracle, solver: StochasticSolver, dtype: torch.dtype) -> str | None:
+    """Return why the compiled loops cannot run this solver on this oracle, or None if they can."""
     unbiased = oracle.unbiased if isinstance(oracle, BiasedOracle) else oracle
     if not (
         isinstance(unbiased, UnbiasedOracle)
@@ -168,8 +180,10 @@ def _misfit(oracle: Oracle, solver: StochasticSolver, dtype: torch.dtype) -> str
         return "it needs beliefs, an MDP or a game, with dense or sparse transition matrices"
     if not all(isinstance(table.rule, Choice) for table in unbiased.problem.decoder.tables):
         return "with beta = 1, it needs every cycle to cost something"
-    # A subclass may take other steps.
-    if type(solver) not in (RootSA, RobbinsMonro, *([] if oracle.biased else [SampleAverage])):
+    compiled: list[type] = [RootSA, RobbinsMonro]
+    if not oracle.biased:
+        compiled.append(SampleAverage)
+    if type(solver) not in compiled:  # a subclass may take other steps
         return (
             f"it has RootSA, RobbinsMonro and, on an unbiased oracle, SampleAverage, "
             f"but not this {type(solver).__name__}"

@@ -15,6 +15,9 @@ from faithful_sa.solvers.sampled.settings import check_counts, check_reals, give
 from faithful_sa.solvers.sampled.stepwise import Stepwise
 
 _SCHEDULES = ("rescaled_linear", "polynomial", "constant")
+_WARM_UP_HORIZONS = 3  # at α = 1, so many shrink the start's error to a twentieth
+_WARM_UP_DIVISOR = 4  # the warm-up takes at most a quarter of the steps
+_CONSTANT_FORGET = 24  # a constant step shrinks the start by exp(−12) before averaging begins
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,24 +62,22 @@ class RobbinsMonro(Stepwise):
         return self.schedule == "rescaled_linear" and self.step_size is None and self.average
 
     def tuned(self, oracle: Oracle, steps: int) -> Self:
-        (solver, horizon), rescaled = self._paced(oracle, steps), self.schedule == "rescaled_linear"
-        c = (
-            2.0
-            if rescaled
-            else min(1, 24 * horizon / steps)
-            if self.schedule == "constant"
-            else 1.0
-        )
-        warm_up = given(self.warm_up, min(round(3 * horizon), steps // 4) if rescaled else 0)
+        solver, horizon = self._with_horizon(oracle, steps)
+        step_size, warm_up = 1.0, 0
+        if self.schedule == "rescaled_linear":
+            step_size = 2.0
+            warm_up = min(round(_WARM_UP_HORIZONS * horizon), steps // _WARM_UP_DIVISOR)
+        elif self.schedule == "constant":
+            step_size = min(1, _CONSTANT_FORGET * horizon / steps)
+        step_size, warm_up = given(self.step_size, step_size), given(self.warm_up, warm_up)
         after = given(self.average_after, (warm_up + steps) // 2)
         for name, value in (("warm_up", warm_up), ("average_after", after)):
             if value >= steps:
                 raise ValueError(f"{name} ({value}) must be less than steps ({steps}).")
-        return replace(
-            solver, step_size=given(self.step_size, c), warm_up=warm_up, average_after=after
-        )
+        return replace(solver, step_size=step_size, warm_up=warm_up, average_after=after)
 
     def _alpha(self, t: int, beta: float) -> float:
+        """Return αₜ, where t counts from the end of the warm-up."""
         if t < 1:
             return 1.0
         if callable(self.schedule):
@@ -87,13 +88,16 @@ class RobbinsMonro(Stepwise):
         return min(c / t**self.exponent if self.schedule == "polynomial" else c, 1.0)
 
     def rates(self, t: int, beta: float) -> tuple[float, float, float]:
-        """The share of step t in w, in the mean of w, and in the mean of T̂w."""
-        alpha, count = self._alpha(t - (self.warm_up or 0), beta), t - (self.average_after or 0)
-        if count < 1 or not self.average:
-            return alpha, 0.0, alpha if self.level or count > 0 else 0.0
+        """Return the weight of step t in w, in the mean of w, and in the mean of T̂w."""
+        alpha = self._alpha(t - (self.warm_up or 0), beta)
+        averaged = t - (self.average_after or 0)  # the steps in the mean so far
+        if averaged < 1:
+            return alpha, 0.0, alpha if self.level else 0.0
+        if not self.average:
+            return alpha, 0.0, alpha
         if self.level:  # the mean goes on from w, since the level would magnify one draw's noise
-            return alpha, 0.0, min(alpha, 1 / count)
-        return alpha, 1 / count, 1 / count
+            return alpha, 0.0, min(alpha, 1 / averaged)
+        return alpha, 1 / averaged, 1 / averaged
 
     def init(self, oracle: Oracle, w: Tensor) -> State:
         # `image` is a mean of T̂w, and `before` the same mean of the prepared w that it came from.
@@ -115,7 +119,8 @@ class RobbinsMonro(Stepwise):
     def estimate(self, oracle: Oracle, state: State, past: Past) -> Tensor:
         if self.level:
             return self._levelled(oracle, state["image"], state["before"])
-        return state["mean" if self.average and past.steps > (self.average_after or 0) else "w"]
+        has_mean = self.average and past.steps > (self.average_after or 0)
+        return state["mean"] if has_mean else state["w"]
 
     def own_residual(self, oracle: Oracle, state: State) -> Tensor:
         return as_operator(oracle).prepare(state["image"]) - state["before"]

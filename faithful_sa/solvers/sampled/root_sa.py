@@ -26,11 +26,18 @@ from faithful_sa.solvers.sampled.stepwise import Stepwise
 # With horizon H, an epoch of M steps shrinks its starting error by exp(−αM/H). The last epoch aims
 # at αM/H = FORGET. Short ones aim lower, and together take a small share of the budget.
 _RESTART_FORGET, _MOST_RESTARTS, _RESTART_SHARE = 4, 3, 0.04
+# A step feeds α/(2 − α)/batch of the noise in w back into y. A safe α keeps that at this share.
+_SAFE_FEEDBACK = 0.4
+# Traps matter where discounting is so many times slower than the measured horizon. There α is
+# divided by so much, though αM/H stays at least the third number.
+_TRAP_HORIZONS, _TRAP_SLOWDOWN, _TRAP_FORGET = 10, 6, 3
 
 
 class Epoch(NamedTuple):
+    """A stretch of steps with one step size, in which t and θ start afresh."""
+
     after: int  # the steps before it
-    until: float
+    until: float  # its last step, or ∞ for the last epoch
     alpha: float
 
 
@@ -72,38 +79,26 @@ class RootSA(Stepwise):
         return self.step_size is None and self.a0 is None and self.restarts != 0
 
     def tuned(self, oracle: Oracle, steps: int) -> Self:
-        solver, horizon = self._paced(oracle, steps)
+        solver, horizon = self._with_horizon(oracle, steps)
         burn_in = given(self.burn_in, min(2, steps - 1))
         if burn_in >= steps:
             raise ValueError(f"burn_in ({burn_in}) must be shorter than steps ({steps}).")
-        # A step feeds α/(2 − α)/batch of the noise in w back into y. This α keeps that at 0.4.
-        batch = oracle.batch / as_operator(oracle).stretch
-        safe = min(1, 0.8 * batch / (1 + 0.4 * batch))
-        fast = given(self.restart_step_size, safe)
-        length = given(self.restart_steps, burn_in + math.ceil(_RESTART_FORGET * horizon / fast))
-        trapped = self._steps_are_open() and _trapped(as_operator(oracle), horizon, steps)
-        affordable = 0 if trapped else int(_RESTART_SHARE * steps / length)
-        restarts = given(self.restarts, min(_MOST_RESTARTS, affordable))
-        if self.restart_steps is None and restarts:
-            length = max(min(length, steps // (restarts + 1)), burn_in + 1)
-        if restarts and length <= burn_in:
-            raise ValueError(f"burn_in ({burn_in}) must be shorter than restart_steps ({length}).")
-        moves = steps - restarts * length - burn_in
+        T = as_operator(oracle)
+        batch = oracle.batch / T.stretch  # steep samples feed back as much noise as a smaller batch
+        restart_alpha = given(self.restart_step_size, _safe_step_size(batch))
+        trapped = self._steps_are_open() and _has_traps(T, horizon, steps)
+        restarts, length = self._restarts(steps, burn_in, horizon, restart_alpha, trapped)
+        moves = steps - restarts * length - burn_in  # the steps of the last epoch that move w
         if moves < 1:
             raise ValueError(
                 f"{restarts} restarts of {length} steps and a burn_in of {burn_in} leave nothing "
                 f"of steps ({steps}) for the last epoch. Raise steps, or shorten them."
             )
-        if self.a0 is None:
-            tuned = _step_size(horizon / moves, batch, safe)
-            # With the level, the horizon may be no more than a bound: no reason for so much noise.
-            tuned = min(tuned, safe) if solver.level else tuned
-            # Noise that lifts w into a trap is slow to leave, so creep up on the answer instead.
-            alpha = given(
-                self.step_size, max(tuned / 6, min(3 * horizon / moves, 1)) if trapped else tuned
-            )
-        else:
+        if self.a0 is not None:
             alpha = min(self.a0 / math.sqrt(moves), 1)
+        else:
+            tuned = _last_step_size(horizon, moves, batch, bool(solver.level), trapped)
+            alpha = given(self.step_size, tuned)
         return replace(
             solver,
             step_size=alpha,
@@ -111,11 +106,24 @@ class RootSA(Stepwise):
             burn_in=burn_in or None,
             restarts=restarts,
             restart_steps=max(length, 2),
-            restart_step_size=fast,
+            restart_step_size=restart_alpha,
         )
 
+    def _restarts(
+        self, steps: int, burn_in: int, horizon: float, alpha: float, trapped: bool
+    ) -> tuple[int, int]:
+        """Return the number and the length of the short epochs, whose step size is `alpha`."""
+        length = given(self.restart_steps, burn_in + math.ceil(_RESTART_FORGET * horizon / alpha))
+        affordable = 0 if trapped else int(_RESTART_SHARE * steps / length)
+        restarts = given(self.restarts, min(_MOST_RESTARTS, affordable))
+        if restarts and self.restart_steps is None:
+            length = max(min(length, steps // (restarts + 1)), burn_in + 1)
+        if restarts and length <= burn_in:
+            raise ValueError(f"burn_in ({burn_in}) must be shorter than restart_steps ({length}).")
+        return restarts, length
+
     def epoch(self, t: int) -> Epoch:
-        """The epoch in which step t falls."""
+        """Return the epoch in which step t falls."""
         settings: Any = self  # `tuned` has left no None
         length = settings.restart_steps
         if t > settings.restarts * length:
@@ -143,15 +151,26 @@ class RootSA(Stepwise):
         return as_operator(oracle).prepare(state["y"]) - state["before"]
 
 
-def _trapped(T: Operator, horizon: float, steps: int) -> bool:
-    """Whether it has traps, and the run is too short for discounting to undo their harm."""
+def _has_traps(T: Operator, horizon: float, steps: int) -> bool:
+    """Return whether T has traps (see `Pace`), in a run too short for discounting to undo them."""
     worst = T.worst_horizon
-    return 10 * horizon < worst and horizon * steps < worst**2 and T.pace.traps
+    return _TRAP_HORIZONS * horizon < worst and horizon * steps < worst**2 and T.pace.traps
 
 
-def _step_size(rate: float, batch: float, safe: float) -> float:
-    """α for a last epoch of M steps, where `rate` is H/M."""
+def _safe_step_size(batch: float) -> float:
+    """Return the largest α whose feedback of noise is within `_SAFE_FEEDBACK`."""
+    return min(1, 2 * _SAFE_FEEDBACK * batch / (1 + _SAFE_FEEDBACK * batch))
+
+
+def _last_step_size(horizon: float, moves: int, batch: float, level: bool, trapped: bool) -> float:
+    """Return α for a last epoch in which so many steps move w."""
+    rate, safe = horizon / moves, _safe_step_size(batch)
     # Lagging wastes about H/α steps, and feedback adds about α/batch to the variance.
     balanced = 2 * math.sqrt(batch * rate)
     alpha = min(max(balanced, FORGET * rate), safe)
-    return min(max(alpha, FORGET / 2 * rate), 1)  # in a very short run, the start matters most
+    alpha = min(max(alpha, FORGET / 2 * rate), 1)  # in a very short run, the start matters most
+    if level:  # the horizon may then be no more than a bound, which is no reason for so much noise
+        alpha = min(alpha, safe)
+    if trapped:  # noise that lifts w into a trap is slow to leave, so creep up on the answer
+        alpha = max(alpha / _TRAP_SLOWDOWN, min(_TRAP_FORGET * horizon / moves, 1))
+    return alpha

@@ -50,14 +50,14 @@ class SampleAverage(StochasticSolver):
 
     @torch.no_grad()
     def from_all_draws(self, oracle: Oracle, state: State, past: Past) -> Tensor:
-        """The solution for all replicas' draws pooled, which is less biased than any of theirs."""
+        """Return the solution for all replicas' draws, which is less biased than each one's own."""
         T, start = as_operator(oracle), state["w"]
         image = pooled(mean_image(oracle, state, past), len(start))
         return fixed_point(T, T.prepare, image, start[:1], self.solver)[0]
 
 
 def mean_image(oracle: Oracle, state: State, past: Past) -> Callable[[Tensor], Tensor]:
-    """The mean of the samples so far, as a function of the replicas' prepared iterates."""
+    """Return the mean of T̂ over the samples so far, as a function of the prepared iterates."""
     if isinstance(oracle, UnbiasedOracle):
         empirical = tally.Empirical(oracle.problem, state, past.steps * oracle.batch)
         return partial(empirical.image, oracle.problem.decoder)

@@ -9,10 +9,13 @@ from torch import Tensor
 
 from faithful_sa.core.inputs import as_real
 from faithful_sa.core.oracle import Oracle
-from faithful_sa.sampling.operator import as_operator
-from faithful_sa.sampling.pilot import SHORT
+from faithful_sa.sampling.operator import Operator, as_operator
+from faithful_sa.sampling.pilot import SHORT_HORIZON
 from faithful_sa.solvers.base import State, StochasticSolver
 from faithful_sa.solvers.sampled.settings import check_reals
+
+LEVEL_REMEDY = "if T(w + c) = Tw + βc, give the solver level=True"
+_LONG_RUN = 100  # horizons. If they are short ones, so long a run gains little from a pilot
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,43 +52,65 @@ class Stepwise(StochasticSolver):
 
     @abstractmethod
     def _steps_are_open(self) -> bool:
-        """Whether the user left the step sizes to be tuned."""
+        """Return whether the user left the step sizes to be tuned."""
 
     @abstractmethod
     def own_residual(self, oracle: Oracle, state: State) -> Tensor:
-        """The run's own estimate of Tw − w, as a difference of prepared iterates."""
+        """Return the run's own estimate of Tw − w, as a difference of prepared iterates."""
 
-    def _paced(self, oracle: Oracle, steps: int) -> tuple[Self, float]:
-        """This solver with `level` and `horizon` filled in, and that horizon."""
+    def _with_horizon(self, oracle: Oracle, steps: int) -> tuple[Self, float]:
+        """Return this solver with `level` and `horizon` filled in, and that horizon."""
         T = as_operator(oracle)
         if self.gain is not None and T is oracle:
             raise ValueError("gain is for an Oracle of your own. Leave it out.")
-        if self.level and (self.gain is not None or oracle.beta is None):
-            raise ValueError("level=True needs an oracle with a beta, and no gain.")
         if self.gain is not None or oracle.beta is None:
-            known = 0 if oracle.beta is None else T.worst_horizon / (self.gain or 1)
-            horizon = self.horizon or max(known, math.sqrt(steps))
-            return replace(self, level=False, horizon=horizon), horizon
-        # A run of a hundred short horizons has little to gain from calling a simulator for a pilot.
-        needless = T.costly and T.worst_horizon <= min(SHORT, steps / 100)
-        by_default = self._steps_are_open() and not needless
-        level = bool(by_default and T.shifts and T.pace.mixes) if self.level is None else self.level
-        if level and T.shifts is False:
+            if self.level:
+                raise ValueError("level=True needs an oracle with a beta, and no gain.")
+            level, horizon = False, self.horizon or self._assumed_horizon(oracle, steps)
+        else:
+            may_measure = self._steps_are_open() and _pilot_pays(T, steps)
+            level = self._chosen_level(T, may_measure)
+            horizon = self.horizon or _default_horizon(T, level, may_measure)
+        return replace(self, level=level, horizon=horizon), horizon
+
+    def _assumed_horizon(self, oracle: Oracle, steps: int) -> float:
+        """Return H for a user's oracle with a gain or no `beta`, where it cannot be measured."""
+        if oracle.beta is None:
+            return math.sqrt(steps)
+        return max(as_operator(oracle).worst_horizon / (self.gain or 1), math.sqrt(steps))
+
+    def _chosen_level(self, T: Operator, may_measure: bool) -> bool:
+        """Return whether to compute the constant in w at the end."""
+        if self.level is None:
+            return bool(may_measure and T.shifts and T.pace.mixes)
+        if self.level and T.shifts is False:
             raise ValueError(
                 "level=True needs T(w + c) = Tw + βc, which fails where a process ends or its "
                 "discount varies. Leave level out."
             )
-        horizon = self.horizon or T.worst_horizon
-        if self.horizon is None and (level or math.isinf(horizon) or (by_default and not T.shifts)):
-            horizon = T.horizon
-        return replace(self, level=level, horizon=horizon), horizon
+        return self.level
 
     @staticmethod
     def _levelled(oracle: Oracle, y: Tensor, before: Tensor) -> Tensor:
-        """w̄, from an estimate y of T at the point that `before` was prepared from."""
+        """Return the estimate with its level, given y ≈ Tw and that w prepared as `before`."""
         T = as_operator(oracle)
         return T.level(T.pace.law).reached(y, T.prepare(y), before)
 
 
 def leaves_gain_open(solver: Stepwise) -> bool:
+    """Return whether the user has set nothing that a measured gain would overrule."""
     return solver.gain is None and not solver.level and solver._steps_are_open()  # noqa: SLF001
+
+
+def _pilot_pays(T: Operator, steps: int) -> bool:
+    """Return False if a pilot would call a user's simulator, and could gain next to nothing."""
+    return not (T.costly and T.worst_horizon <= min(SHORT_HORIZON, steps / _LONG_RUN))
+
+
+def _default_horizon(T: Operator, level: bool, may_measure: bool) -> float:
+    """Return the measured horizon where that governs the run, and otherwise 1/(1 − β)."""
+    if level:  # the mixing time
+        return T.horizon
+    if math.isinf(T.worst_horizon) or (may_measure and not T.shifts):  # the length of an episode
+        return T.horizon
+    return T.worst_horizon

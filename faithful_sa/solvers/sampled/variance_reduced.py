@@ -23,7 +23,10 @@ from faithful_sa.solvers.base import Past, State
 from faithful_sa.solvers.sampled.settings import check_counts, given
 from faithful_sa.solvers.sampled.stepwise import Stepwise
 
-_EPOCHS = 6
+_EPOCHS = 6  # at most
+# An epoch divides the error by 1 + inner_steps/H. So the inner steps take so many horizons in all,
+# within these shares of the budget, and each epoch has at least the last number of horizons.
+_INNER_HORIZONS, _LEAST_INNER_SHARE, _MOST_INNER_SHARE, _EPOCH_HORIZONS = 60, 0.15, 0.7, 1.5
 _GROWTH = 4  # of the recentring sample, from one epoch to the next
 
 
@@ -53,15 +56,9 @@ class VarianceReduced(Stepwise):
         return self.inner_steps is None and self.recentring is None
 
     def tuned(self, oracle: Oracle, steps: int) -> Self:
-        solver, horizon = self._paced(oracle, steps)
+        solver, horizon = self._with_horizon(oracle, steps)
         if self.recentring is None:
-            # An epoch divides the error by 1 + inner_steps/horizon, so short runs give them more.
-            moving = min(0.7 * steps, max(0.15 * steps, 60 * horizon))
-            epochs = max(1, min(_EPOCHS, int(moving / horizon / 1.5)))
-            inner = given(self.inner_steps, max(1, int(moving / epochs)))
-            epochs = max(1, min(epochs, steps // (inner + 1)))
-            unit = max(steps - epochs * (inner + 1), 0) / sum(_GROWTH**m for m in range(epochs))
-            sizes = tuple(1 + int(unit * _GROWTH**m) for m in range(epochs))
+            inner, sizes = self._default_epochs(steps, horizon)
         else:
             sizes = self.recentring
             inner = given(self.inner_steps, max(1, (steps - sum(sizes)) // len(sizes)))
@@ -69,12 +66,23 @@ class VarianceReduced(Stepwise):
             raise ValueError(f"recentring and inner_steps need {needed} steps, not {steps}.")
         return replace(solver, inner_steps=inner, recentring=sizes)
 
+    def _default_epochs(self, steps: int, horizon: float) -> tuple[int, tuple[int, ...]]:
+        """Return the inner steps of an epoch, and the size of each epoch's recentring sample."""
+        wanted = max(_LEAST_INNER_SHARE * steps, _INNER_HORIZONS * horizon)
+        all_inner = min(_MOST_INNER_SHARE * steps, wanted)
+        epochs = max(1, min(_EPOCHS, int(all_inner / horizon / _EPOCH_HORIZONS)))
+        inner = given(self.inner_steps, max(1, int(all_inner / epochs)))
+        epochs = max(1, min(epochs, steps // (inner + 1)))
+        # Each epoch recentres on one sample, and they share the rest in a geometric series.
+        shares = [_GROWTH**m for m in range(epochs)]
+        unit = max(steps - epochs * (inner + 1), 0) / sum(shares)
+        return inner, tuple(1 + int(unit * share) for share in shares)
+
     @cached_property
     def _starts(self) -> list[int]:
         """The steps taken before each epoch."""
-        return [0, *accumulate(size + (self.inner_steps or 0) for size in self.recentring or ())][
-            :-1
-        ]
+        lengths = [size + (self.inner_steps or 0) for size in self.recentring or ()]
+        return list(accumulate(lengths[:-1], initial=0))
 
     def init(self, oracle: Oracle, w: Tensor) -> State:
         anchor = as_operator(oracle).prepare(w)

@@ -16,25 +16,32 @@ from torch import Tensor
 
 from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
+from faithful_sa.sampling import streams
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.pool import pool
 from faithful_sa.sampling.rollout import Rollout
 from faithful_sa.sampling.samples import is_controlled, leaves
 from faithful_sa.solvers.base import State
 from faithful_sa.solvers.sampled.blockwise import Blockwise, most_steps
-from faithful_sa.solvers.sampled.stochastic_loop import Ended, Phase
-from faithful_sa.user_oracle.intervals.residuals import GROUPS, Residuals, scatter
+from faithful_sa.solvers.sampled.stochastic_loop import Phase, PhaseResult
+from faithful_sa.user_oracle.intervals.residuals import GROUPS, ROUNDING, TINY, Residuals, scatter
 from faithful_sa.user_oracle.newton.jacobian import MOST_ENTRIES, whitening
 
 _PIECES = 8  # of each group along a chain, to see whether a group outlasts the chain's memory
 # A group's variance over what independent pieces would give. At 3, intervals are a tenth too short.
 _MOST_PERSISTENCE = 3.0
-_FEWEST = 8  # draws, in effect, from which an entry's variance may come
+_FEWEST_IN_EFFECT = 8  # draws from which an entry's variance may come, without a warning
+_LEAST_VARIANCE = 1e-6  # of that of independent draws: pieces that vary less have no noise to test
+_SAME_MEAN_SQUARE = 1e-9  # the relative difference that summing in another order can make
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Summing(Blockwise):
-    """It stays at its start, and sums the residuals there."""
+    """A solver that stays at its start, and sums the residuals there.
+
+    As a solver it runs on the usual loop, and gets checkpoints and a progress bar. It keeps a sum
+    for each *cell*, which is a group of independent draws, or a piece of a group along a chain.
+    """
 
     steps: int
     dependent: bool
@@ -55,12 +62,7 @@ class _Summing(Blockwise):
         replicas = len(state["w"])
         residuals = draws.residuals(state["w"][0].reshape(-1).double())
         row = before * replicas + torch.arange(draws.rows, device=residuals.device)
-        rows = self.steps * replicas
-        cell = row * GROUPS // rows
-        if self.dependent:
-            place = row % replicas * self.steps + row // replicas  # each replica's steps in turn
-            piece = place * max(GROUPS, replicas) * _PIECES // rows % _PIECES
-            cell = place * GROUPS // rows * _PIECES + piece
+        cell = self._cell_of(row, replicas)
         state["sums"].index_add_(0, cell, residuals)
         state["counts"] += cell.bincount(minlength=len(state["counts"]))
         state["squares"] += residuals.square().sum(0)
@@ -68,25 +70,36 @@ class _Summing(Blockwise):
         if len(state["products"]):
             state["products"] += residuals.T @ residuals
 
+    def _cell_of(self, row: Tensor, replicas: int) -> Tensor:
+        """Return the cell of each row, where rows count all replicas' draws, step by step."""
+        rows = self.steps * replicas
+        if not self.dependent:
+            return row * GROUPS // rows
+        # Lay the replicas' trajectories end to end, and cut that line into groups.
+        place = row % replicas * self.steps + row // replicas
+        group = place * GROUPS // rows
+        piece = place * max(GROUPS, replicas) * _PIECES // rows % _PIECES
+        return group * _PIECES + piece
+
 
 @dataclass(frozen=True, eq=False)
 class FreshDraws(Residuals):
-    """The sums that `phase` left in `end`, and the means to draw its samples again."""
+    """The sums of the fresh draws' residuals at w. `phase` can make the same draws again."""
 
     phase: Phase
-    end: Ended
+    end: PhaseResult
     w: Tensor  # the estimate, flat and in float64
 
     @classmethod
-    def after(cls, run: Phase, end: Ended, w: Tensor, share: float, dependent: bool) -> Self:
-        """That `share` of as many draws as the run took. A chain goes on from where it ended."""
+    def after(cls, run: Phase, end: PhaseResult, w: Tensor, share: float, dependent: bool) -> Self:
+        """Make that `share` of as many draws as the run took. A chain goes on where it ended."""
         steps = math.ceil(max(share * run.steps, GROUPS * _PIECES / run.replicas, _PIECES))
-        solver, stream = _Summing(steps=steps, dependent=dependent), (run.stream[0], 5)
+        solver, stream = _Summing(steps=steps, dependent=dependent), (run.stream[0], streams.CHECK)
         phase = replace(run, solver=solver, steps=steps, stream=stream, previous=end.last_sample)
         return cls(phase, phase.run(w), w.reshape(-1).double())
 
     def moved(self, by: Tensor) -> Self:
-        """The same draws at another point."""
+        """Return the sums of the same draws at the point w + `by`."""
         like, phase = self.end.state["w"][0], replace(self.phase, store=None)
         w = (self.w + by).to(like)
         return type(self)(phase, phase.run(w.view_as(like)), w.double())
@@ -112,48 +125,60 @@ class FreshDraws(Residuals):
         return self.end.state["squares"] / self.rows
 
     def deviations(self, groups: int = GROUPS) -> Tensor:
-        """Each group's from the mean, scaled so that their `scatter` is its standard error."""
+        """Return each group's deviation from the mean, as `Residuals.deviations` scales it."""
         sums = self.end.state["sums"].view(groups, -1, len(self.w)).sum(1)
         counts = self.end.state["counts"].view(groups, -1).sum(1, True)
         return (sums - counts * self.mean) / (counts * self.rows).sqrt()
 
     def standard_error(self) -> Tensor:
         # A few groups can miss a rare outcome that the scatter of single draws shows.
-        of_draws = (self.mean_square / self.rows).sqrt().clamp(min=1e-150)
+        of_draws = (self.mean_square / self.rows).sqrt().clamp(min=TINY)
         return torch.maximum(scatter(self.deviations()), of_draws)
 
     def scores(self, travelled: Tensor) -> Tensor:
-        """The mean in standard errors: by entry, and along axes where an error could hide."""
+        """Return the size of the mean in standard errors, for each entry and along a few axes.
+
+        An error can be too small to show in any one entry. So we also look along the way that the
+        run has `travelled`, along a constant, and along the axes that whiten the noise.
+        """
         mean, deviations = self.mean, self.deviations()
         axes = torch.stack([travelled, torch.ones_like(mean)])
-        if len(products := self.end.state["products"]):
-            white = whitening(products[None] / self.rows, torch.full_like(mean, 1e-150)[None])[0]
+        products = self.end.state["products"]
+        if len(products):  # a large w has none
+            white = whitening(products[None] / self.rows, torch.full_like(mean, TINY)[None])[0]
             axes = torch.cat([axes, white])
-        along = axes @ mean / scatter(deviations @ axes.T).clamp(min=1e-150)
+        along = axes @ mean / scatter(deviations @ axes.T).clamp(min=TINY)
         return torch.cat([mean / self.standard_error(), along]).abs()
 
     def mixes_slowly(self) -> bool:
+        """Return whether groups scatter far more than independent pieces would make them."""
         cells = len(self.end.state["sums"])
         by_group, by_piece = scatter(self.deviations()), scatter(self.deviations(cells))
-        noisy = by_piece**2 > 1e-6 * self.mean_square / self.rows
+        noisy = by_piece**2 > _LEAST_VARIANCE * self.mean_square / self.rows
         return bool((noisy & (by_group**2 > _MOST_PERSISTENCE * by_piece**2)).any())
 
-    def rests_on_few(self) -> bool:
-        """Whether some entry's variance comes from just a few draws."""
+    def is_dominated_by_few(self) -> bool:
+        """Return whether some entry's variance comes from just a few draws."""
         squares, fourth_powers = (self.end.state[name] for name in ("squares", "fourth_powers"))
-        above_rounding = squares.sqrt() > 1000 * self.precision * self.w.abs()
-        return bool((above_rounding & (squares**2 < _FEWEST * fourth_powers)).any())
+        above_rounding = squares.sqrt() > ROUNDING * self.precision * self.w.abs()
+        return bool((above_rounding & (squares**2 < _FEWEST_IN_EFFECT * fourth_powers)).any())
 
-    def repeats(self, start: Tensor) -> bool:
-        """Whether there are samples, and yet each step has the same residuals, also at `start`."""
+    def never_varies(self, start: Tensor) -> bool:
+        """Return whether the oracle draws something, and yet every step has the same residuals.
+
+        They must be the same at `start` too, since noise may vanish at the root.
+        """
         if is_controlled(self.oracle):  # its samples may well be the same function of w each time
             return False
         replicas = self.phase.replicas
-        draws = next(self.again(max(GROUPS, _PIECES * replicas)))
-        here, there = (draws.tried(w).view(-1, replicas, len(w)) for w in (self.w, start))
+        draws = next(self.minibatches(max(GROUPS, _PIECES * replicas)))
+        here, there = (
+            draws.residuals_or_nan(w).view(-1, replicas, len(w)) for w in (self.w, start)
+        )
         if len(here) == 1 or (here != here[0]).any() or (there != there[0]).any():
             return False
-        later_too = torch.allclose(here[0].square().mean(0), self.mean_square, 1e-9, 0)
+        first_square = here[0].square().mean(0)
+        later_too = torch.allclose(first_square, self.mean_square, rtol=_SAME_MEAN_SQUARE, atol=0)
         # An oracle with no noise may draw a placeholder, such as None or 0.
         parts = leaves(next(self.phase.past(1).samples()))
         return later_too and not all(isinstance(part, int | str) for part in parts)
@@ -161,11 +186,11 @@ class FreshDraws(Residuals):
     @cached_property
     def pool(self) -> Minibatch:
         if is_controlled(self.oracle):
-            return next(self.again(self.rows))
+            return next(self.minibatches(self.rows))
         past = self.phase.past(self.phase.steps)
         return pool(self.oracle, past.samples, past.steps, self.end.state["w"])
 
-    def again(self, rows: int) -> Iterator[Minibatch]:
+    def minibatches(self, rows: int) -> Iterator[Minibatch]:
         phase, like = self.phase, self.end.state["w"]
         if is_controlled(self.oracle):
             yield from self._rollouts(rows)
@@ -179,8 +204,9 @@ class FreshDraws(Residuals):
         phase, like = self.phase, self.end.state["w"]
         rng, previous = generator(phase.seed, *phase.stream), phase.previous
         for first, last in phase.blocks(0):
-            yield (draws := Rollout(self.oracle, rng, previous, last - first, like))
+            draws = Rollout(self.oracle, rng, previous, last - first, like)
+            yield draws
             if last * phase.replicas >= min(rows, self.rows):
                 return
-            draws.residuals(self.w)
+            draws.residuals(self.w)  # this runs the chain at w, which sets `last`
             previous = draws.last

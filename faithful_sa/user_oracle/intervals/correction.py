@@ -1,9 +1,15 @@
-"""The root that fresh draws point to from an estimate w, and the interval around it.
+"""The root that fresh draws point to from an estimate w, and the confidence interval around it.
 
-With their mean residual ḡ at w, the root is w + x where ḡ + g(w + x) − g(w) = 0. The difference
-has little noise, so a minibatch serves for it. This is solved twice. Linearised at w,
-every max keeps its choice, and the solution is too low on average. As it stands, every max
-is free, and it is too high. A min is the mirror image, and for a smooth T the two agree.
+With their mean residual ḡ at w, the root is w + x, where the *correction* x solves
+
+    ḡ + g(w + x) − g(w) = 0.
+
+The difference has little noise, so a minibatch serves for it. Solving again with each group's noise
+added to ḡ shows how far x scatters, which gives the standard error.
+
+This is done in two ways. Linearised at w, every max keeps its choice *fixed*, and the solution is
+too low on average. As the equation stands, every max is *free*, and it is too high. The interval
+spans both. A min is the mirror image, and for a smooth T the two agree.
 """
 
 import math
@@ -21,25 +27,29 @@ from faithful_sa.user_oracle.intervals.local_model import LocalModel
 from faithful_sa.user_oracle.intervals.residuals import Residuals, scatter
 from faithful_sa.user_oracle.newton.jacobian import (
     MOST_ENTRIES,
-    Slope,
+    Jacobian,
+    can_store_jacobian,
     differences,
-    has_room,
     in_parts,
     least_deviation,
+    matvec,
     rows_for_jacobian,
     short_step,
-    times,
 )
-from faithful_sa.user_oracle.newton.pooled_root import newton_krylov, settled
+from faithful_sa.user_oracle.newton.pooled_root import anderson_root, newton_krylov
 from faithful_sa.user_oracle.newton.root_finding import jump_resolution, nearest_root
 from faithful_sa.user_oracle.survey.survey import Survey
 from faithful_sa.user_oracle.wrappers.constrained import Constrained
 
 _SOLVED_TO = 0.03  # of a standard error
-_ITERATIONS = 300
+_ITERATIONS = 300  # the most that a free solution may take
 _SOLVED_AT_A_KINK = 0.05  # of a solution's size
 _AS_FAR_AS_THE_ENDS = 2  # standard errors
-_WIDENINGS, _HALVINGS = 20, 11
+# To invert a test, a bracket is widened by this factor up to so many times, which covers any units.
+# It is then halved, which locates an end to about 1% of its distance from w.
+_WIDENING, _WIDENINGS, _HALVINGS = 16, 20, 11
+_ROUNDING = 8  # units in the last place of v, which every interval allows for
+_TINY = 1e-300  # keeps a divisor above 0
 _TOGETHER = 2**17  # entries that are solved for at once
 _COSTLY_GROUPS = 16  # where each takes a linear solve. Student's quantile is then 9% above normal
 _LEFT_OVER = 0.3  # of one entry's noise: what such a solve may leave, over all entries together
@@ -59,7 +69,11 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """`fixed` and `free` hold x for all draws, and then for each group's deviation from them."""
+    """The corrections x, with fixed choices and with free ones.
+
+    Each has shape (1 + groups, entries). Row 0 is for the mean of all draws, and each later row
+    is for that mean plus one group's deviation.
+    """
 
     residuals: Residuals
     fixed: Tensor
@@ -70,6 +84,7 @@ class Correction:
         return len(self.fixed) - 1
 
     def standard_error(self) -> Tensor:
+        """Return the standard error of each entry of the root, the larger of the two."""
         return torch.maximum(*(scatter(x[1:] - x[0]) for x in (self.fixed, self.free)))
 
     def interval(self, quantile: float) -> Interval | None:
@@ -82,7 +97,7 @@ class Correction:
             moves = (decoded(step * (x[0] + quantile * (x - x[0]))) - v) / step
             centres.append(v + moves[0])
             margins.append(scatter(moves[1:] - moves[0]))
-        margin = torch.maximum(*margins) + 8 * precision * v.abs()
+        margin = torch.maximum(*margins) + _ROUNDING * precision * v.abs()
         lower, upper = torch.minimum(*centres) - margin, torch.maximum(*centres) + margin
         if not (lower + upper).isfinite().all():
             return None
@@ -92,17 +107,20 @@ class Correction:
 
 
 def by_inversion(fresh: Residuals, quantile: float) -> Correction | str:
-    """For entries that are each on their own: all w where the residual is within its noise of 0.
+    """Return the correction for a separable oracle by inverting a test, or why that failed.
 
+    The interval holds all w at which the mean residual is within `quantile` standard errors of 0.
     That needs no slope, so it holds for rare jumps, and for a mean that jumps too.
     """
-    limit, sides = quantile * fresh.standard_error(), fresh.w.new_tensor([[-1], [1]])
+    limit = quantile * fresh.standard_error()
+    sides = fresh.w.new_tensor([[-1], [1]])  # both ends are found at once
     far = 2 * jump_resolution(fresh.w, fresh.precision).expand(2, -1)
     for _ in range(_WIDENINGS):
         means = fresh.means_at(fresh.w + sides * far)
-        if (enclosed := (means.amax(0) > limit) & (means.amin(0) < -limit)).all():
+        enclosed = (means.amax(0) > limit) & (means.amin(0) < -limit)
+        if enclosed.all():
             break
-        far = torch.where(enclosed, far, 16 * far)
+        far = torch.where(enclosed, far, _WIDENING * far)
     else:
         return "the fresh draws do not enclose the root. Raise steps"
     near = 0 * far
@@ -110,26 +128,27 @@ def by_inversion(fresh: Residuals, quantile: float) -> Correction | str:
         middle = (near + far) / 2
         outside = fresh.means_at(fresh.w + sides * middle) * means.sign() > limit
         near, far = torch.where(outside, near, middle), torch.where(outside, middle, far)
+    # Scale the groups' noise so that `quantile` standard errors reach exactly those ends.
     deviations = fresh.deviations()
-    deviations *= far.mean(0) / (quantile * scatter(deviations)).clamp(min=1e-300)
+    deviations *= far.mean(0) / (quantile * scatter(deviations)).clamp(min=_TINY)
     x = (sides * far).mean(0) + torch.cat([0 * far[:1], deviations])
     return Correction(fresh, x, x)
 
 
 @torch.no_grad()
 def correction(
-    residuals: Residuals, survey: Survey, slope: Slope | None, linear: bool = False
+    residuals: Residuals, survey: Survey, jacobian: Jacobian | None, linear: bool = False
 ) -> Correction | str:
     """Return the correction to the estimate, or why there is none.
 
     Args:
-        slope: one from near the estimate, if the run has left one.
+        jacobian: one from near the estimate, if the run has left one.
         linear: whether the linearised solution is all that is wanted.
     """
     if survey.side_effect:
         return survey.side_effect
-    if slope is not None or has_room(len(residuals.w), survey.separable):
-        return _with_jacobian(residuals, survey, slope, linear)
+    if jacobian is not None or can_store_jacobian(len(residuals.w), survey.separable):
+        return _with_jacobian(residuals, survey, jacobian, linear)
     if survey.jumps:
         return (
             f"w has over {MOST_ENTRIES} entries that act on each other, and differences under "
@@ -139,24 +158,26 @@ def correction(
 
 
 def _with_jacobian(
-    residuals: Residuals, survey: Survey, earlier: Slope | None, linear: bool
+    residuals: Residuals, survey: Survey, earlier: Jacobian | None, linear: bool
 ) -> Correction | str:
+    """Solve for the mean and for each group with a stored Jacobian, or return why that failed."""
     separable = survey.separable if earlier is None else earlier.basis.shape[1] == 1
-    slope, draws = _measured_slope(residuals, in_parts(residuals.w, separable), survey, earlier)
-    if slope.is_flat().any():
+    jacobian, draws = _measured_jacobian(
+        residuals, in_parts(residuals.w, separable), survey, earlier
+    )
+    if jacobian.is_flat().any():
         return FLAT
-    inverse = slope.inverse()
+    inverse = jacobian.inverse()
 
     def newton(g: Tensor) -> Tensor:
-        return times(inverse, in_parts(g, separable)).flatten(-2)
+        return matvec(inverse, in_parts(g, separable)).flatten(-2)
 
     means = residuals.mean + torch.cat([0 * residuals.mean[None], residuals.deviations()])
     fixed = newton(means)
     constrained = wrapper_of(residuals.oracle, Constrained)
+    # Differences across jumps are too noisy for more than the linear solution.
     if linear or (survey.jumps and constrained is None):
-        return Correction(
-            residuals, fixed, fixed
-        )  # differences across jumps are too noisy for more
+        return Correction(residuals, fixed, fixed)
     if constrained is None:
         free = _solved(draws, residuals.w, means, newton)
     else:
@@ -167,21 +188,26 @@ def _with_jacobian(
     return Correction(residuals, fixed, free)
 
 
-def _measured_slope(
-    residuals: Residuals, w: Tensor, survey: Survey, earlier: Slope | None
-) -> tuple[Slope, Minibatch]:
-    """Return the slope at w, and some of the draws. All are used if a few give another slope."""
+def _measured_jacobian(
+    residuals: Residuals, w: Tensor, survey: Survey, earlier: Jacobian | None
+) -> tuple[Jacobian, Minibatch]:
+    """Return the Jacobian at w, and some of the draws.
+
+    It is measured on a few draws, and on all if those disagree with the `earlier` one.
+    """
     for wanted in (rows_for_jacobian(w.shape[1], survey.jumps), residuals.rows):
-        blocks = residuals.again(wanted)
+        blocks = residuals.minibatches(wanted)
         draws = next(blocks)
-        slope = earlier or nearest_root(draws, w, survey.jumps).slope
-        change, rows = differences(draws, w, slope.basis, survey.jumps), draws.rows
+        jacobian = earlier or nearest_root(draws, w, survey.jumps).jacobian
+        change, rows = differences(draws, w, jacobian.basis, survey.jumps), draws.rows
         for more in blocks:
             rows += more.rows
-            change.lerp_(differences(more, w, slope.basis, survey.jumps), more.rows / rows)
-        if rows >= residuals.rows or (slope.agrees_with(change) and not slope.is_flat().any()):
+            change.lerp_(differences(more, w, jacobian.basis, survey.jumps), more.rows / rows)
+        if rows >= residuals.rows or (
+            jacobian.agrees_with(change) and not jacobian.is_flat().any()
+        ):
             break
-    return slope._replace(change=change), draws
+    return jacobian._replace(change=change), draws
 
 
 def _solved(
@@ -197,7 +223,7 @@ def _solved(
             there = torch.stack([draws.mean(w + unit * each) for each in x])
             return newton(some + there - here) / unit
 
-        if (x := settled(step, newton(some) / unit, _SOLVED_TO, _ITERATIONS)) is None:
+        if (x := anderson_root(step, newton(some) / unit, _SOLVED_TO, _ITERATIONS)) is None:
             return None
         solutions.append(unit * x)
     return torch.cat(solutions)
@@ -206,10 +232,10 @@ def _solved(
 def _solved_across_kinks(
     oracle: Constrained, draws: Minibatch, u: Tensor, means: Tensor, linear: Tensor, *, jumps: bool
 ) -> Tensor | None:
-    """Return the same under a constraint, given the `linear` solutions. All are in parts.
+    """Return the free corrections under a constraint, given the `linear` ones, or None.
 
-    The groups are solved as far out as the interval's ends will lie, since a constraint may begin
-    or cease to bind on the way there.
+    The tensors that it takes are in parts. The groups are solved as far out as the interval's ends
+    will lie, since a constraint may begin or cease to bind on the way there.
     """
     unit = scatter(linear[1:] - linear[0]) + least_deviation(u, draws.precision, False)
     model = LocalModel(oracle, draws, u, unit, jumps)
@@ -227,20 +253,23 @@ def _solved_across_kinks(
 
 def _without_jacobian(residuals: Residuals, linear: bool) -> Correction | str:
     """Solve for the mean and for each group by GMRES. Only the mean is also solved freely."""
-    slope = residuals.matrix_free_slope
-    rtol = _LEFT_OVER / math.sqrt(len(residuals.w) * slope.condition)
+    jacobian = residuals.matrix_free_jacobian
+    rtol = _LEFT_OVER / math.sqrt(len(residuals.w) * jacobian.condition)
+    if not rtol:  # the condition number is infinite
+        return FLAT
     solutions = []
     for g in (residuals.mean, *residuals.deviations(_COSTLY_GROUPS)):
-        x, converged = slope.newton_step(g, rtol) if rtol else (g, False)
+        x, converged = jacobian.newton_step(g, rtol)
         if not converged:
             return FLAT
         solutions.append(x)
-    centre, deviations = solutions[0], torch.stack([0 * solutions[0], *solutions[1:]])
+    centre, *by_group = solutions
+    deviations = torch.stack([0 * centre, *by_group])
     fixed = centre + deviations
     if linear:
         return Correction(residuals, fixed, fixed)
     tolerance = rtol * math.sqrt(len(centre))
-    free = newton_krylov(residuals.pool, slope.draws, residuals.w + centre, 2 * tolerance)
+    free = newton_krylov(residuals.pool, jacobian.draws, residuals.w + centre, 2 * tolerance)
     if not free.found:
         return _NO_ROOT_NEARBY
     return Correction(residuals, fixed, free.w - residuals.w + deviations)

@@ -4,7 +4,7 @@ The normal map has a kink wherever a constraint begins to bind, so no one Jacobi
 a multiplier is near 0. But the kinks all come from the projection, which is known and cheap. With a
 linear g, the equation can be solved for many values of the noise without another pass over draws.
 
-As in `Slope`, a point has shape (parts, k), after any batch axis.
+As in `Jacobian`, a point has shape (parts, k), after any batch axis.
 """
 
 import math
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.sampling.minibatch import Minibatch
-from faithful_sa.user_oracle.newton.jacobian import times, window
+from faithful_sa.user_oracle.newton.jacobian import matvec, window
 from faithful_sa.user_oracle.wrappers.constrained import Constrained
 
 _SOLVED_TO = 1e-3  # of a standard error
@@ -37,13 +37,13 @@ class LocalModel:
     ) -> None:
         self._oracle, self._u, self._unit = oracle, u, standard_error
         self._w = self._feasible(u)
-        reach = window(u.shape[1], draws) * math.sqrt(draws.rows) if jumps else 1.0
-        self._jacobian = self._slope_of_g(draws, reach)
+        radius = window(u.shape[1], draws) * math.sqrt(draws.rows) if jumps else 1.0
+        self._jacobian = self._jacobian_of_g(draws, radius)
 
     def change(self, x: Tensor) -> Tensor:
         """Return the normal map at u + x less that at u, for a batch of moves x."""
         move = self._feasible(self._u + x) - self._w
-        return times(self._jacobian, move) + (move - x) / self._oracle.scale.reshape(self._u.shape)
+        return matvec(self._jacobian, move) + (move - x) / self._oracle.scale.reshape(self._u.shape)
 
     def solved(self, residuals: Tensor, guess: Tensor) -> Tensor:
         """Return, for each of `residuals`, the x with residual + change(x) = 0; or else NaN."""
@@ -71,10 +71,8 @@ class LocalModel:
             share = (straight + bent) / 2
             bend = self._feasible(u + share * step) - here - share * slope
             has_bent = (bend.abs() > 2 * _NUDGE * self._unit).any(-1, keepdim=True)
-            straight, bent = (
-                torch.where(has_bent, straight, share),
-                torch.where(has_bent, share, bent),
-            )
+            straight = torch.where(has_bent, straight, share)
+            bent = torch.where(has_bent, share, bent)
         return bent * step
 
     def _feasible(self, u: Tensor) -> Tensor:
@@ -84,12 +82,12 @@ class LocalModel:
         """Return a move of one standard error along each axis, in all parts at once."""
         return torch.diag_embed(self._unit).transpose(0, 1)
 
-    def _slope_of_g(self, draws: Minibatch, reach: float) -> Tensor:
-        """Return g's Jacobian by least squares, from feasible points `reach` standard errors away.
+    def _jacobian_of_g(self, draws: Minibatch, radius: float) -> Tensor:
+        """Return g's Jacobian by least squares, from feasible points `radius` standard errors away.
 
         g need not be defined outside the set. At a feasible point, the normal map is g itself.
         """
-        points = self._feasible(self._w + reach * torch.cat([self._axes(), -self._axes()]))
+        points = self._feasible(self._w + radius * torch.cat([self._axes(), -self._axes()]))
         here = draws.mean(self._w)
         changes = torch.stack([draws.mean(point) - here for point in points])
         moves = (points - self._w) / self._unit
@@ -97,6 +95,7 @@ class LocalModel:
         return changes.permute(1, 2, 0) @ inverse / self._unit[:, None]
 
     def _jacobian_at(self, x: Tensor) -> Tensor:
+        """Return the Jacobian of `change` at each of the moves x, by differences."""
         here = self.change(x)
         columns = [self.change(x + _NUDGE * axis) - here for axis in self._axes()]
         return torch.stack(columns, -1) / (_NUDGE * self._unit[:, None])

@@ -13,9 +13,11 @@ from torch import Tensor
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.sampling.operator import as_operator
-from faithful_sa.user_oracle.newton.matrix_free import MatrixFreeSlope, rows_for_products
+from faithful_sa.user_oracle.newton.matrix_free import MatrixFreeJacobian, rows_for_products
 
 GROUPS = 32  # Student's quantile for so many is within 4% of the normal one
+ROUNDING = 1000  # units in the last place of w: residuals that are smaller may be only rounding
+TINY = 1e-150  # keeps a standard error above 0, and its square too
 
 
 class Residuals(ABC):
@@ -61,7 +63,7 @@ class Residuals(ABC):
         """Return the standard error of each entry of the mean."""
 
     @abstractmethod
-    def again(self, rows: int) -> Iterator[Minibatch]:
+    def minibatches(self, rows: int) -> Iterator[Minibatch]:
         """Yield at least so many of the draws, or all, in as few blocks as memory allows."""
 
     @property
@@ -69,9 +71,9 @@ class Residuals(ABC):
         return torch.finfo(self.like.dtype).eps
 
     @cached_property
-    def matrix_free_slope(self) -> MatrixFreeSlope:
+    def matrix_free_jacobian(self) -> MatrixFreeJacobian:
         """The Jacobian at w, for a w that is too large to store it."""
-        return MatrixFreeSlope(self.pool.first(rows_for_products(self.pool, self.w)), self.w)
+        return MatrixFreeJacobian(self.pool.first(rows_for_products(self.pool, self.w)), self.w)
 
     def means_at(self, points: Tensor) -> Tensor:
         """Return the mean residual of the same draws at each of several flat points."""

@@ -20,8 +20,8 @@ from faithful_sa.core.noise import generator
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.user_oracle.data_set import DataSet
-from faithful_sa.user_oracle.intervals.residuals import GROUPS, Residuals
-from faithful_sa.user_oracle.newton.jacobian import has_room
+from faithful_sa.user_oracle.intervals.residuals import GROUPS, ROUNDING, Residuals
+from faithful_sa.user_oracle.newton.jacobian import can_store_jacobian
 
 _FEWEST_CLUSTERS = 10  # with fewer, intervals cover too rarely unless the clusters are all alike
 _FEWEST_IN_EFFECT = 2.1  # that make up an entry's variance: just over a regressor set in two rows
@@ -61,13 +61,14 @@ class DataResiduals(Residuals):
     @property
     def has_exact_deviations(self) -> bool:
         """Whether `deviations` has exactly the covariance Σ, which needs room for that matrix."""
-        return has_room(len(self.w), separable=False)
+        return can_store_jacobian(len(self.w), separable=False)
 
-    def again(self, rows: int) -> Iterator[Minibatch]:
+    def minibatches(self, rows: int) -> Iterator[Minibatch]:
         yield self._draws
 
     def standard_error(self) -> Tensor:
-        return self._powers[0].sqrt()
+        variance, _ = self._powers
+        return variance.sqrt()
 
     def deviations(self, groups: int = GROUPS) -> Tensor:
         """Return rows that look like normal draws with the covariance Σ.
@@ -90,17 +91,18 @@ class DataResiduals(Residuals):
         half = mixing @ root * math.sqrt(pairs - 0.5)
         return torch.cat([half, -half])
 
-    def rests_on_few(self) -> bool:
+    def is_dominated_by_few(self) -> bool:
         """Return whether some entry's variance comes from just a few rows or clusters."""
         squares, fourth_powers = self._powers
         of_rows = self._draws.mean_square(self.w) / self.rows
-        is_noisy = of_rows.sqrt() > 1000 * self.precision * self.w.abs()
+        is_noisy = of_rows.sqrt() > ROUNDING * self.precision * self.w.abs()
         # A regressor that is set in one cluster alone fits that cluster's sum, and hides its noise.
         few = (squares**2 < _FEWEST_IN_EFFECT * fourth_powers) | (squares < _CANCELLED * of_rows)
         return self.clusters < _FEWEST_CLUSTERS or bool((is_noisy & few).any())
 
     @cached_property
     def _powers(self) -> tuple[Tensor, Tensor]:
+        """The sums of the squares and of the fourth powers of the scaled sᶜ, for each entry."""
         squares, fourth_powers = torch.zeros_like(self.w), torch.zeros_like(self.w)
         for sums in self._cluster_sums():
             squares += sums.square().sum(0)

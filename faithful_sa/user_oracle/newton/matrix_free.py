@@ -23,13 +23,18 @@ from faithful_sa.user_oracle.newton.jacobian import least_deviation, short_step
 
 _MOST_PRODUCTS = 400  # in one solve: enough for a condition number of several thousand
 _MOST_BASIS_NUMBERS = 2**24  # that GMRES keeps, or 130 MB
-_RESCALINGS = 6  # each changes the basis by up to a million, so together they cover any units
+_SHORTEST_RESTART = 20  # of GMRES, however large w is. This is SciPy's default
+_PROBE_ACCURACY = 0.01  # of a random vector's share in one direction, in the test for a singular J
+# The basis is rescaled so many times, by up to this factor each, which together covers any units.
+_RESCALINGS, _MOST_RESCALING = 6, 1e6
+_TRUSTED_RESPONSE = 1e2  # within this factor of 1, a difference is neither rounding nor curvature
+_LEAST_NOISE = 1e-9  # of an entry's mean residual: an entry that scatters less has no noise
 # With so many rows for each unit of a row's relative variance, J is known to a sixth.
 _ROWS_PER_VARIANCE = 32
 _TRIAL_ROWS = 256  # on which that variance is measured
 
 
-class MatrixFreeSlope:
+class MatrixFreeJacobian:
     """J at the flat point w, as `draws` show it.
 
     Attributes:
@@ -57,10 +62,11 @@ class MatrixFreeSlope:
         1/√k in each direction, so a solve to a hundredth of that cannot overlook one.
         """
         probe = torch.from_numpy(generator(0).normal(size=len(self.w))).to(self.w)
-        once, converged = self._solve(probe, 0.01 / math.sqrt(len(probe)))
+        rtol = _PROBE_ACCURACY / math.sqrt(len(probe))
+        once, converged = self._solve(probe, rtol)
         if not converged:
             return math.inf
-        twice, _ = self._solve(once, 0.01 / math.sqrt(len(probe)))  # inverse iteration
+        twice, _ = self._solve(once, rtol)  # inverse iteration
         typical = once.abs().median() / probe.abs().median()
         return max((twice.norm() / once.norm() / typical).item(), 1.0)
 
@@ -76,6 +82,7 @@ class MatrixFreeSlope:
         return None
 
     def _product(self, x: Tensor, basis: Tensor) -> Tensor:
+        """Return A·x, for the A that this `basis` gives."""
         if not x.any():
             return x
         step = short_step(self.draws.precision) / x.norm()
@@ -89,9 +96,10 @@ class MatrixFreeSlope:
         return scipy.sparse.linalg.LinearOperator((len(self.w),) * 2, product, dtype=np.float64)
 
     def _solve(self, b: Tensor, rtol: float) -> tuple[Tensor, bool]:
+        """Return A⁻¹b by GMRES, and whether that converged."""
         # The differences themselves are only about this accurate.
         rtol = max(rtol, short_step(self.draws.precision))
-        restart = min(max(_MOST_BASIS_NUMBERS // len(b), 20), _MOST_PRODUCTS // 2)
+        restart = min(max(_MOST_BASIS_NUMBERS // len(b), _SHORTEST_RESTART), _MOST_PRODUCTS // 2)
         with np.errstate(all="ignore"):
             x, failed = scipy.sparse.linalg.gmres(
                 self._operator(),
@@ -121,9 +129,10 @@ class MatrixFreeSlope:
         basis = shape / shape.max() * (1 + self.w.abs().max())
         for _ in range(_RESCALINGS):
             image = self._product(self._signs, basis)
-            response = image.square().mean().sqrt().nan_to_num(math.inf).clamp(1e-6, 1e6).item()
+            size = image.square().mean().sqrt().nan_to_num(math.inf)
+            response = size.clamp(1 / _MOST_RESCALING, _MOST_RESCALING).item()
             basis = basis / response
-            if 1e-2 < response < 1e2:  # then the difference was neither rounding nor curvature
+            if 1 / _TRUSTED_RESPONSE < response < _TRUSTED_RESPONSE:
                 break
         return basis, image
 
@@ -134,17 +143,17 @@ def rows_for_products(draws: Minibatch, w: Tensor) -> int:
     A few dozen do where each sample acts on all entries alike, as in Q-learning. A regression needs
     dozens for each coefficient.
     """
-    slope = MatrixFreeSlope(some := draws.first(_TRIAL_ROWS), w)
+    some = draws.first(_TRIAL_ROWS)
+    jacobian = MatrixFreeJacobian(some, w)
     signs = torch.from_numpy(generator(1).choice([-1.0, 1.0], len(w))).to(w)
-    move = short_step(draws.precision) * slope.basis * signs / math.sqrt(len(w))
+    move = short_step(draws.precision) * jacobian.basis * signs / math.sqrt(len(w))
     total, squares = torch.zeros_like(w), torch.zeros_like(w)
     for moved, here in zip(some.parts(w + move), some.parts(w), strict=True):
-        change = (moved - here) / slope.noise
+        change = (moved - here) / jacobian.noise
         total, squares = total + change.sum(0), squares + change.square().sum(0)
     mean_square = squares.sum().item() / some.rows
-    square_of_mean = (total.square().sum() - squares.sum()).item() / max(
-        some.rows**2 - some.rows, 1
-    )
+    pairs = max(some.rows**2 - some.rows, 1)
+    square_of_mean = (total.square().sum() - squares.sum()).item() / pairs
     # That estimate has no bias, but it is lost in its noise if the ratio exceeds the rows.
     if not square_of_mean * some.rows > mean_square:
         return draws.rows
@@ -152,6 +161,7 @@ def rows_for_products(draws: Minibatch, w: Tensor) -> int:
 
 
 def _mean_and_noise(draws: Minibatch, w: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each entry's mean residual at w, and the positive scale of its noise."""
     total, squares = torch.zeros_like(w), torch.zeros_like(w)
     for part in draws.parts(w):
         total += part.sum(0)
@@ -159,6 +169,6 @@ def _mean_and_noise(draws: Minibatch, w: Tensor) -> tuple[Tensor, Tensor]:
     mean, size = total / draws.rows, (squares / draws.rows).sqrt()
     least = least_deviation(w, draws.precision, jumps=False)
     # An entry without noise borrows the others' size, or its equation would outweigh them all.
-    is_noisy = size > (1 + 1e-9) * mean.abs() + least
+    is_noisy = size > (1 + _LEAST_NOISE) * mean.abs() + least
     borrowed = size[is_noisy].median() if is_noisy.any() else size.mean()
     return mean, torch.where(is_noisy, size, borrowed) + least

@@ -17,24 +17,27 @@ from faithful_sa.solvers.exact.anderson import Anderson
 from faithful_sa.solvers.exact.deterministic_loop import iterate
 from faithful_sa.user_oracle.newton.corner import corner
 from faithful_sa.user_oracle.newton.jacobian import (
-    Slope,
+    Jacobian,
+    can_store_jacobian,
     differences,
-    has_room,
     in_parts,
     least_deviation,
+    matvec,
     rows_for_jacobian,
-    times,
 )
-from faithful_sa.user_oracle.newton.matrix_free import MatrixFreeSlope, rows_for_products
-from faithful_sa.user_oracle.newton.root_finding import MinibatchRoot, find_root, line_search
+from faithful_sa.user_oracle.newton.line_search import line_search
+from faithful_sa.user_oracle.newton.matrix_free import MatrixFreeJacobian, rows_for_products
+from faithful_sa.user_oracle.newton.root_finding import MinibatchRoot, find_root
 
 _GROWTH = 8  # of a subset that was too small
 _FEWEST_ROWS, _ROWS_PER_ENTRY = 4096, 16  # in the first subset of a search with a Jacobian
 _POLISHING_STEPS = 30  # a good Jacobian gains a digit in each, so more mean that it is poor
 _NEW_JACOBIANS = 3  # so many kinks between the root and a point a tenth of a standard error away
 _STEPS_ACROSS_JUMPS = 6  # which come as close to the root as the jumps are to each other
-_WORTH_A_CORNER = 1e-4  # standard errors: a finer tolerance asks for the exact corner
-_NEWTON_STEPS, _HALVINGS = 40, 8
+_EXACT_CORNER_BELOW = 1e-4  # standard errors: a finer tolerance asks for the exact corner
+_NEWTON_STEPS, _HALVINGS = 40, 8  # the most in a Newton–Krylov solve, and in one of its steps
+_SUFFICIENT_DECREASE = 0.01  # Armijo's rule: a whole step must remove this share of the residual
+_ROUNDING = 4  # units in the last place of w, to which a residual can be brought to 0
 _FORCING = 0.01  # the share of the residual that one of Newton's linear solves may leave
 _ROUGHLY = 0.1  # standard errors: a root that close is usable, if no step gains any more
 
@@ -44,14 +47,14 @@ class PooledRoot(NamedTuple):
 
     w: Tensor
     found: bool
-    slope: Slope | None
+    jacobian: Jacobian | None
 
 
 def pooled_root(
     draws: Minibatch, start: Tensor, jumps: bool, separable: bool, tolerance: float
 ) -> PooledRoot:
     """Return the root of the mean over `draws`, to within `tolerance` standard errors."""
-    if has_room(len(start), separable):
+    if can_store_jacobian(len(start), separable):
         return _with_jacobian(draws, in_parts(start, separable), jumps, tolerance)
     subset = draws.first(rows_for_products(draws, start))
     if subset.rows < draws.rows:
@@ -59,10 +62,13 @@ def pooled_root(
     return newton_krylov(draws, subset, start, tolerance)
 
 
-def settled(
+def anderson_root(
     step: Callable[[Tensor], Tensor], first: Tensor, tolerance: float, most_steps: int
 ) -> Tensor | None:
-    """Iterate x ← x + step(x) with Anderson's acceleration, until no entry moves by `tolerance`."""
+    """Return an x at which no entry of step(x) exceeds `tolerance`, or None if none is found.
+
+    It iterates x ← x + step(x) from `first`, with Anderson's acceleration.
+    """
     equation = Equation.of(lambda x: x + step(x), None)
     point = equation.evaluate(first)
     outcome = iterate(equation, Anderson(), point, tol=tolerance, max_iterations=most_steps)
@@ -70,6 +76,7 @@ def settled(
 
 
 def _with_jacobian(draws: Minibatch, start: Tensor, jumps: bool, tolerance: float) -> PooledRoot:
+    """Search ever larger subsets, until one's root and Jacobian lead to the root of all draws."""
     k = start.shape[1]
     rows = rows_for_jacobian(k, jumps) if jumps else max(_FEWEST_ROWS, _ROWS_PER_ENTRY * k)
     while True:
@@ -77,24 +84,25 @@ def _with_jacobian(draws: Minibatch, start: Tensor, jumps: bool, tolerance: floa
         root, is_last = find_root(subset, start, jumps), subset.rows == draws.rows
         found, w = bool(root.found.all()), None
         # A subset may lack the rows that give some direction its slope.
-        if found and (is_last or not root.slope.is_flat().any()):
-            w = (_polished_across_jumps if jumps else _polished)(draws, root, tolerance)
+        if found and (is_last or not root.jacobian.is_flat().any()):
+            polish = _polished_across_jumps if jumps else _polished
+            w = polish(draws, root, tolerance)
         if found and w is None and is_last:
             w = _polished_beyond_a_kink(draws, root, tolerance)
         if w is not None or is_last:
-            return PooledRoot((root.w if w is None else w).reshape(-1), found, root.slope)
+            return PooledRoot((root.w if w is None else w).reshape(-1), found, root.jacobian)
         rows = _GROWTH * subset.rows
 
 
 def _polished(draws: Minibatch, root: MinibatchRoot, tolerance: float) -> Tensor | None:
     """Return the root of all draws, by Newton's steps with the Jacobian that `root` has."""
-    inverse = root.slope.inverse()
-    unit = root.slope.axes().norm(dim=2) / math.sqrt(draws.rows)  # a standard error
+    inverse = root.jacobian.inverse()
+    unit = root.jacobian.root_deviation() / math.sqrt(draws.rows)  # a standard error
     # Where rounding in g exceeds the tolerance, the unit grows so that the iteration can end.
-    rounding = times(inverse.abs(), 4 * draws.precision * root.w.abs())
+    rounding = matvec(inverse.abs(), _ROUNDING * draws.precision * root.w.abs())
     unit = unit + rounding / tolerance + least_deviation(root.w, draws.precision, jumps=False)
-    x = settled(
-        lambda x: times(inverse, draws.mean(root.w + unit * x)) / unit,
+    x = anderson_root(
+        lambda x: matvec(inverse, draws.mean(root.w + unit * x)) / unit,
         torch.zeros_like(root.w),
         tolerance,
         _POLISHING_STEPS,
@@ -105,13 +113,15 @@ def _polished(draws: Minibatch, root: MinibatchRoot, tolerance: float) -> Tensor
 def _polished_beyond_a_kink(
     draws: Minibatch, root: MinibatchRoot, tolerance: float
 ) -> Tensor | None:
-    """Return the same with the Jacobian measured again after each of a few Newton steps."""
+    """Return the root of all draws, with the Jacobian measured again after each of a few steps."""
     for _ in range(_NEW_JACOBIANS):
-        w = root.w + times(root.slope.inverse(), draws.mean(root.w))
-        slope = root.slope._replace(change=differences(draws, w, root.slope.basis, jumps=False))
-        if slope.is_flat().any():
+        w = root.w + matvec(root.jacobian.inverse(), draws.mean(root.w))
+        jacobian = root.jacobian._replace(
+            change=differences(draws, w, root.jacobian.basis, jumps=False)
+        )
+        if jacobian.is_flat().any():
             break
-        root = root._replace(w=w, slope=slope)
+        root = root._replace(w=w, jacobian=jacobian)
         if (polished := _polished(draws, root, tolerance)) is not None:
             return polished
     return None
@@ -119,10 +129,10 @@ def _polished_beyond_a_kink(
 
 def _polished_across_jumps(draws: Minibatch, root: MinibatchRoot, tolerance: float) -> Tensor:
     """Return the root of a mean with jumps, by ever shorter Newton steps."""
-    w, inverse = root.w, root.slope.inverse()
+    w, inverse = root.w, root.jacobian.inverse()
     for step in range(1, _STEPS_ACROSS_JUMPS + 1):
-        w = w + times(inverse, draws.mean(w)).nan_to_num(0, 0, 0) / step
-    return corner(draws, w, root.slope) if tolerance < _WORTH_A_CORNER else w
+        w = w + matvec(inverse, draws.mean(w)).nan_to_num(0, 0, 0) / step
+    return corner(draws, w, root.jacobian) if tolerance < _EXACT_CORNER_BELOW else w
 
 
 def newton_krylov(draws: Minibatch, subset: Minibatch, w: Tensor, tolerance: float) -> PooledRoot:
@@ -130,37 +140,38 @@ def newton_krylov(draws: Minibatch, subset: Minibatch, w: Tensor, tolerance: flo
 
     They end when the length of the whole residual, in standard errors, is within `tolerance`.
     """
-    g = draws.mean(w)
+    g, usable = draws.mean(w), _ROUGHLY * math.sqrt(len(w))
     for _ in range(_NEWTON_STEPS):
-        slope = MatrixFreeSlope(subset, w)
-        standard_error = slope.noise / math.sqrt(draws.rows)
+        jacobian = MatrixFreeJacobian(subset, w)
+        standard_error = jacobian.noise / math.sqrt(draws.rows)
         size = (g / standard_error).norm().item()
-        goal = tolerance + (4 * draws.precision * w / standard_error).norm().item()
+        goal = tolerance + (_ROUNDING * draws.precision * w / standard_error).norm().item()
         if not size > goal:
             return PooledRoot(w, math.isfinite(size), None)
-        step, _ = slope.newton_step(g, max(_FORCING, goal / size / 2))
+        step, _ = jacobian.newton_step(g, max(_FORCING, goal / size / 2))
         moved = _backtracked(draws, w, step, standard_error, size)
         if moved is None and subset.rows == draws.rows:
-            moved = None if size < _ROUGHLY * math.sqrt(len(w)) else _along_residual(draws, w, g)
+            if size >= usable:
+                moved = _along_residual(draws, w, g)
             if moved is None:
                 break
         w, g = moved or (w, g)
         left = (g / standard_error).norm().item()
         if left <= goal:
             return PooledRoot(w, True, None)
-        if left > size / 2:
+        if left > size / 2:  # the subset's Jacobian is too rough
             subset = draws.first(_GROWTH * subset.rows)
-    return PooledRoot(w, size < _ROUGHLY * math.sqrt(len(w)), None)
+    return PooledRoot(w, size < usable, None)
 
 
 def _backtracked(
     draws: Minibatch, w: Tensor, step: Tensor, standard_error: Tensor, size: float
 ) -> tuple[Tensor, Tensor] | None:
-    """Return the first point along ever halved steps whose residual is smaller, with that."""
+    """Return the first point along halved steps with a smaller residual, and that residual."""
     for halving in range(_HALVINGS):
         share = 0.5**halving
         g = draws.mean(w + share * step)
-        if (g / standard_error).norm() < (1 - 0.01 * share) * size:
+        if (g / standard_error).norm() < (1 - _SUFFICIENT_DECREASE * share) * size:
             return w + share * step, g
     return None
 

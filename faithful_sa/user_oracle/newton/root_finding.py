@@ -21,16 +21,22 @@ from torch import Tensor
 from faithful_sa.core.noise import generator
 from faithful_sa.sampling.minibatch import Minibatch
 from faithful_sa.user_oracle.newton.jacobian import (
-    Slope,
+    Jacobian,
     differences,
     least_deviation,
-    times,
+    matvec,
     whitening,
 )
+from faithful_sa.user_oracle.newton.line_search import FARTHEST, line_search
 
-_ITERATIONS, _TRIALS = 60, 40
-_FARTHEST, _FARTHEST_NEWTON = 1e14, 50.0  # multiples of g and of Newton's step that are tried
-_NUDGE = 0.1  # deviations of one draw, by which a point is moved to break a symmetry
+_MOST_ITERATIONS = 60  # of one search
+_FARTHEST_NEWTON = 50.0  # the longest multiple of Newton's step that is tried
+_NUDGE = 0.1  # standard deviations of one draw, by which a root is left to break a symmetry
+_START_NUDGE_DIVISOR = 100  # the start is nudged far less, so that it keeps to its side of the root
+_NEUTRAL_RATE = 1e-9  # of the largest eigenvalue: a smaller positive one still counts as stable
+# A jump is located to this power of the machine's precision, which is 7e-11 in float64, times the
+# size of w. An entry that is 0 is given a small size.
+_JUMP_POWER, _SIZE_OF_ZERO = 0.65, 1e-3
 
 
 class Route(Enum):
@@ -41,26 +47,32 @@ class Route(Enum):
     FLOW = auto()  # by an implicit step along dw/dt = g. It stops only at a root that attracts
 
 
-class Care(NamedTuple):
+class Tolerances(NamedTuple):
+    """When a search ends, and how fast its basis for differences may change."""
+
     close: float  # the squared residual that ends the search, beside that of sampling noise
     rescaling: float  # the most that the basis changes at once
     fit: float  # the basis suits J if its singular values are within this factor of 1
     patience: int  # the iterations at the root that the basis gets to do so
 
 
-_SMOOTH, _JUMPING = Care(0.01, 1e3, 50, 4), Care(0.3, 8, 2, 12)
+_SMOOTH = Tolerances(close=0.01, rescaling=1e3, fit=50, patience=4)
+# Differences across jumps are noisy and depend on their length, so the basis must move with care.
+_JUMPING = Tolerances(close=0.3, rescaling=8, fit=2, patience=12)
 
 
 class MinibatchRoot(NamedTuple):
+    """The point that a search has reached, the Jacobian there, and which parts are at a root."""
+
     w: Tensor
-    slope: Slope
-    found: Tensor  # for each part
+    jacobian: Jacobian
+    found: Tensor
 
     def where(self, kept: Tensor, other: "MinibatchRoot") -> "MinibatchRoot":
         """Return this root in the parts that are `kept`, and the other one elsewhere."""
         return MinibatchRoot(
             torch.where(kept[:, None], self.w, other.w),
-            self.slope.where(kept, other.slope),
+            self.jacobian.where(kept, other.jacobian),
             torch.where(kept, self.found, other.found),
         )
 
@@ -93,15 +105,14 @@ def attracting_root(
     draws: Minibatch, root: MinibatchRoot, start: Tensor, jumps: bool
 ) -> MinibatchRoot:
     """Return `root`, or if it repels, one that attracts `start` or a point beside `root`."""
-    repels = root.found & root.slope.repels()
+    repels = root.found & root.jacobian.repels()
     if not repels.any():
         return root
     directions = torch.from_numpy(generator(0).normal(size=start.shape)).to(start)
-    nudge = _NUDGE * root.slope.axes().norm(dim=2) * directions
-    # The start is nudged far less, so that it keeps to its own side of the root if it has one.
-    for origin in (start + nudge / 100, root.w + nudge, root.w - nudge):
+    nudge = _NUDGE * root.jacobian.root_deviation() * directions
+    for origin in (start + nudge / _START_NUDGE_DIVISOR, root.w + nudge, root.w - nudge):
         other = _search(draws, origin, jumps, Route.FLOW)
-        replaces = repels & other.found & ~other.slope.is_flat()
+        replaces = repels & other.found & ~other.jacobian.is_flat()
         root = other.where(replaces, root)
         if not (repels := repels & ~replaces).any():
             break
@@ -110,50 +121,67 @@ def attracting_root(
 
 def search_path(draws: Minibatch, start: Tensor, jumps: bool) -> Iterator[Tensor]:
     """Yield the points that a search from `start` visits."""
-    return (stop.w for stop in _stops(draws, start, jumps, Route.DOWNHILL))
+    return (point.w for point in _iterates(draws, start, jumps, Route.DOWNHILL))
 
 
 def _search(draws: Minibatch, start: Tensor, jumps: bool, route: Route) -> MinibatchRoot:
-    return deque(_stops(draws, start, jumps, route), maxlen=1)[0]
+    """Return the last point of a search."""
+    return deque(_iterates(draws, start, jumps, route), maxlen=1)[0]
 
 
-def _stops(draws: Minibatch, start: Tensor, jumps: bool, route: Route) -> Iterator[MinibatchRoot]:
-    """Yield each point of a search, with its slope and whether it is a root."""
-    care, w, (parts, k) = _JUMPING if jumps else _SMOOTH, start, start.shape
+def _iterates(
+    draws: Minibatch, start: Tensor, jumps: bool, route: Route
+) -> Iterator[MinibatchRoot]:
+    """Yield each point of a search, with its Jacobian and whether it is a root.
+
+    A part goes on at its root until the basis suits J there, since the caller needs J too.
+    """
+    tolerances = _JUMPING if jumps else _SMOOTH
+    w, (parts, k) = start, start.shape
     basis = torch.diag_embed(torch.where(w == 0, 1, w.abs()))
-    waited = torch.zeros(parts, dtype=torch.int64, device=w.device)
-    ended = lost = at_jump = waited > 0
+    iterations_at_root = torch.zeros(parts, dtype=torch.int64, device=w.device)
+    diverged = at_jump = torch.zeros(parts, dtype=torch.bool, device=w.device)
     residual = draws.mean if route is Route.NEWTON else _on_one_side(draws, start)
-    for _ in range(_ITERATIONS):
-        residuals = draws.tried(w.reshape(-1)).view(-1, parts, k)
+    for _ in range(_MOST_ITERATIONS):
+        residuals = draws.residuals_or_nan(w.reshape(-1)).view(-1, parts, k)
         g = residuals.mean(0)
         white = _whitening_at(residuals, w.abs() + start.abs(), draws.precision, jumps)
-        slope = Slope(basis, differences(draws, w, basis, jumps), white)
-        allowed = max(care.close, draws.roughness(residuals)) * k / draws.rows
-        close = times(white, g).square().sum(1) <= allowed
+        jacobian = Jacobian(basis, differences(draws, w, basis, jumps), white)
+
+        allowed = max(tolerances.close, draws.roughness(residuals)) * k / draws.rows
+        at_root = matvec(white, g).square().sum(1) <= allowed
         if route is Route.FLOW:
-            close &= ~slope.repels()
-        suits = slope.singular_values().log().abs().amax(1) <= math.log(care.fit)
-        waited = waited + close
+            at_root &= ~jacobian.repels()
+        iterations_at_root = iterations_at_root + at_root
         if jumps and k == 1:
-            aside = jump_resolution(w, draws.precision)
-            below, above = draws.mean(w - aside), draws.mean(w + aside)
-            at_jump = (below * above < 0)[:, 0] & ~close
-            if route is Route.FLOW:
-                at_jump &= below[:, 0] > 0
-        ended = lost | at_jump | ~g.isfinite().all(1) | (close & (suits | (waited > care.patience)))
+            at_jump = _jumps_over_zero(draws, w, route) & ~at_root
+        basis_suits = jacobian.singular_values().log().abs().amax(1) <= math.log(tolerances.fit)
+        finished = at_root & (basis_suits | (iterations_at_root > tolerances.patience))
+        ended = finished | at_jump | diverged | ~g.isfinite().all(1)
+
         # Where g jumps over 0, as for a quantile of a count, Newton's steps have nothing to add.
-        no_slope = Slope(0 * slope.basis, 0 * slope.change, slope.white)
-        yield MinibatchRoot(w, no_slope.where(at_jump, slope), close | at_jump)
+        zero = Jacobian(0 * jacobian.basis, 0 * jacobian.change, jacobian.white)
+        yield MinibatchRoot(w, zero.where(at_jump, jacobian), at_root | at_jump)
         if ended.all():
             return
-        move, escapes = _move(residual, w, g, slope, route, moving=~(close | ended))
-        w, lost = w + move, lost | escapes
-        better = slope.better_basis(w, care.rescaling, jumps)
+        move, escapes = _move(residual, w, g, jacobian, route, moving=~(at_root | ended))
+        w, diverged = w + move, diverged | escapes
+        better = jacobian.better_basis(w, tolerances.rescaling, jumps)
         basis = torch.where(ended[:, None, None], basis, better)
 
 
+def _jumps_over_zero(draws: Minibatch, w: Tensor, route: Route) -> Tensor:
+    """Return, for parts of one entry, whether g changes its sign right at w."""
+    aside = jump_resolution(w, draws.precision)
+    below, above = draws.mean(w - aside), draws.mean(w + aside)
+    changes_sign = (below * above < 0)[:, 0]
+    if route is Route.FLOW:  # the jump attracts only if g points at it from both sides
+        return changes_sign & (below[:, 0] > 0)
+    return changes_sign
+
+
 def _whitening_at(residuals: Tensor, size_of_w: Tensor, precision: float, jumps: bool) -> Tensor:
+    """Return the whitening matrix for residuals of shape (rows, parts, k)."""
     g = residuals.mean(0)
     moments = torch.einsum("rpi,rpj->pij", residuals, residuals) / len(residuals)
     # Far from the root, the distance to it sets the scale in place of the noise.
@@ -165,22 +193,23 @@ def _move(
     residual: Callable[[Tensor], Tensor],
     w: Tensor,
     g: Tensor,
-    slope: Slope,
+    jacobian: Jacobian,
     route: Route,
     moving: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Return each part's next move, and whether g would drive that part off to infinity."""
-    step, test, newton = _newton(slope, g, attracting=route is not Route.NEWTON)
-    direction, test = (torch.where(newton, x, g) for x in (step, test))
+    step, test, newton = _newton(jacobian, g, attracting=route is not Route.NEWTON)
+    direction, test = torch.where(newton, step, g), torch.where(newton, test, g)
     if route is Route.FLOW:
-        rate = slope.growth_rate()[:, None]
+        rate = jacobian.growth_rate()[:, None]
         # This shift makes the step double a distance from the root in the direction that repels.
-        shifted = torch.diag_embed((2 * rate).expand_as(g)) - slope.jacobian()
+        shifted = torch.diag_embed((2 * rate).expand_as(g)) - jacobian.matrix()
         implicit = torch.linalg.solve_ex(shifted, g[..., None]).result[..., 0]
         flows = (rate > 0) & ((implicit * g).sum(1, True) > 0)
-        direction, test = (torch.where(flows, implicit, x) for x in (direction, test))
+        direction = torch.where(flows, implicit, direction)
+        test = torch.where(flows, implicit, test)
         newton = newton & ~flows
-    farthest = torch.where(newton, _FARTHEST_NEWTON, _FARTHEST)
+    farthest = torch.where(newton, _FARTHEST_NEWTON, FARTHEST)
     length = line_search(residual, w, direction, test * moving[:, None], farthest)
     escapes = (length.isinf() & ~newton)[:, 0]
     length = torch.where(length.isinf() & newton, 1, length)
@@ -188,7 +217,10 @@ def _move(
 
 
 def _on_one_side(draws: Minibatch, start: Tensor) -> Callable[[Tensor], Tensor]:
-    """g, but NaN beyond a pole at 0, as of a deviation. Iteration from `start` would not cross."""
+    """Return the function g, but with NaN beyond any pole at 0.
+
+    A standard deviation has such a pole. Iteration from `start` would not cross it.
+    """
     poles = torch.zeros_like(start, dtype=torch.bool)
     if not draws.mean(0 * start).isfinite().all():
         for i, others in enumerate(1 - torch.eye(start.shape[1]).to(start)):
@@ -201,15 +233,18 @@ def _on_one_side(draws: Minibatch, start: Tensor) -> Callable[[Tensor], Tensor]:
 
 
 def jump_resolution(w: Tensor, precision: float) -> Tensor:
-    """How closely a jump is located."""
-    return precision**0.65 * (w.abs() + 1e-3)
+    """Return how closely a jump is located, for each entry of w."""
+    return precision**_JUMP_POWER * (w.abs() + _SIZE_OF_ZERO)
 
 
-def _newton(slope: Slope, g: Tensor, attracting: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Newton's step, the `test` for its line search, and whether it is to be taken."""
-    inverse, J = slope.inverse(), slope.jacobian()
-    step = times(inverse, g)
-    onward = times(inverse.mT, step)  # with this test, the next step is to be across this one
+def _newton(jacobian: Jacobian, g: Tensor, attracting: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Return Newton's step, the `test` for its line search, and whether it is to be taken.
+
+    If only an `attracting` root is wanted, the step is not taken if it heads for one that repels.
+    """
+    inverse, J = jacobian.inverse(), jacobian.matrix()
+    step = matvec(inverse, g)
+    onward = matvec(inverse.mT, step)  # with this test, the next step is to be across this one
     if not attracting:
         return step, onward, torch.ones_like(g[:, :1], dtype=torch.bool)
     # If g is minus a gradient, the step itself as the test minimises along it.
@@ -217,32 +252,8 @@ def _newton(slope: Slope, g: Tensor, attracting: bool) -> tuple[Tensor, Tensor, 
     stable = descends
     if not descends.all():
         rates = torch.linalg.eigvals(J).real
-        stable = rates.amax(1, True) <= 1e-9 * rates.abs().amax(1, True)
-    left, whole = (times(slope.white, x).square().sum(1, True) for x in (g + times(J, step), g))
-    return step, torch.where(descends, step, onward), (descends | stable) & (left < whole / 2)
-
-
-def line_search(
-    residual: Callable[[Tensor], Tensor],
-    w: Tensor,
-    direction: Tensor,
-    test: Tensor,
-    farthest: Tensor | float = _FARTHEST,
-) -> Tensor:
-    """The multiple of `direction` at which test · residual has all but vanished, or else ∞."""
-    first = (test * residual(w)).sum(1, True)
-    done = ~(first > 0)
-    length = (~done).to(w)
-    short, long = torch.zeros_like(length), torch.full_like(length, math.inf)
-    for _ in range(_TRIALS):
-        left = (test * residual(w + length * direction)).sum(1, True) / first
-        done |= (left >= -0.1) & (left <= 0.3)
-        # NaN counts as too far.
-        short, long = torch.where(left > 0, length, short), torch.where(left > 0, long, length)
-        stopped = done | (short > 0.999 * long) | (long.isinf() & (short > farthest))
-        if stopped.all():
-            break
-        between = torch.where(short > 0, (short + long) / 2, long / 8)
-        onward = torch.where(long.isinf(), 8 * short, between)
-        length = torch.where(stopped, length, onward)
-    return torch.where(done, length, torch.where(long.isinf(), long, short))
+        stable = rates.amax(1, True) <= _NEUTRAL_RATE * rates.abs().amax(1, True)
+    # Where g is flat in some direction, the step leaves that part of it.
+    before = matvec(jacobian.white, g).square().sum(1, True)
+    after = matvec(jacobian.white, g + matvec(J, step)).square().sum(1, True)
+    return step, torch.where(descends, step, onward), (descends | stable) & (after < before / 2)

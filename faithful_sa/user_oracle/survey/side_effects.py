@@ -20,11 +20,13 @@ from faithful_sa.sampling.samples import (
 )
 
 _STEPS = 8  # that are drawn to see whether an earlier sample changes
+_ROUNDING = 8  # units in the last place, by which the same arithmetic in another order may differ
+_NUDGE = 1e-3  # of w, since a change to the sample may not show at w = 0
 
 
 def same(a: Tensor, b: Tensor) -> bool:
     """Return whether two results are equal but for rounding."""
-    return torch.allclose(a, b, rtol=8 * torch.finfo(a.dtype).eps, atol=0, equal_nan=True)
+    return torch.allclose(a, b, rtol=_ROUNDING * torch.finfo(a.dtype).eps, atol=0, equal_nan=True)
 
 
 def side_effect_of(oracle: Oracle, sample: Any, w: Tensor, rng: np.random.Generator) -> str | None:
@@ -41,8 +43,8 @@ def side_effect_of(oracle: Oracle, sample: Any, w: Tensor, rng: np.random.Genera
     T.apply(sample, given)
     if not same(given, w):
         return "apply changes its argument w in place. Return a new tensor: w + step, not w += step"
-    with suppress(Exception), np.errstate(all="ignore"):  # at w = 0, a change may not show
-        T.image(sample, w + 1e-3)
+    with suppress(Exception), np.errstate(all="ignore"):
+        T.image(sample, w + _NUDGE)
     if not same(T.image(sample, w), image):
         return (
             "apply gave two results for one sample and one w. It must not change the sample in "
@@ -50,9 +52,16 @@ def side_effect_of(oracle: Oracle, sample: Any, w: Tensor, rng: np.random.Genera
         )
     trajectory(oracle, rng, _STEPS, len(w), sample, w.clone())
     if not same(T.image(sample, w), image):
-        name = "draw_at" if is_controlled(oracle) else "draw_after" if is_markov(oracle) else "draw"
+        name = _drawing_method(oracle)
         raise ValueError(f"{name} changes an earlier sample in place. Return new arrays each time.")
     return None
+
+
+def _drawing_method(oracle: Oracle) -> str:
+    """Return the name of the method that draws each sample after the first."""
+    if is_controlled(oracle):
+        return "draw_at"
+    return "draw_after" if is_markov(oracle) else "draw"
 
 
 def check_draw_at(oracle: Oracle, previous: Any, w: Tensor) -> None:

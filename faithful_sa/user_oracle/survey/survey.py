@@ -1,7 +1,7 @@
 """What a user's oracle is like, measured on a few draws that serve for tuning alone."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
 
@@ -20,16 +20,27 @@ from faithful_sa.sampling.samples import (
     sample_size,
     trajectory,
 )
-from faithful_sa.sampling.wrapper import wrapper_of
+from faithful_sa.sampling.streams import tuning_generator
+from faithful_sa.user_oracle.survey.jumps import has_jumps
+from faithful_sa.user_oracle.survey.separability import is_separable_under
 from faithful_sa.user_oracle.survey.side_effects import check_draw_at, same, side_effect_of
-from faithful_sa.user_oracle.wrappers.constrained import Constrained
 
-_ROWS, _NUMBERS = 256, 2**19  # of the survey: so many draws, unless they hold more numbers
-_DISTANCES = -3, 7  # the powers of ten, times the size of the start, at which it looks
-_RARE, _SHARE = 2**14, 0.05  # draws, and the share of a long run's, in which to seek rare links
-_CHAIN_STEPS = 32  # the fewest in which a change of w is taken to show in a chain
-_FEW_MORE = 100  # samples, which cover the checks that take a fixed number
-_CUTS, _ABRUPT = 28, 40  # of a segment; and how many times the change beside it a jump is
+_TRIAL_DRAWS = 256  # in a survey, unless they would hold more than `_MOST_NUMBERS`
+_FEWEST_TRIAL_DRAWS = 8  # however large they are
+_MOST_NUMBERS = 2**19  # in the samples that are held at once, or 4 MB
+_FEWEST_CHAIN_STEPS = 32  # with `draw_at`, so that a change of w has time to show in the chain
+# Each draw is tried at its own distance from the start, between these powers of ten times its size.
+_NEAREST_POWER, _FARTHEST_POWER = -3, 7
+# If `apply` refuses points so far out, all distances shrink by this factor, up to so many times.
+_SHRINKING, _MOST_SHRINKINGS = 1000, 4
+# An outcome that links the entries may be rare. It is sought in so many more draws, or in this
+# share of the run's if that is more.
+_DRAWS_FOR_RARE_LINKS, _SHARE_FOR_RARE_LINKS = 2**14, 0.05
+# The test for a `draw` with a state repeats one seed so often, with this share of the trial steps
+# in between.
+_MEMORY_TRIALS, _SHARE_BETWEEN_TRIALS = 8, 1 / 4
+_OTHER_TRIAL_STEPS = 100  # enough for all the tests that draw a fixed number of samples
+_SLOPE_POWER = 0.25  # of the machine's precision: the relative step and the slack in rough slopes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,9 +67,9 @@ class Survey:
 
 
 @torch.no_grad()
-def survey(oracle: Oracle, start: Tensor, replicas: int, run: int) -> Survey:
-    """Survey an oracle near `start`, before a `run` of so many steps."""
-    rng = _survey_generator()
+def survey(oracle: Oracle, start: Tensor, replicas: int, run_steps: int) -> Survey:
+    """Return what trial draws show of an oracle around `start`, before a run of `run_steps`."""
+    rng = tuning_generator(1)
     like = as_operator(oracle).replicate(start, replicas)
     (first,) = trajectory(oracle, rng, 1, replicas, at=like.clone())
     size = sample_size(first, like)
@@ -80,150 +91,107 @@ def survey(oracle: Oracle, start: Tensor, replicas: int, run: int) -> Survey:
         )
 
     w = start.reshape(-1).double()
-    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (draws.rows, len(w)))).to(w)
-    distances = (1 + w.abs().max()) * torch.logspace(*_DISTANCES, draws.rows).to(w)
-    moves = distances[rng.permutation(draws.rows), None] * signs
-    for _ in range(4):  # if one far point makes `apply` raise, it has refused them all
-        if not (draws.tried(w + moves) + draws.tried(w - moves)).isnan().all():
-            break
-        moves = moves / 1000
-    more_draws = _more_draws(oracle, like, size, run)
+    moves = _trial_moves(draws, w, rng)
     # Equal moves could cancel in T̂, as in w₀² − w₁², and leave rounding that looks like a jump.
     uneven = moves * torch.from_numpy(generator(0).uniform(0.5, 1, moves.shape)).to(w)
+    all_draws = chain([draws], _draws_for_rare_links(oracle, like, size, run_steps))
     return Survey(
         draws=draws,
         size=size,
         side_effect=side_effect,
         dependent=is_markov(oracle) or _has_memory(oracle, like, rng, steps),
-        jumps=not side_effect and _jumps(oracle, draws, w - uneven, w + uneven),
-        separable=len(w) == 1 or _separable_in_all(oracle, chain([draws], more_draws), w, moves),
+        jumps=not side_effect and has_jumps(oracle, draws, w - uneven, w + uneven),
+        separable=len(w) == 1 or is_separable_under(moves, oracle, all_draws, w),
         contracts=oracle.beta is not None and _contracts(draws, w, moves, oracle.beta),
     )
 
 
 def trial_draws(oracle: Oracle, like: Tensor) -> Minibatch:
     """Return a few hundred draws for tuning. `like` has a copy of the start for each replica."""
-    rng = _survey_generator()
+    rng = tuning_generator(1)
     (first,) = trajectory(oracle, rng, 1, len(like), at=like.clone())
     return _trial_draws(oracle, rng, _trial_steps(sample_size(first, like), len(like)), like)
 
 
-def most_trial_steps(replicas: int, run: int) -> int:
-    """Return the most samples that are drawn for tuning, before a `run` of so many steps."""
-    steps = math.ceil(_ROWS / replicas)
-    return 4 * steps + _FEW_MORE + _steps_for_rare_links(replicas, run)
+def most_trial_steps(replicas: int, run_steps: int) -> int:
+    """Return the most samples that are drawn for tuning, before a run of `run_steps`."""
+    steps = math.ceil(_TRIAL_DRAWS / replicas)
+    # So many are drawn for the survey, and again for the scale of a constraint.
+    rounds = 2 + round(_MEMORY_TRIALS * _SHARE_BETWEEN_TRIALS)
+    return rounds * steps + _OTHER_TRIAL_STEPS + _steps_for_rare_links(replicas, run_steps)
 
 
-def _survey_generator() -> np.random.Generator:
-    return generator(0, 2**31, 1)  # not the run's, so that all seeds are tuned alike
+def pull_and_stretch(draws: Minibatch, w: Tensor) -> tuple[float, float]:
+    """Return the means of −u·Ĵu and ‖Ĵu‖² over unit vectors u, for a sample's Jacobian Ĵ.
+
+    Ĵ is that of the residual T̂w − w. The first mean says how strongly it pulls an error back, and
+    a step of pull/stretch times the residual shrinks a small error most, in mean square.
+    """
+    signs = torch.from_numpy(generator(0).choice([-1.0, 1.0], (draws.rows, len(w)))).to(w)
+    step = draws.precision**_SLOPE_POWER * (1 + w.abs().max())
+    slopes = (draws.residuals_or_nan(w + step * signs) - draws.residuals_or_nan(w)) / step
+    return -(slopes * signs).mean().item(), slopes.square().mean().item()
 
 
 def _trial_steps(size: int, replicas: int) -> int:
-    return math.ceil(min(max(_NUMBERS // size, 8), _ROWS) / replicas)
-
-
-def _steps_for_rare_links(replicas: int, run: int) -> int:
-    return min(max(math.ceil(_SHARE * run), _RARE // replicas), run)
+    draws = min(max(_MOST_NUMBERS // size, _FEWEST_TRIAL_DRAWS), _TRIAL_DRAWS)
+    return math.ceil(draws / replicas)
 
 
 def _trial_draws(oracle: Oracle, rng: np.random.Generator, steps: int, like: Tensor) -> Minibatch:
     if is_controlled(oracle):
-        return Rollout(oracle, rng, None, max(steps, _CHAIN_STEPS), like)
+        return Rollout(oracle, rng, None, max(steps, _FEWEST_CHAIN_STEPS), like)
     return Minibatch(oracle, trajectory(oracle, rng, steps, len(like)), like)
 
 
-def pull_and_stretch(draws: Minibatch, w: Tensor) -> tuple[float, float]:
-    """The means of −u·Ĵu and ‖Ĵu‖² over unit vectors u, for a sample's Jacobian Ĵ of T̂w − w.
-
-    A step of pull/stretch times the residual shrinks a small error most, in mean square.
-    """
-    signs = torch.from_numpy(generator(0).choice([-1.0, 1.0], (draws.rows, len(w)))).to(w)
-    step = draws.precision**0.25 * (1 + w.abs().max())
-    slopes = (draws.tried(w + step * signs) - draws.tried(w)) / step
-    return -(slopes * signs).mean().item(), slopes.square().mean().item()
-
-
-def _has_memory(oracle: Oracle, w: Tensor, rng: np.random.Generator, steps: int) -> bool:
-    """Whether `draw` keeps a state of its own, so that one seed gives several samples."""
-    images = []
-    for _ in range(8):
-        (sample,) = trajectory(oracle, generator(0), 1, len(w))
-        images.append(as_operator(oracle).image(sample, w))
-        trajectory(oracle, rng, math.ceil(steps / 4), len(w))
-    return not all(same(image, images[0]) for image in images)
+def _trial_moves(draws: Minibatch, w: Tensor, rng: np.random.Generator) -> Tensor:
+    """Return a move from w for each draw. They have random signs, and lengths of every order."""
+    signs = torch.from_numpy(rng.choice([-1.0, 1.0], (draws.rows, len(w)))).to(w)
+    multiples = torch.logspace(_NEAREST_POWER, _FARTHEST_POWER, draws.rows).to(w)
+    distances = (1 + w.abs().max()) * multiples
+    moves = distances[rng.permutation(draws.rows), None] * signs
+    for _ in range(_MOST_SHRINKINGS):
+        # If one far point makes `apply` raise, it has refused them all.
+        both_ways = draws.residuals_or_nan(w + moves) + draws.residuals_or_nan(w - moves)
+        if not both_ways.isnan().all():
+            break
+        moves = moves / _SHRINKING
+    return moves
 
 
-def _jumps(oracle: Oracle, draws: Minibatch, a: Tensor, b: Tensor) -> bool:
-    """Cut each row's segment in three, and keep the third whose change is most unlike the others.
-
-    A jump ends up as a change that dwarfs those on both sides of it, and a kink does not.
-    """
-    row, at_a, at_b = torch.arange(draws.rows, device=a.device), draws.tried(a), draws.tried(b)
-    # A residual with no slope anywhere has jumps, even if they are too far off or small to find.
-    level = oracle.beta is None and bool(at_b.any())
-    for _ in range(_CUTS if draws.precision < 1e-10 else _CUTS // 2):
-        points = torch.stack([a, a.lerp(b, 1 / 3), a.lerp(b, 2 / 3), b])
-        values = torch.stack([at_a, draws.tried(points[1]), draws.tried(points[2]), at_b])
-        thirds = values.diff(dim=0)
-        rounding = 1000 * draws.precision * (points.abs() + values.abs()).amax(0)
-        level &= bool((thirds.abs() <= rounding).any(0).all())
-        unlike = (thirds - thirds.median(0).values).abs() / (thirds.abs().sum(0) + rounding)
-        kept = unlike.nan_to_num(0).amax(2).argmax(0)
-        a, b, at_a, at_b = (x[kept + end, row] for x in (points, values) for end in (0, 1))
-    beside = (draws.tried(2 * a - b) - at_a).abs() + (draws.tried(2 * b - a) - at_b).abs()
-    return level or bool(((at_b - at_a).abs() > _ABRUPT * beside + rounding).any())
+def _steps_for_rare_links(replicas: int, run_steps: int) -> int:
+    steps = max(math.ceil(_SHARE_FOR_RARE_LINKS * run_steps), _DRAWS_FOR_RARE_LINKS // replicas)
+    return min(steps, run_steps)
 
 
-def _more_draws(oracle: Oracle, like: Tensor, size: int, run: int) -> Iterator[Minibatch]:
-    """An outcome that the first draws missed may link the entries."""
-    rng, replicas, last = generator(0, 2**31, 2), len(like), None
-    steps = _steps_for_rare_links(replicas, run)
-    block = max(_NUMBERS // (size * replicas), 1)
+def _draws_for_rare_links(
+    oracle: Oracle, like: Tensor, size: int, run_steps: int
+) -> Iterator[Minibatch]:
+    """Yield more draws, since an outcome that the first ones missed may link the entries."""
+    rng, replicas, last = tuning_generator(2), len(like), None
+    steps = _steps_for_rare_links(replicas, run_steps)
+    block = max(_MOST_NUMBERS // (size * replicas), 1)
     for done in range(0, steps, block):
         samples = trajectory(oracle, rng, min(block, steps - done), replicas, last)
         last = samples[-1]
         yield Minibatch(oracle, samples, like)
 
 
-def is_separable(draws: Minibatch, w: Tensor) -> bool:
-    """Return whether each entry of T̂w depends on that entry of w alone, in all of these draws."""
-    move = (1 + w.abs()) * torch.from_numpy(generator(0).random(len(w))).to(w) / 100
-    one_by_one = (draws.with_calls([call], call.rows) for call in draws.calls)
-    return all(acts_by_entry(some.tried, w, move) for some in one_by_one)
-
-
-def _separable_in_all(
-    oracle: Oracle, minibatches: Iterable[Minibatch], w: Tensor, moves: Tensor
-) -> bool:
-    constrained = wrapper_of(oracle, Constrained)
-    # A projection links the entries of the result, even where it cancels out of the residual.
-    if constrained is not None and not acts_by_entry(constrained.feasible, w, moves):
-        return False
-    return all(
-        acts_by_entry(draws.tried, w, moves[torch.arange(draws.rows) % len(moves)])
-        for draws in minibatches
-    )
-
-
-def acts_by_entry(function: Callable[[Tensor], Tensor], w: Tensor, moves: Tensor) -> bool:
-    """Return whether each entry of the function's value follows only that entry of the point.
-
-    Any two entries differ in some binary digit of their index, and so are moved apart.
-    """
-    index = torch.arange(len(w), device=w.device)
-    here, far = function(w), function(w + moves)
-    for digit in range((len(w) - 1).bit_length()):
-        moved = (index >> digit) % 2 == 1
-        for chosen in (moved, ~moved):
-            if not same(function(w + moves * chosen), torch.where(chosen, far, here)):
-                return False
-    return bool(far.isfinite().any())
+def _has_memory(oracle: Oracle, w: Tensor, rng: np.random.Generator, steps: int) -> bool:
+    """Return whether `draw` keeps a state of its own, so that one seed gives several samples."""
+    images = []
+    for _ in range(_MEMORY_TRIALS):
+        (sample,) = trajectory(oracle, generator(0), 1, len(w))
+        images.append(as_operator(oracle).image(sample, w))
+        trajectory(oracle, rng, math.ceil(_SHARE_BETWEEN_TRIALS * steps), len(w))
+    return not all(same(image, images[0]) for image in images)
 
 
 def _contracts(draws: Minibatch, w: Tensor, moves: Tensor, beta: float) -> bool:
-    # Each entry of a move has size 1 in these units.
-    stretched = (moves + draws.tried(w + moves) - draws.tried(w)) / moves
-    stretched = stretched[stretched.isfinite().all(1)]
-    slack = 1 + draws.precision**0.25
-    tame = (stretched.abs() <= slack).all() or stretched.square().mean() <= slack
-    return bool(tame and 1 - stretched.mean() >= (1 - beta) / 2)
+    """Return whether samples stretch no move, and shrink it on average about as `beta` says."""
+    # The change in T̂w over the change in w, for each draw and entry.
+    ratios = (moves + draws.residuals_or_nan(w + moves) - draws.residuals_or_nan(w)) / moves
+    ratios = ratios[ratios.isfinite().all(1)]
+    slack = 1 + draws.precision**_SLOPE_POWER
+    is_non_expansive = (ratios.abs() <= slack).all() or ratios.square().mean() <= slack
+    return bool(is_non_expansive and 1 - ratios.mean() >= (1 - beta) / 2)

@@ -22,6 +22,7 @@ from faithful_sa.sampling.operator import as_operator
 from faithful_sa.sampling.wrapper import Wrapper
 
 _FAR = 1e12  # times the size of w: so far out, a projection lands at the set's extreme
+_SAME_EXTREME = 1e-3  # the relative difference up to which two projections land at one extreme
 _MOST_NUMBERS = 2**22  # in one call of `project`, when the set's extent is measured
 
 
@@ -77,15 +78,16 @@ class Constrained(Wrapper):
         return -self._greatest(w.double(), -1).to(w), self._greatest(w.double(), 1).to(w)
 
     def _greatest(self, w: Tensor, sign: int) -> Tensor:
-        """Return the greatest value of sign · wᵢ over the set, or ∞ where none is found."""
-        flat, far = w.reshape(-1), _FAR * (1 + w.abs().max())
+        """Return the greatest value of sign · wᵢ over the set, or ∞ where none is found.
+
+        Two points far out along each axis are projected. If they land together, the set ends there.
+        """
+        flat, size = w.reshape(-1), 1 + w.abs().max()
         greatest = []
         for entries in torch.arange(len(flat)).split(max(_MOST_NUMBERS // len(flat), 1)):
             axes = sign * torch.nn.functional.one_hot(entries, len(flat)).to(flat)
-            reached, short_of_it = (
-                (self.feasible(flat + distance * axes) * axes).sum(1)
-                for distance in (far, math.sqrt(_FAR) * (1 + w.abs().max()))
-            )
-            has_stopped = torch.isclose(reached, short_of_it, rtol=1e-3, atol=1 / _FAR)
-            greatest.append(torch.where(has_stopped, reached.maximum(short_of_it), math.inf))
+            from_far = (self.feasible(flat + _FAR * size * axes) * axes).sum(1)
+            from_nearer = (self.feasible(flat + math.sqrt(_FAR) * size * axes) * axes).sum(1)
+            is_bounded = torch.isclose(from_far, from_nearer, rtol=_SAME_EXTREME, atol=1 / _FAR)
+            greatest.append(torch.where(is_bounded, from_far.maximum(from_nearer), math.inf))
         return torch.cat(greatest).view_as(w)

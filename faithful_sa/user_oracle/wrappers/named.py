@@ -26,11 +26,17 @@ class Layout:
         return cls({name: part.shape for name, part in parts.items()})
 
     def named(self, flat: Tensor) -> dict[Any, Tensor]:
+        """Return the parts of a flat vector by name, with any batch axes kept."""
         pieces = flat.split([shape.numel() for shape in self.shapes.values()], -1)
         return {
             name: piece.reshape(flat.shape[:-1] + shape)
             for (name, shape), piece in zip(self.shapes.items(), pieces, strict=True)
         }
+
+    def batch_shape(self, parts: Mapping[Any, Tensor]) -> tuple[int, ...]:
+        """Return the leading axes that these parts have beyond their own shapes."""
+        name, shape = next(iter(self.shapes.items()))
+        return tuple(parts[name].shape[: parts[name].ndim - len(shape)])
 
     def flat(self, parts: Any, batch: tuple[int, ...], source: str) -> Tensor:
         """Join the parts that the user's method `source` returned, after checking their shapes."""
@@ -64,15 +70,27 @@ class Named(Wrapper):
         super().__init__(wrapped)
         self.w_layout = Layout.of(self.start) if isinstance(self.start, Mapping) else None
         self.start = self.flat_w(self.start, (), "start")
-        self._v_layout: Layout | None = None  # known once something has been decoded
+        self._v_layout: Layout | None = None  # that of the first v, which all others must match
 
     def named_w(self, w: Tensor) -> Any:
+        """Return a flat w, or a batch of them, in the user's form."""
         return w if self.w_layout is None else self.w_layout.named(w)
 
-    def named_v(self, v: Tensor) -> Any:
-        return v if self._v_layout is None else self._v_layout.named(v)
+    def v_layout(self, w: Tensor) -> Layout | None:
+        """Return the layout of the user's v, or None if that is a tensor.
+
+        Only decoding can show it, so this takes a flat w at which `decode` is defined.
+        """
+        v = self.wrapped.decode(self.named_w(w))
+        return self._layout_of(_as_tensors(v, w)) if isinstance(v, Mapping) else None
+
+    def _layout_of(self, v: Mapping[Any, Tensor]) -> Layout:
+        if self._v_layout is None:
+            self._v_layout = Layout.of(v)
+        return self._v_layout
 
     def flat_w(self, w: Any, batch: tuple[int, ...], source: str) -> Tensor:
+        """Return the w that the user's method `source` gave, as a tensor with `batch` axes."""
         return w if self.w_layout is None else self.w_layout.flat(w, batch, source)
 
     def flat_start(self, start: Any) -> Any:
@@ -104,12 +122,15 @@ class Named(Wrapper):
         v: Any = self.wrapped.decode(self.named_w(w))
         if not isinstance(v, Mapping):
             return v
-        parts = {
-            name: unchecked_tensor(part, f"decode's {name!r}", copy=False).to(w)
-            for name, part in v.items()
-        }
-        self._v_layout = self._v_layout or Layout.of(parts)
-        return self._v_layout.flat(parts, (), "decode")
+        parts = _as_tensors(v, w)
+        return self._layout_of(parts).flat(parts, (), "decode")
+
+
+def _as_tensors(v: Mapping[Any, Any], like: Tensor) -> dict[Any, Tensor]:
+    return {
+        name: unchecked_tensor(part, f"decode's {name!r}", copy=False).to(like)
+        for name, part in v.items()
+    }
 
 
 def uses_dicts(oracle: Oracle) -> bool:
