@@ -57,7 +57,7 @@ class Column:
         """Take NA and the like for missing values."""
         self.records.refuse(self.cells.name, self._rows_like_gaps, "is missing")
 
-    def doubt_merging(self, meanings: Sequence[Label], what: str) -> list[str]:
+    def merging_warnings(self, meanings: Sequence[Label], what: str) -> list[str]:
         """A warning, if cells that differ have one meaning. `meanings` has one for each cell."""
         merged = _sharing(list(self.written), meanings)
         doubt = f"These spellings in {self.cells.name!r} were read as one {what} each"

@@ -28,7 +28,7 @@ def controlled_kernel(
     ending: Tensor | None = None,
     axes: tuple[Axis, ...] = (),
 ) -> Kernel:
-    """A kernel whose row s·A + a is action a in state s. `ending` becomes one more column.
+    """Return a kernel whose row s·A + a is action a in state s. `ending` is one more column.
 
     What stands in the rows of infeasible actions is ignored: each is replaced by a feasible row.
     `axes` are the states and the actions, whose labels name a row in a message.
@@ -37,47 +37,66 @@ def controlled_kernel(
     flat = (states * actions, targets)
     if not (isinstance(value, Kernel) or is_sparse(value)):
         value = unchecked_tensor(value, name, copy=False)
-    shape = tuple(value.shape)
-    if shape not in (flat, (states, actions, targets)):
-        hints: dict[tuple[int, ...], str] = {
-            (states, targets, actions): " Swap its last two axes.",
-            (actions, states, targets): " Swap its first two axes, or give a dict by action.",
-        }
-        raise ValueError(
-            f"{name} must have shape (states, actions, next states) = "
-            f"{(states, actions, targets)}, or {flat} with row s·{actions} + a for action a in "
-            f"state s, not {shape}.{hints.get(shape, '')}"
-        )
+    _require_shape(tuple(value.shape), name, states, actions, targets)
     if isinstance(value, Kernel):
         if ending is not None:
             raise ValueError(
                 f"With termination, give {name} as a matrix: its rows sum to less than 1."
             )
         return value
-    origin = None
-    if not feasible.all():
-        own = torch.arange(flat[0]).view(states, actions)
-        first = own.gather(1, feasible.cpu().byte().argmax(1, keepdim=True))
-        origin = torch.where(feasible.cpu(), own, first).view(-1).numpy()
+    origin = None if feasible.all() else _feasible_rows(feasible.cpu())
     rows = Rows(name if ending is None else f"{name} with termination", actions, origin, axes=axes)
     if is_sparse(value):
-        if isinstance(value, Tensor) and value.ndim == 3:
-            entries = value.coalesce()
-            s, a, target = entries.indices()
-            index = torch.stack([s * actions + a, target])
-            value = torch.sparse_coo_tensor(index, entries.values(), flat, check_invariants=False)
-        matrix = as_sparse(value if value.ndim == 2 else value.reshape(flat), name)
+        matrix = as_sparse(_flattened_sparse(value, flat), name)
         if ending is not None or origin is not None:
             matrix = _rearrange(*matrix, ending, origin)
         return SparseKernel(normalise_sparse(matrix, rows))
     P = value.reshape(flat)
-    P = P if ending is None else torch.cat([P, ending.reshape(-1, 1)], 1)
+    if ending is not None:
+        P = torch.cat([P, ending.reshape(-1, 1)], 1)
     return DenseKernel(normalise(P if origin is None else P[origin], rows))
+
+
+def _require_shape(
+    shape: tuple[int, ...], name: str, states: int, actions: int, targets: int
+) -> None:
+    flat = (states * actions, targets)
+    if shape in (flat, (states, actions, targets)):
+        return
+    hints: dict[tuple[int, ...], str] = {
+        (states, targets, actions): " Swap its last two axes.",
+        (actions, states, targets): " Swap its first two axes, or give a dict by action.",
+    }
+    raise ValueError(
+        f"{name} must have shape (states, actions, next states) = "
+        f"{(states, actions, targets)}, or {flat} with row s·{actions} + a for action a in "
+        f"state s, not {shape}.{hints.get(shape, '')}"
+    )
+
+
+def _feasible_rows(feasible: Tensor) -> np.ndarray:
+    """Return each row's own number, or if it is infeasible, its state's first feasible row."""
+    own = torch.arange(feasible.numel()).view(feasible.shape)
+    first = own.gather(1, feasible.byte().argmax(1, keepdim=True))
+    return torch.where(feasible, own, first).view(-1).numpy()
+
+
+def _flattened_sparse(value: Array, flat: tuple[int, int]) -> Array:
+    """Return a sparse array with its axes of states and actions as one."""
+    if value.ndim == 2:
+        return value
+    if not isinstance(value, Tensor):
+        return value.reshape(flat)
+    entries = value.coalesce()  # torch cannot reshape a sparse tensor
+    s, a, target = entries.indices()
+    index = torch.stack([s * value.shape[1] + a, target])
+    return torch.sparse_coo_tensor(index, entries.values(), flat, check_invariants=False)
 
 
 def _rearrange(
     P: scipy.sparse.csr_array, values: Tensor, ending: Tensor | None, origin: np.ndarray | None
 ) -> tuple[scipy.sparse.csr_array, Tensor]:
+    """Return the matrix and its values, with `ending` as a last column and the rows `origin`."""
     # SciPy moves the entries' numbers, and the values follow with their gradient.
     places = scipy.sparse.csr_array((np.arange(1, P.nnz + 1), P.indices, P.indptr), shape=P.shape)
     if ending is not None:
@@ -91,9 +110,9 @@ def _rearrange(
 
 
 def reachable_part(first: Kernel, second: Kernel) -> tuple[Tensor, Kernel, Kernel] | None:
-    """The states that `first` can reach, `first` on those columns, and `second`'s rows for them.
+    """Return the states that `first` reaches, its columns for them, and `second`'s rows for them.
 
-    None if there is nothing to gain, or if leaving entries out would lose their gradient.
+    It is None if there is nothing to gain, or if leaving entries out would lose their gradient.
     """
     if first.stored is None or second.stored is None:
         return None

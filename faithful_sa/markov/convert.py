@@ -19,7 +19,7 @@ from faithful_sa.markov.validation import Rows
 
 
 def as_kernel(value: Array, name: str) -> Kernel:
-    """A kernel that keeps the storage and the labels of `value`."""
+    """Return a kernel that keeps the storage and the labels of `value`."""
     if isinstance(value, Kernel):
         return value
     numbers, axes = split_labels(value, name)
@@ -30,7 +30,7 @@ def as_kernel(value: Array, name: str) -> Kernel:
 
 
 def as_square_kernel(value: Array, name: str, states: Axis) -> Kernel:
-    """A kernel in the order of `states`, which take its labels if they have none yet."""
+    """Return a kernel in the order of `states`, which take its labels if they have none yet."""
     if (table := probability_table(value, name)) is not None:
         value = aligned_square(table, name, states)
     if not (isinstance(value, Kernel) or is_sparse(value)):
@@ -53,7 +53,7 @@ def _stored(value: Array, rows: Rows) -> Kernel:
 
 
 def as_weights(value: Array, name: str, shocks: Axis) -> Tensor:
-    """A vector of probabilities. `shocks` takes its length and its labels."""
+    """Return a vector of probabilities. The axis `shocks` takes its length and its labels."""
     weights = unchecked_tensor(aligned(value, name, [shocks], probabilities=True), name)
     shocks.size = weights.numel()
     if weights.ndim > 1:

@@ -23,7 +23,10 @@ from faithful_sa.markov.cycles import distances, end_components
 
 _REMEDY = "Use a beta below 1"
 _FIRST_GUESS = 100.0  # of the length of an episode
-_MOST_SWEEPS = 50_000  # to tell the sign of a cycle's mean reward
+# To tell the sign of a cycle's mean reward, we take the fewest sweeps and as many more as the work
+# allows, up to the most. The work counts entries of the matrix.
+_FEWEST_SWEEPS, _MOST_SWEEPS, _WORK = 100, 50_000, 2 * 10**9
+_ROUNDING = 1e-13  # of the largest reward: the sign of a smaller mean cannot be told
 
 
 class Episodes:
@@ -48,15 +51,15 @@ class Episodes:
         self._P, self._choice, self._named = P.copy(), choice, named
         self._P.eliminate_zeros()
         feasible = choice.bar(torch.zeros_like(reward)).isfinite().numpy()
-        lasting = feasible & ~ending
-        free = lasting & ~paid
-        if choice.scale is not None:  # then a choice among several is worth something in itself
+        never_ends = feasible & ~ending
+        free = never_ends & ~paid
+        if choice.scale is not None:  # then a choice among several has a value in itself
             free &= feasible.sum(1, keepdims=True) == 1
         self._group, self._free = end_components(self._P, free)
         has_exit = np.bincount(self._group, (feasible & ~self._free).any(1))[self._group] > 0
         self.final = ~has_exit  # states that are never left, and pay nothing
         ends = np.flatnonzero((feasible & ending).any(1) | self._free.any(1))
-        self._refuse_gains(lasting, reward)
+        self._refuse_gains(never_ends, reward)
         stuck = np.isinf(distances(self._P, feasible, ends))
         if stuck.any():
             raise ValueError(
@@ -70,15 +73,20 @@ class Episodes:
             self.rule = _Resting(choice, torch.from_numpy(self.final))
 
     def _collapsed(self, allowed: np.ndarray, rest: float) -> "_Collapsed":
+        """Return the rule that takes each group's best `allowed` exit, or rests for `rest`."""
         exits = Choice.among(
             torch.from_numpy(allowed & ~self._free), minimise=self._choice.minimise
         )
         floor = torch.from_numpy(np.where(self._free.any(1), rest, -np.inf))
         return _Collapsed(exits, torch.from_numpy(self._group).long(), floor)
 
-    def _refuse_gains(self, lasting: np.ndarray, reward: Tensor) -> None:
-        """Iterate inside the sets where it can stay. The change brackets their best mean reward."""
-        label, inside = end_components(self._P, lasting)
+    def _refuse_gains(self, never_ends: np.ndarray, reward: Tensor) -> None:
+        """Refuse a problem in which the process can go on for ever without losing reward.
+
+        We iterate on values inside each set of states that it can stay in. The least and the
+        greatest change in a set bracket that set's best mean reward.
+        """
+        label, inside = end_components(self._P, never_ends)
         sign, scale = -1 if self._choice.minimise else 1, self._choice.scale
         costly = inside & ~self._free
         if not costly.any() or (scale is None and (sign * reward.numpy()[inside]).max() <= 0):
@@ -87,14 +95,14 @@ class Episodes:
         rule: ChoiceRule = self._collapsed(inside, -math.inf)
         if scale is not None:
             rule = Choice.among(torch.from_numpy(inside | ~judged[:, None]), scale=scale.detach())
-        v, margin = np.zeros(len(label)), 1e-13 * reward[costly].abs().max().item()
-        for _ in range(min(_MOST_SWEEPS, 100 + 2 * 10**9 // self._P.nnz)):
+        v, margin = np.zeros(len(label)), _ROUNDING * reward[costly].abs().max().item()
+        for _ in range(min(_MOST_SWEEPS, _FEWEST_SWEEPS + _WORK // self._P.nnz)):
             best = rule.value(reward + torch.from_numpy(self._P @ v).view_as(reward)).numpy()
             change = np.where(judged, best, 0) - v
-            # A set is in doubt while some state in it does not lose, and gains if all of them do.
-            doubt = judged & (sign * change >= -margin)
+            # A set is undecided while some state in it does not lose, and gains if all of them do.
+            undecided = judged & (sign * change >= -margin)
             gaining = judged & (np.bincount(label, sign * change <= margin)[label] == 0)
-            if not doubt.any():
+            if not undecided.any():
                 return
             if gaining.any():
                 counting = "" if scale is None else ", taste shocks included,"
@@ -102,18 +110,18 @@ class Episodes:
                     f"With beta = 1 the value is not finite: from {self._named(gaining.argmax())} "
                     f"the process can go on for ever, and gain{counting} as it goes. {_REMEDY}."
                 )
-            if np.abs(change[doubt]).max() <= margin and np.abs(change[judged]).max() <= margin:
+            if np.abs(change[judged]).max() <= margin:
                 break
-            v += change / 2  # by halves, so that a periodic cycle settles too
+            v += change / 2  # by halves, so that a periodic cycle converges too
         raise ValueError(
-            f"With beta = 1 the value is not defined: from {self._named(doubt.argmax())} the "
+            f"With beta = 1 the value is not defined: from {self._named(undecided.argmax())} the "
             f"process can go on for ever with rewards that cancel, or nearly so. {_REMEDY}."
         )
 
     def equation(
         self, encode: Callable[[Tensor], Tensor], enter: Callable[[Tensor], Tensor]
     ) -> Equation:
-        """v = the best of `encode(v)`, which is the table of action values."""
+        """Return the equation v = the best of `encode(v)`, which is the table of action values."""
         rule, (states, choices) = self.rule, self._free.shape
         going_on = scipy.sparse.diags_array(1.0 - self.final.repeat(choices))
         moves = (going_on @ self._P).sorted_indices()
@@ -138,13 +146,13 @@ class Episodes:
         )
 
     def probabilities(self, w: Tensor) -> Tensor:
-        """Like `Choice.probabilities`, with ties broken as `policy` breaks them."""
+        """Return the probability of each choice, with ties broken as `policy` breaks them."""
         if self._choice.scale is not None:
             return self._choice.probabilities(w)
         return torch.nn.functional.one_hot(self.policy(w), w.shape[-1]).to(w)
 
     def policy(self, w: Tensor) -> Tensor:
-        """The best choices. Where moves are free, those that lead on to the best way out."""
+        """Return the best choices. Where moves are free, they lead towards the best way out."""
         if w.ndim > 2:
             return torch.stack([self.policy(part) for part in w])
         policy = self._choice.best(w)
@@ -163,7 +171,7 @@ class Episodes:
 
 @dataclass(frozen=True)
 class _Resting(ChoiceRule):
-    """0 in the `final` states."""
+    """Another rule of choice, but with the value 0 in the `final` states."""
 
     rule: ChoiceRule
     final: Tensor
@@ -195,6 +203,7 @@ class _Collapsed(ChoiceRule):
         return sign * torch.maximum(best.gather(-1, group), self.floor.to(w))
 
     def picked(self, w: Tensor) -> "_Picked":
+        """Return the rule that always takes the exits that are best at w."""
         value, own = self.value(w), self.exits.value(w)
         entry = torch.arange(len(w)) * w.shape[1] + self.exits.best(w)
         first = torch.full_like(entry, w.numel())
@@ -206,13 +215,15 @@ class _Collapsed(ChoiceRule):
         return self if upper != self.exits.minimise else self.picked(w)
 
     def slopes(self, w: Tensor) -> scipy.sparse.csr_array:
-        entry, leaves = (part.numpy() for part in vars(self.picked(w)).values())
-        entries = (leaves.astype(float), (np.arange(len(w)), entry))
+        picked = self.picked(w)
+        entries = (picked.leaves.numpy().astype(float), (np.arange(len(w)), picked.entry.numpy()))
         return scipy.sparse.csr_array(entries, shape=(len(w), w.numel()))
 
 
 @dataclass(frozen=True)
 class _Picked(ChoiceRule):
+    """A fixed choice: each state takes one entry of the table, or rests for 0."""
+
     entry: Tensor  # of the flattened table, for each state
     leaves: Tensor  # false where it rests
 

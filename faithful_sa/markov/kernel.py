@@ -94,22 +94,22 @@ class Kernel(ABC):
 
 
 def axes_of(kernel: Kernel) -> tuple[Axis, Axis]:
-    """Its rows and its columns, with their labels if they have any."""
+    """Return the axes of a kernel's rows and columns, with their labels if they have any."""
     return getattr(kernel, "axes", None) or (Axis(kernel.shape[0]), Axis(kernel.shape[1]))
 
 
 def matrix_of(kernel: Kernel) -> Matrix:
-    """Its entries without gradient: as they are stored, or else formed."""
+    """Return a kernel's entries without gradient: as they are stored, or else formed."""
     return kernel.to_dense().detach() if kernel.stored is None else kernel.stored.matrix
 
 
-def reach(kernel: Kernel, f: Tensor) -> Tensor:
-    """For each row, the range of f over the states that can come next."""
+def next_range(kernel: Kernel, f: Tensor) -> Tensor:
+    """Return, for each row, the range of f over the states that can come next."""
     return kernel.highest(f) + kernel.highest(-f)
 
 
 def as_rows(rows: Array, kernel: Kernel, name: str = "rows", axis: Axis | None = None) -> Tensor:
-    """Numbers are positions, and text is matched with the labels of the rows, or of `axis`."""
+    """Return rows as positions. Text is matched with the labels of the rows, or of `axis`."""
     axis = axes_of(kernel)[0] if axis is None else axis
     if axis.labels is not None and not isinstance(rows, Tensor):
         cells = np.asarray(rows, dtype=object)

@@ -8,29 +8,30 @@ from torch import Tensor
 
 from faithful_sa.core.axes import Axis, labelled
 from faithful_sa.core.inputs import Array
+from faithful_sa.core.labels import Label
 from faithful_sa.core.tables import Table
 from faithful_sa.markov.kernel import Kernel, axes_of
 from faithful_sa.markov.sampling import Sampler
 
 
 def probability_table(value: Array, name: str) -> Table | None:
-    """A DataFrame, a Table, or a stored kernel that was made from one. None for anything else."""
+    """Return the labelled table behind a DataFrame, a `Table` or a stored kernel, or else None."""
     if not isinstance(value, Kernel):
         return labelled(value, name, probabilities=True)
     rows, columns = axes_of(value)
     if value.stored is None or (rows.labels is None and columns.labels is None):
         return None
     P = value.stored.matrix
-    return Table(
-        P.numpy() if isinstance(P, Tensor) else P,
-        list(rows.labels or ()) if rows.named else None,
-        list(columns.labels or ()) if columns.named else None,
-        numbered=rows.counts or columns.counts,
-    )
+    values = P.numpy() if isinstance(P, Tensor) else P
+    return Table(values, _names(rows), _names(columns), numbered=rows.counts or columns.counts)
+
+
+def _names(axis: Axis) -> list[Label] | None:
+    return list(axis.labels or ()) if axis.named else None
 
 
 def in_states_order(kernel: Kernel, name: str, states: Axis) -> Kernel:
-    """For a square kernel that does not store its entries."""
+    """Return a square kernel that does not store its entries, in the order of `states`."""
     rows = axes_of(kernel)[0]
     places = states.places(replace(rows, source=name))
     return kernel if places is None else _Reordered(kernel, places)

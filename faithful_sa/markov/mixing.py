@@ -12,19 +12,23 @@ from scipy.sparse import csgraph
 from faithful_sa.markov import elimination
 from faithful_sa.markov.wide import Wide
 
-_STARTS = 3
+_STARTS = 3  # two could agree by chance in some part
 _STEPS, _ROUNDS = 25, 200  # steps in a round, and rounds at most
 _PATIENCE = 8  # rounds in which the disagreement must fall by half
-_AGREEMENT = 1e-13
+_AGREEMENT = 1e-13  # the relative difference, in every state, at which the starts agree
+_STAYING, _MOVING = 0.2, 0.8  # the weights in a step: staying put at times breaks any period
 _SMALLEST = 1e-280  # smaller numbers may have lost digits to underflow
-_LEAST_LEAVING = (
-    1e-100  # a state that is left more seldom may hold mass, though its visits underflow
-)
-_MOST_PARTS = 500
+_UNDERFLOWED = 1e-305  # a mass so small is not compared at all
+# A state that is left more seldom than this may hold mass, though its visits underflow.
+_LEAST_LEAVING = 1e-100
+# The rounds that it took to mix gain about 13 powers of ten. So many times them reach any float.
+_TAIL_ROUNDS = 30
+_MOST_PARTS = 500  # whose flows can be balanced by elimination in each round
+_NEAREST, _COARSENING = 1e-12, 4  # the first distance that links two states into a part; its growth
 
 
 def masses(moves: scipy.sparse.csr_array) -> Wide | None:
-    """Like `elimination.masses`, but None if the starts do not come to agree."""
+    """Return what `elimination.masses` would, or None if the starts do not come to agree."""
     # Watch the chain only when it moves, so that states which seldom do cost no time.
     leaving = moves.sum(1)
     jumps = moves.copy()
@@ -41,6 +45,10 @@ def masses(moves: scipy.sparse.csr_array) -> Wide | None:
 def _iterate(
     jumps: scipy.sparse.csr_array, rng: np.random.Generator, part: np.ndarray | None
 ) -> np.ndarray | None:
+    """Return the stationary law, or None if the starts do not come to agree.
+
+    If each state's `part` is given, the flows between parts are balanced after each round.
+    """
     forward, laws = jumps.T.tocsr(), rng.exponential(size=(jumps.shape[0], _STARTS))
     gaps: list[float] = []
     for _ in range(_ROUNDS):
@@ -63,7 +71,7 @@ def _iterate(
 def _iterate_with_tails(
     jumps: scipy.sparse.csr_array, rng: np.random.Generator
 ) -> np.ndarray | None:
-    """For a chain that mixes well, but whose tails are too thin for random starts to agree on.
+    """Return the law of a chain that mixes well, but has tails too thin for starts to agree on.
 
     It mixes well if all states come to expect the same value of random functions. Only then does
     a law that stands still prove anything.
@@ -76,10 +84,10 @@ def _iterate_with_tails(
         if len(gaps) > _ROUNDS or _stalled(gaps):
             return None
     forward, law = jumps.T.tocsr(), np.full(jumps.shape[0], 1 / jumps.shape[0])
-    for _ in range(30 * len(gaps)):  # as many rounds again gain about 13 powers of ten
+    for _ in range(_TAIL_ROUNDS * len(gaps)):  # as many rounds again gain about 13 powers of ten
         before, law = law, _advance(forward, law)
         law /= law.sum()
-        if np.allclose(law, before, rtol=_AGREEMENT, atol=1e-305):
+        if np.allclose(law, before, rtol=_AGREEMENT, atol=_UNDERFLOWED):
             return law
     return None
 
@@ -89,30 +97,31 @@ def _stalled(gaps: list[float]) -> bool:
 
 
 def _advance(matrix: scipy.sparse.csr_array, vectors: np.ndarray) -> np.ndarray:
+    """Return the vectors after one round of steps."""
     for _ in range(_STEPS):
-        vectors = 0.2 * vectors + 0.8 * (matrix @ vectors)  # resting breaks any period
+        vectors = _STAYING * vectors + _MOVING * (matrix @ vectors)
     return vectors
 
 
 def _parts(jumps: scipy.sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
-    """Label the well-mixed parts: within one, all states expect much the same future."""
+    """Return each state's well-mixed part. Within one, all states expect much the same future."""
     futures = rng.standard_normal((jumps.shape[0], _STARTS))
     for _ in range(_PATIENCE):
         futures = _advance(jumps, futures)
     source, target = jumps.nonzero()
     distance = np.abs(futures[source] - futures[target]).sum(1)
-    near = 1e-12
+    near = _NEAREST
     while True:  # the finest division that has few enough parts
         kept = distance <= near
         links = scipy.sparse.coo_array((kept[kept], (source[kept], target[kept])), jumps.shape)
         count, part = csgraph.connected_components(links, directed=False)
         if count <= _MOST_PARTS:
             return part
-        near *= 4
+        near *= _COARSENING
 
 
 def _balanced(jumps: scipy.sparse.csr_array, law: np.ndarray, part: np.ndarray) -> np.ndarray:
-    """Scale each part of `law`, so that as much flows into it as out. Zeros if flows underflow."""
+    """Return `law` with each part scaled so that as much flows in as out; zeros on underflow."""
     source, target = jumps.nonzero()
     across = np.flatnonzero(part[source] != part[target])
     source, target, count = source[across], target[across], part.max() + 1

@@ -18,6 +18,8 @@ from faithful_sa.core.memory import require_memory
 from faithful_sa.markov import elimination, mixing, ordering
 
 _NARROW = 1000  # a chain that so few states cut in two is eliminated without trying to iterate
+# So is a chain of up to this multiple of that size, if more than one entry in so many is positive.
+_DENSE_SIZES, _DENSE_ONE_IN = 5, 10
 _SEVERAL = (
     "more than one stationary distribution. "
     "stationary_distributions() gives one for each recurrent class."
@@ -35,7 +37,7 @@ class _Class:
 
 
 def distribution(*factors: Matrix) -> Tensor:
-    """The only stationary distribution. Raises if there are several."""
+    """Return the only stationary distribution, or raise an error if there are several."""
     chains, classes = [_as_sparse(P) for P in factors], []
     for i, chain in enumerate(chains):
         found = _recurrent_states(chain)
@@ -57,7 +59,10 @@ def distribution(*factors: Matrix) -> Tensor:
 
 
 def distributions(*factors: Matrix) -> Tensor:
-    """Shape (classes, states), with the classes in the order of their first states."""
+    """Return a stationary distribution for each recurrent class, with shape (classes, states).
+
+    The classes are in the order of their first states.
+    """
     chains = [_as_sparse(P) for P in factors]
     found = [_recurrent_states(chain) for chain in chains]
     _require_room(math.prod(map(len, found)), chains)
@@ -73,7 +78,7 @@ def distributions(*factors: Matrix) -> Tensor:
 
 
 def count_classes(P: Matrix) -> int:
-    """How many recurrent classes, and so stationary distributions, a chain has."""
+    """Return how many recurrent classes, and so stationary distributions, a chain has."""
     return len(_recurrent_states(_as_sparse(P)))
 
 
@@ -91,7 +96,7 @@ def _require_room(classes: int, chains: list[scipy.sparse.csr_array]) -> None:
 
 
 def _recurrent_states(chain: scipy.sparse.csr_array) -> list[np.ndarray]:
-    """The states of each class that no move leaves."""
+    """Return the states of each class that no move leaves."""
     label = csgraph.connected_components(chain, connection="strong")[1]
     source, target = (label[end] for end in chain.nonzero())
     states = np.flatnonzero(~np.isin(label, source[source != target]))
@@ -101,27 +106,29 @@ def _recurrent_states(chain: scipy.sparse.csr_array) -> list[np.ndarray]:
 
 
 def _solved(chain: scipy.sparse.csr_array, states: np.ndarray) -> _Class:
+    """Return the recurrent class of these states, with its law and its period."""
     if len(states) == 1:
         return _Class(states, np.ones(1), np.zeros(1, np.int64), 1)
     chain = chain[states][:, states]
     moves = chain - scipy.sparse.diags_array(chain.diagonal(), format="csr")
     moves.eliminate_zeros()
-    mass = mixing.masses(moves) if _worth_iterating(moves) else None
+    mass = mixing.masses(moves) if _is_costly_to_eliminate(moves) else None
     if mass is None:
         mass = elimination.masses(moves)
     return _Class(states, mass.shares(), *_cycle(chain))
 
 
-def _worth_iterating(moves: scipy.sparse.csr_array) -> bool:
-    """Elimination always works, but it is costly where a chain is large and widely linked."""
+def _is_costly_to_eliminate(moves: scipy.sparse.csr_array) -> bool:
+    """Return whether a chain is so large and widely linked that iteration should be tried first."""
     size = moves.shape[0]
-    if size <= _NARROW or (size <= 5 * _NARROW and moves.nnz > size**2 / 10):
+    is_small_and_dense = size <= _DENSE_SIZES * _NARROW and moves.nnz > size**2 / _DENSE_ONE_IN
+    if size <= _NARROW or is_small_and_dense:
         return False
     return ordering.width(moves) > _NARROW
 
 
 def _cycle(chain: scipy.sparse.csr_array) -> tuple[np.ndarray, int]:
-    """The phases and the period of an irreducible chain."""
+    """Return the phase of each state of an irreducible chain, and its period."""
     depth = csgraph.dijkstra(chain, unweighted=True, indices=0).astype(np.int64)
     source, target = chain.nonzero()
     length = int(np.gcd.reduce(depth[source] + 1 - depth[target]))
@@ -129,7 +136,10 @@ def _cycle(chain: scipy.sparse.csr_array) -> tuple[np.ndarray, int]:
 
 
 def _product(a: _Class, b: _Class, b_size: int) -> list[_Class]:
-    """Two classes side by side. Their lag, modulo the gcd of their periods, never changes."""
+    """Return the recurrent classes of two chains that run side by side in these classes.
+
+    There is one for each lag between their phases, modulo the gcd of their periods.
+    """
     lags, length = math.gcd(a.period, b.period), math.lcm(a.period, b.period)
     classes, time = [], np.arange(length)
     for lag in range(lags):
@@ -143,6 +153,7 @@ def _product(a: _Class, b: _Class, b_size: int) -> list[_Class]:
 
 
 def _table(classes: list[_Class], size: int) -> Tensor:
+    """Return each class's law as a row over all states."""
     table = np.zeros((len(classes), size))
     for row, one in zip(table, classes, strict=True):
         row[one.states] = one.law

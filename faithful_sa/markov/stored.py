@@ -16,12 +16,18 @@ from faithful_sa.markov.kernel import Kernel, Stored, as_rows
 from faithful_sa.markov.sampling import RowSampler, RowTables
 from faithful_sa.markov.validation import Rows
 
+# The numbers that are held at once for each entry: to build alias tables, and to take a gradient.
+_SAMPLING_COPIES, _GRADIENT_COPIES = 10, 6
+_PIECE = 2**20  # numbers in a temporary of `highest`, which would otherwise be the whole matrix
+_TEST_FOR_ZEROS_ABOVE = 10**5  # entries. A smaller product costs little more than that test
+_LARGEST_ENTRY = 1e300  # larger ones may be finite, and yet overflow when they are added
+
 
 class StoredKernel(Kernel):
     stored: Stored
 
     def _unlabelled(self, matrix: Array) -> tuple[Array, Rows]:
-        """The numbers of the constructor's argument. Its labels are kept."""
+        """Keep the labels of the constructor's argument. Return its numbers and rows' names."""
         numbers, axes = split_labels(matrix, "matrix")
         if axes is not None:
             self.axes = axes
@@ -33,7 +39,9 @@ class StoredKernel(Kernel):
         if not isinstance(P, Tensor):
             return RowTables(P.indptr, P.data, P.indices)
         rows, states = self.shape
-        require_memory(10 * rows * states, f"Sampling a dense kernel of shape {self.shape}")
+        require_memory(
+            _SAMPLING_COPIES * rows * states, f"Sampling a dense kernel of shape {self.shape}"
+        )
         return RowTables(np.arange(rows + 1) * states, P.cpu().numpy().reshape(-1), None)
 
     def sampler(self, rows: Tensor) -> RowSampler:
@@ -66,6 +74,7 @@ class DenseKernel(StoredKernel):
         self._P = self._cast = matrix.values
 
     def _like(self, f: Tensor) -> Tensor:
+        """Return the matrix in f's precision and on its device. The last such copy is kept."""
         if self._P.requires_grad:
             return self._P.to(f)
         if (self._cast.dtype, self._cast.device) != (f.dtype, f.device):
@@ -76,7 +85,7 @@ class DenseKernel(StoredKernel):
         return f @ self._like(f).T
 
     def highest(self, f: Tensor) -> Tensor:
-        parts = self._P.split(max(2**20 // f.numel(), 1))
+        parts = self._P.split(max(_PIECE // f.numel(), 1))
         tops = [torch.where(P > 0, f[..., None, :], -torch.inf).amax(-1) for P in parts]
         return torch.cat(tops, -1)
 
@@ -98,7 +107,7 @@ class SparseKernel(StoredKernel):
             matrix, rows = self._unlabelled(matrix)
             matrix = normalise_sparse(as_sparse(matrix, "matrix"), rows)
         P, values = matrix
-        index = np.int32 if max(*P.shape, P.nnz) < 2**31 else np.int64
+        index = np.int32 if max(*P.shape, P.nnz) <= np.iinfo(np.int32).max else np.int64
         self._values, self.shape = values, P.shape
         pattern = (P.indices.astype(index, copy=False), P.indptr.astype(index, copy=False))
         self._P = scipy.sparse.csr_array((values.detach().cpu().numpy(), *pattern), shape=P.shape)
@@ -107,8 +116,8 @@ class SparseKernel(StoredKernel):
     def _expect(self, f: Tensor) -> Tensor:
         tracked = torch.is_grad_enabled() and (f.requires_grad or self._values.requires_grad)
         if tracked or not f.is_cpu:
-            return self._expect_plainly(f)
-        if self._P.nnz > 10**5 and not f.any():  # as in the first step from the usual start
+            return self._expect_in_torch(f)
+        if self._P.nnz > _TEST_FOR_ZEROS_ABOVE and not f.any():  # as at the usual start
             return f.new_zeros(*f.shape[:-1], self.shape[0])
         # SciPy's product is faster than torch's on the CPU, and shares the memory.
         if f.ndim == 1:
@@ -122,10 +131,13 @@ class SparseKernel(StoredKernel):
         values = np.where(P.data > 0, f.cpu().numpy()[..., P.indices], -np.inf)
         return torch.from_numpy(np.maximum.reduceat(values, P.indptr[:-1], axis=-1)).to(f)
 
-    def _expect_plainly(self, f: Tensor) -> Tensor:
+    def _expect_in_torch(self, f: Tensor) -> Tensor:
+        """Return Pf by operations that autograd can follow, and that run on any device."""
         count = f[..., 0].numel() * self._P.nnz
         require_memory(
-            6 * count, "The gradient through a sparse kernel", "Use fewer functions at once"
+            _GRADIENT_COPIES * count,
+            "The gradient through a sparse kernel",
+            "Use fewer functions at once",
         )
         rows, columns = coordinates(self._P).to(f.device)
         terms = self._values.to(f) * f.index_select(-1, columns)
@@ -133,12 +145,14 @@ class SparseKernel(StoredKernel):
 
 
 def split_labels(value: Array, name: str) -> tuple[Array, tuple[Axis, Axis] | None]:
-    """A kernel's numbers and its axes. A square table's columns are put in its rows' order."""
+    """Return a kernel's numbers and its axes. A square table's columns take its rows' order."""
     if isinstance(value, Kernel):
         return value, getattr(value, "axes", None)
     table = labelled(value, name, probabilities=True)
-    if table is None or table.values.ndim != 2:
-        return value if table is None else table.values, None
+    if table is None:
+        return value, None
+    if table.values.ndim != 2:
+        return table.values, None
     by_action = has_pairs(table) and not isinstance((table.columns or [None])[0], tuple)
     if table.values.shape[0] != table.values.shape[1] or by_action:
         return table.values, (rows_of(table, name), columns_of(table, name))
@@ -155,18 +169,19 @@ def dense(P: Tensor) -> Stored:
 
 
 def coordinates(P: scipy.sparse.csr_array) -> Tensor:
-    """The row and the column of each stored entry."""
+    """Return the row and the column of each stored entry, with shape (2, entries)."""
     return torch.from_numpy(np.stack([_row_of_entries(P), P.indices]))
 
 
 def normalise(P: Tensor, rows: Rows) -> Stored:
-    """P with its rows checked and scaled to sum to 1, in new memory."""
+    """Return P with its rows checked and scaled to sum to 1, in new memory."""
     if P.ndim != 2 or P.numel() == 0:
         raise ValueError(f"{rows.name} must be a matrix, not of shape {tuple(P.shape)}.")
     entries = P.detach().cpu().numpy()
     sums = P.sum(1, keepdim=True)
     if not (entries.min() >= 0 and sums.isfinite().all()):
-        row, column = np.argwhere(~(np.isfinite(entries) & (entries >= 0) & (entries < 1e300)))[0]
+        is_valid = (entries >= 0) & (entries < _LARGEST_ENTRY)
+        row, column = np.argwhere(~is_valid)[0]
         rows.refuse_entry(row, column, entries[row, column])
     rows.check_sums(
         sums.detach().cpu().numpy()[:, 0], lambda: (entries > 0).sum(1), lambda: entries.sum(0)
@@ -181,7 +196,7 @@ def is_sparse(value: Array) -> bool:
 
 
 def as_sparse(value: Array, name: str) -> tuple[scipy.sparse.csr_array, Tensor]:
-    """A copy in compressed rows with duplicates added up, and its values as a tensor."""
+    """Return a copy in compressed rows with duplicates added up, and its values as a tensor."""
     if isinstance(value, SparseKernel):
         return value.stored
     if not is_sparse(value):
@@ -204,6 +219,7 @@ def as_sparse(value: Array, name: str) -> tuple[scipy.sparse.csr_array, Tensor]:
 
 
 def normalise_sparse(matrix: tuple[scipy.sparse.csr_array, Tensor], rows: Rows) -> Stored:
+    """Return what `as_sparse` gave, with its rows checked and scaled to sum to 1."""
     P, values = matrix
     row = _row_of_entries(P)
     bad = ~(np.isfinite(P.data) & (P.data >= 0))

@@ -10,8 +10,11 @@ import numpy as np
 from faithful_sa.core.axes import Axis
 from faithful_sa.core.errors import InputWarning, warn
 
-_SILENT = 5e-6  # float32 input, and the steps of a numerical derivative
-_PER_ENTRY, _MOST = 0.005, 0.02  # entries shown to two decimals
+_SILENT = 5e-6  # a row sum that is off by less comes from float32, or from a numerical derivative
+# Entries that were rounded to two decimals explain so much of a gap each, and so much in all.
+_PER_ENTRY, _MOST = 0.005, 0.02
+_SLACK = 1e-12  # so that a gap of exactly that size passes, however it is rounded
+_PERCENT = 100
 
 _rescaled: ContextVar[list[str] | None] = ContextVar("rescaled", default=None)
 
@@ -52,27 +55,38 @@ class Rows:
         entries: Callable[[], np.ndarray],
         column_sums: Callable[[], np.ndarray],
     ) -> None:
-        """Refuse rows that rounding cannot explain, and warn of those that it can."""
+        """Refuse rows whose sums rounding cannot explain, and warn of those that it can.
+
+        `entries` returns the number of positive entries in each row. Like `column_sums`, it is
+        called only if some sum is off.
+        """
         gap = np.abs(sums - 1)
         if gap.max() <= _SILENT:
             return
-        columns = column_sums()
-        bad = gap > np.minimum(_PER_ENTRY * entries(), _MOST) + 1e-12
-        worst_column = np.abs(columns - 1).max()
-        transposed = len(columns) == len(sums) and (
-            worst_column <= _SILENT or (bad.any() and worst_column <= _MOST)
-        )
+        bad = gap > np.minimum(_PER_ENTRY * entries(), _MOST) + _SLACK
         row = int(bad.argmax() if bad.any() else gap.argmax())
         fact = f"{self[row]} sums to {sums[row]:.8g}"
-        if bad.any() or (transposed and len(sums) > 1):
+        columns = column_sums()
+        is_square = len(columns) == len(sums) > 1
+        # If the rows might pass as rounded, the columns must be exact to show a transpose.
+        if is_square and np.abs(columns - 1).max() <= (_MOST if bad.any() else _SILENT):
+            remedy = "Its columns sum to 1: pass the transpose, with a row for each state."
+        elif abs(sums[row] - _PERCENT) <= _PERCENT * _MOST:
+            remedy = "These look like percentages: divide them by 100."
+        elif bad.any():
             remedy = "Probabilities must sum to 1."
-            if transposed and len(sums) > 1:
-                remedy = "Its columns sum to 1: pass the transpose, with a row for each state."
-            elif abs(sums[row] - 100) <= 100 * _MOST:
-                remedy = "These look like percentages: divide them by 100."
-            raise ValueError(f"{fact}, not 1. {remedy}")
-        with one_warning():
-            (_rescaled.get() or []).append(fact)
+        else:
+            _warn_of_rescaling(fact)
+            return
+        raise ValueError(f"{fact}, not 1. {remedy}")
+
+
+def _warn_of_rescaling(fact: str) -> None:
+    """Warn at once, or as part of the one warning that is being gathered."""
+    with one_warning():
+        facts = _rescaled.get()
+        assert facts is not None
+        facts.append(fact)
 
 
 @contextmanager

@@ -25,7 +25,7 @@ from faithful_sa.core.outline import Outline, counted
 from faithful_sa.core.pairs import by_state_and_action
 from faithful_sa.core.system import System
 from faithful_sa.markov.controlled import controlled_kernel, reachable_part
-from faithful_sa.markov.kernel import Kernel, reach
+from faithful_sa.markov.kernel import Kernel, next_range
 from faithful_sa.markov.stacked import joint_sampler
 from faithful_sa.markov.validation import one_warning
 from faithful_sa.models.fixed import FixedParameters, fixes
@@ -192,4 +192,4 @@ class _TurnSource(Source):
 
     def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
         (first, second), n1 = self.turns, len(self.turns[0].reward)
-        return torch.cat([reach(first.kernel, g[n1:]), reach(second.kernel, g[:n1])])
+        return torch.cat([next_range(first.kernel, g[n1:]), next_range(second.kernel, g[:n1])])

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from faithful_sa.core.choice import Choice
 from faithful_sa.core.noise import Noise
-from faithful_sa.markov.kernel import Kernel, reach
+from faithful_sa.markov.kernel import Kernel, next_range
 from faithful_sa.markov.stacked import Stacked
 
 
@@ -135,7 +135,7 @@ class KernelRows(Source):
         return lambda noise: Drawn(draw(noise))
 
     def spread(self, g: Tensor, rewards: Tensor) -> Tensor:
-        return reach(self.kernel, g)[self.rows]
+        return next_range(self.kernel, g)[self.rows]
 
     def variance(self, g: Tensor) -> Tensor:
         """Return the variance of one draw for each entry of w, given the nodes' values g."""

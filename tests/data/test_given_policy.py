@@ -155,7 +155,7 @@ def test_a_probability_stays_in_its_range_and_is_never_sure(policy):
 
 
 def test_outcomes_that_never_differ_are_doubted():
-    with pytest.warns(UserWarning, match="Every outcome in the log is worth the same"):
+    with pytest.warns(UserWarning, match="Every outcome in the log has the same value"):
         fsa.learn(log_of([(0, 0, 0, 0, False), (0, 0, 1, None, True)], 20), beta=1, policy=[0])
 
 

@@ -30,11 +30,12 @@ _LIKE_AN_ENDING = re.compile(
     r"|^d$"  # as in (s, a, r, s', d)
 )
 _TRUE_IF_IT_GOES_ON = re.compile(r"^not|^non|mask|continue|discount|alive")
-_MISSING, _OTHER = -1, -2
+_MISSING, _OTHER = -1, -2  # the codes of a cell that is neither true nor false
+_JUDGED_ROWS = 100_000  # enough to tell whether a column holds flags
 
 
 class Endings:
-    """Reads a log's flags a piece at a time, and keeps note of what is doubtful."""
+    """Reads a log's flags a piece at a time, and keeps note of what needs a warning."""
 
     def __init__(self, records: Records) -> None:
         self._terminated, done, self._truncated = (
@@ -53,7 +54,7 @@ class Endings:
         self._endings = self._endings_in_time = 0
 
     def read(self, piece: Records) -> np.ndarray:
-        """Whether each of these rows ends."""
+        """Return whether each of these rows ends its episode."""
         if self._done is not None:
             truncated = _flags(piece, self._truncated)
             ended = _flags(piece, self._done) & ~truncated
@@ -68,28 +69,30 @@ class Endings:
                 self._unheeded[heading] = None
         return ended
 
-    def doubts(self) -> list[str]:
-        doubts = [
+    def warnings(self) -> list[str]:
+        """Return the signs that the flags may have been misread, once all pieces are in."""
+        warnings = [
             f"The column {heading!r} looks as if it marks endings, and was not used. Endings "
             "belong in a column 'terminated', true where nothing follows, and time limits in "
             "'truncated'. If it is neither, drop it."
             for heading in self._unheeded
         ]
         if self._done is not None and self._truncated is None:
-            doubts.append(
+            warnings.append(
                 f"The column {self._done!r} was read as 'terminated'. If it also marks time "
                 "limits, the values are wrong: add a column 'truncated'. If not, rename it."
             )
         if self._endings and not self._endings_in_time:
-            doubts.append(
+            warnings.append(
                 f"Every ending in {self._terminated!r} is also a time limit in "
                 f"{self._truncated!r}. If they are time limits alone, call the first column "
                 "'done'. If not, drop the second."
             )
-        return doubts
+        return warnings
 
 
 def _heading(records: Records, sure: tuple[str, ...], likely: tuple[str, ...]) -> Label | None:
+    """Return the column with a `sure` name, or else one with a `likely` name that holds flags."""
     if (cells := records.find(*sure)) is not None:
         return cells.name
     found = (cells for cells in map(records.find, likely) if cells is not None)
@@ -97,16 +100,17 @@ def _heading(records: Records, sure: tuple[str, ...], likely: tuple[str, ...]) -
 
 
 def _words(heading: Label) -> str:
-    """A heading such as isLast or episode_end, as words in lower case."""
+    """Return a heading such as isLast or episode_end as words in lower case."""
     return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", str(heading)).lower()
 
 
 def _holds_flags(records: Records, cells: Any) -> bool:
-    truths = _truths(records, cells.iloc[:100_000])
+    truths = _truths(records, cells.iloc[:_JUDGED_ROWS])
     return bool((truths != _OTHER).all() and (truths != _MISSING).any())
 
 
 def _flags(records: Records, heading: Label | None, *, strictly: bool = True) -> np.ndarray:
+    """Return a column as booleans. If read `strictly`, a cell that is neither is refused."""
     if heading is None:
         return np.zeros(len(records.frame), bool)
     cells = records.frame[heading]
@@ -118,7 +122,7 @@ def _flags(records: Records, heading: Label | None, *, strictly: bool = True) ->
 
 
 def _truths(records: Records, cells: Any) -> np.ndarray:
-    """1, 0, _MISSING or _OTHER for each cell."""
+    """Return 1, 0, `_MISSING` or `_OTHER` for each cell."""
     try:
         codes, distinct = factorised(cells)
     except ValueError:  # dicts, say
@@ -127,6 +131,8 @@ def _truths(records: Records, cells: Any) -> np.ndarray:
 
     def read(cell: Any) -> int:
         said = truth(cell if truth(cell) is not None else stored.get(cell))
-        return int(said) if said is not None else _MISSING if is_absent(cell) else _OTHER
+        if said is not None:
+            return int(said)
+        return _MISSING if is_absent(cell) else _OTHER
 
     return np.array([*map(read, distinct), _MISSING])[codes]

@@ -11,14 +11,15 @@ from faithful_sa.data.learning.log import Log
 from faithful_sa.data.learning.logged_outcomes import END, LoggedOutcomes
 from faithful_sa.data.learning.policy_iteration import PairProblem, greedy
 
-_SOLVED_TO = 1e-12
-_MARKED_DOWN = 2.0  # standard errors, by which the cautious policy doubts each action
+_SOLVED_TO = 1e-12  # the share of the first guess's error that is left
+_MARKED_DOWN = 2.0  # standard errors, by which the cautious policy lowers each action's value
 _POOLED_VISITS = 20.0  # the weight that a state's variance has in that of each of its pairs
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """
+    """The solution of the log's own model.
+
     Attributes:
         v: NaN where every logged path breaks off.
         choice: each state's pair among the log's, or −1 if it has none.
@@ -29,6 +30,7 @@ class Fitted:
 
 
 def estimate(log: Log, beta: float) -> Fitted:
+    """Return the best values and choices, if the log's frequencies were the probabilities."""
     seen = log.outcomes
     known = support.can_go_on(seen) if beta < 1 else support.can_end(seen)
     v, choice = np.full(seen.states, np.nan), np.full(seen.states, -1)
@@ -45,7 +47,7 @@ def estimate(log: Log, beta: float) -> Fitted:
 
 
 def cautious_choice(log: Log, beta: float, fitted: Fitted) -> np.ndarray:
-    """Each state's best pair once every pair is marked down by two standard errors, or −1."""
+    """Return each state's best pair, or −1, once all are marked down by two standard errors."""
     seen, known = log.outcomes, ~np.isnan(fitted.v)
     if not known.any() or seen.tried.max() == 1:
         return fitted.choice
@@ -55,14 +57,15 @@ def cautious_choice(log: Log, beta: float, fitted: Fitted) -> np.ndarray:
     if beta == 1:  # where it is best to rest for ever, nothing is at stake in resting
         error[support.free_cycles(model) & (v[model.state] <= 0)] = 0
     markdown[usable] = _MARKED_DOWN * error
-    doubted = replace(seen, reward=seen.reward - markdown[seen.pair])
-    return estimate(replace(log, outcomes=doubted), beta).choice
+    marked_down = replace(seen, reward=seen.reward - markdown[seen.pair])
+    return estimate(replace(log, outcomes=marked_down), beta).choice
 
 
 def censored(seen: LoggedOutcomes, known: np.ndarray) -> tuple[np.ndarray, LoggedOutcomes]:
-    """The pairs with some known sequel, and their outcomes among the known states.
+    """Return which pairs have an outcome with a known value, and their outcomes among those.
 
-    A move to an unknown state keeps its reward. Its sequel is that of the pair's other outcomes.
+    A move to an unknown state keeps its reward. What follows it is taken to be like what follows
+    the pair's other outcomes.
     """
     if known.all():
         return np.ones(len(seen.state), bool), seen
@@ -76,6 +79,7 @@ def censored(seen: LoggedOutcomes, known: np.ndarray) -> tuple[np.ndarray, Logge
 
 
 def empirical(seen: LoggedOutcomes, beta: float) -> PairProblem:
+    """Return the decision problem whose probabilities are the log's frequencies."""
     chances = np.where(seen.target == END, 0.0, beta * seen.count / seen.visits[seen.pair])
     starts = np.searchsorted(seen.pair, np.arange(len(seen.state) + 1))
     moves = scipy.sparse.csr_array(
@@ -85,7 +89,10 @@ def empirical(seen: LoggedOutcomes, beta: float) -> PairProblem:
 
 
 def require_endings(log: Log, untried: np.ndarray) -> None:
-    """For β = 1. `untried` marks the states that may end by an action which the log lacks."""
+    """Refuse a log whose episodes cannot end, as they must at β = 1.
+
+    `untried` marks the states that may end by an action which the log lacks.
+    """
     if log.ending is None:
         raise ValueError(
             "beta=1 needs episodes that end, and no row of the log does. Mark endings in a column "
@@ -101,7 +108,7 @@ def require_endings(log: Log, untried: np.ndarray) -> None:
 
 
 def _undiscounted(seen: LoggedOutcomes, labels: list[Label]) -> tuple[np.ndarray, np.ndarray]:
-    """The best policy and its values at β = 1. As in `MDP`, a free cycle is a rest, worth 0."""
+    """Return the best policy and its values at β = 1. As in `MDP`, a free cycle has the value 0."""
     original, model = _with_rests(seen)
 
     def require_ending(policy: np.ndarray) -> None:
@@ -123,7 +130,10 @@ def _undiscounted(seen: LoggedOutcomes, labels: list[Label]) -> tuple[np.ndarray
 
 
 def _with_rests(seen: LoggedOutcomes) -> tuple[np.ndarray, LoggedOutcomes]:
-    """Each pair of a free cycle is followed by a twin that ends at once. Also, whose each is."""
+    """Return outcomes in which each pair of a free cycle has a copy that ends at once, for 0.
+
+    The first result gives, for each new pair, the old one that it is or copies.
+    """
     cycling = np.flatnonzero(support.free_cycles(seen))
     original = np.insert(np.arange(len(seen.state)), cycling + 1, cycling)
     place = np.searchsorted(original, np.arange(len(seen.state)))
@@ -141,7 +151,7 @@ def _with_rests(seen: LoggedOutcomes) -> tuple[np.ndarray, LoggedOutcomes]:
 
 
 def _shortest_ways_out(seen: LoggedOutcomes) -> np.ndarray:
-    """A policy that ends: each state takes the action that most often led nearer to an ending."""
+    """Return a policy that ends: it takes the action that most often led nearer to an ending."""
     step = support.next_towards(seen, np.append(np.zeros(seen.states, bool), True))
     step[step == seen.states] = END
     return greedy(seen.state, seen.mean(seen.target == step[seen.state[seen.pair]]))

@@ -6,8 +6,8 @@ variances add (the delta method), and so do their third moments, which show rare
 outcome too rare to have been seen, one visit is imagined, with the best or the worst outcome, in
 the pair where it would matter most. Fay and Feuer (1997) do so for a weighted sum of rare counts.
 
-What the policy does that the log never tried is worth the limit: the least for the lower end, and
-the most for the upper.
+What the policy does that the log never tried is valued at the limit: the least for the lower end,
+and the most for the upper.
 """
 
 import math
@@ -30,10 +30,11 @@ _EXACT_UP_TO = 2000  # states, for which N is formed
 _GROUPS = 128  # of states, whose errors are followed together where there are more
 _SECOND_CHANCE = 0.1  # of the tail: the most that a second lower end adds to the chance of a miss
 _POOLED_VISITS = 1.0  # the weight that a state's variance has in that of each of its pairs
+_GROUP_RTOL = 1e-3  # of a group's solve, which only measures a standard error
 
 
 class _Errors(NamedTuple):
-    """Of some estimates: the variance, a bound on the third moment, and two rows of surprises.
+    """The errors of some estimates: variances, bounds on third moments, and two rows of surprises.
 
     A surprise is how far one more visit could move an estimate, down and up.
     """
@@ -43,12 +44,15 @@ class _Errors(NamedTuple):
     surprises: np.ndarray
 
     def carried_by(self, N: np.ndarray) -> "_Errors":
-        """Those of N times the estimates."""
+        """Return the errors of the matrix N times the estimates."""
         largest = np.stack([(N * surprise).max(1) for surprise in self.surprises])
         return _Errors(N**2 @ self.variance, N**3 @ self.skew, largest)
 
     def margins(self, tail: float) -> np.ndarray:
-        """Down and up. As in a score interval, the variance grows towards the ends by the skew."""
+        """Return the margins of error, down and up.
+
+        As in a score interval, the variance grows towards the ends by the skew.
+        """
         z = -scipy.special.ndtri(tail)
         variance = self.variance + self.surprises**2
         skew = self.skew + self.surprises**3
@@ -56,7 +60,8 @@ class _Errors(NamedTuple):
 
 
 class Evaluation:
-    """
+    """A policy on a log's frequencies, with the means to find its confidence interval.
+
     Attributes:
         v: by the actions that were tried, in proportion. NaN where the log breaks off.
         trapped: at β = 1, the states from which the policy was never seen to get anywhere.
@@ -83,19 +88,19 @@ class Evaluation:
         )
 
     def untried_weight(self) -> np.ndarray:
-        """From each state, the discounted chance of coming to an action that was never tried."""
+        """Return, from each state, the discounted chance of coming to an untried action."""
         return self._known.total(self._each, self._unknown * ~self.trapped).clip(0, 1)
 
     def occupancy(self, start: Start) -> np.ndarray:
-        """The discounted visits to each state."""
+        """Return the discounted visits to each state."""
         return self._known.occupancy(self._each, start.weights)
 
     def margins(self, tail: float) -> np.ndarray:
-        """Each pair's own margin of error, times its share."""
+        """Return each pair's own margin of error, times its share."""
         return self._errors([np.nan_to_num(self.v)]).margins(tail).mean(0)
 
     def ends(self, start: Start, tail: float, meter: Meter) -> list[np.ndarray]:
-        """The lower and the upper ends: for each state, and then for the mean over the start."""
+        """Return the lower and the upper ends, for each state and then for the start's mean."""
         limits = [self._limits.value(sign) for sign in (-1, 1)]
         # Where a limit is infinite, any value will do: the states that can reach it are open.
         payoffs = [x if math.isfinite(x) else np.nan_to_num(self.v) for x in limits]
@@ -112,7 +117,7 @@ class Evaluation:
         return ends
 
     def _errors(self, values: list[np.ndarray]) -> _Errors:
-        """What each pair adds to its state's step: the most under any of these values."""
+        """Return the error that each pair adds to its state's step, at most, under these values."""
         seen, beta, found = self._seen, self._limits.beta, []
         for v in values:
             returns = seen.returns(v, beta)
@@ -121,13 +126,14 @@ class Evaluation:
             skew = np.abs(self._limits.log.cubes) + seen.total(seen.count * deviation**3)
             # One ending fewer is a surprise too, where episodes are long and their endings few.
             np.maximum.at(farthest, seen.pair, deviation)
-            gaps = [sign * (self._limits.unseen(v, sign).worth(v) - q) for sign in (-1, 1)]
+            gaps = [sign * (self._limits.unseen(v, sign).value(v) - q) for sign in (-1, 1)]
             found.append((seen.variance(v, beta, _POOLED_VISITS), skew, np.maximum(gaps, farthest)))
         variance, skew, gap = (np.max(part, 0) for part in zip(*found, strict=True))
         n, share = seen.visits, self._share
         return _Errors(share**2 * variance / n, (share / n) ** 3 * skew, share * gap / (n + 1))
 
     def _by_state(self, pairs: _Errors) -> _Errors:
+        """Return the errors of the states' steps, from those of their pairs."""
         state, states = self._seen.state, len(self._each)
         largest = np.zeros((states, 2))
         np.maximum.at(largest, state, pairs.surprises.T)
@@ -135,7 +141,7 @@ class Evaluation:
         return _Errors(variance, skew, largest.T)
 
     def _carried(self, steps: _Errors, meter: Meter) -> _Errors:
-        """From the errors of the states' steps to those of their values."""
+        """Return the errors of the states' values, from those of their steps."""
         states = len(self._each)
         if states <= _EXACT_UP_TO:
             return steps.carried_by(np.linalg.inv(np.eye(states) - self._known.moves.toarray()))
@@ -146,7 +152,9 @@ class Evaluation:
         variance, skew, largest = np.zeros((3, states))
         for k in range(_GROUPS):
             meter.show("intervals", k / _GROUPS)
-            sums = np.abs([self._known.total(self._each, x, 1e-3) for x in sizes * (group == k)])
+            sums = np.abs(
+                [self._known.total(self._each, x, _GROUP_RTOL) for x in sizes * (group == k)]
+            )
             variance += sums[0] ** 2
             skew += sums[1] ** 3
             largest = np.maximum(largest, sums[2])
@@ -156,7 +164,7 @@ class Evaluation:
 def at_least_as_logged(
     lower: np.ndarray, limits: Limits, start: Start, tail: float, meter: Meter
 ) -> np.ndarray:
-    """Lower ends of the best value, raised to those of the log's own mix of actions.
+    """Return lower ends of the best value, raised to those of the log's own mix of actions.
 
     That mix pools a state's rows, so it is well known even where each action is rare.
     """
@@ -171,7 +179,7 @@ def at_least_as_logged(
 
 
 def _as_chain(seen: LoggedOutcomes, share: np.ndarray) -> LoggedOutcomes:
-    """One pair for each state, whose outcomes' counts are their chances under the policy."""
+    """Return one pair for each state, whose counts are the probabilities under the policy."""
     used = seen.of_pairs(share > 0)
     states, pair = np.unique(used.state, return_inverse=True)
     return replace(
@@ -185,6 +193,7 @@ def _as_chain(seen: LoggedOutcomes, share: np.ndarray) -> LoggedOutcomes:
 
 
 def _values(limits: Limits, chain: LoggedOutcomes) -> np.ndarray:
+    """Return the values of a `chain` from `_as_chain`, with NaN where it breaks off."""
     if not len(chain.state):
         return np.full(chain.states, np.nan)
     if limits.beta == 1:  # to stay in a cycle with no rewards is to end

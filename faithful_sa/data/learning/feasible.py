@@ -27,6 +27,7 @@ class Untried:
 
 
 def untried_actions(log: Log, feasible: Feasible) -> Untried:
+    """Return the feasible actions that the log lacks, given the user's argument `feasible`."""
     seen = log.outcomes
     starts = np.append(0, seen.tried.cumsum())
 
@@ -45,23 +46,29 @@ def untried_actions(log: Log, feasible: Feasible) -> Untried:
 
     allowed_at, lacking = _as_function(feasible), []
     for s, state in enumerate(log.states):
-        allowed, done = _actions(allowed_at(state), state), tried(s)
-        left = dict.fromkeys(allowed)
-        for action in sorted(done, key=lambda action: action not in left):  # exact matches first
-            if action in left:
-                del left[action]
-            elif (i := find(action, list(left), "the feasible actions")) is not None:
-                del left[list(left)[i]]
-            else:
-                raise ValueError(
-                    f"The log takes the action {action!r} in the state {state!r}, where feasible "
-                    f"allows only {shown(allowed)}."
-                )
-        lacking.append(list(left))
+        allowed = _actions(allowed_at(state), state)
+        lacking.append(_not_among(tried(s), allowed, state))
     return Untried(np.array([*map(len, lacking)]), lacking.__getitem__)
 
 
+def _not_among(tried: list[Label], allowed: list[Label], state: Label) -> list[Label]:
+    """Return the `allowed` actions that were not `tried`. Refuse any other tried one."""
+    left = dict.fromkeys(allowed)
+    for action in sorted(tried, key=lambda action: action not in left):  # exact matches first
+        if action in left:
+            del left[action]
+        elif (i := find(action, list(left), "the feasible actions")) is not None:
+            del left[list(left)[i]]
+        else:
+            raise ValueError(
+                f"The log takes the action {action!r} in the state {state!r}, where feasible "
+                f"allows only {shown(allowed)}."
+            )
+    return list(left)
+
+
 def _as_function(feasible: Any) -> Callable[[Label], Any]:
+    """Return any form of `feasible` as a function from a state to its actions."""
     if isinstance(feasible, Mapping):
         loosely = {key(state): actions for state, actions in feasible.items()}
 
@@ -82,6 +89,7 @@ def _as_function(feasible: Any) -> Callable[[Label], Any]:
 
 
 def _actions(given: Any, state: Label) -> list[Label]:
+    """Return what `feasible` gave for a state as a list of labels, after checking it."""
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise ValueError(f"feasible must give a list of actions for {state!r}, not {given!r}.")
     actions = given.tolist() if hasattr(given, "tolist") else list(given)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from faithful_sa.core.errors import AccuracyWarning, InputWarning, warn
+from faithful_sa.core.errors import AccuracyWarning, FaithfulWarning, InputWarning, warn
 from faithful_sa.core.inputs import as_real
 from faithful_sa.core.labels import Label
 from faithful_sa.core.outline import counted
@@ -20,15 +20,19 @@ from faithful_sa.data.learning.feasible import Feasible, Untried, untried_action
 from faithful_sa.data.learning.learned import Learned
 from faithful_sa.data.learning.limits import Limits
 from faithful_sa.data.learning.log import Range, log_records, read_log
-from faithful_sa.data.learning.needs import Need, doubts_of_best, needs
+from faithful_sa.data.learning.needs import Need, needs, priorities
 from faithful_sa.data.learning.shares import Shares, shares_of
 from faithful_sa.data.learning.start import Start, read_start
 
-_MUCH_UNTRIED = 0.01  # of a given policy's weight, beyond which its v is in doubt
+_MUCH_UNTRIED = 0.01  # of a given policy's weight, beyond which its v earns a warning
+_ROUNDING = 1e-10  # of v, which every interval allows for
 
 
 class _Found(NamedTuple):
-    """`lower` and `upper` have one more entry than there are states, for the mean at the start."""
+    """The result for the best policy or a given one, before it is cut to the stated ranges.
+
+    `lower` and `upper` have one more entry than there are states, for the mean at the start.
+    """
 
     v: np.ndarray
     lower: np.ndarray
@@ -38,7 +42,7 @@ class _Found(NamedTuple):
     visits: np.ndarray
     needs: list[Need]
     notes: list[str]
-    doubts: list[str]
+    warnings: list[str]
 
 
 def learn(
@@ -86,18 +90,16 @@ def learn(
     """
     beta = as_real(beta, "beta", 0, 1, "[]")
     confidence = as_real(confidence, "confidence", 0, 1)
-    ranges = (
-        _as_range(reward_range, "reward_range", "()"),
-        _as_range(value_range, "value_range", "[]"),
-    )
-    log = read_log(log_records(data), ranges[0])
+    reward_range = _as_range(reward_range, "reward_range", may_be_infinite=False)
+    value_range = _as_range(value_range, "value_range", may_be_infinite=True)
+    log = read_log(log_records(data), reward_range)
     continuous = continuous_columns(log)
-    for doubt in continuous:  # at once, since it also explains most errors that can follow
-        warn(doubt, InputWarning)
-    limits, first = Limits(log, beta, *ranges), read_start(start, log.states)
+    _warn_each(continuous, InputWarning)  # at once, since it explains most errors that can follow
+    limits, first = Limits(log, beta, reward_range, value_range), read_start(start, log.states)
     if limits.value(-1) > limits.value(1):
         raise ValueError(f"No value in value_range can come from reward_range, at β = {beta:.10g}.")
-    untried, tail, given = untried_actions(log, feasible), (1 - confidence) / 2, policy is not None
+    untried, tail = untried_actions(log, feasible), (1 - confidence) / 2
+    given = policy is not None
     if beta == 1:
         require_endings(log, (untried.counts > 0) | given)
     with Meter(progress, "learn") as meter:
@@ -110,22 +112,20 @@ def learn(
             found = _of_best(limits, untried, first, tail, meter)
     v, lower, upper, beyond = _within_limits(found, limits, first)
 
-    of_input = [*log.doubts, *remarks.on_value_range(limits, beyond[:-1])]
+    of_input = [*log.warnings, *remarks.on_value_range(limits, beyond[:-1])]
     of_input += remarks.on_start(first)
     of_accuracy = [
         *remarks.on_missing_values(log, found.v, given),
-        *found.doubts,
-        *remarks.on_widths(limits, v[:-1], (upper - lower)[:-1], untried.counts > 0, given),
+        *found.warnings,
+        *remarks.on_infinite_ends(limits, (upper - lower)[:-1], untried.counts > 0, given),
+        *remarks.on_constant_outcomes(limits, v[:-1], given),
     ]
     if continuous:  # these would blame the size of the log
         of_accuracy = []
-    for doubt in of_input:
-        warn(doubt, InputWarning)
-    for doubt in of_accuracy:
-        warn(doubt, AccuracyWarning)
+    _warn_each(of_input, InputWarning)
+    _warn_each(of_accuracy, AccuracyWarning)
     notes = [
-        f"{100 * confidence:.10g}% intervals{' for the given policy' * given} from "
-        f"{counted(int(log.outcomes.visits.sum()), 'row')}, at β = {beta:.10g}.",
+        remarks.headline(limits, confidence, given),
         remarks.on_rewards(limits),
         *found.notes,
         *remarks.on_visits(log, found.visits),
@@ -144,19 +144,25 @@ def learn(
     )
 
 
-def _as_range(given: Any, name: str, ends: str) -> Range | None:
-    """`ends` is "[]" if they may be infinite."""
+def _warn_each(texts: list[str], category: type[FaithfulWarning]) -> None:
+    for text in texts:
+        warn(text, category)
+
+
+def _as_range(given: Any, name: str, may_be_infinite: bool) -> Range | None:
     if given is None:
         return None
     try:
         low, high = given
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be (least, most), not {given!r}.") from None
-    low = as_real(low, f"The least of {name}", -math.inf, math.inf, f"{ends[0]})")
-    return low, as_real(high, f"The most of {name}", low, math.inf, f"[{ends[1]}")
+    low_ends, high_ends = ("[)", "[]") if may_be_infinite else ("()", "[)")
+    low = as_real(low, f"The least of {name}", -math.inf, math.inf, low_ends)
+    return low, as_real(high, f"The most of {name}", low, math.inf, high_ends)
 
 
 def _of_best(limits: Limits, untried: Untried, start: Start, tail: float, meter: Meter) -> _Found:
+    """Return the best values and policy. Each end of an interval may miss with chance `tail`."""
     log, seen = limits.log, limits.log.outcomes
     fitted = estimate(log, limits.beta)
     interval = BestValueInterval(limits, fitted.v, start, tail, meter)
@@ -166,7 +172,7 @@ def _of_best(limits: Limits, untried: Untried, start: Start, tail: float, meter:
     )
     notes = []
     if (seen.tried > 1).any():
-        notes.append("They allow for the luck that a max picks out. v does not, and errs upward.")
+        notes.append("They allow for the upward bias of a max over estimates. v does not.")
     if never := int(untried.counts.sum()):
         notes.append(f"Never tried: {counted(never, 'pair')} of a state and an action.")
     if differ := sum(ours != safer for ours, safer in zip(policy, cautious, strict=True)):
@@ -179,31 +185,36 @@ def _of_best(limits: Limits, untried: Untried, start: Start, tail: float, meter:
         policy=policy,
         cautious_policy=cautious,
         visits=visits,
-        needs=needs(log, untried, *doubts_of_best(limits, fitted, tail, start.weights)),
+        needs=needs(log, untried, *priorities(limits, fitted, tail, start.weights)),
         notes=notes,
-        doubts=remarks.on_luck(visits, cautious_visits),
+        warnings=remarks.on_rare_choices(visits, cautious_visits),
     )
 
 
 def _of_policy(
     limits: Limits, shares: Shares, start: Start, start_given: bool, tail: float, meter: Meter
 ) -> _Found:
+    """Return the values of the policy that has these `shares`."""
     log, seen = limits.log, limits.log.outcomes
     evaluation = Evaluation(limits, shares.tried, shares.left_over)
     lower, upper = evaluation.ends(start, tail, meter)
-    busy = evaluation.occupancy(start)
+    occupancy = evaluation.occupancy(start)
     notes: list[str] = []
-    doubts = remarks.on_cycles(log, evaluation.trapped)
+    warnings = remarks.on_cycles(log, evaluation.trapped)
     if never := int(shares.untried.counts.sum()):
         weight = evaluation.untried_weight()
         share = start.mean(weight) if start_given else weight.max()
-        (doubts if share > _MUCH_UNTRIED else notes).append(
+        where = "from the start" if start_given else "in the state where it is most"
+        text = (
             f"The policy takes {counted(never, 'pair')} of a state and an action that the log "
-            f"never tried. The weight on them is {remarks.percent(share)} "
-            f"{'from the start' if start_given else 'in the state where it is most'}. The "
+            f"never tried. The weight on them is {remarks.percent(share)} {where}. The "
             "intervals allow for them, and v does not."
         )
-    doubt = busy[seen.state] * evaluation.margins(tail)
+        if share > _MUCH_UNTRIED:
+            warnings.append(text)
+        else:
+            notes.append(text)
+    priority = occupancy[seen.state] * evaluation.margins(tail)
     return _Found(
         v=evaluation.v,
         lower=lower,
@@ -211,20 +222,23 @@ def _of_policy(
         policy=shares.policy,
         cautious_policy=None,
         visits=np.bincount(seen.state, seen.visits * (shares.tried > 0), seen.states),
-        needs=needs(log, shares.untried, doubt, busy * shares.left_over),
+        needs=needs(log, shares.untried, priority, occupancy * shares.left_over),
         notes=notes,
-        doubts=doubts,
+        warnings=warnings,
     )
 
 
 def _within_limits(found: _Found, limits: Limits, start: Start) -> tuple[np.ndarray, ...]:
-    """v and its ends, with the start's last. Also, which intervals lay wholly out of range."""
+    """Return v and its ends, cut to the stated ranges, and which intervals lay wholly outside.
+
+    Each has an entry for each state, and then one for the mean at the start.
+    """
     floor, ceiling = limits.value(-1), limits.value(1)
     v = np.append(found.v, start.estimate(found.v))
     lower = np.append(found.lower[:-1], start.with_absent(found.lower[-1], floor))
     upper = np.append(found.upper[:-1], start.with_absent(found.upper[-1], ceiling))
     # Widened to hold the estimate, and by its rounding.
-    rounding = 1e-10 * np.abs(v)
+    rounding = _ROUNDING * np.abs(v)
     lower, upper = np.fmin(lower, v - rounding), np.fmax(upper, v + rounding)
     beyond = (lower > ceiling) | (upper < floor)
     return *(x.clip(floor, ceiling) for x in (v, lower, upper)), beyond

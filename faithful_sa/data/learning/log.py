@@ -17,6 +17,7 @@ from faithful_sa.files.columns import Column
 from faithful_sa.files.records import Records, read_records
 
 _PIECE = 500_000  # rows counted at a time: more take more memory, and fewer take more merging
+_FLOAT32_SLACK = 1e-6  # of reward_range, since rewards may have been stored as float32
 _STATE = ("state", "from_state", "observation", "obs", "from", "states", "observations", "s")
 _ACTION = ("action", "choice", "actions", "choices", "decision", "act", "a")
 _REWARD = ("reward", "rewards", "rew", "r")
@@ -30,13 +31,14 @@ Range = tuple[float, float]
 
 @dataclass(frozen=True)
 class Log:
-    """
+    """All that `learn` keeps of a log.
+
     Attributes:
         outcomes: of each pair that was tried. Its `action` is a position in `actions`.
         cubes: for each pair, the cubed deviations of its rewards from their outcomes' means.
         going_on, ending: the range of the rewards on rows that go on, and on rows that end.
             None if there is no such row.
-        doubts: what the user must be warned of.
+        warnings: what the user must be warned of.
     """
 
     states: list[Label]
@@ -45,12 +47,20 @@ class Log:
     cubes: np.ndarray
     going_on: Range | None
     ending: Range | None
-    doubts: list[str]
+    warnings: list[str]
+
+    @property
+    def extreme_rewards(self) -> list[float]:
+        """The ends of both ranges of rewards, as far as they exist."""
+        return [*(self.going_on or ()), *(self.ending or ())]
 
 
 @dataclass(frozen=True)
 class _Counts:
-    """An entry for each (state, action, next state). `scatter` and `cubes` sum deviations."""
+    """Transitions (state, action, next state), each with its count and mean reward.
+
+    `scatter` and `cubes` are the sums of the squared and cubed deviations from that mean.
+    """
 
     state: np.ndarray
     action: np.ndarray
@@ -65,7 +75,7 @@ class _Counts:
         return _Counts(*map(np.concatenate, both))
 
     def merged(self) -> "_Counts":
-        """The same, sorted, with each transition once."""
+        """Return the same counts sorted, with each transition once."""
         import pandas
 
         parts = (self.state, self.action, self.target - END)
@@ -82,10 +92,12 @@ class _Counts:
 
 
 def log_records(data: Any, argument: str = "data") -> Records:
+    """Return the user's table or file as records, with its states and actions read as labels."""
     return read_records(data, argument, labels=(*_STATE, *_ACTION, *_NEXT))
 
 
 def read_log(records: Records, reward_range: Range | None) -> Log:
+    """Return the counts of these records, which are read a piece at a time to save memory."""
     if not len(records.frame):
         raise ValueError(f"{records.source} has no rows.")
     records.require_apart(_STATE, _NEXT)
@@ -110,8 +122,8 @@ def read_log(records: Records, reward_range: Range | None) -> Log:
         if sum(len(p.count) for p in pieces[1:]) > max(len(pieces[0].count), _PIECE):
             pieces = [sum(pieces[1:], pieces[0]).merged()]
 
-    states, from_place, to_place, state_doubts = named_states(left, entered)
-    actions, action_place, action_doubts = named_actions(taken)
+    states, from_place, to_place, state_warnings = named_states(left, entered)
+    actions, action_place, action_warnings = named_actions(taken)
     counts = sum(pieces[1:], pieces[0])
     counts = replace(
         counts,
@@ -119,19 +131,20 @@ def read_log(records: Records, reward_range: Range | None) -> Log:
         action=action_place[counts.action],
         target=np.append(to_place, END)[counts.target],
     ).merged()
-    doubts = [*records.notes, *state_doubts, *action_doubts, *endings.doubts()]
+    warnings = [*records.notes, *state_warnings, *action_warnings, *endings.warnings()]
     going_on, ending = ((min(x), max(x)) if x else None for x in extremes.values())
     outcomes = _by_pair(counts, len(states))
-    return Log(states, actions, outcomes, outcomes.total(counts.cubes), going_on, ending, doubts)
+    return Log(states, actions, outcomes, outcomes.total(counts.cubes), going_on, ending, warnings)
 
 
 def _by_pair(counts: _Counts, states: int) -> LoggedOutcomes:
-    opens = (np.diff(counts.state, prepend=-1) != 0) | (np.diff(counts.action, prepend=-1) != 0)
-    pair = opens.cumsum() - 1
+    """Return sorted, merged counts as the outcomes of each pair (state, action)."""
+    firsts = (np.diff(counts.state, prepend=-1) != 0) | (np.diff(counts.action, prepend=-1) != 0)
+    pair = firsts.cumsum() - 1
     return LoggedOutcomes(
         states=states,
-        state=counts.state[opens],
-        action=counts.action[opens],
+        state=counts.state[firsts],
+        action=counts.action[firsts],
         scatter=np.bincount(pair, counts.scatter),
         pair=pair,
         target=counts.target,
@@ -141,10 +154,11 @@ def _by_pair(counts: _Counts, states: int) -> LoggedOutcomes:
 
 
 def _rewards(records: Records, stated: Range | None) -> np.ndarray:
+    """Return the rewards, after refusing any that is missing, infinite or out of range."""
     cells, reward = records.column(*_REWARD), records.numbers(*_REWARD)
     faults = {"is missing": np.isnan(reward), "is infinite": np.isinf(reward)}
     if stated is not None:
-        slack = 1e-6 * max(map(abs, stated))  # rewards may have been stored as float32
+        slack = _FLOAT32_SLACK * max(map(abs, stated))
         outside = (reward < stated[0] - slack) | (reward > stated[1] + slack)
         faults[f"is outside reward_range, {stated}"] = outside
     for fault, bad in faults.items():

@@ -56,7 +56,7 @@ class LoggedOutcomes:
     def variance(self, v: np.ndarray, beta: float, pooled_visits: float) -> np.ndarray:
         """Of r + β v(s′) in each pair. That of all its state's pairs counts as so many more visits.
 
-        A rare pair shows too little of its own, and least of all when it was lucky.
+        A rare pair shows too little of its own, and least of all when it happened to do well.
         """
         squares, freedom = self._squares(v, beta), self.visits - 1
         overall = squares.sum() / max(freedom.sum(), 1)

@@ -13,7 +13,7 @@ from faithful_sa.files.columns import Column, labels_of
 def named_states(
     left: Column, entered: Column
 ) -> tuple[list[Label], np.ndarray, np.ndarray, list[str]]:
-    """The sorted states, each column's numbers as positions among them, and any warnings."""
+    """Return the sorted states, each column's codes as positions among them, and any warnings."""
     sources, targets = labels_of(left, entered)
     apart = [*dict.fromkeys(left.alike_numerals() + entered.alike_numerals())]
     meant = meanings(sources, targets, apart)
@@ -21,25 +21,28 @@ def named_states(
     position = {state: i for i, state in enumerate(states)}
     source, target = ([position[meant[x]] for x in labels] for labels in (sources, targets))
     # Columns often differ in type, but two spellings in one column may be meant as two things.
-    doubts = left.doubt_merging(source, "state") + entered.doubt_merging(target, "state")
+    warnings = left.merging_warnings(source, "state") + entered.merging_warnings(target, "state")
     if apart and left.records.delimiter is not None:  # a text file does not say that they are text
-        doubts.append(f"These look alike, and were read as different states: {shown(apart)}.")
-    return states, np.array(source, np.int64), np.array(target, np.int64), doubts
+        warnings.append(f"These look alike, and were read as different states: {shown(apart)}.")
+    return states, np.array(source, np.int64), np.array(target, np.int64), warnings
 
 
 def named_actions(taken: Column) -> tuple[list[Label], np.ndarray, list[str]]:
-    """The same for actions. No second column can show a slip, so each spelling is an action."""
+    """Return the sorted actions, the column's codes as positions among them, and any warnings.
+
+    No second column can show a slip of spelling, so each spelling is an action of its own.
+    """
     (labels,) = labels_of(taken)
     actions = sorted(dict.fromkeys(labels), key=_rank)
     position = {action: i for i, action in enumerate(actions)}
-    spellings, doubts = Counter(map(key, actions)), taken.doubt_merging(labels, "action")
+    spellings, warnings = Counter(map(key, actions)), taken.merging_warnings(labels, "action")
     if alike := [action for action in actions if spellings[key(action)] > 1]:
-        doubts.append(f"These look alike, and were read as different actions: {shown(alike)}.")
-    return actions, np.array([position[label] for label in labels]), doubts
+        warnings.append(f"These look alike, and were read as different actions: {shown(alike)}.")
+    return actions, np.array([position[label] for label in labels]), warnings
 
 
 def _rank(label: Label) -> tuple[Any, ...]:
-    """Orders labels of any mix of types: numbers, then text, then tuples, then the rest."""
+    """Return a sorting key for mixed labels: numbers, then text, then tuples, then the rest."""
     if isinstance(label, int | float | Decimal):
         return (0, label)
     if isinstance(label, str):

@@ -17,8 +17,10 @@ from faithful_sa.core.krylov import refined
 
 _DENSE_UP_TO = 64  # states in a copy, up to which LAPACK beats a Krylov method
 _KRYLOV_STEPS = 100  # a chain that needs more mixes slowly, and then tends to factorise cheaply
-_MOST_ITERATIONS = 10_000
-_ROUNDING = 1e-13
+_MOST_ITERATIONS = 10_000  # a guard, since policy iteration rarely takes more than a few dozen
+_ROUNDING = 1e-13  # the relative error of a solved value
+_LEAST_GAIN = 4  # times the evaluation's residual: a smaller gain may be its error
+_OCCUPANCY_RTOL = 1e-6  # visits only weigh errors, and need few digits
 
 
 @dataclass
@@ -49,7 +51,7 @@ class PairProblem:
         rtol: float,
         check: Callable[[np.ndarray], None] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The best policy and its values, from a guess of both. `check` sees each new policy.
+        """Return the best policy and its values, from a guess of both. `check` sees each policy.
 
         `rtol` is relative to the guess's error. An action gives way only to a better one, so at
         β = 1 a policy that ends is never traded for a cycle that pays the same.
@@ -59,30 +61,33 @@ class PairProblem:
             v = self.evaluate(policy, v, atol)
             q = self.action_values(v)
             best = greedy(self.state, q)
-            noise = 4 * np.abs(q[policy] - v).max() + _ROUNDING * (np.abs(v) + np.abs(v).mean())
+            noise = _LEAST_GAIN * np.abs(q[policy] - v).max() + _ROUNDING * (
+                np.abs(v) + np.abs(v).mean()
+            )
             better = q[best] > q[policy] + noise
             if not better.any():
                 return policy, v
             policy = np.where(better, best, policy)
             if check is not None:
                 check(policy)
-        raise ConvergenceError("Policy iteration did not settle on the log. Lower beta.")
+        raise ConvergenceError("Policy iteration did not converge on the log. Lower beta.")
 
     def evaluate(self, policy: np.ndarray, v: np.ndarray, atol: float) -> np.ndarray:
-        """The policy's values, from the guess v, to a residual of about `atol` in each state."""
+        """Return the policy's values from the guess v, to a residual of about `atol` each."""
         moves = self.moves[policy]
         return v + self._resolvent(moves, self.reward[policy] + moves @ v - v, atol)
 
     def total(self, policy: np.ndarray, paid: np.ndarray, rtol: float = 0.0) -> np.ndarray:
-        """The policy's values, if each state paid this in place of its reward."""
+        """Return the policy's values, if each state paid this in place of its reward."""
         return self._resolvent(self.moves[policy], paid, rtol * np.abs(paid).mean())
 
     def occupancy(self, policy: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """The discounted visits to each state, from a start with these weights."""
-        return self._resolvent(self.moves[policy].T.tocsr(), start, 1e-6 * start.mean()).clip(min=0)
+        """Return the discounted visits to each state, from a start with these weights."""
+        backward = self.moves[policy].T.tocsr()
+        return self._resolvent(backward, start, _OCCUPANCY_RTOL * start.mean()).clip(min=0)
 
     def _resolvent(self, moves: scipy.sparse.csr_array, b: np.ndarray, atol: float) -> np.ndarray:
-        """(I − moves)⁻¹ b."""
+        """Return (I − moves)⁻¹ b."""
         size, scale = len(b) // self.copies, np.abs(b).max()
         if scale == 0:
             return b
@@ -103,7 +108,7 @@ class PairProblem:
 
 
 def greedy(state: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """For each state that has a pair, the first of its pairs with the largest q."""
-    opens = np.flatnonzero(np.diff(state, prepend=-1))
-    largest = np.maximum.reduceat(q, opens).repeat(np.diff(opens, append=len(q)))
-    return np.minimum.reduceat(np.where(q == largest, np.arange(len(q)), len(q)), opens)
+    """Return, for each state that has a pair, the first of its pairs with the largest q."""
+    firsts = np.flatnonzero(np.diff(state, prepend=-1))
+    largest = np.maximum.reduceat(q, firsts).repeat(np.diff(firsts, append=len(q)))
+    return np.minimum.reduceat(np.where(q == largest, np.arange(len(q)), len(q)), firsts)

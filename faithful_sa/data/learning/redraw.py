@@ -19,17 +19,19 @@ _HORIZONS = 20  # the visits that it must have for that, in units of 1 / (1 − 
 
 @dataclass(frozen=True)
 class Unseen:
-    """The imagined outcome. It is worth reward + discount · v(target)."""
+    """The imagined outcome, whose value is reward + discount · v(target)."""
 
     reward: float
     discount: float
     target: int
 
-    def worth(self, v: np.ndarray) -> float:
+    def value(self, v: np.ndarray) -> float:
         return self.reward + self.discount * v[self.target]
 
 
 class Redrawer:
+    """Makes problems from the outcomes that were `seen`, and one `unseen` for each pair."""
+
     def __init__(self, seen: LoggedOutcomes, beta: float, unseen: Unseen) -> None:
         self.seen, self._beta, self._unseen = seen, beta, unseen
         # Each pair's entries are its outcomes, and then the imagined one.
@@ -45,13 +47,16 @@ class Redrawer:
         return Redrawer(self.seen.of_pairs(kept), self._beta, self._unseen)
 
     def fixed(self, imagined_visits: float, bonus: np.ndarray) -> PairProblem:
-        """The log's own frequencies, with so many imagined visits, and a bonus to each reward."""
+        """Return the log's own problem, with so many imagined visits and a bonus to each reward."""
         weights = self._count[None].copy()
         weights[:, self._imagined] = imagined_visits
         return self._problem(weights, bonus)
 
     def drawn(self, copies: int, stretch: float, rng: np.random.Generator) -> PairProblem:
-        """`stretch` multiplies the variance of the draws, as if the log were that much shorter."""
+        """Return so many bootstrapped problems, side by side.
+
+        `stretch` multiplies the variance of the draws, as if the log were that much shorter.
+        """
         shapes = self._count / stretch
         shapes[self._imagined] = 1.0
         weights = rng.standard_gamma(shapes, (copies, len(shapes)))
@@ -60,6 +65,7 @@ class Redrawer:
         return self._problem(weights, error * rng.standard_normal((copies, len(error))))
 
     def _problem(self, weights: np.ndarray, bonus: np.ndarray) -> PairProblem:
+        """Return a problem for each row of `weights`, which it normalises in place."""
         (copies, entries), states = weights.shape, self.seen.states
         totals = np.add.reduceat(weights, self._starts, axis=1)
         weights /= totals.repeat(self._imagined + 1 - self._starts, axis=1)
@@ -79,20 +85,20 @@ class Redrawer:
 def thinned(
     seen: LoggedOutcomes, v: np.ndarray, beta: float, rng: np.random.Generator
 ) -> LoggedOutcomes:
-    """Fewer outcomes, for speed, which leave each pair's mean and variance of r + β v(s′) alone.
+    """Return fewer outcomes, for speed, with each pair's mean and variance of r + β v(s′) kept.
 
     A pair's outcomes are binned by the value of the next state, so that a rare move to a very
     different state survives. One next state, drawn by its count, stands for each bin. That makes
     cycles which the log lacks, and on which noise adds up, so it is only done to pairs whose noise
     is small beside the horizon.
     """
-    opens = np.flatnonzero(np.diff(seen.pair, prepend=-1))
-    widths = np.diff(opens, append=len(seen.pair))
+    firsts = np.flatnonzero(np.diff(seen.pair, prepend=-1))
+    widths = np.diff(firsts, append=len(seen.pair))
     ahead = np.append(v, 0.0)[seen.target]
-    low, high = (f.reduceat(ahead, opens)[seen.pair] for f in (np.minimum, np.maximum))
+    low, high = (f.reduceat(ahead, firsts)[seen.pair] for f in (np.minimum, np.maximum))
     share = (ahead - low) / np.where(high > low, high - low, 1.0)
     bins = np.where(seen.target == END, _BINS, (share * _BINS).astype(int).clip(max=_BINS - 1))
-    own = np.arange(len(bins)) - opens[seen.pair]
+    own = np.arange(len(bins)) - firsts[seen.pair]
     binned = (widths > _BINS) & (seen.visits * (1 - beta) >= _HORIZONS)
     first_label = np.append(0, np.where(binned, _BINS + 1, widths).cumsum())
     label = first_label[seen.pair] + np.where(binned[seen.pair], bins, own)

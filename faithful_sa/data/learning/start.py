@@ -14,7 +14,8 @@ from faithful_sa.core.lookup import pair_off
 
 @dataclass(frozen=True)
 class Start:
-    """
+    """The weights over which `at_start` is a mean.
+
     Attributes:
         weights: of the log's states. They sum to 1.
         absent, absent_share: the states that the log lacks, and the weight that was theirs.
@@ -25,22 +26,22 @@ class Start:
     absent_share: float
 
     def mean(self, values: np.ndarray) -> Any:
-        """Over the last axis. A state without weight does not count, even if it is infinite."""
+        """Return the mean over the last axis. States without weight may hold infinities."""
         return values[..., self.weights > 0] @ self.weights[self.weights > 0]
 
     def estimate(self, v: np.ndarray) -> float:
-        """The mean over the states that have a value."""
+        """Return the mean over the states that have a value."""
         known = self.mean(~np.isnan(v))
         return self.mean(np.nan_to_num(v)) / known if known else np.nan
 
     def with_absent(self, end: float, limit: float) -> float:
-        """An end of the mean's interval, where an absent state may be worth the limit."""
+        """Return an end of the mean's interval, with each absent state valued at the `limit`."""
         share = self.absent_share
         return (1 - share) * end + share * limit if share else end
 
 
 def _refuse_a_list_of_states(given: np.ndarray, states: list[Label]) -> None:
-    """Weights without labels go by position, so only its length tells a list of first states."""
+    """Refuse first states that were given in place of weights. Only their number can show it."""
     misfit = len(given) < len(states) or (len(given) > len(states) and given.sum() != 1)
     if misfit and set(given.tolist()) <= set(states):
         raise ValueError(
@@ -51,9 +52,9 @@ def _refuse_a_list_of_states(given: np.ndarray, states: list[Label]) -> None:
 
 
 def _may_be_a_column(start: Any, states: list[Label]) -> bool:
-    """Whether it is a Series whose index may number rows, and not name states.
+    """Return whether it is a Series whose index may number rows, and not name states.
 
-    A RangeIndex does not settle that, since pandas 3 makes one of any evenly spaced keys.
+    A RangeIndex does not prove that, since pandas 3 makes one of any evenly spaced keys.
     """
     import pandas
 
@@ -72,21 +73,26 @@ def _may_be_a_column(start: Any, states: list[Label]) -> bool:
     return by_default or start.name is not None  # a slice of a column keeps the column's name
 
 
-def read_start(start: Any, states: list[Label]) -> Start:
-    """Without a start, all states weigh alike."""
-    if start is None:
-        return Start(np.full(len(states), 1 / len(states)), [], 0.0)
+def _labels_and_weights(start: Any) -> tuple[list[Label] | None, np.ndarray]:
+    """Return the states that `start` names, or None if it names none, and its checked weights."""
     labels, values = None, start
     if isinstance(start, Mapping) or hasattr(start, "items"):  # a Series, too
         labels, values = list(start.keys()), [value for _, value in start.items()]
-    given = np.zeros(0)
     with suppress(ValueError):  # such as a state, or a list of states, in place of weights
         given = unchecked_tensor(values, "start").detach().cpu().numpy()
-    if given.ndim != 1 or not (np.isfinite(given).all() and (given >= 0).all() and given.any()):
-        raise ValueError(
-            "start must be a dict or a Series of weights by state, such as {state: 1}, or the "
-            "value_counts() of first states. They must be finite and not negative, and not all 0."
-        )
+        if given.ndim == 1 and np.isfinite(given).all() and (given >= 0).all() and given.any():
+            return labels, given
+    raise ValueError(
+        "start must be a dict or a Series of weights by state, such as {state: 1}, or the "
+        "value_counts() of first states. They must be finite and not negative, and not all 0."
+    )
+
+
+def read_start(start: Any, states: list[Label]) -> Start:
+    """Return the user's `start` as weights on the log's states. If it is None, they are equal."""
+    if start is None:
+        return Start(np.full(len(states), 1 / len(states)), [], 0.0)
+    labels, given = _labels_and_weights(start)
     if labels is None or _may_be_a_column(start, states):
         _refuse_a_list_of_states(given, states)
     named = [i if labels is None else labels[i] for i in np.flatnonzero(given).tolist()]

@@ -109,7 +109,7 @@ def _clusters(records: Records, heading: str) -> np.ndarray:
     """Each row's cluster, numbered from 0. Two spellings of one label are one cluster."""
     column = Column(records, heading)
     codes, (labels,) = column.codes(), labels_of(column)
-    for doubt in column.doubt_merging(labels, "cluster"):
-        warn(doubt, InputWarning)
+    for text in column.merging_warnings(labels, "cluster"):
+        warn(text, InputWarning)
     numbers: dict[Label, int] = {}
     return np.array([numbers.setdefault(label, len(numbers)) for label in labels])[codes]

@@ -13,14 +13,18 @@ from faithful_sa.core.inputs import as_count
 from faithful_sa.core.memory import require_memory
 from faithful_sa.solvers.exact.safeguard import Safeguarded
 
+_RIDGE = 1000  # units in the last place, added to the Gram matrix's diagonal to keep it regular
+
 
 @dataclass
 class History:
+    """The differences of the last steps, in rows that are reused in turn."""
+
     residuals: Tensor  # Δr, each row of length 1
     images: Tensor  # ΔF, scaled alike
-    gram: Tensor
-    count: int = 0
-    last: tuple[Tensor, Tensor] | None = None
+    gram: Tensor  # Δr Δrᵀ
+    count: int = 0  # of all differences so far
+    last: tuple[Tensor, Tensor] | None = None  # the residual and the image of the last step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +66,7 @@ class Anderson(Safeguarded):
         memory.residuals[slot], memory.images[slot] = change / length, (image - last[1]) / length
         residuals, gram = memory.residuals[:used], memory.gram[:used, :used]
         gram[slot] = gram[:, slot] = residuals @ residuals[slot]
-        gram[slot, slot] += 1000 * torch.finfo(gram.dtype).eps
+        gram[slot, slot] += _RIDGE * torch.finfo(gram.dtype).eps
         weights, singular = torch.linalg.solve_ex(gram, residuals @ residual)
         if singular:
             return point.image

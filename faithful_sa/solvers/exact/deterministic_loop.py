@@ -17,6 +17,9 @@ _NEAR_ROUNDING = 100  # a residual within this factor of its allowance is at the
 # The default limit on iterations: so many, and so many horizons more. A horizon gains a factor e.
 _LEAST_LIMIT, _HORIZONS = 100_000, 100
 _GUESSED_LIMIT = 10**7  # the most, if the horizon is only a guess
+# Work on single entries gets so many times that limit. It waits `_HOPELESS` steps for a new best,
+# and so many times √horizon more.
+_ENTRYWISE_LIMITS, _ENTRYWISE_PATIENCE = 3, 10
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,24 @@ class Outcome:
     point: Point
     status: Status
     iterations: int
+
+
+@dataclass
+class _Record:
+    """The point with the smallest residual so far, and how long it has stood."""
+
+    best: Point
+    patience: float  # the steps without a new best that count as a stall
+    age: int = 0
+
+    def update(self, point: Point) -> None:
+        if point.residual < self.best.residual:
+            self.best, self.age = point, 0
+        else:
+            self.age += 1
+
+    def has_stalled_at_rounding(self) -> bool:
+        return self.age >= self.patience and self.best.residual <= _NEAR_ROUNDING * self.best.noise
 
 
 @torch.no_grad()
@@ -49,27 +70,26 @@ def iterate(
     if max_iterations is None:
         max_iterations = done + _usual_limit(equation)
     state = solver.init(equation, point, tol / max(equation.gain * (equation.horizon or 1), 1))
-    best, stalled, iteration, first_error = point, 0, done or 1, sum(equation.error(point))
-    patience = _STALL + math.sqrt(equation.horizon or 0)
+    iteration, first_error = done or 1, sum(equation.error(point))
+    record = _Record(point, patience=_STALL + math.sqrt(equation.horizon or 0))
     while True:
         if callback is not None and iteration > done:
             callback(Progress(step=iteration, w=point.answer))
         if not math.isfinite(point.residual):
             return Outcome(point, "non_finite", iteration)
         removable, rounding = equation.error(point)
-        if removable + (0 if equation.horizon is None else rounding) <= tol:
+        # Without a horizon, `tol` is for the residual alone.
+        error = removable if equation.horizon is None else removable + rounding
+        if error <= tol:
             return Outcome(point, "converged", iteration)
         if meter is not None and meter.due():
             text = f"iteration {iteration:,}, error {removable + rounding:.2g}"
             meter.show(text, _digits_gained(first_error, removable + rounding, max(tol, rounding)))
-        best, stalled = (point, 0) if point.residual < best.residual else (best, stalled + 1)
+        record.update(point)
         only_rounding_is_left = rounding > tol and point.residual <= point.noise
-        has_stalled = stalled >= patience and best.residual <= _NEAR_ROUNDING * best.noise
-        is_hopeless = (
-            strict and iteration % _HOPELESS == 0 and _finer_than_storage(equation, point, tol)
-        )
-        if only_rounding_is_left or has_stalled or is_hopeless:
-            return Outcome(best, "precision_limit", iteration)
+        is_hopeless = strict and _is_hopeless(equation, point, tol, iteration)
+        if only_rounding_is_left or is_hopeless or record.has_stalled_at_rounding():
+            return Outcome(record.best, "precision_limit", iteration)
         if iteration >= max_iterations:
             return Outcome(point, "max_iterations", iteration)
         point = solver.step(equation, point, state)
@@ -78,7 +98,7 @@ def iterate(
 
 @dataclass(frozen=True)
 class SolverRun:
-    """What the stages of one solution share."""
+    """A solver with the arguments of `iterate` that all passes of one solution share."""
 
     solver: DeterministicSolver
     strict: bool = False
@@ -88,9 +108,9 @@ class SolverRun:
 
     def begin(self, equation: Equation, point: Point, tol: float) -> Outcome:
         """Iterate from a first point."""
-        return self.on(equation, Outcome(point, "max_iterations", 0), tol)
+        return self.go_on(equation, Outcome(point, "max_iterations", 0), tol)
 
-    def on(self, equation: Equation, outcome: Outcome, tol: float) -> Outcome:
+    def go_on(self, equation: Equation, outcome: Outcome, tol: float) -> Outcome:
         """Go on from an earlier outcome, perhaps with another equation or a smaller `tol`."""
         return iterate(
             equation,
@@ -104,12 +124,12 @@ class SolverRun:
             done=outcome.iterations,
         )
 
-    def until_still(self, equation: Equation, outcome: Outcome) -> Outcome:
+    def until_residual_is_zero(self, equation: Equation, outcome: Outcome) -> Outcome:
         """Go on until the residual is 0, or has long ceased to fall."""
         point, iteration = outcome.point, outcome.iterations
-        last = self.max_iterations or iteration + 3 * _usual_limit(equation)
+        last = self.max_iterations or iteration + _ENTRYWISE_LIMITS * _usual_limit(equation)
         state = self.solver.init(equation, point, 0.0)
-        patience = _HOPELESS + 10 * math.sqrt(equation.horizon or 0)
+        patience = _HOPELESS + _ENTRYWISE_PATIENCE * math.sqrt(equation.horizon or 0)
         least, gained_at = point.residual, iteration
         while 0 < point.residual < math.inf and iteration < min(last, gained_at + patience):
             point, iteration = self.solver.step(equation, point, state), iteration + 1
@@ -137,9 +157,12 @@ def _digits_gained(first: float, now: float, goal: float) -> float:
     return min(max(math.log(first / now) / math.log(first / goal), 0), 1)
 
 
-def _finer_than_storage(equation: Equation, point: Point, tol: float) -> bool:
-    """Return whether `tol` is below the rounding of the answer's largest entry."""
-    if equation.horizon is None:
+def _is_hopeless(equation: Equation, point: Point, tol: float, iteration: int) -> bool:
+    """Return whether `tol` is below the rounding of the answer's largest entry.
+
+    This is tested only now and then, so that a run which ends soon still gets as close as it can.
+    """
+    if equation.horizon is None or iteration % _HOPELESS:
         return False
     at_least = point.estimate.abs().max() - equation.horizon * point.residual
     return bool(tol < torch.finfo(point.x.dtype).eps * at_least)

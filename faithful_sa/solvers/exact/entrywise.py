@@ -23,6 +23,8 @@ _MARGIN = 30  # an estimated error must pass `ACCURACY` this many times to earn 
 
 
 class Refined(NamedTuple):
+    """A finished run, with the bound on its error and any warning about its small entries."""
+
     outcome: Outcome
     equation: Equation  # the one that its point belongs to
     bound: float | None
@@ -35,31 +37,38 @@ def refine(run: SolverRun, equation: Equation, outcome: Outcome, goal: float) ->
     bound = equation.bound(outcome.point)
     if bound is None and outcome.status == "converged":  # then a small residual is all there is
         return Refined(outcome, equation, None)
-    smallest = outcome.point.estimate.abs().min().item()
-    if bound is not None and bound > ACCURACY * smallest > 2 * equation.error(outcome.point)[1]:
+    needed = ACCURACY * outcome.point.estimate.abs().min().item()  # by the smallest entry
+    _, rounding = equation.error(outcome.point)
+    if bound is not None and bound > needed > 2 * rounding:
         # The sup norm can get there, and keeps the gain of centring.
-        further = run.on(equation, outcome, ACCURACY * smallest)
-        outcome = further if further.status == "converged" else outcome
-        bound = equation.bound(outcome.point)
-    if equation.horizon == 1 or (bound is not None and bound <= 2 * ACCURACY * smallest):
+        further = run.go_on(equation, outcome, needed)
+        if further.status == "converged":
+            outcome, bound = further, equation.bound(further.point)
+    if equation.horizon == 1 or (bound is not None and bound <= 2 * needed):
         return Refined(outcome, equation, bound)
+    return _entry_by_entry(run, Refined(outcome, equation, bound), goal)
 
-    rough, horizon = outcome.point.estimate, equation.horizon or 1
+
+def _entry_by_entry(run: SolverRun, rough: Refined, goal: float) -> Refined:
+    """Go on without centring, until each entry's residual is small beside that entry."""
+    outcome, equation, bound, _ = rough
+    estimate, horizon = outcome.point.estimate, equation.horizon or 1
     plain = replace(equation, shifts=False)
 
     def sift(x: Tensor, image: Tensor) -> Tensor:
         wanted = goal if bound is None else (_AIM * image.abs()).clamp(max=goal) / horizon
-        return torch.where((image - x).abs() <= _noise(plain, x, image).clamp(min=wanted), x, image)
+        is_close = (image - x).abs() <= _noise(plain, x, image).clamp(min=wanted)
+        return torch.where(is_close, x, image)
 
     # What the bound cannot tell from 0 starts there, since an exact 0 is never reached from afar.
+    start = estimate if bound is None else estimate * (estimate.abs() > bound)
     sifted = replace(plain, sift=sift)
-    start = sifted.evaluate(rough if bound is None else rough * (rough.abs() > bound))
-    last = run.until_still(sifted, replace(outcome, point=start))
+    last = run.until_residual_is_zero(sifted, replace(outcome, point=sifted.evaluate(start)))
     point = plain.evaluate(last.point.x)
     if last.status == "non_finite":  # as where a function is not defined at 0
-        return Refined(outcome, equation, bound)
+        return rough
     if bound is not None:
-        moved = equation.gain * (point.image - rough).abs().max().item() + point.noise
+        moved = equation.gain * (point.image - estimate).abs().max().item() + point.noise
         bound = min(plain.bound(point) or 0.0, bound + moved)
     warning = _warning(plain, point, last.status == "converged", goal)
     return Refined(replace(last, point=point, status="converged"), plain, bound, warning)
@@ -80,17 +89,17 @@ def _warning(equation: Equation, point: Point, converged: bool, goal: float) -> 
     if not converged:
         error = error.maximum(horizon * (point.image - point.x).abs())
     # An entry that cancels to nearly 0 is no cause for alarm while its error is within the goal.
-    doubtful = (error > _MARGIN * ACCURACY * sizes) & (error > (goal if converged else 0))
-    if not doubtful.any():
+    inaccurate = (error > _MARGIN * ACCURACY * sizes) & (error > (goal if converged else 0))
+    if not inaccurate.any():
         return None
-    worst = torch.where(doubtful, error / sizes, 0).argmax()
+    worst = torch.where(inaccurate, error / sizes, 0).argmax()
     cause = (
         "Far larger numbers cancel in them, or the discount is too close to 1, for float64"
         if converged
         else "The solver stopped short of that: try Newton(), or raise max_iterations"
     )
     return (
-        f"{int(doubtful.sum()):,} of the {sizes.numel():,} entries may not be right to "
+        f"{int(inaccurate.sum()):,} of the {sizes.numel():,} entries may not be right to "
         f"{ACCURACY:g} of their own size: one is {point.image.reshape(-1)[worst]:.3g}, give or "
         f"take {error.reshape(-1)[worst]:.1g}. {cause}."
     )

@@ -17,7 +17,8 @@ _SLOW_SOLVES, _LONGEST_PAUSE = 8, 30  # after so many slow solves in a row, plai
 _STABLE_RTOL, _ROUGH_RTOL, _LOOSEST_RTOL = 1e-3, 2e-2, 0.1
 _AS_PROMISED = 3  # a residual within this factor of the linear model's counts as meeting it
 _CONVEX_PATIENCE, _PATIENCE = 50, 5  # steps without a new record, before going back to it
-_TINY = 1e-300
+_SHARE_OF_GOAL = 0.1  # that a last solve aims at, so that it is not just short of the goal
+_TINY = 1e-300  # keeps a divisor above 0
 
 
 @dataclass
@@ -47,7 +48,11 @@ class Memory:
         return False
 
     def note_solve(self, point: Point, convex: bool) -> None:
-        """Where news travels one state a step, plain steps carry it as far for far less."""
+        """Count a linear solve, and plan plain steps before the next if solves gain little.
+
+        Where a change of value travels only one state in each step, plain steps carry it as far
+        for far less.
+        """
         self.slow_solves = self.slow_solves + 1 if point.residual > self.last / 2 else 0
         self.pause = min(max(self.slow_solves - _SLOW_SOLVES, 0), _LONGEST_PAUSE) if convex else 0
         self.last = point.residual
@@ -79,7 +84,7 @@ class Newton(Safeguarded):
         memory.note_solve(point, equation.convex)
         # If the last step gave what its linear model promised, the policy has stopped changing.
         stable = memory.promised is not None and point.residual < _AS_PROMISED * memory.promised
-        enough = 0.1 * max(memory.goal, point.noise) / max(point.residual, _TINY)
+        enough = _SHARE_OF_GOAL * max(memory.goal, point.noise) / max(point.residual, _TINY)
         rtol = min(max(_STABLE_RTOL if stable else _ROUGH_RTOL, enough), _LOOSEST_RTOL)
         memory.promised = rtol * point.residual
         J = equation.jacobian(point) if equation.jacobian else any_derivative(equation, point.x)

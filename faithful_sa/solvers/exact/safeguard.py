@@ -14,6 +14,8 @@ from torch import Tensor
 from faithful_sa.core.equation import Equation, Point
 from faithful_sa.solvers.base import DeterministicSolver
 
+_ASSUMED_HORIZON = 1000  # where none is known. It is long, so that nearly any gain is a record
+
 
 @dataclass
 class Guard:
@@ -24,7 +26,7 @@ class Guard:
     memory: Any
     misses: int = 0
     plain_steps: int = 0
-    penalty: int = 4
+    penalty: int = 4  # the plain steps that the next failure will impose
 
 
 class Safeguarded(DeterministicSolver):
@@ -49,14 +51,17 @@ class Safeguarded(DeterministicSolver):
         if not state.plain_steps:
             new = equation.evaluate(self._propose(equation, point, state.memory))
             # A record must gain at least what one plain step would.
-            if new.residual <= state.record.residual * (1 - 1 / (equation.horizon or 1000)):
+            if new.residual <= state.record.residual * (
+                1 - 1 / (equation.horizon or _ASSUMED_HORIZON)
+            ):
                 state.record, state.misses = new, 0
                 return new
             state.misses += 1
             if math.isfinite(new.residual) and state.misses <= self._patience(equation):
                 return new
             point, state.memory = state.record, self._memory(point, state.goal)
-            state.misses, state.plain_steps, state.penalty = 0, state.penalty, 2 * state.penalty
+            state.misses, state.plain_steps = 0, state.penalty
+            state.penalty *= 2
         state.plain_steps -= 1
         state.record = equation.evaluate(point.image)
         return state.record

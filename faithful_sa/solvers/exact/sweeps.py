@@ -2,7 +2,7 @@
 
 An exact step, d = (I − J)⁻¹r, is wasted on a policy that is about to change, and is far off for one
 that loops. So while the policy is moving, d is the first terms of r + Jr + J²r + …. The system is
-solved once the policy is settling and those terms shrink slowly.
+solved once the policy has nearly stopped changing and those terms shrink slowly.
 """
 
 import math
@@ -16,7 +16,7 @@ from faithful_sa.core.chosen_rows import ChosenRows
 from faithful_sa.core.equation import Point, Scaled
 from faithful_sa.solvers.algebra.linear import LinearSolver
 
-_SOLVE_COST = 100  # sweeps that a solve is taken to be worth
+_SOLVE_COST = 100  # the cost of a linear solve, in sweeps
 _LOOK = 4  # sweeps between looks at their progress
 _MOST_SWEEPS = 32  # between two improvements of the policy
 # An improvement's overhead, in entries of the matrix: for each state, and in all.
@@ -25,16 +25,21 @@ _OVERHEAD_A_STATE, _OVERHEAD = 45, 50_000
 _STABLE_RTOL, _ROUGH_RTOL, _LOOSEST_RTOL, _TIGHTEST_RTOL = 1e-3, 2e-2, 0.1, 1e-14
 _SHARE_OF_GOAL = 0.3  # that a last step aims at, so that it is not just short of the goal
 _FEW = 1000  # a policy counts as stable if at most one state in so many has switched
-_TINY = 1e-300
+# A change of value crosses a grid in about √states sweeps. A solve is overdue after so many times
+# that, and so many sweeps more, even if the policy is still changing.
+_CROSSINGS, _SPARE_SWEEPS = 10, 500
+_TINY = 1e-300  # keeps a divisor above 0
 
 
 @dataclass
 class Sweeps:
+    """The state of modified policy iteration, which chooses between sweeps and a solve."""
+
     policy: ChosenRows
     goal: float  # the residual that would end the run
-    centred: bool
+    centred: bool  # whether a constant in the residual is ignored
     _solve: LinearSolver = field(default_factory=LinearSolver)
-    _switched: list[int] = field(default_factory=list)
+    _switched: list[int] = field(default_factory=list)  # the states, in each improvement
     _rate: float = 0.0  # by which a sweep last shrank the terms
     _swept: int = 0  # since the last solve
     _solved_at: float | None = None  # the residual, if the last step was a solve
@@ -44,24 +49,22 @@ class Sweeps:
     def step(self, point: Point) -> Tensor:
         """Improve the policy, and return the next iterate."""
         r = point.image - point.x
-        self._switched.append(
-            self.policy.improve(point.w, point.image + (point.level - point.noise))
-        )
+        switched = self.policy.improve(point.w, point.image + (point.level - point.noise))
+        self._switched.append(switched)
         aim = _SHARE_OF_GOAL * max(self.goal, point.noise)
         enough = max(aim / max(point.residual, _TINY), _TIGHTEST_RTOL)
         if not self._should_solve(point.residual, enough):
-            self._solved_at, few = None, self._switched[-1] <= len(r) / _FEW
-            return point.x + self._sweep(
-                r, max(enough, 0 if few else _ROUGH_RTOL), point.w.shape[-1]
-            )
+            self._solved_at = None
+            is_stable = switched <= len(r) / _FEW
+            rtol = enough if is_stable else max(enough, _ROUGH_RTOL)
+            return point.x + self._sweep(r, rtol, choices=point.w.shape[-1])
         self._solved_at, self._swept = point.residual, 0
-        rtol = min(max(enough, _ROUGH_RTOL if self._switched[-1] else _STABLE_RTOL), _LOOSEST_RTOL)
+        rtol = min(max(enough, _ROUGH_RTOL if switched else _STABLE_RTOL), _LOOSEST_RTOL)
         return point.x + self._solve(Scaled(1, self.policy.matrix), r, rtol, centred=self.centred).d
 
     def _should_solve(self, residual: float, enough: float) -> bool:
         """Return whether to solve the system, where sweeps would have to gain `enough`."""
-        *_, earlier, last, now = [0, 0, *self._switched]
-        if self._solved_at is not None:
+        if self._solved_at is not None:  # go on solving, until two solves in a row gain little
             self._misses = 0 if residual < self._solved_at / 2 else self._misses + 1
             if self._misses < 2:
                 return True
@@ -69,9 +72,10 @@ class Sweeps:
             return False
         if self._rate**_SOLVE_COST < enough or self._swept < self._wait:
             return False
-        # News crosses a grid in about √states sweeps. Beyond that, waiting for it is no excuse.
-        overdue = self._swept > 500 + 10 * math.sqrt(self.policy.matrix.shape[0])
-        return overdue or now == 0 or (2 * now <= last and 2 * last <= earlier)
+        overdue = self._swept > _SPARE_SWEEPS + _CROSSINGS * math.sqrt(self.policy.matrix.shape[0])
+        *_, earlier, last, now = [0, 0, *self._switched]
+        switches_are_halving = 2 * now <= last and 2 * last <= earlier
+        return overdue or now == 0 or switches_are_halving
 
     def _sweep(self, residual: Tensor, rtol: float, choices: int) -> Tensor:
         """Return the first terms of r + Jr + J²r + …, and note how fast they shrink."""
@@ -81,7 +85,7 @@ class Sweeps:
         # Together they cost about as much as an improvement.
         overhead = _OVERHEAD_A_STATE * len(r) + _OVERHEAD
         most = min(choices + overhead / J.nnz, _MOST_SWEEPS) if J.nnz else 1
-        # Where the terms were seen to shrink slowly, it is not worth looking at them so often.
+        # Where the terms were seen to shrink slowly, they are measured only at the end.
         look = math.ceil(most) if self._rate**most > 3 * rtol > 0 else _LOOK
         for _ in range(math.ceil(most / look)):
             for _ in range(look):

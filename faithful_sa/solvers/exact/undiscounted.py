@@ -16,6 +16,7 @@ from faithful_sa.solvers.exact.newton import Newton
 _MOST_STEPS = 2000  # for one side of the bracket
 _LONGEST = 1e15  # periods of an episode: with more, one period is lost in rounding
 _LONGER = 100  # the factor by which a guess of the horizon grows, if it gave no bound
+_ROUNDING = 8  # times a point's own: δ must stay above the rounding of the shifted equations too
 
 
 def converge(
@@ -27,6 +28,7 @@ def converge(
         bound = equation.enclose(point) if equation.enclose else bracket(equation, point)
         if bound is not None and bound <= tol:
             return equation, replace(outcome, status="converged"), bound
+        # The bound over the residual shows the horizon, if there is a bound.
         longer = _LONGER * horizon
         if bound is not None and point.residual + point.noise:
             longer = max(2 * horizon, 2 * bound / (point.residual + point.noise))
@@ -34,14 +36,14 @@ def converge(
             status = outcome.status if bound is None else "precision_limit"
             return equation, replace(outcome, status=status), bound
         equation = replace(equation, horizon=longer)
-        outcome = run.on(equation, outcome, tol)
+        outcome = run.go_on(equation, outcome, tol)
     return equation, outcome, None
 
 
 @torch.no_grad()
 def bracket(equation: Equation, point: Point) -> float | None:
     """Return a bound on the error of Fx, or None if none was found."""
-    delta = 2 * point.residual + 8 * point.noise
+    delta = 2 * point.residual + _ROUNDING * point.noise
     if delta == 0:
         return 0.0
     bound = 0.0

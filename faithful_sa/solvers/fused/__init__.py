@@ -1,20 +1,23 @@
-"""The optional engine: Numba twins of the innermost loops. The torch code defines them."""
+"""The optional engine: the innermost loops, compiled by Numba. The torch code defines them."""
 
 from importlib.util import find_spec
 
 START_UP = 0.5  # seconds, to load Numba and its cached code
-_forgone = 0.0
+_forgone = 0.0  # the seconds that compiled loops could have saved so far
 
 
 def pays(saving: float) -> bool:
-    """Whether to use a twin that saves these seconds: once going without has cost its start-up."""
+    """Return whether to use a compiled loop that would save so many seconds.
+
+    Numba is loaded only once going without it has cost this process as much as loading it does.
+    """
     global _forgone
     _forgone += saving
     return _forgone > START_UP and missing() is None
 
 
 def missing() -> str | None:
-    """Why there are no twins, if there are none."""
+    """Return why Numba cannot be used, with a remedy, or None if it can."""
     remedy = "install faithful-sa with its extra [fast], or pip install numba"
     try:
         if find_spec("numba") is None:

@@ -19,6 +19,7 @@ inlined = numba.njit(inline="always")  # the same, for a few lines on numbers
 
 
 def compiled(function: Callable[..., Any]) -> Any:
+    """Return the function compiled, with its code cached on disk wherever that is possible."""
     try:
         dispatcher: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written

@@ -21,6 +21,7 @@ from faithful_sa.solvers.sampled.robbins_monro import RobbinsMonro
 from faithful_sa.solvers.sampled.root_sa import RootSA
 
 _MOST_COUNTS = 2**26  # cells of the table in which alias draws are counted
+_MOST_WAITING = 2**31  # draws for each entry, well before a 32-bit count can overflow
 
 # The next nodes, and the rewards that were drawn with them, which may have no rows.
 Block: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -46,7 +47,7 @@ class _Draws:
                     self.alias = self.alias._replace(columns=source.chances.indices)
 
     def places(self, rng: np.random.Generator, steps: int) -> np.ndarray:
-        """Alias draws, each as its place in its row. The next call overwrites them."""
+        """Return alias draws, each as its place in its row. The next call overwrites them."""
         assert self.alias is not None
         count = steps * self._oracle.batch * self._size
         if len(self._buffer) <= count:
@@ -60,6 +61,7 @@ class _Draws:
         return self._buffer[:count].reshape(-1, self._size)
 
     def outcomes(self, rng: np.random.Generator, steps: int) -> Block:
+        """Return the next nodes of so many steps, and any rewards that are drawn with them."""
         paid = np.empty((0, self._size))
         if self.alias is None:
             node, reward, _ = self._oracle.transitions(rng, steps, self.order.replicas)
@@ -74,7 +76,7 @@ class _Draws:
 
 
 class Stepping:
-    """ROOT-SA or Robbins–Monro, on T̂ or Ŝ."""
+    """The compiled engine for ROOT-SA or Robbins–Monro, on T̂ or Ŝ."""
 
     recent: Sequence[Any] = ()
 
@@ -89,14 +91,16 @@ class Stepping:
         self._model = _model(unbiased.problem, replicas, oracle.batch, oracle.biased)
         lanes = 1 if oracle.biased else len(self._model.reward)
 
-        def shared(name: str) -> np.ndarray:
+        def view_of(name: str) -> np.ndarray:
+            """Return that part of the state as the compiled loops index it, in the same memory."""
             array = state[name].numpy()
-            if name != "before":
-                array = np.moveaxis(array, -1, 0) if array.ndim == 3 else array
-            assert array.flags.c_contiguous  # so that this is a view, and the state moves
-            return array.reshape(replicas if name == "before" else lanes, -1)
+            is_like_w = name != "before"  # which is a prepared iterate
+            if is_like_w and array.ndim == 3:
+                array = np.moveaxis(array, -1, 0)
+            assert array.flags.c_contiguous  # or reshaping would copy it
+            return array.reshape(lanes if is_like_w else replicas, -1)
 
-        self._arrays = {name: shared(name) for name in state}
+        self._arrays = {name: view_of(name) for name in state}
 
     def draw(self, rng: np.random.Generator, steps: int) -> Block:
         nodes, paid = self._draws.outcomes(rng, steps)
@@ -120,8 +124,9 @@ class Stepping:
         steps = kernels.biased_root_sa if model.biased else kernels.root_sa
         while done < until:
             after, end, alpha = solver.epoch(done + 1)
-            if done < (moving := after + (solver.burn_in or 0)):
-                end, alpha = moving, 0.0
+            burn_in_end = after + (solver.burn_in or 0)
+            if done < burn_in_end:
+                end, alpha = burn_in_end, 0.0
             end = int(min(end, until))
             steps(model, *drawn(done, end), w, y, before, done - after, float(alpha))
             done = end
@@ -131,7 +136,10 @@ class Stepping:
 
 
 class Pooling:
-    """The tally of `SampleAverage`. Alias draws are counted beside the kernel's own entries."""
+    """The compiled engine for `SampleAverage`.
+
+    Alias draws are counted beside the kernel's own entries, and enter the tally in `sync_state`.
+    """
 
     recent: Sequence[Any] = ()
 
@@ -164,7 +172,7 @@ class Pooling:
             return
         alias.count_places(drawn, self._first, self._counts)
         self._waiting += len(drawn)
-        if self._waiting >= 2**31:
+        if self._waiting >= _MOST_WAITING:
             self.sync_state()
 
     def sync_state(self) -> None:
@@ -186,6 +194,7 @@ class Pooling:
 
 
 def _model(problem: Problem, replicas: int, batch: int, biased: bool) -> kernels.Model:
+    """Return the problem as the plain arrays that the compiled loops read."""
     decoder, one = problem.decoder, Order(problem, 1)
     assert isinstance(decoder, Best)
     rules = [table.rule for table in decoder.tables if isinstance(table.rule, Choice)]

@@ -1,4 +1,4 @@
-"""Compiled twins of a Gauss–Seidel sweep, and of the BiCGSTAB method that accelerates it."""
+"""Compiled versions of a Gauss–Seidel sweep, and of the BiCGSTAB method that accelerates it."""
 
 import numpy as np
 
