@@ -48,13 +48,17 @@ class Axis:
 
     @property
     def named(self) -> bool:
+        """Whether it has labels that do more than count."""
         return self.labels is not None and not self.counts
 
     def __getitem__(self, place: int) -> Label:
         return place if self.labels is None else self.labels[place]
 
     def places(self, given: "Axis") -> np.ndarray | None:
-        """Where on this axis each entry of `given` belongs. None if they stay where they are."""
+        """Return where on this axis each entry of `given` belongs, or None if they stay in place.
+
+        This axis takes the size and the labels of `given`, if it has none yet.
+        """
         if self.size is None:
             self.size = given.size
         if given.labels is None:
@@ -64,29 +68,38 @@ class Axis:
             self.counts = self.counts and given.counts
             return None
         if given.partial and (self.labels is not None or given.size != self.size):
-            known = range(self.size or 0) if self.labels is None else self.labels
-            try:
-                return np.array(within(given.labels, known, given.source, self.source))
-            except ValueError:
-                if self.named:
-                    raise
-        elif self.labels is not None and (
-            (self.named and given.named) or same(given.labels, self.labels)
-        ):
-            places = np.argsort(positions(given.labels, self.labels, given.source, self.source))
-            self.counts = self.counts and given.counts
-            return None if (np.diff(places) > 0).all() else places
+            return self._places_of_some(given, given.labels)
+        return self._places_of_all(given, given.labels)
+
+    def _places_of_some(self, given: "Axis", labels: Sequence[Label]) -> np.ndarray | None:
+        """Match the `labels` of an input that may lack some of this axis's."""
+        known = range(self.size or 0) if self.labels is None else self.labels
+        try:
+            return np.array(within(labels, known, given.source, self.source))
+        except ValueError:
+            if self.named:
+                raise
         self._take_by_position(given)
         return None
+
+    def _places_of_all(self, given: "Axis", labels: Sequence[Label]) -> np.ndarray | None:
+        """Match the `labels` of an input that has an entry for each of this axis's."""
+        both_named = self.named and given.named
+        if self.labels is None or not (both_named or same(labels, self.labels)):
+            self._take_by_position(given)
+            return None
+        places = np.argsort(positions(labels, self.labels, given.source, self.source))
+        self.counts = self.counts and given.counts
+        return None if (np.diff(places) > 0).all() else places
 
     def by_position(self, source: str) -> None:
         """Take note of an input without labels."""
         if self.unlabelled is None:
             self.unlabelled = source
-            self._doubt_shuffled_numbers()
+            self._warn_of_shuffled_numbers()
 
     def _take_by_position(self, given: "Axis") -> None:
-        """At most one of the two has labels that mean something. Those are kept."""
+        """Take an input in its own order. If only one side has real labels, those are kept."""
         if given.size != self.size:
             if given.named:
                 raise ValueError(
@@ -97,11 +110,11 @@ class Axis:
             if self.labels is not None:
                 self.unlabelled = self.source
             self.labels, self.source, self.counts = given.labels, given.source, given.counts
-            self._doubt_shuffled_numbers()
+            self._warn_of_shuffled_numbers()
         else:
             self.by_position(given.source)
 
-    def _doubt_shuffled_numbers(self) -> None:
+    def _warn_of_shuffled_numbers(self) -> None:
         # Is the entry labelled 0 the array's first, or was the table sorted along with the array?
         numbers = _whole_numbers(self.labels or []) if self.unlabelled and self.named else None
         if numbers and numbers != sorted(numbers) and _counts(sorted(numbers), (0, 1)):
@@ -133,7 +146,7 @@ class _Product(Sequence[Label]):
 
 
 def product(axes: Sequence[Axis], source: str) -> Axis:
-    """The flat axis of several components."""
+    """Return the flat axis of several components, the last of which varies fastest."""
     if len(axes) == 1:
         return replace(axes[0])
     parts = tuple(range(a.size or 0) if a.labels is None else a.labels for a in axes)
@@ -142,7 +155,7 @@ def product(axes: Sequence[Axis], source: str) -> Axis:
 
 
 def labelled(value: Any, name: str, *, probabilities: bool = False) -> Table | None:
-    """`as_table`, with the table's notes given as warnings."""
+    """Return what `as_table` does, after issuing the table's notes as warnings."""
     table = as_table(value, name, probabilities=probabilities)
     for note in table.notes if table else ():
         warn(note, InputWarning)
@@ -150,16 +163,19 @@ def labelled(value: Any, name: str, *, probabilities: bool = False) -> Table | N
 
 
 def rows_of(table: Table, name: str) -> Axis:
+    """Return the axis of a table's rows. `name` is its argument's, for messages."""
     unnamed = all(heading in _NO_NAME for heading in table.row_names)
     source = name if table.values.ndim == 1 else f"the rows of {name}"
     return _axis(table, table.rows, table.values.shape[0], source, unnamed)
 
 
 def columns_of(table: Table, name: str) -> Axis:
+    """Return the axis of a table's columns. `name` is its argument's, for messages."""
     return _axis(table, table.columns, table.values.shape[-1], f"the columns of {name}", True)
 
 
 def _axis(table: Table, labels: list[Label] | None, size: int, source: str, unnamed: bool) -> Axis:
+    """Return an axis with these labels. They only count if their heading is `unnamed` too."""
     if labels is None:
         return Axis(size, list(range(size)) if table.numbered else None, source, table.numbered)
     automatic = [_AUTOMATIC_NAME.fullmatch(str(label)) for label in labels]
@@ -177,6 +193,7 @@ def _whole_numbers(labels: Sequence[Label]) -> list[int] | None:
 
 
 def _counts(numbers: list[int] | None, starts: Sequence[int]) -> bool:
+    """Return whether the numbers rise in steps of 1 from one of these `starts`."""
     return numbers is not None and any(
         numbers == list(range(start, start + len(numbers))) for start in starts
     )
@@ -185,7 +202,10 @@ def _counts(numbers: list[int] | None, starts: Sequence[int]) -> bool:
 def moved(
     values: Any, places: Sequence[np.ndarray | None], sizes: Sequence[int | None], fill: float = 0
 ) -> Any:
-    """`values`, dense or sparse, with the entries of each axis at their `places`."""
+    """Return `values`, dense or sparse, with the entries of each axis at their `places`.
+
+    An axis that has places grows to its entry of `sizes`, and the gaps get `fill`.
+    """
     if all(place is None for place in places):
         return values
     index, shape = [], []
@@ -202,7 +222,7 @@ def moved(
 
 
 def as_vector(table: Table) -> Table:
-    """A single row or column as a vector, with its labels as `rows`. Other tables as they are."""
+    """Return a single row or column as a vector with `rows` for labels, and others as they are."""
     values = table.values
     if values.ndim != 2 or 1 not in values.shape:
         return table
@@ -213,7 +233,7 @@ def as_vector(table: Table) -> Table:
 
 
 def aligned(value: Any, name: str, axes: Sequence[Axis], *, probabilities: bool = False) -> Any:
-    """The numbers of a vector or a matrix, in the order of `axes`. Plain arrays stay as they are.
+    """Return a vector's or a matrix's numbers in the order of `axes`. Plain arrays stay put.
 
     The label of an axis of length 1, which is to be broadcast, is a heading and is not matched.
     """
@@ -233,7 +253,7 @@ def aligned(value: Any, name: str, axes: Sequence[Axis], *, probabilities: bool 
 
 
 def aligned_square(table: Table, name: str, states: Axis) -> Any:
-    """The numbers of a table from states to states. Labels on one axis stand for both."""
+    """Return a square table's numbers in the order of `states`. One axis's labels serve both."""
     if table.values.ndim != 2 or table.values.shape[0] != table.values.shape[1]:
         return table.values
     own, rows, columns = Axis(), rows_of(table, name), columns_of(table, name)
@@ -249,6 +269,7 @@ def aligned_square(table: Table, name: str, states: Axis) -> Any:
 
 
 def warn_of_one_side(name: str, source: str) -> None:
+    """Warn that a square table was reordered on both axes, by the labels of only one."""
     warn(
         f"Only {source} have labels, and they are in another order than the model's states. Both "
         f"axes of {name} were taken to be in that order. Label both to settle it.",
@@ -257,7 +278,7 @@ def warn_of_one_side(name: str, source: str) -> None:
 
 
 def in_order(value: Any, name: str, axes: Sequence[Axis]) -> Any:
-    """An argument such as v, w or start in the order of `axes`, which learn nothing from it.
+    """Return an argument such as v, w or start in the order of `axes`, which learn nothing from it.
 
     A DataFrame in place of a vector is a batch of vectors, one in each row.
     """
@@ -271,7 +292,7 @@ def in_order(value: Any, name: str, axes: Sequence[Axis]) -> Any:
 
 
 def distinct(labels: Sequence[Label]) -> tuple[list[Label], np.ndarray]:
-    """Each label once, and the place of each of `labels` among these.
+    """Return each label once, and the place of each of `labels` among these.
 
     As in a long table, they are sorted if they are numbers, and otherwise come as they appear.
     """

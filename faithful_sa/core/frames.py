@@ -11,11 +11,16 @@ from faithful_sa.core.memory import require_memory
 from faithful_sa.core.outline import Outline
 from faithful_sa.core.results import Estimate, Solution
 
+_NUMBERS_PER_ROW = 8  # in the columns, the index and pandas's copies of them
+
 
 def result_frame(
     outline: Outline, result: Solution | Estimate, w_of: Callable[[Any], Tensor]
 ) -> Any:
-    """`w_of` gives the w that the decisions follow from, which need not be the result's own."""
+    """Return the DataFrame of a result, with v, any confidence interval, and the decisions.
+
+    `w_of` gives the w that the decisions follow from, which need not be the result's own.
+    """
     import pandas  # slow to import
 
     if not isinstance(result, Solution | Estimate):
@@ -28,7 +33,7 @@ def result_frame(
             f"The result's v has shape {tuple(v.shape)}, but this model's has shape {shape}. "
             "Is it the result of another model?"
         )
-    require_memory(8 * v.numel(), f"A table with {v.numel():,} rows", "Use result.v")
+    require_memory(_NUMBERS_PER_ROW * v.numel(), f"A table with {v.numel():,} rows", "Use result.v")
     # A list, since a user's choice may be called v or lower too.
     columns: list[tuple[str, Any]] = [("v", _flat(v))]
     if isinstance(result, Estimate) and result.lower is not None and result.upper is not None:
@@ -48,7 +53,7 @@ def result_frame(
 
 
 def axis_names(outline: Outline, count: int) -> list[str]:
-    """The names of v's axes, which are made up if the model does not know them."""
+    """Return the names of v's axes, which are made up if the model does not know them."""
     return list(outline.axes) or ["state", *(f"axis_{i}" for i in range(1, count))][:count]
 
 
@@ -57,7 +62,7 @@ def _flat(tensor: Tensor) -> np.ndarray:
 
 
 def index_of(labels: Sequence[Label], name: str) -> Any:
-    """A pandas Index with one level, in which a tuple stays one label."""
+    """Return a pandas Index with one level, in which a tuple stays one label."""
     import pandas
 
     listed = labels if isinstance(labels, range) else list(labels)

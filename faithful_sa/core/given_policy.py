@@ -19,11 +19,14 @@ _FORMS = (
     "probabilities, in a DataFrame or an array with a row for each state"
 )
 _EXACT = 1e-5  # how near to 1 probabilities sum, if they were not rounded by hand
+_SHOWN = 8  # probabilities in a message
 
 
 @dataclass(frozen=True, eq=False)
 class GivenPolicy:
-    """It has an entry for each action that a state may take. A state with None or zeros has none.
+    """A policy as a list of entries, one for each action that a state may take.
+
+    A state for which the user gave None, or only zeros, has no entry.
 
     Attributes:
         states, actions: the labels. Those that an array only counts are a range.
@@ -39,48 +42,64 @@ class GivenPolicy:
 
 
 def read_policy(policy: Any) -> GivenPolicy:
+    """Return the user's argument `policy`, in any of its forms, or say what is wrong with it."""
     pandas = sys.modules.get("pandas")  # whoever has a DataFrame has imported pandas
     if pandas is not None and isinstance(policy, pandas.DataFrame):
-        headings = {key(heading): heading for heading in policy.columns}
-        policy = policy.set_index(headings["state"]) if "state" in headings else policy
-        if (heading := headings.get("policy", headings.get("action"))) is None:
-            table = unchecked_tensor(policy.fillna(0).to_numpy(), "policy's probabilities")
-            return _from_table(labels_along(policy.index), labels_along(policy.columns), table)
-        policy = policy[heading]
+        return _from_frame(policy)
     if pandas is not None and isinstance(policy, pandas.Series):
-        if policy.index.has_duplicates:
-            raise ValueError(
-                f"policy lists the state {policy.index[policy.index.duplicated()].tolist()[0]!r} "
-                "more than once. Give probabilities as a row for each state and a column for each "
-                "action."
-            )
-        cells = policy.astype(object).where(policy.notna(), None).tolist()
-        return _from_cells(labels_along(policy.index), cells)
+        return _from_series(policy)
     if isinstance(policy, Mapping):
         return _from_cells(list(policy), list(policy.values()))
     if isinstance(policy, list | tuple):
-        is_table = any(isinstance(row, list | np.ndarray) or np.ndim(row) for row in policy[:1])
-    elif getattr(policy, "ndim", 0) in (1, 2):
-        is_table = policy.ndim == 2
-    else:
-        raise ValueError(f"{_FORMS}, not {getattr(policy, 'shape', type(policy).__name__)}.")
-    if not is_table:
-        cells = list(policy) if isinstance(policy, list | tuple) else policy.tolist()
-        return _from_cells(range(len(cells)), cells)
-    table = unchecked_tensor(policy, "policy's probabilities")
+        has_rows = any(isinstance(row, list | np.ndarray) or np.ndim(row) for row in policy[:1])
+        return _from_rows(policy) if has_rows else _from_cells(range(len(policy)), list(policy))
+    axes = getattr(policy, "ndim", 0)
+    if axes == 1:
+        return _from_cells(range(len(policy)), policy.tolist())
+    if axes == 2:
+        return _from_rows(policy)
+    raise ValueError(f"{_FORMS}, not {getattr(policy, 'shape', type(policy).__name__)}.")
+
+
+def _from_frame(frame: Any) -> GivenPolicy:
+    """Read a column "policy" or "action", or else a column of probabilities for each action."""
+    headings = {key(heading): heading for heading in frame.columns}
+    if "state" in headings:
+        frame = frame.set_index(headings["state"])
+    if (heading := headings.get("policy", headings.get("action"))) is not None:
+        found = frame[heading]  # several columns, if they share the heading
+        return _from_series(found) if found.ndim == 1 else _from_rows(found)
+    table = unchecked_tensor(frame.fillna(0).to_numpy(), "policy's probabilities")
+    return _from_table(labels_along(frame.index), labels_along(frame.columns), table)
+
+
+def _from_series(series: Any) -> GivenPolicy:
+    if series.index.has_duplicates:
+        repeated = series.index[series.index.duplicated()].tolist()[0]
+        raise ValueError(
+            f"policy lists the state {repeated!r} more than once. Give probabilities as a row for "
+            "each state and a column for each action."
+        )
+    cells = series.astype(object).where(series.notna(), None).tolist()
+    return _from_cells(labels_along(series.index), cells)
+
+
+def _from_rows(rows: Any) -> GivenPolicy:
+    """Read probabilities without labels, with a row for each state."""
+    table = unchecked_tensor(rows, "policy's probabilities")
     if table.ndim != 2:
         raise ValueError(f"{_FORMS}, not of shape {tuple(table.shape)}.")
     return _from_table(range(len(table)), range(table.shape[1]), table)
 
 
 def labels_along(index: Any) -> Sequence[Label]:
-    """The labels of a pandas Index, as a range if it only counts."""
+    """Return the labels of a pandas Index, as a range if it only counts."""
     counts = index.name is None and index.tolist() == list(range(len(index)))
     return range(len(index)) if counts else index.tolist()
 
 
 def _from_cells(states: Sequence[Label], cells: list[Any]) -> GivenPolicy:
-    """Each cell is an action, or a dict from actions to their probabilities."""
+    """Read a cell for each state: an action, or a dict from actions to their probabilities."""
     actions: dict[Label, int] = {}
     entries = []
     for s, cell in enumerate(cells):
@@ -115,6 +134,7 @@ def _checked(
     action: np.ndarray,
     chance: Tensor,
 ) -> GivenPolicy:
+    """Return the policy with these entries, once its probabilities are scaled to sum to 1."""
     chance = chance.cpu().double()
     totals = chance.new_zeros(len(states)).index_add(0, torch.tensor(state), chance)[state]
     gap = (totals - 1).abs().detach()
@@ -122,7 +142,7 @@ def _checked(
         first = int(bad.nonzero()[0])
         raise ValueError(
             "policy's probabilities must not be negative, and must sum to 1 in each state. In "
-            f"{states[state[first]]!r} they are {chance[state == state[first]].tolist()[:8]}."
+            f"{states[state[first]]!r} they are {chance[state == state[first]].tolist()[:_SHOWN]}."
         )
     if (gap > _EXACT).any():
         warn(

@@ -17,18 +17,18 @@ from faithful_sa.core.results import Estimate, Solution
 # A number, nested lists, a NumPy array, a SciPy sparse matrix, a tensor or (if it fits) a kernel.
 Array: TypeAlias = Any
 
-_MOST_STEPS = 10**12
+_MOST_STEPS = 10**12  # which take over eleven days, even at a microsecond each
 
 
 def as_tensor(value: Array, name: str, *, allow: float | None = None) -> Tensor:
-    """`value` in float64, keeping its gradient. `allow` is an infinity that may appear in it."""
+    """Return a finite float64 copy that keeps its gradient. `allow` is an infinity it may hold."""
     tensor = unchecked_tensor(value, name)
     require_finite(tensor, name, allow=allow)
     return tensor
 
 
 def unchecked_tensor(value: Array, name: str, *, copy: bool = True) -> Tensor:
-    """Like `as_tensor`, for callers that judge NaN and infinity themselves."""
+    """Return what `as_tensor` would, for callers that judge NaN and infinity themselves."""
     if hasattr(value, "shape"):
         require_memory(math.prod(value.shape), f"{name}, of shape {tuple(value.shape)},")
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
@@ -46,6 +46,11 @@ def unchecked_tensor(value: Array, name: str, *, copy: bool = True) -> Tensor:
         if len({part.shape for part in parts}) > 1:
             raise ValueError(f"{name} has rows of different lengths. Make them all the same.")
         return torch.stack(parts)
+    return _from_numbers(value, name, copy)
+
+
+def _from_numbers(value: Any, name: str, copy: bool) -> Tensor:
+    """Return a number, an array or nested lists as a tensor. Without `copy` it may share memory."""
     if value is None or isinstance(value, str):
         raise ValueError(
             f"{name} must be numbers, not {value!r}. read_array reads them from a file."
@@ -54,8 +59,9 @@ def unchecked_tensor(value: Array, name: str, *, copy: bool = True) -> Tensor:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"it holds {array.dtype.name}")
-        shareable = not copy and array.flags.writeable
-        return torch.from_numpy(np.array(array, np.float64, order="C", copy=not shareable or None))
+        if copy or not array.flags.writeable:  # torch cannot share memory that is read-only
+            return torch.from_numpy(np.array(array, np.float64, order="C"))
+        return torch.from_numpy(np.asarray(array, np.float64, order="C"))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
 
@@ -68,6 +74,7 @@ def _holds_tensor(value: Any) -> bool:
 
 
 def require_finite(tensor: Tensor, name: str, *, allow: float | None = None) -> None:
+    """Refuse an empty tensor, and one with NaN or any infinity other than `allow`."""
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty.")
     if tensor.detach().sum().isfinite():
@@ -86,7 +93,10 @@ def refuse_entries(bad: Tensor, tensor: Tensor, name: str, remedy: str) -> None:
 
 
 def operand(value: Array, shape: Sequence[int], name: str, axes: Sequence[Axis] = ()) -> Tensor:
-    """The argument of an operator: `shape`, after any batch dimensions, in its own precision."""
+    """Return an operator's argument as a tensor with `shape`, after any batch dimensions.
+
+    A floating-point tensor keeps its precision. A labelled table is put in the order of `axes`.
+    """
     if not (isinstance(value, Tensor) and value.is_floating_point()):
         value = unchecked_tensor(in_order(value, name, axes), name)
     if value.shape[max(value.ndim - len(shape), 0) :] != tuple(shape):
@@ -98,13 +108,13 @@ def operand(value: Array, shape: Sequence[int], name: str, axes: Sequence[Axis] 
 
 
 def with_start_axes(oracle: Any, axes: Sequence[Axis]) -> Any:
-    """The oracle, which now knows the labels of its iterate, for `as_start`."""
+    """Return the oracle, which now knows the labels of its iterate, for `as_start`."""
     oracle.start_axes = axes
     return oracle
 
 
 def as_start(value: Array, like: Tensor, owner: object = None, name: str = "start") -> Tensor:
-    """A starting point, from a number, a result or an array like `like`. It may hold infinities.
+    """Return a start shaped like `like`, from a number, a result or an array. It may be infinite.
 
     A labelled one is put in the order of `owner`, the model or the oracle that starts from it.
     """
@@ -119,7 +129,7 @@ def as_start(value: Array, like: Tensor, owner: object = None, name: str = "star
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
-    """A whole number. 1e5 counts as one."""
+    """Return a whole number of at least `minimum`. A float such as 1e5 counts as one."""
     whole = isinstance(value, numbers.Real) and math.isfinite(value) and value % 1 == 0
     if isinstance(value, bool) or not whole or value < minimum:
         raise ValueError(f"{name} must be a whole number, at least {minimum}, not {value!r}.")
@@ -127,7 +137,7 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def as_steps(value: Any, name: str) -> int:
-    """A number of steps, within the limit that the manual states."""
+    """Return a number of steps, within the limit that the manual states."""
     steps = as_count(value, name)
     if steps > _MOST_STEPS:
         raise ValueError(
@@ -140,12 +150,11 @@ def as_steps(value: Any, name: str) -> int:
 def as_real(
     value: Any, name: str, low: float = -math.inf, high: float = math.inf, ends: str = "()"
 ) -> float:
-    """A finite number between `low` and `high`; a square bracket in `ends` admits that end."""
+    """Return a number between `low` and `high`. A square bracket in `ends` admits that end."""
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
         value = value.item()
-    number: Any = (
-        math.nan if isinstance(value, bool) or not isinstance(value, numbers.Real) else value
-    )
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    number: Any = value if is_number else math.nan
     above = number >= low if ends[0] == "[" else number > low
     below = number <= high if ends[1] == "]" else number < high
     if not (above and below):
@@ -156,7 +165,7 @@ def as_real(
 
 
 def as_scalar(value: Any, name: str, low: float, high: float, ends: str = "()") -> Tensor:
-    """Like `as_real`, as a tensor that keeps its gradient."""
+    """Return what `as_real` would, as a tensor that keeps its gradient."""
     number = as_real(value, name, low, high, ends)
     if isinstance(value, float) and math.isfinite(value):  # the usual case, many times faster
         return torch.scalar_tensor(number, dtype=torch.float64)

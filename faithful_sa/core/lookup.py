@@ -15,6 +15,7 @@ from faithful_sa.core.labels import Label, key
 
 UNKNOWN, REPEATED = -1, -2
 _SIX_DIGITS = 5e-6  # the most that they move a number, as a share of it. float32 moves it less.
+_MOST_OF_A_STEP = 1 / 4  # on a very fine grid, so that a number between two points matches neither
 _TRUTHS = {
     **dict.fromkeys(("true", "yes", "t", "y", "1", "1.0"), True),
     **dict.fromkeys(("false", "no", "f", "n", "0", "0.0"), False),
@@ -25,12 +26,12 @@ _TRUTHS = {
 
 
 def truth(label: Label) -> bool | None:
-    """Whether the label says yes or no. None if it says neither."""
+    """Return whether the label says yes or no, or None if it says neither."""
     return _TRUTHS.get(str(label).strip().lower())
 
 
 def look_up(values: Sequence[Label], labels: Sequence[Label], off_grid: float = 0.0) -> np.ndarray:
-    """Where each value is among `labels`, or UNKNOWN, or REPEATED if it matches several.
+    """Return where each value is among `labels`: UNKNOWN if nowhere, REPEATED if several match.
 
     A number may miss its label by rounding, or by the share `off_grid` of the step at that label.
     """
@@ -52,9 +53,10 @@ def look_up(values: Sequence[Label], labels: Sequence[Label], off_grid: float = 
 
 
 def pair_off(values: Sequence[Label], labels: Sequence[Label], name: str) -> np.ndarray:
-    """Like `look_up`, where no two values share a label: one that is equal to it comes first.
+    """Return what `look_up` would, but with no label given to two values.
 
-    `name` is the argument that is refused if that does not settle it.
+    A value that equals the label comes first. If that does not decide, the argument called `name`
+    is refused.
     """
     places = look_up(values, labels)
     unequal = np.array([i < 0 or labels[i] != x for x, i in zip(values, places, strict=True)], bool)
@@ -66,15 +68,17 @@ def pair_off(values: Sequence[Label], labels: Sequence[Label], name: str) -> np.
 
 
 def _numbers(labels: Sequence[Label]) -> np.ndarray:
+    """Return each label's number, or NaN if it is not one."""
     return np.array([float(x) if isinstance(x, Decimal) else np.nan for x in map(key, labels)])
 
 
 def _nearest(numbers: np.ndarray, grid: np.ndarray, off_grid: float) -> np.ndarray:
+    """Return the grid point that each number is a rounding of, with the codes of `look_up`."""
     points, first, counts = np.unique(grid, return_index=True, return_counts=True)
     nearest = np.searchsorted((points[:-1] + points[1:]) / 2, numbers)
     gaps = np.diff(points, prepend=-np.inf, append=np.inf)
     point, step = points[nearest], np.minimum(gaps[:-1], gaps[1:])[nearest]
-    slack = np.minimum(_SIX_DIGITS * np.abs(point), step / 4)
+    slack = np.minimum(_SIX_DIGITS * np.abs(point), _MOST_OF_A_STEP * step)
     slack[(point == point.round()) & (numbers == numbers.round())] = 0  # two identifiers
     if len(points) > 1:
         slack = np.maximum(slack, off_grid * step)

@@ -11,11 +11,12 @@ from faithful_sa.core.tables import Table, role
 
 
 def has_pairs(table: Table) -> bool:
+    """Return whether the table's rows have labels of several parts, such as (state, action)."""
     return bool(table.rows and isinstance(table.rows[0], tuple) and len(table.rows[0]) > 1)
 
 
 def pair_places(table: Table, name: str, states: Axis, actions: Axis) -> np.ndarray:
-    """For each row of the table, s·A + a."""
+    """Return s·A + a for each row of the table."""
     rows: Any = table.rows
     level = _action_level(table, states, actions)
     rest = [row[:level] + row[level + 1 :] for row in rows]
@@ -35,7 +36,10 @@ def _places(labels: Sequence[Label], source: str, axis: Axis) -> Any:
 
 
 def _action_level(table: Table, states: Axis, actions: Axis) -> int:
-    """Which part of a row's label is the action: by its heading, by its labels, or the last."""
+    """Return which part of a row's label is the action. Headings decide, and then the labels.
+
+    If neither can tell, it is the last part.
+    """
     rows: Any = table.rows
     roles, last = [role(heading) for heading in table.row_names], len(rows[0]) - 1
     if "action" in roles:
@@ -55,7 +59,10 @@ def _action_level(table: Table, states: Axis, actions: Axis) -> int:
 def by_state_and_action(
     value: Any, name: str, states: Axis, actions: Axis, *, absent: float
 ) -> Any:
-    """Shape (S, A), from a table of that shape or from one column with a row for each pair."""
+    """Return shape (S, A), from a table of that shape or a column with a row for each pair.
+
+    A pair that such a column lacks gets the value `absent`.
+    """
     table = labelled(value, name)
     if table is None or not has_pairs(table) or table.values.shape[1:] not in ((), (1,)):
         return aligned(value if table is None else table, name, [states, actions])

@@ -7,8 +7,8 @@ from contextvars import ContextVar
 from typing import Any, Self
 
 _BAR_AFTER = 2.0  # seconds; shorter work shows nothing
-_FIRST_LINE, _MOST_BETWEEN_LINES = 10.0, 600.0
-_REDRAW = 0.1
+_FIRST_LINE, _MOST_BETWEEN_LINES = 10.0, 600.0  # seconds, in a log. The gaps double in between
+_REDRAW = 0.1  # seconds between updates of a bar
 
 
 _innermost: ContextVar["Meter | None"] = ContextVar("meter", default=None)
@@ -21,7 +21,10 @@ def working(text: str, share: float) -> None:
 
 
 class Meter:
-    """`progress` is None to show long work alone, True to show any, and False to show none."""
+    """The progress of one call, as a context.
+
+    `progress` is None to show long work alone, True to show any, and False to show none.
+    """
 
     def __init__(self, progress: Any, title: str) -> None:
         if progress is not None and not isinstance(progress, bool):
@@ -42,10 +45,11 @@ class Meter:
             self._bar.close()
 
     def due(self) -> bool:
+        """Return whether `show` would show anything now, so that a loop can skip its text."""
         return time.monotonic() >= self._next
 
     def show(self, text: str, share: float | None = None) -> None:
-        """`share` is how much of the work is done, if that is known."""
+        """Show this text if that is due. `share` is how much of the work is done, if known."""
         if not self.due():
             return
         now = time.monotonic()
@@ -76,11 +80,13 @@ class Meter:
         if share is not None and share < self._bar.n:
             self._bar.reset()
         self._bar.set_description_str(text, refresh=False)
-        self._bar.update((share or 0) - self._bar.n) or self._bar.refresh()
+        was_redrawn = self._bar.update((share or 0) - self._bar.n)
+        if not was_redrawn:
+            self._bar.refresh()
 
 
 def _watched() -> bool:
-    """Whether messages go to a terminal or to a notebook."""
+    """Return whether messages go to a terminal or to a notebook."""
     stream = sys.stderr
     if type(stream).__module__.startswith("ipykernel"):
         return True

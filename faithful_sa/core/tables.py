@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ _LONG_HEADINGS = {
 # A long table's matrix is dense up to this many entries, which take 8 MB.
 _LARGEST_DENSE = 1_000_000
 _DASH = re.compile(r"\s*[-‐‑‒–—―−－]{1,3}\s*")
+_PERCENT = 100
 ROUNDING = 0.021  # how far a published row of probabilities may be from summing to 1
 # These head labels about as often as data.
 GRID_HEADING = re.compile(r"(?i)year|age|date|time|period|income|wealth|mileage|level|grid")
@@ -58,7 +60,7 @@ class Table:
 
 
 def as_table(value: Any, name: str, *, probabilities: bool = False) -> Table | None:
-    """A DataFrame, a Series or a Table as a Table. None for anything else, which has no labels.
+    """Return a DataFrame, a Series or a Table as a Table, and None for anything without labels.
 
     The labels are the index, and any leading columns of text. An index that merely counts the rows
     or columns from 0, as pandas does by default, is no labels. A long table becomes its matrix.
@@ -70,11 +72,16 @@ def as_table(value: Any, name: str, *, probabilities: bool = False) -> Table | N
     if pandas is None or not isinstance(value, pandas.DataFrame | pandas.Series):
         return None
     table = _from_pandas(value, name, probabilities)
-    sums = np.atleast_1d(table.values.sum(-1)) if probabilities else np.zeros(1)
-    if sums.any() and (np.abs(sums[sums != 0] / 100 - 1) < ROUNDING).all():
+    if probabilities and _are_percentages(table.values):
         note = f"{name}: its rows sum to 100, like percentages, and were divided by 100."
-        return replace(table, values=table.values / 100, notes=(*table.notes, note))
+        return replace(table, values=table.values / _PERCENT, notes=(*table.notes, note))
     return table
+
+
+def _are_percentages(values: Any) -> bool:
+    """Return whether each row sums to about 100, apart from any that sum to 0."""
+    sums = np.atleast_1d(values.sum(-1))
+    return bool(sums.any() and (np.abs(sums[sums != 0] / _PERCENT - 1) < ROUNDING).all())
 
 
 def _from_pandas(value: Any, name: str, probabilities: bool) -> Table:
@@ -82,32 +89,46 @@ def _from_pandas(value: Any, name: str, probabilities: bool) -> Table:
     named = [level for level in frame.index.names if level is not None]
     if long_columns([*named, *frame.columns]):
         return from_long(frame.reset_index(named) if named else frame, name)
-    headings = [key(heading) for heading in frame.columns[:3]]
-    # Under these headings numbers are labels too.
-    keys = ("state", "action", "nextstate") if "state" in [*headings, *map(key, named)] else ()
-    text = 0
-    while text < frame.shape[1] - 1 and (
-        key(frame.columns[text]) in keys or all(map(_is_name, frame.iloc[:, text]))
-    ):
-        text += 1
-    if text:
-        keep_index = bool(named) or all(map(_is_name, frame.index))
-        frame = frame.set_index(list(frame.columns[:text]), append=keep_index)
+    frame = _with_labels_in_index(frame, named)
     values, notes = _numbers(frame, name, probabilities)
     rows = _axis_labels(frame.index)
-    names = tuple("" if level is None else str(level) for level in frame.index.names)
+    names = tuple("" if level is None else str(level) for level in frame.index.names if rows)
     if value.ndim == 1:
-        return Table(values[:, 0], rows, None, names if rows else (), notes, numbered=True)
+        return Table(values[:, 0], rows, None, names, notes, numbered=True)
     columns = _axis_labels(frame.columns)
-    maybe_grid = rows is None and columns and GRID_HEADING.fullmatch(str(columns[0]))
-    if maybe_grid and min(values.shape) > 1 and (values[1:, 0] > values[:-1, 0]).all():
-        first = f"{name}: the column {frame.columns[0]!r} may be labels, and was read as data."
-        notes += (f"{first} To settle it, make it the index, or give the frame another index.",)
-    return Table(values, rows, columns, names if rows else (), notes, numbered=True)
+    if rows is None and _begins_with_a_grid(values, columns):
+        notes += (
+            f"{name}: the column {frame.columns[0]!r} may be labels, and was read as data. "
+            "To settle it, make it the index, or give the frame another index.",
+        )
+    return Table(values, rows, columns, names, notes, numbered=True)
+
+
+def _with_labels_in_index(frame: Any, named: list[Label]) -> Any:
+    """Return the frame with its leading columns of labels added to the `named` index levels."""
+    headings = [*map(key, frame.columns[:3]), *map(key, named)]
+    # Under these headings numbers are labels too.
+    label_headings = ("state", "action", "nextstate") if "state" in headings else ()
+
+    def holds_labels(j: int) -> bool:
+        return key(frame.columns[j]) in label_headings or all(map(_is_name, frame.iloc[:, j]))
+
+    leading = list(takewhile(holds_labels, range(frame.shape[1] - 1)))
+    if not leading:
+        return frame
+    keep_index = bool(named) or all(map(_is_name, frame.index))
+    return frame.set_index(list(frame.columns[: len(leading)]), append=keep_index)
+
+
+def _begins_with_a_grid(values: np.ndarray, columns: list[Label] | None) -> bool:
+    """Return whether the first column rises, under a heading such as "age" or "wealth"."""
+    if not columns or not GRID_HEADING.fullmatch(str(columns[0])):
+        return False
+    return min(values.shape) > 1 and bool((values[1:, 0] > values[:-1, 0]).all())
 
 
 def _numbers(frame: Any, name: str, probabilities: bool) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The values, and a note if there were dashes."""
+    """Return the frame's values, and a note if dashes were read as 0."""
     try:
         try:
             return frame.to_numpy(dtype=np.float64, na_value=np.nan), ()
@@ -118,15 +139,16 @@ def _numbers(frame: Any, name: str, probabilities: bool) -> tuple[np.ndarray, tu
         values = np.vectorize(_probability, otypes=[float])(cells)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers beside its labels: {error}.") from None
-    dashes = any(_DASH.fullmatch(str(cell)) for cell in cells.flat)
-    return values, (f"{name}: each dash was read as 0.",) * dashes
+    if any(_DASH.fullmatch(str(cell)) for cell in cells.flat):
+        return values, (f"{name}: each dash was read as 0.",)
+    return values, ()
 
 
 def _probability(cell: Any) -> float:
     text = str(cell).strip()
     if _DASH.fullmatch(text):
         return 0.0
-    return float(text[:-1]) / 100 if text.endswith("%") else float(cell)
+    return float(text[:-1]) / _PERCENT if text.endswith("%") else float(cell)
 
 
 def _is_name(cell: Any) -> bool:
@@ -136,6 +158,7 @@ def _is_name(cell: Any) -> bool:
 
 
 def _axis_labels(index: Any) -> list[Label] | None:
+    """Return the labels of a pandas Index, or None if it is the default one."""
     import pandas
 
     counts = isinstance(index, pandas.RangeIndex) and (index.start, index.step) == (0, 1)
@@ -143,13 +166,16 @@ def _axis_labels(index: Any) -> list[Label] | None:
 
 
 def role(heading: Label) -> str | None:
-    """What a column under this heading holds: "from", "action", "to" or "probability"."""
+    """Return what a column under this heading holds: "from", "action", "to" or "probability"."""
     plain = letters(heading)
     return next((name for name, known in _LONG_HEADINGS.items() if known.fullmatch(plain)), None)
 
 
 def long_columns(headings: Sequence[Label]) -> dict[str, int] | None:
-    """Where "from", "to", "probability" and perhaps "action" are, if these head a long table."""
+    """Return the column of each `role`, if these are the headings of a long table.
+
+    The action is optional.
+    """
     plain = [letters(heading) for heading in headings]
     found = {}
     for role, pattern in _LONG_HEADINGS.items():
@@ -164,7 +190,7 @@ def long_columns(headings: Sequence[Label]) -> dict[str, int] | None:
 
 
 def from_long(frame: Any, name: str) -> Table:
-    """The matrix of a DataFrame with a row for each move. Moves that are not listed get 0.
+    """Return the matrix of a DataFrame with a row for each move. Moves that it lacks get 0.
 
     Its shape is (S, S), or with an action (S·A, S), with rows (state, action) in the order s·A + a.
     States and actions are sorted if they are numbers, and otherwise come as they first appear.
@@ -174,14 +200,7 @@ def from_long(frame: Any, name: str) -> Table:
     if where is None:
         raise ValueError(f"{name} needs from, to and probability, not {shown([*frame.columns])}.")
     column = {role: frame.iloc[:, j] for role, j in where.items()}
-    for cells in column.values():
-        empty = cells.isna() | (cells == "")
-        if empty.any():
-            raise ValueError(f"{name} has no {cells.name!r} in row {empty.idxmax()}.")
-    try:
-        chances = column["probability"].to_numpy(dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must have numbers as probabilities: {error}.") from None
+    chances = _probabilities_of(column, name)
 
     states, (source, target) = _numbered(name, column["from"], column["to"])
     rows, row = states, source
@@ -209,8 +228,20 @@ def from_long(frame: Any, name: str) -> Table:
     )
 
 
+def _probabilities_of(column: dict[str, Any], name: str) -> np.ndarray:
+    """Return a long table's probabilities, after refusing an empty cell in any column."""
+    for cells in column.values():
+        empty = cells.isna() | (cells == "")
+        if empty.any():
+            raise ValueError(f"{name} has no {cells.name!r} in row {empty.idxmax()}.")
+    try:
+        return column["probability"].to_numpy(dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must have numbers as probabilities: {error}.") from None
+
+
 def _numbered(name: str, *columns: Any) -> tuple[list[Label], list[np.ndarray]]:
-    """The distinct labels of these Series, and each Series as positions among them."""
+    """Return the distinct labels of these Series, and each Series as positions among them."""
     factors = [column.factorize() for column in columns]
     spellings = [found.tolist() for _, found in factors]
     try:

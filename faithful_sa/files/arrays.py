@@ -77,7 +77,7 @@ def read_table(
         if same(table.rows, table.columns):
             table = _in_rows_order(table)
         elif not probabilities:  # which the model would refuse
-            _doubt_the_order(table, layout)
+            _note_unmatched_order(table, layout)
     notes = [*layout.notes, *(note.removeprefix("it: ") for note in table.notes)]
     return replace(table, notes=tuple(f"{file}: {note}" for note in notes))
 
@@ -117,7 +117,7 @@ def _in_rows_order(table: Table) -> Table:
     return replace(table, columns=[columns[j] for j in order])
 
 
-def _doubt_the_order(table: Table, layout: Layout) -> None:
+def _note_unmatched_order(table: Table, layout: Layout) -> None:
     """Note a square table that would have been reordered, but for a label that is mistyped."""
     rows, columns = table.rows or [], table.columns or []
     place = {key(label): i for i, label in enumerate(rows)} if len(rows) == len(columns) else {}

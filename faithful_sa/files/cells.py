@@ -47,7 +47,7 @@ class Merged(str):
 
 
 def number(cell: Cell, mark: str = ".") -> float | None:
-    """The cell's value with this decimal mark, or None."""
+    """Return the cell's value with this decimal mark, or None if it is not a number."""
     if not isinstance(cell, str) or (mark == "." and _PLAIN.fullmatch(cell)):
         return float(cell)
     return _spelt(cell, mark)
@@ -55,6 +55,7 @@ def number(cell: Cell, mark: str = ".") -> float | None:
 
 @lru_cache(maxsize=_REMEMBERED)
 def _spelt(cell: str, mark: str) -> float | None:
+    """Return the value of a number with a currency, brackets, a percent sign or a slash."""
     if cell[:1].islower() and cell[0] != "i":  # a quick way out for most labels
         return None
     text = cell.translate(_FULL_WIDTH).translate(_SPELLINGS)
@@ -87,7 +88,7 @@ def is_number(cell: Cell) -> bool:
 
 
 def rough_values(cells: Iterable[Cell]) -> list[float]:
-    """The values before the decimal mark is known, good enough to judge a line's shape by."""
+    """Return the values before the decimal mark is known, to judge a line's shape by."""
     return [number(cell) or number(cell, ",") or 0.0 for cell in cells]
 
 
@@ -96,34 +97,35 @@ def is_dash(cell: Cell) -> bool:
 
 
 def is_missing(cell: Cell) -> bool:
-    """Whether the cell says that it has no value, as NA, #DIV/0! and a dash do."""
+    """Return whether the cell says that it has no value, as NA, #DIV/0! and a dash do."""
     return isinstance(cell, str) and bool(_MISSING.fullmatch(cell) or is_dash(cell))
 
 
 def is_absent(cell: object) -> bool:
-    """Whether a record's cell would be a missing value, if it stood among numbers."""
+    """Return whether a record's cell would be a missing value, if it stood among numbers."""
     text = cell.strip() if isinstance(cell, str) else None
     return text is not None and (not text or is_missing(text) or bool(_ABSENT.fullmatch(text)))
 
 
 @lru_cache(maxsize=_REMEMBERED)
 def is_word(cell: Cell) -> bool:
-    """Whether the cell can be a name: not empty, not a number, and not a missing value."""
+    """Return whether the cell can be a name: it is not empty, a number or a missing value."""
     return cell != "" and not is_number(cell) and not is_missing(cell)
 
 
 def is_amount(cell: Cell) -> bool:
-    """Whether a word is a number with something attached, such as 1.5 kg, 2.3* or <0.01."""
+    """Return whether a word is a number with something attached, such as 1.5 kg, 2.3* or <0.01."""
     return is_word(cell) and _AMOUNT.fullmatch(str(cell)) is not None
 
 
 def currency(cell: Cell) -> str | None:
+    """Return the currency sign or code in the cell, if it has one."""
     found = _CURRENCY.search(cell) if isinstance(cell, str) and not _PLAIN.fullmatch(cell) else None
     return found[0] if found else None
 
 
 def proves_mark(cell: Cell) -> str | None:
-    """The decimal mark, if the cell is a number with one of them only."""
+    """Return the decimal mark, if the cell is a number with only one of the two."""
     point, comma = number(cell, "."), number(cell, ",")
     if (point is None) == (comma is None):
         return None
@@ -135,14 +137,14 @@ def decimal_mark(
     delimiter: str | None,
     remedy: str = 'Pass decimal="." or decimal=",".',
 ) -> str:
-    """The mark that a table uses, from its cells that hold one, each with its place."""
+    """Return the mark that a table uses, from its cells that hold one, each with its place."""
     proof: dict[str, str] = {}
-    doubtful: dict[str, str] = {}
+    ambiguous: dict[str, str] = {}
     for cell, place in cells:
         if proved := proves_mark(cell):
             proof.setdefault(proved, f"{place} ({cell!r})")
         elif number(cell, ".") != number(cell, ","):
-            doubtful.setdefault("," if "," in cell else ".", f"{place}: {cell!r}")
+            ambiguous.setdefault("," if "," in cell else ".", f"{place}: {cell!r}")
     if len(proof) == 2:
         raise ValueError(
             f"{proof[',']} has a decimal comma, but {proof['.']} has a decimal point. Use one."
@@ -150,7 +152,7 @@ def decimal_mark(
     if proof:
         return next(iter(proof))
     usual = "," if delimiter == ";" else "."
-    for mark, place in doubtful.items():
+    for mark, place in ambiguous.items():
         if mark != usual:
             raise ValueError(
                 f"{place} is ambiguous: {mark!r} may mark decimals or thousands. {remedy}"

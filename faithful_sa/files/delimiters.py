@@ -10,12 +10,15 @@ from faithful_sa.files.rows import Row
 
 CANDIDATES = "\t;|, "
 _LONGEST_SAMPLE = 500  # characters of a line; more tell nothing new, and take time
+_SAMPLED_LINES = 20  # at each end of a file, since titles and footnotes may fill one end
 
 
 def detect(lines: list[str], layout: Layout) -> str:
-    """The delimiter that suits these lines best. A newline means that there is none."""
+    """Return the delimiter that suits these lines best. A newline means that there is none."""
     filled = [line for line in lines if line.strip()]
-    sample = [*map(_shortened, filled if len(filled) <= 40 else filled[:20] + filled[-20:])]
+    if len(filled) > 2 * _SAMPLED_LINES:
+        filled = filled[:_SAMPLED_LINES] + filled[-_SAMPLED_LINES:]
+    sample = [*map(_shortened, filled)]
     # The last candidate is no delimiter at all. Ties go to the earlier one.
     candidates = [d for d in CANDIDATES if any(d in line.strip() for line in sample)]
     candidates = [d for d in candidates if d != layout.decimal] + ["\n"]
@@ -32,6 +35,7 @@ def detect(lines: list[str], layout: Layout) -> str:
 
 
 def _shortened(line: str) -> str:
+    """Return the start of a long line, with no broken exponent or open quote at its end."""
     if len(line) <= _LONGEST_SAMPLE:
         return line
     start = line[:_LONGEST_SAMPLE].rstrip("\t;|, .eE+-")
@@ -39,7 +43,7 @@ def _shortened(line: str) -> str:
 
 
 def split(lines: list[str], delimiter: str, skipped: int = 0) -> list[Row]:
-    """The rows of these lines, which follow `skipped` others in their file."""
+    """Return the rows of these lines, which follow `skipped` others in their file."""
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
     reader = csv.reader(
@@ -59,7 +63,7 @@ def split(lines: list[str], delimiter: str, skipped: int = 0) -> list[Row]:
 
 
 def _cut(lines: list[str], delimiter: str) -> list[list[Cell]]:
-    """The filled cells of each filled row, or nothing if the lines cannot be cut so."""
+    """Return the filled cells of each filled row, or nothing if the lines cannot be cut so."""
     try:
         return [[*row.written.values()] for row in split(lines, delimiter) if row.filled]
     except ValueError:
@@ -71,13 +75,14 @@ def _is_value(cell: Cell) -> bool:
 
 
 def _values_before_words(lines: list[str], delimiter: str) -> int:
+    """Return how many values lie in rows that end in a word, if several rows are like that."""
     rows = [cells for cells in _cut(lines, delimiter) if not _is_value(cells[-1])]
     values = [count for cells in rows if (count := sum(map(_is_value, cells)))]
     return sum(values) if len(values) > 1 else 0
 
 
 def _fit(lines: list[str], delimiter: str) -> tuple[int, int]:
-    """How well a delimiter splits: the rows that end in a number, then the fewest other cells."""
+    """Return a delimiter's score: rows that end in a number, and then the fewest other cells."""
     numeric = [cells for cells in _cut(lines, delimiter) if _is_value(cells[-1])]
     # A cell that holds a stronger delimiter was cut in the wrong place.
     stronger = re.compile(r"[\t;|]" if delimiter != " " else r"[;|]|,$|\d,\d.*,|[^\W\d],\S")
@@ -87,7 +92,10 @@ def _fit(lines: list[str], delimiter: str) -> tuple[int, int]:
 
 
 def _comma_or_decimal(rows: list[Row], layout: Layout) -> str | None:
-    """Lines like 0,25 are two whole numbers, or one number with a decimal comma."""
+    """Return the delimiter if all lines are like 0,25, or None if they are not.
+
+    Such a line is two whole numbers, or one number with a decimal comma and no delimiter.
+    """
     filled = [row for row in rows if any(row.cells)]
     first = next((i for i, row in enumerate(filled) if any(map(is_number, row.cells))), 0)
     body = filled[first:]
@@ -101,7 +109,7 @@ def _comma_or_decimal(rows: list[Row], layout: Layout) -> str | None:
     fractions = [str(row.cells[1]).rstrip("%") for row in pairs]
     if any(len(part) > 1 and part[0] == "0" for part in fractions):
         return "\n"
-    doubt = (
+    ambiguity = (
         f"row {pairs[0].number}: {lines[body.index(pairs[0])]!r} may be two numbers, or one with "
         'a decimal comma. Pass decimal="." for two, or decimal="," for one.'
     )
@@ -111,6 +119,6 @@ def _comma_or_decimal(rows: list[Row], layout: Layout) -> str | None:
         max(map(len, fractions)) > 1 and not any(part.endswith("0") for part in fractions)
     )
     if like_decimals or len(pairs) < len(body) or any(map(is_word, above)):
-        raise ValueError(doubt)
-    layout.notes.append(f"{doubt} It was read as two.")
+        raise ValueError(ambiguity)
+    layout.notes.append(f"{ambiguity} It was read as two.")
     return ","

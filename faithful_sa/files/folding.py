@@ -29,18 +29,12 @@ class LineFolder:
             self.mark = self.mark or "."
 
     def fold(self, number: int, line: str) -> Row | None:
+        """Return the row with its middle as an array, or None if it must be read cell by cell."""
         if len(line) < SHORTEST_LINE:
             return None
-        left: list[Cell] = []
-        start = 0
-        while len(left) < EDGE and (cell := self._first_cell.match(line, start)):
-            left.append((cell[1] or cell[2] or "").strip())
-            start = cell.end()
-        middle, *right = line[start:].rsplit(self._separator, EDGE) or [""]
-        right = [cell.strip() for cell in right]
-        right = [cell[1:-1] if re.fullmatch(r'"[^"]*"', cell) else cell for cell in right]
-        if len(left) < EDGE or len(right) < EDGE or '"' in "".join(right) or not middle.strip():
+        if (parts := self._edges_and_middle(line)) is None:
             return None
+        left, middle, right = parts
         marks = [mark for mark in ".," if mark != self.delimiter and mark in middle]
         if marks and self.mark is None:
             cells = middle.split(self._separator)
@@ -55,6 +49,20 @@ class LineFolder:
             self.started = True
             return None
         return Row(number, [*left, *right], values, marks[0] if marks else None)
+
+    def _edges_and_middle(self, line: str) -> tuple[list[Cell], str, list[str]] | None:
+        """Return the cells at each edge, and the text between; None if the line has no middle."""
+        left: list[Cell] = []
+        start = 0
+        while len(left) < EDGE and (cell := self._first_cell.match(line, start)):
+            left.append((cell[1] or cell[2] or "").strip())
+            start = cell.end()
+        middle, *right = line[start:].rsplit(self._separator, EDGE) or [""]
+        right = [cell.strip() for cell in right]
+        right = [cell[1:-1] if re.fullmatch(r'"[^"]*"', cell) else cell for cell in right]
+        if len(left) < EDGE or len(right) < EDGE or '"' in "".join(right) or not middle.strip():
+            return None
+        return left, middle, right
 
     def _plain_numbers(self, text: str) -> np.ndarray | None:
         try:

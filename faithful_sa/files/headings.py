@@ -29,10 +29,11 @@ _UNIT = re.compile(
 _DECIMAL = re.compile(r"\D*\d+[.,]\d+\D*")
 _STANDS_FOR_NUMBER = re.compile(r"(?i)n\.[ad]\.?|none|true|false|(about|ca\.) \d.*|.?\d.* \(.*\d\)")
 _MONTH = re.compile(r"(0\d|1[0-2])/(19|20)\d\d|(19|20)\d\d/\d\d")  # and also a fraction
+_EVEN_STEPS = 1e-3  # the share by which the steps of a grid may differ, once it has been rounded
 
 
 def heading_above(above: Row, body: list[Row], left: int, right: int) -> list[Cell] | None:
-    """The row above the numbers, if it names their columns and is no title."""
+    """Return the cells of the row above the numbers, if it names their columns."""
     cells = above.between(left, above.stop)
     if len(cells) == right - left:
         return cells
@@ -44,7 +45,7 @@ def heading_above(above: Row, body: list[Row], left: int, right: int) -> list[Ce
 
 
 def are_units(row: Row, upper: Row) -> bool:
-    """Whether the row gives the units of the columns that the row above it names."""
+    """Return whether the row gives the units of the columns that the row above it names."""
     if upper.number + 1 != row.number or upper.filled < max(row.filled - 1, 2):
         return False
     if upper.stop < row.stop or row.numeric:
@@ -58,7 +59,7 @@ def are_units(row: Row, upper: Row) -> bool:
 
 
 def counts(cells: Sequence[Cell], starts: Sequence[int] = (0, 1)) -> bool:
-    """Whether the cells are written 0, 1, 2, … or 1, 2, 3, …"""
+    """Return whether the cells are written 0, 1, 2, … or 1, 2, 3, …"""
     return any(
         all(str(c).isdecimal() and int(c) == start + i for i, c in enumerate(cells))
         for start in starts
@@ -66,7 +67,7 @@ def counts(cells: Sequence[Cell], starts: Sequence[int] = (0, 1)) -> bool:
 
 
 def are_names(cells: Sequence[Cell]) -> bool:
-    """Words, among which one NA is a name too: North America, or Namibia."""
+    """Return whether the cells are words. One NA among them is a name too, as for Namibia."""
     others = [cell for cell in cells if cell != "NA"]
     if not others or not all(map(is_word, others)):
         return False
@@ -75,7 +76,10 @@ def are_names(cells: Sequence[Cell]) -> bool:
 
 
 def corner_header(first: list[Cell], side: list[Cell], layout: Layout) -> bool:
-    """Whether numbers in the first row name the columns, as the cell in the corner suggests."""
+    """Return whether numbers in the `first` row name the columns, as its corner may suggest.
+
+    `side` is the rest of the first column.
+    """
     corner, *top = first
     if is_number(corner) or not top or len(top) + len(side) < 3:
         return False
@@ -89,14 +93,19 @@ def corner_header(first: list[Cell], side: list[Cell], layout: Layout) -> bool:
     if corner == "":
         return counts(top) or len(top) == len(side) > 1
     if len(top) > 1 and len(top) != len(side) + 1 and layout.header is None:
-        if counts(top):
-            raise ValueError(
-                f"its first row, {corner!r}, may be a header or data. Pass header=True or False."
-            )
-        values = np.array([rough_values(top)])
-        if (np.diff(values) > 0).all() and not _are_probabilities(values):
-            layout.doubt(f"the row {corner!r} may be a header, and was read as data", "header")
+        _question_first_row(corner, top, layout)
     return False
+
+
+def _question_first_row(corner: Cell, top: list[Cell], layout: Layout) -> None:
+    """Refuse a labelled first row whose numbers count, and note one whose numbers rise."""
+    if counts(top):
+        raise ValueError(
+            f"its first row, {corner!r}, may be a header or data. Pass header=True or False."
+        )
+    values = np.array([rough_values(top)])
+    if (np.diff(values) > 0).all() and not _are_probabilities(values):
+        layout.note_guess(f"the row {corner!r} may be a header, and was read as data", "header")
 
 
 def _same_names(top: Sequence[Cell], side: Sequence[Cell]) -> bool:
@@ -104,7 +113,7 @@ def _same_names(top: Sequence[Cell], side: Sequence[Cell]) -> bool:
 
 
 def numeric_header(body: list[Row], columns: range, layout: Layout) -> bool:
-    """Whether the first row of the body names the columns, although it holds numbers."""
+    """Return whether the first row of the body names the columns, although it holds numbers."""
     if layout.header is not None:
         return layout.header
     if len(body) < 2:
@@ -119,7 +128,7 @@ def numeric_header(body: list[Row], columns: range, layout: Layout) -> bool:
 def label_count(
     body: list[Row], heading: dict[int, Cell] | None, columns: range, layout: Layout
 ) -> int:
-    """How many of the first columns hold labels."""
+    """Return how many of the first columns hold labels."""
     if layout.labels is False:
         return 0
     count = 0
@@ -131,29 +140,30 @@ def label_count(
             break
         if not named and _may_be_data(cells, first=not count, heading=heading):
             where = f"row {body[0].number}, column {j + 1}"
-            layout.doubt(f"{where}: {cells[0]!r} may be data, and was read as a label", "labels")
+            layout.note_guess(
+                f"{where}: {cells[0]!r} may be data, and was read as a label", "labels"
+            )
         count += 1
     if count or layout.labels:
         return max(count, 1)
-    if len(columns) > 1:
-        _doubt_marked_numbers(body, columns, layout)
-    return int(
-        len(body) > 1 and len(columns) > 1 and _numeric_labels(body, heading, columns, layout)
-    )
+    if len(columns) < 2:
+        return 0
+    _note_marked_numbers(body, columns, layout)
+    return 1 if len(body) > 1 and _numeric_labels(body, heading, columns, layout) else 0
 
 
-def _doubt_marked_numbers(body: list[Row], columns: range, layout: Layout) -> None:
+def _note_marked_numbers(body: list[Row], columns: range, layout: Layout) -> None:
     """Note a lone $10, or (1), (2), (3), in front of numbers that are written otherwise."""
     side = [str(row.at(columns[0])) for row in body]
     numbered = all(cell == f"({i})" for i, cell in enumerate(side, 1))
     lone = len(side) == 1 and is_number(side[0]) and (currency(side[0]) or side[0][0] == "(")
     if numbered or (lone and not all(map(currency, _written(body, columns[1:])))):
         where = f"row {body[0].number}, column {columns[0] + 1}"
-        layout.doubt(f"{where}: {side[0]!r} may be a label, and was read as data", "labels")
+        layout.note_guess(f"{where}: {side[0]!r} may be a label, and was read as data", "labels")
 
 
 def _may_be_data(words: list[Cell], first: bool, heading: dict[int, Cell] | None) -> bool:
-    """Whether a column of words may be numbers that were written in a way we cannot read."""
+    """Return whether a column of words may be numbers, written in a way that we cannot read."""
     if words[0] in (heading or {}).values():
         return False
     if first:  # it is expected to hold labels, which may well be like 10y
@@ -164,38 +174,52 @@ def _may_be_data(words: list[Cell], first: bool, heading: dict[int, Cell] | None
 def _numeric_labels(
     body: list[Row], heading: dict[int, Cell] | None, columns: range, layout: Layout
 ) -> bool:
-    """Whether the first column names the rows, although it holds numbers."""
+    """Return whether the first column names the rows, although it holds numbers."""
     left, rest = columns[0], columns[1:]
     side, where = [row.at(left) for row in body], f"column {left + 1}"
     if heading is not None and _same_names([heading[j] for j in rest], side):
         return True
     if all(_MONTH.fullmatch(str(cell)) for cell in side):
-        layout.doubt(f"{where} was read as dates, such as {side[0]!r}, not fractions", "labels")
+        layout.note_guess(
+            f"{where} was read as dates, such as {side[0]!r}, not fractions", "labels"
+        )
         return True
     if counts(side):
         return _is_index(body, rest, where, "labels", layout, heading is not None)
+    if (resemblance := _like_a_grid(body, heading, columns)) is not None:
+        layout.note_guess(f"{where}{resemblance}, and was read as data", "labels")
+    return False
+
+
+def _like_a_grid(body: list[Row], heading: dict[int, Cell] | None, columns: range) -> str | None:
+    """Return how the first column resembles a grid of labels, as part of a note, if it does."""
+    left, rest = columns[0], columns[1:]
+    side = [row.at(left) for row in body]
     steps = np.diff(rough_values(side))
-    priced = all(map(currency, side)) and not any(map(currency, _written(body, rest)))
-    if priced and (steps > 0).all():
-        layout.doubt(f"{where} rises like brackets of income, and was read as data", "labels")
-        return False
+    rises = (steps > 0).all()
+    if rises and all(map(currency, side)) and not any(map(currency, _written(body, rest))):
+        return " rises like brackets of income"
     if heading is None:
-        return False
-    even = len(steps) > 1 and steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+        return None
+    even = len(steps) > 1 and steps[0] != 0 and np.allclose(steps, steps[0], _EVEN_STEPS, atol=0)
     # A square table is likely all data, unless its first column is written unlike the others.
     if even and len(body) == len(columns):
         even = not any(map(_is_fractional, side)) and any(map(_is_fractional, _written(body, rest)))
     if even:
-        layout.doubt(f"{where} rises evenly, like labels, and was read as data", "labels")
-    elif (steps > 0).all() and GRID_HEADING.fullmatch(str(heading[left])):
-        layout.doubt(f"{where}, {heading[left]!r}, may be labels, and was read as data", "labels")
-    return False
+        return " rises evenly, like labels"
+    if rises and GRID_HEADING.fullmatch(str(heading[left])):
+        return f", {heading[left]!r}, may be labels"
+    return None
 
 
 def _is_index(
     rows: list[Row], columns: range, where: str, option: str, layout: Layout, named: bool = False
 ) -> bool:
-    """Whether a line that counts 0, 1, 2 numbers the block beside it, or is itself data."""
+    """Return whether a line that counts 0, 1, 2 numbers the block beside it, or is itself data.
+
+    The line is a row if `option` is "header", and a column if it is "labels". `where` is its name
+    in a message, and `named` is whether it has a heading. A case that is too unclear is refused.
+    """
     lines, length = (len(rows), len(columns)) if option == "header" else (len(columns), len(rows))
     cells = _written(rows, columns)
     fractional = [*map(_is_fractional, cells)]
@@ -210,11 +234,11 @@ def _is_index(
         chain = option == "header" and _are_probabilities(rough_block(rows, columns))
         if named or not all(fractional) or chain:
             return False
-    doubt = f"{where} counts in steps of 1, so it may be an index or data"
+    problem = f"{where} counts in steps of 1, so it may be an index or data"
     if length > 1 and (all(fractional) or (any(fractional) and not square) or named):
-        raise ValueError(f"{doubt}. Pass {option}=True or False.")
+        raise ValueError(f"{problem}. Pass {option}=True or False.")
     if length > 1 or all(fractional) or not counts(cells, [1]):
-        layout.doubt(f"{doubt}, and was read as data", option)
+        layout.note_guess(f"{problem}, and was read as data", option)
     return False
 
 

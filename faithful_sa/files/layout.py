@@ -1,12 +1,14 @@
 """What the user said of a file, and what the reader has to tell them in return."""
 
 import re
+import string
 from dataclasses import dataclass, field
 
 from faithful_sa.files.cells import Cell
 from faithful_sa.files.rows import Row
 
 _RANGE = re.compile(r"([A-Z]{1,3})([1-9]\d*):([A-Z]{1,3})([1-9]\d*)")
+_LETTERS = string.ascii_uppercase  # a spreadsheet's columns count in these: A to Z, and then AA
 
 
 @dataclass
@@ -22,8 +24,8 @@ class Layout:
     cells: str | None = None
     percent: bool | None = None
     notes: list[str] = field(default_factory=list)
-    # Notes that `cells=` settles. They wait until the table's range is known, to quote it.
-    on_extent: list[str] = field(default_factory=list)
+    # Notes whose remedy is `cells=`. They wait until the table's range is known, to quote it.
+    extent_notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.percent not in (None, True, False):
@@ -36,25 +38,26 @@ class Layout:
         if self.cells is not None:
             corners(self.cells)
 
-    def doubt(self, what: str, option: str) -> None:
-        """Note a guess, unless the user has given the option that settles it."""
+    def note_guess(self, what: str, option: str) -> None:
+        """Note a guess, unless the user has given the `option` that decides it."""
         if getattr(self, option) is None:
             self.notes.append(f"{what}. Pass {option}=True or False to settle it.")
 
     def leave_out(self, what: str, why: str) -> None:
-        self.on_extent.append(f"{what} was left out, as {why}")
+        """Note that a row or a column was not read, and `why`."""
+        self.extent_notes.append(f"{what} was left out, as {why}")
 
     def found_table(self, rows: range, columns: range) -> None:
         """Finish the notes on the extent. Rows count from 1, and columns from 0."""
-        if self.on_extent:
+        if self.extent_notes:
             extent = f"{_letters(columns[0])}{max(rows[0], 1)}:{_letters(columns[-1])}{rows[-1]}"
             self.notes.append(
-                f"{'; '.join(self.on_extent)}. The table was read from {extent}. "
+                f"{'; '.join(self.extent_notes)}. The table was read from {extent}. "
                 "Pass its range as cells= to settle it."
             )
 
     def cropped(self, rows: list[Row]) -> list[Row]:
-        """The rows within `cells`. Columns keep their numbers, for the sake of messages."""
+        """Return the rows within `cells`. Columns keep their numbers, for the sake of messages."""
         if self.cells is None:
             return rows
         lines, columns = corners(self.cells)
@@ -70,7 +73,7 @@ def _within(row: Row, columns: range) -> list[Cell]:
 
 
 def corners(cells: str) -> tuple[range, range]:
-    """The rows, from 1, and the columns, from 0, of a range such as "B2:D5"."""
+    """Return the rows, from 1, and the columns, from 0, of a range such as "B2:D5"."""
     if found := _RANGE.fullmatch(str(cells).upper().replace("$", "")):
         rows = range(int(found[2]), int(found[4]) + 1)
         columns = range(_column(found[1]), _column(found[3]) + 1)
@@ -82,8 +85,14 @@ def corners(cells: str) -> tuple[range, range]:
 
 
 def _column(letters: str) -> int:
-    return sum(26**i * (ord(letter) - 64) for i, letter in enumerate(reversed(letters))) - 1
+    """Return the column, from 0, that a spreadsheet calls by these letters."""
+    number = 0
+    for letter in letters:
+        number = len(_LETTERS) * number + _LETTERS.index(letter) + 1
+    return number - 1
 
 
 def _letters(column: int) -> str:
-    return (_letters(column // 26 - 1) if column >= 26 else "") + chr(65 + column % 26)
+    """Return a spreadsheet's letters for the column, which counts from 0."""
+    rounds, last = divmod(column, len(_LETTERS))
+    return (_letters(rounds - 1) if rounds else "") + _LETTERS[last]

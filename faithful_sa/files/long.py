@@ -14,11 +14,14 @@ from faithful_sa.files.records import read_records
 from faithful_sa.files.rows import Row
 from faithful_sa.files.values import numbers
 
+# A long table's header is among a file's first lines, and is short.
+_HEADER_LINES, _LONGEST_HEADER = 8, 200
+
 
 def from_rows(
     body: list[Row], heading: dict[int, Cell], top: int, layout: Layout
 ) -> tuple[Table, list[str]]:
-    """The matrix, and the places of the dashes. `top` is the row of the header."""
+    """Return the matrix, and the places of the dashes. `top` is the row of the header."""
     import pandas  # slow to import, and not needed for other tables
 
     columns = list(heading)
@@ -34,14 +37,12 @@ def from_rows(
 
 
 def read_if_large(file: Path, layout: Layout) -> Table | None:
-    """A large and tidy long table, at pandas's speed. Anything else is left to `from_rows`."""
+    """Return a large and tidy long table, read at pandas's speed, or None for any other file."""
     if file.stat().st_size <= text.LARGE_BYTES:
         return None
     if layout.labels is not None or layout.cells is not None or layout.header is False:
         return None
-    start = islice(decoding.lines(file, layout.encoding), 8)
-    headings = (re.split(r"[\t;|,]", line.replace('"', "")) for line in start if len(line) < 200)
-    if not any(long_columns(names) or long_columns(names[0].split()) for names in headings):
+    if not _has_long_header(file, layout):
         return None
     try:
         records = read_records(file, layout=replace(layout, notes=[]))
@@ -61,3 +62,13 @@ def read_if_large(file: Path, layout: Layout) -> Table | None:
         rows=[(*map(str, r),) if isinstance(r, tuple) else str(r) for r in table.rows or ()],
         columns=[*map(str, table.columns or ())],
     )
+
+
+def _has_long_header(file: Path, layout: Layout) -> bool:
+    """Return whether one of the first lines has a long table's headings, under any delimiter."""
+    for line in islice(decoding.lines(file, layout.encoding), _HEADER_LINES):
+        if len(line) < _LONGEST_HEADER:
+            names = re.split(r"[\t;|,]", line.replace('"', ""))
+            if long_columns(names) or long_columns(names[0].split()):
+                return True
+    return False

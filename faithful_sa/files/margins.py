@@ -19,10 +19,12 @@ _REMARK = re.compile(
     r"|(table|figure) \d+[.:].*|(last )?(updated|retrieved|accessed|copyright)\b.*"
 )
 _LONGEST_MARGIN = 12  # rows; what is longer than this is a table in its own right
+_YEARS = range(1900, 2100)
+_FAR_BELOW_A_YEAR = 1000  # among numbers that are all smaller, one in `_YEARS` is taken for a year
 
 
 def split(rows: list[Row], layout: Layout) -> tuple[list[Row], list[Row]]:
-    """The rows above the first row of data, and the rows of data. Empty rows are gone."""
+    """Return the rows above the first row of data, and the rows of data, without empty ones."""
     rows = [row for row in rows if row.filled]
     if layout.cells is None:
         rows = _without_preamble(rows, layout)
@@ -30,11 +32,12 @@ def split(rows: list[Row], layout: Layout) -> tuple[list[Row], list[Row]]:
     above, body = rows[:first], rows[first:]
     if layout.cells is None:
         body = _without_footnotes(body, layout)
-        _doubt_the_ends(above, body, layout)
+        _note_unlikely_ends(above, body, layout)
     return above, body
 
 
 def _first_data(rows: list[Row]) -> int:
+    """Return the position of the first row of data."""
     first = next((i for i, row in enumerate(rows) if _holds_data(row)), None)
     if first is None:  # there may be more labels and notes than numbers
         first = next((i for i, row in enumerate(rows) if i and row.numeric), None)
@@ -54,20 +57,20 @@ def _first_data(rows: list[Row]) -> int:
 
 
 def _is_unitless(row: Row, below: Row) -> bool:
-    """Whether it is a row of units for columns that have none: dashes, and no label."""
+    """Return whether it is a row of units for columns that have none: dashes, and no label."""
     labelled = row.start > below.start and is_word(below.at(below.start))
     return labelled and all(map(is_dash, row.written.values()))
 
 
 def _is_price_list(row: Row, below: list[Row]) -> bool:
-    """Whether the row is like $10, $20, above numbers without a currency. It then names them."""
+    """Return whether the row is like $10, $20, and so names the bare numbers below it."""
     if not (below and row.numeric and all(currency(row.at(j)) for j in row.numeric)):
         return False
     return not any(currency(line.at(row.numeric[-1])) for line in below)
 
 
 def _is_title(row: Row) -> bool:
-    """Prose, even if the delimiter cut it up: it begins with a word, and has a word after that."""
+    """Return whether the row is prose that the delimiter may have cut up: mostly words."""
     first, *rest = row.written.values() or [""]
     if row.hidden or not is_word(first):
         return False
@@ -78,14 +81,14 @@ def _is_title(row: Row) -> bool:
 
 def _holds_data(row: Row) -> bool:
     cells = list(row.written.values())
-    doubtful = [str(cell).lower() for cell in cells if str(cell).lower() in _NAME_OR_VALUE]
-    if len(set(doubtful)) < len(doubtful) or len(doubtful) == len(cells) == 1:
+    ambiguous = [str(cell).lower() for cell in cells if str(cell).lower() in _NAME_OR_VALUE]
+    if len(set(ambiguous)) < len(ambiguous) or len(ambiguous) == len(cells) == 1:
         return True  # missing values, since names would differ
     return not (_is_title(row) or _is_names(row))
 
 
 def _is_names(row: Row) -> bool:
-    """Words throughout, but for a dash where there is no unit, or an NA that is a name."""
+    """Return whether the row is all words, but for a dash as a unit, or an NA that is a name."""
     cells = list(row.written.values())
     beyond_label = cells[1:] if row.start == 0 else cells
     if len(cells) == 1 and MISTYPED.fullmatch(str(cells[0])):
@@ -96,7 +99,7 @@ def _is_names(row: Row) -> bool:
 
 
 def _is_remark(row: Row) -> bool:
-    """Whether the row announces itself as prose, as "Source: …" does."""
+    """Return whether the row announces itself as prose, as "Source: …" does."""
     return _REMARK.fullmatch(str(row.at(row.start))) is not None
 
 
@@ -106,6 +109,7 @@ def _is_sentence(row: Row) -> bool:
 
 
 def _gap(upper: Row, lower: Row) -> bool:
+    """Return whether an empty row lies between the two."""
     return lower.number > upper.number + 1
 
 
@@ -154,7 +158,7 @@ def _may_be_footnote(row: Row, data: Row) -> bool:
     return _is_title(row) or (_is_sentence(row) and len(row.numeric) < len(data.numeric))
 
 
-def _doubt_the_ends(above: list[Row], body: list[Row], layout: Layout) -> None:
+def _note_unlikely_ends(above: list[Row], body: list[Row], layout: Layout) -> None:
     """Note a first or last row that fits the table, but has the marks of a title or a footnote."""
     if len(body) < 3:
         return
@@ -163,13 +167,21 @@ def _doubt_the_ends(above: list[Row], body: list[Row], layout: Layout) -> None:
     if not above and layout.header is None:
         ends.append((body[0], body[1:], gaps[0], "title"))
     for row, others, set_off, kind in ends:
-        first = row.at(row.start)
-        if not (is_word(first) or (set_off and row.filled == 1)) or is_total(first):
-            continue
-        if len(row.numeric) != 1 or row.filled != others[0].filled:
-            continue
-        column = row.numeric[0]
-        own, *rest = rough_values(line.at(column) for line in (row, *others))
-        lone_year = own in range(1900, 2100) and max(map(abs, rest)) < 1000
-        if lone_year or _is_remark(row) or (set_off and sum(gaps) == 1 and is_word(first)):
-            layout.on_extent.append(f"{row.described()} may be a {kind}, and was read as data")
+        if _may_be_prose(row, others, set_off, is_only_gap=sum(gaps) == 1):
+            layout.extent_notes.append(f"{row.described()} may be a {kind}, and was read as data")
+
+
+def _may_be_prose(row: Row, others: list[Row], set_off: bool, is_only_gap: bool) -> bool:
+    """Return whether a row that is shaped like the `others` may be one like "Year, 2024".
+
+    It is `set_off` if an empty row parts it from them.
+    """
+    first = row.at(row.start)
+    if not (is_word(first) or (set_off and row.filled == 1)) or is_total(first):
+        return False
+    if len(row.numeric) != 1 or row.filled != others[0].filled:
+        return False
+    own, *rest = rough_values(line.at(row.numeric[0]) for line in (row, *others))
+    if own in _YEARS and max(map(abs, rest)) < _FAR_BELOW_A_YEAR:
+        return True
+    return _is_remark(row) or (set_off and is_only_gap and is_word(first))

@@ -24,6 +24,8 @@ _SAMPLE = 200  # the lines from which a text file's form is judged
 # Those who have records cannot pass the options of `read_array`.
 _ONE_SHEET = "To settle it, save the sheet of records as a file of its own."
 _ONE_READING = "Save the numbers with a decimal point, and with no mark for thousands."
+_NEARLY_THE_BEST = 0.75  # of the best delimiter's score, since a title may add a line to a rival's
+_LINES_AT_ONCE = 4096  # that pandas is handed
 
 
 @dataclass(frozen=True)
@@ -221,7 +223,7 @@ def _is_header(row: Row) -> bool:
 
 
 def _is_odd_header(row: Row, stop: int) -> bool:
-    """One that lacks its corner, as in R's write.table, or whose other headings are numbers."""
+    """Return whether it is a header without its corner, as R writes one, or with numbers in it."""
     if row.stop == stop - 1:
         return row.filled == row.stop > 1 and _is_header(row)
     return row.stop == stop and row.start <= 1 and key(row.at(0)) in ("", "state")
@@ -247,25 +249,22 @@ def _from_rows(rows: list[Row], layout: Layout) -> Any:
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
-    """The delimiter that cuts the most lines into the same number of cells."""
+    """Return the delimiter that cuts the most lines into the same number of cells."""
 
     def agreement(delimiter: str) -> int:
         widths = Counter(row.width for row in delimiters.split(lines, delimiter) if row.width > 1)
         return max(widths.values(), default=0)
 
     scores = {d: agreement(d) for d in delimiters.CANDIDATES if d != decimal}
-    # A title may add a line to a weaker delimiter's score, so nearly the best is good enough.
     best = max(scores.values())
     lines_filled = sum(bool(line.strip()) for line in lines)
     if 2 * best < lines_filled:  # a single column
         return "\t"
-    return next(d for d, score in scores.items() if score >= 0.75 * best)
+    return next(d for d, score in scores.items() if score >= _NEARLY_THE_BEST * best)
 
 
-def _from_text(file: Path, layout: Layout, labels: Collection[Label]) -> Any:
-    import pandas
-
-    require_memory(file.stat().st_size / 2, "its table")
+def _first_lines(file: Path, layout: Layout) -> list[str]:
+    """Return the first lines of a text file, with the comments above its header blanked."""
     lines = list(islice(decoding.lines(file, layout.encoding), _SAMPLE))
     decoding.require_text("".join(lines))
     if lines and (hint := text.SEPARATOR_HINT.fullmatch(lines[0])):
@@ -274,6 +273,13 @@ def _from_text(file: Path, layout: Layout, labels: Collection[Label]) -> Any:
         if line.strip() and not text.COMMENT.match(line):
             break
         lines[i] = ""
+    return lines
+
+
+def _from_text(file: Path, layout: Layout, labels: Collection[Label]) -> Any:
+    """Return a text file's records as a DataFrame. Columns named in `labels` stay as written."""
+    require_memory(file.stat().st_size / 2, "its table")
+    lines = _first_lines(file, layout)
     layout.delimiter = delimiter = layout.delimiter or _delimiter(lines, layout.decimal)
     rows = delimiters.split(lines, delimiter)
     header = _header(rows, layout)
@@ -290,14 +296,28 @@ def _from_text(file: Path, layout: Layout, labels: Collection[Label]) -> Any:
     source = _Lines(below, delimiter if _quotes_its_text(lines, header, body) else None)
     wanted = {*map(letters, labels), *map(key, labels)}
     as_written = [j for j, name in enumerate(names) if {letters(name), key(name)} & wanted]
+    frame = _parsed(source, len(names), as_written, header, layout)
+    for j in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]]:
+        distinct = frame[j].dropna().unique()
+        if any(isinstance(cell, str) and cell != cell.strip() for cell in distinct):
+            frame[j] = frame[j].str.strip()
+    return frame.set_axis(names, axis=1)
+
+
+def _parsed(
+    source: "_Lines", width: int, as_written: list[int], header: Row, layout: Layout
+) -> Any:
+    """Return the lines below the header as pandas reads them, indexed by their row numbers."""
+    import pandas
+
     with warnings.catch_warnings():
         warnings.simplefilter("error", pandas.errors.ParserWarning)  # it would drop cells
         try:
             frame = pandas.read_csv(
                 source,
-                sep=r"\s+" if delimiter == " " else delimiter,
+                sep=r"\s+" if layout.delimiter == " " else layout.delimiter,
                 decimal=layout.decimal or ".",
-                names=range(len(names)),
+                names=range(width),
                 dtype=dict.fromkeys(as_written, object),
                 index_col=False,
                 skipinitialspace=True,
@@ -308,19 +328,15 @@ def _from_text(file: Path, layout: Layout, labels: Collection[Label]) -> Any:
             )
         except (pandas.errors.ParserError, pandas.errors.ParserWarning) as error:
             raise ValueError(
-                f"a row has more cells than the header's {len(names)}, or an open quote. Counting "
+                f"a row has more cells than the header's {width}, or an open quote. Counting "
                 f"lines from below the header, in row {header.number}: {str(error).strip()}"
             ) from None
     frame.index += header.number + 1
-    for j in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]]:
-        distinct = frame[j].dropna().unique()
-        if any(isinstance(cell, str) and cell != cell.strip() for cell in distinct):
-            frame[j] = frame[j].str.strip()
-    return frame.set_axis(names, axis=1)
+    return frame
 
 
 def _quotes_its_text(lines: list[str], header: Row, body: list[Row]) -> bool:
-    """Whether names stand in quotes, as R writes them. Then an NA without quotes is missing."""
+    """Return whether names stand in quotes, as R writes them. A bare NA is then missing."""
     return all(
         f'"{cell}"' in lines[row.number - 1] or '"' in str(cell)
         for row in (header, *body)
@@ -330,7 +346,7 @@ def _quotes_its_text(lines: list[str], header: Row, body: list[Row]) -> bool:
 
 
 def _decimal(body: list[Row], delimiter: str) -> str | None:
-    """The decimal mark of these rows. None leaves it to each column that turns out to need one."""
+    """Return the decimal mark of these rows, or None to leave it to each column that needs one."""
     marked = [
         (cell, f"row {row.number}, column {j + 1}")
         for row in body
@@ -358,7 +374,7 @@ class _Lines:
         return self._lines
 
     def read(self, size: int = -1) -> str:
-        batch = list(islice(self._lines, 4096))
+        batch = list(islice(self._lines, _LINES_AT_ONCE))
         lines = "\n".join(batch) + "\n" if batch else ""
         if self._bare is not None and "NA" in lines:
             return self._bare.sub(lambda found: found[1] or '""', lines)

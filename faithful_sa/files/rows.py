@@ -9,11 +9,12 @@ from faithful_sa.files.cells import Cell, is_number, rough_values
 
 # The cells at each end of a wide row that stay as written, since labels and notes are found there.
 EDGE = 2
+_SHOWN_CELLS, _SHOWN_CHARACTERS = 4, 60  # of a row, in a message
 
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """A wide row's middle may be `folded` into an array, if it is nothing but plain numbers.
+    """One row's cells. A wide row's middle may be `folded` into an array, if it is plain numbers.
 
     `cells` then holds the two edges alone. A cell costs ten times as much as an entry of an array.
     """
@@ -25,6 +26,7 @@ class Row:
 
     @cached_property
     def hidden(self) -> int:
+        """The number of cells that are folded."""
         return 0 if self.folded is None else len(self.folded)
 
     @property
@@ -47,6 +49,7 @@ class Row:
 
     @property
     def filled(self) -> int:
+        """The number of cells that are not empty."""
         return len(self.written) + self.hidden
 
     @property
@@ -62,6 +65,7 @@ class Row:
         return max(last + 1, EDGE + self.hidden) if self.hidden else last + 1
 
     def at(self, column: int) -> Cell:
+        """Return the cell in this column, which is empty beyond the row's end."""
         if self.folded is not None and 0 <= column - EDGE < self.hidden:
             return float(self.folded[column - EDGE])
         return self.written.get(column, "")
@@ -70,12 +74,13 @@ class Row:
         return [self.at(j) for j in range(left, right)]
 
     def described(self) -> str:
-        text = ", ".join(map(str, list(self.written.values())[:4]))
-        return f"row {self.number} ({text[:60]!r})"
+        """Return how a message calls the row: by its number and its first cells."""
+        text = ", ".join(map(str, list(self.written.values())[:_SHOWN_CELLS]))
+        return f"row {self.number} ({text[:_SHOWN_CHARACTERS]!r})"
 
 
 def rough_block(rows: list[Row], columns: range) -> np.ndarray:
-    """The values of these columns, with 0 for whatever is no number."""
+    """Return the values of these columns, with 0 for whatever is not a number."""
     block = np.zeros((len(rows), max(columns.stop, *(row.width for row in rows))))
     for line, row in zip(block, rows, strict=True):
         line[list(row.written)] = rough_values(row.written.values())

@@ -31,15 +31,17 @@ class _Block:
     heading: dict[int, Cell] | None = None
 
     def name(self, column: int) -> str:
+        """Return a column's heading, which is empty if there is no header."""
         return str((self.heading or {}).get(column, ""))
 
     def place(self, column: int) -> str:
+        """Return how a note calls a column: by its number and its first text."""
         cells = (self.name(column), *(row.at(column) for row in self.body))
         return f"column {column + 1} ({next(filter(None, cells), '')!r})"
 
 
 def parse(rows: list[Row], layout: Layout) -> tuple[Table, list[str]]:
-    """The table, and the places of the dashes in it, which stand as 0 for now."""
+    """Return the table, and the places of the dashes in it, which stand as 0 for now."""
     blank = [row.number for row in rows if not row.filled]
     above, body = margins.split(layout.cropped(rows), layout)
     block = _headed(above, body, layout)
@@ -59,13 +61,13 @@ def parse(rows: list[Row], layout: Layout) -> tuple[Table, list[str]]:
     table = _without_summaries(table, block.body, data, layout)
     # Under one header, rows that each have a name of their own are one table, spaced out.
     if not (names and len(data) > 1 and len(set(table.rows or ())) == len(block.body)):
-        _doubt_blocks(block.body, blank, layout)
+        _note_separate_blocks(block.body, blank, layout)
     used = labels + data
     layout.found_table(range(block.top, block.body[-1].number + 1), range(min(used), max(used) + 1))
     return table, dashes
 
 
-def _doubt_blocks(body: list[Row], blank: list[int], layout: Layout) -> None:
+def _note_separate_blocks(body: list[Row], blank: list[int], layout: Layout) -> None:
     """Note empty rows that part the numbers into blocks. Even spacing parts nothing."""
     if layout.cells is not None:
         return
@@ -73,7 +75,7 @@ def _doubt_blocks(body: list[Row], blank: list[int], layout: Layout) -> None:
     gaps = [lower - upper for upper, lower in pairwise(before)]
     if len(set(gaps)) > 1:
         row = body[gaps.index(max(gaps)) + 1]
-        layout.on_extent.append(
+        layout.extent_notes.append(
             f"{row.described()} follows an empty row and may begin another table, "
             "which was read as more rows"
         )
@@ -100,11 +102,11 @@ def _without(labels: list[Label] | None, i: int) -> list[Label] | None:
 
 
 def _headed(above: list[Row], body: list[Row], layout: Layout) -> _Block:
-    """The block, with its header: a row of words above the numbers, or their own first row."""
+    """Return the block with its header: a row of words above the numbers, or their first row."""
     if layout.header is False and above and above[-1].filled > 1:
         above, body = [], [above[-1], *body]
     if len(above) > 1 and headings.are_units(above[-1], above[-2]):
-        layout.doubt(f"{above[-1].described()} was left out, as units", "header")
+        layout.note_guess(f"{above[-1].described()} was left out, as units", "header")
         above = above[:-1]
     if layout.header is not False:
         above, body = _back_to_header(above, body, layout)
@@ -113,13 +115,17 @@ def _headed(above: list[Row], body: list[Row], layout: Layout) -> _Block:
         right = _before_unnamed_notes(body, above[-1].stop, right, layout)
     heading = headings.heading_above(above[-1], body, left, right) if above else None
     if heading is not None:
-        _doubt_header(above, body, right - left, layout)
+        _note_unlikely_header(above, body, right - left, layout)
         columns = range(left, left + len(heading))  # a named column without values is not dropped
         return _Block(body, columns, above[-1].number, dict(zip(columns, heading, strict=True)))
     if above and above[-1].numeric and layout.delimiter != " " and layout.cells is None:
         layout.leave_out(above[-1].described(), "a title")
+    return _headed_by_first_row(body, range(left, right), layout)
 
-    columns, first = range(left, right), body[0]
+
+def _headed_by_first_row(body: list[Row], columns: range, layout: Layout) -> _Block:
+    """Return the block, with its own first row as the header if that names the columns."""
+    first, left, right = body[0], columns.start, columns.stop
     heading = first.between(left, right)
     # R and pandas leave out the corner above the row labels.
     short = len(body) > 1 and first.stop == right - 1 and first.width < body[1].width
@@ -136,7 +142,10 @@ def _headed(above: list[Row], body: list[Row], layout: Layout) -> _Block:
 def _back_to_header(
     above: list[Row], body: list[Row], layout: Layout
 ) -> tuple[list[Row], list[Row]]:
-    """Rows of words between a header and its numbers are no titles. They may have lost numbers."""
+    """Return the rows above and the body again, if the header lies above other rows of words.
+
+    Rows between a header and its numbers are not titles. They may have lost their numbers.
+    """
     first = body[0]
     for i in reversed(range(len(above))):
         header, between = above[i], above[i + 1 :]
@@ -156,7 +165,7 @@ def _back_to_header(
     return above, body
 
 
-def _doubt_header(above: list[Row], body: list[Row], width: int, layout: Layout) -> None:
+def _note_unlikely_header(above: list[Row], body: list[Row], width: int, layout: Layout) -> None:
     """Note a header that may be a row of data with its numbers mistyped."""
     lower = above[-1]
     upper = above[-2] if len(above) > 1 and width > 1 else None
@@ -165,21 +174,23 @@ def _doubt_header(above: list[Row], body: list[Row], width: int, layout: Layout)
     decimals = [c for c in lower.cells if re.search(r"\d\.\d", str(c)) and c not in side]
     amounts = sum(map(is_amount, decimals)) >= len(body[0].numeric) > 0
     if second and not lower.numeric:
-        layout.doubt(f"row {lower.number} has no numbers, and was read as the header", "header")
+        layout.note_guess(
+            f"row {lower.number} has no numbers, and was read as the header", "header"
+        )
     elif second or amounts or any(map(is_number, decimals)):
-        layout.doubt(f"{lower.described()} may be data, and was read as the header", "header")
+        layout.note_guess(f"{lower.described()} may be data, and was read as the header", "header")
 
 
 def _is_text(body: list[Row], column: int) -> bool:
-    """Whether a column has nothing that might be data: only words, or empty cells."""
+    """Return whether a column has nothing that might be data: only words, or empty cells."""
     cells = (row.at(column) for row in body)
-    return all(
-        cell in ("", "NA") or (is_word(cell) and not is_amount(cell)) for cell in cells
-    ) and ({row.at(column) for row in body} - {""} != {"NA"})
+    if not all(cell in ("", "NA") or (is_word(cell) and not is_amount(cell)) for cell in cells):
+        return False
+    return {row.at(column) for row in body} - {""} != {"NA"}  # NA alone is missing data
 
 
 def _before_unnamed_notes(body: list[Row], named: int, right: int, layout: Layout) -> int:
-    """Where the table ends, if all that lies to the right of its header is words."""
+    """Return where the table ends: with its header, if all that lies to the right is words."""
     beyond = range(named, right)
     if not all(_is_text(body, j) for j in beyond) or not any(row.numeric for row in body):
         return right
@@ -190,9 +201,10 @@ def _before_unnamed_notes(body: list[Row], named: int, right: int, layout: Layou
 
 
 def _drop_total_rows(block: _Block, layout: Layout) -> bool:
-    """Drop the rows that are called totals, if the last is one. True if they were in column one.
+    """Drop the rows that are called totals, if the last is one.
 
-    This comes before the numbers are read, because a row of totals often has gaps.
+    Return whether the first column named them. This comes before the numbers are read, because a
+    row of totals often has gaps.
     """
     left = block.columns[0]
 
@@ -211,7 +223,7 @@ def _drop_total_rows(block: _Block, layout: Layout) -> bool:
 
 
 def _is_chain(block: _Block) -> bool:
-    """Whether it is a transition matrix as it stands, so that "total" is the name of a state."""
+    """Return whether it is a transition matrix as it stands, so that "total" names a state."""
     left, *rest = block.columns
     if not same([*map(block.name, rest)], [row.at(left) for row in block.body]):
         return False
@@ -219,46 +231,70 @@ def _is_chain(block: _Block) -> bool:
 
 
 def _column_roles(block: _Block, had_total: bool, layout: Layout) -> tuple[list[int], list[int]]:
-    """The columns of labels, and those of data. Notes and totals are in neither."""
+    """Return the columns of labels, and those of data. Notes and totals are in neither.
+
+    `had_total` is whether the first column named a row of totals, which shows that it holds labels.
+    """
     body, columns = block.body, block.columns
     text = [j for j in columns if _is_notes(block, j)] if len(body) > 1 or block.heading else []
-    span = columns
+    span = columns  # without the text at the right edge
     while len(span) > 1 and span[-1] in text:
         span = span[:-1]
-    known = had_total and layout.labels is None
-    count = headings.label_count(
-        body, block.heading, span, replace(layout, labels=True) if known else layout
-    )
+    assumed = replace(layout, labels=True) if had_total and layout.labels is None else layout
+    count = headings.label_count(body, block.heading, span, assumed)
     labels, data = list(columns[:count]), list(columns[count:])
-    # An empty column among the numbers has lost its data. One beside the notes is a spacer.
-    text = [j for j in text if j in data and (j >= span.stop or any(row.at(j) for row in body))]
-    if layout.labels is False:
-        text = [j for j in text if j >= span.stop]
+
+    text = [j for j in text if j in data and (j >= span.stop or _is_inner_text(block, j, layout))]
     if len(text) == len(data):
         return labels, data
-    pair = {"state", "action"} if "action" in map(key, map(block.name, columns)) else set()
+    labels = _with_text_as_labels(block, labels, text, layout)
+    return labels, _without_total_column(block, [j for j in data if j not in text], layout)
+
+
+def _is_inner_text(block: _Block, column: int, layout: Layout) -> bool:
+    """Return whether a column without numbers, among those with them, may be set aside.
+
+    An empty one there has lost its data, and must be refused later.
+    """
+    return layout.labels is not False and any(row.at(column) for row in block.body)
+
+
+def _with_text_as_labels(
+    block: _Block, labels: list[int], text: list[int], layout: Layout
+) -> list[int]:
+    """Return the columns of labels, with any `text` column that names the rows. Note the rest."""
     for j in text:
-        cells = [row.at(j) for row in body]
-        names = headings.are_names(cells) and len(set(cells)) == len(cells)
-        remarks = _NOTES_HEADING.fullmatch(block.name(j))
-        # Beside a column of actions, states repeat.
-        part_of_pair = key(block.name(j)) in pair and headings.are_names(cells)
-        if (part_of_pair or (names and not remarks and not labels)) and layout.labels is None:
+        if layout.labels is None and _names_the_rows(block, j, has_labels=bool(labels)):
             labels = [*labels, j]
             if layout.cells is None:
-                layout.on_extent.append(f"{block.place(j)} was read as the labels")
-        elif any(cells) and layout.cells is None:
+                layout.extent_notes.append(f"{block.place(j)} was read as the labels")
+        elif layout.cells is None and any(row.at(j) for row in block.body):
             layout.leave_out(block.place(j), "notes")
-    data = [j for j in data if j not in text]
-    last = data[-1]
-    named_total = len(data) > 1 and totals.is_total(block.name(last))
-    if named_total and layout.cells is None and not _is_chain(block):
-        layout.leave_out(block.place(last), "a total")
-        return labels, data[:-1]
-    return labels, data
+    return labels
+
+
+def _names_the_rows(block: _Block, column: int, has_labels: bool) -> bool:
+    """Return whether a column of text is part of (state, action), or gives each row a name."""
+    cells, name = [row.at(column) for row in block.body], block.name(column)
+    if not headings.are_names(cells):
+        return False
+    has_actions = "action" in map(key, map(block.name, block.columns))
+    if has_actions and key(name) in ("state", "action"):  # these may repeat
+        return True
+    return not has_labels and len(set(cells)) == len(cells) and not _NOTES_HEADING.fullmatch(name)
+
+
+def _without_total_column(block: _Block, data: list[int], layout: Layout) -> list[int]:
+    """Return the columns of data, without the last if it is called a total."""
+    is_called_total = len(data) > 1 and totals.is_total(block.name(data[-1]))
+    if not is_called_total or layout.cells is not None or _is_chain(block):
+        return data
+    layout.leave_out(block.place(data[-1]), "a total")
+    return data[:-1]
 
 
 def _is_notes(block: _Block, column: int) -> bool:
+    """Return whether a column holds no data, by its heading or its cells."""
     body, name = block.body, block.name(column)
     if _NOTES_HEADING.fullmatch(name):  # it may hold anything, unless it is all numbers
         cells = [row.at(column) for row in body]
@@ -267,6 +303,7 @@ def _is_notes(block: _Block, column: int) -> bool:
 
 
 def _row_labels(body: list[Row], columns: list[int]) -> list[Label] | None:
+    """Return each row's label, which is a tuple if there are several `columns` of labels."""
     if len(columns) < 2:
         return [str(row.at(columns[0])) for row in body] if columns else None
     labels: list[Label] = []

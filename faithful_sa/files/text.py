@@ -1,7 +1,8 @@
 """From a text file to rows of cells, without its comments."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
@@ -18,31 +19,38 @@ SEPARATOR_HINT = re.compile(r'"?sep=(.)"?')  # Excel's way to name the delimiter
 # A larger file is never held whole, and its wide rows are folded.
 LARGE_BYTES = 500_000
 _LARGE_SAMPLE = 24  # lines
+_BYTES_PER_NUMBER = 4  # in the text, for each 8 bytes of memory that reading it takes
+_TEXT_SAMPLE = 1000  # characters of each line that show whether the file is text at all
+_MEMORY_CHECK_LINES = 1000  # between two checks that what has been read still fits
+_SHOWN = 40  # characters of a comment, in a note
+_OCTAVE_NAME = "# name: "
 _NUMBERED_TITLE = re.compile(r"[^\W\d][^\d,;|\t]* \d+")  # Agent 1
 _RANK = re.compile(r"#\d+\w*(?:[,;|\t ]+[-+.\d]\S*)+")  # the label #1, and then numbers
 _QUOTED_LABEL = re.compile(r'"\d+"[ ,;\t][^"]+')
 
 
 def read(file: Path, layout: Layout) -> list[Row]:
-    """The rows. What is learnt of the file on the way, such as its delimiter, goes in `layout`."""
+    """Return the file's rows. What is learnt on the way, like its delimiter, goes in `layout`."""
     size = file.stat().st_size
-    require_memory(size / 4, "reading it as text", "Save it as .npy")
+    require_memory(size / _BYTES_PER_NUMBER, "reading it as text", "Save it as .npy")
     lines = decoding.lines(file, layout.encoding)
     first = next(lines, "")
     lines = chain([first], lines)
-    if first.startswith(("# Created by Octave", "# name: ")):
+    if first.startswith(("# Created by Octave", _OCTAVE_NAME)):
         lines = _octave_variable(list(lines), layout.name)
     return _rows(lines, size > LARGE_BYTES, layout)
 
 
 def _octave_variable(lines: list[str], name: str | None) -> Iterator[str]:
-    """The lines of Octave's text format, with those of the other variables blanked."""
-    names = [line[8:].strip() for line in lines if line.startswith("# name: ")]
+    """Yield the lines of Octave's text format, with those of the other variables blanked."""
+    names = [
+        line.removeprefix(_OCTAVE_NAME).strip() for line in lines if line.startswith(_OCTAVE_NAME)
+    ]
     name = choose(names, name, "variable") if len(names) > 1 else None
     current = None
     for line in lines:
-        if line.startswith("# name: "):
-            current = line[8:].strip()
+        if line.startswith(_OCTAVE_NAME):
+            current = line.removeprefix(_OCTAVE_NAME).strip()
         wanted = name in (None, current)
         if wanted and re.match(
             r"# ndims:|# type: (?!(global )?(float |bool )?(matrix|scalar))", line
@@ -52,11 +60,8 @@ def _octave_variable(lines: list[str], name: str | None) -> Iterator[str]:
 
 
 def _rows(lines: Iterator[str], large: bool, layout: Layout) -> list[Row]:
-    head: list[str] = []
-    while more := list(islice(lines, _LARGE_SAMPLE)):
-        head += more
-        if large and len(more[-1]) >= SHORTEST_LINE and not COMMENT.match(more[-1]):
-            break
+    """Learn the file's conventions from its first lines, and then cut all lines into rows."""
+    head = _first_lines(lines, large)
     if not head:
         return []
     if hint := SEPARATOR_HINT.fullmatch(head[0]):
@@ -64,46 +69,73 @@ def _rows(lines: Iterator[str], large: bool, layout: Layout) -> list[Row]:
     plain = [line for line in head if line.strip() and not COMMENT.match(line)]
     if _NUMBERED_TITLE.fullmatch(head[0].strip()) and not plain[-1].strip()[:1].isalpha():
         head[0] = ""
-    # In a table with row labels, #1 is one of them. Elsewhere it is a row that was commented out.
-    ranks = not (plain and re.match(r"\s*[-+.\d]", plain[-1]))
+    has_row_labels = not (plain and re.match(r"\s*[-+.\d]", plain[-1]))
+    is_comment = partial(_is_comment, has_row_labels)
 
-    def is_comment(line: str) -> bool:
-        return bool(COMMENT.match(line)) and not (ranks and _RANK.fullmatch(line.rstrip()))
-
-    sample = [line for line in head if not is_comment(line)]
-    decoding.require_text("".join(line[:1000] for line in head))
-    delimiter = layout.delimiter or delimiters.detect(
-        ["" if is_comment(line) else line for line in head], layout
-    )
-    # R quotes its row labels, even if they are numbers, and leaves its numbers bare.
-    body = [line for line in sample if line.strip()][1:]
-    if layout.labels is None and len(body) > 1 and all(map(_QUOTED_LABEL.fullmatch, body)):
+    decoding.require_text("".join(line[:_TEXT_SAMPLE] for line in head))
+    sample = ["" if is_comment(line) else line for line in head]
+    delimiter = layout.delimiter or delimiters.detect(sample, layout)
+    if layout.labels is None and _quotes_its_row_labels(sample):
         layout.labels = True
 
     folder = LineFolder(delimiter, layout.decimal) if large and delimiter != "\n" else None
-    rows: list[Row] = []
-    waiting: list[str] = []  # the lines since the last that was folded
-    comments, size, number = {}, 0, 0
-    for number, line in enumerate(chain(head, lines), 1):
-        if is_comment(line):
-            comments[number], line = line, ""
-        elif folder and (row := folder.fold(number, line)):
-            rows += [*_split(waiting, number, delimiter), row]
-            waiting.clear()
-            continue
-        waiting.append(line)
-        size += len(line)
-        if number % 1000 == 0:
-            require_memory(2 * size, "reading it as text", "Save it as .npy")
-    rows += _split(waiting, number + 1, delimiter)
+    rows, comments = _cut(chain(head, lines), delimiter, is_comment, folder)
     layout.delimiter = delimiter
     if comments and layout.cells is None:
         _note_comments(comments, [row for row in rows if row.numeric], layout)
     return [row for row in rows if row.number not in comments]
 
 
+def _first_lines(lines: Iterator[str], large: bool) -> list[str]:
+    """Take all the lines of a small file, or those of a large one up to its first wide rows."""
+    head: list[str] = []
+    while more := list(islice(lines, _LARGE_SAMPLE)):
+        head += more
+        if large and len(more[-1]) >= SHORTEST_LINE and not COMMENT.match(more[-1]):
+            break
+    return head
+
+
+def _is_comment(has_row_labels: bool, line: str) -> bool:
+    """Return whether the line is a comment. Among row labels, one like #1 is a label too."""
+    if not COMMENT.match(line):
+        return False
+    return not (has_row_labels and _RANK.fullmatch(line.rstrip()))
+
+
+def _quotes_its_row_labels(sample: list[str]) -> bool:
+    """Return whether each line is a quoted number and then bare ones, as R writes row labels."""
+    body = [line for line in sample if line.strip()][1:]
+    return len(body) > 1 and all(map(_QUOTED_LABEL.fullmatch, body))
+
+
+def _cut(
+    lines: Iterator[str],
+    delimiter: str,
+    is_comment: Callable[[str], bool],
+    folder: LineFolder | None,
+) -> tuple[list[Row], dict[int, str]]:
+    """Return the rows, in which a comment is an empty one, and the comments by line number."""
+    rows: list[Row] = []
+    unfolded: list[str] = []  # the lines since the last that was folded
+    comments, characters, number = {}, 0, 0
+    for number, line in enumerate(lines, 1):
+        if is_comment(line):
+            comments[number], line = line, ""
+        elif folder and (row := folder.fold(number, line)):
+            rows += [*_split(unfolded, number, delimiter), row]
+            unfolded.clear()
+            continue
+        unfolded.append(line)
+        characters += len(line)
+        if number % _MEMORY_CHECK_LINES == 0:
+            require_memory(2 * characters, "reading it as text", "Save it as .npy")
+    rows += _split(unfolded, number + 1, delimiter)
+    return rows, comments
+
+
 def _split(lines: list[str], following: int, delimiter: str) -> list[Row]:
-    """The rows of the lines that come just before the line with the number `following`."""
+    """Return the rows of the lines that come just before the line numbered `following`."""
     if not lines:
         return []
     decoding.require_text("".join(lines))
@@ -119,11 +151,11 @@ def _note_comments(comments: dict[int, str], data: list[Row], layout: Layout) ->
         plain = '"' not in line and ":" not in line
         rows = delimiters.split([line[1:]], layout.delimiter or "\n") if plain else []
         if any(r.stop == last.stop and all(is_number(r.at(j)) for j in last.numeric) for r in rows):
-            layout.leave_out(f"row {number} ({line[:40]!r})", "a comment")
+            layout.leave_out(f"row {number} ({line[:_SHOWN]!r})", "a comment")
         elif len(data) > 3 and data[1].number < number < data[-2].number:
-            between.append(f"row {number} ({line[:40]!r})")
+            between.append(f"row {number} ({line[:_SHOWN]!r})")
     # Where comments head the blocks, one heads the first block too.
     if between and min(comments) < data[0].number:
-        layout.on_extent.append(
+        layout.extent_notes.append(
             f"{between[0]} may begin another table, which was read as more rows"
         )

@@ -22,56 +22,78 @@ from faithful_sa.files.cells import (
 from faithful_sa.files.layout import Layout
 from faithful_sa.files.rows import EDGE, Row
 
+PERCENT = 100
+
 
 def numbers(
     body: list[Row], columns: Sequence[int], layout: Layout, headed: bool
 ) -> tuple[np.ndarray, list[str]]:
-    """The values, with 0 for each dash, and the places of the dashes."""
+    """Return the values in these columns, with 0 for each dash, and the places of the dashes."""
     require_memory(len(body) * len(columns), "its numbers")
-    wanted, unbroken = set(columns), columns[-1] - columns[0] == len(columns) - 1
-    chosen = slice(columns[0], columns[-1] + 1) if unbroken else np.array(columns)
-    mark = layout.decimal or _mark(body, wanted, layout.delimiter)
-    values, dashes = np.empty((len(body), len(columns))), []
-    currencies: dict[int, str] = {}
+    is_unbroken = columns[-1] - columns[0] == len(columns) - 1
+    chosen = slice(columns[0], columns[-1] + 1) if is_unbroken else np.array(columns)
+    wanted = set(columns)
+    reader = _RowReader(wanted, layout.decimal or _mark(body, wanted, layout.delimiter))
+    values = np.empty((len(body), len(columns)))
     line = np.empty(max(max(columns) + 1, *(row.width for row in body)))
     for i, row in enumerate(body):
-        line.fill(np.nan)
-        if row.hidden:
-            if row.mark not in (None, mark):
-                raise ValueError(f"row {row.number} has another decimal mark than others. Use one.")
-            line[EDGE : EDGE + row.hidden] = row.folded
-        for j, cell in row.written.items():
-            if j not in wanted or isinstance(cell, Merged):
-                continue
-            value = number(cell, mark)
-            if value is None and is_dash(cell):
-                value = 0.0
-                dashes.append(f"row {row.number}, column {j + 1}")
-            elif (
-                value is not None
-                and (unit := currency(cell))
-                and currencies.setdefault(j, unit) != unit
-            ):
-                raise ValueError(
-                    f"row {row.number}, column {j + 1}: {cell!r} is not in {currencies[j]}, as "
-                    "the cells above it are. Use one currency."
-                )
-            line[j] = np.nan if value is None else value
+        reader.fill(line, row)
         values[i] = line[chosen]
         if np.isnan(values[i]).any():
             j = columns[np.isnan(values[i]).argmax()]
-            hint = ""
-            if i == j == 0 and row.at(j) == "" and len(columns) > 1:
-                hint = " If it is the corner of a header, pass header=True."
-            elif i == 0 and len(body) > 1 and is_word(row.at(j)) and not headed:
-                hint = " If this row is a header, pass header=True."
-            elif (i == len(body) - 1 or not (i or headed)) and len(body) > 1 and not layout.cells:
-                hint = " If this row is no part of the table, pass the table's range as cells=."
+            hint = _hint(body, i, j, len(columns), headed, layout)
             raise ValueError(f"row {row.number}, column {j + 1}: {_fault(row.at(j))}.{hint}")
-    return values, dashes
+    return values, reader.dashes
+
+
+class _RowReader:
+    """Reads the `wanted` columns of each row, and keeps the places of the `dashes` so far."""
+
+    def __init__(self, wanted: set[int], decimal_mark: str) -> None:
+        self._wanted, self._mark = wanted, decimal_mark
+        self._currencies: dict[int, str] = {}  # the first in each column
+        self.dashes: list[str] = []
+
+    def fill(self, line: np.ndarray, row: Row) -> None:
+        """Overwrite `line` with the row's values, and with NaN where a cell is not a number."""
+        line.fill(np.nan)
+        if row.hidden:
+            if row.mark not in (None, self._mark):
+                raise ValueError(f"row {row.number} has another decimal mark than others. Use one.")
+            line[EDGE : EDGE + row.hidden] = row.folded
+        for j, cell in row.written.items():
+            if j not in self._wanted or isinstance(cell, Merged):
+                continue
+            if (value := number(cell, self._mark)) is not None:
+                line[j] = value
+                unit = currency(cell)
+                if unit and self._currencies.setdefault(j, unit) != unit:
+                    raise ValueError(
+                        f"row {row.number}, column {j + 1}: {cell!r} is not in "
+                        f"{self._currencies[j]}, as the cells above it are. Use one currency."
+                    )
+            elif is_dash(cell):
+                line[j] = 0.0
+                self.dashes.append(f"row {row.number}, column {j + 1}")
+
+
+def _hint(body: list[Row], i: int, j: int, width: int, headed: bool, layout: Layout) -> str:
+    """Return advice for a cell that is no number, if its row i may not be data at all."""
+    cell = body[i].at(j)
+    if i == j == 0 and cell == "" and width > 1:
+        return " If it is the corner of a header, pass header=True."
+    if len(body) == 1:
+        return ""
+    is_top_row = i == 0 and not headed
+    if is_top_row and is_word(cell):
+        return " If this row is a header, pass header=True."
+    if (is_top_row or i == len(body) - 1) and not layout.cells:
+        return " If this row is no part of the table, pass the table's range as cells=."
+    return ""
 
 
 def _fault(cell: Cell) -> str:
+    """Return why a cell is not a number, as a clause for a message."""
     if isinstance(cell, Merged):
         return "the cell is merged with another. Unmerge them, and give each its number"
     if re.match(r"\d{4}-\d\d-\d\d", str(cell)):
@@ -80,6 +102,7 @@ def _fault(cell: Cell) -> str:
 
 
 def _mark(body: list[Row], columns: set[int], delimiter: str | None) -> str:
+    """Return the decimal mark that these columns use."""
     any_comma = any("," in str(cell) for row in body for cell in row.cells)
     folded = next((row.mark for row in body if row.mark), None)
     if not (any_comma or delimiter == ";"):
@@ -94,7 +117,7 @@ def _mark(body: list[Row], columns: set[int], delimiter: str | None) -> str:
 
 
 def sums_to(total: float, values: np.ndarray, axis: int = -1) -> bool:
-    """Whether each row is a distribution of `total`. A row of zeros is a choice that is barred."""
+    """Return whether each row is a distribution of `total`, or all zeros for a barred choice."""
     if values.ndim < 2 or not values.min() >= 0:
         return False
     sums = values.sum(axis)
@@ -102,32 +125,42 @@ def sums_to(total: float, values: np.ndarray, axis: int = -1) -> bool:
 
 
 def scaled(table: Table, dashes: list[str], probabilities: bool, layout: Layout) -> Table:
-    """Settle what the dashes mean, and whether the numbers are percentages.
+    """Return the table divided by 100 if it holds percentages, and check what its dashes mean.
+
+    `probabilities` is whether the caller expects them.
+    """
+    is_percent = layout.percent
+    if is_percent is None:
+        is_percent = _guess_percent(table, dashes, probabilities, layout)
+    if not is_percent:
+        return table
+    values = table.values
+    if scipy.sparse.issparse(values):
+        return replace(table, values=values / PERCENT)
+    values /= PERCENT  # in place, since the array is the reader's own and may be large
+    return table
+
+
+def _guess_percent(table: Table, dashes: list[str], probabilities: bool, layout: Layout) -> bool:
+    """Return whether to divide by 100, and leave a note on any guess.
 
     A dash may stand for 0, for "unknown" or for "impossible". Only sums can show that it is 0.
     """
-    values, percent = table.values, layout.percent
-    asked = percent is None and (dashes or probabilities or same(table.rows, table.columns))
-    hundreds = asked and sums_to(100, values)
-    if dashes and percent is None:
-        if not (hundreds or sums_to(1, values) or sums_to(1, values, axis=0)):
+    values, remedy = table.values, "Pass percent=True or False to settle it."
+    if dashes:
+        is_percent = sums_to(PERCENT, values)
+        if not (is_percent or sums_to(1, values) or sums_to(1, values, axis=0)):
             raise ValueError(
                 f"{dashes[0]}: a dash may mean 0, or that there is no value. Write a number (-inf "
                 "bars an action), or read every dash as 0 with percent=False."
             )
-        layout.notes.append(
-            f"each dash was read as 0 (the first is in {dashes[0]})"
-            + (", and the rows sum to 100, so they were divided by 100" if hundreds else "")
-            + ". Pass percent=True or False to settle it."
-        )
-    elif hundreds:
+        note = f"each dash was read as 0 (the first is in {dashes[0]})"
+        if is_percent:
+            note += ", and the rows sum to 100, so they were divided by 100"
+        layout.notes.append(f"{note}. {remedy}")
+        return is_percent
+    if (probabilities or same(table.rows, table.columns)) and sums_to(PERCENT, values):
         done = "were divided by 100" if probabilities else "were read as they stand"
-        layout.notes.append(
-            f"its rows sum to 100, like percentages, and {done}. "
-            "Pass percent=True or False to settle it."
-        )
-    if percent or (hundreds and (dashes or probabilities)):
-        if scipy.sparse.issparse(values):
-            return replace(table, values=values / 100)
-        values /= 100  # in place, since the array is the reader's own and may be large
-    return table
+        layout.notes.append(f"its rows sum to 100, like percentages, and {done}. {remedy}")
+        return probabilities
+    return False

@@ -22,7 +22,7 @@ Cells = dict[int, dict[int, Cell]]
 def read(path: Path, name: str | None, notes: list[str], remedy: str | None = None) -> list[Row]:
     """The rows of the sheet `name`, or of the only sheet that has numbers.
 
-    `remedy` says how to settle which sheet is meant, for a caller whose users cannot name one.
+    `remedy` tells how to choose which sheet is meant, for a caller whose users cannot name one.
     """
     import openpyxl  # slow to import, and rarely needed
 
@@ -34,14 +34,14 @@ def read(path: Path, name: str | None, notes: list[str], remedy: str | None = No
         source = {title: archive.read(part) for title, part in _parts(archive) if title in titles}
         wanted: list[str] = [title for title in titles if title == name] or titles
         sheets = {title: _cells(book[title]) for title in wanted}
-        doubtful: dict[str, list[str]] = {}
+        uncertain: dict[str, list[str]] = {}
         if calculated := [title for title in sheets if re.search(rb"<(\w+:)?f[ >]", source[title])]:
             formulas = openpyxl.load_workbook(file, read_only=True)
             stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
             for title in calculated:
-                doubtful[title] = _mark_uncalculated(sheets[title], formulas[title], bool(stale))
+                uncertain[title] = _mark_uncalculated(sheets[title], formulas[title], bool(stale))
     name = _choose_sheet(sheets, name, notes, remedy)
-    if zeros := doubtful.get(name):
+    if zeros := uncertain.get(name):
         notes.append(
             f"{zeros[0]} is a formula that gives 0, and may never have been calculated. "
             "Open and save the workbook to settle it."
@@ -89,7 +89,7 @@ def _value(cell: Any) -> Cell:
 
 
 def _mark_uncalculated(cells: Cells, sheet: Any, stale: bool) -> list[str]:
-    """Make errors of the formulas that have no result. Returns the places of those in doubt.
+    """Make errors of the formulas that have no result. Return the places of the uncertain ones.
 
     XlsxWriter stores 0 for a formula unless it is told the result, and asks Excel to calculate all.
     """

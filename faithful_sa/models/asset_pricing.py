@@ -30,7 +30,7 @@ from faithful_sa.core.noise import Noise
 from faithful_sa.core.oracle import Oracle
 from faithful_sa.core.outline import Outline
 from faithful_sa.core.system import System
-from faithful_sa.core.tables import as_table
+from faithful_sa.core.tables import Table, as_table
 from faithful_sa.markov import spectral
 from faithful_sa.markov.convert import as_kernel, as_square_kernel, as_weights
 from faithful_sa.markov.kernel import Kernel, Stored
@@ -38,6 +38,8 @@ from faithful_sa.markov.stored import DenseKernel, SparseKernel, StoredKernel, c
 from faithful_sa.models.fixed import FixedParameters, fixes
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.sampling.problem import Drawn, NodeDecoder, Problem, Source
+
+_COPIES_OF_W = 8  # that a solution holds at once
 
 
 class AssetPricing(FixedParameters, System):
@@ -87,7 +89,7 @@ class AssetPricing(FixedParameters, System):
                 f"dividends must have shape (assets, {Z} states, {E} shocks) to fit kernel and "
                 f"shock_weights of shape {tuple(weights.shape)}, not {tuple(d.shape)}."
             )
-        require_memory(8 * K * Z, f"Pricing {K:,} assets in {Z:,} states")
+        require_memory(_COPIES_OF_W * K * Z, f"Pricing {K:,} assets in {Z:,} states")
         self._d = d.expand(K, Z, E)
         self._mean_dividend = self._average(self._d)
         self._H, self._H_matrix = _pricing_operator(self._Q, m)
@@ -105,6 +107,7 @@ class AssetPricing(FixedParameters, System):
         self.start_axes = (assets, states)
 
     def _average(self, v: Tensor) -> Tensor:
+        """Return the mean of v over the passing shocks, with shape (..., K, Z)."""
         return (v @ self._phi.to(v)[..., None]).squeeze(-1)
 
     def encode(self, v: Array) -> Tensor:
@@ -167,7 +170,7 @@ def _sdf_in_order(sdf: Array, states: Axis) -> Array:
 
 
 def _weights_in_order(value: Array, assets: Axis, shocks: Axis) -> Tensor:
-    """A vector, or a row for each asset."""
+    """Return the shocks' probabilities in order: one vector, or a row for each asset."""
     name = "shock_weights"
     table = labelled(value, name, probabilities=True)
     if table is not None:
@@ -182,37 +185,47 @@ def _weights_in_order(value: Array, assets: Axis, shocks: Axis) -> Tensor:
 
 
 def _dividends_in_order(value: Array, assets: Axis, states: Axis, shocks: Axis) -> Array:
-    """Labelled dividends with the axes (K, Z, E). Plain arrays stay as they are."""
-
-    def of_one_asset(part: Array, name: str) -> Tensor:
-        table = labelled(part, name)
-        by_shock = table is not None and table.values.shape == (1, shocks.size) != (1, states.size)
-        vector = table is not None and as_vector(table).values.ndim == 1 and not by_shock
-        part = aligned(table or part, name, [states] if vector else [states, shocks])
-        d = as_tensor(part, name)
-        return d.reshape(-1, 1) if d.ndim < 2 else d
-
+    """Return labelled dividends with the axes (K, Z, E). Plain arrays stay as they are."""
     if (table := labelled(value, "dividends")) is not None:
-        if table.values.ndim > 2:
-            return table.values
-        several = table.values.shape[0] == states.size and table.values.ndim == 2
-        if several and shocks.size == 1 and (table.values.shape[1] > 1 or assets.size is None):
-            return as_tensor(aligned(table, "dividends", [states, assets]), "dividends").T[
-                ..., None
-            ]
-        return of_one_asset(table, "dividends")[None]
+        return _dividend_table(table, assets, states, shocks)
     if isinstance(value, Mapping):
         by_asset, places = value, assets.places(Axis(len(value), list(value), "dividends"))
     elif isinstance(value, list | tuple) and any(as_table(part, "dividends") for part in value):
         by_asset, places = dict(enumerate(value)), None
     else:
         return value
-    parts = [of_one_asset(part, f"dividends[{asset!r}]") for asset, part in by_asset.items()]
+    parts = [
+        _dividends_of_one(part, f"dividends[{asset!r}]", states, shocks)
+        for asset, part in by_asset.items()
+    ]
     return parts if places is None else [parts[k] for k in places.argsort()]
 
 
+def _dividend_table(table: Table, assets: Axis, states: Axis, shocks: Axis) -> Array:
+    """Return one table of dividends. Its columns are shocks, or assets if there are no shocks."""
+    shape = table.values.shape
+    if len(shape) > 2:
+        return table.values
+    has_state_rows = len(shape) == 2 and shape[0] == states.size
+    if has_state_rows and shocks.size == 1 and (shape[1] > 1 or assets.size is None):
+        by_state = as_tensor(aligned(table, "dividends", [states, assets]), "dividends")
+        return by_state.T[..., None]
+    return _dividends_of_one(table, "dividends", states, shocks)[None]
+
+
+def _dividends_of_one(value: Array, name: str, states: Axis, shocks: Axis) -> Tensor:
+    """Return one asset's dividends with the axes (Z, E), either of which may have size 1."""
+    table, axes = labelled(value, name), [states, shocks]
+    if table is not None:
+        is_row_of_shocks = table.values.shape == (1, shocks.size) and shocks.size != states.size
+        if as_vector(table).values.ndim == 1 and not is_row_of_shocks:
+            axes = [states]
+    d = as_tensor(aligned(table or value, name, axes), name)
+    return d.reshape(-1, 1) if d.ndim < 2 else d
+
+
 def _pricing_operator(Q: Kernel, m: Tensor) -> tuple[Callable[[Tensor], Tensor], Matrix | None]:
-    """H as a function, and as a matrix if Q is stored as one."""
+    """Return H as a function, and as a matrix if Q is stored as one."""
     Z = Q.shape[0]
     H: StoredKernel
     if isinstance(Q, SparseKernel):
@@ -227,7 +240,7 @@ def _pricing_operator(Q: Kernel, m: Tensor) -> tuple[Callable[[Tensor], Tensor],
 
 
 def _unformed(Q: Kernel, m: Tensor, f: Tensor) -> Tensor:
-    """H f, for an m that depends on z alone or on z′ alone."""
+    """Return H f without forming H, for an m that depends on z alone or on z′ alone."""
     if m.shape == (Q.shape[0], 1):
         return m.to(f)[:, 0] * Q.expect(f)
     return Q.expect(m.to(f).reshape(-1) * f)
@@ -259,6 +272,7 @@ class _Payments(Source):
         possible = self.phi[:, None] > 0
         lowest = -self.Q.highest(torch.where(possible, -self.d, -torch.inf).amax(-1) - g)
         highest = self.Q.highest(torch.where(possible, self.d, -torch.inf).amax(-1) + g)
+        # An m that was broadcast along an axis is read only once along it.
         m = self.m[:1] if self.m.stride(0) == 0 else self.m
         m = m[:, :1] if m.stride(1) == 0 else m
         values = torch.stack([end * v for end in m.aminmax(dim=1) for v in (lowest, highest)])
@@ -267,6 +281,8 @@ class _Payments(Source):
 
 @dataclass(frozen=True, eq=False)
 class _Prices(NodeDecoder):
+    """The decoder of asset prices. A node's value is w itself, since there is no choice."""
+
     model: AssetPricing
 
     def prepare(self, w: Tensor) -> Tensor:

@@ -19,6 +19,14 @@ from faithful_sa.models.game import TurnBasedGame
 from faithful_sa.models.real_option import RealOption
 
 __all__ = ["asset_panel", "bus_engine", "factor_beliefs", "real_option", "sparse_game"]
+# The market of `real_option` has four components: the discount, price, wage and productivity. Each
+# is an AR(1) with its own innovation, plus a passing lognormal shock.
+_INNOVATION_SIZES = (0.1, 0.1, 0.2, 0.2)
+_PERSISTENCE, _SHOCK_SIZE = 0.9, 0.1  # also in `asset_panel`
+_CONSUMPTION_INNOVATION = 0.02  # in `asset_panel`
+_MEAN_ONE = -0.005  # −σ²/2 for that size of shock, so that its mean is 1
+# The numbers that each model holds at once, for each entry of its largest array.
+_OPTION_COPIES, _GAME_COPIES, _BELIEF_COPIES = 8, 10, 16
 
 
 def real_option(
@@ -43,22 +51,25 @@ def real_option(
     m, n = as_count(shock_points, "shock_points"), as_count(points, "points", 2)
     theta, beta_min = as_real(theta, "theta", 0, 1), as_real(beta_min, "beta_min", 0, ends="[)")
     beta_max = as_real(beta_max, "beta_max", beta_min, ends="[)")
-    require_memory(8 * (m * n) ** 3, f"The payoff with {m:,} shock_points")
-    xi, phi = lognormal_quadrature(m, sigma=0.1)
-    unit, Q = tauchen(n, rho=0.9, nu=1.0)  # on its own grid, the matrix is the same for every ν
+    require_memory(_OPTION_COPIES * (m * n) ** 3, f"The payoff with {m:,} shock_points")
+    xi, phi = lognormal_quadrature(m, sigma=_SHOCK_SIZE)
+    # On its own grid, the matrix is the same for every ν.
+    unit, Q = tauchen(n, rho=_PERSISTENCE, nu=1.0)
+    count = len(_INNOVATION_SIZES)
 
     def component(i: int, nu: float) -> Tensor:
-        shape = [1] * 8
-        shape[i], shape[4 + i] = n, m
+        """Return component i, which varies along the axes of its own z and ξ."""
+        shape = [1] * (2 * count)
+        shape[i], shape[count + i] = n, m
         return ((nu * unit).exp()[:, None] + xi).view(shape)
 
-    level, p, wage, a = (component(i, nu) for i, nu in enumerate((0.1, 0.1, 0.2, 0.2)))
+    level, p, wage, a = (component(i, nu) for i, nu in enumerate(_INNOVATION_SIZES))
     share = (level - level.min()) / (level.max() - level.min())
     # π = max over n of p·a·n^θ − wage·n
     payoff = (1 - theta) * (p * a) ** (1 / (1 - theta)) * (theta / wage) ** (theta / (1 - theta))
     return RealOption(
-        kernel=KroneckerKernel([Q] * 4),
-        shock_weights=[phi] * 4,
+        kernel=KroneckerKernel([Q] * count),
+        shock_weights=[phi] * count,
         payoff=payoff,
         discount=beta_min + (beta_max - beta_min) * share,
     )
@@ -84,7 +95,9 @@ def sparse_game(
     """
     n1, n2 = as_count(first_states, "first_states"), as_count(second_states, "second_states")
     actions, successors = as_count(actions, "actions"), as_count(successors, "successors")
-    require_memory(10 * (n1 + n2) * actions * successors, f"A game with {n1 + n2:,} states")
+    require_memory(
+        _GAME_COPIES * (n1 + n2) * actions * successors, f"A game with {n1 + n2:,} states"
+    )
     rng = generator(as_count(seed, "seed", 0))
 
     def moves(origins: int, targets: int) -> scipy.sparse.csr_array:
@@ -116,8 +129,10 @@ def asset_panel(
         beta, risk_aversion: the parameters β and γ.
     """
     assets = as_count(assets, "assets")
-    z, Q = tauchen(points, rho=0.9, nu=0.02)
-    xi, phi = lognormal_quadrature(as_count(shock_points, "shock_points"), mu=-0.005, sigma=0.1)
+    z, Q = tauchen(points, rho=_PERSISTENCE, nu=_CONSUMPTION_INNOVATION)
+    xi, phi = lognormal_quadrature(
+        as_count(shock_points, "shock_points"), mu=_MEAN_ONE, sigma=_SHOCK_SIZE
+    )
     require_memory(3 * assets * len(z) * len(xi), f"The dividends of {assets:,} assets")
     growth = z - z[:, None]
     sdf = as_real(beta, "beta", 0) * (-as_real(risk_aversion, "risk_aversion") * growth).exp()
@@ -144,7 +159,7 @@ def factor_beliefs(
     """
     factors = as_count(factors, "factors")
     one = HeterogeneousBeliefs.from_ar1(rho=rho, nu=nu, beta=beta, points=points)
-    require_memory(16 * len(one.dividend) ** factors, f"A model with {factors} factors")
+    require_memory(_BELIEF_COPIES * len(one.dividend) ** factors, f"A model with {factors} factors")
     dividend = torch.ones(1, dtype=torch.float64)
     for _ in range(factors):
         dividend = torch.kron(dividend, one.dividend ** (1 / factors))

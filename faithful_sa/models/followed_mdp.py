@@ -17,6 +17,8 @@ from faithful_sa.models.mdp import MDP
 from faithful_sa.models.policy_mixture import mixture
 from faithful_sa.models.rewards import ByOutcome
 
+_ROUNDING = 1e-14  # action values that differ by less are the same
+
 
 class FollowedMDP(MDP):
     """An MDP with one action, whose `policy` and `choice_probabilities` repeat the given policy."""
@@ -25,12 +27,12 @@ class FollowedMDP(MDP):
     def __init__(self, model: MDP, policy: Any, by_outcome: ByOutcome | None) -> None:
         parts = model.as_primitives()
         assert parts.reward is not None
-        # Actions that are worth the same under arbitrary values are the same, as at a final state.
+        # Actions that tie under an arbitrary v are the same action, as at a final state.
         with torch.no_grad():
             w = model.encode(generator(0).normal(size=parts.states))
         feasible, top = w.isfinite(), w.amax(1, keepdim=True)
-        idle = (~feasible | torch.isclose(w, top, rtol=1e-14, atol=1e-14)).all(1)
-        self._given = given = mixture(policy, model.start_axes, feasible, idle)
+        indifferent = (~feasible | torch.isclose(w, top, rtol=_ROUNDING, atol=_ROUNDING)).all(1)
+        self._given = given = mixture(policy, model.start_axes, feasible, indifferent)
         reward = given.mean(parts.reward.reshape(-1)[given.pairs])[:, None]
         self._by_outcome = by_outcome and given.by_outcome(by_outcome, parts.kernel, reward)
         followed = replace(

@@ -32,6 +32,8 @@ from faithful_sa.models.toy_text import outcomes_of
 from faithful_sa.sampling.outcomes import Outcomes
 from faithful_sa.sampling.problem import Problem
 
+_FEW_ACTIONS = 16  # a max over a shorter last axis is slow, unless it lies outermost in memory
+
 
 class MDP(ChoiceModel):
     """A finite Markov decision problem, with S states and A actions.
@@ -79,17 +81,11 @@ class MDP(ChoiceModel):
         rewards = rewards.mean if isinstance(rewards, ByOutcome) else rewards
         reward, feasible, choice = reward_table(rewards, "rewards", states, scale=scale)
         if termination is not None:
-            termination = by_state_and_action(termination, "termination", states, actions, absent=0)
-            termination = as_tensor(termination, "termination")
-            termination = termination if termination.ndim else termination.expand_as(reward)
-            if termination.shape != reward.shape:
-                raise ValueError(
-                    f"termination must have the shape of rewards, {tuple(reward.shape)}."
-                )
+            termination = _as_termination(termination, reward, states, actions)
         kernel = controlled_kernel(
             transitions, name, feasible, len(reward), termination, (states, actions)
         )
-        plain = isinstance(kernel, SparseKernel) and not kernel.stored.values.requires_grad
+        may_share_rows = isinstance(kernel, SparseKernel) and not kernel.stored.values.requires_grad
         super().__init__(
             Primitives(
                 kernel=kernel,
@@ -97,9 +93,10 @@ class MDP(ChoiceModel):
                 beta=beta,
                 choice=choice,
                 rows_by_choice=False,
-                # A max over a short last axis is slow, unless it lies outermost in memory.
-                reward=reward.T.contiguous().T if reward.shape[1] < 16 else reward,
-                repeated=repeated(matrix_of(kernel), feasible.cpu().numpy()) if plain else None,
+                reward=reward.T.contiguous().T if reward.shape[1] < _FEW_ACTIONS else reward,
+                repeated=repeated(matrix_of(kernel), feasible.cpu().numpy())
+                if may_share_rows
+                else None,
             ),
             states,
             actions,
@@ -164,8 +161,10 @@ class MDP(ChoiceModel):
     def outline(self) -> Outline:
         (states, actions), scale = self.start.shape, self._choice.scale
         facts = [counted(actions, "action"), f"β = {self.beta.item():.10g}"]
-        facts += [] if scale is None else [f"taste shocks of scale {scale.item():g}"]
-        facts += ["it can end"] * self._parts.ends
+        if scale is not None:
+            facts.append(f"taste shocks of scale {scale.item():g}")
+        if self._parts.ends:
+            facts.append("it can end")
         return Outline(
             axes={"state": states},
             facts=tuple(facts),
@@ -211,3 +210,14 @@ class MDP(ChoiceModel):
         cap = partial(source.within_reach, reward=reward, beta=problem.beta)
         shocks_add_value = self._choice.scale is not None
         return replace(problem, source=source, within_reach=None if shocks_add_value else cap)
+
+
+def _as_termination(given: Array, reward: Tensor, states: Axis, actions: Axis) -> Tensor:
+    """Return the probability of ending for each state and action. One number stands for all."""
+    aligned = by_state_and_action(given, "termination", states, actions, absent=0)
+    termination = as_tensor(aligned, "termination")
+    if termination.ndim == 0:
+        return termination.expand_as(reward)
+    if termination.shape != reward.shape:
+        raise ValueError(f"termination must have the shape of rewards, {tuple(reward.shape)}.")
+    return termination

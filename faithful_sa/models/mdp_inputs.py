@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -21,39 +22,73 @@ from faithful_sa.models.moves import ByAction, Moves, names_actions
 from faithful_sa.models.rewards import ByOutcome
 
 
+class _Form(Enum):
+    """What the user's rewards depend on."""
+
+    BY_STATE = auto()
+    BY_ACTION = auto()  # and by state
+    BY_NEXT_STATE = auto()  # and by both of those
+
+
 def rewards_and_transitions(
     rewards: Array, transitions: Array, moves: Moves, *, ends: bool
 ) -> tuple[Array, Array]:
-    """The rewards are read first, so their labels fix the order of the states and the actions."""
-    states, actions = moves.states, moves.actions
+    """Return the rewards and the transitions in the order of the axes in `moves`.
+
+    The rewards are read first, so their labels fix that order. `ends` is whether the user gave a
+    termination.
+    """
     if isinstance(rewards, ByOutcome):
         mean, P = rewards_and_transitions(rewards.mean, transitions, moves, ends=ends)
         return replace(rewards, mean=mean), P
     table = labelled(rewards, "rewards")
     form, rewards = _array_form(rewards) if table is None else _table_form(table, transitions)
-    if form == "by state":
-        R = as_tensor(aligned(rewards, "rewards", [states]), "rewards", allow=-math.inf)
-        states.size = len(R)
-        P = _shaped(moves.read(transitions)(states), moves.name)
-        if actions.size is None:
-            actions.size = P.shape[1] if len(P.shape) == 3 else max(P.shape[0] // len(R), 1)
-        if table is not None and actions.size == 1 and actions.labels is None:
-            actions.labels = table.columns
-        return R[:, None].expand(-1, actions.size), P
-    if form == "by action":
-        R = by_state_and_action(rewards, "rewards", states, actions, absent=-math.inf)
-        states.size, actions.size = R.shape
-        P = moves.read(transitions)(states)
-        if table is not None and table.values.size < math.prod(R.shape):
-            _doubt_absent_pairs(rewards, P, moves)
-        return R, P
+    if form is _Form.BY_STATE:
+        return _by_state(rewards, table, transitions, moves)
+    if form is _Form.BY_ACTION:
+        return _by_action(rewards, table, transitions, moves)
     if ends:
         raise ValueError(
             "With termination, give rewards of shape (S, A): an ending has no next state."
         )
-    R = _shaped(
-        replace(moves, name="rewards", probabilities=False).read(rewards)(states), "rewards"
-    )
+    return _by_next_state(rewards, table, transitions, moves)
+
+
+def _by_state(
+    rewards: Array, table: Table | None, transitions: Array, moves: Moves
+) -> tuple[Array, Array]:
+    """Read rewards of shape (S,). Only the transitions then show the actions."""
+    states, actions = moves.states, moves.actions
+    R = as_tensor(aligned(rewards, "rewards", [states]), "rewards", allow=-math.inf)
+    states.size = len(R)
+    P = _shaped(moves.read(transitions)(states), moves.name)
+    if actions.size is None:
+        actions.size = P.shape[1] if len(P.shape) == 3 else max(P.shape[0] // len(R), 1)
+    if table is not None and actions.size == 1 and actions.labels is None:
+        actions.labels = table.columns
+    return R[:, None].expand(-1, actions.size), P
+
+
+def _by_action(
+    rewards: Array, table: Table | None, transitions: Array, moves: Moves
+) -> tuple[Array, Array]:
+    """Read rewards of shape (S, A), or a list of pairs in which an absent one is infeasible."""
+    states, actions = moves.states, moves.actions
+    R = by_state_and_action(rewards, "rewards", states, actions, absent=-math.inf)
+    states.size, actions.size = R.shape
+    P = moves.read(transitions)(states)
+    if table is not None and table.values.size < math.prod(R.shape):
+        _warn_of_absent_pairs(rewards, P, moves)
+    return R, P
+
+
+def _by_next_state(
+    rewards: Array, table: Table | None, transitions: Array, moves: Moves
+) -> tuple[Array, Array]:
+    """Read rewards of shape (S, A, S), which may come in any form that transitions can."""
+    states, actions = moves.states, moves.actions
+    as_rewards = replace(moves, name="rewards", probabilities=False)
+    R = _shaped(as_rewards.read(rewards)(states), "rewards")
     if len(R.shape) == 3:
         states.size, actions.size = R.shape[:2]
     if R.shape[-1] != states.size:
@@ -62,48 +97,61 @@ def rewards_and_transitions(
     return _expected(R, P, moves, pairs_may_be_absent=table is not None and has_pairs(table)), P
 
 
-def _array_form(rewards: Array) -> tuple[str, Array]:
+def _array_form(rewards: Array) -> tuple[_Form, Array]:
+    """Return the form of rewards without labels, and the rewards as its reader takes them."""
     listed = isinstance(rewards, list | tuple)
     if names_actions(rewards) or (listed and any(map(is_sparse, rewards))):
-        return "by next state", rewards
+        return _Form.BY_NEXT_STATE, rewards
     if listed and rewards and (first := as_table(rewards[0], "rewards")):
         if first.values.ndim == 2:
-            return "by next state", rewards
-        columns = Axis()  # a Series for each state, whose labels are the actions
-        rows = np.array([aligned(row, f"rewards[{s}]", [columns]) for s, row in enumerate(rewards)])
-        return "by action", Table(rows, None, list(columns.labels or ()) if columns.named else None)
+            return _Form.BY_NEXT_STATE, rewards
+        return _Form.BY_ACTION, _from_series(rewards)
     R = unchecked_tensor(rewards, "rewards", copy=False)
     if R.ndim not in (1, 2, 3) or R.numel() == 0:
         raise ValueError(
             "rewards must have shape (states, actions), (states,) or (states, actions, next "
             f"states), not {tuple(R.shape)}."
         )
-    # A list stays a list, since one of matrices may have been meant as one for each action.
-    forms = ("by state", "by action", "by next state")
-    return forms[R.ndim - 1], rewards if listed and R.ndim == 3 else R
+    if R.ndim == 3:  # a list stays one, since its matrices may have been meant one for each action
+        return _Form.BY_NEXT_STATE, rewards if listed else R
+    return _Form.BY_STATE if R.ndim == 1 else _Form.BY_ACTION, R
 
 
-def _table_form(table: Table, transitions: Array) -> tuple[str, Array]:
+def _from_series(rewards: Array) -> Table:
+    """Return a table from a list with a Series for each state, whose labels are the actions."""
+    actions = Axis()
+    rows = np.array([aligned(row, f"rewards[{s}]", [actions]) for s, row in enumerate(rewards)])
+    return Table(rows, None, list(actions.labels or ()) if actions.named else None)
+
+
+def _table_form(table: Table, transitions: Array) -> tuple[_Form, Array]:
+    """Return the form of labelled rewards, and the table as that form's reader takes it."""
     if table.values.ndim not in (1, 2):
         return _array_form(table.values)
-    single = table.values.shape[1:] in ((), (1,))
-    # A state's own label may be a tuple too, such as (wealth, income).
-    by_action = "action" in map(role, table.row_names)
-    if not has_pairs(table) or (
-        not by_action and table.values.shape[0] == _count_states(transitions)
-    ):
-        return "by state" if single else "by action", table
+    has_one_column = table.values.shape[1:] in ((), (1,))
+    if _rows_are_states(table, transitions):
+        return _Form.BY_STATE if has_one_column else _Form.BY_ACTION, table
     rows: Any = table.rows
-    if single:
-        triples = len(rows[0]) == 3 and "action" not in map(role, table.row_names[2:])
-        return ("by next state", _unstacked(table)) if triples else ("by action", table)
+    if has_one_column:
+        if len(rows[0]) == 3 and "action" not in map(role, table.row_names[2:]):
+            return _Form.BY_NEXT_STATE, _unstacked(table)
+        return _Form.BY_ACTION, table
+    # The columns are next states if they repeat the first or the last part of the rows' labels.
     columns = {*map(key, table.columns or ())}
     levels = ({key(row[level]) for row in rows} for level in (0, -1))
-    return "by next state" if columns in levels else "by action", table
+    return _Form.BY_NEXT_STATE if columns in levels else _Form.BY_ACTION, table
+
+
+def _rows_are_states(table: Table, transitions: Array) -> bool:
+    """Return whether each row is a state, and not a pair. A state's label may be a tuple too."""
+    if not has_pairs(table):
+        return True
+    names_an_action = "action" in map(role, table.row_names)
+    return not names_an_action and table.values.shape[0] == _count_states(transitions)
 
 
 def _count_states(transitions: Array) -> int:
-    """The length of the last axis of the transitions, in any of their forms."""
+    """Return the length of the last axis of the transitions, in any of their forms."""
     if isinstance(transitions, ByAction):
         return _count_states(transitions.matrices)
     if names_actions(transitions):
@@ -116,7 +164,7 @@ def _count_states(transitions: Array) -> int:
 
 
 def _unstacked(table: Table) -> Table:
-    """From a row for each (state, action, next state) to a column for each next state."""
+    """Turn a row for each (state, action, next state) into a column for each next state."""
     triples: Any = table.rows
     if len(set(triples)) < len(triples):
         repeated = next(triple for triple in triples if triples.count(triple) > 1)
@@ -133,6 +181,7 @@ def _unstacked(table: Table) -> Table:
 
 
 def _shaped(value: Array, name: str) -> Array:
+    """Return the value as something that has a shape: a kernel, a sparse matrix or a tensor."""
     if isinstance(value, Kernel) or is_sparse(value):
         return value
     tensor = unchecked_tensor(value, name, copy=False)
@@ -142,7 +191,7 @@ def _shaped(value: Array, name: str) -> Array:
 
 
 def _entries(P: Array, moves: Moves) -> tuple[Tensor, Tensor, Tensor] | None:
-    """The row, column and value of each positive probability. None if P has a wrong shape."""
+    """Return the row, column and value of each positive probability; None for a wrong shape."""
     S, A = moves.states.size or 0, moves.actions.size or 0
     if tuple(P.shape) not in ((S, A, S), (S * A, S)):
         return None
@@ -158,7 +207,10 @@ def _entries(P: Array, moves: Moves) -> tuple[Tensor, Tensor, Tensor] | None:
 
 
 def _expected(R: Array, P: Array, moves: Moves, *, pairs_may_be_absent: bool) -> Array:
-    """Σ R(s, a, s′) P(s, a, s′). An action is infeasible if it risks −∞, or has nothing else."""
+    """Return the rewards with their mean over next states, Σ R(s, a, s′) P(s, a, s′).
+
+    An action is infeasible if it risks −∞, or has no other reward.
+    """
     S, A = moves.states.size or 0, moves.actions.size or 0
     if (entries := _entries(P, moves)) is None:  # which the kernel will put into words
         return torch.zeros(S, A, dtype=torch.float64)
@@ -183,8 +235,8 @@ def _expected(R: Array, P: Array, moves: Moves, *, pairs_may_be_absent: bool) ->
     )
 
 
-def _doubt_absent_pairs(table: Table, P: Array, moves: Moves) -> None:
-    """A pair that has transitions and no reward may have lost its reward."""
+def _warn_of_absent_pairs(table: Table, P: Array, moves: Moves) -> None:
+    """Warn of a pair that has transitions and no reward, since its reward may have been lost."""
     states, actions = moves.states, moves.actions
     ones = replace(table, values=np.ones(table.values.shape))
     listed = by_state_and_action(ones, "rewards", states, actions, absent=0).ravel()

@@ -35,7 +35,7 @@ from faithful_sa.markov.stored import SparseKernel, as_sparse, coordinates, is_s
 
 # Numbers whose rows are in order, and which wait for the axis of the next states. In a game, that
 # axis takes its order from the other player's rows.
-Waiting: TypeAlias = Callable[[Axis], Array]
+AwaitingColumns: TypeAlias = Callable[[Axis], Array]
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ class ByAction:
 
     @classmethod
     def of(cls, value: Any, name: str) -> "ByAction":
+        """Return a list, a dict or a three-dimensional array as one matrix for each action."""
         if isinstance(value, ByAction):
             return value
         listed = isinstance(value, list | tuple | Mapping) or getattr(value, "ndim", 0) == 3
@@ -60,13 +61,13 @@ class ByAction:
 
 
 def names_actions(value: Array) -> bool:
-    """Whether it says itself that it goes by action. One kind of SciPy matrix is a dict too."""
+    """Return whether the value itself says that it goes by action. A SciPy matrix may be a dict."""
     return isinstance(value, Mapping | ByAction) and not is_sparse(value)
 
 
 @dataclass(frozen=True)
 class Moves:
-    """Reads one argument.
+    """Reads the argument called `name`, and teaches the two axes any labels that it has.
 
     Attributes:
         square: whether the next states are `states` again, as they are outside games.
@@ -79,15 +80,16 @@ class Moves:
     square: bool = True
     probabilities: bool = True
 
-    def read(self, value: Array) -> Waiting:
+    def read(self, value: Array) -> AwaitingColumns:
+        """Put the value's rows in order, and return a function that does so for its columns."""
         if names_actions(value) or self._lists_actions(value):
             return self._by_action(ByAction.of(value, self.name))
         if isinstance(value, list | tuple) and any(as_table(v, self.name) for v in value[:1]):
-            self._doubt_the_list(value)
+            self._warn_if_list_is_ambiguous(value)
             return self._by_state(value)
         if (table := self._table(value, self.name)) is not None:
             return self._by_pair(table)
-        self._doubt_the_list(value)
+        self._warn_if_list_is_ambiguous(value)
         if isinstance(value, Kernel) and axes_of(value)[1].named:
             return lambda targets: self._unformed(value, targets)
         self.states.by_position(self.name)
@@ -95,6 +97,7 @@ class Moves:
         return lambda targets: value
 
     def _table(self, value: Array, name: str) -> Table | None:
+        """Return the value as a labelled table, or None if it has no labels."""
         if not self.probabilities:
             return labelled(value, name)
         if self.square or isinstance(value, Kernel):
@@ -105,7 +108,7 @@ class Moves:
         return labelled(table, name)
 
     def _lists_actions(self, value: Array) -> bool:
-        """Whether it is a list that can only hold a matrix for each action."""
+        """Return whether it is a list that can only hold a matrix for each action."""
         if not isinstance(value, list | tuple) or not value:
             return False
         if any(is_sparse(part) or isinstance(part, SparseKernel) for part in value):
@@ -113,25 +116,26 @@ class Moves:
         first = as_table(value[0], self.name, probabilities=self.probabilities)
         if first is None or not rows_of(first, self.name).named:
             return False
-        states = first.long or same(first.rows, first.columns)
-        return first.long or (
-            (states or same(first.rows, self.states.labels))
-            and not (self.actions.named and same(first.rows, self.actions.labels))
-        )
+        if first.long:
+            return True
+        rows_are_states = same(first.rows, first.columns) or same(first.rows, self.states.labels)
+        rows_are_actions = self.actions.named and same(first.rows, self.actions.labels)
+        return rows_are_states and not rows_are_actions
 
-    def _doubt_the_list(self, value: Array) -> None:
+    def _warn_if_list_is_ambiguous(self, value: Array) -> None:
         """Warn of a list of S matrices of S rows, which other tools read as one for each action."""
         if not isinstance(value, list | tuple) or len(value) < 2:
             return
         shapes = {tuple(getattr(part, "shape", ())) for part in value}
-        if len(shapes) > 1 or len(shape := shapes.pop()) != 2 or shape[0] != len(value):
+        shape = shapes.pop()
+        if shapes or len(shape) != 2 or shape[0] != len(value):
             return
         first = as_table(value[0], self.name, probabilities=self.probabilities)
         if self.actions.size not in (None, len(value)) or (first and first.rows is not None):
             return
         whole = unchecked_tensor(value, self.name).detach()
         if not torch.equal(whole, whole.transpose(0, 1)):
-            keyword = "as transitions_by_action, or " * (self.name == "transitions")
+            keyword = "as transitions_by_action, or " if self.name == "transitions" else ""
             warn(
                 f"{self.name} is a list of matrices, and there are as many actions as states. It "
                 "was read as one matrix for each state, with a row for each action. If it has one "
@@ -140,7 +144,8 @@ class Moves:
                 InputWarning,
             )
 
-    def _by_action(self, given: ByAction) -> Waiting:
+    def _by_action(self, given: ByAction) -> AwaitingColumns:
+        """Read one matrix for each action."""
         count, names = len(given.matrices), given.names or self._hinted(given.hints)
         places = self.actions.places(Axis(count, names, f"the actions of {self.name}"))
         if count != self.actions.size:
@@ -149,19 +154,19 @@ class Moves:
                 f"not {count}."
             )
         titles = [f"{self.name}[{label!r}]" for label in given.names or range(count)]
-        waiting = [self._matrix(*pair) for pair in zip(given.matrices, titles, strict=True)]
+        pending = [self._matrix(*pair) for pair in zip(given.matrices, titles, strict=True)]
         order = range(count) if places is None else places.argsort()
 
         def finish(targets: Axis) -> Array:
             matrices = [
-                _checked(waiting[a](targets), titles[a], self.states, targets) for a in order
+                _checked(pending[a](targets), titles[a], self.states, targets) for a in order
             ]
             return _interleaved(matrices, self.name)
 
         return finish
 
     def _hinted(self, hints: Sequence[str]) -> list[Label] | None:
-        """The actions that the hints name, as "wait" and "P_wait" do, if each names one."""
+        """Return the actions that the hints name, as "wait" and "P_wait" do, if each names one."""
         actions = self.actions.labels
         if not hints or actions is None or not self.actions.named:
             return None
@@ -172,8 +177,8 @@ class Moves:
         named = [matches[0] for matches in found if len(matches) == 1]
         return named if len(named) == len(hints) and same(named, actions) else None
 
-    def _matrix(self, value: Array, name: str) -> Waiting:
-        """One action's matrix."""
+    def _matrix(self, value: Array, name: str) -> AwaitingColumns:
+        """Read one action's matrix."""
         table = self._table(value, name)
         if isinstance(value, Kernel) and table is None and axes_of(value)[1].named:
             sources, targets = (list(axis.labels or ()) for axis in axes_of(value))
@@ -187,16 +192,16 @@ class Moves:
         rows = self.states.places(replace(rows_of(table, name), partial=table.long))
         return self._with_columns(table, name, rows, self.states.size)
 
-    def _by_state(self, value: Sequence[Array]) -> Waiting:
-        """A list with a table for each state, whose rows are the actions."""
+    def _by_state(self, value: Sequence[Array]) -> AwaitingColumns:
+        """Read a list with a table for each state, whose rows are the actions."""
         self.states.by_position(self.name)
         return lambda targets: [
             aligned(part, f"{self.name}[{s}]", [self.actions, targets])
             for s, part in enumerate(value)
         ]
 
-    def _by_pair(self, table: Table) -> Waiting:
-        """One table, with a row for each state and action."""
+    def _by_pair(self, table: Table) -> AwaitingColumns:
+        """Read one table, with a row for each state and action."""
         name, states, actions = self.name, self.states, self.actions
         if table.values.ndim != 2:
             states.by_position(name)
@@ -213,7 +218,10 @@ class Moves:
         return self._with_columns(table, name, rows, (states.size or 0) * (actions.size or 0))
 
     def _written_pairs(self, table: Table) -> Any:
-        """s·A + a for one column of labels: "low wait", the state alone, or that number itself."""
+        """Return s·A + a for each row of a table with one column of labels, or else None.
+
+        A label may spell out its pair, as "low wait" does, or name the state alone.
+        """
         given, S, A = rows_of(table, self.name), self.states.size or 0, self.actions.size or 0
         if given.labels is None or not given.named:
             return None
@@ -231,13 +239,13 @@ class Moves:
             return np.argsort(np.argsort(codes if places is None else places[codes], kind="stable"))
         warn(
             f"The labels of the rows of {self.name} are not pairs of a state and an action, so "
-            "the rows were taken in the order s·A + a. Give two columns of labels to settle it.",
+            "the rows were taken in the order s·A + a. To be sure, give two columns of labels.",
             InputWarning,
         )
         return None
 
     def _by_position(self, table: Table, targets: Axis) -> Array:
-        """Rows without labels. As in a square table, their states are in the columns' order."""
+        """Read rows without labels. As in a square table, they follow the columns' order."""
         given, rows = columns_of(table, self.name), None
         columns = targets.places(given)
         A, left_over = divmod(table.values.shape[0], self.states.size or 1)
@@ -249,7 +257,9 @@ class Moves:
 
     def _with_columns(
         self, table: Table, name: str, rows: np.ndarray | None, height: int | None
-    ) -> Waiting:
+    ) -> AwaitingColumns:
+        """Return the function that puts a table's columns in order, and its rows at `rows`."""
+
         def finish(targets: Axis) -> Array:
             columns = targets.places(replace(columns_of(table, name), partial=table.long))
             return moved(table.values, [rows, columns], [height, targets.size])
@@ -257,6 +267,7 @@ class Moves:
         return finish
 
     def _unformed(self, kernel: Kernel, targets: Axis) -> Kernel:
+        """Return a kernel that stores no matrix. Refuse it if its states are in another order."""
         if targets.places(replace(axes_of(kernel)[1], source=self.name)) is not None:
             raise ValueError(
                 f"{self.name} is a product of kernels, which cannot be reordered here. "
@@ -266,7 +277,7 @@ class Moves:
 
 
 def _bipartite(table: Table) -> Table:
-    """A long table without its empty rows and columns, which are the other player's states."""
+    """Return a long table without its empty rows and columns, the other player's states."""
     rows, columns = (np.flatnonzero(abs(table.values).sum(axis)) for axis in (1, 0))
     return replace(
         table,
@@ -278,6 +289,7 @@ def _bipartite(table: Table) -> Table:
 
 
 def _checked(matrix: Array, name: str, states: Axis, targets: Axis) -> Array:
+    """Return one action's matrix, after checking its shape."""
     if not (is_sparse(matrix) or isinstance(matrix, SparseKernel)):
         matrix = unchecked_tensor(matrix, name, copy=False)
     states.size = states.size or (matrix.shape[0] if matrix.shape else None)
@@ -290,7 +302,7 @@ def _checked(matrix: Array, name: str, states: Axis, targets: Axis) -> Array:
 
 
 def _interleaved(matrices: Sequence[Array], name: str) -> Array:
-    """Row s of matrix a becomes row s·A + a. The result is sparse if any of them is."""
+    """Return one matrix whose row s·A + a is row s of matrix a. It is sparse if any of them is."""
     if all(isinstance(matrix, Tensor) and not is_sparse(matrix) for matrix in matrices):
         return torch.stack(list(matrices), 1)
     A, (S, targets) = len(matrices), matrices[0].shape

@@ -26,6 +26,8 @@ from faithful_sa.markov.kernel import Kernel, matrix_of
 from faithful_sa.markov.stored import DenseKernel, SparseKernel, as_sparse
 from faithful_sa.models.rewards import ByOutcome
 
+_TINY = 1e-300  # so that 0 · log 0 is 0
+
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
@@ -45,27 +47,27 @@ class Mixture:
 
     @property
     def pairs(self) -> np.ndarray:
-        """s·A + a."""
+        """The row s·A + a of each entry."""
         return self.state * self.shape[1] + self.action
 
     def table(self) -> Tensor:
-        """The probabilities, of shape (S, A)."""
+        """Return the probabilities, with shape (S, A)."""
         index = tuple(map(torch.from_numpy, (self.state, self.action)))
         return self.chance.new_zeros(self.shape).index_put(index, self.chance)
 
     def mean(self, values: Tensor) -> Tensor:
-        """For each state, over `values` with a first axis for the entries."""
+        """Return each state's mean of `values`, whose first axis runs over the entries."""
         terms = self.chance.to(values).view(-1, *[1] * (values.ndim - 1)) * values
         total = terms.new_zeros(self.shape[0], *values.shape[1:])
         return total.index_add(0, torch.from_numpy(self.state).to(values.device), terms)
 
     def from_shocks(self, scale: Tensor | None) -> Tensor:
-        """What each state earns from taste shocks of this scale."""
-        entropy = self.mean(-self.chance.clamp(min=1e-300).log())
+        """Return what each state earns from taste shocks of this scale."""
+        entropy = self.mean(-self.chance.clamp(min=_TINY).log())
         return torch.zeros(len(entropy), dtype=torch.float64) if scale is None else scale * entropy
 
     def kernel(self, whole: Kernel) -> Kernel:
-        """From a row for each state and action to a row for each state, with their gradients."""
+        """Return the kernel under this policy, from the `whole` one. Both keep their gradients."""
         if not isinstance(whole, SparseKernel):
             P = whole.to_dense() if whole.stored is None else whole.stored.values
             return DenseKernel(self.mean(P[self.pairs]))
@@ -79,7 +81,7 @@ class Mixture:
         return SparseKernel(torch.sparse_coo_tensor(index, entries, shape, check_invariants=False))
 
     def by_outcome(self, rewards: ByOutcome, whole: Kernel, mean: Tensor) -> ByOutcome:
-        """Each next state's reward, over the actions that lead there. `mean` is the new one."""
+        """Return the mean reward of each move under this policy. `mean` is that of each state."""
         P = matrix_of(whole)[self.pairs]
         P = scipy.sparse.csr_array(P.cpu().numpy() if isinstance(P, Tensor) else P)
         entries = (self.chance.detach().numpy(), (self.state, np.arange(len(self.state))))
@@ -90,18 +92,24 @@ class Mixture:
         return ByOutcome(mean, (mixing @ P.multiply(each)).multiply(chances.power(-1)))
 
     def outline(self, own: Outline) -> Outline:
-        """That of a model which follows this policy. Only a sure action is in its table."""
-        sure = int((self.chance > 0).sum()) == self.shape[0]
+        """Return the outline of a model that follows this policy. A random one is not tabled."""
+        is_deterministic = int((self.chance > 0).sum()) == self.shape[0]
         return replace(
             own,
-            facts=(f"following a {'given' if sure else 'random'} policy", *own.facts[1:]),
-            decide=own.decide if sure else lambda w: {},
+            facts=(
+                f"following a {'given' if is_deterministic else 'random'} policy",
+                *own.facts[1:],
+            ),
+            decide=own.decide if is_deterministic else lambda w: {},
             options={"policy": self.actions.labels if self.actions.named else None},
         )
 
 
-def mixture(policy: Any, axes: Sequence[Axis], feasible: Tensor, idle: Tensor) -> Mixture:
-    """`idle` marks the states in which the choice makes no difference, so that none is needed."""
+def mixture(policy: Any, axes: Sequence[Axis], feasible: Tensor, indifferent: Tensor) -> Mixture:
+    """Return the user's `policy` in the numbering of the model's `axes` of states and actions.
+
+    `indifferent` marks the states in which the choice makes no difference, so that none is needed.
+    """
     given, (states, actions) = read_policy(policy), axes
     actions = replace(actions, size=feasible.shape[1])
     own_order = isinstance(policy, Tensor)  # as the model's `policy` gives it
@@ -123,12 +131,14 @@ def mixture(policy: Any, axes: Sequence[Axis], feasible: Tensor, idle: Tensor) -
             f"policy takes {actions[int(a)]!r} in the state {states[int(s)]!r}, where it is "
             "infeasible."
         )
-    silent = np.flatnonzero(np.bincount(state, minlength=len(allowed)) == 0)
-    if lacking := [states[s] for s in silent[~idle.cpu().numpy()[silent]].tolist()]:
+    without_action = np.flatnonzero(np.bincount(state, minlength=len(allowed)) == 0)
+    if lacking := [
+        states[s] for s in without_action[~indifferent.cpu().numpy()[without_action]].tolist()
+    ]:
         raise ValueError(f"policy has no action for the states {shown(lacking)}.")
-    state = np.append(state[kept], silent)
-    action = np.append(action[kept], allowed[silent].argmax(1))
-    chance = torch.cat([given.chance[kept], given.chance.new_ones(len(silent))])
+    state = np.append(state[kept], without_action)
+    action = np.append(action[kept], allowed[without_action].argmax(1))
+    chance = torch.cat([given.chance[kept], given.chance.new_ones(len(without_action))])
     order = np.argsort(state, kind="stable")
     return Mixture(state[order], action[order], chance[order], actions)
 
@@ -136,7 +146,11 @@ def mixture(policy: Any, axes: Sequence[Axis], feasible: Tensor, idle: Tensor) -
 def _places(
     given: Sequence[Label], axis: Axis, size: int, name: str, is_array: bool, own_order: bool
 ) -> np.ndarray:
-    """By label. A number is a position in an array, or where the model's labels are no numbers."""
+    """Return the position on `axis` of each of a policy's `given` labels.
+
+    They are matched by label. Failing that, a number is a position if the policy is an array, or if
+    the model's labels are not numbers. With `own_order`, it is always a position.
+    """
     counts = isinstance(given, range)
     position = np.arange(size) if counts else pair_off(given, range(size), "policy")
     labels = range(size) if axis.labels is None or own_order else axis.labels
@@ -145,7 +159,7 @@ def _places(
         if is_array and (position >= 0).all() and (position != by_label).any():
             warn(
                 f"The numbers of policy's {name} were taken as the labels {shown(labels)}, and "
-                "not as positions among them. To settle it, give a dict or a labelled DataFrame.",
+                "not as positions among them. To be sure, give a dict or a labelled DataFrame.",
                 InputWarning,
             )
         return by_label

@@ -237,7 +237,7 @@ def _on_grid(value: Array, name: str, states: Axis, shocks: Axis) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Entry(NodeDecoder):
-    """For y = Q w, a node (z′, ξ′) is worth max{π, −c + β y(z′)}. The draw is outside the max."""
+    """For y = Q w, node (z′, ξ′) has value max{π, −c + β y(z′)}. The draw is outside the max."""
 
     grid: ShockGrid
     fields: tuple[Field, Field, Field]  # π, β and c

@@ -32,9 +32,14 @@ from faithful_sa.models.steps import Steps
 from faithful_sa.sampling.best import Best, ChoiceTable
 from faithful_sa.sampling.oracles import BiasedOracle, UnbiasedOracle
 from faithful_sa.sampling.problem import Problem
+from faithful_sa.sampling.streams import tuning_generator
 
 # A biased run has no action values, so its policy comes from fresh draws for each state and choice.
 _POLICY_DRAWS, _POLICY_BATCH = 1024, 16
+_COPIES_OF_W = 4  # that the smallest run holds
+# A user's decoder is tested for shifts on values of these sizes, and with these constants added.
+_TRIAL_SIZES, _TRIAL_SHIFTS = (1e-2, 1, 1e2), (-1e6, -1, 1, 1e6)
+_SHIFT_TOLERANCE = 1e-9  # of the constant
 
 
 class Simulator(FixedParameters):
@@ -87,7 +92,7 @@ class Simulator(FixedParameters):
         self.beta = as_real(beta, "beta", 0, 1, "[]")
         uniforms = as_count(uniforms, "uniforms")
         self._shape = (as_count(states, "states"), as_count(choices, "choices"))
-        require_memory(4 * math.prod(self._shape), f"A simulator of shape {self._shape}")
+        require_memory(_COPIES_OF_W * math.prod(self._shape), f"A simulator of shape {self._shape}")
         self._feasible = torch.ones(self._shape, dtype=torch.bool)
         self._axes = tuple(Axis(n, range(n), "the simulator", counts=True) for n in self._shape)
         if feasible is not None:
@@ -135,10 +140,11 @@ class Simulator(FixedParameters):
         return result_frame(self.outline(), result, self._w_of)
 
     def _w_of(self, result: Estimate) -> Tensor:
+        """Return a result's action values. A biased run has none, so they are drawn from its v."""
         if result.w.shape == self._shape:
             return result.w
         T = UnbiasedOracle(self._problem(), _POLICY_BATCH, stratified=True)
-        after, rng = self.beta * result.v.detach().double()[None], generator(0, 2**31, 3)
+        after, rng = self.beta * result.v.detach().double()[None], tuning_generator(3)
         rounds = _POLICY_DRAWS // _POLICY_BATCH
         total = torch.zeros(self._shape, dtype=torch.float64)
         for _ in range(rounds):
@@ -170,13 +176,16 @@ class Simulator(FixedParameters):
         )
 
     def _rule_shifts(self) -> bool:
-        """Whether adding a constant to all choices' values adds it to the state's."""
+        """Return whether adding a constant to all choices' values adds it to the state's."""
         if self._rule is self._choice:
             return True
-        w = torch.from_numpy(generator(0).normal(size=(3, *self._shape)))
-        w *= torch.tensor([1e-2, 1, 1e2]).view(3, 1, 1)
-        moves = ((c, self._rule.value(w + c) - self._rule.value(w)) for c in (-1e6, -1, 1, 1e6))
-        return all(bool(((moved - c).abs() < 1e-9 * abs(c)).all()) for c, moved in moves)
+        w = torch.from_numpy(generator(0).normal(size=(len(_TRIAL_SIZES), *self._shape)))
+        w *= torch.tensor(_TRIAL_SIZES).view(-1, 1, 1)
+        for constant in _TRIAL_SHIFTS:
+            change = self._rule.value(w + constant) - self._rule.value(w)
+            if not ((change - constant).abs() < _SHIFT_TOLERANCE * abs(constant)).all():
+                return False
+        return True
 
 
 class _StepUnder:
@@ -189,7 +198,8 @@ class _StepUnder:
         self._last = state[chance > 0].bincount().cumsum(0) - 1  # each state's last entry
         self._cumulative = chance[chance > 0].cumsum(0)  # state s has the part from s to s + 1
         self._from_shocks = given.from_shocks(scale).detach()
-        self.uniforms = uniforms + (len(self._pairs) > len(self._last))
+        is_random = len(self._pairs) > len(self._last)
+        self.uniforms = uniforms + 1 if is_random else uniforms
 
     def __call__(self, states: Tensor, choices: Tensor, u: Tensor) -> list[Tensor]:
         entry = self._last[states]
@@ -218,6 +228,8 @@ class FollowedSimulator(Simulator):
 
 @dataclass(frozen=True, eq=False)
 class _OwnRule(ChoiceRule):
+    """A user's `decode`, as the rule of choice."""
+
     decode: Callable[[Tensor], Tensor]
     choice: Choice
 

@@ -10,7 +10,7 @@ from faithful_sa.core.errors import InputWarning, warn
 Outcomes: TypeAlias = dict[int, dict[int, list[tuple[float, int, float, bool]]]]
 
 # These watch, check or draw. A time limit truncates an episode, which is no ending of the problem.
-_BYSTANDERS = (
+_HARMLESS_WRAPPERS = (
     "TimeLimit",
     "OrderEnforcing",
     "PassiveEnvChecker",
@@ -24,6 +24,7 @@ _REMEDY = "Pass env.unwrapped for the plain table, or put the dynamics in a Simu
 
 
 def outcomes_of(env: Any) -> Outcomes:
+    """Return the environment's table P under its wrappers, or refuse one that P cannot show."""
     core = getattr(env, "unwrapped", env)
     table = getattr(core, "P", None)
     if not table:
@@ -46,7 +47,7 @@ def outcomes_of(env: Any) -> Outcomes:
         kind = stepper.__name__ if _is_gymnasiums(stepper) else None
         if kind == "RewardWrapper":
             table = _with_wrapped_rewards(table, wrapper, core)
-        elif kind not in _BYSTANDERS:
+        elif kind not in _HARMLESS_WRAPPERS:
             raise ValueError(
                 f"env is wrapped in {type(wrapper).__name__}, which may change its rewards, "
                 f"actions, observations or endings. The table P does not show that. {_REMEDY}"
@@ -55,14 +56,14 @@ def outcomes_of(env: Any) -> Outcomes:
 
 
 def _wrappers(env: Any, core: Any) -> Iterator[Any]:
-    """From the outermost in."""
+    """Yield the wrappers of `core`, from the outermost in."""
     while env is not core and hasattr(env, "env"):
         yield env
         env = env.env
 
 
 def _stepper(env: Any) -> type:
-    """The class whose `step` it runs."""
+    """Return the class whose `step` the environment runs."""
     return next((cls for cls in type(env).__mro__ if "step" in vars(cls)), type(env))
 
 
@@ -71,19 +72,19 @@ def _is_gymnasiums(cls: type) -> bool:
 
 
 def _with_wrapped_rewards(table: Outcomes, wrapper: Any, core: Any) -> Outcomes:
-    """The table under a wrapper whose reward is a function of the inner reward alone."""
-    twin, position = copy.copy(wrapper), dict(vars(core))
-    memory, wrapped = _memory(twin), dict[float, float]()
+    """Return the table under a wrapper whose reward is a function of the inner reward alone."""
+    trial, position = copy.copy(wrapper), dict(vars(core))
+    state_before, wrapped = _state_of(trial), dict[float, float]()
     listed = [(a, o) for moves in table.values() for a, some in moves.items() for o in some]
     try:
         # Twice over, and from every state, to catch one that is random or looks at the state.
         for action, (_, target, reward, _) in listed * 2:
             core.s, core.lastaction = target, action
-            value = float(twin.reward(reward))
+            value = float(trial.reward(reward))
             if wrapped.setdefault(reward, value) != value:
                 break
         else:
-            if _memory(twin) == memory:
+            if _state_of(trial) == state_before:
                 return {
                     s: {a: [(p, t, wrapped[r], e) for p, t, r, e in m] for a, m in moves.items()}
                     for s, moves in table.items()
@@ -97,5 +98,6 @@ def _with_wrapped_rewards(table: Outcomes, wrapper: Any, core: Any) -> Outcomes:
     )
 
 
-def _memory(wrapper: Any) -> str:
+def _state_of(wrapper: Any) -> str:
+    """Return a wrapper's own attributes as text, to see whether using it changes them."""
     return repr({name: value for name, value in vars(wrapper).items() if name != "env"})
