@@ -11,7 +11,8 @@ from faithful_sa.core.labels import Label
 
 @dataclass(frozen=True, kw_only=True)
 class Outline:
-    """
+    """A model's description of its v and its decisions.
+
     Attributes:
         axes: the name and length of each axis of v; empty if they are not known.
         facts: what else a person wants to know, such as β.
@@ -39,10 +40,11 @@ class Outline:
 
 
 def counted(count: int, name: str) -> str:
-    return f"{count:,} {name}{'s' * (count != 1)}"
+    """Return the count with its noun, such as "1 state" or "2,000 states"."""
+    return f"1 {name}" if count == 1 else f"{count:,} {name}s"
 
 
 def outline_of(model: object) -> Outline:
-    """An empty one for what has none, such as a user's oracle."""
+    """Return the model's outline, or an empty one if it has none, like a user's oracle."""
     outline = model.outline() if callable(getattr(model, "outline", None)) else None  # type: ignore[attr-defined]
     return outline if isinstance(outline, Outline) else Outline()

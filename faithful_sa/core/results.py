@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Literal, TypeAlias
 from weakref import WeakValueDictionary
 
+import torch
 from torch import Tensor
 
 from faithful_sa.core.entry_table import entry_table
@@ -23,6 +24,7 @@ Status: TypeAlias = Literal[
 
 
 _MOST_DECODED = 10**6  # entries of a v that is computed just to be printed
+_MOST_SHOWN = 6  # entries of an array; a longer one is printed as its first three and last two
 _VALUES: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
 
 
@@ -61,7 +63,9 @@ class _Result:
         head = (
             f"{type(self).__name__} by {type(self.solver).__name__}, status {self.status}: {work}"
         )
-        return "\n  ".join([head, *lines, *[self.message] * (self.message != "Completed.")])
+        if self.message != "Completed.":
+            lines.append(self.message)
+        return "\n  ".join([head, *lines])
 
 
 def policy_of(result: _Result) -> Any:
@@ -69,11 +73,14 @@ def policy_of(result: _Result) -> Any:
 
 
 def _glimpse(array: Tensor | dict[Any, Tensor]) -> str:
+    """Return a few entries of an array, or of each array in a dict, with its shape."""
     if isinstance(array, dict):
         return "\n        ".join(f"{name}: {_glimpse(part)}" for name, part in array.items())
     flat = array.detach().reshape(-1)
-    shown = [f"{x:.7g}" for x in (flat if len(flat) <= 6 else flat[[0, 1, 2, -2, -1]]).tolist()]
-    if len(flat) > 6:
+    is_long = len(flat) > _MOST_SHOWN
+    entries = torch.cat([flat[:3], flat[-2:]]) if is_long else flat
+    shown = [f"{x:.7g}" for x in entries.tolist()]
+    if is_long:
         shown.insert(3, "...")
     return f"[{', '.join(shown)}], shape {tuple(array.shape)}"
 

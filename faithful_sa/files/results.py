@@ -63,11 +63,12 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
 
 
 def _as_dicts(arrays: dict[str, Any], shapes: dict[str, dict[str, list[int]]]) -> dict[str, Any]:
-    """The arrays that were dicts, which are stored flat. `shapes` has those of "v" and of "w"."""
+    """Return the stored arrays that were dicts as dicts again, from the `shapes` of "v" and "w"."""
     dicts = {}
     for name, array in arrays.items():
-        kind = "v" if name.startswith(_LIKE_V) else "w" if name == "w_true" else ""
-        if parts := shapes.get(kind):
+        if not (name.startswith(_LIKE_V) or name == "w_true"):
+            continue
+        if parts := shapes.get("w" if name == "w_true" else "v"):
             sizes = [math.prod(shape) for shape in parts.values()]
             if sum(sizes) != array.numel():
                 raise ValueError(f"{name} does not have the shapes that {SUMMARY} gives")
@@ -77,7 +78,7 @@ def _as_dicts(arrays: dict[str, Any], shapes: dict[str, dict[str, list[int]]]) -
 
 
 def read_curves(folder: Path) -> dict[str, dict[str, torch.Tensor]]:
-    """The columns of a run's curves.csv, for each method."""
+    """Return the columns of a run's curves.csv, for each method."""
     columns: dict[str, dict[str, list[float]]] = {}
     with _reading(folder / CURVES) as path:
         for row in csv.DictReader(path.read_text("utf-8-sig").splitlines()):
@@ -101,8 +102,10 @@ def _reading(path: Path) -> Iterator[Path]:
 def read_summary(folder: Path) -> dict[str, Any]:
     path = folder / SUMMARY
     if not path.is_file():
-        sweep = " Name one of the runs inside it." * any(folder.glob(f"*/{SUMMARY}"))
-        raise ValueError(f"{folder} holds no run: it has no {SUMMARY}.{sweep}")
+        message = f"{folder} holds no run: it has no {SUMMARY}."
+        if any(folder.glob(f"*/{SUMMARY}")):  # it is a sweep
+            message += " Name one of the runs inside it."
+        raise ValueError(message)
     try:
         summary = json.loads(path.read_bytes())
         version = summary["format_version"]
@@ -119,7 +122,7 @@ def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
 
 
 def strict_json(value: Any) -> Any:
-    """`value` with infinities and NaN as strings, since JSON has none."""
+    """Return `value` with infinities and NaN as strings, since JSON has none."""
     if isinstance(value, Mapping):
         return {str(key): strict_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -143,6 +146,6 @@ def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
 
 
 def _inert(cell: Any) -> Any:
-    """Keeps a spreadsheet from running text as a formula."""
+    """Return the cell in a form that a spreadsheet will not run as a formula."""
     risky = isinstance(cell, str) and re.match(r"\s*[-+=@]|[\t\r]", cell)
     return f"'{cell}" if risky and not re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", cell) else cell

@@ -9,9 +9,9 @@ from scipy.sparse import csgraph
 
 
 def end_components(P: scipy.sparse.csr_array, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The largest sets that `allowed` actions can keep it in, and lead it all around.
+    """Find the largest sets of states that `allowed` actions can stay in, and move all around.
 
-    Returns a label for each state, and the actions that stay inside. A state in no such set has a
+    Return a label for each state, and the actions that stay inside. A state in no such set has a
     label of its own.
     """
     inside, actions, entering = allowed.copy(), allowed.shape[1], P.tocsc()
@@ -45,7 +45,7 @@ def _drop_dead_ends(entering: scipy.sparse.csc_array, inside: np.ndarray) -> Non
 
 
 def distances(P: scipy.sparse.csr_array, allowed: np.ndarray, goals: np.ndarray) -> np.ndarray:
-    """The fewest `allowed` moves that may lead from each state to one of `goals`."""
+    """Return the fewest `allowed` moves that may lead from each state to one of `goals`."""
     if not len(goals):
         return np.full(len(allowed), np.inf)
     return csgraph.dijkstra(_graph(P, allowed).T, indices=goals, unweighted=True, min_only=True)

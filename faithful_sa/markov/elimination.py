@@ -18,7 +18,11 @@ from faithful_sa.markov import ordering
 from faithful_sa.markov.wide import Wide
 
 _MOST_UPDATES = 2e10  # of entries in dense tables, over the whole elimination
-_FEW_STATES = 64
+_FEW_STATES = 64  # which go into one dense table at once
+_FEW_THIN = 0.1  # of the states: a round that takes out fewer costs more than it saves
+_TABLE_COPIES = (
+    16  # numbers for each entry of the largest table, with its exponents and temporaries
+)
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class _Moves:
 
 
 def masses(moves: scipy.sparse.csr_array) -> Wide:
-    """Stationary masses, up to a factor. `moves` is the chain without its diagonal."""
+    """Return the stationary masses, up to a factor. `moves` is the chain without its diagonal."""
     size = moves.shape[0]
     source = np.repeat(np.arange(size), np.diff(moves.indptr))
     return _masses(_Moves(source, moves.indices.astype(np.int64), Wide.of(moves.data), size))
@@ -41,7 +45,7 @@ def masses(moves: scipy.sparse.csr_array) -> Wide:
 def _masses(moves: _Moves) -> Wide:
     """Take out thinly linked states, many at once, while there are many. Then go by blocks."""
     gone = _thinly_linked(moves)
-    if moves.size <= _FEW_STATES or gone.mean() < 0.1:
+    if moves.size <= _FEW_STATES or gone.mean() < _FEW_THIN:
         return _by_blocks(moves)
     leaving = moves.chance.sum_by(moves.source, moves.size)
     mass = Wide.zeros(moves.size)
@@ -52,7 +56,7 @@ def _masses(moves: _Moves) -> Wide:
 
 
 def _thinly_linked(moves: _Moves) -> np.ndarray:
-    """States whose removal adds few moves. No two of them are neighbours."""
+    """Return a mask of states whose removal adds few moves. No two of them are neighbours."""
     outs, ins = (np.bincount(end, minlength=moves.size) for end in (moves.source, moves.target))
     thin = ins * outs <= 2 * (ins + outs)
     rank = ins + outs + np.random.default_rng(0).permutation(moves.size) / moves.size
@@ -63,6 +67,7 @@ def _thinly_linked(moves: _Moves) -> np.ndarray:
 
 
 def _without(gone: np.ndarray, moves: _Moves, leaving: Wide) -> _Moves:
+    """Return the chain without the states that are `gone`, given their chances of `leaving`."""
     # Pair each move into a state that goes with each move out of that state.
     starts = np.searchsorted(moves.source, np.arange(moves.size + 1))
     entering = np.flatnonzero(gone[moves.target])
@@ -101,13 +106,14 @@ def _by_blocks(moves: _Moves) -> Wide:
     for b, (front, own, k) in enumerate(zip(fronts, owned, sizes, strict=True)):
         table = Wide.zeros(len(front), len(front))
         table[front.searchsorted(source[own]), front.searchsorted(target[own])] = moves.chance[own]
-        while handed[b]:
+        while handed[b]:  # the moves that earlier blocks left among these states
             states, detours = handed[b].pop()
             place = np.ix_(*[front.searchsorted(states)] * 2)
             table[place] = table[place] + detours
         weights.append(table[k:, :k] @ _time_spent(table[:k, :k], table[:k, k:].sum()))
         handed[block[front[k]]].append((front[k:], table[k:, k:] + weights[b] @ table[:k, k:]))
 
+    # Going back, each block's mass follows from the mass of the neighbours that it had.
     mass = Wide.of(np.ones(moves.size))
     for front, k, weight in reversed(list(zip(fronts, sizes, weights, strict=True))):
         mass[front[:k]] = (mass[None, front[k:]] @ weight)[0]
@@ -115,7 +121,10 @@ def _by_blocks(moves: _Moves) -> Wide:
 
 
 def _fronts(touched: list[np.ndarray], block: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
-    """Each block's states, then its neighbours when its turn comes. Refuses too large a task."""
+    """Return each block's states, followed by its neighbours when its turn comes.
+
+    A chain whose elimination would take too much work or memory is refused.
+    """
     what = f"The stationary distribution of this chain, which has {len(block):,} linked states,"
     parts = [[states] for states in touched] + [[]]
     fronts, updates, stored = [], 0, 0
@@ -130,12 +139,13 @@ def _fronts(touched: list[np.ndarray], block: np.ndarray, sizes: np.ndarray) -> 
                 "too widely to eliminate. Use fewer states, or KroneckerKernel for independent "
                 "components."
             )
-    require_memory(stored + 16 * max(map(len, fronts), default=0) ** 2, what, "Use fewer states")
+    largest = max(map(len, fronts), default=0)
+    require_memory(stored + _TABLE_COPIES * largest**2, what, "Use fewer states")
     return fronts
 
 
 def _time_spent(inside: Wide, leaving: Wide) -> Wide:
-    """The expected time in state j of a block before the block is left, from its state i."""
+    """Return the expected time in state j of a block before it is left, from its state i."""
     k = len(inside)
     table = Wide.of(np.eye(k, 2 * k + 1, k + 1))
     table[:, :k], table[:, k] = inside, leaving
@@ -146,7 +156,10 @@ def _time_spent(inside: Wide, leaving: Wide) -> Wide:
 
 
 def _gauss_jordan(table: Any) -> Any:
-    """Takes the columns [moves inside | chance of leaving | identity], as floats or `Wide`."""
+    """Eliminate in [moves inside | chance of leaving | identity], and return the last.
+
+    The table may hold floats or `Wide` numbers.
+    """
     k = len(table)
     for j in range(k):
         live = slice(j + 1, k + j + 2)

@@ -46,6 +46,7 @@ class KroneckerKernel(Kernel):
         return self._factor_by_factor([factor.highest for factor in self.factors], f)
 
     def _factor_by_factor(self, maps: list[Callable[[Tensor], Tensor]], f: Tensor) -> Tensor:
+        """Return f with each factor's map applied along that factor's axis."""
         batch = f.shape[:-1]
         # Each factor takes the front axis and leaves its result at the back.
         f = f.reshape(-1, self.shape[1]).T
@@ -58,7 +59,7 @@ class KroneckerKernel(Kernel):
         for factor in self.factors:
             stride //= factor.shape[0]
             samplers.append(factor.sampler((rows // stride % factor.shape[0]).int()))
-        dtype = torch.int32 if self.shape[1] < 2**31 else torch.int64
+        dtype = torch.int32 if self.shape[1] <= torch.iinfo(torch.int32).max else torch.int64
 
         def draw(noise: Noise) -> Tensor:
             state = samplers[0](noise).to(dtype)

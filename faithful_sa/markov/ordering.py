@@ -8,11 +8,14 @@ import scipy.sparse.linalg
 from scipy.sparse import csgraph
 
 _BLOCK = 64  # states that are eliminated together
+_DENSE_ONE_IN = 10  # if more than one entry in so many is a move, no order saves anything
+_HUB_DEGREE = 10  # times √states, as in the approximate minimum degree method
+_DOMINANCE = 10  # of a diagonal over its row, so that a factorisation never needs to pivot
 
 
 def blocks(source: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
-    """The number of each state's block. Any answer is valid; a good one saves work."""
-    if size <= _BLOCK or len(source) > size**2 / 10:
+    """Return the number of each state's block. Any answer is valid, and a good one saves work."""
+    if size <= _BLOCK or len(source) > size**2 / _DENSE_ONE_IN:
         return np.arange(size) // _BLOCK
     graph = _undirected(source, target, size)
     hub = _is_hub(graph)
@@ -24,7 +27,7 @@ def blocks(source: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
 
 
 def width(moves: scipy.sparse.csr_array) -> int:
-    """Roughly, how many states it takes to cut the chain in two: 1 on a line, √n on a square."""
+    """Return roughly how many states cut the chain in two: 1 on a line, and √n on a square."""
     source, target = moves.nonzero()
     graph = _undirected(source, target, moves.shape[0])
     hub = _is_hub(graph)
@@ -43,13 +46,14 @@ def _undirected(source: np.ndarray, target: np.ndarray, size: int) -> scipy.spar
 
 
 def _is_hub(graph: scipy.sparse.csr_array) -> np.ndarray:
-    """A state with very many neighbours, such as a restart, hides the shape of the rest."""
-    return np.diff(graph.indptr) > 10 * math.sqrt(graph.shape[0])
+    """Mark the states with very many neighbours, such as a restart. They hide the graph's shape."""
+    return np.diff(graph.indptr) > _HUB_DEGREE * math.sqrt(graph.shape[0])
 
 
 def _minimum_degree(graph: scipy.sparse.csr_array) -> np.ndarray:
+    """Return the states in the order of the minimum degree method."""
     # SciPy offers this order only with a factorisation, so ask for one that drops every entry.
-    matrix = (graph + scipy.sparse.diags_array(10 * graph.sum(1) + 1)).tocsc()
+    matrix = (graph + scipy.sparse.diags_array(_DOMINANCE * graph.sum(1) + 1)).tocsc()
     factors = scipy.sparse.linalg.spilu(
         matrix,
         drop_tol=1,
@@ -62,7 +66,7 @@ def _minimum_degree(graph: scipy.sparse.csr_array) -> np.ndarray:
 
 
 def _elimination_tree(graph: scipy.sparse.csr_array) -> list[int]:
-    """Each state's first neighbour at the time when it is eliminated; −1 for none."""
+    """Return each state's first neighbour at the time when it is eliminated, or −1 for none."""
     parent, shortcut = [-1] * graph.shape[0], [-1] * graph.shape[0]
     later, earlier = scipy.sparse.tril(graph, -1, format="csr").nonzero()
     for state, node in zip(later.tolist(), earlier.tolist(), strict=True):
@@ -75,7 +79,7 @@ def _elimination_tree(graph: scipy.sparse.csr_array) -> list[int]:
 
 
 def _cut(parent: list[int]) -> np.ndarray:
-    """Cut the tree into connected blocks, each numbered before the block above it."""
+    """Return each node's block, once the tree is cut into connected ones, numbered upward."""
     weight, top = [1] * len(parent), list(range(len(parent)))
     for node, above in enumerate(parent):
         if above != -1 and weight[above] + weight[node] <= _BLOCK:

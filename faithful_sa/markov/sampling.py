@@ -20,7 +20,14 @@ Sampler: TypeAlias = Callable[[Noise], Tensor]
 
 _ALIAS_BITS = 31  # an alias draw is one int32: the distribution function is right to 2⁻³²
 _ALIAS_WIDTH = 4096  # beyond it, too few of those bits are left for each state
-_GUIDE_CELLS = 2**22
+_ALIAS_PADDING = 4  # cells for each stored entry, at most, where short rows are padded to the width
+_SIGN_BIT = 31  # of an int32
+# A key of the inverse distribution function is an int64: the row, and then the bits of a float64's
+# fraction, as far as they fit.
+_FRACTION_BITS, _KEY_BITS = 52, 62
+_BELOW_ONE = 1 - 2**-53  # the nearest that a float64 comes to 1 from below
+# A guide table spares most draws the search. It has so many cells for each state, and in all.
+_GUIDE_CELLS_PER_STATE, _GUIDE_CELLS = 16, 2**22
 
 
 class Alias(NamedTuple):
@@ -41,12 +48,12 @@ class RowTables:
         self._rows = len(self._lengths)
         self._columns = columns
         self._width = 1 << int(self._lengths.max() - 1).bit_length()
-        self._bits = min(52, 62 - self._rows.bit_length())
+        self._bits = min(_FRACTION_BITS, _KEY_BITS - self._rows.bit_length())
 
     def quantile(self, rows: Tensor, u: Tensor) -> Tensor:
-        """The first state whose cumulative probability exceeds u."""
+        """Return, for each of `rows`, the first state whose cumulative probability exceeds u."""
         guide, cells = self._guide
-        level, row = np.minimum(u.numpy(), 1 - 2**-53), rows.numpy().astype(np.int64)
+        level, row = np.minimum(u.numpy(), _BELOW_ONE), rows.numpy().astype(np.int64)
         state = _take(guide, (level * cells).astype(np.int64) + row * cells)
         # Only a cell that holds the edge between two states needs a search.
         unsure = np.flatnonzero(state < 0)
@@ -56,12 +63,13 @@ class RowTables:
         return torch.from_numpy(state)
 
     def _state(self, row: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """Return the state of the stored entry at each `position`, which lies in that `row`."""
         if self._columns is None:
             return position - self._starts[row]
         return self._columns[position]
 
     def _masses(self, bits: int) -> np.ndarray:
-        """Integer masses that sum to 2^bits in each row, by rounding its distribution function."""
+        """Return integer masses that sum to 2^bits in each row, by rounding its cumulative sums."""
         fine = np.rint(self._values * 2.0**self._bits).astype(np.int64).cumsum()
         ends = fine[self._starts[1:] - 1]
         before = np.concatenate([[0], ends[:-1]])
@@ -78,7 +86,8 @@ class RowTables:
     @cached_property
     def _guide(self) -> tuple[np.ndarray, int]:
         """For equal cells of [0, 1) in each row: the cell's one state, or −1 if it has several."""
-        bits = min(16 * self._width, max(_GUIDE_CELLS // self._rows, 1)).bit_length() - 1
+        cells = min(_GUIDE_CELLS_PER_STATE * self._width, max(_GUIDE_CELLS // self._rows, 1))
+        bits = cells.bit_length() - 1
         shift = self._bits - bits
         # State j fills the cells from the ceiling of its lower edge to that of its upper edge.
         filled = np.diff(-(-self._keys >> shift), prepend=0)
@@ -90,9 +99,10 @@ class RowTables:
 
     @cached_property
     def alias(self) -> Alias | None:
-        """None if the rows are too long, or too uneven, for such tables."""
+        """The alias tables, or None if the rows are too long or too uneven for them."""
         width = self._width
-        if width > _ALIAS_WIDTH or self._rows * width > min(4 * len(self._values), 2**31 - 1):
+        most_cells = min(_ALIAS_PADDING * len(self._values), np.iinfo(np.int32).max)
+        if width > _ALIAS_WIDTH or self._rows * width > most_cells:
             return None
         capacity = 2**_ALIAS_BITS // width
         mass = np.zeros(self._rows * width, np.int64)
@@ -136,6 +146,7 @@ class RowSampler:
 
 
 def _alias_draw(alias: Alias, first: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    """Return each draw's place in its row. The low `bits` pick a cell, and the rest a side."""
     # Bit operations in place stand in for `where`, which is slower than all of them together.
     low = alias.width - 1
     place = bits & low
@@ -143,7 +154,7 @@ def _alias_draw(alias: Alias, first: np.ndarray, bits: np.ndarray) -> np.ndarray
     bits &= 2**_ALIAS_BITS - 1
     bits |= low
     bits -= cell
-    bits >>= 31  # all ones if the draw is under the threshold, and so stays in its place
+    bits >>= _SIGN_BIT  # all ones if the draw is under the threshold, and so stays in its place
     cell &= np.invert(bits, out=bits)
     cell &= low
     place ^= cell

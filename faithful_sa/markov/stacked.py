@@ -13,7 +13,7 @@ from faithful_sa.markov.stored import DenseKernel, SparseKernel, dense
 
 
 def stack(kernels: Sequence[Kernel]) -> Kernel:
-    """Kernels of one storage are merged, so that a single product serves them all."""
+    """Return the kernels as one. If they share a storage, a single product then serves them all."""
     if all(isinstance(kernel, DenseKernel) for kernel in kernels):
         # Stored by columns, the product with one function is a third faster.
         columns = [kernel.stored.values.T for kernel in kernels if kernel.stored]
@@ -25,6 +25,8 @@ def stack(kernels: Sequence[Kernel]) -> Kernel:
 
 
 class Stacked(Kernel):
+    """Kernels of different storage, which are applied one after another."""
+
     def __init__(self, kernels: Sequence[Kernel]) -> None:
         self.kernels = kernels
         self.shape = (sum(kernel.shape[0] for kernel in kernels), kernels[0].shape[1])
@@ -40,7 +42,7 @@ class Stacked(Kernel):
 
 
 def joint_sampler(kernels: Sequence[Kernel], rows: Tensor) -> Sampler:
-    """A sampler for `rows`, which number the rows of all kernels in turn."""
+    """Return a sampler for `rows`, which number the rows of all kernels in turn."""
     flat, order = rows.reshape(-1).sort(stable=True)
     samplers, first = [], 0
     for kernel in kernels:

@@ -11,7 +11,8 @@ import numpy as np
 
 _POWER_OF_ZERO = -(2**60)  # below that of any other number, so zero never sets a scale
 _TRUSTED = 1e-280  # a sum this large has lost no digit to terms that underflowed
-_TERMS_AT_ONCE = 2**20
+_TERMS_AT_ONCE = 2**20  # of products that are done again, so that they need little memory
+_LONGEST_SHIFT = 2000  # bits: beyond float64's range, and well within an int32's
 
 
 @dataclass(slots=True)
@@ -23,6 +24,7 @@ class Wide:
 
     @classmethod
     def of(cls, values: np.ndarray, power: np.ndarray | int = 0) -> "Wide":
+        """Return the numbers values · 2^power."""
         digits, more = np.frexp(values)
         return cls(digits, np.where(digits > 0, more.astype(np.int64) + power, _POWER_OF_ZERO))
 
@@ -35,22 +37,22 @@ class Wide:
         return cls(np.append(first.digits, second.digits), np.append(first.power, second.power))
 
     def floats(self, power: np.ndarray | int = 0) -> np.ndarray:
-        """The numbers in units of 2^power."""
-        shift = np.minimum(np.maximum(self.power - power, -2000), 2000)
+        """Return the numbers as floats, in units of 2^power."""
+        shift = np.minimum(np.maximum(self.power - power, -_LONGEST_SHIFT), _LONGEST_SHIFT)
         return np.ldexp(self.digits, shift.astype(np.int32))
 
     def shares(self) -> np.ndarray:
-        """Floats in the same proportions, which sum to 1."""
+        """Return floats in the same proportions, which sum to 1."""
         values = self.floats(self.power.max())
         return values / values.sum()
 
     def sum(self) -> "Wide":
-        """Over the last axis."""
+        """Return the sum over the last axis."""
         top = self.power.max(-1)
         return Wide.of(self.floats(top[..., None]).sum(-1), top)
 
     def sum_by(self, group: np.ndarray, count: int) -> "Wide":
-        """The sum of a vector's entries in each of the groups 0, …, `count` − 1."""
+        """Return the sum of a vector's entries in each of the groups 0, …, `count` − 1."""
         top = np.full(count, _POWER_OF_ZERO)
         np.maximum.at(top, group, self.power)
         return Wide.of(np.bincount(group, self.floats(top[group]), count), top)
@@ -75,7 +77,7 @@ class Wide:
         return Wide.of(self.digits / other.digits, self.power - other.power)
 
     def __matmul__(self, other: "Wide") -> "Wide":
-        """By BLAS on scaled floats. Entries that may have underflowed are done again."""
+        """Multiply by BLAS on scaled floats. Entries that may have underflowed are done again."""
         row_top, column_top = self.power.max(1, keepdims=True), other.power.max(0, keepdims=True)
         scaled = self.floats(row_top) @ other.floats(column_top)
         product = Wide.of(scaled, row_top + column_top)

@@ -33,6 +33,8 @@ from faithful_sa.models.choice_model import ChoiceModel
 from faithful_sa.models.fixed import fixes
 from faithful_sa.models.primitives import Primitives
 
+_COPIES_OF_W = 8  # that a solution holds at once
+
 
 class HeterogeneousBeliefs(ChoiceModel):
     """An asset whose holders disagree about its dividends, and may resell it.
@@ -84,7 +86,7 @@ class HeterogeneousBeliefs(ChoiceModel):
                     f"{name} has {kernel.shape[0]} states, but {names[0]} has {states}. "
                     "All agents must share one set of states."
                 )
-        require_memory(8 * states * len(kernels), f"A model with {states:,} states")
+        require_memory(_COPIES_OF_W * states * len(kernels), f"A model with {states:,} states")
         self.dividend = as_tensor(aligned(dividend, "dividend", [axis]), "dividend")
         if self.dividend.ndim == 0:
             self.dividend = self.dividend.expand(states)

@@ -63,7 +63,7 @@ class ChoiceModel(FixedParameters, System):
             w = self.encode(v)
             return unbarred.value(w), w
 
-        swept = scipy.sparse.issparse(parts.moves) and unbarred.scale is None
+        can_sweep = scipy.sparse.issparse(parts.moves) and unbarred.scale is None
         return Equation(
             apply=apply,
             horizon=1 / (1 - self.beta.item()),
@@ -71,13 +71,14 @@ class ChoiceModel(FixedParameters, System):
             convex=True,
             enter=self.decode,
             jacobian=None if self._parts.moves is None else parts.jacobian,
-            policy=parts.policy if swept and parts.states > _SMALL else None,
+            policy=parts.policy if can_sweep and parts.states > _SMALL else None,
         )
 
     def _w_operand(self, w: Array) -> Tensor:
         return operand(self._given_w(w), self.start.shape, "w", self.start_axes)
 
     def _w_of(self, result: Solution | Estimate) -> Tensor:
+        """Return a result's action values, which for a biased run are computed from its v."""
         biased = result.w.shape == result.v.shape  # its iterate is v itself
         return self.encode(result.v) if biased else result.w
 
@@ -85,6 +86,7 @@ class ChoiceModel(FixedParameters, System):
         return self._choice.best(w) if self._episodes is None else self._episodes.policy(w)
 
     def _finite_T(self, w: Tensor) -> Tensor:
+        """Return Tw with finite numbers at infeasible choices, as the oracles hold it."""
         return self._parts.action_values(self.decode(w))
 
     def _problem(self) -> Problem:

@@ -48,7 +48,7 @@ def fixes(*, kept: tuple[str, ...] = (), free: tuple[str, ...] = ()) -> Callable
 
 
 def _equal(old: Any, new: Any) -> bool:
-    """A subclass may well store again the value that it has just passed on."""
+    """Return whether two values are the same. A subclass may store the one that it passed on."""
     try:
         before, after = unchecked_tensor(old, "old"), unchecked_tensor(new, "new")
         tracked_anew = after.requires_grad and not before.requires_grad

@@ -46,6 +46,7 @@ class Turn:
     beta: Tensor
 
     def action_values(self, after: Tensor) -> Tensor:
+        """Return the value of each action, given the values of the other player's states."""
         expected = self.kernel.expect(self.beta.to(after) * after)
         return expected.unflatten(-1, self.reward.shape) + self.reward.to(after)
 
@@ -157,7 +158,7 @@ class TurnBasedGame(FixedParameters, System):
         )
 
     def _both_action_values(self, decoder: Best, w: Tensor) -> Tensor:
-        """In terms of action values, each draw lies outside the max or min that follows it."""
+        """Return the oracle's mean operator. On action values, no draw lies inside a max or min."""
         (first, second), (q1, q2) = self._turns, decoder.split(w)
         after = first.action_values(second.choice.value(q2))
         before = second.action_values(first.choice.value(q1))

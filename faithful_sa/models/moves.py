@@ -239,7 +239,7 @@ class Moves:
             return np.argsort(np.argsort(codes if places is None else places[codes], kind="stable"))
         warn(
             f"The labels of the rows of {self.name} are not pairs of a state and an action, so "
-            "the rows were taken in the order s·A + a. To be sure, give two columns of labels.",
+            "the rows were taken in the order s·A + a. Give two columns of labels to settle it.",
             InputWarning,
         )
         return None

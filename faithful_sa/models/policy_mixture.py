@@ -159,7 +159,7 @@ def _places(
         if is_array and (position >= 0).all() and (position != by_label).any():
             warn(
                 f"The numbers of policy's {name} were taken as the labels {shown(labels)}, and "
-                "not as positions among them. To be sure, give a dict or a labelled DataFrame.",
+                "not as positions among them. To settle it, give a dict or a labelled DataFrame.",
                 InputWarning,
             )
         return by_label

@@ -22,7 +22,10 @@ from faithful_sa.markov.repeated import Repeated
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Primitives:
-    """`kernel` has a row for each (state, choice), and one more column if the process can end."""
+    """A model's numbers.
+
+    `kernel` has a row for each (state, choice), and one more column if the process can end.
+    """
 
     kernel: Kernel
     states: int
@@ -42,17 +45,19 @@ class Primitives:
         return self.kernel.shape[1] > self.states
 
     def action_values(self, v: Tensor) -> Tensor:
-        """E v, with finite numbers at infeasible choices."""
+        """Return E v, with finite numbers at infeasible choices."""
         expected = self.expect(self.continuation(v))
         return expected if self.reward is None else self.reward.to(v) + expected
 
     def encode(self, v: Tensor) -> Tensor:
-        """E v, with −∞ at infeasible choices."""
+        """Return E v, with −∞ at infeasible choices."""
         g = self.continuation(v)
         if self.reward is None:
             return self.expect(g)
-        quick = self.repeated and g.ndim == 1 and g.is_cpu and not g.requires_grad
-        expected = self.repeated.expect(g) if self.repeated and quick else self.expect(g)
+        if self.repeated is not None and g.ndim == 1 and g.is_cpu and not g.requires_grad:
+            expected = self.repeated.expect(g)
+        else:
+            expected = self.expect(g)
         if self.reward.requires_grad or expected.requires_grad:
             return self.choice.bar(self.reward.to(v) + expected)
         barred = self._barred.to(v)
@@ -64,15 +69,16 @@ class Primitives:
         return self.choice.bar(self.reward)
 
     def continuation(self, v: Tensor) -> Tensor:
-        """β(v + d), and 0 after the end."""
+        """Return β(v + d), with a further 0 for the end if the process has one."""
         v = self.beta.to(v) * (v if self.dividend is None else v + self.dividend.to(v))
         return torch.nn.functional.pad(v, (0, 1)) if self.ends else v
 
     def expect(self, g: Tensor) -> Tensor:
+        """Return the mean of g at the next node, with shape (..., states, choices)."""
         return self.by_state(self.kernel.expect(g))
 
     def by_state(self, rows: Tensor) -> Tensor:
-        """From one value for each row of the kernel to shape (..., states, choices)."""
+        """Return one value for each row of the kernel in the shape (..., states, choices)."""
         if self.rows_by_choice:
             return rows.unflatten(-1, self.shape[::-1]).mT
         return rows.unflatten(-1, self.shape)
@@ -94,7 +100,7 @@ class Primitives:
 
     @torch.no_grad()
     def episodes(self, states: Axis) -> Episodes:
-        """For β = 1, and a kernel with row s·A + a. It refuses a problem with no finite value."""
+        """Return the episodes at β = 1, for a kernel with row s·A + a; refuse infinite values."""
         assert self.reward is not None
         reward = self.reward.detach().cpu().contiguous()
         at_end = torch.nn.functional.pad(
@@ -110,7 +116,7 @@ class Primitives:
 
     @torch.no_grad()
     def jacobian(self, point: Point) -> Scaled:
-        """β times the transitions under the choices that are best at the point."""
+        """Return β times the transitions under the choices that are best at the point."""
         P, beta = self.moves, self.beta.item()
         assert P is not None
         if self.choice.scale is not None:
@@ -119,6 +125,7 @@ class Primitives:
         return Scaled(beta, P, self.rows.gather(1, best[:, None])[:, 0])
 
     def _mixture(self, P: Matrix, shares: Tensor) -> Matrix:
+        """Return the transitions between states, if choices have these probabilities."""
         if isinstance(P, Tensor):
             return torch.einsum("ysa,sa->sy", self.by_state(P.T), shares)
         starts = np.arange(0, self.rows.numel() + 1, self.shape[1])

@@ -35,6 +35,8 @@ from faithful_sa.models.shock_grid import Field, ShockGrid, SortedPayoff
 from faithful_sa.sampling.oracles import UnbiasedOracle
 from faithful_sa.sampling.problem import Drawn, NodeDecoder, Problem, Source
 
+_NUMBERS_PER_STATE = 12  # that the model and a solver hold at once
+
 
 class OptionPrimitives(NamedTuple):
     kernel: Kernel
@@ -80,7 +82,9 @@ class RealOption(FixedParameters, System):
         cost = _on_grid(cost, "cost", states, shocks)
         factors = Q.factors if isinstance(Q, KroneckerKernel) else [Q]
         self._grid = grid = ShockGrid([factor.shape[0] for factor in factors], weights)
-        require_memory(12 * Q.shape[0], f"A model with {Q.shape[0]:,} persistent states")
+        require_memory(
+            _NUMBERS_PER_STATE * Q.shape[0], f"A model with {Q.shape[0]:,} persistent states"
+        )
         self._payoff, self._cost = Field(payoff, "payoff", grid), Field(cost, "cost", grid)
         self._discount = Field(discount, "discount", grid, negative=False)
         with torch.no_grad():
@@ -100,18 +104,20 @@ class RealOption(FixedParameters, System):
         )
         self.start_axes = (states,)
         self._waiting_shocks = torch.broadcast_shapes(self._discount.shocks, self._cost.shocks)
-        apart = all(
-            1 in pair for pair in zip(self._payoff.shocks, self._waiting_shocks, strict=True)
-        )
-        self._sorted = None
-        tables = all(f.table is not None for f in (self._payoff, self._discount, self._cost))
-        if apart and tables and math.prod(self._payoff.shocks) > 1:
-            z = torch.arange(Q.shape[0])
-            self._sorted = (
-                SortedPayoff(self._payoff, grid),
-                self._discount.block(z),
-                self._cost.block(z),
-            )
+        self._sorted = self._sorted_payoff()
+
+    def _sorted_payoff(self) -> tuple[SortedPayoff, Tensor, Tensor] | None:
+        """Return the sorted payoff with all discounts and costs, if that fast path applies.
+
+        It does if all three are tables, and the payoff has shocks that waiting does not depend on.
+        """
+        sizes = zip(self._payoff.shocks, self._waiting_shocks, strict=True)
+        shares_no_shock = all(1 in pair for pair in sizes)
+        are_tables = all(f.table is not None for f in (self._payoff, self._discount, self._cost))
+        if not (shares_no_shock and are_tables and math.prod(self._payoff.shocks) > 1):
+            return None
+        z = torch.arange(self._Q.shape[0])
+        return SortedPayoff(self._payoff, self._grid), self._discount.block(z), self._cost.block(z)
 
     def encode(self, v: Array) -> Tensor:
         """Return the mean of v over the shocks."""
@@ -176,11 +182,12 @@ class RealOption(FixedParameters, System):
         return self._Q.expect(self._mean_value(Qw))
 
     def _waiting(self, Qw: Tensor, z: Tensor) -> Tensor:
+        """Return the value of waiting in the states z, given the continuation value Qw."""
         ahead = Qw[..., z].view(*Qw.shape[:-1], len(z), *[1] * len(self._grid.transient))
         return self._discount.block(z).to(Qw) * ahead - self._cost.block(z).to(Qw)
 
     def _options(self, Qw: Tensor, states: Array | None = None) -> tuple[Tensor, Tensor]:
-        """The values of entering and of waiting."""
+        """Return the values of entering and of waiting, given the continuation value Qw."""
         z = (
             torch.arange(Qw.shape[-1])
             if states is None
@@ -191,6 +198,7 @@ class RealOption(FixedParameters, System):
         return self._payoff.block(z).to(Qw), self._waiting(Qw, z)
 
     def _mean_value(self, Qw: Tensor) -> Tensor:
+        """Return the mean over the shocks of the better option, given the continuation value."""
         grid, batch = self._grid, Qw[..., 0].numel()
         if self._sorted is not None:
             payoff, discount, cost = self._sorted
@@ -208,7 +216,7 @@ class RealOption(FixedParameters, System):
 
 
 def _shock_components(value: Array) -> tuple[list[Tensor], Axis]:
-    """The weights of each component, and the flat axis of all of them."""
+    """Return the weights of each component, and the flat axis of all of them."""
     first = value[0] if isinstance(value, list | tuple) and value else None
     parts = {"shock_weights": value}
     if isinstance(first, list | tuple | Table) or getattr(first, "ndim", 0) > 0:
@@ -219,7 +227,7 @@ def _shock_components(value: Array) -> tuple[list[Tensor], Axis]:
 
 
 def _on_grid(value: Array, name: str, states: Axis, shocks: Axis) -> Array:
-    """A labelled π, β or c in the grid's order. A Series goes with the axis that has its labels."""
+    """Return a labelled π, β or c in the grid's order. A Series goes with its labels' axis."""
     table = labelled(value, name)
     if table is None:
         return value
@@ -270,6 +278,8 @@ class _Entry(NodeDecoder):
 
 @dataclass(frozen=True, eq=False)
 class _Shocks(Source):
+    """Draws the next persistent state and fresh shocks. A node is the pair of them."""
+
     Q: Kernel
     grid: ShockGrid
     decoder: _Entry

@@ -14,6 +14,8 @@ from faithful_sa.core.inputs import Array, as_tensor
 from faithful_sa.markov.kernel import Kernel, matrix_of
 from faithful_sa.sampling.outcomes import Outcomes
 
+_ROUNDING = 1e-14  # rewards whose relative difference is smaller are the same
+
 
 @dataclass(frozen=True, eq=False)
 class ByOutcome:
@@ -28,14 +30,14 @@ class ByOutcome:
     each: scipy.sparse.sparray
 
     def outcomes(self, kernel: Kernel, rows: Tensor) -> Outcomes | None:
-        """The source that draws them. None if no reward depends on the next state after all."""
+        """Return the source that draws them, or None if none depends on the next state."""
         P = matrix_of(kernel)
         P = scipy.sparse.csr_array(P.cpu().numpy() if isinstance(P, Tensor) else P, copy=True)
         P.eliminate_zeros()
         row = np.arange(P.shape[0]).repeat(np.diff(P.indptr))
         mean = torch.as_tensor(self.mean).detach().cpu().reshape(-1).numpy()[row]
         each = np.where(np.isfinite(mean), scipy.sparse.csr_array(self.each)[row, P.indices], 0)
-        if np.allclose(each, each[P.indptr[row]], rtol=1e-14, atol=0):
+        if np.allclose(each, each[P.indptr[row]], rtol=_ROUNDING, atol=0):
             return None
         return Outcomes(kernel, rows, P, np.where(np.isfinite(mean), each - mean, 0))
 
@@ -43,7 +45,7 @@ class ByOutcome:
 def reward_table(
     value: Array, name: str, states: Axis, *, minimise: bool = False, scale: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Choice]:
-    """The rewards with 0 at infeasible actions, which actions are feasible, and the choice."""
+    """Return the rewards with 0 at infeasible actions, the feasible ones, and the choice rule."""
     table = as_tensor(value, name, allow=math.inf if minimise else -math.inf)
     if table.ndim != 2:
         raise ValueError(f"{name} must have shape (states, actions), not {tuple(table.shape)}.")

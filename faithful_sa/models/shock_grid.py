@@ -15,10 +15,11 @@ from faithful_sa.core.inputs import Array, as_tensor, refuse_entries
 from faithful_sa.core.memory import require_memory
 
 _CHUNK = 2**17  # grid points handled at a time
+_COPIES = 4  # of a block of values, which an operation on it holds at once
 
 
 class ShockGrid:
-    """`persistent` has each component's size, and `weights` each shock's probabilities."""
+    """The grid, from the sizes of the `persistent` components and the `weights` of each shock."""
 
     def __init__(self, persistent: Sequence[int], weights: Sequence[Tensor]) -> None:
         self.persistent, self.weights = tuple(persistent), tuple(weights)
@@ -26,17 +27,17 @@ class ShockGrid:
         self.shape = (math.prod(self.persistent), math.prod(self.transient))
 
     def chunks(self, width: int) -> Iterator[Tensor]:
-        """All z, in groups small enough to hold `width` numbers for each."""
-        require_memory(4 * width, f"The {width:,} shocks of one state", "Use fewer points")
+        """Return all z, in groups small enough to hold `width` numbers for each."""
+        require_memory(_COPIES * width, f"The {width:,} shocks of one state", "Use fewer points")
         return iter(torch.arange(self.shape[0]).split(max(_CHUNK // width, 1)))
 
     def flat(self, x: Tensor) -> Tensor:
-        """From an axis for each shock, which may have size 1, to one axis for all."""
+        """Return x with its axes for the shocks, which may have size 1, as one full axis."""
         shocks = self.transient
         return x.expand(*x.shape[: -len(shocks)], *shocks).flatten(-len(shocks)).contiguous()
 
     def average(self, x: Tensor) -> Tensor:
-        """The mean under φ over the last axes, one for each shock; they may have size 1."""
+        """Return the mean under φ over the last axes, one for each shock. They may have size 1."""
         for weights in reversed(self.weights):
             x = x.squeeze(-1) if x.shape[-1] == 1 else x @ weights.to(x)
         return x
@@ -66,6 +67,7 @@ class Field:
         return array
 
     def _axes(self, shape: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Return the persistent and the transitory axes that an array of this shape stands for."""
         grid, count = self._grid, len(self._grid.transient)
         Z, E = grid.shape
         if len(shape) == 1 and shape[0] == Z == E > 1:
@@ -73,7 +75,9 @@ class Field:
                 f"{self._name} has shape {shape}, which fits both z and ξ. "
                 f"Give it shape ({Z}, 1) or (1, {E})."
             )
-        full = shape if len(shape) > 1 else (Z, 1) if shape == (Z,) else (1, math.prod(shape))
+        full = shape
+        if len(shape) < 2:  # a vector goes with the states if it fits them
+            full = (Z, 1) if shape == (Z,) else (1, math.prod(shape))
 
         def fits(*sizes: int) -> bool:
             return len(full) == len(sizes) and all(
@@ -85,20 +89,22 @@ class Field:
         if fits(Z, *grid.transient) or fits(*grid.persistent, *grid.transient):
             return full[:-count], full[-count:]
         by_component = grid.persistent + grid.transient
-        other = f", or {by_component} with an axis for each component" * (len(by_component) > 2)
+        other = ""
+        if len(by_component) > 2:
+            other = f", or {by_component} with an axis for each component"
         raise ValueError(
             f"{self._name} must be a number, or have shape (states, shocks) = {(Z, E)}{other}, "
             f"not {shape}. An axis that it does not depend on may have size 1."
         )
 
     def block(self, z: Tensor) -> Tensor:
-        """Its values in the states z, of shape (len(z), *shocks)."""
+        """Return its values in the states z, with shape (len(z), *shocks)."""
         if self.table is not None:
             return self.table.index_select(0, self.row.index_select(0, z))
         return self.at(z[:, None], torch.arange(self._grid.shape[1])).reshape(-1, *self.shocks)
 
     def at(self, z: Tensor, xi: Tensor) -> Tensor:
-        """Its values at pairs of flat indices z and ξ."""
+        """Return its values at pairs of flat indices z and ξ."""
         if self._function is not None:
             values = self._checked(self._function(z, xi), f"the result of {self._name}")
             shape = torch.broadcast_shapes(z.shape, xi.shape)
@@ -110,9 +116,8 @@ class Field:
                     f"to {tuple(shape)}, as z and xi do."
                 ) from None
         assert self.table is not None
-        place = self.row.index_select(0, z) * self.table[0].numel() + self._place.index_select(
-            0, xi
-        )
+        row, column = self.row.index_select(0, z), self._place.index_select(0, xi)
+        place = row * self.table[0].numel() + column
         return self.table.view(-1).index_select(0, place)
 
     @cached_property
@@ -123,6 +128,7 @@ class Field:
         return places.expand(self._grid.transient).reshape(-1)
 
     def blocks(self) -> Iterator[Tensor]:
+        """Return its values in all states, a few states at a time."""
         return map(self.block, self._grid.chunks(math.prod(self.shocks)))
 
 
@@ -135,13 +141,13 @@ class SortedPayoff:
     def __init__(self, payoff: Field, grid: ShockGrid) -> None:
         assert payoff.table is not None
         table = payoff.table.flatten(1)
-        require_memory(4 * table.numel(), "Sorting payoff", "Give payoff as a function")
+        require_memory(_COPIES * table.numel(), "Sorting payoff", "Give payoff as a function")
         own = [phi for phi, size in zip(grid.weights, payoff.shocks, strict=True) if size > 1]
         joint = reduce(torch.kron, own, table.new_ones(1))
         # A few rows at a time stay in cache. Memory from NumPy comes in huge pages, and so faster.
         parts = (torch.from_numpy(part).to(table) for part in np.empty((3, *table.shape)))
         self._negated, self._mass, self._gain = parts
-        count = max(_CHUNK // 4 // table.shape[1], 1)
+        count = max(_CHUNK // _COPIES // table.shape[1], 1)
         for rows in (slice(first, first + count) for first in range(0, len(table), count)):
             order = _argsort(-table[rows].detach().cpu().numpy()).to(table.device)
             values = table[rows].gather(1, order)
@@ -152,7 +158,7 @@ class SortedPayoff:
         self._by_state = self._by_row.argsort()
 
     def mean_max(self, c: Tensor) -> Tensor:
-        """For c of shape (Z, ...)."""
+        """Return E max{π, c} for each entry of c, which has shape (Z, ...)."""
         negated, mass, gain, by_row, by_state = (
             part.to(c.device)
             for part in (self._negated, self._mass, self._gain, self._by_row, self._by_state)
@@ -166,7 +172,7 @@ class SortedPayoff:
 
 
 def _argsort(table: np.ndarray) -> Tensor:
-    """Sorts values that carry their index in their last bits, which is three times as fast.
+    """Return each row's argsort, three times as fast, by putting the index in the last bits.
 
     Values that agree in all other bits may swap places, which moves no mean beyond rounding.
     `table` is overwritten.

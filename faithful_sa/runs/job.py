@@ -34,6 +34,7 @@ from faithful_sa.runs.output.folder import GROUPS, Folder, override_values
 
 # These are the user's to mend, and get a message. Anything else is a bug, and gets a traceback.
 _EXPECTED = (ValueError, OSError, MemoryError, ConvergenceError, OmegaConfBaseException)
+_KILLED_BY_SIGNAL = 128  # a shell's exit code is this plus the signal's number
 
 
 class Terminated(KeyboardInterrupt):
@@ -41,7 +42,7 @@ class Terminated(KeyboardInterrupt):
 
 
 def run_job(cfg: DictConfig) -> float:
-    """Returns the job's error, for a sweeper to minimise; infinity if the job failed."""
+    """Run the job, and return its error for a sweeper to minimise, or ∞ if it failed."""
     spell_out_missing_symbols()  # a launcher's worker has streams of its own
     hydra: Any = HydraConfig.get()
     output, sweeping = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
@@ -54,29 +55,40 @@ def run_job(cfg: DictConfig) -> float:
         with preemption.stopping_on_notice():
             return _run(folder, sweeping)
     except KeyboardInterrupt as stop:
-        if isinstance(stop, preemption.Preempted) and not _handed_over(stop, folder):
-            return math.inf
-        begun = Path(hydra.sweep.dir).absolute() if sweeping else folder.path
-        if sweeping or (begun / SUMMARY).exists():
-            terminal.print_how_to_resume(begun)
-        sys.exit(_exit_code(stop))
+        return _after_interrupt(stop, folder, Path(hydra.sweep.dir) if sweeping else None)
     except Exception as error:
-        if not isinstance(error, _EXPECTED) or os.environ.get("HYDRA_FULL_ERROR"):
-            traceback.print_exc()
-        print(f"Error: {_cause(error)}", file=sys.stderr)
-        if not sweeping:
-            sys.exit(1)
-        with suppress(ValueError, OSError):  # a job that never began must show in the report too
-            Folder(output, {}).require_unused()
-            Folder(output, folder.summary).save(status="failed", error=_cause(error))
-        return math.inf
+        return _after_error(error, output, folder, sweeping)
     finally:
         with suppress(OSError):
             output.rmdir()  # Hydra made it, and it goes if nothing was written there
 
 
+def _after_interrupt(stop: KeyboardInterrupt, folder: Folder, sweep: Path | None) -> float:
+    """Say how to resume, and exit. Return ∞ instead if a launcher refuses to requeue the job."""
+    if isinstance(stop, preemption.Preempted) and not _handed_over(stop, folder):
+        return math.inf
+    if sweep is not None:
+        terminal.print_how_to_resume(sweep.absolute())
+    elif (folder.path / SUMMARY).exists():
+        terminal.print_how_to_resume(folder.path)
+    sys.exit(_exit_code(stop))
+
+
+def _after_error(error: Exception, output: Path, folder: Folder, sweeping: bool) -> float:
+    """Print the cause, and exit. In a sweep, record the failure and return ∞ instead."""
+    if not isinstance(error, _EXPECTED) or os.environ.get("HYDRA_FULL_ERROR"):
+        traceback.print_exc()
+    print(f"Error: {_cause(error)}", file=sys.stderr)
+    if not sweeping:
+        sys.exit(1)
+    with suppress(ValueError, OSError):  # a job that never began must show in the report too
+        Folder(output, {}).require_unused()
+        Folder(output, folder.summary).save(status="failed", error=_cause(error))
+    return math.inf
+
+
 def _origin(hydra: Any) -> dict[str, Any]:
-    """How the job was asked for, and where it finds the user's files."""
+    """Return how the job was asked for, and where it finds the user's files."""
     return {
         "overrides": [o for o in hydra.overrides.task if not o.startswith("resume=")],
         "choices": {group: hydra.runtime.choices.get(group) for group in GROUPS},
@@ -91,7 +103,7 @@ def _origin(hydra: Any) -> dict[str, Any]:
 
 
 def _settings(cfg: Any, hydra: Any) -> Any:
-    """The config as plain containers, with what a resumed sweep changes in it."""
+    """Return the config as plain containers, with what a resumed sweep changes in it."""
     if free := sweep_resume.free_overrides(hydra):
         cfg = OmegaConf.merge(cfg, OmegaConf.from_dotlist(free))
     cfg = looked_up(cfg, hydra.job.config_name)
@@ -99,7 +111,7 @@ def _settings(cfg: Any, hydra: Any) -> Any:
 
 
 def _earlier_or_new(new: Folder, hydra: Any) -> Folder:
-    """The folder of the run that this job goes on with, or else the `new` one."""
+    """Return the folder of the run that this job goes on with, or else the `new` one."""
     settings, origin = new.summary["config"], new.summary["origin"]
     if settings["resume"] is not None:
         stored = Path(origin["cwd"], Path(settings["resume"]).expanduser())
@@ -113,7 +125,7 @@ def _earlier_or_new(new: Folder, hydra: Any) -> Folder:
 
 
 def _handed_over(stop: preemption.Preempted, folder: Folder) -> bool:
-    """Let the launcher requeue the job. Submitit does so only so many times."""
+    """Ask the launcher to requeue the job, and return whether it did. Submitit has a limit."""
     try:
         stop.hand_over()
     except Exception as refusal:
@@ -148,6 +160,7 @@ def _run(folder: Folder, sweeping: bool) -> float:
 
 
 def _complete(folder: Folder, config: Config, task: Callable[[Folder], float]) -> None:
+    """Run the task, and record in the folder how it ended."""
     try:
         folder.finish(config, task(folder))
     except BaseException as error:
@@ -163,7 +176,7 @@ def _complete(folder: Folder, config: Config, task: Callable[[Folder], float]) -
 
 @contextmanager
 def _environment(config: Config, origin: dict[str, Any]) -> Iterator[None]:
-    """The process as the job needs it. A sweep's next job finds it as it was."""
+    """Set the process up as the job needs it, and put it back for a sweep's next job."""
     threads = as_count(config.threads, "threads")
     torch.set_num_threads(threads)
     with ExitStack() as stack:
@@ -196,11 +209,12 @@ def _terminate(number: int, frame: object) -> None:
 
 def _exit_code(stop: KeyboardInterrupt) -> int:
     if isinstance(stop, preemption.Preempted):
-        return 128 + stop.number
-    return 143 if isinstance(stop, Terminated) else 130
+        return _KILLED_BY_SIGNAL + stop.number
+    return _KILLED_BY_SIGNAL + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT)
 
 
 def _cause(error: BaseException) -> str:
+    """Return an error as one line for the user."""
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} has no value. Give one: {error.full_key}=..."
     if isinstance(error, OmegaConfBaseException):

@@ -13,7 +13,7 @@ _MOSTLY_ONCE = 0.75
 
 
 def continuous_columns(log: Log) -> list[str]:
-    """A warning for the states, and one for the actions, if they look continuous."""
+    """Return a warning for the states, and one for the actions, if they look continuous."""
     seen, warnings = log.outcomes, []
     if once := _seen_once(log.states, np.bincount(seen.state, seen.visits, seen.states)):
         warnings.append(
@@ -33,7 +33,7 @@ def continuous_columns(log: Log) -> list[str]:
 
 
 def _seen_once(labels: Sequence[Label], rows: np.ndarray) -> int:
-    """How many fractional labels have a single row, if most have. Otherwise 0."""
+    """Return how many fractional labels have a single row if most have, and otherwise 0."""
     rows = rows[np.array([*map(_is_fractional, labels)]) & (rows > 0)]
     single = int((rows == 1).sum())
     return single if len(rows) >= _FEWEST and single >= _MOSTLY_ONCE * len(rows) else 0

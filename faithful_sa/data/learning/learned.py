@@ -80,14 +80,16 @@ class Learned:
 
 
 def at_start_in_words(at_start: tuple[float, float, float]) -> str:
-    return "At the start, the value is {:.5g}, in an interval from {:.5g} to {:.5g}.".format(
-        *at_start
+    value, lower, upper = at_start
+    return (
+        f"At the start, the value is {value:.5g}, in an interval from {lower:.5g} to {upper:.5g}."
     )
 
 
 def briefly(chances: Any) -> Any:
-    """An entry of `policy` that is short enough to print."""
+    """Return an entry of `policy` in a form that is short enough to print."""
     if not isinstance(chances, dict):
         return chances
     likeliest = sorted(chances.items(), key=lambda item: -item[1])[:2]
-    return ", ".join([f"{a} {p:.0%}" for a, p in likeliest] + ["…"] * (len(chances) > 2))
+    shown = ", ".join(f"{action} {chance:.0%}" for action, chance in likeliest)
+    return f"{shown}, …" if len(chances) > 2 else shown

@@ -10,7 +10,7 @@ END = -1  # the target of an ending. It indexes a 0 that is appended to v.
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LoggedOutcomes:
-    """Pairs are sorted by state, and outcomes by pair.
+    """The counted outcomes of a log. Pairs are sorted by state, and outcomes by pair.
 
     Attributes:
         states: how many there are. Some may have no pair.
@@ -31,6 +31,7 @@ class LoggedOutcomes:
 
     @cached_property
     def visits(self) -> np.ndarray:
+        """The number of rows of each pair."""
         return self.total(self.count)
 
     @cached_property
@@ -39,24 +40,26 @@ class LoggedOutcomes:
         return np.bincount(self.state, minlength=self.states)
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """For each pair, the sum over its outcomes."""
+        """Return, for each pair, the sum of `values` over its outcomes."""
         return np.bincount(self.pair, values, len(self.state))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
+        """Return, for each pair, the mean of `values` over its visits."""
         return self.total(self.count * values) / self.visits
 
     def returns(self, v: np.ndarray, beta: float) -> np.ndarray:
-        """r + β v(s′), for each outcome."""
+        """Return r + β v(s′) for each outcome."""
         return self.reward + beta * np.append(v, 0.0)[self.target]
 
     def standard_error(self, v: np.ndarray, beta: float) -> np.ndarray:
-        """Of each pair's mean of r + β v(s′), as far as its own outcomes show it."""
+        """Return the standard error of each pair's mean return, from its own outcomes alone."""
         return np.sqrt(self._squares(v, beta)) / self.visits
 
     def variance(self, v: np.ndarray, beta: float, pooled_visits: float) -> np.ndarray:
-        """Of r + β v(s′) in each pair. That of all its state's pairs counts as so many more visits.
+        """Return the variance of each pair's return, shrunk towards that of its state's pairs.
 
-        A rare pair shows too little of its own, and least of all when it happened to do well.
+        That counts as `pooled_visits` more visits. A rare pair shows too little of its own
+        variance, and least of all when it happened to do well.
         """
         squares, freedom = self._squares(v, beta), self.visits - 1
         overall = squares.sum() / max(freedom.sum(), 1)
@@ -66,17 +69,18 @@ class LoggedOutcomes:
         return (squares + pooled_visits * pooled[self.state]) / (freedom + pooled_visits)
 
     def _squares(self, v: np.ndarray, beta: float) -> np.ndarray:
+        """Return, for each pair, the sum of its returns' squared deviations from their mean."""
         returns = self.returns(v, beta)
         return self.scatter + self.total(
             self.count * (returns - self.mean(returns)[self.pair]) ** 2
         )
 
     def lands_in(self, states: np.ndarray) -> np.ndarray:
-        """Whether each outcome's next state is one of those marked."""
+        """Return whether each outcome's next state is one of those marked."""
         return np.append(states, False)[self.target]
 
     def of_pairs(self, kept: np.ndarray) -> "LoggedOutcomes":
-        """Only the pairs that are marked."""
+        """Return the outcomes of the marked pairs alone."""
         if kept.all():
             return self
         entries = kept[self.pair]
@@ -92,7 +96,7 @@ class LoggedOutcomes:
         )
 
     def within(self, inside: np.ndarray, payoff: float) -> "LoggedOutcomes":
-        """Only the states marked, numbered anew. A move to any other ends, and earns `payoff`."""
+        """Return the states `inside`, numbered anew. A move out of them ends, earning `payoff`."""
         if inside.all():
             return self
         kept = self.of_pairs(inside[self.state])

@@ -9,7 +9,7 @@ from faithful_sa.markov.cycles import end_components
 
 
 def next_towards(seen: LoggedOutcomes, goals: np.ndarray) -> np.ndarray:
-    """For each state, the next one on a shortest way to a goal or an ending.
+    """Return, for each state, the next one on a shortest way to a goal or an ending.
 
     `goals` marks states, and has one more entry for END. The answer is negative if there is no
     way, and `seen.states` if the next step is END.
@@ -23,7 +23,7 @@ def next_towards(seen: LoggedOutcomes, goals: np.ndarray) -> np.ndarray:
 
 
 def reaches(seen: LoggedOutcomes, goals: np.ndarray, *, or_ends: bool = False) -> np.ndarray:
-    """The states from which logged moves can lead to one of those marked."""
+    """Mark the states from which logged moves can lead to one of the marked `goals`."""
     if not (or_ends or goals.any()):
         return goals
     return next_towards(seen, np.append(goals, or_ends)) >= 0
@@ -34,7 +34,7 @@ def can_end(seen: LoggedOutcomes) -> np.ndarray:
 
 
 def can_go_on(seen: LoggedOutcomes) -> np.ndarray:
-    """The states from which logged moves lead to an ending or round a cycle."""
+    """Mark the states from which logged moves lead to an ending or round a cycle."""
     if seen.tried.all():
         return np.ones(seen.states, bool)
     moves = seen.target != END
@@ -46,7 +46,7 @@ def can_go_on(seen: LoggedOutcomes) -> np.ndarray:
 
 
 def avoiding(seen: LoggedOutcomes, lost: np.ndarray) -> np.ndarray:
-    """The pairs by which one can stay clear of the states marked, for ever."""
+    """Mark the pairs by which one can stay clear of the `lost` states for ever."""
     kept = ~lost[seen.state]
     if not lost.any():
         return kept
@@ -65,7 +65,7 @@ def avoiding(seen: LoggedOutcomes, lost: np.ndarray) -> np.ndarray:
 
 
 def free_cycles(seen: LoggedOutcomes) -> np.ndarray:
-    """The pairs by which one can go round for ever, and never pay or earn anything."""
+    """Mark the pairs by which one can go round for ever, and never pay or earn anything."""
     free = (seen.total((seen.target == END) | (seen.reward != 0)) == 0) & (seen.scatter == 0)
     if not free.any():
         return free

@@ -74,7 +74,7 @@ def register_schema() -> None:
 
 
 def typed(schema: type, settings: dict[str, Any], prefix: str = "") -> Any:
-    """An instance of the dataclass `schema`. Hydra lets `+key=…` add any key; this does not."""
+    """Return the settings as the dataclass `schema`. Unlike Hydra, it refuses unknown keys."""
     known = [item.name for item in fields(schema)]
     for key in settings.keys() - known:
         groups = [name for name, own in settings.items() if isinstance(own, dict) and key in own]
@@ -90,7 +90,7 @@ def typed(schema: type, settings: dict[str, Any], prefix: str = "") -> Any:
 
 
 def whole_numbers(kind: Any, value: Any, prefix: str = "") -> Any:
-    """`value`, with an int wherever the type `kind` has a whole number."""
+    """Return `value`, with an int wherever the type `kind` has a whole number."""
     if kind in (int, Whole):
         return _whole(value, prefix[:-1])
     if is_dataclass(kind) and isinstance(value, dict):
@@ -120,6 +120,7 @@ def _whole(value: Any, key: str) -> int:
 
 
 def flatten(settings: Any, prefix: str = "") -> dict[str, Any]:
+    """Return nested settings as one dict, with keys such as "model.beta"."""
     if not isinstance(settings, dict):
         return {prefix[:-1]: settings}
     return {k: v for key in settings for k, v in flatten(settings[key], f"{prefix}{key}.").items()}

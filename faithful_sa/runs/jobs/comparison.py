@@ -22,7 +22,7 @@ _RESERVED = ("true", "figures", "table")
 
 
 class Comparison:
-    """It checks everything when it is made, so that a mistake leaves no folder behind."""
+    """One job. It checks everything when it is made, so that a mistake leaves no folder behind."""
 
     def __init__(self, config: Config, overridden: Container[str], *, sweeping: bool) -> None:
         self._config, self._sweeping = config, sweeping
@@ -60,15 +60,18 @@ class Comparison:
         if main.name == "root_sa" and (ran := record["solver"]["name"]) != "RootSA":
             notes.append(f"root_sa does not suit this oracle, so {ran} ran under its name.")
         if record["status"] == "completed" and (width := record.get("interval_width")) is not None:
-            band = self._config.simultaneous or self._config.tol
-            kind = "band for all states" if band else "interval"
-            level = f"{100 * (self._config.confidence or 0):g}%"
-            notes.append(f"The {level} {kind} from {main.name} is at most {width:.3g} wide.")
+            notes.append(self._note_on_width(main.name, width))
         elif record["message"] != "Completed." and not record["warnings"]:
             notes.append(f"{main.name}: {record['message']}")
         for name, other in records.items():
             notes += [f"Warning for {name}: {text}" for text in other["warnings"]]
         return notes
+
+    def _note_on_width(self, name: str, width: float) -> str:
+        config = self._config
+        kind = "band for all states" if config.simultaneous or config.tol else "interval"
+        level = f"{100 * (config.confidence or 0):g}%"
+        return f"The {level} {kind} from {name} is at most {width:.3g} wide."
 
     def _draw(self, folder: Folder, outcomes: list[MethodResult], facts: dict[str, Any]) -> None:
         built, main = self._built, outcomes[0]
@@ -88,7 +91,7 @@ class Comparison:
 def make_methods(
     config: Config, model: Any, prefix: str = "", default: bool = False
 ) -> list[Method]:
-    """The main method first. It takes the place of any other method of its name.
+    """Return the methods, the main one first. It takes the place of any other of its name.
 
     `default` says that the user chose no solver, and `prefix` goes before each method's name.
     """

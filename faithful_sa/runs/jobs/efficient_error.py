@@ -33,6 +33,8 @@ _RELATIVE_STEPS = (1e-8, 1e-5)
 _JITTER = 100  # steps from the fixed point, so that no difference straddles a tie in a max
 _TRIAL_MOVE = 7.3  # steps, over which the Jacobian is checked
 _TOLERANCE = 0.02  # the share of that move by which it may be wrong
+_LEAST_SIZE = 1e-3  # of the largest entry, for one that is 0 and has no noise
+_TINY = 1e-300  # keeps a divisor above 0
 
 Residual = Callable[[Tensor], Tensor]
 
@@ -61,13 +63,35 @@ def efficient_errors(oracle: Oracle, w: Tensor, survey: Survey | None = None) ->
     if count < _FEWEST_ERRORS or T.exact(w.clone()) is None:
         return None
 
+    rng = tuning_generator(3)
+    sample_size = T.width if survey is None else survey.size
+    moves_and_step = _moves_of_the_root(oracle, w, sample_size, rng)
+    if moves_and_step is None:
+        return None
+    moves, step = moves_and_step
+
+    # Decoding need not be linear, so it is applied to moves that are as small as the differences.
+    moves = _gaussian_like(moves, count, rng)
+    shrink = _JITTER / (moves.std(0) / step).max()
+    errors = (T.decode(w + shrink * moves.view(count, *w.shape)) - v) / shrink
+    errors = errors.reshape(count, -1)[:, ~v.isnan().reshape(-1)]
+    return math.sqrt(oracle.batch) * errors if errors.isfinite().all() else None
+
+
+def _moves_of_the_root(
+    oracle: Oracle, w: Tensor, sample_size: int, rng: np.random.Generator
+) -> tuple[Tensor, Tensor] | None:
+    """Return how far draws of the noise move the fixed point w, and the step for differences.
+
+    It is None if there is no noise, if T has no Jacobian at w, or if a chain mixes too slowly.
+    """
+    T = as_operator(oracle)
+
     def residual(point: Tensor) -> Tensor:
         image = T.exact(point.view_as(w).clone())
         assert image is not None
         return T.unbar(image).reshape(-1) - point
 
-    rng = tuning_generator(3)
-    sample_size = T.width if survey is None else survey.size
     replicas = min(_REPLICAS, max(_NUMBERS // sample_size, 1))
     noise, shorter_noise = _noise(oracle, w, rng, replicas)
     if not noise.isfinite().all() or not noise.any():
@@ -82,19 +106,13 @@ def efficient_errors(oracle: Oracle, w: Tensor, survey: Survey | None = None) ->
     moves = noise @ inverse.T
     if (moves.std(0) > _MOST_GROWTH * (shorter_noise @ inverse.T).std(0) + step).any():
         return None
-
-    # Decoding need not be linear, so it is applied to moves that are as small as the differences.
-    moves = _gaussian_like(moves, count, rng)
-    shrink = _JITTER / (moves.std(0) / step).max()
-    errors = (T.decode(w + shrink * moves.view(count, *w.shape)) - v) / shrink
-    errors = errors.reshape(count, -1)[:, ~v.isnan().reshape(-1)]
-    return math.sqrt(oracle.batch) * errors if errors.isfinite().all() else None
+    return moves, step
 
 
 def _noise(
     oracle: Oracle, w: Tensor, rng: np.random.Generator, replicas: int
 ) -> tuple[Tensor, Tensor]:
-    """Rows whose covariance is that of the noise at w: from long stretches, and from short ones.
+    """Return rows with the covariance of the noise at w, from long stretches and from short ones.
 
     Independent draws need no stretches, so the two are then the same.
     """
@@ -123,9 +141,9 @@ def _noise(
 def _inverse_slope(
     residual: Residual, w: Tensor, noise: Tensor, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor] | None:
-    """(I − T′)⁻¹ near w, and the step in each entry that measured it. None if it fails a check."""
+    """Return (I − T′)⁻¹ near w and the steps that measured it, or None if it fails a check."""
     size = w.abs() + noise.std(0)
-    size = size.clamp(min=1e-3 * size.max().item())  # for an entry that is 0 and has no noise
+    size = size.clamp(min=_LEAST_SIZE * size.max().item())
     for share in _RELATIVE_STEPS:
         step = share * size
         near = w + _JITTER * step * torch.from_numpy(rng.uniform(-1, 1, len(w)))
@@ -146,15 +164,15 @@ def _inverse_slope(
 
 
 def _bends(residual: Residual, w: Tensor, inverse: Tensor, step: Tensor) -> bool:
-    """Whether T has a kink at w, as where a constraint only just binds."""
+    """Return whether T has a kink at w, as where a constraint only just binds."""
     move = _JITTER * step * torch.from_numpy(generator(0).uniform(-1, 1, len(w)))
     bend = residual(w + move) + residual(w - move) - 2 * residual(w)
     return bool((inverse @ bend).div(step).abs().max() > _TOLERANCE * (move / step).abs().max())
 
 
 def _gaussian_like(rows: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-    """Gaussian rows with the covariance of these, whose mean is 0."""
-    deviations = rows.std(0).clamp(min=1e-300)
+    """Return `count` Gaussian rows with the covariance of these, whose mean is 0."""
+    deviations = rows.std(0).clamp(min=_TINY)
     standard = rows / deviations  # or entries in small units would be lost in rounding
     variances, axes = torch.linalg.eigh(standard.T @ standard / len(rows))
     normals = torch.from_numpy(rng.standard_normal((count, len(axes))))
@@ -162,5 +180,5 @@ def _gaussian_like(rows: Tensor, count: int, rng: np.random.Generator) -> Tensor
 
 
 def mean_sup(errors: Tensor) -> float:
-    """The mean sup error, from the rows of `efficient_errors`."""
+    """Return the mean sup error, from the rows of `efficient_errors`."""
     return errors.abs().amax(1).mean().item()

@@ -17,27 +17,29 @@ from faithful_sa.plotting import legend, literal, panels, spread, style
 from faithful_sa.runs.config.schema import Config
 from faithful_sa.runs.jobs.data_method import DataMethod
 from faithful_sa.runs.jobs.method import MethodResult
+from faithful_sa.runs.jobs.method_figures import interval_label
 from faithful_sa.runs.output.folder import Folder
 
 _MOST_PRINTED, _MOST_NAMED, _MOST_DRAWN = 20, 20, 200  # entries
 _SPREAD = 0.5  # the share of an entry's slot over which the methods are set apart
+_LONGEST_NAME = 24  # characters, on the axis
 
 
 def are_estimates(main: MethodResult) -> bool:
-    """Whether the run's entries are of this kind."""
+    """Return whether the run's entries are of this kind."""
     presented = main.presented
     has_dict = isinstance(presented.v, Mapping) or isinstance(presented.w, Mapping)
     return has_dict or isinstance(main.method, DataMethod)
 
 
 def names(main: MethodResult) -> list[str]:
-    """A name for each entry of v, such as "weight[0, 1]"."""
+    """Return a name for each entry of v, such as "weight[0, 1]"."""
     v = main.presented.v
     return entry_names(v if isinstance(v, Mapping) else {"v": v})
 
 
 def store(folder: Folder, main: MethodResult) -> list[str]:
-    """Add the dicts' shapes, any standard errors, and the table to print. Returns notes."""
+    """Add the dicts' shapes, any standard errors and the table to print, and return notes."""
     estimate: Any = main.presented
     dicts = {key: parts for key in "vw" if isinstance(parts := getattr(estimate, key), Mapping)}
     folder.summary["shapes"] = {
@@ -60,14 +62,13 @@ def store(folder: Folder, main: MethodResult) -> list[str]:
 
 
 def figure(outcomes: Sequence[MethodResult], arrays: Mapping[str, Any], config: Config) -> Figure:
-    """Each method's estimates; and beside them their errors, if the truth is known."""
+    """Return the figure of each method's estimates, and of their errors if the truth is known."""
     labels = names(outcomes[0])
     shown = spread(len(labels), _MOST_DRAWN)
     truth = arrays["v_true"].reshape(-1).numpy()[shown] if "v_true" in arrays else None
     heights = ["estimate"] if truth is None else ["estimate", "estimate − truth"]
     drawn, axes = panels(*(("entry", height) for height in heights))
-    kind = "band" if config.simultaneous or config.tol else "intervals"
-    level = f"{100 * (config.confidence or 0):g}% {kind}"
+    level = interval_label(config)
     for ax, base in zip(axes, (0, truth), strict=False):
         if truth is not None:
             ax.plot(shown, truth - base, "_", color="black", markersize=16, label="Ground truth")
@@ -75,7 +76,7 @@ def figure(outcomes: Sequence[MethodResult], arrays: Mapping[str, Any], config: 
             x = shown + _SPREAD * ((i + 0.5) / len(outcomes) - 0.5)
             _draw_method(ax, x, outcome, shown, base, style(i, marked=True, linestyle=""), level)
         if len(labels) <= _MOST_NAMED:
-            ticks = [literal(label[:24]) for label in labels]
+            ticks = [literal(label[:_LONGEST_NAME]) for label in labels]
             ax.set_xticks(shown, ticks, rotation=30, ha="right", rotation_mode="anchor")
             ax.set(xlim=(-0.5, len(labels) - 0.5), xlabel="")
     legend(drawn, 3)

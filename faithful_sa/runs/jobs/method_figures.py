@@ -1,5 +1,6 @@
 """The figures of a comparison of methods: the paper's three, and the error against draws."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -17,7 +18,10 @@ from faithful_sa.runs.jobs.method import MethodResult
 from faithful_sa.runs.jobs.program_figures import Section
 
 _TRUTH: dict[str, Any] = {"color": "black", "linewidth": 1.2, "zorder": 1.9}
-_MOST_POINTS = 500
+_MOST_POINTS = 500  # on a line, which is about one for each pixel
+_MOST_TICKS = 12  # states that are each named on the axis
+_LEAST_ERROR = 1e-17  # stands in for 0, which has no place on a log axis
+_LEAST_ROOM = 1e-9  # of the truth, around paths that all end on it
 _DASHES = ("--", "-.", ":")  # paths on Ŝ are broken lines, as in the paper
 
 
@@ -28,6 +32,7 @@ def draw(
     facts: Mapping[str, Any],
     config: Config,
 ) -> Iterator[tuple[str, Figure]]:
+    """Yield each figure that these outcomes allow, with its name."""
     states = _States(built, outcomes[0].result.v.numel(), outcomes[0].result.v.ndim)
     leading = _leading(outcomes)
     unbiased = [(i, o) for i, o in leading if not o.method.spec.oracle.biased]
@@ -42,8 +47,14 @@ def draw(
     yield "error", error_figure(outcomes, facts.get("limit"))
 
 
+def interval_label(config: Config) -> str:
+    """Return what a legend calls the run's confidence intervals."""
+    kind = "band" if config.simultaneous or config.tol else "intervals"
+    return f"{100 * (config.confidence or 0):g}% {kind}"
+
+
 def _leading(outcomes: list[MethodResult]) -> list[tuple[int, MethodResult]]:
-    """Each method with its number, except those that differ in a₀ alone, for their paths."""
+    """Return each method with its number, but for those that only show another a₀'s path."""
     return [
         (i, outcome)
         for i, outcome in enumerate(outcomes)
@@ -52,7 +63,7 @@ def _leading(outcomes: list[MethodResult]) -> list[tuple[int, MethodResult]]:
 
 
 def error_figure(outcomes: list[MethodResult], limit: float | None) -> Figure:
-    """The methods' errors against their draws, beside the statistical limit."""
+    """Return the figure of the methods' errors against their draws, with the statistical limit."""
     figure, (ax,) = panels(("", ""))
     error_panel(ax, _leading(outcomes), limit)
     legend(figure, 2)
@@ -66,20 +77,18 @@ class _States:
         self._shown = spread(size, _MOST_POINTS)
         self.quantity = outline_of(built.value).quantity
         self.x, self.name = self._shown, "state" if dimensions == 1 else "entry of $v$"
-        self.ticks = (built.states or range(size)) if size <= 12 and dimensions == 1 else None
+        has_few_states = size <= _MOST_TICKS and dimensions == 1
+        self.ticks = (built.states or range(size)) if has_few_states else None
         self.caption = ""
         if isinstance(built.value, Program) and dimensions:
             section = Section(built.value)
             held, kept = section.middle(section.others), spread(len(section.x), _MOST_POINTS)
             self._shown, self.x = section.entries(held)[kept], section.x[kept]
             self.name, self.ticks = literal(section.across), None
-            self.caption = f"at {section.said(held)}" if held else ""
+            self.caption = f"at {section.caption(held)}" if held else ""
         if isinstance(built.value, HeterogeneousBeliefs) and built.value.grid is not None:
-            self.x, self.name, self.ticks = (
-                np.exp(self.of(built.value.grid)),
-                "state $x = e^z$",
-                None,
-            )
+            self.x = np.exp(self.of(built.value.grid))
+            self.name, self.ticks = "state $x = e^z$", None
 
     def of(self, v: Any) -> np.ndarray:
         return np.asarray(v).reshape(-1)[self._shown]
@@ -105,6 +114,7 @@ def _solution(
     arrays: Mapping[str, Any],
     config: Config,
 ) -> Figure:
+    """Return the figure of the estimates, and of their errors if the truth is known."""
     truth: Any = arrays.get("v_true")
     labels = [f"{states.quantity} $v$", "estimate − truth"]
     figure, axes = states.panels(*labels[: 1 if truth is None else 2])
@@ -118,8 +128,7 @@ def _solution(
                 low, high = (
                     states.of(arrays[f"{end}_{name}"] - base) for end in ("lower", "upper")
                 )
-                kind = "band" if config.simultaneous or config.tol else "intervals"
-                label = f"{100 * (config.confidence or 0):g}% {kind}"
+                label = interval_label(config)
                 ax.fill_between(
                     states.x, low, high, color=look["color"], alpha=0.2, lw=0, label=label
                 )
@@ -130,6 +139,7 @@ def _solution(
 def _biased(
     states: _States, outcomes: list[tuple[int, MethodResult]], arrays: Mapping[str, Any]
 ) -> Figure:
+    """Return the figure of the biased estimates, beside the truth and their own fixed point."""
     figure, (ax,) = states.panels(f"{states.quantity} $v$")
     wide: dict[str, Any] = {"linewidth": 6, "alpha": 0.3, "zorder": 1.9}
     if "v_true" in arrays:
@@ -144,27 +154,27 @@ def _biased(
 
 
 def thumbnail(outcomes: list[MethodResult], arrays: Mapping[str, Any]) -> Figure | None:
-    """Sampling S beside sampling T, small and plain enough for TensorBoard's first card."""
+    """Return a small figure of sampling S beside sampling T, for TensorBoard's first card."""
     kinds = {o.method.spec.oracle.biased: o.result.v for o in reversed(outcomes)}
     if len(kinds) < 2 or "v_true" not in arrays:
         return None
     figure = Figure(figsize=(3.3, 2.1))
     ax = figure.add_axes((0.2, 0.2, 0.77, 0.76), xlabel="state", ylabel="estimate − truth")
-    shown = slice(None, None, -(-arrays["v_true"].numel() // _MOST_POINTS))
+    stride = math.ceil(arrays["v_true"].numel() / _MOST_POINTS)
     ax.axhline(0, **_TRUTH)
     for i, label in ((1, "sampling S: biased"), (0, "sampling T: unbiased")):
-        ax.plot(
-            (kinds[bool(i)] - arrays["v_true"]).reshape(-1)[shown], label=label, lw=3, **style(i)
-        )
+        error = (kinds[bool(i)] - arrays["v_true"]).reshape(-1)
+        ax.plot(error[::stride], label=label, lw=3, **style(i))
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(loc="center", frameon=False)
     return figure
 
 
 def _paths(outcomes: list[tuple[int, MethodResult]], truth: float, quantity: str) -> Figure:
+    """Return the figure of the mean estimate against the step, from afar and from close by."""
     # Exact solvers all end on the truth, which leaves nothing to see from close by.
     sampled = any("draws" in outcome.curve[-1] for _, outcome in outcomes)
-    figure, axes = panels(*[("step", f"mean {quantity} over states")] * (1 + sampled))
+    figure, axes = panels(*[("step", f"mean {quantity} over states")] * (2 if sampled else 1))
     for ax in axes:
         ax.axhline(truth, label="Ground truth", **_TRUTH)
         for i, outcome in outcomes:
@@ -178,7 +188,7 @@ def _paths(outcomes: list[tuple[int, MethodResult]], truth: float, quantity: str
         whole, close = axes
         whole.set(xscale="log", title="From the start")
         ends = [0, *(outcome.curve[-1]["bias"] for _, outcome in outcomes)]
-        room = 0.5 * (max(ends) - min(ends)) + 1e-9 * (1 + abs(truth))
+        room = 0.5 * (max(ends) - min(ends)) + _LEAST_ROOM * (1 + abs(truth))
         limits = truth + min(ends) - room, truth + max(ends) + room
         close.set(ylim=limits, title="Where the paths end")
     legend(figure, 3)
@@ -186,7 +196,7 @@ def _paths(outcomes: list[tuple[int, MethodResult]], truth: float, quantity: str
 
 
 def error_panel(ax: Axes, outcomes: list[tuple[int, MethodResult]], limit: float | None) -> None:
-    """A replica's error against its draws, on log axes."""
+    """Draw a replica's error against its draws, on log axes."""
     last = outcomes[0][1].curve[-1]
     y = next(key for key in ("replica_sup", "sup", "defect") if key in last)
     x = "draws" if "draws" in last else "step"
@@ -198,7 +208,7 @@ def error_panel(ax: Axes, outcomes: list[tuple[int, MethodResult]], limit: float
     ax.set(xlabel="draws for each entry" if x == "draws" else "iteration", ylabel=names[y])
     for i, outcome in outcomes:
         if x in outcome.curve[-1] and y in outcome.curve[-1]:
-            errors = np.maximum(_column(outcome, y), 1e-17)  # a log axis has no place for 0
+            errors = np.maximum(_column(outcome, y), _LEAST_ERROR)
             ax.loglog(_column(outcome, x), errors, label=outcome.method.title, **style(i))
     if limit and x == "draws":
         draws = np.array([1, max(outcome.curve[-1].get("draws", 1) for _, outcome in outcomes)])

@@ -31,7 +31,7 @@ MeanOperator = Callable[[Tensor], Tensor]
 
 
 def errors(v: Tensor, truth: Tensor | None) -> dict[str, float]:
-    """The sup error and the mean error; or nothing, without a truth."""
+    """Return the sup error and the mean error, or nothing if there is no truth."""
     if truth is None:
         return {}
     gap = (v - truth)[~truth.isnan()]  # v is NaN at a state that cannot occur
@@ -39,7 +39,7 @@ def errors(v: Tensor, truth: Tensor | None) -> dict[str, float]:
 
 
 def residual(x: Tensor, image: Tensor) -> float:
-    """The sup distance, over entries that are feasible."""
+    """Return the sup distance over the entries that are feasible."""
     return (image - x).masked_fill(image == x, 0).abs().max().item()
 
 
@@ -55,7 +55,7 @@ class Gauge:
         self._T = as_operator(oracle)
 
     def measure(self, replicas: Tensor, joint: Tensor | None = None) -> dict[str, float]:
-        """The numbers to log, from the replicas' iterates. `joint` is by default their mean."""
+        """Return the numbers to log, for these iterates. `joint` defaults to their mean."""
         T, truth = self._T, self._truth
         replicas = T.unbar(replicas).double()
         iterate = replicas.mean(0) if joint is None else T.unbar(joint).double()
@@ -69,7 +69,7 @@ class Gauge:
         return row | self._named_entries(w)
 
     def _named_entries(self, w: Tensor) -> dict[str, float]:
-        """The first entries of v, if the user knows them by name."""
+        """Return the first entries of v, if the user knows them by name."""
         if (named := wrapper_of(self._oracle, Named)) is None:
             return {}
         if (layout := named.v_layout(w)) is None:
@@ -80,13 +80,13 @@ class Gauge:
 
 
 def without_constraint(oracle: Oracle) -> Oracle:
-    """The plain oracle whose T̂ is the user's own, and not its normal map."""
+    """Return the plain oracle whose T̂ is the user's own, and not its normal map."""
     constrained = wrapper_of(oracle, Constrained)
     return oracle if constrained is None else constrained.wrapped
 
 
 def exact_or_held_out(oracle: Oracle, *, steps: int, replicas: int, seed: int) -> MeanOperator:
-    """The oracle's `exact`, or else the mean of samples that the solver never sees."""
+    """Return the oracle's `exact`, or else the mean of samples that the solver never sees."""
     start, oracle = oracle.start, without_constraint(oracle)
     T = as_operator(oracle)
     if T.exact(start.clone()) is not None:
@@ -96,7 +96,7 @@ def exact_or_held_out(oracle: Oracle, *, steps: int, replicas: int, seed: int) -
 
 
 def _held_out(oracle: Oracle, steps: int, replicas: int, seed: int) -> MeanOperator:
-    """From a quarter as many samples as the solver has, if they can be pooled."""
+    """Return the mean of held-out samples: a quarter as many as the solver's, if they pool."""
     pools = isinstance(oracle, UnbiasedOracle)
     steps = max(steps // 4, 1) if pools else min(steps, _REPLAYED_STEPS)
     solver = SampleAverage()
@@ -111,7 +111,7 @@ def _held_out(oracle: Oracle, steps: int, replicas: int, seed: int) -> MeanOpera
 
 
 def _rolled_out(oracle: Oracle, steps: int, replicas: int, seed: int) -> MeanOperator:
-    """From chains that run anew at each w. Their first half is dropped, to forget their start."""
+    """Return the mean over chains that run anew at each w, without their first half."""
     steps = min(2 * steps, _REPLAYED_STEPS)
     like = as_operator(oracle).replicate(oracle.start, replicas)
     chains = Rollout(oracle, generator(seed, *_HELD_OUT), None, steps, like)
@@ -124,7 +124,7 @@ def _rolled_out(oracle: Oracle, steps: int, replicas: int, seed: int) -> MeanOpe
 
 
 def _remembering(mean_operator: MeanOperator) -> MeanOperator:
-    """It keeps its last result, since a solver may stay at one w for a whole block of steps."""
+    """Return the operator with its last result kept, since w may stay put for a whole block."""
     point = image = torch.empty(0)
 
     def remembered(w: Tensor) -> Tensor:

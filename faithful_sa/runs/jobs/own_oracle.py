@@ -52,34 +52,34 @@ class _Batched(Wrapper):
 
 
 def batched(oracle: Oracle, batch: int) -> Oracle:
-    """An oracle that averages `batch` samples of this one in each step."""
+    """Return an oracle that averages `batch` samples of this one in each step."""
     if (count := as_count(batch, "oracle.batch")) == 1:
         return oracle
     return _Batched(Named(oracle) if uses_dicts(oracle) else oracle, count)
 
 
 def feasible(oracle: Oracle, iterate: Tensor) -> Tensor:
-    """The w that an iterate of a plain oracle stands for. They differ only under a constraint."""
+    """Return the w that a plain oracle's iterate stands for. Only a constraint parts the two."""
     constrained = wrapper_of(oracle, Constrained)
     return iterate if constrained is None else constrained.feasible(iterate)
 
 
 def flat(parts: Any, batch_axes: int = 0) -> Any:
-    """A dict of tensors as one tensor, with its entries on the last axis. Anything else stays."""
+    """Return a dict of tensors as one tensor, with its entries last, and anything else as it is."""
     if not isinstance(parts, Mapping):
         return parts
     return torch.cat([x.reshape(*x.shape[:batch_axes], -1) for x in parts.values()], dim=-1)
 
 
 def plain_iterates(progress: Progress) -> Tensor:
-    """The replicas' iterates of the plain oracle. A constraint applies only to their mean."""
+    """Return the replicas' iterates of the plain oracle. A constraint applies to their mean."""
     iterates = progress._iterate  # noqa: SLF001
     assert iterates is not None
     return iterates
 
 
 def flat_estimate(estimate: Estimate) -> Estimate:
-    """The same estimate with a flat tensor for each dict, as a run's files and figures need it."""
+    """Return the estimate with a flat tensor for each dict, for a run's files and figures."""
     if not (isinstance(estimate.w, Mapping) or isinstance(estimate.v, Mapping)):
         return estimate
     w = flat(estimate.w)
@@ -101,7 +101,7 @@ def flat_estimate(estimate: Estimate) -> Estimate:
 
 
 def exact_fixed_point(oracle: Oracle) -> Tensor | None:
-    """The w = oracle.exact(w) of a plain oracle, if a single one is found."""
+    """Return the w = oracle.exact(w) of a plain oracle, or None unless a single one is found."""
     T: Any = oracle.exact
     image = T(oracle.start.clone())
     if not isinstance(image, Tensor) or image.shape != oracle.start.shape:
@@ -117,7 +117,7 @@ def exact_fixed_point(oracle: Oracle) -> Tensor | None:
 
 
 def _by_search(oracle: Oracle) -> Tensor | None:
-    """By the root finder of `StochasticNewton`, which needs no contraction."""
+    """Return that fixed point by the root finder of `StochasticNewton`, which needs no β."""
     T: Any = oracle.exact
     noiseless = ExactOracle(T, oracle.decode, start=oracle.start, beta=0)
     residual = Minibatch(noiseless, [None], oracle.start[None])

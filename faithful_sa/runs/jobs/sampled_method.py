@@ -22,7 +22,9 @@ from faithful_sa.solvers.sampled.root_sa import RootSA
 
 
 class SampledMethod(Method):
-    """If the solver is only the config's `default`, a user's oracle gets the one that fits it.
+    """A method that calls `approximate`.
+
+    If the solver is only the config's `default`, a user's oracle gets the one that fits it.
 
     Attributes:
         plan: its checked budget, with the plain oracle and a survey of a user's.
@@ -94,7 +96,7 @@ class SampledMethod(Method):
 
 
 def _oracle(model: Any, spec: OracleConfig, remedy: str) -> Oracle:
-    """The oracle that `spec` asks of the model. `remedy` is how to do without a biased one."""
+    """Return the oracle that `spec` asks of the model. `remedy` says how to avoid a biased one."""
     if is_user_oracle(model):
         if spec.biased or spec.stratified:
             raise ValueError(

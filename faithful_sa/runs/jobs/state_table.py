@@ -27,23 +27,14 @@ Column = tuple[str, list[Any]]  # a heading, and its cells
 def write(folder: Folder, built: Built, main: MethodResult) -> list[str]:
     """Write solution.csv, and add the grid, labels and decisions to the run's arrays.
 
-    Returns notes for the user.
+    Return notes for the user.
     """
     model, arrays, v = built.value, folder.arrays, main.result.v
     outline = outline_of(model)
-    if by_name := isinstance(main.presented.v, Mapping):
+    if isinstance(main.presented.v, Mapping):
         outline = Outline(axes={"entry": len(v)}, labels={"entry": arrays["labels"]})
     axes = axis_names(outline, v.ndim)
-    grid = getattr(model, "grid", None)
-    if grid is not None:
-        arrays["grid"] = torch.as_tensor(grid)
-    elif not by_name:
-        arrays["grid"] = torch.arange(v.shape[axes.index("state")] if "state" in axes else 1)
-    if built.states is not None:
-        arrays["labels"] = built.states
-    own_columns = [name for name in arrays if name not in ("w_true", "grid")]
-    if grid is not None:
-        own_columns.insert(0, "grid")
+    own_columns = _store_grid_and_labels(built, main, axes, arrays)
 
     # A biased method's iterate is v, from which no decisions follow.
     decides = "w_true" in arrays or not main.method.spec.oracle.biased
@@ -71,21 +62,39 @@ def write(folder: Folder, built: Built, main: MethodResult) -> list[str]:
     levels = [name for name in table.index.names if name is not None]
     # The table begins with v and any interval. A user's own variables may have those names too.
     with_interval = "w_true" not in arrays and getattr(main.result, "lower", None) is not None
+    first_decision = 3 if with_interval else 1
     columns = [
         *of_the_user((name, table.index.get_level_values(name)) for name in levels),
         *shaped_like_v(own_columns),
-        *of_the_user(table.iloc[:, 3 if with_interval else 1 :].items()),
-        *shaped_like_v([] if "bubble" in table else ["bubble"]),
+        *of_the_user(table.iloc[:, first_decision:].items()),
     ]
+    if "bubble" not in table:
+        columns += shaped_like_v(["bubble"])
     header, cells = zip(*columns, strict=True)
     results.write_csv(folder.path / "solution.csv", header, zip(*cells, strict=True))
     return notes
 
 
+def _store_grid_and_labels(
+    built: Built, main: MethodResult, axes: list[str], arrays: dict[str, Any]
+) -> list[str]:
+    """Add them to `arrays`, and return the names of the arrays that may become columns."""
+    grid = getattr(built.value, "grid", None)
+    if grid is not None:
+        arrays["grid"] = torch.as_tensor(grid)
+    elif not isinstance(main.presented.v, Mapping):
+        states = main.result.v.shape[axes.index("state")] if "state" in axes else 1
+        arrays["grid"] = torch.arange(states)
+    if built.states is not None:
+        arrays["labels"] = built.states
+    names = [name for name in arrays if name not in ("w_true", "grid")]
+    return names if grid is None else ["grid", *names]
+
+
 def _store_decisions(
     model: Any, axes: list[str], decisions: dict[str, Any], arrays: dict[str, Any]
 ) -> dict[str, str]:
-    """Add them to `arrays`, with a `Program`'s labels. Returns the names that had to change."""
+    """Add them to `arrays`, with a `Program`'s labels. Return the names that had to change."""
     renamed = {}
     if isinstance(model, Program):
         for name, variable in model.as_declaration().variables.items():
@@ -97,7 +106,7 @@ def _store_decisions(
 
 
 def _renamed(names: list[str], arrays: dict[str, Any]) -> dict[str, str]:
-    """A new name for each of a user's variables that is called like one of the run's arrays."""
+    """Return a new name for each of a user's variables that is called like one of the arrays."""
     reserved = {*arrays, "v_true", "w_true", "labels"}
     renamed: dict[str, str] = {}
     for name in filter(reserved.__contains__, names):
@@ -111,7 +120,7 @@ def _renamed(names: list[str], arrays: dict[str, Any]) -> dict[str, str]:
 def _table(
     model: Any, outline: Outline, arrays: dict[str, Any], main: MethodResult, decides: bool
 ) -> Any:
-    """The model's table: of the ground truth if there is one, and else of the main result."""
+    """Return the model's table of the ground truth, or of the main result if there is none."""
     result = main.result
     if "w_true" in arrays:
         result = Solution(
@@ -132,5 +141,5 @@ def _table(
 
 
 def _cells(column: Any) -> list[Any]:
-    """Numbers stay numbers, and anything else becomes text, which the writer keeps inert."""
+    """Return a column's numbers as they are, and anything else as text."""
     return [cell if isinstance(cell, int | float) else as_text(cell) for cell in column.tolist()]

@@ -45,7 +45,7 @@ class Truth:
 
 
 def ground_truth(model: Any, methods: Sequence[Method], *, compared: bool) -> Truth:
-    """The truth for these methods on this model.
+    """Return what can be known of the answer, for these methods on this model.
 
     To simulate a model's limit can take a second, so that waits until its runs are `compared`.
     """
@@ -55,10 +55,8 @@ def ground_truth(model: Any, methods: Sequence[Method], *, compared: bool) -> Tr
         truth = Truth([_NO_TRUTH])
     else:
         truth = _of_model(model)
-        if _is_analysable(model):
-            truth.facts["limit"] = statistical_limit(model, samples=_LIMIT_SAMPLES)
-        elif compared and any(isinstance(method, SampledMethod) for method in methods):
-            _add_simulated_limit(truth, model.oracle())
+        is_sampled = any(isinstance(method, SampledMethod) for method in methods)
+        _add_limit(truth, model, may_simulate=compared and is_sampled)
     if limit := truth.facts.get("limit"):
         truth.notes.append(f"Statistical limit of one replica's sup error: {limit:.3g}/√draws.")
     if any(method.spec.oracle.biased and method.spec.oracle.batch == 1 for method in methods):
@@ -71,6 +69,7 @@ def _is_only_drawn(model: System) -> bool:
 
 
 def _is_analysable(model: Any) -> bool:
+    """Return whether the limit and the exact bias have formulas, and the model is small enough."""
     return (
         isinstance(model, ChoiceModel)
         and model.start.numel() <= 2 * _ANALYSED_STATES
@@ -105,6 +104,14 @@ def _of_model(model: System) -> Truth:
     }
     how = "solved on its grid" if declared else f"{exact.iterations:,} iterations of T"
     return Truth([f"Ground truth: {how}. {exact.message}"], arrays, facts)
+
+
+def _add_limit(truth: Truth, model: Any, may_simulate: bool) -> None:
+    """Add the statistical limit: by its formula if the model has one, or else by simulation."""
+    if _is_analysable(model):
+        truth.facts["limit"] = statistical_limit(model, samples=_LIMIT_SAMPLES)
+    elif may_simulate:
+        _add_simulated_limit(truth, model.oracle())
 
 
 def _add_simulated_limit(truth: Truth, oracle: Oracle) -> None:

@@ -54,7 +54,7 @@ class Panel:
     curves: list[Curve]
 
     def efficient(self, draws: np.ndarray) -> np.ndarray | None:
-        """The efficient error at these draws, or None."""
+        """Return the efficient error at these draws, or None if it is not known."""
         return None if self.limit is None else self.limit / np.sqrt(draws)
 
 
@@ -83,7 +83,7 @@ class _Path(NamedTuple):
 
 
 def gather(runs: Mapping[Path, Summary], swept: Sequence[str]) -> tuple[list[Panel], list[str]]:
-    """The panels for these completed runs, and a note on each run whose curves cannot be read."""
+    """Return the panels for these completed runs, and a note on each that cannot be read."""
     paths: list[_Path] = []
     notes = []
     for folder, run in runs.items():
@@ -103,7 +103,7 @@ def gather(runs: Mapping[Path, Summary], swept: Sequence[str]) -> tuple[list[Pan
 
 
 def records(panels: Sequence[Panel]) -> Iterator[dict[str, Any]]:
-    """A row for each point of each curve, for a CSV file."""
+    """Yield a row for each point of each curve, for a CSV file."""
     for panel in panels:
         for curve in panel.curves:
             names = {"problem": panel.problem, "method": curve.method, "setting": curve.setting}
@@ -123,6 +123,7 @@ def records(panels: Sequence[Panel]) -> Iterator[dict[str, Any]]:
 def _paths(
     folder: Path, run: Summary, swept: Sequence[str], runs: Sequence[Summary]
 ) -> list[_Path]:
+    """Return the path of each method in one run. `runs` are all those of the sweep."""
     if not run["methods"] or run["config"].get("data") is not None:  # nothing was drawn
         return []
     config, logged = run["config"], results.read_curves(folder)
@@ -137,14 +138,8 @@ def _paths(
         main = main_methods.setdefault(model, name) == name
         method = name.removeprefix(f"{model}_") if model else name
 
-        of_problem = [key for key in swept if _group(key) in _PROBLEM_KEYS]
-        problem = _in_words(run, [key for key in of_problem if key != "study.models"])
         sampled = "draws" in columns
-        panel = _PanelKey(
-            problem=", ".join(filter(None, [model, problem])),
-            x="draws" if sampled else "iterations",
-            measure="sup_error" if "sup" in columns else "defect",
-        )
+        panel = _panel_of(run, model, swept, sampled, has_truth="sup" in columns)
         keys = [key for key in swept if _bears_on(key, run, method, main, runs)]
         # On the way to a tol, a solver's settings depend on the seed.
         solver = "" if main and config["tol"] else json.dumps(record["solver"])
@@ -155,12 +150,24 @@ def _paths(
     return paths
 
 
+def _panel_of(
+    run: Summary, model: str | None, swept: Sequence[str], sampled: bool, has_truth: bool
+) -> _PanelKey:
+    """Return the panel of a method in this run. `model` is its name, if a study has several."""
+    keys = [key for key in swept if _group(key) in _PROBLEM_KEYS and key != "study.models"]
+    return _PanelKey(
+        problem=", ".join(filter(None, [model, _in_words(run, keys)])),
+        x="draws" if sampled else "iterations",
+        measure="sup_error" if has_truth else "defect",
+    )
+
+
 def _group(key: str) -> str:
     return key.partition(".")[0]
 
 
 def _bears_on(key: str, run: Summary, method: str, main: bool, runs: Sequence[Summary]) -> bool:
-    """Whether a swept key is needed, beside the method's name, to say which curve this is."""
+    """Return whether a swept key is needed, beside the method's name, to tell this curve apart."""
     group = _group(key)
     if group in _PROBLEM_KEYS:
         return False
@@ -182,12 +189,12 @@ def _in_words(run: Summary, keys: Sequence[str]) -> str:
 
 
 def _brief(value: Any) -> str:
-    """A sweeper's numbers have seventeen digits, of which ten are plenty."""
+    """Return a swept value as text. A sweeper's numbers have 17 digits, of which ten are plenty."""
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _title(method: str, record: Mapping[str, Any], main: bool) -> str:
-    """The solver's title, unless the user gave the method a name that says more."""
+    """Return the solver's title, unless the user gave the method a name that says more."""
     solver, biased = record["solver"]["name"], method.endswith("_biased")
     if main or method == method_name(solver, biased=biased):
         return solver_title(solver, biased=biased)
@@ -195,6 +202,7 @@ def _title(method: str, record: Mapping[str, Any], main: bool) -> str:
 
 
 def _curves(grouped: Mapping[_CurveKey, Mapping[int, _Path]]) -> Iterator[Curve]:
+    """Yield each curve's mean over its seeds, with a band of one standard error."""
     seen: Counter[tuple[str, str]] = Counter()
     methods = list(dict.fromkeys(key.method for key in grouped))
     for key, by_seed in sorted(grouped.items(), key=lambda item: methods.index(item[0].method)):
@@ -212,7 +220,7 @@ def _curves(grouped: Mapping[_CurveKey, Mapping[int, _Path]]) -> Iterator[Curve]
 
 
 def _on_one_grid(paths: Sequence[_Path]) -> tuple[np.ndarray, np.ndarray]:
-    """The points of the shortest path that all paths span, and each path's error at them.
+    """Return the points of the shortest path that all paths span, and each path's error there.
 
     Paths have different points if they ran until a `tol`, or with another `log_every`.
     """

@@ -18,13 +18,14 @@ _MOST_PANELS, _MOST_CURVES = 12, 12
 _HEADROOM = 30  # over the largest first error, so that one diverging curve flattens no other
 _LETTERS_PER_INCH = 11  # in a title or a legend
 _HANDLE_LETTERS = 6  # the room that a legend gives to the sample of a line
+_LABEL_LETTERS, _TITLE_LETTERS = 64, 44  # in one line of a legend, and of a panel's title
 _EFFICIENT = "Efficient error"
 _X_LABELS = {"draws": "draws, over all replicas", "iterations": "iterations"}
 _Y_LABELS = {"sup_error": "sup error", "defect": "estimated residual"}
 
 
 def draw(panels: Sequence[Panel], unfinished: int) -> Figure:
-    """Draw the panels. `unfinished` counts the jobs that they leave out."""
+    """Return the figure of these panels. `unfinished` counts the jobs that they leave out."""
     shown = [(panel, _best_curves(panel)) for panel in panels[:_MOST_PANELS]]
     labels = [(_X_LABELS[panel.x], _Y_LABELS[panel.measure]) for panel, _ in shown]
     figure, axes = plotting.panels(*labels, columns=2 if len(shown) == 4 else 3)
@@ -44,13 +45,13 @@ def draw(panels: Sequence[Panel], unfinished: int) -> Figure:
 
 
 def _legend_columns(labels: Sequence[str], letters: int) -> int:
-    """As few rows as fit in a width of so many letters, filled evenly."""
+    """Return the columns that give the fewest, evenly filled rows in a width of so many letters."""
     most = max(letters // (max(map(len, labels)) + _HANDLE_LETTERS), 1)
     return math.ceil(len(labels) / math.ceil(len(labels) / most))
 
 
 def _best_curves(panel: Panel) -> list[Curve]:
-    """Those that end lowest, in the panel's order."""
+    """Return the curves that end lowest, in the panel's order."""
     ends = [curve.mean[-1] for curve in panel.curves]
     return [panel.curves[i] for i in sorted(np.argsort(ends, kind="stable")[:_MOST_CURVES])]
 
@@ -59,7 +60,7 @@ def _label(curve: Curve, with_seeds: bool) -> str:
     label = ", ".join(filter(None, [curve.title, curve.setting.replace("solver.", "")]))
     if with_seeds:
         label += f" ({counted(curve.seeds, 'seed')})"
-    return plotting.literal(textwrap.fill(label, 64))
+    return plotting.literal(textwrap.fill(label, _LABEL_LETTERS))
 
 
 def _draw_curve(ax: Axes, curve: Curve, label: str, index: int) -> None:
@@ -72,7 +73,7 @@ def _draw_curve(ax: Axes, curve: Curve, label: str, index: int) -> None:
 
 
 def _finish_panel(ax: Axes, panel: Panel, curves: Sequence[Curve]) -> None:
-    ax.set_title(plotting.literal(textwrap.fill(panel.problem, 44)), fontsize="medium")
+    ax.set_title(plotting.literal(textwrap.fill(panel.problem, _TITLE_LETTERS)), fontsize="medium")
     x = np.concatenate([curve.x for curve in curves])
     span = np.array([x.min(), x.max()])
     heights = [curve.mean for curve in curves]
@@ -83,9 +84,13 @@ def _finish_panel(ax: Axes, panel: Panel, curves: Sequence[Curve]) -> None:
         ax.set_xscale("log")
     else:  # a contraction's error is then a straight line
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    _fit_log_axis(ax, heights)
 
-    # An error of 0 has no place on a log axis, and neither has an overflow.
-    heights = [y for y in (y[(y > 0) & (y < math.inf)] for y in heights) if len(y)]
+
+def _fit_log_axis(ax: Axes, curves: list[np.ndarray]) -> None:
+    """Make the vertical axis logarithmic. An error of 0, or an overflow, has no place on it."""
+    positive = (y[(y > 0) & (y < math.inf)] for y in curves)
+    heights = [y for y in positive if len(y)]
     if heights:
         lowest, highest = min(y.min() for y in heights), max(y.max() for y in heights)
         top = min(2 * highest, _HEADROOM * max(y[0] for y in heights))

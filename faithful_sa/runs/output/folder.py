@@ -27,6 +27,8 @@ _CONFIG = "config.yaml"
 
 @dataclass
 class Folder:
+    """Where a run keeps its results, with the summary and the arrays that it will write."""
+
     path: Path
     summary: dict[str, Any]
     resumed: bool = False
@@ -49,7 +51,7 @@ class Folder:
 
     @classmethod
     def to_resume(cls, path: Path, settings: dict[str, Any], origin: dict[str, Any]) -> "Folder":
-        """The stored run. What the command line names must agree with it."""
+        """Return the stored run. Whatever the command line names must agree with it."""
         summary = results.read_summary(path)
         stored = summary["config"]
         if (path / _CONFIG).exists():
@@ -73,7 +75,7 @@ class Folder:
         return cls(path, summary | {"config": stored | {"resume": None}}, resumed=True)
 
     def or_requeued(self) -> "Folder":
-        """The run that is stored here, if this job is that one started again; otherwise `self`.
+        """Return the run that is stored here if this job is that one again, and otherwise `self`.
 
         It is, if the config is the same, and the stored run was preempted or was this very job.
         """
@@ -91,6 +93,7 @@ class Folder:
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
+        """Lock the folder, mark the run as running, and write its config."""
         with locked(self.path):
             self.require_unused()
             self.summary.pop("preempted", None)
@@ -116,7 +119,7 @@ class Folder:
 
     @contextmanager
     def logging(self, run: str) -> Iterator[Callable[[int, Mapping[str, float]], None]]:
-        """Sends a step's numbers to this TensorBoard run, unless TensorBoard is turned off."""
+        """Give a function that sends a step's numbers to this TensorBoard run, if that is on."""
         if self.summary["config"]["tensorboard"]:
             with board.Writer(self.path / "tensorboard" / run) as writer:
                 yield writer.scalars
@@ -133,6 +136,7 @@ class Folder:
         self._figures[name] = plotting.save(figure, self.path / "figures" / name)
 
     def finish(self, config: Config, objective: float) -> None:
+        """Write the results, mark the run as completed, and delete its checkpoints."""
         if config.tensorboard and self._figures:
             with board.Writer(self.path / "tensorboard" / "figures") as writer:
                 for name, png in self._figures.items():
@@ -151,12 +155,13 @@ class Folder:
 
 
 def override_values(overrides: list[str]) -> dict[str, str]:
+    """Return the command line's overrides as values by key."""
     pairs = (override.partition("=") for override in overrides)
     return {key.lstrip("+~"): value for key, _, value in pairs}
 
 
 def config_changes(old: Any, new: Any) -> list[str]:
-    """Where two configs differ in more than the free keys, in words."""
+    """Return where two configs differ in more than the free keys, in words."""
     return differences(_fixed(results.strict_json(old)), _fixed(results.strict_json(new)))
 
 

@@ -47,7 +47,7 @@ def report(folders: Sequence[Path], out: Path) -> int:
     for records in filter(None, (rows, failures)):
         print()
         terminal.print_table(records)
-    _print_doubts(runs, folders)
+    _print_warnings(runs, folders)
 
     boards = [out] if out in folders else []
     if _report_curves(done, swept, len(failures), out):
@@ -76,7 +76,7 @@ def _report_curves(
 
 
 def _find(folders: Sequence[Path]) -> list[Path]:
-    """Each run's folder once, with job 10 after job 9."""
+    """Return each run's folder once, with job 10 after job 9."""
     summaries = [path for folder in folders for path in folder.rglob(results.SUMMARY)]
     found = {path.parent.resolve(): path.parent for path in summaries}
     return sorted(found.values(), key=lambda path: (path.parent, len(path.name), path.name))
@@ -90,7 +90,7 @@ def _summary(folder: Path) -> Summary:
 
 
 def _rows(runs: Sequence[Summary], swept: Sequence[str]) -> list[dict[str, Any]]:
-    """A row for each setting and method, with the mean and deviation of each measure."""
+    """Return a row for each setting and method, with the mean and deviation of each measure."""
     groups = defaultdict(list)
     for run in runs:
         for method, record in (run["methods"] or {"study": _study_record(run)}).items():
@@ -104,7 +104,7 @@ def _rows(runs: Sequence[Summary], swept: Sequence[str]) -> list[dict[str, Any]]
 
 
 def _study_record(run: Summary) -> dict[str, float]:
-    """What a study without methods has in place of a method's record."""
+    """Return what a study without methods has in place of a method's record."""
     unknowns = {_UNKNOWN + name: value for name, value in run.get("unknowns", {}).items()}
     return {run.get("objective_name", "sup_error"): run["objective"]} | unknowns
 
@@ -114,7 +114,7 @@ def _failure(folder: Path, run: Summary, swept: Sequence[str]) -> dict[str, Any]
     return setting | {"status": run["status"], "folder": str(folder), "cause": run.get("error")}
 
 
-def _print_doubts(runs: Mapping[Path, Summary], folders: Sequence[Path]) -> None:
+def _print_warnings(runs: Mapping[Path, Summary], folders: Sequence[Path]) -> None:
     """Name the methods that warned, and the sweeps that never ended."""
     for path, run in runs.items():
         methods = run.get("methods", {})
@@ -127,7 +127,7 @@ def _print_doubts(runs: Mapping[Path, Summary], folders: Sequence[Path]) -> None
 
 
 def _spread(records: list[dict[str, Any]]) -> dict[str, float | None]:
-    """Each measure's mean over these records, and its standard deviation under `<measure>_sd`."""
+    """Return each measure's mean over these records, and its deviation under `<measure>_sd`."""
     row: dict[str, float | None] = {}
     for key in _measures(records):
         values = [float(record[key]) for record in records if record.get(key) is not None]
@@ -141,7 +141,7 @@ def _spread(records: list[dict[str, Any]]) -> dict[str, float | None]:
 
 
 def _measures(records: list[dict[str, Any]]) -> dict[str, str]:
-    """Each measure's key, and its label in a figure."""
+    """Return each measure's label in a figure, by its key."""
     keys = [key for record in records for key in record if key.startswith(_UNKNOWN)]
     deviations = {f"{key}_sd" for key in keys}
     unknowns = [key for key in keys if key not in deviations]

@@ -12,10 +12,11 @@ from faithful_sa.runs.output.encoding import spell_out_missing_symbols
 
 _METHOD_COLUMNS = ("sup_error", "bias", "replica_sup_error", "defect", "draws", "seconds")
 _DIGITS, _DIGITS_OF_ESTIMATES = 3, 5  # the latter tell a narrow interval's ends apart
+_LARGEST_SPELT_OUT = 1e12  # a larger float is printed with an exponent
 
 
 def print_table(records: Sequence[Mapping[str, Any]], digits: int = _DIGITS) -> None:
-    """Columns that hold nothing are left out. A cell of several lines keeps them."""
+    """Print records as a table, without any empty column. A cell may have several lines."""
     spell_out_missing_symbols()
     filled = (key for record in records for key, value in record.items() if value is not None)
     header = list(dict.fromkeys(filled))
@@ -36,7 +37,8 @@ def print_table(records: Sequence[Mapping[str, Any]], digits: int = _DIGITS) -> 
 def _cell(value: Any, digits: int) -> str:
     if isinstance(value, bool) or value is None:
         return {True: "yes", False: "no", None: "-"}[value]
-    if isinstance(value, int) or (isinstance(value, float) and 10**digits <= abs(value) < 1e12):
+    is_large = isinstance(value, float) and 10**digits <= abs(value) < _LARGEST_SPELT_OUT
+    if isinstance(value, int) or is_large:
         return f"{value:,.0f}"
     if isinstance(value, float):
         return f"{value:.{digits}g}"

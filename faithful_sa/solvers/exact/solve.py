@@ -194,6 +194,7 @@ def _decoder(system: System, remarks: Remarks) -> Callable[[Tensor], Tensor]:
 def _exporting(
     callback: Callable[[Progress], object] | None, equation: Equation
 ) -> Callable[[Progress], object] | None:
+    """Return a callback that shows the user's one w in the model's own form."""
     if callback is None:
         return None
     return lambda progress: callback(replace(progress, w=equation.export(progress.w)))
@@ -210,8 +211,11 @@ def _converge(
     if not each_entry or equation.enclose or outcome.status not in ("converged", "precision_limit"):
         return Refined(outcome, equation, bound)
     found = refine(run, equation, outcome, goal)
-    if not equation.guessed or found.outcome is outcome:
-        return found._replace(bound=bound) if equation.guessed else found
+    if not equation.guessed:
+        return found
+    # A guessed horizon proves nothing, so the bound must come from a bracket.
+    if found.outcome is outcome:
+        return found._replace(bound=bound)
     return found._replace(bound=undiscounted.bracket(found.equation, found.outcome.point))
 
 
@@ -227,5 +231,6 @@ def _message(status: Status, bound: float | None, residual: float, dtype: torch.
         return f"Reached max_iterations. {known} Raise max_iterations or tol, or change the solver."
     if status == "precision_limit":
         remedy = "Use float64" if dtype == torch.float32 else "Leave tol out"
-        return f"tol is below what {str(dtype)[6:]} can reach here. {known} {remedy}, or raise tol."
+        precision = str(dtype).removeprefix("torch.")
+        return f"tol is below what {precision} can reach here. {known} {remedy}, or raise tol."
     return known

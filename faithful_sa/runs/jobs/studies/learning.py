@@ -1,4 +1,4 @@
-"""`learn` on a user's log, and on its first rows, to show how the answer settles as it grows."""
+"""`learn` on a user's log, and on its first rows, to show how the answer converges with more."""
 
 import math
 import warnings
@@ -57,7 +57,7 @@ class Learning:
 
 
 def _policy_in(path: str) -> Any:
-    """A file with a column of actions, or a column of probabilities for each action."""
+    """Read a file with a column of actions, or a column of probabilities for each action."""
     import pandas
 
     records = read_records(path, "study.policy", labels=("state", "policy", "action", ""))
@@ -86,7 +86,7 @@ def _numbers_by_state(records: Records) -> Any:
 
 
 def _states(records: Records) -> Any:
-    """Under `state`, or under the empty heading that pandas and R give to an index."""
+    """Return the states: the column `state`, or the unnamed one that pandas and R write."""
     for note in records.notes:
         warn(note, InputWarning)
     heading = records.column("state", "").name
@@ -124,6 +124,7 @@ def _run(
 def _growing(
     records: Records, fit: Callable[[Records], Learned], run: Learned
 ) -> Iterator[tuple[int, Learned]]:
+    """Yield the rows and the result for the first half, quarter, … of the log, shortest first."""
     total = len(records.frame)
     for rows in (total >> k for k in range(_HALVINGS, 0, -1) if total >> k >= _FEWEST_ROWS):
         try:
@@ -137,6 +138,7 @@ def _growing(
 
 
 def _measures(run: Learned, final: Learned) -> dict[str, float]:
+    """Return the numbers to log for a shorter `run`, whose policy is compared with the `final`."""
     width = (run.upper - run.lower).numpy()
     finite = width[np.isfinite(width)]
     measures = {
@@ -180,7 +182,8 @@ def _as_text(action: Any) -> str:
 
 def _figure(run: Learned, curve: list[dict[str, float]]) -> Figure:
     titles = [("state, in order", "value"), ("rows", "median finite width")]
-    titles += [("rows", "value at the start")] * (run.at_start is not None)
+    if run.at_start is not None:
+        titles.append(("rows", "value at the start"))
     figure, (left, right, *more) = panels(*titles)
     for ax in more:
         _draw_start(ax, curve)
