@@ -111,7 +111,7 @@ def read_panel(data: Any, model: Any, cluster: Label | None) -> tuple[Panel, Rec
     if cluster is not None:
         column = Column(records, cluster)
         codes, (labels,) = column.codes(), labels_of(column)
-        doubts += column.doubt_merging(labels, "cluster")
+        doubts += column.merging_warnings(labels, "cluster")
         numbers: dict[Label, int] = {}
         group = np.array([numbers.setdefault(label, len(numbers)) for label in labels])[codes]
         clusters = scipy.sparse.csr_array((np.ones(len(pair)), (group, pair)))
@@ -150,7 +150,7 @@ def _flat(records: Records, axes: Mapping[str, Sequence[Label]], doubts: list[st
         # Numbers are meant to be matched to the nearest point, however they were rounded.
         written = zip(column.written, places.tolist(), strict=True)
         meanings = [place if isinstance(cell, str) else (cell,) for cell, place in written]
-        doubts += column.doubt_merging(meanings, "value")
+        doubts += column.merging_warnings(meanings, "value")
         flat = flat * len(labels) + places[codes]
     return flat
 
