@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 TOP, BELOW = "top of the grid", "below the grid"
 _ADDED_AT_AN_EDGE = 0.003  # the share of households by which a path may raise the mean of either
 # The share of households there from which the grid, and not the model, decides the means.
-_PILED = 0.25
+PILED = 0.25
 
 
 def has_steps(model: Declaration) -> bool:
@@ -44,7 +44,7 @@ class Population:
     Args:
         model: the household, at those parameters.
         entrants: as in `Program.distribution`.
-        start: a solution at similar parameters, as a first guess.
+        start: a solution or a w at similar parameters, as a first guess.
 
     Attributes:
         solution, policy: those of the household.
@@ -54,7 +54,7 @@ class Population:
             parameters turn out to be the equilibrium's.
     """
 
-    def __init__(self, model: Program, entrants: Any, start: Solution | None) -> None:
+    def __init__(self, model: Program, entrants: Any, start: Solution | Tensor | None) -> None:
         self.model, self._entrants = model, entrants
         with warnings.catch_warnings(record=True, action="always") as caught:
             self.solution = solve(model, start=start, progress=False)
@@ -72,7 +72,7 @@ class Population:
         A top that raised no warning about the grid is a real limit, such as the oldest age.
         """
         is_doubted = any(isinstance(warning, GridWarning) for warning in self.warnings)
-        return is_doubted and sum(self.at_the_edges.values()) > _PILED
+        return is_doubted and sum(self.at_the_edges.values()) > PILED
 
     @torch.no_grad()
     def grid_error(self) -> GridError | None:

@@ -1,10 +1,12 @@
 """The steady state of an economy: the unknowns at which all its conditions hold.
 
 Each trial gives the household the prices that the unknowns imply, solves it, and takes the means of
-its stationary distribution. `search/` decides which unknowns to try.
+its stationary distribution. Where it can, a trial takes only a `sketch` of that. `search/` decides
+which unknowns to try.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +16,23 @@ from torch import Tensor
 from faithful_sa.core.errors import AccuracyWarning, ConvergenceError, GridWarning, warn
 from faithful_sa.core.outline import counted
 from faithful_sa.core.parameters import Parameters
+from faithful_sa.core.results import Solution
 from faithful_sa.economy.population import Population, has_steps
 from faithful_sa.economy.relations import ENTRY, Relations, Values, at_rest
-from faithful_sa.economy.search.equations import ZERO, Equations, Root, Trial, is_regular
+from faithful_sa.economy.search.equations import (
+    NOISE,
+    ZERO,
+    Equations,
+    Root,
+    Trial,
+    is_regular,
+    sizes,
+)
 from faithful_sa.economy.search.roots import find_root, is_isolated
+from faithful_sa.economy.sketch import sketch
 from faithful_sa.economy.trial_log import Row, TrialLog
+from faithful_sa.program.maximise.base import NotApplicable
+from faithful_sa.program.maximise.power_utility.maximum import PowerMaximum
 from faithful_sa.program.program import Program
 from faithful_sa.program.results.grid_error import GridError
 from faithful_sa.solvers.derivatives.differences import NoDerivativeError
@@ -30,6 +44,12 @@ _WIDE_GAP = 1e-3
 _JUMP = 1e-6
 # The share of the grid's errors that is added to the means, to see how the unknowns respond.
 _NUDGE = 1e-3
+# Autograd's Jacobian costs about this many trials, so up to as many unknowns take differences.
+_TRIALS_A_JACOBIAN = 4
+_DIFFERENCE = 1e-5  # of an unknown's size: far above the solvers' errors, and below most curvature
+# Differences count only where they are plain. Each unknown must move some condition by this share
+# of the values that it reads, and the Jacobian must have a condition number below the next.
+_PLAIN_CHANGE, _WELL_CONDITIONED = 1e-8, 1e3
 
 
 class Economy(NamedTuple):
@@ -57,6 +77,13 @@ class Steady(NamedTuple):
         return size.where(size > ZERO, 1)
 
 
+class _Sketched(NamedTuple):
+    """The same as a `Steady`, but without the households and the means that nothing reads."""
+
+    values: Values
+    residuals: Values
+
+
 class SteadySearch:
     """One search for a steady state.
 
@@ -75,14 +102,16 @@ class SteadySearch:
         near: Population | None = None,
     ) -> None:
         self._economy, self._unknowns, self._given = economy, unknowns, given
-        self._report, self._near = report, near
+        self._report = report
+        self._start: Solution | Tensor | None = None if near is None else near.solution
+        self._sketches = not economy.relations.free_entry  # whether trials need no full solution
         self._log = TrialLog(unknowns)
 
     def found(self) -> tuple[Steady, str]:
         """Return the steady state, and a message about the search. Raise if there is none."""
         smooth = not has_steps(self._economy.household.as_declaration())
         equations = Equations(self._trial, self._jacobian if smooth else None, self._unknowns)
-        root = find_root(equations)
+        root = self._root(equations)
         # If the households' means do not jump, a user's condition does, and that is no equilibrium.
         if root is None or (root.across is not None and not _means_jump(root.at, root.across)):
             raise self._log.failure()
@@ -112,6 +141,20 @@ class SteadySearch:
                 warn(gap, AccuracyWarning)
         return steady, " ".join([*sentences, *map(str, warnings)])
 
+    def _root(self, equations: Equations) -> Root | None:
+        """Return what `find_root` does, with the whole `Steady` as the details of its trials."""
+        root = find_root(equations)
+        if root is None or not any(isinstance(x.details, _Sketched) for x in root[:2] if x):
+            return root
+        whole = self._evaluated(root.at.x, whole=True) if root.across is None else None
+        if (
+            whole
+            and (abs(whole.residual - root.at.residual) <= NOISE * self._scales(whole) + ZERO).all()
+        ):
+            return Root(whole)
+        self._sketches = False  # at a jump, or where the whole solution is by another method
+        return find_root(equations)
+
     @torch.no_grad()
     def _once_markets_clear(self, error: GridError, equations: Equations, at: Trial) -> GridError:
         """Return the means' errors to first order, after the unknowns have responded to them.
@@ -133,60 +176,113 @@ class SteadySearch:
         _, residuals = self._economy.relations.evaluate(known, lambda _: means, at_rest)
         step = np.linalg.solve(jacobian, at.residual - [*entries(residuals).values()])
         try:
-            there = self._economy_at(torch.tensor(at.x + step), population).population.means
+            there = self._economy_at(torch.tensor(at.x + step)).population.means
         except (ValueError, ConvergenceError):
             return error
         responses = {name: (there[name] - population.means[name]) / _NUDGE for name in error.errors}
         return error._replace(errors={n: x + responses[n] for n, x in error.errors.items()})
 
-    def _economy_at(self, x: Tensor, near: Population | None) -> Steady:
+    def _economy_at(self, x: Tensor) -> Steady:
         household, relations, _, entrants = self._economy
         population = None
 
         def means(parameters: Values) -> Values:
             nonlocal population
-            start = None if near is None else near.solution
-            population = Population(household.given(**parameters), entrants, start)
+            population = Population(household.given(**parameters), entrants, self._start)
             if relations.free_entry:
                 return population.means | {ENTRY: population.entry_value}
             return population.means
 
-        known = self._unknowns.named(x) | self._given
-        values, residuals = relations.evaluate(known, means, at_rest)
+        values, residuals = relations.evaluate(self._known(x), means, at_rest)
         assert population is not None
+        self._sketches &= isinstance(population.policy.maximum, PowerMaximum)
+        if not population.is_piled and not x.requires_grad:
+            self._start = population.solution
         return Steady(values, residuals, population)
 
-    @torch.no_grad()
+    def _sketched_at(self, x: Tensor) -> "_Sketched":
+        """Return the values that the conditions read, or raise `NotApplicable`."""
+        household, relations, _, entrants = self._economy
+
+        def means(parameters: Values) -> Values:
+            start = self._start.w if isinstance(self._start, Solution) else self._start
+            found = sketch(household.given(**parameters), entrants, relations.read, start)
+            self._start = found.w
+            return found.means
+
+        return _Sketched(*relations.evaluate(self._known(x), means, at_rest))
+
+    def _known(self, x: Tensor) -> Values:
+        return self._unknowns.named(x) | self._given
+
     def _trial(self, x: np.ndarray) -> Trial | None:
+        """Return `_evaluated`, and keep a record of it."""
+        if (trial := self._evaluated(x)) is None:
+            return None
+        residuals = entries(trial.details.residuals)
+        self._log.piled_up |= trial.distorted
+        self._log.trials.append((x, residuals))
+        self._report(dict(zip(self._unknowns.names, x.tolist(), strict=True)), residuals)
+        return trial
+
+    @torch.no_grad()
+    def _evaluated(self, x: np.ndarray, whole: bool = False) -> Trial | None:
         """Return the trial at these unknowns, or None if the economy has no value there."""
+        found: Steady | _Sketched | None = None
         try:
-            steady = self._economy_at(torch.tensor(x), self._near)
-            for name, residual in steady.residuals.items():
+            if self._sketches and not whole:
+                with suppress(NotApplicable):
+                    found = self._sketched_at(torch.tensor(x))
+            found = found or self._economy_at(torch.tensor(x))
+            for name, residual in found.residuals.items():
                 if not residual.isfinite().all():
                     raise ValueError(f"The condition {name!r} is NaN or infinite.")
         except (ValueError, ConvergenceError) as error:
             self._log.first_error = self._log.first_error or error
             return None
-        residuals = entries(steady.residuals)
+        residuals = entries(found.residuals)
         _require_as_many(unknowns=len(x), conditions=len(residuals))
-        if piled_up := steady.population.is_piled:
-            self._log.piled_up = True
-        else:
-            self._near = steady.population
-        self._log.trials.append((x, residuals))
-        self._report(dict(zip(self._unknowns.names, x.tolist(), strict=True)), residuals)
-        return Trial(x, np.array([*residuals.values()]), distorted=piled_up, details=steady)
+        is_piled = isinstance(found, Steady) and found.population.is_piled
+        return Trial(x, np.array([*residuals.values()]), distorted=is_piled, details=found)
 
-    @torch.enable_grad()
     def _jacobian(self, at: Trial) -> np.ndarray:
-        """Return the residuals' derivatives by autograd, or NaN if those cannot be solved for."""
+        """Return the residuals' derivatives, or NaN if those cannot be solved for."""
+        if len(at.x) <= _TRIALS_A_JACOBIAN and (found := self._by_differences(at)) is not None:
+            return found
         x = torch.tensor(at.x, requires_grad=True)
         try:
-            residuals = self._economy_at(x, at.details.population).residuals.values()
-            rows = [pull(entry, x) for residual in residuals for entry in residual.reshape(-1)]
+            with torch.enable_grad():
+                residuals = self._economy_at(x).residuals.values()
+                rows = [pull(entry, x) for residual in residuals for entry in residual.reshape(-1)]
         except (ConvergenceError, NoDerivativeError):
             return np.full((len(x), len(x)), np.nan)
         return torch.stack(rows).numpy()
+
+    def _by_differences(self, at: Trial) -> np.ndarray | None:
+        """Return the Jacobian, or None if the solvers' errors might make it seem regular."""
+        steps = _DIFFERENCE * sizes(self._unknowns, at.x)
+        steps = np.where(at.x + steps <= self._unknowns.high, steps, -steps)
+        columns = []
+        for step in np.diag(steps):
+            if (there := self._evaluated(at.x + step)) is None:
+                return None
+            columns.append(there.residual - at.residual)
+        changes = np.stack(columns, 1)
+        is_plain = abs(changes) > _PLAIN_CHANGE * self._scales(at)[:, None]
+        if (
+            is_plain.any(0).all()
+            and is_plain.any(1).all()
+            and is_regular(changes, _WELL_CONDITIONED)
+        ):
+            return changes / steps
+        return None
+
+    def _scales(self, at: Trial) -> np.ndarray:
+        """Return, for each residual, the largest of the values that its condition reads."""
+        values, residuals = at.details.values, at.details.residuals
+        conditions = self._economy.relations.conditions
+        largest = [max(values[n].abs().max().item() for n in f.names) for f in conditions.values()]
+        return np.repeat(largest, [residual.numel() for residual in residuals.values()])
 
 
 def entries(values: Values) -> Row:

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from faithful_sa.economy.relations import Values
 from faithful_sa.program.continuation.spline import Spline
+from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.maximise.base import NotApplicable
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.points import Points, size
 
 DATE, _TABLE = "date_of_the_path", "prices_of_the_path"  # the names of a state and of a parameter
-_CELLS_AT_ONCE = 2**15  # so that a batch's arrays stay in the processor's cache
 _SPREAD = 0.01  # by which the first table's prices differ, to show a function that mixes dates
 
 
@@ -62,7 +62,7 @@ class DatedModel:
     def cells(self, spline: Spline, cost: int = 1) -> Iterator[tuple[slice, Points]]:
         """Yield the cells of a dated spline, a few dates at a time. Dates are the first axis."""
         cells, count = self.rest.grid.cells, spline.grid.nodes[DATE]
-        at_once = max(_CELLS_AT_ONCE // (size(cells) * cost), 1)
+        at_once = max(PIECE // (size(cells) * cost), 1)
         for first in range(0, count, at_once):
             dates = torch.arange(first, min(first + at_once, count))
             axes = [dates, *map(torch.arange, cells.values())]

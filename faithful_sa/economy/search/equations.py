@@ -87,9 +87,8 @@ class Equations:
         return found
 
     def size(self, x: np.ndarray) -> np.ndarray:
-        """Return each unknown's scale: the larger of its value and its start, unless that is 0."""
-        start, width = abs(self.unknowns.start), self.unknowns.high - self.unknowns.low
-        return np.maximum(abs(x), np.where(start > ZERO, start, np.minimum(width, 1)))
+        """Return each unknown's scale."""
+        return sizes(self.unknowns, x)
 
     def jacobian(self, at: Trial) -> np.ndarray:
         """Return the residuals' derivatives, with a column for each unknown."""
@@ -108,9 +107,15 @@ class Equations:
         return jacobian
 
 
-def is_regular(jacobian: np.ndarray) -> bool:
+def sizes(unknowns: Parameters, x: np.ndarray) -> np.ndarray:
+    """Return each unknown's scale: the larger of its value and its start, unless that is 0."""
+    start, width = abs(unknowns.start), unknowns.high - unknowns.low
+    return np.maximum(abs(x), np.where(start > ZERO, start, np.minimum(width, 1)))
+
+
+def is_regular(jacobian: np.ndarray, worst_condition: float = _SINGULAR) -> bool:
     """Return whether the equations are independent, whatever their units and the unknowns'."""
     if not (np.isfinite(jacobian).all() and jacobian.any(0).all() and jacobian.any(1).all()):
         return False
     scaled = jacobian / abs(jacobian).max(1, keepdims=True)
-    return bool(np.linalg.cond(scaled / abs(scaled).max(0)) < _SINGULAR)
+    return bool(np.linalg.cond(scaled / abs(scaled).max(0)) < worst_condition)

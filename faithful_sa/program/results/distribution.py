@@ -74,13 +74,17 @@ def warn_of_crossers(model: Declaration, name: str, parameters: Collection[str],
         )
 
 
-def at_nodes(policy: Policy, used: Tensor | None = None) -> dict[str, Tensor]:
+def at_nodes(
+    policy: Policy, used: Tensor | None = None, names: Collection[str] | None = None
+) -> dict[str, Tensor]:
     """Return each variable's mean at each node, over its shocks, choices and noise.
 
-    It is 0 at the nodes that are not `used`, and text is left out.
+    It is 0 at the nodes that are not `used`, and text is left out. With `names`, so are all others.
     """
     grid, model, count = policy.grid, policy.grid.model, size(policy.grid.nodes)
     variables = {name: x for name, x in model.shown_variables.items() if not x.labels}
+    if names is not None:
+        variables = {name: variables[name] for name in names}
     tables = {n: torch.zeros(count, *x.shape, dtype=torch.float64) for n, x in variables.items()}
     for points, share in policy.taken():
         nodes, mass = ravelled(points.index, grid.nodes), grid.chance(points) * share

@@ -116,6 +116,8 @@ class LongRun:
         if self._entrants is not None and self._grid.has_periods:
             visits = chain.lifetime(self._entrants)
             return _Classes(visits[None] / visits.sum(), self._possible, True)
+        if (visits := self._finite_lifetime()) is not None:
+            return _Classes(visits[None] / visits.sum(), self._possible, True)
         law = None
         if self._can_sweep:
             law = law_by_sweeps(self._with_entrants(), sites_of(self._grid), chain.M)
@@ -126,6 +128,23 @@ class LongRun:
             if renewed or not self._leaving.any():
                 return _Classes(law[None], self._possible, renewed)
         return self._eliminated()
+
+    def _finite_lifetime(self) -> Tensor | None:
+        """Return the entrants' visits to each node, if all are sure to leave by some last age.
+
+        That chain is periodic, which defeats iteration. The age is a state, so no life is longer
+        than the longest axis.
+        """
+        if self._entrants is None or self._leaving.max() < 1 - _ROUNDING:
+            return None
+        mass = self._entrants.detach()
+        visits = mass.clone()
+        for _ in range(max(self._grid.nodes.values(), default=1)):
+            mass = self.chain.forward(mass)
+            if not mass.any():
+                return visits
+            visits += mass
+        return None
 
     def _with_entrants(self) -> Chain:
         """Return the chain in which an entrant takes the place of each leaver."""

@@ -91,34 +91,39 @@ class EulerStep:
         parts = terms.discount * w_slopes[terms.successor[..., 0]]
         value = parts[0] if len(parts) == 1 else parts.sum(0)
         self.is_last = value[:, :1] == 0
-        if self.is_last.any():
+        self._has_last = self.is_last.any()
+        if self._has_last:
             self.is_last = ~value.any(1, keepdims=True)
             value = value + self.is_last
         self.marginal_value = value
         self.spent = (value / terms.height) ** (1 / terms.power)
         self.points = self.spent + knots
-        self._widths = self.points[:, 1:] - self.points[:, :-1]
         if not (value.min() > 0 and self.points[:, -1].max() < np.inf):
             raise NotApplicable("saving more is not always worth something")
-        if not self._widths.min() > 0:
+        if not (self.points[:, 1:] > self.points[:, :-1]).all():
             raise NotApplicable("the value of saving is not concave")
 
     def located(self, cash: np.ndarray, line: np.ndarray | None = None) -> Located:
         """Return the choices at a table of cash, or at entries that each have their own `line`."""
-        points, knots, count = self.points, self.knots, len(self.knots)
-        lines = np.arange(len(points))
-        line = lines[:, None] if line is None else line
+        points, knots, lines = self.points, self.knots, np.arange(len(self.points))[:, None]
+
+        def of_line(column: np.ndarray) -> np.ndarray:
+            return column if line is None else column[line, 0]
+
         # The lines are laid end to end, so that one search serves them all.
         shifts = 2 * (points[:, -1].max() - points[:, 0].min()) * lines
-        inside = np.minimum(np.maximum(cash, points[line, 0]), points[line, -2]) + shifts[line]
-        laid = (points + shifts[:, None]).ravel()
-        place = np.interp(inside, laid, np.arange(laid.size, dtype=float)).astype(np.intp)
-        below = place - count * line
-        share = (cash - points.take(place)) / self._widths.take(place - line)
+        inside = np.minimum(np.maximum(cash, of_line(points[:, :1])), of_line(points[:, -2:-1]))
+        inside += of_line(shifts)
+        places = np.arange(points.size, dtype=float)
+        place = np.interp(inside, (points + shifts).ravel(), places).astype(np.intp)
+        below, left = place - of_line(len(knots) * lines), points.take(place)
+        share = (cash - left) / (points.ravel()[1:].take(place) - left)
         s = knots.take(below) + share * (knots[1:] - knots[:-1]).take(below)
-        low = self.terms.low[line, 0]
-        is_free = s > np.where(self.is_last[line, 0], np.inf, low)
-        return Located(np.where(is_free, s, low), below, place, share, is_free)
+        low = of_line(self.terms.low)
+        s = np.maximum(s, low)
+        if self._has_last:
+            s = np.where(of_line(self.is_last), low, s)
+        return Located(s, below, place, share, s > low)
 
     @cached_property
     def at_knots(self) -> Located:

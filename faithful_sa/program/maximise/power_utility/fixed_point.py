@@ -28,8 +28,8 @@ _COARSENING = 11  # a coarser grid keeps one knot in this many
 _FOR_A_START = 1e-3  # the accuracy on a coarser grid, whose own error is larger than that
 
 
-def solved(budget: Budget, w: Tensor, accuracy: float) -> tuple[Tensor, PowerMaximum]:
-    """Return the flat fixed point and its checked choices, or raise `NotApplicable`.
+def with_own_slopes(budget: Budget, w: Tensor, accuracy: float) -> PowerMaximum:
+    """Return the best choices, at a w whose slopes are the fixed point's. Its values are a guess.
 
     With a horizon, the last period of the start w must be right already. Without one, w counts only
     if all its slopes are positive.
@@ -40,12 +40,9 @@ def solved(budget: Budget, w: Tensor, accuracy: float) -> tuple[Tensor, PowerMax
     else:
         logs = np.log(start[1]) if start[1].min() > 0 else None
         table, step = _stationary(budget, budget.knots, logs, accuracy)
-    guess = torch.empty(2, table.size, dtype=torch.float64)
-    guess[0, budget.nodes] = torch.from_numpy(_integral(table, budget.knots))
-    guess[1, budget.nodes] = torch.from_numpy(table)
-    maximum = _valued(PowerMaximum(budget, guess, step), w.view(2, -1)[0], accuracy)
-    maximum.require_best()
-    return maximum.table.view(-1), maximum
+    guess = np.empty((2, table.size))
+    guess[:, budget.nodes] = _integral(table, budget.knots), table
+    return PowerMaximum(budget, torch.from_numpy(guess), step)
 
 
 def _backward(budget: Budget, start: np.ndarray) -> np.ndarray:
@@ -111,7 +108,7 @@ def _integral(slopes: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return np.pad(-rises[:, ::-1].cumsum(1)[:, ::-1], ((0, 0), (0, 1)))
 
 
-def _valued(maximum: PowerMaximum, given: Tensor, accuracy: float) -> PowerMaximum:
+def with_own_values(maximum: PowerMaximum, given: Tensor, accuracy: float) -> PowerMaximum:
     """Return the same choices at their own values. Those of a horizon's last period are `given`."""
     grid, slopes = maximum.grid, maximum.table[1]
     chains, after_last = Chains(grid), torch.zeros_like(given)

@@ -5,10 +5,10 @@ from functools import cached_property
 from torch import Tensor
 
 from faithful_sa.program.continuation.base import Continuation
-from faithful_sa.program.continuation.spline import Spline
+from faithful_sa.program.continuation.spline import ACCURACY, Spline
 from faithful_sa.program.maximise.base import Maximiser, Maximum, NotApplicable
 from faithful_sa.program.maximise.power_utility.budget import Budget
-from faithful_sa.program.maximise.power_utility.fixed_point import solved
+from faithful_sa.program.maximise.power_utility.fixed_point import with_own_slopes, with_own_values
 from faithful_sa.program.maximise.power_utility.maximum import PowerMaximum
 from faithful_sa.program.model.functions import names_of
 
@@ -61,13 +61,20 @@ class PowerUtility(Maximiser):
         return maximum
 
     def fixed_point(self, w: Tensor, accuracy: float) -> tuple[Tensor, Maximum]:
+        maximum = with_own_values(self.choices_alone(w, accuracy), w.view(2, -1)[0], accuracy)
+        maximum.require_best()
+        return maximum.table.view(-1), maximum
+
+    def choices_alone(self, w: Tensor, accuracy: float = ACCURACY) -> PowerMaximum:
+        """Return the choices of `fixed_point`, without their values and their last check."""
         self.require_applicable()
         try:
-            return solved(self.budget, w, accuracy)
+            return with_own_slopes(self.budget, w, accuracy)
         except NotApplicable:
             if not w.any() or self.continuation.grid.has_periods:
                 raise
-        return solved(self.budget, 0 * w, accuracy)  # a start from other prices may be to blame
+        # A start from other prices may have been to blame.
+        return with_own_slopes(self.budget, 0 * w, accuracy)
 
     def announcement(self, reason: str | None) -> str:
         (choice,), (state,) = self.continuation.intervals.names, self.continuation.sloped

@@ -15,6 +15,7 @@ from torch.nn.functional import max_pool1d
 from faithful_sa.program.continuation.base import Options
 from faithful_sa.program.continuation.interpolant import Interpolant
 from faithful_sa.program.continuation.spline import SplineReading
+from faithful_sa.program.grid.grid import Piece
 from faithful_sa.program.maximise.base import BestChoices, Maximum, NotApplicable
 from faithful_sa.program.maximise.continuous import ContinuousMaximum
 from faithful_sa.program.maximise.power_utility.budget import Budget, require_power_law
@@ -61,6 +62,11 @@ class PowerMaximum(ContinuousMaximum):
         reward = self._options.reward.expand(states.shape).numpy()
         require_power_law(step.terms, step.terms.cash(step.knots), s, reward)
         self._require_no_jump()
+
+    def at_best(self, piece: Piece, states: Points) -> Points:
+        """This needs no values, unlike `best`."""
+        level = self.budget.by_cell(self._chosen_on_grid[self.budget.choice])[piece]
+        return states.plus({}, {self.budget.choice: level})
 
     def values(self) -> Tensor:
         """Return v's mean over the shocks, at each node."""
@@ -133,12 +139,9 @@ class PowerMaximum(ContinuousMaximum):
         return self._best(chosen, reward, located)
 
     def _on_grid(self) -> BestChoices:
-        chosen, q, located = self._options.points, self._q, self._located_on_grid
-        if self.spline.moved:  # the knots are not all on the grid
-            states = self._states_on_grid
-            chosen = self._chosen(states, self._saving(states, located))
-            q = self.spline.options(chosen).values(self.w)
-        return self._best(chosen, q, located, self.budget.by_cell)
+        chosen = self._chosen_on_grid
+        q = self.spline.options(chosen).values(self.w) if self.spline.moved else self._q
+        return self._best(chosen, q, self._located_on_grid, self.budget.by_cell)
 
     def _again(self, w: Tensor) -> Self:
         return type(self)(self.budget, w, self.step)
@@ -159,9 +162,22 @@ class PowerMaximum(ContinuousMaximum):
             return self._saving(self._states, self.step.at_knots)
 
     @cached_property
+    def _chosen_at_knots(self) -> Points:
+        with torch.set_grad_enabled(self.records):
+            return self._chosen(self._states, self._savings)
+
+    @cached_property
+    def _chosen_on_grid(self) -> Points:
+        if not self.spline.moved:
+            return self._chosen_at_knots
+        with torch.set_grad_enabled(self.records):
+            states = self._states_on_grid
+            return self._chosen(states, self._saving(states, self._located_on_grid))
+
+    @cached_property
     def _options(self) -> Options:
         with torch.set_grad_enabled(self.records):
-            return self.spline.options(self._chosen(self._states, self._savings))
+            return self.spline.options(self._chosen_at_knots)
 
     @cached_property
     def _q(self) -> Tensor:
