@@ -65,6 +65,7 @@ nav:
       - Households and economies:
           - guides/cross-sections.md
           - guides/economies.md
+          - guides/reforms.md
           - guides/fluctuations.md
       - Learning and estimation:
           - guides/learning.md

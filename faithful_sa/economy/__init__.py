@@ -5,5 +5,6 @@ prices, by the methods in `search/`. `news` gives the households' Jacobians, and
 them into the economy's. On those, `foresight` builds transition paths, and `cycles/` builds
 aggregate risk.
 
-`savers` is a fast twin of `population`'s dynamics, for the commonest household.
+`dynamics` follows the households along given prices, with the help of `batches/`. `history` keeps
+them for cross-sections.
 """

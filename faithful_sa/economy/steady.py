@@ -105,6 +105,7 @@ class SteadySearch:
         self._report = report
         self._start: Solution | Tensor | None = None if near is None else near.solution
         self._sketches = not economy.relations.free_entry  # whether trials need no full solution
+        self._takes_differences = len(unknowns.start) <= _TRIALS_A_JACOBIAN
         self._log = TrialLog(unknowns)
 
     def found(self) -> tuple[Steady, str]:
@@ -142,18 +143,24 @@ class SteadySearch:
         return steady, " ".join([*sentences, *map(str, warnings)])
 
     def _root(self, equations: Equations) -> Root | None:
-        """Return what `find_root` does, with the whole `Steady` as the details of its trials."""
+        """Return what `find_root` does, with a whole `Steady` as the details of its trials.
+
+        Sketches and differences are shortcuts, which count only if they lead to a plain root. At a
+        jump, or where the whole solution is by another method, the search starts again without.
+        """
         root = find_root(equations)
-        if root is None or not any(isinstance(x.details, _Sketched) for x in root[:2] if x):
+        if root is None or equations.derivative is None:
             return root
-        whole = self._evaluated(root.at.x, whole=True) if root.across is None else None
-        if (
-            whole
-            and (abs(whole.residual - root.at.residual) <= NOISE * self._scales(whole) + ZERO).all()
-        ):
+        whole: Trial | None = root.at
+        if isinstance(root.at.details, _Sketched):
+            whole = self._evaluated(root.at.x, whole=True)
+        if root.across is None and whole is not None and self._is_plain_root(whole):
             return Root(whole)
-        self._sketches = False  # at a jump, or where the whole solution is by another method
+        self._sketches = self._takes_differences = False
         return find_root(equations)
+
+    def _is_plain_root(self, at: Trial) -> bool:
+        return bool((abs(at.residual) <= NOISE * self._scales(at, at.details.size)).all())
 
     @torch.no_grad()
     def _once_markets_clear(self, error: GridError, equations: Equations, at: Trial) -> GridError:
@@ -247,7 +254,7 @@ class SteadySearch:
 
     def _jacobian(self, at: Trial) -> np.ndarray:
         """Return the residuals' derivatives, or NaN if those cannot be solved for."""
-        if len(at.x) <= _TRIALS_A_JACOBIAN and (found := self._by_differences(at)) is not None:
+        if self._takes_differences and (found := self._by_differences(at)) is not None:
             return found
         x = torch.tensor(at.x, requires_grad=True)
         try:
@@ -268,7 +275,7 @@ class SteadySearch:
                 return None
             columns.append(there.residual - at.residual)
         changes = np.stack(columns, 1)
-        is_plain = abs(changes) > _PLAIN_CHANGE * self._scales(at)[:, None]
+        is_plain = abs(changes) > _PLAIN_CHANGE * self._scales(at, at.details.values.get)[:, None]
         if (
             is_plain.any(0).all()
             and is_plain.any(1).all()
@@ -277,12 +284,11 @@ class SteadySearch:
             return changes / steps
         return None
 
-    def _scales(self, at: Trial) -> np.ndarray:
-        """Return, for each residual, the largest of the values that its condition reads."""
-        values, residuals = at.details.values, at.details.residuals
-        conditions = self._economy.relations.conditions
-        largest = [max(values[n].abs().max().item() for n in f.names) for f in conditions.values()]
-        return np.repeat(largest, [residual.numel() for residual in residuals.values()])
+    def _scales(self, at: Trial, size: Callable[[str], Tensor]) -> np.ndarray:
+        """Return, for each residual, the largest size of the values that its condition reads."""
+        conditions = self._economy.relations.conditions.values()
+        largest = [max(size(name).abs().max().item() for name in f.names) for f in conditions]
+        return np.repeat(largest, [residual.numel() for residual in at.details.residuals.values()])
 
 
 def entries(values: Values) -> Row:
