@@ -185,16 +185,15 @@ class Equilibrium:
                 found, dynamics = foresight.nonlinear(report), foresight.dynamics
             elif not self._permanent(news):
                 found = self._paths(news, law).linear()
-            else:  # Jacobians end with the path, and would miss what is foreseen beyond it
-                share = self._small_share(news, law)
-                small_law = None if law is None else population.law.lerp(law, share)
-                small = self._paths({n: rest[n].lerp(x, share) for n, x in news.items()}, small_law)
-                found = {n: rest[n].lerp(x, 1 / share) for n, x in small.nonlinear(report).items()}
+            else:
+                found = self._lasting_to_first_order(news, law, report)
         prices = {n: x for n, x in (found | news).items() if n in self._relations.parameters}
         if linear:
             self._dynamics.require_choices(prices)
         self._warn_of_calibration()
         columns = {name: found.get(name, rest[name]) for name in self._kinds if not rest[name].ndim}
+        if self.model.as_declaration().horizon is not None:
+            del columns["t"]  # the mean age, which would clash with the dates
         index = pandas.RangeIndex(len(next(iter(news.values()))), name="t")
         table = pandas.DataFrame({n: x.numpy() for n, x in (columns | news).items()}, index)
         first = population.law if law is None else law
@@ -253,6 +252,26 @@ class Equilibrium:
         """Return the new levels of what does not come back."""
         gaps = {name: (path - self._steady.values[name]).abs() for name, path in news.items()}
         return {name: news[name][-1] for name, x in gaps.items() if x[-1] > _SAME * x.max()}
+
+    def _lasting_to_first_order(
+        self, news: Values, start: Tensor | None, report: Callable[[Row], None]
+    ) -> Values:
+        """Return the linear path after a permanent change, by scaling up that of a small one.
+
+        Jacobians end with the path, and would miss what is foreseen beyond it.
+        """
+        rest, population = self._steady.values, self._steady.population
+
+        def scaled_down(share: float) -> Foresight:
+            law = None if start is None else population.law.lerp(start, share)
+            return self._paths({name: rest[name].lerp(x, share) for name, x in news.items()}, law)
+
+        small = scaled_down(share := self._small_share(news, start))
+        low, high = rest, small.nonlinear(report)
+        # Another method has another error from the grid, which must not be scaled up too.
+        if small.dynamics.rest.policy.maximum.maximiser is not population.policy.maximum.maximiser:
+            low, high = high, scaled_down(2 * share).nonlinear(report)
+        return {name: rest[name] + (x - low[name]) / share for name, x in high.items()}
 
     def _small_share(self, news: Values, start: Tensor | None) -> float:
         """Return a share of the shock whose effects are linear, but above the solvers' errors."""

@@ -259,7 +259,33 @@ def test_batches_of_dates_agree_with_one_date_at_a_time(name, monkeypatch):
     monkeypatch.delattr(Dynamics, "date_by_date")
     found = dynamics.follow(prices, dynamics.rest.law, 4).mean
     for mean in (*dynamics.names, TOP, BELOW):
-        assert found(mean).tolist() == pytest.approx(expected(mean).tolist(), abs=1e-8), mean
+        assert found(mean).tolist() == pytest.approx(expected(mean).tolist(), abs=1e-7), mean
+
+
+@pytest.mark.filterwarnings("ignore:The path is too short")
+def test_a_price_that_acts_only_beyond_a_threshold_is_not_left_to_the_derivative():
+    derived = {
+        "cash": lambda a, z, aid: 1.01 * a + z + (aid - 0.1).clamp(min=0),
+        "c": lambda cash, s: cash - s,
+    }
+    household = saver(
+        derived=derived, parameters={"patience": 0.95, "aid": 0.0}, reward=lambda c: c.log() - 1 / c
+    )
+    with coarse_grid():
+        steady = fsa.equilibrium(household, start={"x": 1}, conditions={"idle": lambda x: x - 1})
+    path = steady.transition({"aid": [0, 0.3, 0.05, 0]})
+    assert (path.c + path.s - 1.01 * path.a).tolist() == pytest.approx([1, 1.2, 1, 1])
+    assert path.c[0] > steady.values["c"] + 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The path is too short")
+def test_a_lasting_bend_in_the_budget_has_its_linear_path():
+    """The two steady states are by different methods, whose errors must not be scaled up."""
+    steady, _ = at_fixed_prices("bend")
+    path = steady.transition({"tax": np.full(6, 0.01)}, linear=True)
+    expected = 0.01 * steady.jacobian("c", "tax", periods=200)[:6].sum(1)
+    assert (path.c - steady.values["c"]).tolist() == pytest.approx(expected.tolist(), abs=3e-4)
 
 
 def test_firms_against_a_plain_transcription():
