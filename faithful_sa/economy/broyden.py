@@ -11,6 +11,7 @@ from faithful_sa.core.errors import ConvergenceError
 _SOLVED = 1e-6  # a shorter step is not worth taking
 _NOISE = 1e-4  # the households' own error may keep a shorter step from helping
 _ROUNDING = 1e-9  # of an unknown's size
+_NOISE_AT_REST = 1e-8  # of an unknown's size: the households' own error, where nothing moves
 _MOST_STEPS = 40  # a path that can be found takes far fewer
 _HALVINGS = 6  # of a step, before the search gives up
 _SETBACK = 1.5  # the next step may be this much longer, since Broyden's method may need a worse one
@@ -63,7 +64,7 @@ class Broyden:
             if here is None:
                 break
             step, move = -self._inverse(here.residual), self._length(here.x - self._rest)
-            is_close = self._length(step) <= _NOISE * move + 10 * _ROUNDING
+            is_close = self._length(step) <= _NOISE * move + _NOISE_AT_REST
             if is_close and here.is_rough:
                 self._thoroughly = True
                 here = self._tried(here.x + step)

@@ -1,5 +1,6 @@
 """A figure of how far each value lies from the steady state, along a path."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,8 @@ from matplotlib.figure import Figure
 from faithful_sa.plotting import COLOURS, literal, panels
 from faithful_sa.program.model.text_values import nearest
 
-_COLUMNS = 3
+_COLUMNS = 3  # of panels, which fill a page's width
+_PANEL_WIDTH, _PANEL_HEIGHT = 3.4, 2.6  # in inches
 _STILL = 1e-7  # of a value's size: a smaller move is the solver's error
 _LARGE = 0.1  # a level from which moves are shown in percent
 
@@ -16,7 +18,11 @@ _LARGE = 0.1  # a level from which moves are shown in percent
 def drawn(
     path: Any, rest: Mapping[str, Any], sizes: Mapping[str, float], names: Sequence[str] | None
 ) -> Figure:
-    """`sizes` says what counts as large for each value that can be drawn."""
+    """Return a figure with a panel for each of the `names`, or else for each value that moves.
+
+    Args:
+        rest, sizes: the steady state of each value that can be drawn, and what is large for it.
+    """
     if names is None:
         names = [n for n, size in sizes.items() if (path[n] - rest[n]).abs().max() > _STILL * size]
     names = [names] if isinstance(names, str) else list(names or sizes)
@@ -24,10 +30,10 @@ def drawn(
         if name not in sizes:
             raise ValueError(f"The path has no {name!r}. {nearest(name, sizes)}")
     figure, axes = panels(*[("period", "")] * len(names))
-    rows = -(-len(names) // _COLUMNS)
-    columns = -(-len(names) // rows)
+    rows = math.ceil(len(names) / _COLUMNS)
+    columns = math.ceil(len(names) / rows)
     cells = figure.add_gridspec(rows, columns)
-    figure.set_size_inches(3.4 * columns, 2.6 * rows)
+    figure.set_size_inches(_PANEL_WIDTH * columns, _PANEL_HEIGHT * rows)
     for k, (ax, name) in enumerate(zip(axes, names, strict=True)):
         ax.set_subplotspec(cells[k])
         change, level = path[name] - rest[name], rest[name]

@@ -4,6 +4,8 @@ Its matrix is the largest thing that an economy stores. So it is scaled and fact
 and its inverse is never formed.
 """
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -81,7 +83,7 @@ class LinearSystem:
 
     def _rests_on_its_end(self) -> bool:
         """Where one path alone is bounded, what happens at the end fades towards the start."""
-        quarter = -(-self._periods // 4)
+        quarter = math.ceil(self._periods / 4)
         effect = self._effect_of_dates(first=self._periods - quarter)
         return bool(effect[:quarter].max() > _GROWTH * effect[self._periods // 2 :].max())
 
