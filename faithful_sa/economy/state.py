@@ -135,6 +135,8 @@ class Equilibrium:
             self._impulses = Impulses(linear)
         self._warn_of_calibration()
         levels = {name: x for name, x in self.values.items() if not isinstance(x, Tensor)}
+        if self._kinds.get("t") == "mean":
+            del levels["t"]  # the mean age, which would clash with a simulation's dates
         with Meter(None, "fluctuations"):
             return Fluctuations(self._impulses, checked, levels)
 
