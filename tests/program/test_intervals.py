@@ -11,6 +11,7 @@ import torch
 import faithful_sa as fsa
 from experiments import by_hand, households
 from experiments.households import PATIENCE, income_fluctuation
+from faithful_sa.program.maximise import selection
 from tests.coarse import coarse_grid
 
 Z, P = (x.numpy() for x in households.income_process())
@@ -21,7 +22,7 @@ def grid_of(model, name):
     return model.as_declaration().values[name].numpy()
 
 
-def searched(points, limit=0.0, unit=1.0, **options):
+def general(points, limit=0.0, unit=1.0, **options):
     """A second choice, of one value, rules the endogenous grid method out."""
     choices = {"s": fsa.Interval(unit * limit, lambda cash: cash), "idle": [0]}
     return income_fluctuation(points, limit=limit, unit=unit, choices=choices, **options)
@@ -90,14 +91,14 @@ def test_a_grid_that_is_too_coarse_for_the_policy_warns():
     ("beta", "options"),
     [(0.85, {"crra": 10.0, "unit": 5e4}), (0.96, {"crra": 2, "limit": NATURAL})],
 )
-def test_the_search_is_as_accurate_as_the_handwritten_method(beta, options):
-    model = searched(41, **options).given(patience=beta)
+def test_the_conditions_are_as_accurate_as_the_handwritten_method(beta, options):
+    model = general(41, **options).given(patience=beta)
     best, unit = fsa.solve(model), options.get("unit", 1.0)
     fine = unit * fsa.log_grid(options.get("limit", 0), 200, 641).numpy()
     truth = handwritten(fine, beta, options["crra"], unit)[0][:, ::16]
     theirs = handwritten(fine[::16], beta, options["crra"], unit)[0]
     ours = model.policy(best)["c"].numpy()
-    assert "by a search, since there are several choices" in best.message
+    assert "by the first-order conditions, since there are several choices" in best.message
     assert np.abs(ours - truth).mean() < np.abs(theirs - truth).mean()
 
 
@@ -113,20 +114,11 @@ def test_log_growth_has_its_closed_form_and_an_error_of_second_order():
     torch.testing.assert_close(model.T(best.w), best.w, rtol=1e-7, atol=0)
 
 
-def buffer_by_search(points):
-    choices = {"c": fsa.Interval(0.0, lambda m: m), "idle": [0]}
-    return households.buffer_stock(points, choices=choices)
-
-
-@pytest.mark.parametrize(
-    ("make", "points", "method"),
-    [(households.buffer_stock, 800, "endogenous grid"), (buffer_by_search, 48, "by a search")],
-)
-def test_the_buffer_stock_has_its_reference_values(make, points, method):
-    best = fsa.solve(model := make(points))
+def test_the_buffer_stock_has_its_reference_values():
+    best = fsa.solve(model := households.buffer_stock(48))
     c = model.policy(best, at={"m": [0.5, 1, 2, 5, 10]})["c"]
     np.testing.assert_allclose(c, [0.5, 0.865706, 1.098747, 1.374326, 1.692070], atol=2e-5)
-    assert method in best.message
+    assert "first-order conditions" in best.message
 
 
 @pytest.mark.parametrize(("crra", "beta", "unit"), [(0.5, 0.95, 1.0), (10.0, 0.7, 5e4)])
@@ -148,15 +140,15 @@ def test_with_noise_the_derived_method_is_as_accurate_as_the_handwritten_one(crr
         for a in (grid_of(model, "m") - unit / 4, unit * fsa.log_grid(0, 100, 2000).numpy())
     )
     ours = model.policy(best, at={"m": m})["c"].numpy()
-    assert "endogenous grid method" in best.message
-    assert np.abs(ours - truth(m)).mean() < 2 * np.abs(theirs(m) - truth(m)).mean()
+    assert "first-order conditions" in best.message
+    assert np.abs(ours - truth(m)).mean() < np.abs(theirs(m) - truth(m)).mean()
 
 
-def small_buffer(points, idle=False, **changes):
+def small_buffer(points, **changes):
     declared = {
         "states": {"z": fsa.Markov([0.8, 1.2], [[0.9, 0.1], [0.2, 0.8]])}
         | {"m": fsa.log_grid(0.2, 40, points)},
-        "choices": {"c": fsa.Interval(0.0, lambda m: m)} | ({"idle": [0]} if idle else {}),
+        "choices": {"c": fsa.Interval(0.0, lambda m: m)},
         "noise": {"y": ([0.3, 1.0, 1.5], [0.1, 0.6, 0.3])},
         "parameters": {"r": 0.02, "crra": 2.0},
         "reward": lambda c, crra: c ** (1 - crra) / (1 - crra),
@@ -173,25 +165,32 @@ def small_buffer(points, idle=False, **changes):
         {"reward": lambda c: -(-c).exp(), "beta": lambda y: 0.9 + y / 50},
         {"transitions": {"m": lambda m, c, y, t: m - c + y * (1 + t / 9)}, "horizon": 4},
         {
-            "states": {"m": fsa.log_grid(0, 40, 70)},
+            "states": {"m": fsa.log_grid(0, 40, 40)},
             "noise": {"y": ([0.0, 1.0], [0.1, 0.9])},
             "transitions": {"m": lambda m, c, y: m - c + y},
         },
     ],
     ids=["moving chances", "exponential", "life cycle", "natural limit"],
 )
-def test_with_noise_both_methods_agree(changes):
-    fast, slow = (small_buffer(70, idle, **changes) for idle in (False, True))
-    one, other = fsa.solve(fast), fsa.solve(slow)
-    assert "endogenous grid method" in one.message
-    np.testing.assert_allclose(fast.policy(one)["c"], slow.policy(other)["c"], rtol=4e-3, atol=1e-7)
-    np.testing.assert_allclose(one.v, other.v, rtol=4e-3, atol=1e-4)
+def test_with_noise_the_conditions_agree_with_a_search(changes):
+    model = small_buffer(40, **changes)
+    best = fsa.solve(model)
+    assert "first-order conditions" in best.message
+    assert_as_a_search_would(model, best)
 
 
-def test_a_floor_under_the_next_state_is_left_to_the_search():
+def assert_as_a_search_would(model, best):
+    """The search reads the same w through another spline, and takes no derivative."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(selection, "MAXIMISERS", [selection.Search])
+        c, v = model.policy(best.w)["c"], model.decode(best.w)
+    np.testing.assert_allclose(model.policy(best)["c"], c, rtol=4e-3, atol=1e-7)
+    np.testing.assert_allclose(best.v, v, rtol=1e-4, atol=1e-4)
+
+
+def test_the_next_state_may_have_a_floor():
     model = small_buffer(20, transitions={"m": lambda m, c, y: (m - c + y).clamp(min=0.35)})
-    assert "search" in repr(model)
-    assert "the next m is not linear in what is saved, at each y" in repr(model)
+    assert_as_a_search_would(model, fsa.solve(model))
 
 
 @pytest.mark.parametrize("horizon", [None, 3])
@@ -362,7 +361,7 @@ def test_a_linear_quadratic_problem_with_two_coupled_states():
     np.testing.assert_allclose(u, -F[0] * axis[:, None] - F[1] * axis, atol=1e-5)
 
 
-@pytest.mark.parametrize("idle", [{}, {"idle": [0]}], ids=["endogenous", "searched"])
+@pytest.mark.parametrize("idle", [{}, {"idle": [0]}], ids=["endogenous", "conditions"])
 def test_a_cake_is_eaten_along_its_continuous_path(idle):
     model = fsa.Program(
         states={"cake": fsa.log_grid(0, 10, 150)},
@@ -455,7 +454,7 @@ def test_following_the_best_policy_gives_about_its_value():
     np.testing.assert_allclose(same.v, fsa.solve(model).v, atol=0.02)
 
 
-@pytest.mark.parametrize("make", [income_fluctuation, searched])
+@pytest.mark.parametrize("make", [income_fluctuation, general])
 @pytest.mark.parametrize("horizon", [None, 3])
 def test_gradients_equal_differences(make, horizon):
     model = make(30, horizon=horizon).given(patience=0.95)
@@ -589,7 +588,8 @@ def test_the_oracle_is_unbiased(horizon):
     )
     oracle = model.oracle()
     draws = oracle.apply(oracle.draw(np.random.default_rng(0), 200), oracle.start)
-    error = (draws.mean(0) - model.T(oracle.start)).abs()
+    error = (draws.mean(0) - oracle.exact(oracle.start)).abs()
+    torch.testing.assert_close(oracle.exact(oracle.start), model.T(oracle.start), rtol=0.02, atol=0)
     assert draws.std(0).max() > 0.1
     assert (error <= 4 * draws.std(0) / math.sqrt(200) + 1e-6).all()
 

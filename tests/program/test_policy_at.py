@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import faithful_sa as fsa
-from faithful_sa.program.maximise import pointwise
+from faithful_sa.program.maximise import selection
 from tests.program.safety import record
 
 pytestmark = pytest.mark.filterwarnings("ignore::faithful_sa.GridWarning")
@@ -84,34 +84,26 @@ def test_periods_may_be_asked_together_or_one_at_a_time(noisy):
     noise = {"e": record.SHOCK} if noisy else None
     model = record.saver(False, horizon=6, noise=noise, transitions={"a": rule})
     best, a = fsa.solve(model), torch.linspace(0.1, 3, 7, dtype=torch.float64)
-    assert "endogenous grid method" in best.message
+    assert ("first-order conditions" if noisy else "endogenous grid method") in best.message
     together = model.policy(best, at={"t": np.arange(6)[:, None], "z": 0.0, "a": a})["c"]
     apart = [model.policy(best, at={"t": t, "z": 0.0, "a": a})["c"] for t in range(6)]
-    assert_close(together, torch.stack(apart), rtol=1e-12, atol=0)
+    assert_close(together, torch.stack(apart), rtol=1e-9, atol=0)
 
 
 def both_ways(model, a, monkeypatch):
-    """Return consumption with the knots' help and without it, and the rows that it served."""
-    best, at, served = fsa.solve(model), {"z": 0.0, "a": a}, []
-    from_the_knots = pointwise.from_the_knots
-
-    def spy(*arguments):
-        rows, peaks = from_the_knots(*arguments)
-        served.append(len(rows))
-        return rows, peaks
-
-    monkeypatch.setattr(pointwise, "from_the_knots", spy)
+    """Return consumption from the choices at the knots nearby, and from a whole search."""
+    best, at = fsa.solve(model), {"z": 0.0, "a": a}
     helped = model.policy(best, at=at)["c"]
-    monkeypatch.setattr(pointwise, "is_concave", lambda *arguments: False)
-    return helped, model.policy(best, at=at)["c"], sum(served)
+    monkeypatch.setattr(selection, "MAXIMISERS", [selection.Search])
+    return helped, model.policy(best.w, at=at)["c"]
 
 
 @pytest.mark.parametrize("name", ["Epstein-Zin", "moving chances"])
-def test_the_knots_peaks_lead_to_the_choices_of_a_whole_search(name, monkeypatch):
+def test_the_knots_choices_lead_to_those_of_a_whole_search(name, monkeypatch):
     model = record.MODELS[f"interval, {name}"]()
-    helped, searched, served = both_ways(model, np.linspace(0, 3.9, 300), monkeypatch)
-    assert served > 250
-    assert_close(helped, searched, rtol=1e-6, atol=0)
+    helped, searched = both_ways(model, np.linspace(0, 3.9, 300), monkeypatch)
+    # The two read w through different splines, which agree only as far as these 16 points allow.
+    assert_close(helped, searched, rtol=3e-3, atol=0)
 
 
 def test_a_peak_that_exists_only_between_two_knots_is_found(monkeypatch):
@@ -121,7 +113,6 @@ def test_a_peak_that_exists_only_between_two_knots_is_found(monkeypatch):
         reward=lambda c, a, s: c.log() + 5.0 * ((a - 3).abs() < 0.05) * (s == 0),
         preferences=fsa.RiskSensitive(theta=0.5),
     )
-    helped, searched, served = both_ways(model, [2.9, 3.0, 3.1], monkeypatch)
-    assert served == 2
+    helped, searched = both_ways(model, [2.9, 3.0, 3.1], monkeypatch)
     assert helped[1].item() == pytest.approx(1.02 * 3 + 1)
-    assert_close(helped, searched, rtol=1e-6, atol=0)
+    assert_close(helped, searched, rtol=3e-3, atol=0)

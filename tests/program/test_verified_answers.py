@@ -66,7 +66,6 @@ def test_types_that_seldom_switch_have_their_long_run_shares(R, switching):
     assert shares.tolist() == pytest.approx([0.75, 0.25], abs=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:The solver stopped at a residual")
 @pytest.mark.parametrize(
     ("points", "choice"),
     [
@@ -102,7 +101,7 @@ def test_a_dearer_rate_on_debt_is_not_taken_for_a_linear_budget():
         derived={"cash": lambda a, z: a + 2 * z.exp(), "c": lambda cash, s: cash - s},
         transitions={"a": lambda s: s * torch.where(s < 0, 1.2, 1.02)},
     )
-    assert "by a search" in fsa.solve(model).message
+    assert "endogenous grid method" not in fsa.solve(model).message
 
 
 @pytest.mark.filterwarnings("ignore:The path is too short")

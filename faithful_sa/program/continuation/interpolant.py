@@ -39,12 +39,10 @@ class Pole(NamedTuple):
 
     Attributes:
         power: 0 stands for a logarithm.
-        onward: whether w goes on falling like that beyond the grid, and not along its tangent.
     """
 
     at: Tensor
     power: float
-    onward: bool
 
 
 class Line(NamedTuple):
@@ -200,7 +198,7 @@ class Interpolant:
         t = _box_cox((inside / left).log(), power) / _box_cox(growth, power)
         rest = _box_cox((inside / right).log(), power) / _box_cox(-growth, power)
         distance = inside
-        if beyond is not None and pole.onward:
+        if beyond is not None:
             share = 1 + (beyond / inside).clamp(max=0)  # of the last node's distance to the pole
             near = share.clamp(min=_NEAREST)
             length = _box_cox(near.log(), power) + (share - near) * near ** (power - 1)

@@ -79,10 +79,7 @@ def singularities(grid: Grid, choices: ChoiceSet, intervals: Intervals) -> Singu
                 continue
             shift[end] = INWARD * step
             if can_follow:
-                # Without a horizon, Newton's method needs a tangent beyond the knots, as if one
-                # could borrow a little.
-                onward = model.horizon is not None
-                pole = pole or Pole(model.values[name][end], _power_of(falling), onward)
+                pole = pole or Pole(model.values[name][end], _power_of(falling))
                 share = (_CLEAR_OF_ROUNDING * values[end] / step).abs()
                 shift[end] = share.clamp(_LEAST_INWARD, INWARD) * step
     return Singularities(shifts, ruined, pole)
@@ -109,7 +106,7 @@ class _EndTester:
         ruined = diverges(rewards)
         steep = diverges(rewards, self._power) & ~ruined
         if steep.any():
-            steep &= self._stays_near(with_choices, name, end)
+            steep &= self._is_tame(with_choices, name, end)
         falling = rewards[:, ruined | steep]
         if isinstance(model.terminal, Function):
             after_last = rows.plus({}, near).plus({"t": torch.tensor(model.horizon)})
@@ -131,13 +128,19 @@ class _EndTester:
             reward = reward if feasible is None else reward.where(feasible, -math.inf)
         return reward.reshape(len(DISTANCES), -1, self._choices.count).amax(2)
 
-    def _stays_near(self, with_choices: Points, name: str, end: Tensor) -> Tensor:
-        """Return whether no choice leads much farther from the end, so v falls as the reward."""
-        period, growths = self._grid.period, []
+    def _is_tame(self, with_choices: Points, name: str, end: Tensor) -> Tensor:
+        """Return whether v falls only as steeply as the reward.
+
+        It falls more steeply if some choice makes the distance from the end grow fast, or makes the
+        next state itself a steep function of this one.
+        """
+        period, tame = self._grid.period, torch.tensor(True)
         for corner in (0.0, 1.0):
             cube = torch.full_like(self._intervals.middle, corner)
             chosen, _ = self._intervals.choosing(with_choices, cube)
-            following = period.mean(period.rules[name].function, chosen)
-            growths.append((following - end) / (with_choices[name] - end))
-        farthest = torch.maximum(*growths).expand(with_choices.shape)[-1]
-        return farthest.reshape(-1, self._choices.count).amax(1) < _SLOW_GROWTH
+            following = period.mean(period.rules[name].function, chosen).expand(with_choices.shape)
+            growth = (following - end) / (with_choices[name] - end)
+            is_steep = diverges(following, _STEEP_POWER) | diverges(-following, _STEEP_POWER)
+            leaves = (growth[0] > growth[1] / _SPACING / 2) & ~is_steep  # for a place of its own
+            tame = tame & ((growth[-1] < _SLOW_GROWTH) | leaves)
+        return tame.reshape(-1, self._choices.count).all(1)

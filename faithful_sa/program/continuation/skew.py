@@ -14,6 +14,8 @@ from torch.nn.functional import max_pool2d, pad
 
 from faithful_sa.program.continuation.interpolant import Line, Steps, by_node
 
+_BOUNDED = 0.99  # the change in log curvature then stays below 5.4 for steps of equal width
+_STRAIGHT = 1e-5  # a slope that falls by less than this share over a step has no shape to fit
 _TINY = 1e-150  # keeps a denominator above 0, and its square too
 _WIDEST_RATIO = 25.0  # the logarithm of the most that the widths of two steps count as differing by
 # Values and slopes that disagree by more than these shares of a step's fall and of its rise show a
@@ -40,6 +42,7 @@ class Skew:
         # The ratio of each step's width to that of the one before it, and of the one after it.
         ratios = log_widths.diff(dim=-2).clamp(-_WIDEST_RATIO, _WIDEST_RATIO).exp()
         self._ratios = pad(ratios, (0, 0, 1, 0)), pad(1 / ratios, (0, 0, 0, 1))
+        self._floor = _STRAIGHT * steps.slopes[0].detach().abs() + _TINY
         self._theta = self._fitted(*_with_neighbours(self._fall))
         self._excess = steps.rise - steps.slopes[0] + self._theta * self._fall
         self.excess = by_node(self._excess)
@@ -47,7 +50,7 @@ class Skew:
 
     @cached_property
     def responses(self) -> list[Tensor]:
-        """The derivatives of θ in the slopes at four knots, times the step's change in slope.
+        """The derivatives of θ in the slopes at four knots.
 
         Those are the knot before the step, its own two, and the one after it.
         """
@@ -55,7 +58,7 @@ class Skew:
             falls = [x.detach().requires_grad_() for x in _with_neighbours(self._fall)]
             theta = self._fitted(*falls)
         low, high = (x.detach().expand(theta.shape) for x in self._steps.widths)
-        before, own, after = torch.autograd.grad(theta, falls, -self._fall.detach() / low)
+        before, own, after = torch.autograd.grad(theta, falls, torch.ones_like(theta))
         (low_before, _, low_after), (high_before, _, high_after) = map(
             _with_neighbours, (low, high)
         )
@@ -76,7 +79,7 @@ class Skew:
 
     def _fitted(self, before: Tensor, own: Tensor, after: Tensor) -> Tensor:
         """Return θ from the falls over three steps."""
-        left, right = map(_change, (before, after), (own, own), self._ratios)
+        left, right = map(_change, (before, after), (own, own), self._ratios, (self._floor,) * 2)
         # A step at an end of the line has only one neighbour.
         left, right = right * (self._ratios[0] == 0) - left, right - left * (self._ratios[1] == 0)
         change = left * right * (left + right) / (left * left + right * right + _TINY)
@@ -89,12 +92,12 @@ def _with_neighbours(table: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return padded[:, :-2], table, padded[:, 2:]
 
 
-def _change(other: Tensor, own: Tensor, ratio: Tensor) -> Tensor:
+def _change(other: Tensor, own: Tensor, ratio: Tensor, floor: Tensor) -> Tensor:
     """Return the change in log curvature over a step's width, towards a neighbouring step.
 
-    `ratio` is its width over the neighbour's, or 0 if it has none. A rational function stands in
-    for the logarithm, and stays bounded where a curvature is 0 or changes its sign.
+    `ratio` is its width over the neighbour's, or 0 if it has none. The logarithm is eased, so
+    that it stays bounded where a curvature is 0 or changes its sign.
     """
     other = other * (ratio * ratio)
-    gap = (other - own) / (other.abs() + own.abs() + _TINY) * own.sign()
-    return gap / (1 - gap * gap / 3) * (4 * ratio / (1 + ratio))
+    gap = (other - own) / (other.abs() + own.abs() + floor) * own.sign()
+    return (_BOUNDED * gap).atanh() * (4 / _BOUNDED * ratio / (1 + ratio))

@@ -1,20 +1,22 @@
-"""w's slopes between its knots, as the first-order conditions read them: from its slopes alone.
+"""w between its knots as the first-order conditions read it: with slopes that are continuous.
 
-The `Interpolant`'s own slope also reads differences of values. On a short step, those turn a small
-error in the values into ripples, on which Newton's method cycles. Without them, the Euler equation
-is a smooth map from slopes to slopes, and the values follow.
+The `Interpolant` keeps w's shape, but its slope reacts to small errors in the values so sharply
+that Newton's method cycles. This spline has the same values and slopes at the knots, agrees with
+it to fourth order where w is smooth, and is linear in the values. Each step has two parts.
 
-Over a step, the slope goes from d₀ to d₁ as a rational spline's does. Its `skew` θ says how early,
-and is fitted to the neighbouring slopes. That is of fourth order where w is smooth, and keeps the
-slope monotone where it is not. Near a pole and beyond the grid, it follows the `Interpolant`.
+1. The slope goes from d₀ to d₁ as a rational spline's does, with a `Skew` θ that is fitted to the
+   neighbouring slopes. That keeps it monotone, and reads no values.
+2. The *excess*, by which the values rise more than that slope explains, is added as a smooth step.
 
-With several axes, the slope along x also bends along y. That bend comes from the *twist*, which is
-a central difference along x of the slope along y.
+Far from the solution, values and slopes do not fit each other, and the excess would make ripples.
+So the slopes can be left un-`coupled` from it, at some cost in accuracy.
+
+With several axes, the slope along x changes along y in the same pattern as the slope along y does.
+Near a pole and beyond the grid, all is as in the `Interpolant`.
 """
 
-import itertools
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,18 +24,10 @@ from torch import Tensor
 from faithful_sa.program.continuation.interpolant import Edge, Interpolant, Place
 from faithful_sa.program.continuation.skew import Skew
 
-_TWIST_ERROR = 0.01  # of a step's a + b: about how far the twists can move the value of a choice
+_CROSS_ERROR = 0.01  # of a step's fall: about how far a second axis can move the value of a choice
 _ROUNDING = 1e-9  # of a distance to a pole
 
 Terms = list[tuple[Tensor, Tensor]]  # flat places in w, each with a coefficient
-
-
-class _Difference(NamedTuple):
-    """A central difference along one line, at each node."""
-
-    below: Tensor
-    above: Tensor
-    per_width: Tensor
 
 
 class SlopeField:
@@ -46,26 +40,6 @@ class SlopeField:
     def __call__(self, first: Tensor, xs: list[Tensor]) -> "Tangent":
         return Tangent(self, first, xs)
 
-    @cached_property
-    def differences(self) -> list[_Difference]:
-        """The central difference along each line. It is one-sided at the ends."""
-        nodes, found = torch.arange(self.w.layers.shape[1]), []
-        for grid, stride, _ in self.w.lines:
-            own = nodes // stride % len(grid)
-            below, above = (own - 1).clamp(min=0), (own + 1).clamp(max=len(grid) - 1)
-            places = (nodes + stride * (other - own) for other in (below, above))
-            found.append(_Difference(*places, 1 / (grid[above] - grid[below])))
-        return found
-
-    @cached_property
-    def twists(self) -> dict[tuple[int, int], Tensor]:
-        """At [x, y], the difference along x of the slopes along y."""
-        found = {}
-        for x, y in itertools.permutations(range(len(self.skews)), 2):
-            (below, above, per_width), slopes = self.differences[x], self.w.layers[1 + y]
-            found[x, y] = (slopes.take(above) - slopes.take(below)) * per_width
-        return found
-
 
 class Tangent:
     """w at some points.
@@ -76,14 +50,14 @@ class Tangent:
     """
 
     def __init__(self, field: SlopeField, first: Tensor, xs: list[Tensor]) -> None:
-        self._field, self._w, self._first = field, field.w, first
-        self._places = self._w.places(first, xs)
-        self._edges = list(self._w.edges(first, self._places))
-        self._steps = [_Step(field, edge, self._places[edge.axis]) for edge in self._edges]
+        self._field, self._first = field, first
+        self._places = field.w.places(first, xs)
+        edges = field.w.edges(first, self._places)
+        self._steps = [(edge, _Step(field, edge, self._places[edge.axis])) for edge in edges]
         self._slopes: dict[int, Tensor] = {}
         self._curvature: dict[tuple[int, int], Tensor] = {}
-        values = [self._w(first, xs)] if not xs else []
-        for edge, step in zip(self._edges, self._steps, strict=True):
+        values = [] if xs else [field.w(first, xs)]
+        for edge, step in self._steps:
             values.append(edge.weighted(step.value()))
             self._add(edge.axis, edge, *step.slope_and_curvature(xs[edge.axis]))
             for other in edge.sides:
@@ -93,25 +67,28 @@ class Tangent:
         self.slopes = [self._slopes[x] for x in axes]
         self.curvature = [[self._curvature[x, y] for y in axes] for x in axes]
 
-    def derivatives(self) -> list[Terms]:
-        """Return the derivative in the flat w of the value, and then of each slope."""
+    def derivative(self, layer: int) -> Terms:
+        """Return the derivative in the flat w: of the value for layer 0, or else of a slope."""
         if not self._places:
-            return [[(self._first, torch.ones((), dtype=torch.float64))]]
-        found: list[Terms] = [[] for _ in self._w.layers]
-        for edge, step in zip(self._edges, self._steps, strict=True):
-            terms = {0: step.value_derivative(), 1 + edge.axis: step.slope_derivative()}
-            terms |= {1 + other: step.across_derivative(other) for other in edge.sides}
-            for layer, some in terms.items():
-                found[layer] += [(place, edge.weighted(x)) for place, x in some]
-        return found
+            return [(self._first, torch.ones((), dtype=torch.float64))]
+        terms = []
+        for edge, step in self._steps:
+            if layer == 0:
+                own = step.value_derivative()
+            elif layer == 1 + edge.axis:
+                own = step.slope_derivative()
+            else:
+                own = step.across_derivative(layer - 1)
+            terms += [(place, edge.weighted(x)) for place, x in own]
+        return terms
 
     def ambiguity(self) -> Tensor:
-        """Return about how much the spline's own top can exceed the one that these slopes give."""
+        """Return about how far the value may differ from the `Interpolant`'s, if w is smooth."""
         total = torch.zeros_like(self.value)
-        for edge in self._edges:
+        for edge, _ in self._steps:
             skew = self._field.skews[edge.axis]
-            of_twists = _TWIST_ERROR * len(edge.sides) * skew.fall.take(edge.node).abs()
-            total += edge.weighted(skew.mismatch.take(edge.node) + of_twists)
+            of_other_axes = _CROSS_ERROR * len(edge.sides) * skew.fall.take(edge.node).abs()
+            total += edge.weighted(skew.mismatch.take(edge.node) + of_other_axes)
         return total
 
     def _add(self, axis: int, edge: Edge, term: Tensor, change: Tensor) -> None:
@@ -132,27 +109,34 @@ class Tangent:
 
 
 class _Step:
-    """What one edge of their cells adds to w at some points, before its weight."""
+    """What one edge of their cells adds to w at some points, before its weight.
+
+    The skew distorts the position t to m = θt / (θt + (1 − θ)(1 − t)). By then the slope has lost
+    the share m(θ + θ(1 − θ)/(θt + (1 − θ)(1 − t))) of its fall, and the value has gained the share
+    3m² − 2m³ of the excess. Near a pole, t or 1 − t may be 1e-30, so each keeps its own digits.
+    """
 
     def __init__(self, field: SlopeField, edge: Edge, place: Place) -> None:
-        self._field, self._w, self._edge, self._place = field, field.w, edge, place
+        self._coupled, self._w, self._edge, self._place = field.coupled, field.w, edge, place
         self._skew, self._stride = field.skews[edge.axis], field.w.lines[edge.axis].stride
-        self._layer = (1 + edge.axis) * field.w.layers.shape[1]
         tables = self._skew.theta, self._skew.fall, self._skew.excess
         self._theta, self._fall, self._excess = (table.take(edge.node) for table in tables)
         other = 1 - self._theta
         denominator = (self._theta * place.t).addcmul(other, place.rest)
         self._early, self._late = self._theta / denominator, other / denominator
-        self._hump, self._tilt = place.t * place.rest, place.t - place.rest
+        self._m, self._m_rest = self._early * place.t, self._late * place.rest
+        self._pace = self._early * self._late  # dm/dt
+        self._hump, self._m_hump = place.t * place.rest, self._m * self._m_rest
+        self._lean, self._m_tilt = self._early - self._late, self._m - self._m_rest
         self._bend = self._theta * self._late
-        # The share of the slope's fall that lies before the point.
-        self._gone = self._early * place.t * (self._theta + self._bend)
+        self._lost = self._m * (self._theta + self._bend)
+        self._gained = (self._m_hump * self._m_tilt).addcmul(self._hump, self._lean)  # less t
 
     def value(self) -> Tensor:
         (axis, node, _, _), place = self._edge, self._place
-        value = self._hump * (self._fall * self._bend).addcmul(self._tilt, self._excess)
+        value = (self._gained * self._excess).addcmul(self._hump, self._fall * self._bend)
         if self._edge.has_line:
-            low, high = self._at_ends(self._w.layers[0])
+            low, high = self._at_ends(0)
             value = value.addcmul(place.rest, low).addcmul(place.t, high)
         if place.beyond is None:
             return value
@@ -162,12 +146,14 @@ class _Step:
     def slope_and_curvature(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the first two derivatives along the edge, at the points x."""
         place, width = self._place, self._place.steps[0]
-        fallen, rate = self._fall * self._gone, self._fall * self._early * self._late * self._bend
-        if self._field.coupled:
-            fallen = fallen.addcmul(self._excess, self._hump, value=-6)
-            rate = rate.addcmul(self._excess, self._tilt, value=3)
-        slope = self._w.layers[1 + self._edge.axis].take(self._edge.node) - fallen / width
-        curvature = -2 * rate / (width * width)
+        fallen, rate = self._fall * self._lost, self._fall * self._bend
+        if self._coupled:
+            fallen = fallen.addcmul(self._excess * self._pace, self._m_hump, value=-6)
+            turn = (self._m_tilt * self._pace).addcmul(self._m_hump, self._lean, value=2)
+            rate = rate.addcmul(self._excess, turn, value=3)
+        slope = self._w.layers[1 + self._edge.axis].take(self._edge.node)
+        slope = slope.addcdiv(fallen, width, value=-1)
+        curvature = rate * self._pace * (-2 / (width * width))
         if place.beyond is not None:
             curvature = curvature * (place.beyond == 0)
         if place.warp is not None:
@@ -178,100 +164,120 @@ class _Step:
             curvature = curvature * stretch**2 + slope * (power - 1) / distance * is_own
         if place.beyond is None:
             return slope, curvature
-        fade, rate = self._fade
+        fade, rate, _ = self._tail
         slope = slope * fade**2
         return slope, curvature - 2 * slope * fade * rate
 
     def across(self, axis: int) -> tuple[Tensor, Tensor]:
-        """Return what its bend adds to the slope along another axis, and the slope of that."""
-        low, high = self._at_ends(self._field.twists[axis, self._edge.axis])
-        (by_low, by_high), beyond = self._twist_weights, self._place.beyond
-        change = self._tilt * (high - low) / 2
-        if beyond is not None:
-            change = change.where(beyond == 0, low.where(beyond < 0, high) * self._fade[0] ** 2)
-        return by_low * low + by_high * high, change
+        """Return what the slope along another axis gains over a line, and the slope of that."""
+        (low, high), place = self._at_ends(1 + axis), self._place
+        term = (self._lost - place.t) * (high - low)
+        change = (2 * self._pace * self._bend - 1) * (high - low) / place.steps[0]
+        if place.beyond is None:
+            return term, change
+        (fade, _, _), slopes = self._tail, self._w.layers[1 + axis]
+        earlier, last, by_distance = self._last_part
+        rise = (slopes.take(last) - slopes.take(earlier)) * by_distance
+        term = term + rise * place.beyond * fade * (1 + fade)
+        return term, change.where(place.beyond == 0, 2 * rise * fade**3)
 
     def value_derivative(self) -> Terms:
-        (axis, node, _, _), place, hump = self._edge, self._place, self._hump
-        by_excess, width = hump * self._tilt, place.steps[0]
-        by_theta = hump * (self._early**2 * place.t - self._late**2 * place.rest) - by_excess
-        by_fall = hump * self._bend + by_excess * self._theta
-        terms = self._in_slopes((by_fall - by_excess) * width, -by_fall * width, by_theta * width)
+        (axis, node, _, _), place, gained = self._edge, self._place, self._gained
+        by_fall, width = self._hump * self._bend + gained * self._theta, place.steps[0]
+        of_bend = self._hump * (self._late * self._m_rest - self._early * self._m) + gained
+        by_theta = of_bend * self._fall + 6 * self._m_hump * self._m_by_theta * self._excess
+        terms = self._in_slopes(by_theta, (by_fall - gained) * width, -by_fall * width)
         low, high = (place.rest, place.t) if self._edge.has_line else (0, 0)
-        terms += [(node, low - by_excess), (node + self._stride, high + by_excess)]
+        terms += [(node, low - gained), (node + self._stride, high + gained)]
         if place.beyond is None:
             return terms
         return terms + self._w.extension_derivative(axis, node, place.beyond)
 
     def slope_derivative(self) -> Terms:
-        node, place, gone = self._edge.node, self._place, self._gone
-        passed, terms = self._early * place.t, []
-        by_theta = passed * self._early * ((1 + self._late) * place.rest - passed)
-        by_theta, by_low, by_high = (gone + by_theta) / self._theta, 1 - gone, gone
-        if self._field.coupled:
-            by_excess = 6 * self._hump
-            by_theta, by_high = by_theta - by_excess, gone - by_excess * self._theta
-            by_low, by_rise = 1 - by_high - by_excess, by_excess / place.steps[0]
+        node, place, theta, width = self._edge.node, self._place, self._theta, self._place.steps[0]
+        by_low, by_high, by_theta = 1 - self._lost, self._lost, -self._lost_by_theta * self._fall
+        terms = []
+        if self._coupled:
+            by_excess = 6 * self._m_hump * self._pace
+            of_pace = (1 - 2 * self._m) / theta - (1 - 2 * self._m_rest) / (1 - theta)
+            of_shape = by_excess * of_pace - 6 * self._m_tilt * self._pace * self._m_by_theta
+            by_theta = by_theta + by_excess * self._fall + of_shape * self._excess
+            by_high = by_high - by_excess * theta
+            by_low, by_rise = 1 - by_high - by_excess, by_excess / width
             terms = [(node, -by_rise), (node + self._stride, by_rise)]
-        terms += self._in_slopes(by_low, by_high, by_theta)
+        terms += self._in_slopes(by_theta / width, by_low, by_high)
         if place.warp is not None:
             terms = [(entry, x * self._stretch) for entry, x in terms]
         if place.beyond is None:
             return terms
         # Above the grid, the slope fades at a rate that two slopes of the last part set.
-        (fade, rate), tail = self._fade, self._w.tails[self._edge.axis]
-        root = tail.root[self._stride :].take(node)
+        (fade, rate, root), tail = self._tail, self._w.tails[self._edge.axis]
         by_root = fade**3 * place.beyond * root / tail.length * (rate > 0)
         *terms, (last, by_last) = ((entry, x * fade**2) for entry, x in terms)
         earlier = last - (rate > 0) * tail.back
         return [*terms, (last, by_last + by_root), (earlier, -by_root * root**2)]
 
     def across_derivative(self, axis: int) -> Terms:
-        ends = [self._at_ends(table) for table in self._field.differences[axis]]
-        terms = []
-        for below, above, per_width, weight in zip(*ends, self._twist_weights, strict=True):
-            weight = weight * per_width
-            terms += [(above + self._layer, weight), (below + self._layer, -weight)]
-        return terms
+        """Beyond the grid, this leaves out how the fading of the slopes changes."""
+        (low, high), place = self._at_ends(1 + axis), self._place
+        layer = (1 + axis) * self._w.layers.shape[1]
+        node, share = self._edge.node + layer, self._lost - place.t
+        terms = self._in_slopes(self._lost_by_theta * (high - low), 0, 0)
+        terms += [(node, -share), (node + self._stride, share)]
+        if place.beyond is None:
+            return terms
+        (fade, _, _), (earlier, last, by_distance) = self._tail, self._last_part
+        share = by_distance * place.beyond * fade * (1 + fade)
+        return [*terms, (earlier + layer, -share), (last + layer, share)]
 
-    def _in_slopes(self, by_low: Tensor, by_high: Tensor, by_theta: Tensor) -> Terms:
+    def _in_slopes(self, by_theta: Tensor, by_low: Tensor | int, by_high: Tensor | int) -> Terms:
         """Return the terms in the slopes at four knots. The last is that of the step's top.
 
-        The arguments are derivatives in the slopes at the step's ends and in θ. Each is measured
-        as `Skew.responses` is, in the width at the step's bottom.
+        The arguments are derivatives in θ and in the slopes at the step's ends, where the step is
+        as wide at its top as at its bottom.
         """
         (axis, node, _, _), place, stride = self._edge, self._place, self._stride
         before, low, high, after = (by_theta * table.take(node) for table in self._skew.responses)
         if place.warp is not None:
             by_high = by_high * (place.steps[1] / place.steps[0])
-        node, last = node + self._layer, len(self._w.lines[axis].grid) - 2
+        node, last = node + (1 + axis) * self._w.layers.shape[1], len(self._w.lines[axis].grid) - 2
         return [
             (node - stride * (place.low > 0), before),
             (node + stride * (1 + (place.low < last)), after),
-            (node, by_low + low),
-            (node + stride, by_high + high),
+            (node, low + by_low),
+            (node + stride, high + by_high),
         ]
 
-    def _at_ends(self, table: Tensor) -> tuple[Tensor, Tensor]:
+    def _at_ends(self, layer: int) -> tuple[Tensor, Tensor]:
+        table = self._w.layers[layer]
         return table.take(self._edge.node), table[self._stride :].take(self._edge.node)
 
     @cached_property
-    def _twist_weights(self) -> tuple[Tensor, Tensor]:
-        """The weights of the twists at the edge's two ends."""
-        (axis, node, _, _), place = self._edge, self._place
-        bend = self._hump * place.steps[0] / 2
-        if place.beyond is None:
-            return bend, -bend
-        length = self._w.extension(axis, node, place.beyond)[1]
-        return bend + length.clamp(max=0), length.clamp(min=0) - bend
+    def _m_by_theta(self) -> Tensor:
+        return self._m_hump / (self._theta * (1 - self._theta))
 
     @cached_property
-    def _fade(self) -> tuple[Tensor, Tensor]:
-        """The root of the share of its last slope that w keeps, and how fast that falls."""
+    def _lost_by_theta(self) -> Tensor:
+        through_m = self._m * self._early * (self._place.rest - self._m_tilt)
+        return (self._lost + through_m) / self._theta
+
+    @cached_property
+    def _tail(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The root of the share of its last slope that w keeps, how fast that falls, and its `root`."""
         beyond, tail = self._place.beyond, self._w.tails[self._edge.axis]
         assert beyond is not None
-        rate = (1 - tail.root[self._stride :].take(self._edge.node)) * (beyond > 0) / tail.length
-        return 1 / (1 + beyond * rate), rate
+        root = tail.root[self._stride :].take(self._edge.node).where(beyond > 0, 1)
+        rate = (1 - root) / tail.length
+        return 1 / (1 + beyond * rate), rate, root
+
+    @cached_property
+    def _last_part(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Two nodes whose difference a slope follows beyond the grid, and half the factor on it."""
+        (axis, node, _, _), (_, _, root), place = self._edge, self._tail, self._place
+        assert place.beyond is not None
+        tail, above, last = self._w.tails[axis], place.beyond > 0, node + self._stride
+        length = tail.length.where(above, place.steps[0])
+        return (last - tail.back).where(above, node), last, root**2 / (1 + root) / length
 
     @cached_property
     def _stretch(self) -> Tensor:

@@ -205,11 +205,13 @@ class Maximiser(ABC):
 
     Attributes:
         name: what messages call it, in words that follow "The choices are by".
+        note: any sentence that messages add to that.
         takes_all_periods: whether it is worth giving all periods of a horizon at once, with t as
             one more axis. Otherwise each period gets a maximiser of its own.
     """
 
     name: ClassVar[str]
+    note: ClassVar[str] = ""
     takes_all_periods: ClassVar[bool] = False
 
     def __init__(self, continuation: Any) -> None:

@@ -15,10 +15,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.program.continuation.base import Continuation
-from faithful_sa.program.continuation.spline import FEWEST_ROWS, Spline
-from faithful_sa.program.grid.grid import PIECE
+from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.maximise.base import BestChoices, Maximiser, Maximum
-from faithful_sa.program.maximise.between_knots import from_the_knots, is_concave
 from faithful_sa.program.maximise.continuous import TRIED_AT_ONCE, ContinuousMaximum
 from faithful_sa.program.maximise.peaks import Objective, Peak, objective, with_gradient
 from faithful_sa.program.model.lottery import summed
@@ -45,10 +43,6 @@ class PointwiseMaximiser(Maximiser):
         """Return the top of the peak on which each `start` lies."""
         rows, axes = start.at.shape
         return self.highest(f, rows, axes, precise)
-
-    def smooth_top(self, f: Objective, start: Peak) -> Peak:
-        """Return the same, but it may give up on a top that it does not mark as `smooth`."""
-        return self.climbed(f, start, precise=True)
 
     def polished(self, f: Objective, peak: Peak) -> Peak:
         """Return the peaks as the user is to see them, after any last refinement."""
@@ -100,7 +94,7 @@ class PointwiseMaximum(ContinuousMaximum):
 
     @torch.no_grad()
     def peaks_at(self, rows: Points, start: Peak | None = None, thorough: bool = False) -> Peaks:
-        """Return the peaks of any rows. With a `start`, they are sought afresh only if `thorough`."""
+        """Return the peaks of any rows. Unless `thorough`, they climb on from any `start`."""
         top = self._top(self.choices.repeated(rows), start, thorough)
         at_probe = self._climbed if self._precise else self._held
         probes = [self.choices.repeated(probe) for probe, _ in self.spline.probes(rows)]
@@ -179,34 +173,6 @@ class PointwiseMaximum(ContinuousMaximum):
             interior=(peak.inside & peak.smooth[:, None]).view(*shape, -1),
             kinked=bool((peak.inside.any(1) & ~peak.smooth & peak.q.isfinite()).any()),
         )
-
-    def _decide(self, rows: Points) -> BestChoices:
-        # The knots' peaks help only if they are at hand, and are for these very shocks.
-        known = "peaks" in vars(self) and self._precise and not self.grid.drawn
-        if not (known and is_concave(self.spline, self.w.layers)):
-            return super()._decide(rows)
-        at_once = max(PIECE // row_cost(self.spline), FEWEST_ROWS)
-        pieces = [rows.take(some) for some in torch.arange(len(rows)).split(at_once)]
-        return BestChoices.joined([self.best_at(x, self._top_between_knots(x)) for x in pieces])
-
-    @torch.no_grad()
-    def _top_between_knots(self, rows: Points) -> Peak:
-        """Return the highest peaks, and look over the whole cube only where that is needed."""
-        every = self.choices.repeated(rows).expanded((len(rows) * self.choices.count,))
-        f = objective(self.spline, every, self.w)
-        done, peaks = from_the_knots(
-            self.spline, every, self._joined_peaks, f, self._method.smooth_top
-        )
-        left = torch.ones(len(every), dtype=torch.bool).index_fill_(0, done, False).nonzero()[:, 0]
-        if not len(left):
-            return peaks
-        at_once = max(PIECE // (TRIED_AT_ONCE * self.spline.cost), FEWEST_ROWS)
-        searched = [self._top(every.take(some), None) for some in left.split(at_once)]
-        return joined_peaks([peaks, *searched]).take(torch.cat([done, left]).argsort())
-
-    @cached_property
-    def _joined_peaks(self) -> Peaks:
-        return [joined_peaks(pieces) for pieces in zip(*self.peaks, strict=True)]
 
     def _on_grid(self) -> BestChoices:
         pieces = self._pieces(at_knots=False)

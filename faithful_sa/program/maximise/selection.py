@@ -8,15 +8,15 @@ from torch import Tensor
 from faithful_sa.program.continuation.base import Continuation
 from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.maximise.base import Maximiser, Maximum, NotApplicable
+from faithful_sa.program.maximise.conditions.maximiser import FirstOrderConditions
 from faithful_sa.program.maximise.continuous import ByPeriod, ContinuousMaximum
-from faithful_sa.program.maximise.endogenous.maximiser import EndogenousGrid
 from faithful_sa.program.maximise.listed import Enumeration
 from faithful_sa.program.maximise.pointwise import PointwiseMaximiser
 from faithful_sa.program.maximise.power_utility.maximiser import PowerUtility
 from faithful_sa.program.maximise.search.maximiser import Search
 
 # Faster methods come first. The last one that handles a kind of model must always succeed.
-MAXIMISERS: list[type[Maximiser]] = [PowerUtility, EndogenousGrid, Search, Enumeration]
+MAXIMISERS: list[type[Maximiser]] = [PowerUtility, FirstOrderConditions, Search, Enumeration]
 
 
 class FirstApplicable(Maximiser):

@@ -8,6 +8,7 @@ from torch import Tensor
 from faithful_sa.core.equation import Remarks
 from faithful_sa.core.errors import GridWarning
 from faithful_sa.program.maximise.continuous import ContinuousMaximum
+from faithful_sa.program.model.points import size
 from faithful_sa.program.results import coarseness
 from faithful_sa.program.results.edges import MUCH_OF_THE_TIME, Edges
 from faithful_sa.program.results.refinable import is_grid, is_interpolated, stays_on_points
@@ -83,4 +84,12 @@ def _method(maximum: ContinuousMaximum) -> str:
         subject = f"In {number} of the periods they are" if sentences else "The choices are"
         name = "an unnamed method" if method is None else method.name
         sentences.append(f"{subject} by {name}{f', since {reason}' if reason else ''}.")
+        if method is not None and method.note:
+            sentences.append(method.note)
+    exceptions = [found for period in maximum.periods if (found := period.exceptions())[0]]
+    if exceptions:
+        count, cells = sum(count for count, _ in exceptions), size(maximum.grid.cells)
+        sentences.append(
+            f"At {count:,} of the {cells:,} states they are by a search, since {exceptions[0][1]}."
+        )
     return " ".join(sentences)

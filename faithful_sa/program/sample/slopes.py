@@ -6,6 +6,7 @@ function along the grid, of which the sampled slopes are the true slopes.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -49,7 +50,8 @@ class SlopeOracle(BackwardOnDraws):
             horizon = 1 / (1 - contraction(stage, None)[0])
             reference = Reference.around(self._rough, start[0], self._rough_v(start), horizon)
         stage = Stage(spline, FirstApplicable(spline).pointwise())
-        super().__init__(stage, start, exact, batch, stratified, reference)
+        own = None if exact is None else partial(_image, stage)
+        super().__init__(stage, start, own, batch, stratified, reference)
         # The test for stability needs order, which slopes do not keep.
         self.contracts = self.contracts or not additive
 
@@ -123,6 +125,16 @@ class SlopeOracle(BackwardOnDraws):
         w = self.bar(operand(y, self.start.shape, "w"))
         parts = [Policy(Stage(spline), x).values(x) for x in w.reshape(-1, *self.start.shape)]
         return torch.stack(parts).view(w.shape[: w.ndim - self.start.ndim] + parts[0].shape)
+
+
+def _image(stage: Stage, w: Tensor) -> Tensor:
+    """Return the mean of the oracle's draws. It is T, with the choices made as the oracle's are."""
+    expectation, shape = stage.expectation, stage.on_grid.shape
+    parts = [
+        expectation.over_chains(stage.backward(x).values)
+        for x in w.double().reshape(-1, math.prod(shape))
+    ]
+    return torch.stack(parts).view(w.shape).to(w)
 
 
 def _solved(stage: Stage) -> Tensor:

@@ -6,9 +6,8 @@ proved, and the message gives an estimate in its place.
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
-import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -17,6 +16,9 @@ from faithful_sa.core.errors import AccuracyWarning, ConvergenceError, FaithfulW
 from faithful_sa.program.continuation.spline import ACCURACY, Spline
 from faithful_sa.program.expectation.slopes import SummedWithSlopes
 from faithful_sa.program.maximise.base import Maximum
+from faithful_sa.program.maximise.conditions.maximiser import ConditionsMaximum
+from faithful_sa.program.maximise.continuous import ContinuousMaximum
+from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.points import Points
 from faithful_sa.program.results.remarks import GRID_ERROR_IS_APART, remarks
 from faithful_sa.program.solve.infinite_horizon import InfiniteHorizon
@@ -27,17 +29,11 @@ from faithful_sa.solvers.exact.damped_newton import FLOOR, Trial, by_sweeps, dam
 
 # Residuals, as shares of each entry's size.
 FOR_A_START = 1e-5  # is enough for a solution that only starts another
-_FAR = 1e-3  # above this, rough choices will do
+_FITTED = 1e-5
+_NEAR = 1e-3  # is enough for rough choices, and on a coarser grid
 _FAILED = 1e-2  # above this, the solver has failed
 
 _ATTEMPTS = 12  # runs of Newton's method, each of which ends with a look over whole intervals
-_PLAIN_STEPS = 100  # before the last try, since Newton's steps may circle a cusp for ever
-# Whole intervals are searched at the third trial, since the first choices may lie on a wrong peak,
-# and then once in so many. After as many trials, all choices are made precisely.
-_FIRST_THOROUGH, _THOROUGH_EVERY = 3, 16
-_LONGEST_STEP = 3.0  # times an entry's size, near a pole, where a longer step may overshoot to −∞
-_END_DAMPING = 1.25  # with this power of their gain, a step multiplies the slopes at an end by 5
-
 _RUINOUS_KNOTS = 3  # those nearest a pole, or fewer on a short grid
 _RUINOUS_SHARE = 0.8  # of a value, from which the rewards at those knots decide it
 _RUINED = (
@@ -76,11 +72,15 @@ class Estimated(InfiniteHorizon):
         """
         if (found := self.stage.maximiser.fixed_point(w, accuracy)) is not None:
             return Step(*found, self._expectation.of(found[1]))
-        if not w.any() and (coarse := self._spline.coarser()) is not None:
-            start = torch.zeros(math.prod(coarse.shape), dtype=torch.float64)
-            rough = Estimated(Stage(coarse)).solved(start, FOR_A_START)
-            w = self._spline.resampled(coarse, rough.w)
-        return self._by_newton(w, accuracy)
+        trial = self._unchecked(w, accuracy)
+        for attempt in range(_ATTEMPTS):
+            self._converged_on_peaks = trial.error < FLOOR
+            step = self.stage.backward(trial.details.w, near=trial.details.maximum)
+            failed, error = trial.error > _FAILED, self._trial(step).error
+            if attempt if failed else error <= max(3 * trial.error, accuracy):
+                break
+            trial = self._by_newton(step.w, step.maximum, accuracy)
+        return step
 
     def _search(self, x: Tensor, tol: float) -> Tensor:
         step = self.solved(x.double(), ACCURACY)
@@ -101,50 +101,82 @@ class Estimated(InfiniteHorizon):
         self._allowed = max(2 * trial.error, ACCURACY)
         return step.w.to(x)
 
-    def _by_newton(self, w: Tensor, accuracy: float) -> Step:
-        """Newton's steps mostly follow each choice's peak, so a full search must confirm them."""
-        effort = _Effort(self._spline)
-        longest_step = _LONGEST_STEP if _falls_without_bound(self._spline) else math.inf
+    def _unchecked(self, w: Tensor, accuracy: float) -> Trial:
+        """Return the trial at the fixed point, at which each choice is only the top of its peak."""
+        near, lookahead = None, math.inf
+        if not w.any() and (coarse := self._spline.coarser()) is not None:
+            start = torch.zeros(math.prod(coarse.shape), dtype=torch.float64)
+            rough = Estimated(self.stage.on(coarse))._unchecked(start, _NEAR)  # noqa: SLF001
+            w, near = self._spline.resampled(coarse, rough.details.w), rough.details.maximum
+            if rough.error <= _NEAR and (trial := self._by_newton(w, near, accuracy)).error < _NEAR:
+                return trial
+        elif not w.any():
+            w, lookahead = self._guess(), 1.0
+        step = self._by_newton(w, near, _NEAR, precise=False, lookahead=lookahead).details
+        # Precise choices read the values too, so a full step first makes those fit the slopes.
+        trial = self._trial(step)
+        trial.residual.view(self._spline.layers, -1)[1:] = 0
+        w = step.w + trial.solver(1.0)(trial.residual, _FITTED)
+        return self._by_newton(w, step.maximum, accuracy)
 
-        def evaluate(w: Tensor, near: Maximum | None) -> Trial:
-            thorough, precise = effort.next()
-            step = self.stage.backward(w, near=near, thorough=thorough, precise=precise)
-            trial = self._trial(step)
-            effort.note(trial.error)
-            if trial.error > _FAR:
-                trial = self._trial(step, damp_ends=True)
+    def _by_newton(
+        self,
+        w: Tensor,
+        near: Maximum | None,
+        accuracy: float,
+        precise: bool = True,
+        lookahead: float = math.inf,
+    ) -> Trial:
+        """Return the best trial of Newton's method, with its `Step` as the details."""
+
+        def evaluate(w: Tensor, last: Step | None) -> Trial:
+            # The choices at a w of 0 are corners, and a worse start than the cube's centre.
+            start = last.maximum if last is not None and last.w.any() else near
+            trial = self._trial(
+                self.stage.backward(w, near=start, thorough=False, precise=precise),
+                in_logs=not precise,
+            )
             values = w.view(self._spline.shape)[0]
             return replace(trial, accepted=bool(self.stage.preferences.values.holds(values).all()))
 
-        near, lookahead = None, math.inf
-        if not w.any():
-            w, lookahead = self._guess(), 1.0
-        retries = 2 if accuracy < FOR_A_START else 1
-        for attempt in range(_ATTEMPTS):
-            w, trial = damped_newton(
-                w, evaluate, accuracy, details=near, lookahead=lookahead, longest_step=longest_step
-            )
-            step = self.stage.backward(w, near=trial.details)
-            confirmed = self._trial(step).error <= max(3 * trial.error, accuracy)
-            failed, self._converged_on_peaks = trial.error > _FAILED, trial.error < FLOOR
-            if (failed and attempt >= retries) or (confirmed and effort.precise and not failed):
-                break
-            near, lookahead, effort.precise = step.maximum, math.inf, True
-            for _ in range(_PLAIN_STEPS if failed and attempt else 0):
-                trial = evaluate(w, trial.details)
-                w = w + trial.residual
-        return step
+        return damped_newton(w, evaluate, accuracy, lookahead=lookahead)[1]
 
-    def _trial(self, step: Step, damp_ends: bool = False) -> Trial:
-        image = self.image(step)
-        size = self._spline.sizes(step.w.abs().maximum(image.abs())).view(-1)
+    def _trial(self, step: Step, in_logs: bool = False) -> Trial:
+        """With `in_logs`, the equation is log w = log Fw in each layer that keeps one sign."""
+        w, image, maximum = step.w, self.image(step), step.maximum
+        assert isinstance(maximum, ContinuousMaximum)
+        size = self._spline.sizes(w.abs().maximum(image.abs()), maximum.measures_slopes).view(-1)
+        residual, ratio, logs = image - w, torch.ones(()), None
+        if in_logs:
+            logs = self._keeps_its_sign(w, image)
+            ratio = (w / image).where(logs, 1)
+            residual = torch.where(logs, -w * ratio.log(), residual)
+            size = size * ratio.clamp(max=1)
+            if self._slopes_suffice and isinstance(maximum, ConditionsMaximum):
+                residual.view(self._spline.layers, -1)[0] = 0
+                ratio.view(self._spline.layers, -1)[0] = 0
+        solver = by_sweeps(
+            self._expectation.sites, lambda: self._linearised(step).M, ratio.numpy(), size
+        )
+        return Trial(residual, solver, step, size, in_logs=logs)
 
-        def matrix() -> scipy.sparse.csr_array:
-            M = self._linearised(step).M
-            return _damped_at_ends(self._spline, M) if damp_ends else M
+    @cached_property
+    def _slopes_suffice(self) -> bool:
+        """Whether the first-order conditions need only w's slopes, as an Euler equation does."""
+        model, spline = self.stage.model, self._spline
+        others = [law for name, law in model.transitions.items() if name not in spline.sloped]
+        weights = names_of(model.beta, model.ends, *others, *model.chances.values())
+        is_plain = model.preferences.additive and not model.choices and bool(spline.sloped)
+        return is_plain and weights.isdisjoint([*spline.sloped, *model.intervals])
 
-        solver = by_sweeps(self._expectation.sites, matrix, size=size)
-        return Trial(image - step.w, solver, step.maximum, size)
+    def _keeps_its_sign(self, w: Tensor, image: Tensor) -> Tensor:
+        """Return the entries that are not 0, in layers of one sign. The level of v must matter."""
+        least, most = torch.cat([x.view(self._spline.layers, -1) for x in (w, image)], 1).aminmax(
+            dim=1
+        )
+        one_sign = (least >= 0) | (most <= 0)
+        one_sign[0] &= not self.stage.preferences.values.holds(torch.zeros(()))
+        return one_sign.repeat_interleave(len(w) // len(one_sign)) & (w != 0) & (image != 0)
 
     def _linearised(self, step: Step) -> Sweepable:
         jacobian = self.stage.linearise(step)
@@ -212,40 +244,6 @@ class Estimated(InfiniteHorizon):
         return bool((their_value / w).view(2, -1)[0].nanmedian() > _RUINOUS_SHARE)
 
 
-class _Effort:
-    """How much work each of Newton's trials puts into its choices."""
-
-    def __init__(self, spline: Spline) -> None:
-        self.precise = _falls_without_bound(spline)  # a rough choice is worth far less near a pole
-        # Rough choices on several axes stick at the kinks of a rough w, unless noise smooths those.
-        self._sticky = len(spline.intervals.names) > 1 and not spline.split.whole.noise
-        self._trials = 0
-
-    def next(self) -> tuple[bool, bool]:
-        """Return whether the next trial is to be thorough, and whether it is to be precise."""
-        self._trials += 1
-        due = self._trials % _THOROUGH_EVERY == _FIRST_THOROUGH
-        return due or (self._sticky and not self.precise), self.precise
-
-    def note(self, error: float) -> None:
-        self.precise = self.precise or error < _FAR or self._trials > _THOROUGH_EVERY
-
-
 def _falls_without_bound(spline: Spline) -> bool:
     """Return whether the value goes to −∞ like a power, at an end of the grid."""
     return spline.pole is not None and spline.pole.power < 0
-
-
-def _damped_at_ends(spline: Spline, M: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    """Slopes at a grid's end feed on themselves if a stock near 0 grows faster than 1/β.
-
-    They must then rise until the spline bends, but Newton's own step would lower them. So their
-    rows of the derivative are scaled down, in place.
-    """
-    ends = np.zeros(spline.shape)
-    for layer, name in zip(ends[1:], spline.sloped, strict=True):
-        layer.swapaxes(0, list(spline.grid.nodes).index(name))[[0, -1]] = 1
-    gain = ends.ravel() * (M @ ends.ravel())
-    if gain.max() > 1:
-        M.data /= (gain.clip(1) ** _END_DAMPING).repeat(np.diff(M.indptr))
-    return M

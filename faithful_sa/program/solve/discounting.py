@@ -17,6 +17,8 @@ from faithful_sa.markov.kronecker import KroneckerKernel
 from faithful_sa.program.choice_set import ChoiceSet, argmax
 from faithful_sa.program.continuation.base import OnGrid
 from faithful_sa.program.continuation.table import Table
+from faithful_sa.program.grid.chains import next_period
+from faithful_sa.program.grid.factorisation import factorise
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.maximise.base import BestChoices
 from faithful_sa.program.maximise.listed import ListedMaximum
@@ -28,6 +30,7 @@ from faithful_sa.program.stage.stage import Stage, Step
 from faithful_sa.solvers.algebra.linear import LinearSolver
 
 _ROUNDS = 100  # of policy iteration for the longest life
+_MOST_PERIODS = 5000  # over which a life is summed
 _GUESSED_LIFE = 100.0  # periods until an ending, where only a guess is needed
 _LONGEST_LIFE = 1e12  # a longer one cannot be told from an endless one
 _LEAST_SLACK = 0.5  # of u − Lu, which is 1 at the longest life itself
@@ -65,9 +68,11 @@ def discounting(continuation: OnGrid) -> Discounting:
         radius = P.spectral_radius(by_state) if len(by_state) <= _MOST_FOR_A_RADIUS else None
         return Discounting(horizon, largest, radius)
     if model.intervals:
+        if (horizon := _life_without_intervals(model)) is not None:
+            return Discounting(horizon, largest)
         raise ValueError(
             f"beta reaches {largest:.6g}. With an Interval it must be below 1 in the long run, "
-            "whatever is chosen, unless there is a horizon."
+            "whatever is chosen, unless there is a horizon, or an ending that no Interval affects."
         )
 
     taken = names_of(model.beta)
@@ -126,6 +131,33 @@ def _by_markov_state(grid: Grid) -> tuple[float, Tensor]:
             top = top @ law.weights if isinstance(law, Finite) else top.mean(-1)
     top = top.view([length if name in exogenous else 1 for name, length in chains.items()])
     return largest, top.expand(tuple(chains.values())).reshape(-1)
+
+
+def _life_without_intervals(model: Declaration) -> float | None:
+    """Return the longest discounted life, if the continuous choices have no bearing on it.
+
+    It is summed period by period, until the discount of any path has fallen below a half.
+    """
+    laws = [law for name, law in model.transitions.items() if name not in model.sloped]
+    taken = names_of(model.beta, model.ends, *laws, *model.chances.values())
+    if model.ends is None or taken & {*model.sloped, *model.intervals}:
+        return None
+    grid = Grid(model.regridded({name: model.values[name][:1] for name in model.sloped}))
+    grid, choices = grid.with_draws(1, 0), ChoiceSet(model)
+    move = factorise(grid).whole
+    move = replace(move, sources=move.sources | {name: name for name in model.sloped})
+    cells = grid.rows(torch.arange(size(grid.cells)), grid.cells)
+    lottery, shape = move.lottery(grid, choices.repeated(cells)), tuple(grid.nodes.values())
+    discount, life = torch.ones(shape, dtype=torch.float64), 0.0
+    for _ in range(_MOST_PERIODS):
+        life += discount.max().item()
+        later = (
+            lottery(next_period(grid, discount)).nan_to_num(0).expand(len(cells) * choices.count)
+        )
+        discount = later.reshape(*shape, -1).amax(-1)  # the most over shocks and listed choices
+        if discount.max() < _LEAST_SLACK:
+            return life / (1 - discount.max().item())
+    return None
 
 
 def _longest_life(continuation: OnGrid) -> float | None:

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import torch
 from torch import Tensor
 
 from faithful_sa.core.progress import working
@@ -34,6 +35,7 @@ _PROGRESS = 0.9  # a new record must be below this share of the last
 _MOST_STEPS = 150
 _PATIENCE, _PATIENCE_AT_THE_FLOOR = 25, 2  # steps without a new record before giving up
 _LOOSEST_SOLVE, _USUAL_SOLVE, _FULL_SOLVE = 0.1, 1e-2, 1e-10  # tolerances of the linear system
+_LONGEST_IN_LOGS = 12  # a longer step changes an entry so much that no derivative can foresee it
 _MARGIN = 0.1  # a step aims at this share of the accuracy, so that it is not just short of it
 
 
@@ -47,6 +49,7 @@ class Trial:
         details: anything that the caller wants back, such as the best choices at x.
         size: what counts as large for each entry of the residual. None stands for 1.
         accepted: false if x is outside the domain of F.
+        in_logs: the entries whose residual and step are x times a change in log x, if any.
     """
 
     residual: Tensor
@@ -54,6 +57,13 @@ class Trial:
     details: Any = None
     size: Tensor | None = None
     accepted: bool = True
+    in_logs: Tensor | None = None
+
+    def moved(self, x: Tensor, step: Tensor) -> Tensor:
+        """Return x after a step."""
+        if self.in_logs is None:
+            return x + step
+        return torch.where(self.in_logs, x * (step / x).exp(), x + step)
 
     @property
     def error(self) -> float:
@@ -67,17 +77,17 @@ class _Lookahead:
     """The number of periods h that a step looks ahead."""
 
     _LONGEST_FINITE = 1e3  # shortening starts from here, if h is longer or infinite
-    _GROWTH = 8
+    _GROWTH, _WARY_GROWTH = 8, 2  # after a success, before and after any step has gone wrong
 
     def __init__(self, periods: float) -> None:
-        self.periods = periods
+        self.periods, self._growth = periods, self._GROWTH
 
     @property
     def factor(self) -> float:
         return 1 - 1 / self.periods
 
     def after_success(self) -> None:
-        self.periods *= self._GROWTH
+        self.periods *= self._growth
 
     def after_setback(self) -> None:
         """The step was taken, but it raised the error."""
@@ -90,6 +100,7 @@ class _Lookahead:
     def after_failure(self) -> None:
         """The step was tried, and taken back."""
         self._shorten(16, least=1)
+        self._growth = self._WARY_GROWTH
 
     def _shorten(self, by: float, least: float) -> None:
         self.periods = max(min(self.periods, self._LONGEST_FINITE) / by, least)
@@ -103,7 +114,6 @@ def damped_newton(
     details: Any = None,
     lookahead: float = math.inf,
     linear: bool = False,
-    longest_step: float = math.inf,
     bound: float = math.inf,
 ) -> tuple[Tensor, Trial]:
     """Return the point with the smallest error that was found, and its trial.
@@ -116,7 +126,6 @@ def damped_newton(
         details: those for the first trial.
         lookahead: the first h.
         linear: whether F is nearly linear, so that each step is worth solving for in full.
-        longest_step: the most that a step may move an entry, as a multiple of its size.
         bound: no entry of x may pass this, in absolute value.
     """
     trial, damping = evaluate(x, details), _Lookahead(lookahead)
@@ -127,15 +136,16 @@ def damped_newton(
         if error < _PROGRESS * record:
             best, record, stalled = (x, trial), error, 0
         patience = _PATIENCE_AT_THE_FLOOR if record < FLOOR else _PATIENCE
-        if record <= accuracy or stalled > patience:
+        if record <= accuracy or stalled > patience or not trial.residual.isfinite().all():
             break
         working(f"Newton's step {count}, residual {error:.1g}", 0.0)
         usual = _FULL_SOLVE if linear else min(error, _USUAL_SOLVE)
         rtol = min(max(usual, _MARGIN * accuracy / error), _LOOSEST_SOLVE)
-        step, solve = _step(trial, damping, solve, rtol, longest_step)
+        step, solve = _step(x, trial, damping, solve, rtol)
         if stalled and error < _CLOSE:
             step = step / 2
-        moved = x + step if math.isinf(bound) else (x + step).clamp(-bound, bound)
+        moved = trial.moved(x, step)
+        moved = moved if math.isinf(bound) else moved.clamp(-bound, bound)
         try:
             new = evaluate(moved, trial.details)
         except ArithmeticError:
@@ -161,13 +171,16 @@ def damped_newton(
 
 
 def _step(
-    trial: Trial, damping: _Lookahead, solve: LinearSolve | None, rtol: float, longest: float
+    x: Tensor, trial: Trial, damping: _Lookahead, solve: LinearSolve | None, rtol: float
 ) -> tuple[Tensor, LinearSolve | None]:
-    """Return a step within the `longest`, and its linear solver. `solve` is one to use again."""
+    """Return a step that is not too long, and its linear solver. `solve` is one to use again."""
     while damping.periods > 1:
         solve = solve or trial.solver(damping.factor)
         step = solve(trial.residual, rtol)
-        if trial.size is None or not (step.abs() > longest * trial.size).any():
+        if (
+            trial.in_logs is None
+            or not (trial.in_logs & (step.abs() > _LONGEST_IN_LOGS * x.abs())).any()
+        ):
             return step, solve
         solve = None
         damping.after_long_step()

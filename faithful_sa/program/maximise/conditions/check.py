@@ -13,9 +13,13 @@ import math
 import torch
 from torch import Tensor
 
+from faithful_sa.program.continuation.base import Options
 from faithful_sa.program.continuation.singularity import DISTANCES, diverges
+from faithful_sa.program.continuation.spline import SplineReading
 from faithful_sa.program.grid.grid import PIECE
+from faithful_sa.program.maximise.conditions.problem import Conditions, Root
 from faithful_sa.program.maximise.peaks import EPS, Objective, is_local_maximum, whole_lattice
+from faithful_sa.program.model.points import Points
 
 # The rungs of a ladder from a choice to an end of its interval, as shares of the way. With this
 # ratio, a jump that is worth going to is larger than what curvature can hide between two rungs.
@@ -24,6 +28,7 @@ _CHORD = (_RUNGS[1:-1] - _RUNGS[:-2]) / (_RUNGS[2:] - _RUNGS[:-2])
 _HIDDEN = 8  # a jump between rungs can be this many times the dent that it makes below their chord
 _ON_THE_WAY = torch.tensor([0.0, 0.1, 0.35, 0.65], dtype=torch.float64)
 _ROUNDING = 1e4 * EPS  # of a value
+_SLOPE_TOLERANCE = 1e-3  # relative, between autograd's slope and a difference
 _ROWS_AT_ONCE = PIECE // 32
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly over every axis of a grid
 
@@ -33,10 +38,9 @@ def suspects(f: Objective, cube: Tensor, q: Tensor, slack: Tensor, sample: int) 
 
     Args:
         cube, q: the choices, of shape (rows, axes), and their values.
-        slack: the gain at each row that does not count, beyond rounding.
+        slack: the gain at each row that does not count. It must allow for rounding.
         sample: how many rows get a closer look at first.
     """
-    slack = slack + _ROUNDING * q.abs().nan_to_num(0, 0, 0)
     found, every = torch.zeros(len(q), dtype=torch.bool), torch.arange(len(q))
 
     def look(rows: Tensor) -> bool:
@@ -55,6 +59,43 @@ def suspects(f: Objective, cube: Tensor, q: Tensor, slack: Tensor, sample: int) 
             return found
     look(every)
     return found
+
+
+def slack_and_wrong_slopes(
+    conditions: Conditions, root: Root, slopes: bool
+) -> tuple[Tensor, Tensor]:
+    """Return each row's error from interpolation, and whether its `slopes` in the states are wrong.
+
+    Autograd errs at a kink that lies on a knot, and where a function leaves torch. Differences
+    show that. They keep the choices, and read w's tangent in place of w.
+    """
+    spline, rows = conditions.spline, conditions.rows
+
+    def options_at(states: Points) -> Options:
+        return spline.options(*spline.intervals.choosing(states, root.cube.T))
+
+    options = options_at(rows)
+    assert isinstance(options.ahead, SplineReading)
+    origins = options.ahead.positions
+    tangent = conditions.w(options.ahead.first, origins)
+
+    def along_tangent(_: Tensor, xs: list[Tensor]) -> Tensor:
+        moves = zip(tangent.slopes, xs, origins, strict=True)
+        return tangent.value + sum(slope * (x - origin) for slope, x, origin in moves)
+
+    q = options.values(lambda *_: tangent.value)
+    slack = options.values(lambda *_: tangent.value + tangent.ambiguity()) - q
+    wrong = torch.zeros_like(root.solved)
+    for name, slope in zip(spline.sloped, root.layers[1:], strict=True) if slopes else ():
+        index = rows.index[name]
+        step = spline.probe_distances[name][index]
+        # Two differences, whose gap shows their own error.
+        probes = (rows.plus({name: index}, {name: rows[name] + k * step}) for k in (1, 2))
+        near, far = ((options_at(probe).values(along_tangent) - q) / step for probe in probes)
+        far, rounding = far / 2, _ROUNDING * (q / step).abs()
+        allowed = 2 * (far - near).abs() + _SLOPE_TOLERANCE * near.abs() + rounding
+        wrong |= ~((slope - near).abs() <= allowed) & q.isfinite()
+    return slack.nan_to_num(0, 0, 0).abs(), wrong
 
 
 def _at_the_ends(f: Objective, cube: Tensor, bar: Tensor) -> Tensor:

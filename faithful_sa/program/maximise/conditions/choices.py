@@ -9,11 +9,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.program.continuation.slope_field import SlopeField, Tangent
+from faithful_sa.program.continuation.slope_field import SlopeField
 from faithful_sa.program.continuation.spline import FEWEST_ROWS, Spline
 from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.maximise.base import BestChoices
-from faithful_sa.program.maximise.conditions.check import suspects
+from faithful_sa.program.maximise.conditions.check import slack_and_wrong_slopes, suspects
 from faithful_sa.program.maximise.conditions.problem import Attached, Conditions, Root
 from faithful_sa.program.maximise.peaks import EPS, objective
 from faithful_sa.program.maximise.pointwise import Peaks, PointwiseMaximum, joined_peaks, row_cost
@@ -30,10 +30,11 @@ REASONS = (
     "the search found a better choice",
     "the conditions have no solution, as at a kink",
     "autograd's slope in the state is not that of the values",
+    "the choice leads to a kink or a jump in the value",
 )
-_BETTER, _UNSOLVED, _WRONG_SLOPE = 1, 2, 3
+_BETTER, _UNSOLVED, _WRONG_SLOPE, _NOT_SMOOTH = 1, 2, 3, 4
 _SEARCH_ROUNDING = 1e5 * EPS  # of a value: the search's own tops are fitted, and may be this high
-_SLOPE_TOLERANCE = 1e-4  # relative, between autograd's slope and a difference
+_SAME_PEAK = 1e-3  # of an interval: two tops that are nearer than this count as one
 
 
 class Reader(NamedTuple):
@@ -80,43 +81,46 @@ class Choices:
         self._conditions, self._count = Conditions(spline, rows, w.field), spline.choices.count
         self.searched: Searched | None = None
 
-    def solve(self, start: Tensor, tolerance: float) -> None:
-        """Solve the conditions from `start`. Unless `check` follows, use `find` instead."""
-        self.root = self._conditions.solved(start, tolerance)
-
     @torch.no_grad()
-    def find(self, start: Tensor, tolerance: float, earlier: Searched | None = None) -> None:
+    def find(self, start: Tensor, precise: bool, earlier: Searched | None = None) -> None:
         """Solve the conditions from `start`, but let the search follow its `earlier` peaks."""
         skipped = None if earlier is None else _rows_of(earlier.states, self._count).numpy()
-        self.root = self._conditions.solved(start, tolerance, skipped)
-        self.searched = self._searched(self._by_state(~self.root.solved) * _UNSOLVED, earlier)
+        self.root = self._conditions.solved(start, precise, skipped)
+        self.searched = self._followed(earlier)
+        self._add_searched(self._by_state(~self.root.solved) * _UNSOLVED)
 
     @torch.no_grad()
-    def check(self, sample: int, earlier: Searched | None = None, slopes: bool = True) -> None:
-        """Hand each state to the search if that does better there, or did so `earlier`.
+    def find_and_check(
+        self, start: Tensor, sample: int, earlier: Searched | None = None, slopes: bool = True
+    ) -> None:
+        """Do the same precisely, and then hand each state to the search where that does better.
+
+        A choice is kept unless another gains more than the error of interpolation. Otherwise a
+        state at which two peaks nearly tie could swap them for ever.
 
         Args:
             sample: the rows that get a closer look at first, as in `check.suspects`.
             slopes: whether the slopes of v are needed too.
         """
-        rows, cube = self._conditions.rows, self.root.cube.T
-        slack, wrong_slope = self._slack_and_wrong_slopes(slopes)
-        f = objective(self.spline, rows, self._w.field.w)
+        self.root, self.searched = self._conditions.solved(start), self._followed(earlier)
+        if (searched := self.searched) is not None:  # the conditions take back what they can solve
+            rows = self._searched_rows
+            gaps = (self.root.cube[:, rows] - searched.peaks[0].at.T).abs().amax(0)
+            same = self.root.solved[rows] & ((gaps < _SAME_PEAK) | searched.peaks[0].q.isinf())
+            self.searched = searched.only(self._by_state(~same) | (searched.reasons > _UNSOLVED))
+        slack, wrong_slope = slack_and_wrong_slopes(self._conditions, self.root, slopes)
+        f, cube = objective(self.spline, self._conditions.rows, self._w.field.w), self.cube.T
         q = f.values(cube[None])[0]
-        reasons = self._by_state(suspects(f, cube, q, slack, sample)) * _BETTER
-        if earlier is not None:
-            reasons[earlier.states] = _BETTER
+        slack = slack + _SEARCH_ROUNDING * q.abs().nan_to_num(0, 0, 0)
+        reasons = torch.zeros(len(self.states), dtype=torch.int64)
+        reasons[self._by_state((q - self.root.layers[0]).abs() > slack)] = _NOT_SMOOTH
         reasons[self._by_state(wrong_slope)] = _WRONG_SLOPE
         reasons[self._by_state(~self.root.solved)] = _UNSOLVED
-        found = self._searched(reasons, earlier, thorough=True)
-        if found is not None:
-            bar = q + slack + _SEARCH_ROUNDING * q.abs().nan_to_num(0, 0, 0)
-            better = (
-                found.peaks[0].q.view(-1, self._count) > bar.view(-1, self._count)[found.states]
-            )
-            found = found._replace(reasons=reasons[found.states])
-            found = found.only(better.any(1) | (found.reasons != _BETTER))
-        self.searched = found
+        self._add_searched(reasons)
+        doubted = self._by_state(suspects(f, cube, q, slack, sample) & (self.cube == cube.T).all(0))
+        if (found := self._surveyed(doubted * _BETTER)) is not None:
+            bar = (q + slack).view(-1, self._count)[found.states]
+            self._replace(found.only((found.peaks[0].q.view(bar.shape) > bar).any(1)))
 
     def reading(self, w: Reader, states: Points) -> Self:
         """Return the same choices, with the gradients that this w and these states have."""
@@ -228,63 +232,49 @@ class Choices:
             slopes = [x + weighted(d, value) for x, d in zip(slopes, changes, strict=True)]
         return [weighted(chance, value), *slopes]
 
-    def _searched(
-        self, reasons: Tensor, earlier: Searched | None, thorough: bool = False
-    ) -> Searched | None:
-        """Search the states that have a reason. Those of `earlier` climb on from their peaks."""
-        if earlier is None and not reasons.any():
+    def _followed(self, earlier: Searched | None) -> Searched | None:
+        """Return the tops that the search reaches from its earlier peaks."""
+        if earlier is None:
             return None
-        search, at_once = self._w.search, max(PIECE // row_cost(self.spline), FEWEST_ROWS)
-        states, parts, why = [], [], []
-        if earlier is not None:
-            starts = earlier.peaks[0]
-            for some in torch.arange(len(earlier.states)).split(at_once):
-                start = starts.take(slice(some[0] * self._count, (some[-1] + 1) * self._count))
-                parts.append(
-                    search.peaks_at(self.states.take(earlier.states[some]), start, thorough)
-                )
-            states, why = [earlier.states], [earlier.reasons]
-            reasons = reasons.index_fill(0, earlier.states, 0)
-        if len(new := reasons.nonzero()[:, 0]):
-            parts += [search.peaks_at(self.states.take(some)) for some in new.split(at_once)]
-            states, why = [*states, new], [*why, reasons[new]]
-        peaks = [joined_peaks(kind) for kind in zip(*parts, strict=True)]
-        return Searched(torch.cat(states), peaks, torch.cat(why))
-
-    def _slack_and_wrong_slopes(self, slopes: bool) -> tuple[Tensor, Tensor]:
-        """Return the gain at each row that only interpolation makes, and if its slopes are wrong.
-
-        Autograd errs at a kink that lies on a knot, and where a function leaves torch. Differences
-        with the same choices, and with w's tangent in its place, show that.
-        """
-        spline, rows, root = self.spline, self._conditions.rows, self.root
-        tangents: list[tuple[Tangent, list[Tensor]]] = []
-
-        def tangent(first: Tensor, xs: list[Tensor]) -> Tensor:
-            if not tangents:
-                tangents.append((self._w.field(first, xs), xs))
-            ((own, origins),) = tangents
-            moves = zip(own.slopes, xs, origins, strict=True)
-            return own.value + sum(slope * (x - origin) for slope, x, origin in moves)
-
-        def value(states: Points) -> Tensor:
-            return spline.options(*spline.intervals.choosing(states, root.cube.T)).values(tangent)
-
-        options = spline.options(*spline.intervals.choosing(rows, root.cube.T))
-        q = options.values(tangent)
-        raised = options.values(lambda *_: tangents[0][0].value + tangents[0][0].ambiguity())
-        slack, wrong = (raised - q).nan_to_num(0, 0, 0).abs(), torch.zeros_like(root.solved)
-        for name, slope in zip(spline.sloped if slopes else (), root.layers[1:], strict=False):
-            index = rows.index[name]
-            step = spline.probe_distances[name][index]
-            near, far = (
-                (value(rows.plus({name: index}, {name: rows[name] + k * step})) - q) / (k * step)
-                for k in (1, 2)
+        parts = [
+            self._w.search.peaks_at(
+                self.states.take(earlier.states[some]),
+                earlier.peaks[0].take(_rows_of(some, self._count)),
             )
-            rounding = _SEARCH_ROUNDING * q.abs() / step.abs()
-            allowed = 2 * (far - near).abs() + _SLOPE_TOLERANCE * near.abs() + rounding
-            wrong |= ~((slope - near).abs() <= allowed) & q.isfinite()
-        return slack, wrong
+            for some in self._pieces(torch.arange(len(earlier.states)))
+        ]
+        return earlier._replace(peaks=_joined(parts))
+
+    def _surveyed(self, reasons: Tensor) -> Searched | None:
+        """Return the highest peaks at the states that have a reason, from the whole cube."""
+        if not len(states := reasons.nonzero()[:, 0]):
+            return None
+        parts = [self._w.search.peaks_at(self.states.take(some)) for some in self._pieces(states)]
+        return Searched(states, _joined(parts), reasons[states])
+
+    def _add_searched(self, reasons: Tensor) -> None:
+        """Leave the states that have a reason to the search, unless they are with it already."""
+        if self.searched is not None:
+            reasons = reasons.index_fill(0, self.searched.states, 0)
+        self._replace(self._surveyed(reasons))
+
+    def _replace(self, new: Searched | None) -> None:
+        """Take these peaks in place of whatever their states had."""
+        old = self.searched
+        if new is not None and old is not None:
+            old = old.only(~torch.isin(old.states, new.states))
+        if new is None or old is None:
+            self.searched = new or old
+            return
+        states, reasons = torch.cat([old.states, new.states]), torch.cat([old.reasons, new.reasons])
+        self.searched = Searched(states, _joined([old.peaks, new.peaks]), reasons)
+
+    def _pieces(self, states: Tensor) -> Sequence[Tensor]:
+        return states.split(max(PIECE // row_cost(self.spline), FEWEST_ROWS))
+
+
+def _joined(parts: Sequence[Peaks]) -> Peaks:
+    return [joined_peaks(kind) for kind in zip(*parts, strict=True)]
 
 
 def _rows_of(states: Tensor, count: int) -> Tensor:

@@ -18,8 +18,6 @@ from faithful_sa.program.maximise.continuous import ContinuousMaximum
 from faithful_sa.program.model.lottery import summed
 from faithful_sa.program.model.points import Points, ravelled, size
 
-# Tolerances of `projected_newton`. A rough choice is refined again at the solver's next step.
-_PRECISE, _ROUGH = 1e-5, 0.1
 _GRAPH_COST = 2  # pieces are this much smaller than usual, since autograd keeps all their arrays
 # The outcomes in a piece that get the check's closer look, and the fewest rows.
 _SAMPLED_OUTCOMES, _FEWEST_SAMPLED = 256, 12
@@ -29,7 +27,8 @@ _SLOPE_ERROR = 1e-4  # the relative error of a slope that the search has measure
 class FirstOrderConditions(Maximiser):
     """The method for continuous choices in any model that autograd can differentiate."""
 
-    name = "the first-order conditions, and were checked against a search"
+    name = "the first-order conditions"
+    note = "A search has checked them."
     takes_all_periods = True
     continuation: Spline
 
@@ -43,7 +42,7 @@ class FirstOrderConditions(Maximiser):
             spline.on_knots(spline.grid.rows(torch.arange(1), spline.grid.cells))
         )
         w = Reader.of(spline, torch.ones(spline.shape, dtype=torch.float64))
-        Conditions(spline, rows, w.field).solved(_middle(spline, len(rows)), torch.inf)
+        Conditions(spline, rows, w.field).solved(_middle(spline, len(rows)), precise=False)
 
     def maximise(
         self, w: Tensor, near: Maximum | None = None, *, thorough: bool = True, precise: bool = True
@@ -68,24 +67,29 @@ class FirstOrderConditions(Maximiser):
 
         The states that `near` has left to the search stay with it, unless this is `thorough`.
         """
-        spline, reader, parts = self.continuation, Reader.of(self.continuation, w, precise), []
+        spline, reader, parts = (
+            self.continuation,
+            Reader.of(self.continuation, w, precise or thorough),
+            [],
+        )
+        sample = None  # unless w is concave, all rows get the closer look
+        if thorough and is_concave(spline, w):
+            sample = max(_SAMPLED_OUTCOMES // spline.cost, _FEWEST_SAMPLED)
         lengths = [len(rows) for _, rows in self._pieces]
         starts = (_middle(spline, sum(lengths)) if cube is None else cube).split(lengths, 1)
         for number, (states, rows) in enumerate(self._pieces):
             earlier = None if near is None else near.parts[number].searched
             parts.append(part := Choices(spline, states, rows, reader))
-            tolerance = _PRECISE if precise or thorough else _ROUGH
             if thorough:
-                part.solve(starts[number], tolerance)
-                part.check(_sample(spline, reader, len(rows)), earlier)
+                part.find_and_check(starts[number], sample or len(rows), earlier)
             else:
-                part.find(starts[number], tolerance, earlier)
+                part.find(starts[number], precise, earlier)
         return ConditionsMaximum(spline, reader, parts)
 
     def announcement(self, reason: str | None) -> str:
         return (
-            "The first-order conditions are solved by autograd. A search checks the answer, and "
-            "takes over at any state where it does better."
+            f"The first-order conditions are solved by autograd{f', since {reason}' if reason else ''}. "
+            "A search checks the answer, and takes over at any state where it does better."
         )
 
     @cached_property
@@ -210,10 +214,9 @@ class ConditionsMaximum(ContinuousMaximum):
         with torch.no_grad():
             rows = spline.choices.repeated(states.with_known({}))
             found = Choices(spline, states.with_known({}), rows, self._w)
-            found.solve(self.cube_at(states), _PRECISE)
             # Where the knots showed nothing amiss, a comparison with the ends is enough.
-            is_regular = not self.measures_slopes and self._is_concave
-            found.check(0 if is_regular else len(rows), slopes=slopes)
+            sample = 0 if self._is_concave and not self.measures_slopes else len(rows)
+            found.find_and_check(self.cube_at(states), sample, slopes=slopes)
         return found.reading(self._w, states) if torch.is_grad_enabled() else found
 
     @cached_property
@@ -228,13 +231,6 @@ def is_concave(spline: Spline, layers: Tensor) -> bool:
         if (along.diff() > _SLOPE_ERROR * along[..., 1:].abs()).any():
             return False
     return True
-
-
-def _sample(spline: Spline, w: Reader, rows: int) -> int:
-    """Return how many of a piece's rows get a closer look at first: all, unless w is concave."""
-    if not is_concave(spline, w.field.w.layers):
-        return rows
-    return max(_SAMPLED_OUTCOMES // spline.cost, _FEWEST_SAMPLED)
 
 
 def _states(spline: Spline) -> Iterator[Points]:

@@ -15,6 +15,7 @@ _MOST_HALVINGS = 12  # of one step
 # The first stops an overshoot. Only rounding at a pole, such as c = −1e-16, exceeds the second.
 _OVERSHOOT, _ABSURD = -0.8, 1e6
 _NEAR_A_BOUND = 0.01  # a step is measured against this, plus the distance to the nearer bound
+_STRICTER = 100  # a step that changes an extra by more than the tolerance must be this much shorter
 _NO_GAIN = 1e-18  # of a value
 
 
@@ -72,16 +73,19 @@ class Top(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def projected_newton(expand: Expand, here: Quadratic, tolerance: float) -> Top:
+def projected_newton(
+    expand: Expand, here: Quadratic, tolerance: float, evaluations: int = _MOST_EVALUATIONS
+) -> Top:
     """Climb from `here`, which is overwritten. Rows that are not finite there are left unsolved.
 
     A row is solved once its step is below the share `tolerance` of its distance to the nearer
-    bound. The error that is left is then about the square of that share.
+    bound. The error that is left is then about the square of that share. A row that is not solved
+    after so many more `evaluations` stays at its last point.
     """
     finite = here.is_finite
     target, inverse, solved = _step(here, tolerance)
     rows, halvings = np.flatnonzero(finite & ~solved), np.zeros(len(solved), int)
-    for _ in range(_MOST_EVALUATIONS):
+    for _ in range(evaluations):
         if not len(rows):
             break
         start, aim = here.take(rows), target[:, rows]
@@ -138,9 +142,11 @@ def _step(here: Quadratic, tolerance: float) -> tuple[np.ndarray, np.ndarray, np
     else:
         inverse = inverse * free * free[:, None]
     step = target - at
-    is_short = np.abs(step) <= tolerance * (np.minimum(at, 1 - at) + _NEAR_A_BOUND)
+    length = (np.abs(step) / (np.minimum(at, 1 - at) + _NEAR_A_BOUND)).max(0)
+    is_steady = np.abs(_times(here.extra_gradients, step)) <= tolerance * np.abs(here.extras)
+    is_short = length <= np.where(is_steady.all(0), tolerance, tolerance / _STRICTER)
     no_gain = np.abs((gradient * step).sum(0)) <= _NO_GAIN * np.abs(here.value)
-    solved = is_short.all(0) | no_gain
+    solved = is_short | no_gain
     if len(at) > 1 and (idle := (gradient == 0) & (hessian.diagonal().T == 0)).any():
         woken = _limit_from_inside(here, target, idle)
         solved &= (woken == target).all(0)

@@ -9,13 +9,15 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.program.continuation.slope_field import SlopeField, Tangent, Terms
+from faithful_sa.program.continuation.slope_field import SlopeField, Tangent
 from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.maximise.base import NotApplicable
 from faithful_sa.program.maximise.conditions.newton import Quadratic, projected_newton
 from faithful_sa.program.maximise.peaks import objective, whole_lattice
 from faithful_sa.program.model.points import Points
 
+# The limits of `projected_newton`. A rough choice is refined again at the solver's next step.
+_PRECISE, _ROUGH = (1e-5,), (0.1, 20)
 _START_MARGIN = 0.02  # a start on a lattice keeps this far from the faces, where poles lie
 _NO_DERIVATIVES = "autograd cannot differentiate the model's functions twice"
 
@@ -54,18 +56,22 @@ class Conditions:
         self.spline, self.rows, self.w = spline, rows, w
 
     @torch.no_grad()
-    def solved(self, start: Tensor, tolerance: float, skipped: np.ndarray | None = None) -> Root:
+    def solved(
+        self, start: Tensor, precise: bool = True, skipped: np.ndarray | None = None
+    ) -> Root:
         """Return the root that Newton's method finds from `start`, a `Root.cube`.
 
-        The `tolerance` is that of `projected_newton`. If it is infinite, one step is taken.
+        Unless it is to be `precise`, it takes a few steps, and any finite point counts as solved.
         The `skipped` rows are left unsolved.
         """
         here = self._expanded(start.numpy(), None)
         settled = self._mend_start(here)
         if skipped is not None:
             here.gradient[:, skipped] = math.nan
-        top = projected_newton(self._expanded, here, tolerance)
-        layers = np.concatenate([top.value[None], top.extras])
+        top = projected_newton(self._expanded, here, *(_PRECISE if precise else _ROUGH))
+        layers = np.concatenate([(top.value if precise else here.value)[None], top.extras])
+        if not precise:
+            top.solved[:] = here.is_finite & np.isfinite(layers.sum(0))
         if len(settled):
             top.solved[settled] = True
             layers[1:, layers[0] == -math.inf] = 0
@@ -95,8 +101,7 @@ class Conditions:
         leaves = derivatives.readings
         by_output = [_gradients(output, leaves) for output in outputs(_attached(root, derivatives))]
         with torch.no_grad():
-            stencils = derivatives.tangent.derivatives()
-            return _chained(by_output, stencils, place, places, self.w.w.layers.numel())
+            return _chained(by_output, derivatives.tangent, place, places, self.w.w.layers.numel())
 
     def _expanded(self, cube: np.ndarray, some: np.ndarray | None) -> Quadratic:
         rows = self.rows
@@ -248,13 +253,13 @@ def _as_array(table: list[list[Tensor | None]], rows: int) -> np.ndarray:
     for i, line in enumerate(table):
         for j, entries in enumerate(line):
             if entries is not None:
-                array[i, j] = entries.numpy()
+                array[i, j] = entries.numpy(force=True)
     return array if math.isfinite(array.sum()) else np.nan_to_num(array, False, 0, 0, 0)
 
 
 def _chained(
     by_output: list[list[Tensor | None]],
-    stencils: list[Terms],
+    tangent: Tangent,
     place: Tensor,
     places: int,
     width: int,
@@ -265,11 +270,11 @@ def _chained(
     """
     rows, total = len(place), None
     starts = np.searchsorted(place.numpy(), np.arange(places + 1))
-    for reading, terms in enumerate(stencils):
+    for reading in range(len(by_output[0])):
         used = {k: x[reading] for k, x in enumerate(by_output) if x[reading] is not None}
         if not used:
             continue
-        shape = next(iter(used.values())).shape
+        shape, terms = next(iter(used.values())).shape, tangent.derivative(reading)
         outcomes, count = math.prod(shape) // rows, math.prod(shape)
         columns, entries = (_by_row(x, shape) for x in zip(*terms, strict=True))
         in_w = _matrix(entries, columns, np.arange(count + 1) * len(terms), width)

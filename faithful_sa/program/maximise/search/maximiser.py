@@ -34,9 +34,6 @@ class Search(PointwiseMaximiser):
     def climbed(self, f: Objective, start: Peak, precise: bool) -> Peak:
         return climb(f, start, precise)
 
-    def smooth_top(self, f: Objective, start: Peak) -> Peak:
-        return newton(f, start, NEWTON_STEPS)
-
     def polished(self, f: Objective, peak: Peak) -> Peak:
         return _untied(f, _smoothed(f, peak))
 
