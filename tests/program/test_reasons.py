@@ -50,7 +50,8 @@ def test_the_states_that_the_search_takes_are_counted():
     would_save = without_fee.policy(fsa.solve(without_fee))["s"][0] > 0
     stopped = int((would_save & (model.policy(best)["s"][0] == 0)).sum())
     assert stopped > 0
-    assert "The choices are by the first-order conditions" in best.message
+    assert "The choices are by the endogenous grid method" in best.message
+    assert "In 1 of the periods they are by the first-order conditions" in best.message
     assert f"At {stopped} of the 120 states they are by a search" in best.message
 
 
@@ -60,4 +61,4 @@ def test_a_function_in_numpy_is_left_to_the_search():
     assert f"searched whole, {reason}" in repr(model)
     best = fsa.solve(model)
     assert f"by a search, {reason}" in best.message
-    np.testing.assert_allclose(best.v, fsa.solve(saver()).v, atol=0.02)
+    np.testing.assert_allclose(best.v, fsa.solve(saver()).v, rtol=5e-3, atol=1e-9)

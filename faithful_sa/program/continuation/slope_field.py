@@ -263,7 +263,7 @@ class _Step:
 
     @cached_property
     def _tail(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The root of the share of its last slope that w keeps, how fast that falls, and its `root`."""
+        """The square root of the share of its last slope that w keeps, its rate, and `root`."""
         beyond, tail = self._place.beyond, self._w.tails[self._edge.axis]
         assert beyond is not None
         root = tail.root[self._stride :].take(self._edge.node).where(beyond > 0, 1)

@@ -112,12 +112,20 @@ class Estimated(InfiniteHorizon):
                 return trial
         elif not w.any():
             w, lookahead = self._guess(), 1.0
-        step = self._by_newton(w, near, _NEAR, precise=False, lookahead=lookahead).details
-        # Precise choices read the values too, so a full step first makes those fit the slopes.
+        trial = self._by_newton(w, near, _NEAR, precise=False, lookahead=lookahead)
+        step = trial.details
+        if trial.error > _FAILED and _falls_without_bound(self._spline):
+            raise ConvergenceError(_RUINED)
+        w = self._with_its_values(step) if self._slopes_suffice else step.w
+        return self._by_newton(w, step.maximum, accuracy)
+
+    def _with_its_values(self, step: Step) -> Tensor:
+        """Return a rough step's w with the values of its policy, which precise choices read."""
+        # The choices take one more step first, so that they are valued where they are linearised.
+        step = self.stage.backward(step.w, near=step.maximum, thorough=False, precise=False)
         trial = self._trial(step)
         trial.residual.view(self._spline.layers, -1)[1:] = 0
-        w = step.w + trial.solver(1.0)(trial.residual, _FITTED)
-        return self._by_newton(w, step.maximum, accuracy)
+        return step.w + trial.solver(1.0)(trial.residual, _FITTED)
 
     def _by_newton(
         self,
@@ -132,16 +140,14 @@ class Estimated(InfiniteHorizon):
         def evaluate(w: Tensor, last: Step | None) -> Trial:
             # The choices at a w of 0 are corners, and a worse start than the cube's centre.
             start = last.maximum if last is not None and last.w.any() else near
-            trial = self._trial(
-                self.stage.backward(w, near=start, thorough=False, precise=precise),
-                in_logs=not precise,
-            )
+            step = self.stage.backward(w, near=start, thorough=False, precise=precise)
+            trial = self._trial(step, in_logs=True, with_values=precise or not self._slopes_suffice)
             values = w.view(self._spline.shape)[0]
             return replace(trial, accepted=bool(self.stage.preferences.values.holds(values).all()))
 
         return damped_newton(w, evaluate, accuracy, lookahead=lookahead)[1]
 
-    def _trial(self, step: Step, in_logs: bool = False) -> Trial:
+    def _trial(self, step: Step, in_logs: bool = False, with_values: bool = True) -> Trial:
         """With `in_logs`, the equation is log w = log Fw in each layer that keeps one sign."""
         w, image, maximum = step.w, self.image(step), step.maximum
         assert isinstance(maximum, ContinuousMaximum)
@@ -152,7 +158,7 @@ class Estimated(InfiniteHorizon):
             ratio = (w / image).where(logs, 1)
             residual = torch.where(logs, -w * ratio.log(), residual)
             size = size * ratio.clamp(max=1)
-            if self._slopes_suffice and isinstance(maximum, ConditionsMaximum):
+            if not with_values and isinstance(maximum, ConditionsMaximum):
                 residual.view(self._spline.layers, -1)[0] = 0
                 ratio.view(self._spline.layers, -1)[0] = 0
         solver = by_sweeps(

@@ -87,9 +87,10 @@ class FirstOrderConditions(Maximiser):
         return ConditionsMaximum(spline, reader, parts)
 
     def announcement(self, reason: str | None) -> str:
+        why = f", since {reason}" if reason else ""
         return (
-            f"The first-order conditions are solved by autograd{f', since {reason}' if reason else ''}. "
-            "A search checks the answer, and takes over at any state where it does better."
+            f"The first-order conditions are solved by autograd{why}. A search checks the answer, "
+            "and takes over at any state where it does better."
         )
 
     @cached_property

@@ -72,6 +72,10 @@ class Conditions:
         layers = np.concatenate([(top.value if precise else here.value)[None], top.extras])
         if not precise:
             top.solved[:] = here.is_finite & np.isfinite(layers.sum(0))
+        # An interval that is a single point decides nothing here, but does so just beside it.
+        is_idle = (here.gradient == 0) & (here.hessian.diagonal().T == 0)
+        if is_idle.any():
+            top.solved[(is_idle & (here.extra_gradients != 0).any(0)).any(0)] = False
         if len(settled):
             top.solved[settled] = True
             layers[1:, layers[0] == -math.inf] = 0
