@@ -46,6 +46,10 @@ markdown_extensions:
 
 nav:
   - Home: index.md
+  - Tutorials:
+      - tutorials/experiment.md
+      - tutorials/equation.md
+      - tutorials/household.md
   - idea.md
   - gallery.md
   - Guides:
