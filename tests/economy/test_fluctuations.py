@@ -12,6 +12,7 @@ import torch
 
 import faithful_sa as fsa
 from experiments import economies
+from experiments.calibrations import Hank
 
 NOBODY = fsa.Program(reward=lambda: 0.0, beta=0.5)
 SHOCKS = {"u": {"size": 0.1, "persistence": 0.6}, "e": {"size": 0.2, "persistence": -0.3}}
@@ -218,6 +219,30 @@ def test_krusell_smith_has_the_moments_and_jacobians_of_sequence_jacobian():
     response = 1e3 * steady.jacobian("s", "Z", general=True).numpy() @ shock
     expected = [6.56361, 11.21201, 18.15949, 15.93649, 7.74469]  # on 500 points
     assert response[[0, 1, 5, 10, 20]] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_so_has_the_hank_economy():
+    """The peer's numbers are for 500 points."""
+    household = economies.hank_calibration(150)["household"]
+    calibrated = household.given(patience=Hank.patience, disutility=Hank.disutility)
+    steady = fsa.equilibrium(**economies.hank(calibrated))
+    response = 1e3 * steady.jacobian("Y", "rstar", general=True).numpy() @ Hank.rate_cut
+    assert response[:4] == pytest.approx([1.90791, 1.15432, 0.70316, 0.42655], rel=3e-3)
+    table = steady.fluctuations({"rstar": {"size": 0.0025, "persistence": 0.61}}).table()
+    assert table["std"][["Y", "pi"]].tolist() == pytest.approx([0.00239801, 0.00223694], rel=3e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::faithful_sa.GridWarning")
+def test_overlapping_generations_have_the_variance_of_their_nonlinear_paths():
+    steady, shock = fsa.equilibrium(**economies.generations(15)), 1e-3 * 0.8 ** np.arange(120)
+    up, down = (steady.transition({"Z": steady.values["Z"] + x}).c for x in (shock, -shock))
+    found = steady.fluctuations({"Z": {"size": 1e-3, "persistence": 0.8}}, periods=120)
+    assert "c" in found.simulate().reset_index()  # the households' age must not clash with t
+    assert found.covariance("c", "c").item() == pytest.approx(
+        ((up - down) ** 2).sum() / 4, rel=1e-3
+    )
 
 
 @pytest.mark.slow

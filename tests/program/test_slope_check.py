@@ -46,7 +46,6 @@ LEAKS = {
     "numpy": ("r", {"cash": lambda a, z, r: np.exp(np.asarray(r)) * a + z}),
     "tensor": ("f", {"P": lambda f: torch.tensor([[1 - f, f], [0.1, 0.9]])}),
     "branch": ("g", {"reward": crra}),
-    "a choice": ("r", {"reward": lambda c: np.log(c.detach())}),
 }
 ALWAYS = ["math", "tensor", "branch"]
 
@@ -73,6 +72,15 @@ def test_gradients_of_v_and_of_means_are_those_of_a_twin_in_torch(leak):
     expected = twins_gradients(name)
     assert gradients(saver(**changes), name) == pytest.approx(expected, rel=2e-3)
     assert min(map(abs, expected)) > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::RuntimeWarning")
+def test_so_are_they_if_a_choice_leaves_torch():
+    """The reward is no power, so that both households are solved on the same spline."""
+    expected = gradients(saver(reward=lambda c: c.log() - 1 / c), "r")
+    found = gradients(saver(reward=lambda c: np.log(c.detach()) - 1 / c), "r")
+    assert found == pytest.approx(expected, rel=2e-3)
 
 
 @cache
