@@ -20,6 +20,7 @@ from faithful_sa.program.continuation.base import OnGrid, Options
 from faithful_sa.program.continuation.interpolant import Interpolant, Line
 from faithful_sa.program.continuation.risk import BOTTOM, Aggregator, Sum, prospect
 from faithful_sa.program.continuation.singularity import INWARD, Singularities, singularities
+from faithful_sa.program.continuation.slope_field import SlopeField
 from faithful_sa.program.grid.factorisation import factorise
 from faithful_sa.program.grid.grid import PIECE, Grid
 from faithful_sa.program.grid.intervals import Intervals
@@ -235,13 +236,11 @@ class Spline(OnGrid):
 
     def resampled(self, other: "Spline", w: Tensor) -> Tensor:
         """Return the flat w at these knots, from that of the same model on `other` grids."""
-        interpolant = other.prepare(w)
-
-        def read(rows: Points) -> Tensor:
+        field, parts = SlopeField(other.prepare(w)), []
+        for rows in self.rows(self.grid.nodes, self.layers**2):
             bottom = rows.index | dict.fromkeys(self.sloped, torch.tensor(0))
-            return interpolant(ravelled(bottom, other.grid.nodes), [rows[n] for n in self.sloped])
-
-        parts = [self.with_slopes(read, rows) for rows in self.rows(self.grid.nodes, 1)]
+            tangent = field(ravelled(bottom, other.grid.nodes), [rows[n] for n in self.sloped])
+            parts.append(torch.stack([tangent.value, *tangent.slopes]))
         return torch.cat(parts, 1).view(-1)
 
     def _cost(self) -> int:

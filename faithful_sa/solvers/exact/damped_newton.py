@@ -36,6 +36,7 @@ _MOST_STEPS = 150
 _PATIENCE, _PATIENCE_AT_THE_FLOOR = 25, 2  # steps without a new record before giving up
 _LOOSEST_SOLVE, _USUAL_SOLVE, _FULL_SOLVE = 0.1, 1e-2, 1e-10  # tolerances of the linear system
 _LONGEST_IN_LOGS = 12  # a longer step changes an entry so much that no derivative can foresee it
+_WARY_SOLVE = 1e-4
 _MARGIN = 0.1  # a step aims at this share of the accuracy, so that it is not just short of it
 
 
@@ -114,6 +115,7 @@ def damped_newton(
     details: Any = None,
     lookahead: float = math.inf,
     linear: bool = False,
+    wary: bool = False,
     bound: float = math.inf,
 ) -> tuple[Tensor, Trial]:
     """Return the point with the smallest error that was found, and its trial.
@@ -126,6 +128,8 @@ def damped_newton(
         details: those for the first trial.
         lookahead: the first h.
         linear: whether F is nearly linear, so that each step is worth solving for in full.
+        wary: whether F magnifies small errors in x. A step then looks only so far ahead that it
+            moves x by about its size, and its linear system is solved more accurately.
         bound: no entry of x may pass this, in absolute value.
     """
     trial, damping = evaluate(x, details), _Lookahead(lookahead)
@@ -141,6 +145,9 @@ def damped_newton(
         working(f"Newton's step {count}, residual {error:.1g}", 0.0)
         usual = _FULL_SOLVE if linear else min(error, _USUAL_SOLVE)
         rtol = min(max(usual, _MARGIN * accuracy / error), _LOOSEST_SOLVE)
+        if wary:
+            rtol = min(rtol, _WARY_SOLVE)
+            damping.periods = min(damping.periods, max(1 / error, 2) if error > _UNDAMPED else math.inf)
         step, solve = _step(x, trial, damping, solve, rtol)
         if stalled and error < _CLOSE:
             step = step / 2

@@ -48,7 +48,7 @@ class Reader(NamedTuple):
         """While autograd records, all that is read keeps its gradient in w."""
         search = PointwiseMaximum(Search(spline), w, thorough=False)
         search.records = torch.is_grad_enabled()
-        return cls(SlopeField(search.w, coupled), search)
+        return cls(SlopeField(search.w, coupled and len(spline.sloped) == 1), search)
 
 
 class Searched(NamedTuple):

@@ -18,6 +18,7 @@ from faithful_sa.program.model.points import Points
 
 # The limits of `projected_newton`. A rough choice is refined again at the solver's next step.
 _PRECISE, _ROUGH = (1e-5,), (0.1, 20)
+_ROUGH2 = (1e-3, 20)
 _START_MARGIN = 0.02  # a start on a lattice keeps this far from the faces, where poles lie
 _NO_DERIVATIVES = "autograd cannot differentiate the model's functions twice"
 
@@ -68,7 +69,7 @@ class Conditions:
         settled = self._mend_start(here)
         if skipped is not None:
             here.gradient[:, skipped] = math.nan
-        top = projected_newton(self._expanded, here, *(_PRECISE if precise else _ROUGH))
+        top = projected_newton(self._expanded, here, *(_PRECISE if precise else _ROUGH if len(self.spline.sloped) < 2 else _ROUGH2))
         layers = np.concatenate([(top.value if precise else here.value)[None], top.extras])
         if not precise:
             top.solved[:] = here.is_finite & np.isfinite(layers.sum(0))
