@@ -9,7 +9,8 @@ it to fourth order where w is smooth, and is linear in the values. Each step has
 2. The *excess*, by which the values rise more than that slope explains, is added as a smooth step.
 
 Far from the solution, values and slopes do not fit each other, and the excess would make ripples.
-So the slopes can be left un-`coupled` from it, at some cost in accuracy.
+So the slopes can be left un-`coupled` from it, at some cost in accuracy. With several axes they
+always are, since a choice between two similar assets would react to the slightest ripple.
 
 With several axes, the slope along x changes along y in the same pattern as the slope along y does.
 Near a pole and beyond the grid, all is as in the `Interpolant`.
@@ -34,7 +35,7 @@ class SlopeField:
     """Call it like its `Interpolant`, for the values together with their slopes."""
 
     def __init__(self, w: Interpolant, coupled: bool = True) -> None:
-        self.w, self.coupled = w, coupled
+        self.w, self.coupled = w, coupled and len(w.lines) == 1
         self.skews = [*map(Skew, w.lines, w.steps)]
 
     def __call__(self, first: Tensor, xs: list[Tensor]) -> "Tangent":

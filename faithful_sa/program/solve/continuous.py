@@ -145,7 +145,9 @@ class Estimated(InfiniteHorizon):
             values = w.view(self._spline.shape)[0]
             return replace(trial, accepted=bool(self.stage.preferences.values.holds(values).all()))
 
-        return damped_newton(w, evaluate, accuracy, lookahead=lookahead, wary=len(self._spline.sloped) > 1)[1]
+        return damped_newton(
+            w, evaluate, accuracy, lookahead=lookahead, wary=len(self._spline.sloped) > 1
+        )[1]
 
     def _trial(self, step: Step, in_logs: bool = False, with_values: bool = True) -> Trial:
         """With `in_logs`, the equation is log w = log Fw in each layer that keeps one sign."""

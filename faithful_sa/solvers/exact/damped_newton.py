@@ -147,7 +147,9 @@ def damped_newton(
         rtol = min(max(usual, _MARGIN * accuracy / error), _LOOSEST_SOLVE)
         if wary:
             rtol = min(rtol, _WARY_SOLVE)
-            damping.periods = min(damping.periods, max(1 / error, 2) if error > _UNDAMPED else math.inf)
+            damping.periods = min(
+                damping.periods, max(1 / error, 2) if error > _UNDAMPED else math.inf
+            )
         step, solve = _step(x, trial, damping, solve, rtol)
         if stalled and error < _CLOSE:
             step = step / 2

@@ -48,7 +48,7 @@ class Reader(NamedTuple):
         """While autograd records, all that is read keeps its gradient in w."""
         search = PointwiseMaximum(Search(spline), w, thorough=False)
         search.records = torch.is_grad_enabled()
-        return cls(SlopeField(search.w, coupled and len(spline.sloped) == 1), search)
+        return cls(SlopeField(search.w, coupled), search)
 
 
 class Searched(NamedTuple):
@@ -82,12 +82,20 @@ class Choices:
         self.searched: Searched | None = None
 
     @torch.no_grad()
-    def find(self, start: Tensor, precise: bool, earlier: Searched | None = None) -> None:
-        """Solve the conditions from `start`, but let the search follow its `earlier` peaks."""
+    def find(self, start: Tensor, precise: bool, near: "Choices | None" = None) -> None:
+        """Solve the conditions from `start`, but let the search follow its peaks from `near`.
+
+        A solver's passing w may have ripples, and a search is dear. So a row that is not solved
+        goes to the search only if it was not solved in `near` either.
+        """
+        earlier = None if near is None else near.searched
         skipped = None if earlier is None else _rows_of(earlier.states, self._count).numpy()
         self.root = self._conditions.solved(start, precise, skipped)
         self.searched = self._followed(earlier)
-        self._add_searched(self._by_state(~self.root.solved) * _UNSOLVED)
+        failed = ~self.root.usable
+        if precise:
+            failed |= ~self.root.solved if near is None else ~(self.root.solved | near.root.solved)
+        self._add_searched(self._by_state(failed) * _UNSOLVED)
 
     @torch.no_grad()
     def find_and_check(
@@ -196,10 +204,10 @@ class Choices:
         return _rows_of(self.searched.states, self._count)
 
     def _own_root(self) -> Root:
-        """Return the root, with the rows of the search marked as unsolved."""
+        """Return the root, with the rows of the search marked as not usable."""
         if self.searched is None:
             return self.root
-        return self.root._replace(solved=self.root.solved.index_fill(0, self._searched_rows, False))
+        return self.root._replace(usable=self.root.usable.index_fill(0, self._searched_rows, False))
 
     def _attached(self) -> Attached:
         if torch.is_grad_enabled():

@@ -78,10 +78,12 @@ class FirstOrderConditions(Maximiser):
         lengths = [len(rows) for _, rows in self._pieces]
         starts = (_middle(spline, sum(lengths)) if cube is None else cube).split(lengths, 1)
         for number, (states, rows) in enumerate(self._pieces):
-            earlier = None if near is None else near.parts[number].searched
+            earlier = None if near is None else near.parts[number]
             parts.append(part := Choices(spline, states, rows, reader))
             if thorough:
-                part.find_and_check(starts[number], sample or len(rows), earlier)
+                part.find_and_check(
+                    starts[number], sample or len(rows), earlier and earlier.searched
+                )
             else:
                 part.find(starts[number], precise, earlier)
         return ConditionsMaximum(spline, reader, parts)

@@ -16,6 +16,7 @@ _MOST_HALVINGS = 12  # of one step
 _OVERSHOOT, _ABSURD = -0.8, 1e6
 _NEAR_A_BOUND = 0.01  # a step is measured against this, plus the distance to the nearer bound
 _STRICTER = 100  # a step that changes an extra by more than the tolerance must be this much shorter
+_BOLDER = 8  # a step along a convex axis is this much longer than its curvature suggests
 _NO_GAIN = 1e-18  # of a value
 
 
@@ -173,7 +174,7 @@ def _inverse(hessian: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.
     matrix = -hessian
     for i in range(len(matrix)):
         pivot = matrix[i, i]
-        pivot = np.where(pivot > 0, pivot, np.maximum(-pivot, np.abs(gradient[i])))
+        pivot = np.where(pivot > 0, pivot, np.maximum(-pivot / _BOLDER, np.abs(gradient[i])))
         reciprocal = np.where(free[i] & (pivot > 0), 1 / pivot, 0)
         if len(matrix) > 1:
             row, column = matrix[i] * reciprocal, matrix[:, i].copy()

@@ -31,6 +31,7 @@ class Root(NamedTuple):
         layers: q, and then its slope along each sloped state. Where nothing is feasible, q is −∞.
         cross: at [x, y], the derivative of the slope along the state x in the choice y.
         inverse, solved: as in `Top`.
+        usable: whether the layers belong to the choices, even if those are not yet the best.
     """
 
     cube: Tensor
@@ -38,6 +39,7 @@ class Root(NamedTuple):
     cross: Tensor
     inverse: Tensor
     solved: Tensor
+    usable: Tensor
 
 
 class Attached(NamedTuple):
@@ -62,25 +64,28 @@ class Conditions:
     ) -> Root:
         """Return the root that Newton's method finds from `start`, a `Root.cube`.
 
-        Unless it is to be `precise`, it takes a few steps, and any finite point counts as solved.
+        Unless it is to be `precise`, it stops sooner, and values the last point that it has tried.
         The `skipped` rows are left unsolved.
         """
         here = self._expanded(start.numpy(), None)
         settled = self._mend_start(here)
         if skipped is not None:
             here.gradient[:, skipped] = math.nan
-        top = projected_newton(self._expanded, here, *(_PRECISE if precise else _ROUGH if len(self.spline.sloped) < 2 else _ROUGH2))
+        top = projected_newton(
+            self._expanded,
+            here,
+            *(_PRECISE if precise else _ROUGH if len(self.spline.sloped) < 2 else _ROUGH2),
+        )
         layers = np.concatenate([(top.value if precise else here.value)[None], top.extras])
-        if not precise:
-            top.solved[:] = here.is_finite & np.isfinite(layers.sum(0))
+        finite = here.is_finite & np.isfinite(layers.sum(0))
         # An interval that is a single point decides nothing here, but does so just beside it.
         is_idle = (here.gradient == 0) & (here.hessian.diagonal().T == 0)
         if is_idle.any():
-            top.solved[(is_idle & (here.extra_gradients != 0).any(0)).any(0)] = False
+            finite &= ~(is_idle & (here.extra_gradients != 0).any(0)).any(0)
         if len(settled):
-            top.solved[settled] = True
+            top.solved[settled] = finite[settled] = True
             layers[1:, layers[0] == -math.inf] = 0
-        parts = top.at, layers, top.extra_gradients, top.inverse, top.solved
+        parts = top.at, layers, top.extra_gradients, top.inverse, top.solved & finite, finite
         return Root(*map(torch.from_numpy, parts))
 
     def attached(self, root: Root) -> Attached:
@@ -222,7 +227,7 @@ class _WithSlopes(torch.autograd.Function):
 
 def _attached(root: Root, derivatives: _Derivatives) -> Attached:
     """The choices move by the implicit function theorem, and q by the envelope theorem."""
-    counts = root.solved & root.layers[0].isfinite()
+    counts = root.usable & root.layers[0].isfinite()
     mask = None if counts.all() else counts
 
     def change(x: Tensor) -> Tensor:
