@@ -44,7 +44,7 @@ class Population:
     Args:
         model: the household, at those parameters.
         entrants: as in `Program.distribution`.
-        start: a solution or a w at similar parameters, as a first guess.
+        start: a solution at similar parameters, as a first guess.
 
     Attributes:
         solution, policy: those of the household.
@@ -54,7 +54,7 @@ class Population:
             parameters turn out to be the equilibrium's.
     """
 
-    def __init__(self, model: Program, entrants: Any, start: Solution | Tensor | None) -> None:
+    def __init__(self, model: Program, entrants: Any, start: Solution | None) -> None:
         self.model, self._entrants = model, entrants
         with warnings.catch_warnings(record=True, action="always") as caught:
             self.solution = solve(model, start=start, progress=False)

@@ -16,7 +16,6 @@ from torch import Tensor
 from faithful_sa.core.errors import AccuracyWarning, ConvergenceError, GridWarning, warn
 from faithful_sa.core.outline import counted
 from faithful_sa.core.parameters import Parameters
-from faithful_sa.core.results import Solution
 from faithful_sa.economy.population import Population, has_steps
 from faithful_sa.economy.relations import ENTRY, Relations, Values, at_rest
 from faithful_sa.economy.search.equations import (
@@ -32,7 +31,6 @@ from faithful_sa.economy.search.roots import find_root, is_isolated
 from faithful_sa.economy.sketch import sketch
 from faithful_sa.economy.trial_log import Row, TrialLog
 from faithful_sa.program.maximise.base import NotApplicable
-from faithful_sa.program.maximise.power_utility.maximum import PowerMaximum
 from faithful_sa.program.program import Program
 from faithful_sa.program.results.grid_error import GridError
 from faithful_sa.solvers.derivatives.differences import NoDerivativeError
@@ -103,7 +101,7 @@ class SteadySearch:
     ) -> None:
         self._economy, self._unknowns, self._given = economy, unknowns, given
         self._report = report
-        self._start: Solution | Tensor | None = None if near is None else near.solution
+        self._start = None if near is None else near.solution
         self._sketches = not economy.relations.free_entry  # whether trials need no full solution
         self._takes_differences = len(unknowns.start) <= _TRIALS_A_JACOBIAN
         self._log = TrialLog(unknowns)
@@ -202,7 +200,6 @@ class SteadySearch:
 
         values, residuals = relations.evaluate(self._known(x), means, at_rest)
         assert population is not None
-        self._sketches &= isinstance(population.policy.maximum, PowerMaximum)
         if not population.is_piled and not x.requires_grad:
             self._start = population.solution
         return Steady(values, residuals, population)
@@ -212,9 +209,8 @@ class SteadySearch:
         household, relations, _, entrants = self._economy
 
         def means(parameters: Values) -> Values:
-            start = self._start.w if isinstance(self._start, Solution) else self._start
-            found = sketch(household.given(**parameters), entrants, relations.read, start)
-            self._start = found.w
+            found = sketch(household.given(**parameters), entrants, relations.read, self._start)
+            self._start = found.solution
             return found.means
 
         return _Sketched(*relations.evaluate(self._known(x), means, at_rest))

@@ -250,7 +250,7 @@ def test_a_jacobian_is_the_finite_difference_of_whole_paths(name):
     assert abs(up - down).drop(columns=parameter).max().max() > 1e-6
 
 
-@pytest.mark.parametrize("name", ["power", "patience", "mortal", "death"])
+@pytest.mark.parametrize("name", ["power", "patience", "mortal", "death", "no power", "search"])
 def test_batches_of_dates_agree_with_one_date_at_a_time(name, monkeypatch):
     steady, parameter = at_fixed_prices(name)
     dynamics = Dynamics(steady._steady.population)

@@ -25,7 +25,13 @@ from faithful_sa.program.solve.infinite_horizon import InfiniteHorizon
 from faithful_sa.program.stage.policy import Policy
 from faithful_sa.program.stage.stage import Stage, Step
 from faithful_sa.solvers.algebra.sweepable import Sweepable
-from faithful_sa.solvers.exact.damped_newton import FLOOR, Trial, by_sweeps, damped_newton
+from faithful_sa.solvers.exact.damped_newton import (
+    FLOOR,
+    LinearSolve,
+    Trial,
+    by_sweeps,
+    damped_newton,
+)
 
 # Residuals, as shares of each entry's size.
 FOR_A_START = 1e-5  # is enough for a solution that only starts another
@@ -33,6 +39,8 @@ _FITTED = 1e-5
 _NEAR = 1e-3  # is enough for rough choices, and on a coarser grid
 _FAILED = 1e-2  # above this, the solver has failed
 
+_MAGNIFIED = 1e5  # about how much a fine grid magnifies an error in the values, in the slopes
+_TIGHTEST_SOLVE = 1e-10  # the tolerance of a linear system, below which rounding may stall it
 _ATTEMPTS = 12  # runs of Newton's method, each of which ends with a look over whole intervals
 _RUINOUS_KNOTS = 3  # those nearest a pole, or fewer on a short grid
 _RUINOUS_SHARE = 0.8  # of a value, from which the rewards at those knots decide it
@@ -51,6 +59,7 @@ class Estimated(InfiniteHorizon):
         self._spline, self._expectation = stage.expectation.continuation, stage.expectation
         self._allowed, self._error = ACCURACY, 0.0
         self._converged_on_peaks = False  # whether Newton's method did, each choice on its own peak
+        self._near: Maximum | None = None  # the choices of the solution that is the start
 
     def equation(self) -> Equation:
         return Equation(
@@ -62,6 +71,7 @@ class Estimated(InfiniteHorizon):
             search=self._search,
             eager=self.tracked,
             remarks=self._remarks,
+            start_near=self._start_near,
         )
 
     @torch.no_grad()
@@ -72,7 +82,7 @@ class Estimated(InfiniteHorizon):
         """
         if (found := self.stage.maximiser.fixed_point(w, accuracy)) is not None:
             return Step(*found, self._expectation.of(found[1]))
-        trial = self._unchecked(w, accuracy)
+        trial = self.unchecked(w, accuracy, self._near)
         for attempt in range(_ATTEMPTS):
             self._converged_on_peaks = trial.error < FLOOR
             step = self.stage.backward(trial.details.w, near=trial.details.maximum)
@@ -81,6 +91,10 @@ class Estimated(InfiniteHorizon):
                 break
             trial = self._by_newton(step.w, step.maximum, accuracy)
         return step
+
+    def _start_near(self, policy: object) -> None:
+        if isinstance(policy, Policy) and policy.grid.cells == self._spline.grid.cells:
+            self._near = policy.maximum
 
     def _search(self, x: Tensor, tol: float) -> Tensor:
         step = self.solved(x.double(), ACCURACY)
@@ -101,18 +115,32 @@ class Estimated(InfiniteHorizon):
         self._allowed = max(2 * trial.error, ACCURACY)
         return step.w.to(x)
 
-    def _unchecked(self, w: Tensor, accuracy: float) -> Trial:
-        """Return the trial at the fixed point, at which each choice is only the top of its peak."""
-        near, lookahead = None, math.inf
+    def unchecked(self, w: Tensor, accuracy: float, near: Maximum | None = None) -> Trial:
+        """Return the trial at the fixed point, at which each choice is only the top of its peak.
+
+        `near` has the choices of a similar model whose solution is w. Only smooth ones count.
+        """
+        lookahead, rough_accuracy = math.inf, _NEAR
+        if w.any():  # a start with a small residual may be as far off as that times the horizon
+            rough_accuracy /= self.discounting.horizon
+        if not isinstance(near, ConditionsMaximum) or near.exceptions()[0]:
+            near = None
+        else:
+            first = self._trial(self.stage.backward(w, near=near, thorough=False))
+            near = first.details.maximum
+            if first.error <= accuracy:
+                return first
+            if first.error < rough_accuracy:
+                return self._by_newton(w, near, accuracy)
         if not w.any() and (coarse := self._spline.coarser()) is not None:
             start = torch.zeros(math.prod(coarse.shape), dtype=torch.float64)
-            rough = Estimated(self.stage.on(coarse))._unchecked(start, _NEAR)  # noqa: SLF001
+            rough = Estimated(self.stage.on(coarse)).unchecked(start, _NEAR)
             w, near = self._spline.resampled(coarse, rough.details.w), rough.details.maximum
             if rough.error <= _NEAR and (trial := self._by_newton(w, near, accuracy)).error < _NEAR:
                 return trial
         elif not w.any():
             w, lookahead = self._guess(), 1.0
-        trial = self._by_newton(w, near, _NEAR, precise=False, lookahead=lookahead)
+        trial = self._by_newton(w, near, rough_accuracy, precise=False, lookahead=lookahead)
         step = trial.details
         if trial.error > _FAILED and _falls_without_bound(self._spline):
             raise ConvergenceError(_RUINED)
@@ -142,6 +170,7 @@ class Estimated(InfiniteHorizon):
             start = last.maximum if last is not None and last.w.any() else near
             step = self.stage.backward(w, near=start, thorough=False, precise=precise)
             trial = self._trial(step, in_logs=True, with_values=precise or not self._slopes_suffice)
+            trial = _solved_tightly(trial) if precise else trial
             values = w.view(self._spline.shape)[0]
             return replace(trial, accepted=bool(self.stage.preferences.values.holds(values).all()))
 
@@ -250,6 +279,20 @@ class Estimated(InfiniteHorizon):
         rewards = (w - self._linearised(step)(w)).view(spline.shape) * nearest
         their_value = self._trial(step).solver(1.0)(rewards.view(-1), 1e-4)
         return bool((their_value / w).view(2, -1)[0].nanmedian() > _RUINOUS_SHARE)
+
+
+def _solved_tightly(trial: Trial) -> Trial:
+    """Return the trial with a linear solver that allows for how w's values act on precise choices.
+
+    Those read the values' differences over a step of the grid. That magnifies the solver's error,
+    so a step with the usual tolerance can raise the residual.
+    """
+
+    def solver(factor: float) -> LinearSolve:
+        solve = trial.solver(factor)
+        return lambda residual, rtol: solve(residual, max(rtol / _MAGNIFIED, _TIGHTEST_SOLVE))
+
+    return replace(trial, solver=solver)
 
 
 def _falls_without_bound(spline: Spline) -> bool:
