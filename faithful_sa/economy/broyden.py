@@ -87,7 +87,8 @@ class Broyden:
     def _start(self, linear_move: Tensor) -> Guess | None:
         """Return the longest part of the linear path at which the economy has a solution."""
         # A price that the linear path takes far towards 0 might end on another branch beyond it.
-        halfway_to_zero = (self._rest / 2 / linear_move).abs().nan_to_num(1).min()
+        falls = (self._rest * linear_move < 0) & (self._rest.abs() > _ROUNDING * self._unit)
+        halfway_to_zero = (-self._rest / 2 / linear_move).where(falls, 1).min()
         most = halfway_to_zero.clamp(_LEAST_START, 1)
         for share in [*(0.5**k for k in range(_HALVINGS)), 0]:
             if guess := self._tried(self._rest + share * most * linear_move):

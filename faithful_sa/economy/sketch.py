@@ -64,7 +64,7 @@ def sketch(model: Program, entrants: Any, names: Collection[str], start: Solutio
 
 
 def _unchecked(stage: Stage, start: Solution | None) -> Policy:
-    """Return choices that meet their first-order conditions, by the method that made the start's."""
+    """Return choices that meet their first-order conditions, by the same method as the start."""
     spline, near = stage.on_grid, None if start is None else policy_of(start).maximum
     if start is not None and isinstance(near, ConditionsMaximum) and not spline.grid.has_periods:
         trial = Estimated(stage).unchecked(start.w.reshape(-1), ACCURACY, near)

@@ -74,15 +74,15 @@ class ByConditions:
     def choices(self, thoroughly: bool) -> Values:
         """Return each choice at each date and cell, along the dated model's present prices.
 
-        If it works `thoroughly`, each date that has left the steady state is solved again, and
-        is checked against the search unless it has been before.
+        If it works `thoroughly`, each date that has left the steady state is checked against the
+        search, unless it has been before.
         """
         prices, at_rest = self._dated.table[:-1].numpy(), self._dated.levels.numpy()
         largest = abs(prices - at_rest).max(0)
         noticeable = _NOTICEABLE * largest + _PRICE_ROUNDING * abs(at_rest)
         is_due = (abs(prices - self._prices) > noticeable).any(1)
         if thoroughly:
-            is_due |= self._distances > 0
+            is_due |= (self._distances > 0) & ~self._is_checked
         tolerance = _TOLERANCE * (largest @ self._weight_of_price)
         t = len(prices) - 1
         while len(dates := self._next_batch(t, prices, is_due, tolerance)):
