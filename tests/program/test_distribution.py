@@ -143,7 +143,8 @@ def test_gradients_equal_differences(kind, scale, monkeypatch):
         entrants = (
             None if kind == "lasting" else 1 + theta[3] * torch.rand(shape, generator=seeded())
         )
-        with coarse_grid():
+        # With a horizon and no taste shocks, the errors are under the 5% that must be warned of.
+        with coarse_grid(expected=(kind, scale) != ("horizon", 0.0)):
             means = own.means(best, entrants=entrants)
         psi = own.distribution(best, entrants=entrants)
         return torch.stack([means["a"], means["c"], means["s"], (psi * best.v).sum()])
