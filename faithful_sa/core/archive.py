@@ -24,7 +24,7 @@ def as_path(value: Any, name: str) -> Path:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    """Like `np.savez`, which cannot store an array that a user has called "file"."""
+    """Write the arrays as `np.savez` would, which cannot store one that a user called "file"."""
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -41,6 +41,6 @@ def write(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> N
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header, and the other arrays."""
+    """Return the header, and the other arrays."""
     arrays = read_arrays(path)
     return json.loads(arrays.pop("header").tobytes()), arrays

@@ -9,6 +9,7 @@ from torch import Tensor
 from faithful_sa.core.memory import require_memory
 
 Entries = Tensor | Mapping[Any, Tensor]
+NUMBERS_PER_ROW = 8  # of a DataFrame: in its columns, its index and pandas's copies of them
 
 
 def entry_table(columns: Mapping[str, Entries]) -> Any:
@@ -21,7 +22,7 @@ def entry_table(columns: Mapping[str, Entries]) -> Any:
 
     first = next(iter(columns.values()))
     rows = sum(part.numel() for part in _parts(first))
-    require_memory(8 * rows, f"A table with {rows:,} rows", "Use result.v")
+    require_memory(NUMBERS_PER_ROW * rows, f"A table with {rows:,} rows", "Use result.v")
     if isinstance(first, Mapping):
         index = pandas.Index(entry_names(first), name="entry")
     elif first.ndim > 1:

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from faithful_sa.core.entry_table import NUMBERS_PER_ROW
 from faithful_sa.core.labels import Label
 from faithful_sa.core.memory import require_memory
 from faithful_sa.core.outline import Outline
 from faithful_sa.core.results import Estimate, Solution
-
-_NUMBERS_PER_ROW = 8  # in the columns, the index and pandas's copies of them
 
 
 def result_frame(
@@ -33,7 +32,7 @@ def result_frame(
             f"The result's v has shape {tuple(v.shape)}, but this model's has shape {shape}. "
             "Is it the result of another model?"
         )
-    require_memory(_NUMBERS_PER_ROW * v.numel(), f"A table with {v.numel():,} rows", "Use result.v")
+    require_memory(NUMBERS_PER_ROW * v.numel(), f"A table with {v.numel():,} rows", "Use result.v")
     # A list, since a user's choice may be called v or lower too.
     columns: list[tuple[str, Any]] = [("v", _flat(v))]
     if isinstance(result, Estimate) and result.lower is not None and result.upper is not None:

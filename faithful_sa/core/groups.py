@@ -11,14 +11,15 @@ from torch import Tensor
 
 
 def t_quantile(groups: int, tail: float) -> float:
-    """The standard errors from the mean to an end."""
+    """Return how many standard errors lie between the mean and one end."""
     return -float(scipy.special.stdtrit(groups - 1, tail))
 
 
 def margin_of_error(by_group: Tensor, tail: float) -> Tensor:
+    """Return the distance from the groups' mean to one end."""
     return t_quantile(len(by_group), tail) * by_group.std(0) / math.sqrt(len(by_group))
 
 
 def holding(estimate: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """The ends, widened to hold the estimate. Their distance then bounds its own error too."""
+    """Return the ends, widened to hold the estimate. Their distance then bounds its error too."""
     return torch.minimum(lower, estimate), torch.maximum(upper, estimate)

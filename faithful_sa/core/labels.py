@@ -25,7 +25,7 @@ _MOST_SHOWN = 8
 
 
 def key(label: Label) -> Hashable:
-    """What is left of a label once the differences that do not count are gone."""
+    """Return what is left of a label once the differences that do not count are gone."""
     if isinstance(label, tuple):
         return tuple(map(key, label))
     text = unicodedata.normalize("NFKC", str(label)).strip()
@@ -35,12 +35,12 @@ def key(label: Label) -> Hashable:
 
 
 def letters(heading: Label) -> str:
-    """What counts in a column's heading. R writes next_state as next.state."""
+    """Return what counts in a column's heading. R writes next_state as next.state."""
     return re.sub(r"[\s_.-]", "", str(heading)).casefold()
 
 
 def find(label: Label, labels: Sequence[Label], name: str) -> int | None:
-    """Where `label` is among `labels`, or None. `name` says what they are, if several match."""
+    """Return where `label` is among `labels`, or None. If several match, the error has `name`."""
     found = [i for i, other in enumerate(labels) if other == label]
     found = found or [i for i, other in enumerate(labels) if key(other) == key(label)]
     if len(found) > 1:
@@ -51,7 +51,7 @@ def find(label: Label, labels: Sequence[Label], name: str) -> int | None:
 def positions(
     labels: Sequence[Label], wanted: Sequence[Label], name: str, wanted_name: str
 ) -> list[int]:
-    """Where each of `wanted` is among `labels`, so that `values[positions]` is in their order.
+    """Return where each of `wanted` is among `labels`, so `values[positions]` has their order.
 
     Raises ValueError, with both sets under their names, unless they pair off one to one.
     """
@@ -67,7 +67,7 @@ def positions(
 def within(
     labels: Sequence[Label], known: Sequence[Label], name: str, known_name: str
 ) -> list[int]:
-    """Where each of `labels` is among `known`, of which they may be a part."""
+    """Return where each of `labels` is among `known`, of which they may be a part."""
     exact = {label: i for i, label in enumerate(known)}
     loose: dict[Hashable, list[int]] = {}
     if not all(label in exact for label in labels):
@@ -86,7 +86,7 @@ def within(
 
 
 def same(labels: Sequence[Label] | None, others: Sequence[Label] | None) -> bool:
-    """Whether both are labels, and pair off one to one in some order."""
+    """Return whether both are labels, and pair off one to one in some order."""
     if labels is None or others is None or len(labels) != len(others):
         return False
     try:
@@ -118,7 +118,7 @@ def _paired(labels: Sequence[Label], wanted: Sequence[Label]) -> list[int]:
 
 
 def shown(labels: Sequence[Label]) -> str:
-    """A list of labels that is short enough for a message."""
+    """Return the labels as a list that is short enough for a message."""
     more = f", … ({len(labels):,} in all)" if len(labels) > _MOST_SHOWN else ""
     return f"[{', '.join(map(repr, labels[:_MOST_SHOWN]))}{more}]"
 
@@ -130,7 +130,7 @@ def as_text(label: Label) -> str:
 def meanings(
     left: Collection[Label], entered: Collection[Label], apart: Collection[Label] = ()
 ) -> dict[Label, Label]:
-    """The state that each spelling stands for, among those that moves leave and enter.
+    """Return the state that each spelling stands for, among those that moves leave and enter.
 
     "a" and "A" are two states if each is both left and entered, or if they are to be kept `apart`.
     Otherwise one is a slip.

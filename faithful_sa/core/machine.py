@@ -10,6 +10,10 @@ from pathlib import Path, PurePosixPath
 if sys.platform != "win32":
     import resource
 
+_ASSUMED_BYTES = 16e9  # where the system will not say: a common size for a laptop
+_MOUNT_ROOT, _MOUNT_POINT = 3, 4  # columns of /proc/self/mountinfo
+_ALL_PAGES, _DATA_PAGES = 0, 5  # columns of /proc/self/statm
+
 
 def usable_bytes() -> float:
     return min(_fixed_bytes(), _left_by_ulimit())
@@ -20,12 +24,12 @@ def _fixed_bytes() -> float:
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # Windows has no sysconf
-        return 16e9
+        return _ASSUMED_BYTES
     return min(total, cgroup_bytes(Path("/")))
 
 
 def cgroup_bytes(root: Path) -> float:
-    """The lowest limit of this process's cgroups and their parents. Slurm sets it on a parent."""
+    """Return the lowest limit of this process's cgroups and their parents, where Slurm sets it."""
     groups = {"": "/", "memory": "/"}  # by controller; version 2 names none
     for line in _text(root / "proc/self/cgroup").splitlines():
         controllers, _, group = line.partition(":")[2].partition(":")
@@ -42,22 +46,23 @@ def cgroup_bytes(root: Path) -> float:
 
 
 def _mounts(root: Path) -> list[tuple[str, str, str]]:
-    """The controller, the topmost cgroup that shows, and the folder of each cgroup mount."""
+    """Return the controller, the topmost visible cgroup and the folder of each cgroup mount."""
     mounts = []
     for line in _text(root / "proc/self/mountinfo").splitlines():
         place, _, system = (part.split() for part in line.partition(" - "))
         if system[:1] == ["cgroup2"]:
-            mounts.append(("", place[3], place[4]))
+            mounts.append(("", place[_MOUNT_ROOT], place[_MOUNT_POINT]))
         elif system[:1] == ["cgroup"] and "memory" in system[-1].split(","):
-            mounts.append(("memory", place[3], place[4]))
+            mounts.append(("memory", place[_MOUNT_ROOT], place[_MOUNT_POINT]))
     return mounts or [("", "/", "/sys/fs/cgroup"), ("memory", "/", "/sys/fs/cgroup/memory")]
 
 
 def _left_by_ulimit() -> float:
-    """`ulimit -v` and `-d` also count what is mapped already, and torch alone maps a lot."""
+    """Return the bytes that `ulimit -v` and `-d` leave, after all that is mapped already."""
     left = math.inf
     if sys.platform != "win32":
-        for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        columns = {resource.RLIMIT_AS: _ALL_PAGES, resource.RLIMIT_DATA: _DATA_PAGES}
+        for kind, column in columns.items():
             limit = resource.getrlimit(kind)[0]
             if limit != resource.RLIM_INFINITY:
                 pages = _text(Path("/proc/self/statm")).split()

@@ -6,25 +6,28 @@ import os
 from faithful_sa.core.machine import usable_bytes
 
 LIMIT_VARIABLE = "FAITHFUL_SA_MEMORY_LIMIT_GB"
+_USABLE_SHARE = 0.75  # of the process's memory, since estimates are rough and Python needs some
+_BYTES_PER_NUMBER, _GIGABYTE = 8, 1e9
+_WHOLE_FROM = 100  # gigabytes, from which a message gives no decimals
 
 
 def memory_limit() -> float:
-    """The limit in bytes: the environment's, or three quarters of what the process may use."""
+    """Return the limit in bytes: the environment's, or a share of what the process may use."""
     text = os.environ.get(LIMIT_VARIABLE)
     if not text:
-        return 0.75 * usable_bytes()
+        return _USABLE_SHARE * usable_bytes()
     try:
         gigabytes = float(text)
     except ValueError:
         gigabytes = math.nan
     if not gigabytes > 0:
         raise ValueError(f"{LIMIT_VARIABLE} must be a positive number of GB, not {text!r}.")
-    return gigabytes * 1e9
+    return gigabytes * _GIGABYTE
 
 
 def require_memory(numbers: float, what: str, remedy: str = "Make it smaller") -> None:
     """Raise unless `numbers` float64 values fit within the limit."""
-    needed, limit = 8 * numbers, memory_limit()
+    needed, limit = _BYTES_PER_NUMBER * numbers, memory_limit()
     if needed > limit:
         raise ValueError(
             f"{what} would need about {_gigabytes(needed)}, and the limit is {_gigabytes(limit)}. "
@@ -34,4 +37,5 @@ def require_memory(numbers: float, what: str, remedy: str = "Make it smaller") -
 
 
 def _gigabytes(size: float) -> str:
-    return f"{size / 1e9:,.0f} GB" if size >= 1e11 else f"{size / 1e9:.3g} GB"
+    gigabytes = size / _GIGABYTE
+    return f"{gigabytes:,.0f} GB" if gigabytes >= _WHOLE_FROM else f"{gigabytes:.3g} GB"

@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def generator(seed: int, *stream: int) -> np.random.Generator:
-    """An independent generator for each `stream` of one seed. No global state is touched."""
+    """Return an independent generator for each `stream` of a seed. It touches no global state."""
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=stream)))
 
 

@@ -129,7 +129,7 @@ class ExactOracle(Oracle):
 
 
 def at_each(function: Callable[[Tensor], Any], w: Tensor, ndim: int) -> Tensor:
-    """A user's function of a point with `ndim` axes, which need not take batch dimensions."""
+    """Return a user's function at w, a point with `ndim` axes or a batch of them, one by one."""
     if w.ndim == ndim:
         image = function(w)
         return image if isinstance(image, Tensor) else torch.tensor(np.asarray(image))

@@ -29,7 +29,10 @@ _VALUES: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
 
 
 def is_a_results_v(value: object) -> bool:
-    """Where v and w have one shape, nothing else shows that one was passed for the other."""
+    """Return whether this is the v of some result, which a user may have passed in place of w.
+
+    Where the two have one shape, nothing else can show that.
+    """
     return id(value) in _VALUES
 
 

@@ -102,11 +102,11 @@ class System:
         return result_frame(self.outline(), result, self._w_of)
 
     def _given_w(self, w: Array) -> Array:
-        """What the methods that give decisions take: w, or a result."""
+        """Return w itself, or the w that a result stands for."""
         return self._w_of(w) if isinstance(w, Solution | Estimate) else w
 
     def _w_of(self, result: Solution | Estimate) -> Tensor:
-        """The w that a result stands for. An oracle may iterate on something else."""
+        """Return the w that a result stands for. An oracle may iterate on something else."""
         own = isinstance(result, Solution) or type(self).oracle is System.oracle
         return result.w if own else self.encode(result.v)
 
@@ -118,14 +118,14 @@ class System:
         return result.to(x)
 
     def as_equation(self) -> Equation:
-        """What deterministic solvers iterate. A model overrides this to show its structure."""
+        """Return what deterministic solvers iterate. A model overrides this to say more."""
         horizon = None if self.modulus is None else 1 / (1 - self.modulus)
         verify = self._check_moduli if self._functions else None
         equation = Equation.of(self._shaped_T, horizon)
         return replace(equation, gain=self.decoder_modulus, verify=verify, eager=verify is not None)
 
     def outline(self) -> Outline:
-        """Its axes and decisions, for tables and for printing. A model overrides this."""
+        """Return its axes and decisions, for tables and for printing. A model overrides this."""
         known = "no modulus" if self.modulus is None else f"modulus {self.modulus:.10g}"
         return Outline(facts=(f"w of shape {tuple(self.start.shape)}", known))
 

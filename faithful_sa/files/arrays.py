@@ -65,7 +65,7 @@ def read_array(
 def read_table(
     path: str | os.PathLike[str], layout: Layout | None = None, *, probabilities: bool = False
 ) -> Table:
-    """Like `read_array`, with the labels, with every axis kept, and with notes for warnings.
+    """Return what `read_array` would, with its labels and all axes, and notes for warnings.
 
     `probabilities` is the caller's knowledge that rows should sum to 1, so that rows which sum to
     100 are percentages.
@@ -83,6 +83,7 @@ def read_table(
 
 
 def _read(file: Path, kind: str, layout: Layout) -> tuple[Table, list[str]]:
+    """Return the table in a file of this `kind`, and the places of any dashes in it."""
     if kind == "text":
         if table := long.read_if_large(file, layout):
             return table, []
@@ -107,7 +108,7 @@ def _read(file: Path, kind: str, layout: Layout) -> tuple[Table, list[str]]:
 
 
 def _in_rows_order(table: Table) -> Table:
-    """The columns are moved in place, so that a large table is never held twice."""
+    """Return the table with its columns in its rows' order. They move in place, to save memory."""
     rows, columns = table.rows or [], table.columns or []
     order = np.array(positions(columns, rows, "its columns", "its rows"))
     if (np.diff(order) > 0).all():
@@ -133,6 +134,7 @@ def _has_percent_sign(row: Row) -> bool:
 
 
 def _checked(array: Any) -> Table:
+    """Return a binary file's array as a table, after refusing anything but real numbers."""
     if array.dtype.kind not in "biuf":
         raise ValueError(f"it holds {array.dtype.name}, not real numbers.")
     if 0 in array.shape:

@@ -15,6 +15,7 @@ from faithful_sa.files.cells import Cell
 from faithful_sa.files.rows import EDGE, Row
 
 _NOT_NUMBERS = ("char", "cell", "struct", "object", "function", "opaque", "unknown")
+_BYTES_PER_NUMBER = 4  # in a sparse matrix's file, for each 8 bytes of memory that loading takes
 
 
 def read_npy(path: Path) -> np.ndarray:
@@ -32,7 +33,7 @@ def read_npz(path: Path, name: str | None) -> Any:
     with zipfile.ZipFile(path) as archive:
         sizes = {item.filename.removesuffix(".npy"): item.file_size for item in archive.infolist()}
     if {"format", "shape", "data"} <= sizes.keys():
-        require_memory(sum(sizes.values()) / 4, "its sparse matrix")
+        require_memory(sum(sizes.values()) / _BYTES_PER_NUMBER, "its sparse matrix")
         matrix = scipy.sparse.load_npz(path)
         if hasattr(matrix, "check_format"):
             matrix.check_format()  # SciPy trusts the indices otherwise
@@ -40,15 +41,18 @@ def read_npz(path: Path, name: str | None) -> Any:
     name = choose(list(sizes), name, "array")
     with np.load(path, allow_pickle=False) as stored:
         with stored.zip.open(f"{name}.npy") as member:
-            old = np.lib.format.read_magic(member) == (1, 0)
-            read = (
-                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-            )
-            shape, _, dtype = read(member)
+            shape, _, dtype = _array_header(member)
         if dtype.hasobject:
             raise ValueError("it holds pickled objects, which are never loaded.")
         require_memory(math.prod(shape), f"its array of shape {shape}")
         return stored[name]
+
+
+def _array_header(member: Any) -> tuple[Any, ...]:
+    """Return the shape, the order and the type of an array in an archive, without loading it."""
+    if np.lib.format.read_magic(member) == (1, 0):
+        return np.lib.format.read_array_header_1_0(member)
+    return np.lib.format.read_array_header_2_0(member)
 
 
 def read_mat(path: Path, name: str | None, notes: list[str]) -> Any:
@@ -78,7 +82,7 @@ def read_mat(path: Path, name: str | None, notes: list[str]) -> Any:
 
 
 def _mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], str]]:
-    """The shape and the class of each variable."""
+    """Return the shape and the class of each variable."""
     import scipy.io
 
     try:
@@ -105,7 +109,7 @@ def read_matrix_market(path: Path) -> Any:
 
 
 def read_frame(path: Path, kind: str, *, value_labels: bool = True) -> Any:
-    """A Stata or Parquet file as a DataFrame, with any labels in its index as columns."""
+    """Return a Stata or Parquet file as a DataFrame, with any labels in its index as columns."""
     import pandas  # slow to import, and not needed for other formats
 
     require_memory(path.stat().st_size / 2, "its table")
@@ -126,7 +130,7 @@ def read_frame(path: Path, kind: str, *, value_labels: bool = True) -> Any:
 
 
 def frame_rows(frame: Any) -> list[Row]:
-    """A DataFrame's names as row 0, and its records as rows from 1."""
+    """Return a DataFrame's names as row 0, and its records as rows from 1."""
     header = Row(0, [*map(str, frame.columns)])
     middle = frame.iloc[:, EDGE:-EDGE]
     plain = all(dtype.kind in "iuf" for dtype in middle.dtypes) and not middle.isna().any(axis=None)
@@ -144,6 +148,7 @@ def _cell(value: Any) -> Cell:
 
 
 def choose(names: Sequence[str], name: str | None, kind: str) -> str:
+    """Return the `name` that the user asked for, or the only one. `kind` is what they name."""
     if not names:
         raise ValueError("it holds no numbers.")
     if name is None and len(names) == 1:

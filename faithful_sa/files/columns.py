@@ -20,8 +20,12 @@ from faithful_sa.files.records import Records, factorised, plain
 _EMPTY = -1
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)|np\.(True|False)_")
 _NEVER_A_NAME = re.compile(r"\s*|<NA>|#N/A|#[A-Z/0]+[!?]|\(.*\bnan\b.*\)")
-_IDLE = re.compile(r"[.,]0*$|^-(?=[0.,]+$)")  # what pandas adds to 2 and 0, to write 2.0 and -0.0
+_PADDING = re.compile(
+    r"[.,]0*$|^-(?=[0.,]+$)"
+)  # what pandas adds to 2 and 0, to write 2.0 and -0.0
 _YES_OR_NO = ("true", "false", "yes", "no")
+LARGEST_EXACT = 2**53  # a float64 holds every whole number up to it
+_MOST_GAPS_KEPT = 100  # rows from each piece, since a message shows only the first few
 
 
 class Column:
@@ -39,7 +43,7 @@ class Column:
         self._rows_like_gaps: list[Any] = []
 
     def codes(self, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
-        """The number of the cell in each of these rows. An empty one is refused."""
+        """Return the number of the cell in each of these rows. An empty one is refused."""
         cells, written = self.cells.iloc[rows], self.written
         codes, found = factorised(cells)
         if cells.dtype.kind in "biuf":
@@ -48,7 +52,7 @@ class Column:
             found = [*map(_parsed, found)]
             numbers = [_EMPTY if _is_gap(x) else written.setdefault(x, len(written)) for x in found]
             like_gaps = np.array([*map(is_absent, found), False])[codes]
-            self._rows_like_gaps += cells.index[like_gaps][:100].tolist()
+            self._rows_like_gaps += cells.index[like_gaps][:_MOST_GAPS_KEPT].tolist()
         codes = np.array([*numbers, _EMPTY])[codes]
         self.records.refuse(cells.name, cells.index[codes == _EMPTY], "is missing")
         return codes
@@ -58,22 +62,24 @@ class Column:
         self.records.refuse(self.cells.name, self._rows_like_gaps, "is missing")
 
     def merging_warnings(self, meanings: Sequence[Label], what: str) -> list[str]:
-        """A warning, if cells that differ have one meaning. `meanings` has one for each cell."""
+        """Return a warning if different cells have one meaning. `meanings` has one for each."""
         merged = _sharing(list(self.written), meanings)
-        doubt = f"These spellings in {self.cells.name!r} were read as one {what} each"
-        return [f"{doubt}: {shown(merged)}."] if merged else []
+        if not merged:
+            return []
+        heading = self.cells.name
+        return [f"These spellings in {heading!r} were read as one {what} each: {shown(merged)}."]
 
     def alike_numerals(self) -> list[Label]:
-        """Cells such as "1.1" and "1.10", which are one number but two labels. "2.0" is "2"."""
+        """Return cells like "1.1" and "1.10": one number, but two labels. "2.0" is just "2"."""
         mark = self.records.decimal or "."
         numerals = [cell for cell in self.written if _as_number(cell, mark) is not None]
         groups = _sharing(numerals, [_as_number(cell, mark) for cell in numerals])
-        different = [g for g in groups if len({_IDLE.sub("", str(x)) for x in g}) > 1]
+        different = [g for g in groups if len({_PADDING.sub("", str(x)) for x in g}) > 1]
         return [cell for group in different for cell in group]
 
 
 def labels_of(*columns: Column) -> list[list[Label]]:
-    """What each distinct cell means, once these columns are read. They share their labels."""
+    """Return what each distinct cell of these columns means. They share one set of labels."""
     present = [[cell for cell in column.written if not is_absent(cell)] for column in columns]
     for column, own in zip(columns, present, strict=True):
         cells = own or [*chain(*present)]
@@ -81,28 +87,40 @@ def labels_of(*columns: Column) -> list[list[Label]]:
             column.refuse_gaps()
     if columns[0].records.delimiter is not None:
         return _from_text(columns)
-    # Stata may have value labels for one column alone, and either format may store one as float32.
+    # Stata may have value labels for one column alone.
     names = {code: name for column in columns for name, code in column.stata_codes.items()}
     labels = [[names.get(cell, cell) for cell in column.written] for column in columns]
-    single = [c.cells.dtype.kind == "f" and c.cells.dtype.itemsize == 4 for c in columns]
-    if any(single) and not all(single):
-        exact = (x for own, narrow in zip(labels, single, strict=True) if not narrow for x in own)
-        unrounded: dict[Label, Label] = {
-            float(np.float32(x)): x for x in exact if isinstance(x, float)
-        }
-        for i in np.flatnonzero(single):
-            labels[i] = [unrounded.get(x, x) for x in labels[i]]
-    return labels
+    return _without_float32_rounding(labels, [_is_float32(column) for column in columns])
+
+
+def _is_float32(column: Column) -> bool:
+    dtype = column.cells.dtype
+    return dtype.kind == "f" and dtype.itemsize == np.dtype(np.float32).itemsize
+
+
+def _without_float32_rounding(labels: list[list[Label]], narrow: list[bool]) -> list[list[Label]]:
+    """Return the labels, with each of a `narrow` column spelt as in a float64 column, if it is."""
+    if all(narrow) or not any(narrow):
+        return labels
+    columns = list(zip(labels, narrow, strict=True))
+    exact = (x for own, is_narrow in columns if not is_narrow for x in own if isinstance(x, float))
+    unrounded: dict[Label, Label] = {float(np.float32(x)): x for x in exact}
+    return [[unrounded.get(x, x) for x in own] if is_narrow else own for own, is_narrow in columns]
 
 
 def _from_text(columns: Sequence[Column]) -> list[list[Label]]:
-    """A text file has no types. Cells are numbers or truths if some column has nothing else."""
+    """Return the labels of a text file's columns, which have no types of their own.
+
+    Cells are numbers, or true and false, if some column has nothing else.
+    """
     written = [list(column.written) for column in columns]
     truths = [[{"true": True, "false": False}.get(str(x).lower()) for x in own] for own in written]
     mark = columns[0].records.decimal or "."
     numbers = [[_as_number(cell, mark) for cell in own] for own in written]
     if any(isinstance(x, float) for own in numbers[:1] for x in own):  # 0 beside 0.5 is 0.0
-        numbers = [[x if x is None or abs(x) > 2**53 else float(x) for x in own] for own in numbers]
+        numbers = [
+            [x if x is None or abs(x) > LARGEST_EXACT else float(x) for x in own] for own in numbers
+        ]
     readings: list[list[list[Any]]] = [truths, numbers]
     for typed in readings:
         whole = any(own and None not in own for own in typed)
@@ -124,7 +142,7 @@ def _as_number(cell: Label, mark: str) -> int | float | None:
 
 
 def _sharing(cells: Sequence[Label], meanings: Sequence[Label]) -> list[tuple[Label, ...]]:
-    """The groups of cells that have one meaning."""
+    """Return the groups of cells that have one meaning."""
     groups: dict[Label, list[Label]] = {}
     for cell, meaning in zip(cells, meanings, strict=True):
         groups.setdefault(meaning, []).append(cell)
@@ -142,7 +160,7 @@ def _is_gap(cell: Label) -> bool:
 
 
 def _parsed(cell: Label) -> Label:
-    """A tuple that a file turned into text is a tuple again."""
+    """Return the cell, as a tuple again if a file turned one into text."""
     if isinstance(cell, str) and cell.startswith("(") and cell.endswith(")"):
         with suppress(ValueError, SyntaxError, TypeError):
             parsed = ast.literal_eval(_NUMPY_SCALAR.sub(r"\1\2", cell))

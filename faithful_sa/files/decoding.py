@@ -13,10 +13,11 @@ _MARKS = (
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _SAMPLE_BYTES = 65536
+_ZEROS_IN_UTF16 = 1 / 4  # of the bytes, at least. Half of them are, if the text is ASCII
 
 
 def lines(file: Path, encoding: str | None) -> Iterator[str]:
-    """The lines without their ends, whichever system wrote them, and without invisible marks."""
+    """Yield the lines without their ends, whichever system wrote them, or any invisible marks."""
     encoding = encoding or _marked_encoding(file)
     errors = "strict" if encoding else "surrogateescape"
     try:
@@ -34,16 +35,17 @@ def lines(file: Path, encoding: str | None) -> Iterator[str]:
 
 
 def _marked_encoding(file: Path) -> str | None:
+    """Return the encoding that the first bytes show, or None if they show none."""
     with file.open("rb") as stream:
         start = stream.read(_SAMPLE_BYTES)
     marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
-    if marked is None and start.count(0) > len(start) / 4:  # UTF-16 without its mark
+    if marked is None and start.count(0) > _ZEROS_IN_UTF16 * len(start):  # UTF-16 without its mark
         return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
     return marked
 
 
 def _mended(line: str) -> str:
-    """A line that is not UTF-8, read as Windows-1252.
+    """Return the line, read as Windows-1252 if it is not UTF-8.
 
     Digits are the same in every Windows code page. Only labels can come out wrong.
     """
@@ -53,6 +55,7 @@ def _mended(line: str) -> str:
 
 
 def require_text(line: str) -> None:
+    """Refuse a line with control characters, which come from a binary file."""
     if re.search(r"[\x00-\x08]", line):
         raise ValueError(
             "it is not text, nor a format that is supported. Save it as .csv or .xlsx."

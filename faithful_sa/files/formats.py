@@ -16,11 +16,14 @@ _SIGNS_OF_DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
 )
+_SIGNATURE_BYTES = 128  # at a file's start, which say more of its kind than its name does
+_ZIP = b"PK\x03\x04"
+_UNSUPPORTED = (_ZIP, b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80")  # other zips, .xls, gzip, pickles
 
 
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[tuple[Path, str]]:
-    """The file and its kind. Whatever goes wrong within becomes a ValueError that names it."""
+    """Give the file and its kind. Whatever goes wrong within becomes a ValueError that names it."""
     file = Path(path).expanduser()
     if not file.is_file():
         raise ValueError(f"{file} is not a file. (A relative path starts at {Path.cwd()}.)")
@@ -35,9 +38,9 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[Path, str]]:
 
 
 def _kind(file: Path) -> str:
-    # The first bytes say more than the file's name does.
+    """Return the name of the file's format, or refuse one that is known and not supported."""
     with file.open("rb") as stream:
-        start = stream.read(128)
+        start = stream.read(_SIGNATURE_BYTES)
     suffix, is_binary = file.suffix.lower(), b"\0" in start
     if start.startswith(b"\x93NUMPY"):
         return "npy"
@@ -49,13 +52,16 @@ def _kind(file: Path) -> str:
         return "stata"
     if start.startswith(b"PAR1") and is_binary:
         return "parquet"
-    if start.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(file) as archive:
-            members = archive.namelist()
-        if "xl/workbook.xml" in members:
-            return "xlsx"
-        if all(member.endswith(".npy") for member in members):
-            return "npz"
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80")):
+    if start.startswith(_ZIP) and (kind := _kind_of_zip(file)) is not None:
+        return kind
+    if start.startswith(_UNSUPPORTED):
         raise ValueError("its format is not supported. Unpack it, or save it as .csv or .xlsx.")
     return "text"
+
+
+def _kind_of_zip(file: Path) -> str | None:
+    with zipfile.ZipFile(file) as archive:
+        members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        return "xlsx"
+    return "npz" if all(member.endswith(".npy") for member in members) else None

@@ -228,18 +228,24 @@ def _is_index(
         return True
     if lines == length > 1 and _are_probabilities(rough_block(rows, columns)):
         return True
-    square = lines + 1 == length
-    if square and length == 2:
-        # A 2 × 2 table that begins with the row 0, 1 may be a transition matrix.
-        chain = option == "header" and _are_probabilities(rough_block(rows, columns))
-        if named or not all(fractional) or chain:
-            return False
+    square = lines + 1 == length  # with the line, the table is square
+    if square and length == 2 and _is_small_matrix(rows, columns, option, named, all(fractional)):
+        return False
     problem = f"{where} counts in steps of 1, so it may be an index or data"
     if length > 1 and (all(fractional) or (any(fractional) and not square) or named):
         raise ValueError(f"{problem}. Pass {option}=True or False.")
     if length > 1 or all(fractional) or not counts(cells, [1]):
         layout.note_guess(f"{problem}, and was read as data", option)
     return False
+
+
+def _is_small_matrix(
+    rows: list[Row], columns: range, option: str, named: bool, all_fractional: bool
+) -> bool:
+    """Return whether a 2 × 2 table that begins with 0, 1 is data, with no need for a note."""
+    if named or not all_fractional:
+        return True
+    return option == "header" and _are_probabilities(rough_block(rows, columns))  # a chain
 
 
 def _written(rows: list[Row], columns: range) -> list[str]:

@@ -49,7 +49,7 @@ class Records:
     stata_codes: Mapping[Label, Mapping[Label, Any]] = field(default_factory=dict)
 
     def place(self, position: int) -> str:
-        """The record at this position, counted from 0, as the user sees it."""
+        """Return how the user would find the record at this position, which counts from 0."""
         return f"{self.source}, row {self.frame.index[position]}"
 
     def refuse(self, heading: Label, rows: Sequence[Label], fault: str) -> None:
@@ -62,7 +62,7 @@ class Records:
             )
 
     def find(self, *names: Label) -> Any:
-        """The column under the first of these names that is there, as a Series, or None."""
+        """Return the column under the first of these names that is there as a Series, or None."""
         headings, source = list(self.frame.columns), f"the columns of {self.source}"
         spelt = [*map(letters, headings)]
         for name in names:
@@ -74,7 +74,7 @@ class Records:
         return next((self.frame.iloc[:, j] for j in found if j is not None), None)
 
     def column(self, *names: Label) -> Any:
-        """Like `find`, for a column that must be there."""
+        """Return what `find` does, and refuse records that have no such column."""
         found = self.find(*names)
         if found is None:
             raise ValueError(
@@ -84,7 +84,10 @@ class Records:
         return found
 
     def require_apart(self, *wanted: Sequence[Label]) -> None:
-        """Each entry has the names of one column. A lone "state" must not be "to_state" too."""
+        """Refuse records in which one column would serve two purposes, each given by its names.
+
+        For example, a lone "state" must not be taken for "to_state" too.
+        """
         uses: dict[Label, Label] = {}
         for names in wanted:
             if (heading := self.column(*names).name) in uses:
@@ -96,7 +99,7 @@ class Records:
             uses[heading] = names[0]
 
     def numbers(self, *names: Label) -> np.ndarray:
-        """A column as float64. Empty cells, NA and the like are NaN, and other words an error."""
+        """Return a column as float64. Empty cells and NA are NaN, and other words are refused."""
         column = self.column(*names)
         if column.dtype.kind in "biuf":
             return column.to_numpy(np.float64, na_value=np.nan)
@@ -118,7 +121,7 @@ class Records:
 
 
 def factorised(cells: Any) -> tuple[np.ndarray, list[Any]]:
-    """A Series as codes, with −1 for an empty cell, and the `plain` cell behind each code."""
+    """Return a Series as codes, with −1 for an empty cell, and the `plain` cell of each code."""
     try:
         codes, distinct = cells.factorize()
     except (TypeError, NotImplementedError):  # lists or arrays, as Parquet stores tuples
@@ -128,7 +131,7 @@ def factorised(cells: Any) -> tuple[np.ndarray, list[Any]]:
 
 
 def plain(cell: Any) -> Label:
-    """The cell in Python's own types, with a tuple for an array or a tensor."""
+    """Return the cell in Python's own types, with a tuple for an array or a tensor."""
     cell = cell.tolist() if hasattr(cell, "tolist") else cell
     if not isinstance(cell, Hashable | list):
         raise ValueError(f"{cell!r} cannot be a state or an action. Use a number, text or a tuple.")
@@ -142,7 +145,7 @@ def read_records(
     labels: Collection[Label] = (),
     layout: Layout | None = None,
 ) -> Records:
-    """A DataFrame as it is, or the table in a text, .xlsx, .dta or .parquet file.
+    """Return a DataFrame as it is, or the table in a text, .xlsx, .dta or .parquet file.
 
     Titles above the header and wholly empty rows are skipped, and no other row. "NA" and "None"
     stay text. In a text file, so does all that stands under the headings `labels`, which is for
@@ -159,9 +162,14 @@ def read_records(
         return Records(frame, argument)
     if not isinstance(data, str | os.PathLike):
         raise ValueError(f"{argument} must be a DataFrame or a path, not {type(data).__name__}.")
-    layout = layout or Layout()
+    return _from_file(data, labels, layout or Layout())
+
+
+def _from_file(path: str | os.PathLike[str], labels: Collection[Label], layout: Layout) -> Records:
+    import pandas
+
     stata_codes: dict[Label, dict[Label, Any]] = {}
-    with formats.opened(data) as (file, kind):
+    with formats.opened(path) as (file, kind):
         if kind == "text":
             frame = _from_text(file, layout, labels)
         elif kind == "xlsx":
@@ -183,7 +191,7 @@ def read_records(
 
 
 def _with_value_labels(file: Path, stored: Any) -> tuple[Any, dict[Label, dict[Label, Any]]]:
-    """A Stata file as Stata shows it, and the numbers behind its value labels."""
+    """Return a Stata file as Stata shows it, and the numbers behind its value labels."""
     frame, codes = stored, {}
     with suppress(ValueError):  # two numbers share a label, so only the numbers tell them apart
         frame = binary.read_frame(file, "stata")
@@ -194,7 +202,7 @@ def _with_value_labels(file: Path, stored: Any) -> tuple[Any, dict[Label, dict[L
 
 
 def _header(rows: list[Row], layout: Layout) -> Row:
-    """The first row that is as wide as the records are. What lies above it is titles."""
+    """Return the first row that is as wide as the records are. Any rows above it are titles."""
     rows = [row for row in rows if row.filled]
     if not rows:
         raise ValueError("it is empty.")
@@ -267,8 +275,7 @@ def _first_lines(file: Path, layout: Layout) -> list[str]:
     """Return the first lines of a text file, with the comments above its header blanked."""
     lines = list(islice(decoding.lines(file, layout.encoding), _SAMPLE))
     decoding.require_text("".join(lines))
-    if lines and (hint := text.SEPARATOR_HINT.fullmatch(lines[0])):
-        lines[0], layout.delimiter = "", layout.delimiter or hint[1]
+    text.take_separator_hint(lines, layout)
     for i, line in enumerate(lines):  # below the header, # may begin a label
         if line.strip() and not text.COMMENT.match(line):
             break

@@ -15,7 +15,7 @@ from faithful_sa.files.layout import Layout
 from faithful_sa.files.rows import Row
 
 COMMENT = re.compile(r"[#%](?: |$)|#(?![A-Z/0]+[!?]|N/A|[#,;\t])|```")
-SEPARATOR_HINT = re.compile(r'"?sep=(.)"?')  # Excel's way to name the delimiter
+_SEPARATOR_HINT = re.compile(r'"?sep=(.)"?')  # Excel's way to name the delimiter
 # A larger file is never held whole, and its wide rows are folded.
 LARGE_BYTES = 500_000
 _LARGE_SAMPLE = 24  # lines
@@ -41,6 +41,12 @@ def read(file: Path, layout: Layout) -> list[Row]:
     return _rows(lines, size > LARGE_BYTES, layout)
 
 
+def take_separator_hint(lines: list[str], layout: Layout) -> None:
+    """Blank a first line such as "sep=;", and use its delimiter unless the user gave one."""
+    if lines and (hint := _SEPARATOR_HINT.fullmatch(lines[0])):
+        lines[0], layout.delimiter = "", layout.delimiter or hint[1]
+
+
 def _octave_variable(lines: list[str], name: str | None) -> Iterator[str]:
     """Yield the lines of Octave's text format, with those of the other variables blanked."""
     names = [
@@ -64,12 +70,11 @@ def _rows(lines: Iterator[str], large: bool, layout: Layout) -> list[Row]:
     head = _first_lines(lines, large)
     if not head:
         return []
-    if hint := SEPARATOR_HINT.fullmatch(head[0]):
-        head[0], layout.delimiter = "", layout.delimiter or hint[1]
-    plain = [line for line in head if line.strip() and not COMMENT.match(line)]
-    if _NUMBERED_TITLE.fullmatch(head[0].strip()) and not plain[-1].strip()[:1].isalpha():
+    take_separator_hint(head, layout)
+    last = _last_line_of_data(head)
+    if _NUMBERED_TITLE.fullmatch(head[0].strip()) and not last.strip()[:1].isalpha():
         head[0] = ""
-    has_row_labels = not (plain and re.match(r"\s*[-+.\d]", plain[-1]))
+    has_row_labels = not re.match(r"\s*[-+.\d]", last)
     is_comment = partial(_is_comment, has_row_labels)
 
     decoding.require_text("".join(line[:_TEXT_SAMPLE] for line in head))
@@ -94,6 +99,11 @@ def _first_lines(lines: Iterator[str], large: bool) -> list[str]:
         if large and len(more[-1]) >= SHORTEST_LINE and not COMMENT.match(more[-1]):
             break
     return head
+
+
+def _last_line_of_data(lines: list[str]) -> str:
+    """Return the last line that is neither empty nor a comment, or "" if there is none."""
+    return next((line for line in reversed(lines) if line.strip() and not COMMENT.match(line)), "")
 
 
 def _is_comment(has_row_labels: bool, line: str) -> bool:

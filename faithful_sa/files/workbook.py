@@ -20,7 +20,7 @@ Cells = dict[int, dict[int, Cell]]
 
 
 def read(path: Path, name: str | None, notes: list[str], remedy: str | None = None) -> list[Row]:
-    """The rows of the sheet `name`, or of the only sheet that has numbers.
+    """Return the rows of the sheet `name`, or of the only sheet that has numbers.
 
     `remedy` tells how to choose which sheet is meant, for a caller whose users cannot name one.
     """
@@ -34,12 +34,7 @@ def read(path: Path, name: str | None, notes: list[str], remedy: str | None = No
         source = {title: archive.read(part) for title, part in _parts(archive) if title in titles}
         wanted: list[str] = [title for title in titles if title == name] or titles
         sheets = {title: _cells(book[title]) for title in wanted}
-        uncertain: dict[str, list[str]] = {}
-        if calculated := [title for title in sheets if re.search(rb"<(\w+:)?f[ >]", source[title])]:
-            formulas = openpyxl.load_workbook(file, read_only=True)
-            stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
-            for title in calculated:
-                uncertain[title] = _mark_uncalculated(sheets[title], formulas[title], bool(stale))
+        uncertain = _mark_formulas(sheets, source, archive, file)
     name = _choose_sheet(sheets, name, notes, remedy)
     if zeros := uncertain.get(name):
         notes.append(
@@ -49,16 +44,34 @@ def read(path: Path, name: str | None, notes: list[str], remedy: str | None = No
     cells = sheets[name]
     for merged in re.findall(rb'mergeCell ref="(\w+:\w+)"', source[name]):
         _mark_merged(cells, *corners(merged.decode()))
+    return _as_rows(cells)
+
+
+def _mark_formulas(
+    sheets: dict[str, Cells], source: dict[str, bytes], archive: zipfile.ZipFile, file: Any
+) -> dict[str, list[str]]:
+    """Run `_mark_uncalculated` on each sheet whose XML `source` has formulas, by its title."""
+    import openpyxl
+
+    titles = [title for title in sheets if re.search(rb"<(\w+:)?f[ >]", source[title])]
+    if not titles:
+        return {}
+    formulas = openpyxl.load_workbook(file, read_only=True)
+    stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")))
+    return {title: _mark_uncalculated(sheets[title], formulas[title], stale) for title in titles}
+
+
+def _as_rows(cells: Cells) -> list[Row]:
     rows: list[Row] = []
     for i, row in sorted(cells.items()):
-        # Two empty rows are enough to tell a break from the spacing between all rows.
-        rows += [Row(empty, []) for empty in range(rows[-1].number + 1, i)[:2]] if rows else []
+        if rows:  # two empty rows are enough to tell a break from the spacing between all rows
+            rows += [Row(empty, []) for empty in range(rows[-1].number + 1, i)[:2]]
         rows.append(Row(i, [row.get(j, "") for j in range(max(row) + 1)]))
     return rows
 
 
 def _parts(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:
-    """Each sheet's title, and its file in the archive."""
+    """Yield each sheet's title, and its file in the archive."""
     relations = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     targets = {item.attrib["Id"]: item.attrib["Target"] for item in relations}
     for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"):

@@ -33,15 +33,15 @@ class Kernel(ABC):
 
     @abstractmethod
     def _expect(self, f: Tensor) -> Tensor:
-        """`expect`, for an f that was checked."""
+        """Return what `expect` does, for an f that has been checked."""
 
     @abstractmethod
     def sampler(self, rows: Tensor) -> Sampler:
-        """A sampler for these rows. Work that all its draws share is done once, here."""
+        """Return a sampler for these rows. Work that all its draws share is done once, here."""
 
     @abstractmethod
     def highest(self, f: Tensor) -> Tensor:
-        """The most that f can be at the next state, from shape (..., states) to (..., rows)."""
+        """Return the most that f can be at the next state, with shape (..., rows)."""
 
     def expect(self, f: Array) -> Tensor:
         """Return (Pf)(x) = Σ P(x, x′) f(x′), for f of shape (..., states)."""

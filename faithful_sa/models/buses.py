@@ -10,6 +10,8 @@ from faithful_sa.core.inputs import Array, as_count, as_tensor
 from faithful_sa.markov.convert import as_weights
 from faithful_sa.models.mdp import MDP
 
+_COST_SCALE = 0.001  # Rust's, which makes theta a number of order 1
+
 
 def bus_engine(
     *,
@@ -34,7 +36,7 @@ def bus_engine(
     mileage, chances = torch.arange(as_count(states, "states")), as_weights(usage, "usage", Axis())
     reached = (mileage[:, None] + torch.arange(len(chances))).clamp(max=states - 1)
     kept = chances.new_zeros(states, states).scatter_add(1, reached, chances.expand(states, -1))
-    upkeep = 0.001 * as_tensor(theta, "theta") * mileage
+    upkeep = _COST_SCALE * as_tensor(theta, "theta") * mileage
     return MDP(
         rewards=-torch.stack([upkeep, as_tensor(rc, "rc").expand(states)], 1),
         transitions=torch.stack([kept, kept[0].expand_as(kept)], 1),

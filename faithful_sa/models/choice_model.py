@@ -33,7 +33,7 @@ class ChoiceModel(FixedParameters, System):
         self._parts, self._choice = primitives, primitives.choice
 
     def as_primitives(self) -> Primitives:
-        """Its numbers, for the analyses that need more than the operators."""
+        """Return its numbers, for the analyses that need more than the operators."""
         return self._parts
 
     def encode(self, v: Array) -> Tensor:

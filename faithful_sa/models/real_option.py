@@ -161,7 +161,7 @@ class RealOption(FixedParameters, System):
         return with_start_axes(UnbiasedOracle(problem, batch, stratified), self.start_axes)
 
     def as_primitives(self) -> OptionPrimitives:
-        """Its numbers, for the studies that write S out."""
+        """Return its numbers, for the studies that write S out."""
         return OptionPrimitives(self._Q, self._grid, self._payoff, self._discount, self._cost)
 
     def outline(self) -> Outline:

@@ -22,7 +22,7 @@ class Preempted(KeyboardInterrupt):
 
 
 def submitit_job(job_id: str | None) -> str | None:
-    """A name for this job that a requeue keeps and no other job has; None outside Submitit."""
+    """Return a name for this job that a requeue keeps and no other job has, if under Submitit."""
     folder = os.environ.get("SUBMITIT_FOLDER")
     return f"{folder}:{job_id}" if folder and job_id else None
 

@@ -58,20 +58,20 @@ def _config_options(hydra: DictConfig) -> list[str]:
 
 
 def free_overrides(hydra: Any) -> list[str] | None:
-    """What a resumed sweep changes in each job; None if this is no resumed sweep."""
+    """Return what a resumed sweep changes in each job, or None if this is not one."""
     mark = hydra.job.env_set.get(_MARK)
     return None if mark is None else mark.split()
 
 
 def changes(config: DictConfig, folder: Path) -> list[str]:
-    """Where `config` differs from the one that the sweep in `folder` began with."""
+    """Return where `config` differs from the one that the sweep in `folder` began with."""
     old: Any = OmegaConf.to_container(OmegaConf.load(folder / SWEEP))
     new: Any = OmegaConf.to_container(config)
     return config_changes(old | {"hydra": None}, new | {"hydra": None})
 
 
 def begun_folder(hydra: Any, overrides: list[str]) -> Path | None:
-    """Where the job with these overrides began, if it did."""
+    """Return the folder in which the job with these overrides began, if it did."""
     output = Path(hydra.runtime.output_dir)
     if (output / results.SUMMARY).exists():
         return output

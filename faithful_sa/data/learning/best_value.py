@@ -43,7 +43,7 @@ _RANK_ROUNDING = 1e-9  # so that rounding cannot put a whole rank just below its
 # The highest of k tied actions leads by about √(2 log k) standard errors. An action counts as worse
 # only if it trails by so many more than that, and by at least the second number.
 _EXTRA_ERRORS, _FEWEST_ERRORS = 1.5, 3.0
-_SEED_SCALE = 999_983  # keeps six digits. It is prime, so that simple fractions round cleanly
+_SEED_SCALE = 999_983  # keeps six digits. It is prime, so that few means land on a tie
 
 
 @dataclass(frozen=True)

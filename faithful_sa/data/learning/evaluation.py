@@ -68,7 +68,7 @@ class Evaluation:
     """
 
     def __init__(self, limits: Limits, share: np.ndarray, left_over: np.ndarray) -> None:
-        """The policy gives each pair its `share`, and each state's untried actions the rest."""
+        """Take each pair's `share` of its state, and what is `left_over` for untried actions."""
         self._limits, self._seen, beta = limits, limits.log.outcomes, limits.beta
         self._chain = chain = _as_chain(self._seen, share)
         self.v = _values(limits, chain)

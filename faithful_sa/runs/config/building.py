@@ -16,6 +16,8 @@ from faithful_sa.runs.config.model_files import ModelFiles
 
 @dataclass(frozen=True)
 class Built:
+    """A model or a solver that a config has made, with notes on how its files were read."""
+
     value: Any
     remake: Callable[[], Any]  # without the cost of Hydra, for timing
     states: list[str] | None  # labels, where the model has them
@@ -38,6 +40,7 @@ def bound(config: Any, key: str, **changes: Any) -> partial[Any]:
 
 
 def build(config: Any, key: str, **changes: Any) -> Built:
+    """Call the `_target_` of `config`, which is under this `key`, with these changed arguments."""
     maker = bound(config, key, **changes)
     files = ModelFiles(maker.func, dict(maker.keywords))
     make = partial(maker, **files.arguments)
@@ -51,7 +54,7 @@ def build(config: Any, key: str, **changes: Any) -> Built:
 
 
 def _cause(error: InstantiationException) -> str:
-    """What could not be made, and the error beneath, such as a mistake in the user's module."""
+    """Return what could not be made, and any error beneath it, as in the user's own module."""
     cause = error.__cause__ or error
     what = str(cause).splitlines()[0]
     if isinstance(cause, ImportError) and (beneath := cause.__cause__) is not None:

@@ -11,7 +11,7 @@ from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.labels import Label, shown
 from faithful_sa.core.outline import counted
 from faithful_sa.files.cells import is_absent, is_number
-from faithful_sa.files.columns import Column, labels_of
+from faithful_sa.files.columns import LARGEST_EXACT, Column, labels_of
 from faithful_sa.files.records import Records, factorised, read_records
 
 _FORMS = "data must be a path, or '{path:FILE,columns:[NAME,NAME]}'"
@@ -19,7 +19,8 @@ _FORMS = "data must be a path, or '{path:FILE,columns:[NAME,NAME]}'"
 
 @dataclass(frozen=True)
 class DataFile:
-    """
+    """A file's records, as `approximate` takes them.
+
     Attributes:
         columns: by heading. A column of text stays text, so that `approximate` can say so if the
             oracle asks for it.
@@ -66,7 +67,7 @@ def _path_and_columns(data: Any) -> tuple[Path, list[str] | None]:
 
 
 def _column(records: Records, name: str) -> np.ndarray:
-    """A column as truths, numbers or text."""
+    """Return a column as booleans, numbers or text."""
     cells = records.column(name)
     if cells.dtype.kind not in "biuf" and cells.name not in records.stata_codes:
         codes, distinct = factorised(cells)
@@ -86,27 +87,31 @@ def _column(records: Records, name: str) -> np.ndarray:
 
 
 def _is_text(distinct: Sequence[Label]) -> bool:
-    """Whether most of its cells are no numbers. A few words among numbers are slips."""
+    """Return whether most of these cells are not numbers. A few words among numbers are slips."""
     filled = [cell for cell in distinct if not is_absent(cell)]
     numbers = sum(isinstance(cell, int | float) or is_number(str(cell).strip()) for cell in filled)
     return 2 * numbers < len(filled)
 
 
 def _written_as_whole(path: Path, records: Records, columns: dict[str, np.ndarray]) -> list[str]:
-    """The columns of floats that the file has as 2, and not as 2.0. They may serve as indices.
+    """Return the columns of floats that the file has as 2, and not as 2.0. They may be indices.
 
     The reader makes floats of them if the file has an empty row.
     """
     floats = {name: x for name, x in columns.items() if x.dtype.kind == "f"}
-    whole = [name for name, x in floats.items() if (np.abs(x) < 2**53).all() and not (x % 1).any()]
+    whole = [name for name, x in floats.items() if _are_whole(x)]
     if not whole or records.delimiter is None:
         return whole if path.suffix.lower() == ".xlsx" else []  # Excel cannot tell them apart
     written = read_records(path, "data", labels=whole)
     return [name for name in whole if written.column(name).str.fullmatch(r"[-+]?\d+").all()]
 
 
+def _are_whole(numbers: np.ndarray) -> bool:
+    return bool((np.abs(numbers) < LARGEST_EXACT).all() and not (numbers % 1).any())
+
+
 def _clusters(records: Records, heading: str) -> np.ndarray:
-    """Each row's cluster, numbered from 0. Two spellings of one label are one cluster."""
+    """Return each row's cluster, numbered from 0. Two spellings of one label are one cluster."""
     column = Column(records, heading)
     codes, (labels,) = column.codes(), labels_of(column)
     for text in column.merging_warnings(labels, "cluster"):

@@ -25,7 +25,7 @@ _OPTIONS = inspect.signature(read_array)
 
 
 class ModelFiles:
-    """`arguments` are the given ones, with each path replaced by its table."""
+    """Reads a model's files. `arguments` are the given ones, with a table for each path."""
 
     def __init__(self, kind: Any, arguments: dict[str, Any]) -> None:
         self._tables: list[tuple[str, Table]] = []
@@ -40,7 +40,7 @@ class ModelFiles:
             )
 
     def described(self) -> list[str]:
-        """How each file was read, so that a user can see a wrong guess."""
+        """Return lines that say how each file was read, so that a user can see a wrong guess."""
         lines = []
         for path, table in self._tables:
             lines.append(
@@ -51,6 +51,7 @@ class ModelFiles:
         return lines
 
     def _with_tables(self, value: Any, name: str) -> Any:
+        """Return the argument `name` with a table in place of each path in it."""
         if isinstance(value, list):
             parts = [self._with_tables(part, name) for part in value]
             if name in _BY_ACTION and parts and all(isinstance(part, Table) for part in parts):
@@ -75,12 +76,14 @@ def _read(options: dict[str, Any], name: str) -> Table:
         layout = Layout(**{option: value for option, value in options.items() if option != "path"})
         return read_table(options["path"], layout, probabilities=name in _PROBABILITIES)
     except ValueError as error:
-        how = f" Options go with the path: 'model.{name}={{path:FILE,option:VALUE}}'."
-        raise ValueError(f"{error}{how if '=' in str(error) else ''}") from None
+        message = str(error)
+        if "=" in message:  # it suggests an option
+            message += f" Options go with the path: 'model.{name}={{path:FILE,option:VALUE}}'."
+        raise ValueError(message) from None
 
 
 def _title(file: str | dict[str, Any]) -> str:
-    """The name of the sheet or the variable, or else of the file."""
+    """Return the name of the sheet or the variable, or else of the file."""
     if isinstance(file, str):
         return Path(file).stem
     return str(file.get("name") or Path(file["path"]).stem)

@@ -15,7 +15,7 @@ NAMED_GROUPS = {"study.models": "model", "study.solvers": "solver"}
 
 
 def replacing_mappings(arguments: list[str]) -> list[str]:
-    """The command's arguments, where a list of names replaces a mapping and does not merge."""
+    """Return the command's arguments, changed so that a list of names replaces a mapping."""
     replaced = []
     for argument in arguments:
         key, _, value = argument.partition("=")
@@ -27,7 +27,7 @@ def replacing_mappings(arguments: list[str]) -> list[str]:
 
 
 def looked_up(config: Any, config_name: str) -> DictConfig:
-    """`config`, with each list of names replaced by a mapping from those names to their configs."""
+    """Return the config, with each list of names turned into a mapping to those names' configs."""
     for key in NAMED_GROUPS:
         names = OmegaConf.select(config, key)
         if names is None or OmegaConf.is_dict(names):

@@ -96,7 +96,7 @@ class Method(ABC):
     def _work(
         self, folder: Folder, truth: Tensor | None, recorder: Recorder
     ) -> tuple[Estimate | Solution, Curve]:
-        """The solver's result, and the rows that it logged."""
+        """Run the solver, and return its result and the rows that it logged."""
 
     def _hparams(self, folder: Folder) -> dict[str, Any]:
         config, model_name = self._config, folder.summary["origin"]["choices"]["model"]
@@ -111,7 +111,7 @@ class Method(ABC):
     def _record(
         self, result: Estimate | Solution, last: Mapping[str, float], seconds: float
     ) -> dict[str, Any]:
-        """What the summary keeps under the method's name."""
+        """Return what the summary keeps under the method's name."""
         record = {
             "sup_error": last.get("sup"),
             "bias": last.get("bias"),

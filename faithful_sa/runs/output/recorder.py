@@ -17,7 +17,7 @@ ENTRY = "v/"  # before the name of an entry of v, in a curve's row and in its ta
 
 
 class Recorder:
-    """`folder` is None for no TensorBoard. A method that logs only its result has no curve.
+    """One method's log. `folder` is None for no TensorBoard, and a lone result has no curve.
 
     After a resume the curve begins with the checkpoint's rows. They are written again, and rows
     that were logged after the checkpoint are dropped. Nothing is touched before the first row,
@@ -32,6 +32,7 @@ class Recorder:
         self._written = 0
 
     def seconds(self, curve: list[dict[str, float]]) -> float:
+        """Return the method's time so far, including any before a resume."""
         if self._earlier is None:
             self._earlier = curve[-1]["seconds"] if curve else 0.0
         return self._earlier + time.perf_counter() - self._began
@@ -39,7 +40,7 @@ class Recorder:
     def add(
         self, step: int, row: dict[str, float], curve: list[dict[str, float]]
     ) -> dict[str, float]:
-        """Log `row`, which is to follow `curve`. Returns it with the time."""
+        """Log `row`, which is to follow `curve`, and return it with the time."""
         row = {**row, "seconds": self.seconds(curve)}
         self._write([*curve[self._written :], {"step": step, **row}])
         return row
@@ -83,12 +84,12 @@ class Recorder:
         self._written += len(rows)
 
     def _effort(self, row: Mapping[str, float]) -> float:
-        """The draws of all replicas together, or the iterations of a solver that draws nothing."""
+        """Return all replicas' draws together, or the iterations of a solver that draws nothing."""
         return row["draws"] * self._hparams["replicas"] if "draws" in row else row["step"]
 
 
 def _entry_tag(key: str) -> str:
-    """An entry's name is a user's text, so a tag keeps only its plain characters."""
+    """Return the tag of an entry. Its name is a user's text, so only plain characters are kept."""
     return ENTRY + re.sub(r"[^\w.,\[\] -]", "_", key.removeprefix(ENTRY))
 
 

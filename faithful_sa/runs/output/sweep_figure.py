@@ -15,10 +15,11 @@ Setting = tuple[Any, ...]
 # An axis is logarithmic if its largest value is over so many times its smallest.
 _LOG_Y_RATIO, _LOG_X_RATIO = 10, 20
 _SPREAD = 0.5  # the share of a setting's slot over which its methods are set apart
+_LONGEST_TICK = 40  # characters
 
 
 def draw(rows: Sequence[Row], swept: Sequence[str], labels: Mapping[str, str]) -> Figure:
-    """A panel for each measure in `labels` that some row has."""
+    """Return a figure with a panel for each measure in `labels` that some row has."""
     measures = [key for key in labels if any(row.get(key) is not None for row in rows)]
     name = plotting.literal(", ".join(swept) or "all runs")
     figure, axes = plotting.panels(*((name, labels[key]) for key in measures))
@@ -52,7 +53,7 @@ class _SettingsAxis:
 
     def label(self, ax: Axes) -> None:
         if not self.numeric:
-            ticks = [", ".join(map(str, setting))[:40] for setting in self._settings]
+            ticks = [", ".join(map(str, setting))[:_LONGEST_TICK] for setting in self._settings]
             ax.set_xticks(range(len(ticks)), map(plotting.literal, ticks), rotation=30, ha="right")
         elif 0 < _LOG_X_RATIO * min(self._settings)[0] < max(self._settings)[0]:
             ax.set_xscale("log")

@@ -14,7 +14,7 @@ _IGNORED = {"seed", *FREE_KEYS} - {"engine"}
 
 
 def value_of(run: Summary, key: str) -> Any:
-    """The run's value of a dotted key, or the option that it chose from a group."""
+    """Return the run's value of a dotted key, or the option that it chose from a group."""
     if key in GROUPS:
         return run["origin"]["choices"].get(key)
     config = {"engine": Config.engine} | run["config"]  # older runs lack the key
@@ -26,12 +26,12 @@ def value_of(run: Summary, key: str) -> Any:
 
 
 def setting_of(run: Summary, keys: Sequence[str]) -> tuple[Any, ...]:
-    """The run's values of these keys."""
+    """Return the run's values of these keys."""
     return tuple(value_of(run, key) for key in keys)
 
 
 def swept_keys(runs: Sequence[Summary]) -> list[str]:
-    """The keys that tell the runs apart, besides the seed.
+    """Return the keys that tell the runs apart, besides the seed.
 
     Each key that a user typed counts if it varies. Another key counts only if it separates runs
     that the keys before it do not.

@@ -81,17 +81,28 @@ def _with_jacobian(draws: Minibatch, start: Tensor, jumps: bool, tolerance: floa
     rows = rows_for_jacobian(k, jumps) if jumps else max(_FEWEST_ROWS, _ROWS_PER_ENTRY * k)
     while True:
         subset = draws.first(rows)
-        root, is_last = find_root(subset, start, jumps), subset.rows == draws.rows
-        found, w = bool(root.found.all()), None
-        # A subset may lack the rows that give some direction its slope.
-        if found and (is_last or not root.jacobian.is_flat().any()):
-            polish = _polished_across_jumps if jumps else _polished
-            w = polish(draws, root, tolerance)
-        if found and w is None and is_last:
-            w = _polished_beyond_a_kink(draws, root, tolerance)
-        if w is not None or is_last:
-            return PooledRoot((root.w if w is None else w).reshape(-1), found, root.jacobian)
+        root = find_root(subset, start, jumps)
+        found, has_all_draws = bool(root.found.all()), subset.rows == draws.rows
+        w = _root_of_all(draws, root, jumps, tolerance, has_all_draws) if found else None
+        if w is not None:
+            return PooledRoot(w.reshape(-1), found, root.jacobian)
+        if has_all_draws:
+            return PooledRoot(root.w.reshape(-1), found, root.jacobian)
         rows = _GROWTH * subset.rows
+
+
+def _root_of_all(
+    draws: Minibatch, root: MinibatchRoot, jumps: bool, tolerance: float, has_all_draws: bool
+) -> Tensor | None:
+    """Return the root of all `draws` from a subset's `root`, or None if that is too rough."""
+    if not has_all_draws and root.jacobian.is_flat().any():
+        return None  # the subset may lack the rows that give some direction its slope
+    if jumps:
+        return _polished_across_jumps(draws, root, tolerance)
+    w = _polished(draws, root, tolerance)
+    if w is None and has_all_draws:
+        return _polished_beyond_a_kink(draws, root, tolerance)
+    return w
 
 
 def _polished(draws: Minibatch, root: MinibatchRoot, tolerance: float) -> Tensor | None:
@@ -116,9 +127,8 @@ def _polished_beyond_a_kink(
     """Return the root of all draws, with the Jacobian measured again after each of a few steps."""
     for _ in range(_NEW_JACOBIANS):
         w = root.w + matvec(root.jacobian.inverse(), draws.mean(root.w))
-        jacobian = root.jacobian._replace(
-            change=differences(draws, w, root.jacobian.basis, jumps=False)
-        )
+        change = differences(draws, w, root.jacobian.basis, jumps=False)
+        jacobian = root.jacobian._replace(change=change)
         if jacobian.is_flat().any():
             break
         root = root._replace(w=w, jacobian=jacobian)

@@ -93,7 +93,7 @@ def nearest_root(draws: Minibatch, start: Tensor, jumps: bool) -> MinibatchRoot:
     """Return the root that a search from `start` comes to first, whether it attracts or not."""
     root = _search(draws, start, jumps, Route.DOWNHILL)
     if not (jumps or root.found.all()):  # from afar, a clamp is as good as a jump
-        near = _search(draws, start, True, Route.DOWNHILL)
+        near = _search(draws, start, jumps=True, route=Route.DOWNHILL)
         if near.found.any():
             root = root.or_else(_search(draws, near.w, jumps, Route.DOWNHILL))
     if root.found.all():
@@ -114,7 +114,8 @@ def attracting_root(
         other = _search(draws, origin, jumps, Route.FLOW)
         replaces = repels & other.found & ~other.jacobian.is_flat()
         root = other.where(replaces, root)
-        if not (repels := repels & ~replaces).any():
+        repels = repels & ~replaces
+        if not repels.any():
             break
     return root
 

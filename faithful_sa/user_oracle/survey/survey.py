@@ -116,7 +116,7 @@ def trial_draws(oracle: Oracle, like: Tensor) -> Minibatch:
 def most_trial_steps(replicas: int, run_steps: int) -> int:
     """Return the most samples that are drawn for tuning, before a run of `run_steps`."""
     steps = math.ceil(_TRIAL_DRAWS / replicas)
-    # So many are drawn for the survey, and again for the scale of a constraint.
+    # One round is for the survey, one for the scale of a constraint, and the rest test for memory.
     rounds = 2 + round(_MEMORY_TRIALS * _SHARE_BETWEEN_TRIALS)
     return rounds * steps + _OTHER_TRIAL_STEPS + _steps_for_rare_links(replicas, run_steps)
 

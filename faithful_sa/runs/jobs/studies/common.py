@@ -15,6 +15,8 @@ from faithful_sa.runs.output.folder import Folder
 
 Result = TypeVar("Result")
 EPSILON = 1e-6  # the paper's tolerance
+_MOST_ITERATIONS = 1_000_000
+_MOST_TIMINGS, _ENOUGH_SECONDS = 5, 0.5  # work is timed so often, or until it has taken so long
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,8 @@ class Iterated:
 
 
 def iterate(F: Callable[[Tensor], Tensor], x: Tensor) -> Iterated:
-    """The paper's rule: stop when two iterates are within ε. It is no bound on the error."""
-    for iteration in range(1, 1_000_000):
+    """Iterate F until two iterates are within ε. That is the paper's rule, and bounds no error."""
+    for iteration in range(1, _MOST_ITERATIONS):
         before, x = x, F(x)
         if (change := (x - before).abs().max().item()) < EPSILON:
             return Iterated(x, change, iteration)
@@ -34,9 +36,9 @@ def iterate(F: Callable[[Tensor], Tensor], x: Tensor) -> Iterated:
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:
-    """The result and the median time: of five runs if they are short, else of fewer."""
+    """Return the result of `work` and its median time, over a few runs if they are short."""
     times: list[float] = []
-    while not times or (len(times) < 5 and sum(times) < 0.5):
+    while not times or (len(times) < _MOST_TIMINGS and sum(times) < _ENOUGH_SECONDS):
         began = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - began)
@@ -44,14 +46,14 @@ def timed(work: Callable[[], Result]) -> tuple[Result, float]:
 
 
 def family(config: Config, key: str, values: Sequence[Any]) -> list[Built]:
-    """The config's model, once for each of the values of its argument `key`."""
+    """Return the config's model, built once for each of the `values` of its argument `key`."""
     if not values:
         raise ValueError(f"study.{key} is empty.")
     return [build(config.model, "model", **{key: value}) for value in values]
 
 
 def tabulate(folder: Folder, rows: list[dict[str, Any]], notes: list[str]) -> None:
-    """To the summary, table.csv and TensorBoard, where the row's number is the step."""
+    """Write rows to the summary, table.csv and TensorBoard, where a row's number is its step."""
     folder.summary.update(table=rows, notes=notes)
     results.write_records(folder.path / "table.csv", rows)
     with folder.logging("table") as log:

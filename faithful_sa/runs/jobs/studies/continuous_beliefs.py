@@ -31,6 +31,8 @@ _RHO, _NU = 0.1, (0.015, 0.01)
 _SPAN = 0.06  # z is fitted within four standard deviations of the wider belief
 _STEPS = 60  # of descent in each iteration
 _LABELS = {"unbiased": r"Network on $\hat T$", "biased": r"Network on $\hat S$ (biased)"}
+_FINE_POINTS, _FINE_WIDTH = 801, 6  # of the grid that gives the truth, in standard deviations
+_SHOWN_SHARE = 0.75  # of the span, since a regression is worst at its edges
 
 
 @dataclass
@@ -48,9 +50,11 @@ class ContinuousBeliefs:
 
     @torch.no_grad()
     def _run(self, config: Config, folder: Folder) -> float:
-        model = HeterogeneousBeliefs.from_ar1(rho=_RHO, nu=_NU, beta=self.beta, points=801, width=6)
+        model = HeterogeneousBeliefs.from_ar1(
+            rho=_RHO, nu=_NU, beta=self.beta, points=_FINE_POINTS, width=_FINE_WIDTH
+        )
         assert model.grid is not None
-        shown = model.grid.abs() <= 0.75 * _SPAN
+        shown = model.grid.abs() <= _SHOWN_SHARE * _SPAN
         z, truth = model.grid[shown], solve(model).v[shown]
         prices = {name: self._prices(name == "biased", z, config.seed) for name in _LABELS}
         errors = {name: (v - truth).abs().amax(1) for name, v in prices.items()}
@@ -58,7 +62,7 @@ class ContinuousBeliefs:
             {"method": name, "sup": errors[name][-1].item(), "bias": (v[-1] - truth).mean().item()}
             for name, v in prices.items()
         ]
-        tabulate(folder, rows, ["Errors are against a grid of 801 points."])
+        tabulate(folder, rows, [f"Errors are against a grid of {_FINE_POINTS} points."])
         folder.arrays.update(z=z, truth=truth, **{name: v[-1] for name, v in prices.items()})
         for name in _LABELS:
             with folder.logging(name) as log:
@@ -69,7 +73,7 @@ class ContinuousBeliefs:
         return errors["unbiased"][-1].item()
 
     def _prices(self, biased: bool, shown: Tensor, seed: int) -> Tensor:
-        """The price at the states `shown`, after each iteration."""
+        """Return the price at the states `shown`, with a row for each iteration."""
         nu = torch.tensor(_NU, dtype=torch.float64)[:, None]
         fits = [Regression.blank(None, Columns(1, 0), False, seed)] * (1 if biased else len(nu))
 

@@ -27,8 +27,14 @@ from faithful_sa.solvers.exact.solve import solve
 
 # In stationary standard deviations. The start is patient and unprofitable, so waiting matters.
 _WIDTH, _START = 4.5, (3.0, -3.0, 3.0, -3.0)
-_NU = (0.1, 0.1, 0.2, 0.2)
-_DEVIATION = (1 - 0.9**2) ** -0.5
+# The parameters of `models.examples.real_option`, and the default sizes of its grid.
+_NU, _RHO, _SIGMA = (0.1, 0.1, 0.2, 0.2), 0.9, 0.1
+_LOWEST_DISCOUNT, _DISCOUNT_RANGE = 0.05, 0.9
+_DEFAULT_POINTS, _DEFAULT_SHOCK_POINTS = 4, 3
+_COMPONENTS = len(_NU)
+_DEVIATION = (1 - _RHO**2) ** -0.5  # the stationary one, for ν = 1
+_GRID_PERIOD = 6  # the start lies a sixth of the way along a grid, so its steps must be a multiple
+_PAYOFF_COPIES = 8  # that the model holds at once
 
 
 @dataclass
@@ -40,11 +46,13 @@ class ContinuousOption:
     def prepare(self, config: Config) -> Callable[[Folder], float]:
         as_real(self.effort, "study.effort", 0)
         m = as_count(self.shock_points, "study.shock_points")
-        if not self.points or any(n < 7 or n % 6 != 1 for n in self.points):
+        if not self.points or any(n <= 1 or n % _GRID_PERIOD != 1 for n in self.points):
             raise ValueError(
                 "study.points must be among 7, 13, 19, ..., whose grids hold the start."
             )
-        require_memory(8 * (max(self.points) * m) ** 3, "The payoff on the finest grid")
+        require_memory(
+            _PAYOFF_COPIES * (max(self.points) * m) ** 3, "The payoff on the finest grid"
+        )
         return partial(self._run, config)
 
     def _run(self, config: Config, folder: Folder) -> float:
@@ -59,7 +67,7 @@ class ContinuousOption:
         assert run.upper is not None
         values = {n: _on_grid(n, self.shock_points) for n in self.points}
         rows = [
-            {"points": n, "states": n**4, "value": value, "minus_fit": value - run.value}
+            {"points": n, "states": n**_COMPONENTS, "value": value, "minus_fit": value - run.value}
             for n, value in values.items()
         ]
         note = f"With nothing discretised, the value is in [{run.lower:.6f}, {run.upper:.6f}]."
@@ -77,55 +85,55 @@ class ContinuousOption:
 
 @cache
 def _levels() -> tuple[float, float]:
-    """The ends of z₀ + ξ₀ on the grid of `models.examples.real_option` at its defaults."""
-    z = (_NU[0] * tauchen(4, rho=0.9, nu=1.0)[0]).exp()
-    xi = lognormal_quadrature(3, sigma=0.1)[0]
+    """Return the ends of z₀ + ξ₀ on the grid of `models.examples.real_option` at its defaults."""
+    z = (_NU[0] * tauchen(_DEFAULT_POINTS, rho=_RHO, nu=1.0)[0]).exp()
+    xi = lognormal_quadrature(_DEFAULT_SHOCK_POINTS, sigma=_SIGMA)[0]
     return float(z.min() + xi.min()), float(z.max() + xi.max())
 
 
 def _discount(level: Tensor) -> Tensor:
-    """From 0.05 to 0.95 between `_levels`, as on the grid, and constant beyond them."""
+    """Return a discount that rises linearly between `_levels`, and is constant beyond them."""
     low, high = _levels()
-    return 0.05 + 0.9 * ((level - low) / (high - low)).clamp(0, 1)
+    return _LOWEST_DISCOUNT + _DISCOUNT_RANGE * ((level - low) / (high - low)).clamp(0, 1)
 
 
 def _payoff(p: Tensor, wage: Tensor, a: Tensor) -> Tensor:
-    """π = max over n of p·a·√n − wage·n."""
+    """Return π = max over n of p·a·√n − wage·n."""
     return (p * a) ** 2 / (4 * wage)
 
 
 def _without_a_grid() -> Program:
-    """The paper's market entry: discount, price, wage and productivity are each exp(yᵢ) + ξᵢ."""
+    """Return the paper's market: discount, price, wage and productivity are each exp(yᵢ) + ξᵢ."""
     nu = torch.tensor(_NU, dtype=torch.float64)
 
     def reward(y: Tensor, xi: Tensor, enter: Tensor) -> Tensor:
         return enter * _payoff(*(y.exp() + xi)[..., 1:].unbind(-1))
 
     return Program(
-        states={"y": Continuous(4)},
-        shocks={"xi": LogNormal(torch.zeros(4, dtype=torch.float64), 0.1)},
-        noise={"e": Normal(torch.zeros(4, dtype=torch.float64), 1.0)},
+        states={"y": Continuous(_COMPONENTS)},
+        shocks={"xi": LogNormal(torch.zeros_like(nu), _SIGMA)},
+        noise={"e": Normal(torch.zeros_like(nu), 1.0)},
         choices={"enter": [0, 1]},
         reward=reward,
-        transitions={"y": lambda y, e: 0.9 * y + nu * e},
+        transitions={"y": lambda y, e: _RHO * y + nu * e},
         beta=lambda y, xi: _discount(y[..., 0].exp() + xi[..., 0]),
         ends=lambda enter: enter == 1,
     )
 
 
 def _on_grid(n: int, m: int) -> float:
-    """The value at the start, before ξ is seen, with n points for each yᵢ and m for each ξᵢ."""
-    xi, phi = lognormal_quadrature(m, sigma=0.1)
-    unit, Q = tauchen(n, rho=0.9, nu=1.0, width=_WIDTH)
+    """Return the value at the start before ξ is seen, with n points for a yᵢ and m for a ξᵢ."""
+    xi, phi = lognormal_quadrature(m, sigma=_SIGMA)
+    unit, Q = tauchen(n, rho=_RHO, nu=1.0, width=_WIDTH)
 
     def component(i: int) -> Tensor:
-        shape = [1] * 8
-        shape[i], shape[4 + i] = n, m
+        shape = [1] * (2 * _COMPONENTS)
+        shape[i], shape[_COMPONENTS + i] = n, m
         return ((_NU[i] * unit).exp()[:, None] + xi).view(shape)
 
     model = RealOption(
-        kernel=KroneckerKernel([Q] * 4),
-        shock_weights=[phi] * 4,
+        kernel=KroneckerKernel([Q] * _COMPONENTS),
+        shock_weights=[phi] * _COMPONENTS,
         payoff=_payoff(component(1), component(2), component(3)),
         discount=_discount(component(0)),
     )

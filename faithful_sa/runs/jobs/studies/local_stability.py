@@ -20,6 +20,8 @@ from faithful_sa.runs.output.folder import Folder
 from faithful_sa.solvers.exact.solve import solve
 
 _STARTS = (-1.0, 1.0)
+_PEOPLE, _TASTES = 50, (-0.8, 1)  # the tastes are skewed, so that the two fixed points differ
+_ITERATIONS_SHOWN = 10
 
 
 @dataclass
@@ -28,7 +30,7 @@ class LocalStability:
 
     def prepare(self, config: Config) -> Callable[[Folder], float]:
         strength = as_real(self.strength, "study.strength", 0)
-        taste = torch.linspace(-0.8, 1, 50, dtype=torch.float64)
+        taste = torch.linspace(*_TASTES, _PEOPLE, dtype=torch.float64)
         system = System(
             encode=lambda v: v.mean(-1, keepdim=True),
             decode=lambda w: torch.tanh(strength * w + taste),
@@ -61,8 +63,9 @@ def _figure(system: System, fixed: list[float]) -> Figure:
     for i, point in enumerate(fixed):
         look, home = style(i, marked=True), system.decode([point])
         small.plot(point, point, **style(i, marked=True, markersize=8))
+        # Any start will do that is near the fixed point, and is not itself a decoded w.
         v, distances = home + 0.3 * torch.arange(len(home)).cos() - 0.2 * home, []
-        for _ in range(10):
+        for _ in range(_ITERATIONS_SHOWN):
             distances.append((v - home).abs().max().item())
             v = system.S(v)
         large.semilogy(distances, label=rf"$\bar w$ = {point:.3f}", **look)

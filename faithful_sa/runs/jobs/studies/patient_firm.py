@@ -1,4 +1,4 @@
-"""A more patient firm is worth more, and enters in fewer states (Proposition 5.3 of the paper)."""
+"""A more patient firm has more value, and enters in fewer states (the paper's Proposition 5.3)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -13,11 +13,12 @@ from tqdm import tqdm
 from faithful_sa.models import RealOption
 from faithful_sa.plotting import legend, panels, style
 from faithful_sa.runs.config.schema import Config
-from faithful_sa.runs.jobs.studies.common import column, family, iterate, tabulate, timed
+from faithful_sa.runs.jobs.studies.common import Iterated, column, family, iterate, tabulate, timed
 from faithful_sa.runs.output.folder import Folder
 
 _PAPER_GAIN = {1: 4.6, 2: 128, 3: 719, 4: 2641, 5: 6898, 6: 13201, 7: 25267, 8: 44656, 9: 69632}
-_BLOCK = 512
+_BLOCK = 512  # points at which the literal S integrates at once
+_TIMED_POINTS = 4 * _BLOCK  # in the slice from which its time is extrapolated
 _LITERAL_SECONDS = 10  # a literal run that would take longer is extrapolated
 
 
@@ -36,7 +37,7 @@ class LiteralS:
         )
 
     def __call__(self, v: Tensor, points: int | None = None) -> Tensor:
-        """S v, flat; at the first `points` alone, if they are given."""
+        """Return S v as a flat vector, at the first `points` alone if they are given."""
         v, z = v.view(self.shape), self._z[:points]
         ahead = torch.empty(len(z), dtype=v.dtype)
         for rows, out in zip(z.split(_BLOCK), ahead.split(_BLOCK), strict=True):
@@ -67,10 +68,16 @@ class RealOptionGain:
         return max(column(rows, "delta"))
 
     def _row(self, m: int, make: Callable[[], Any], arrays: dict[str, Any]) -> dict[str, Any]:
-        (model, small), t_T = timed(lambda: (made := make(), iterate(made.T, made.start)))
+        """Return the table's row for m points in each shock. Its names are the paper's."""
+
+        def build_and_iterate() -> tuple[Any, Iterated]:
+            model = make()
+            return model, iterate(model.T, model.start)
+
+        (model, small), t_T = timed(build_and_iterate)
         zero = torch.zeros(model.as_primitives().grid.shape, dtype=torch.float64)
         large, t_factored = timed(lambda: iterate(model.S, zero))
-        S, points = LiteralS(model), min(zero.numel(), 4 * _BLOCK)
+        S, points = LiteralS(model), min(zero.numel(), _TIMED_POINTS)
         t_S = timed(lambda: S(large.x, points))[1] * zero.numel() / points * large.iterations
         extrapolated = t_S > _LITERAL_SECONDS and not self.literal_in_full
         if not extrapolated:
