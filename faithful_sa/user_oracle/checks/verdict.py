@@ -1,6 +1,6 @@
 """Decides whether a run on a user's oracle came out right, from draws that it never saw.
 
-At the root, the mean residual of fresh draws is 0 but for noise. The test has two stages, since the
+At the root, the mean residual of fresh draws is 0 but for noise. There are two tests, since the
 second is costly. First we ask whether that mean is further from 0 than noise explains. If so, we
 solve for the error in w that it implies, and ask whether that is larger than its own noise.
 """
@@ -30,7 +30,7 @@ from faithful_sa.user_oracle.newton.stochastic_newton import (
 )
 from faithful_sa.user_oracle.survey.survey import Survey
 
-# Each stage's chance of a false alarm, for a run whose error is `_LEEWAY` times the efficient one.
+# Each test's chance of a false alarm, for a run whose error is `_LEEWAY` times the efficient one.
 _FALSE_SUSPICION, _FALSE_CONFIRMATION, _LEEWAY = 2e-4, 1e-2, 1.25
 # An error below this share of w earns no warning. It is larger for an entry without noise, which
 # has no standard error to hide a small bias in.
@@ -197,7 +197,7 @@ class Verdict:
 
     @cached_property
     def _is_suspect(self) -> bool:
-        """The first stage: whether the mean residual is further from 0 than noise explains."""
+        """The first test: whether the mean residual is further from 0 than noise explains."""
         travelled = self.fresh.w - self.start
         if self._is_newton and self._jacobian is None:
             # Nothing of the start is left. The way from it holds the error of thousands of entries,
@@ -222,7 +222,7 @@ class Verdict:
 
     @cached_property
     def _is_wrong(self) -> bool:
-        """The second stage: whether the estimate is further from the root than noise explains.
+        """The second test: whether the estimate is further from the root than noise explains.
 
         The residual alone cannot decide, since noise in one entry of w shows in the residual of an
         entry that has little noise of its own.
