@@ -38,7 +38,8 @@ model = fsa.Program(
 )
 
 # The data: mean wealth in every fourth year of work, and the covariance of those means.
-panel = model.simulate(fsa.solve(model), start={"x": grid[entrants]}, paths=households, seed=0)
+best = fsa.solve(model)
+panel = model.simulate(best, start={"x": grid[entrants]}, paths=households, seed=0)
 panel["age"] = 26 + panel.t
 wealth = panel.pivot(index="path", columns="age", values="wealth")[range(29, 66, 4)]
 observed, covariance = wealth.mean(), wealth.cov() / households
@@ -46,8 +47,10 @@ observed, covariance = wealth.mean(), wealth.cov() / households
 
 def predicted(patience, crra):
     """Mean wealth at those ages, from the model's distribution, with no simulation."""
+    global best
     trial = model.given(patience=patience, crra=crra)
-    people = trial.cross_section(fsa.solve(trial), entrants=entrants)
+    best = fsa.solve(trial, start=best)  # the last trial's solution is a good first guess
+    people = trial.cross_section(best, entrants=entrants)
     return people.mean("wealth", by="t")[observed.index.to_numpy() - 26]
 
 

@@ -43,7 +43,7 @@ LIVES = {
 }
 
 
-@pytest.mark.parametrize("name", ["power", "noise"])
+@pytest.mark.parametrize("name", LIVES)
 def test_it_is_the_solution_of_backward_induction(name, monkeypatch):
     model = life(**LIVES[name])
     together = fsa.solve(model)

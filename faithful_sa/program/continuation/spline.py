@@ -221,12 +221,12 @@ class Spline(OnGrid):
             sizes.append(slope + _SLOPE_ROUNDING / ACCURACY * value / distance)
         return torch.stack([value, *sizes]).view(len(sizes) + 1, -1)
 
-    def coarser(self, fewest: int = _COARSEST) -> Self | None:
+    def coarser(self) -> Self | None:
         """Return the spline with fewer knots along each long axis, or None if none is long."""
         grids = {}
         for name, knots in self.knots.items():
-            if len(knots) > 2 * fewest:
-                count = max(len(knots) // _COARSENING, fewest)
+            if len(knots) > 2 * _COARSEST:
+                count = max(len(knots) // _COARSENING, _COARSEST)
                 kept = torch.linspace(0, len(knots) - 1, count).round().long()
                 grids[name] = self.model.values[name].detach()[kept]
         if not grids:

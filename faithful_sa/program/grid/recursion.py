@@ -23,7 +23,7 @@ from faithful_sa.solvers.exact.damped_newton import LinearSolve, by_sweeps
 
 @dataclass(frozen=True, eq=False)
 class Recursion:
-    """J = diag(factor)·P·M, or its transpose if `flipped`. Its vectors may have several layers.
+    """J = factor · P·M, or its transpose if `flipped`. Its vectors may have several layers.
 
     Attributes:
         is_whole: whether M includes P already, as it must where risk tilts the chances.
@@ -31,18 +31,17 @@ class Recursion:
 
     grid: Grid
     M: scipy.sparse.csr_array
-    factor: np.ndarray | float = 1.0
+    factor: float = 1.0
     is_whole: bool = False
     flipped: bool = False
 
     def __call__(self, d: Tensor) -> Tensor:
         x, chains = d.detach().double().numpy(), self._chains
         if self.flipped:
-            x = self.factor * x
             moved = self.M.T @ (x if self.is_whole else chains.forward(x))
         else:
-            moved = self.factor * (self.M @ x if self.is_whole else chains.expect(self.M @ x))
-        return torch.from_numpy(moved).to(d)
+            moved = self.M @ x if self.is_whole else chains.expect(self.M @ x)
+        return torch.from_numpy(self.factor * moved).to(d)
 
     def transposed(self) -> "Recursion":
         return replace(self, flipped=not self.flipped)
@@ -52,11 +51,10 @@ class Recursion:
         periods, chains = self.grid.nodes["t"], self._chains
         count = size(self.grid.nodes) // periods
         d = r.detach().double().numpy().reshape(-1, periods, count).copy()
-        blocks, factor = self._blocks(d.shape), (self.factor * np.ones(d.size)).reshape(d.shape)
+        blocks = self._blocks(d.shape)
         if self.flipped:
             for t in range(1, periods):
-                x = factor[:, t - 1] * d[:, t - 1]
-                x = x if self.is_whole else chains.forward(x, ageing=False)
+                x = d[:, t - 1] if self.is_whole else chains.forward(d[:, t - 1], ageing=False)
                 rows, columns, entries = blocks[t]
                 d[:, t].flat += np.bincount(columns, entries * x.take(rows), x.size)
         else:
@@ -64,7 +62,7 @@ class Recursion:
                 rows, columns, entries = blocks[t]
                 x = np.bincount(rows, entries * d[:, t].take(columns), d[:, t].size)
                 x = x if self.is_whole else chains.expect(x, ageing=False)
-                d[:, t - 1] += factor[:, t - 1] * x.reshape(-1, count)
+                d[:, t - 1] += x.reshape(-1, count)
         return Solved(torch.from_numpy(d).view(r.shape).to(r))
 
     @cached_property
@@ -81,7 +79,7 @@ class Recursion:
         within = np.tile(np.arange(layers * count).reshape(layers, 1, count), (1, periods, 1))
         M = self.M if layers == 1 else self.M[by_period.ravel()]
         rows = np.tile(np.arange(layers * count), periods).repeat(np.diff(M.indptr))
-        columns, entries = within.take(M.indices), M.data
+        columns, entries = within.take(M.indices), self.factor * M.data
         ends = itertools.pairwise(M.indptr[:: layers * count])
         blocks = [(rows[i:j], columns[i:j], entries[i:j]) for i, j in ends]
         return blocks[-1:] + blocks[:-1] if self.is_whole else blocks

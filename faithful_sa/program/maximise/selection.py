@@ -77,16 +77,16 @@ class FirstApplicable(Maximiser):
         return None
 
     def announcement(self, reason: str | None = None) -> str:
-        method, reason = self._first(lambda method: True)
+        method, reason = self.first(lambda method: True)
         return method.announcement(reason)
 
     def pointwise(self) -> PointwiseMaximiser:
         """Return the first that can choose at scattered states, as an oracle needs."""
-        method, _ = self._first(lambda method: isinstance(method, PointwiseMaximiser))
+        method, _ = self.first(lambda method: isinstance(method, PointwiseMaximiser))
         assert isinstance(method, PointwiseMaximiser)
         return method
 
-    def _first(self, wanted: Callable[[Maximiser], bool]) -> tuple[Maximiser, str | None]:
+    def first(self, wanted: Callable[[Maximiser], bool]) -> tuple[Maximiser, str | None]:
         """Return the first such method that applies, and why the one before it does not."""
         reason = None
         for method in filter(wanted, self._methods):
