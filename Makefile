@@ -6,7 +6,7 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 
-.PHONY: train test test-slow test-all lint reference docs benchmark
+.PHONY: train test test-slow lint reference docs benchmark
 
 train: .venv/.installed
 	$(BIN)/python -m faithful_sa.train +experiment=hetero_beliefs $(ARGS)
@@ -17,10 +17,6 @@ test: .venv/.installed-dev
 # Those that start real processes or run for long.
 test-slow: .venv/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow $(ARGS)
-
-# Both kinds in one session, as CI runs them.
-test-all: .venv/.installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow or not slow" $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
