@@ -46,7 +46,7 @@ from faithful_sa.solvers.sampled.sample_average import SampleAverage
 from faithful_sa.solvers.sampled.variance_reduced import VarianceReduced
 from faithful_sa.user_oracle.newton.stochastic_newton import StochasticNewton
 
-__version__ = "0.2.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AccuracyWarning",
