@@ -34,14 +34,19 @@ def _line(x, xs, ys):
     return ys[k] + (x - xs[k]) * (ys[k + 1] - ys[k]) / (xs[k + 1] - xs[k])
 
 
-def long_run(P, a, s):
+def lottery(P, a, s):
+    """The sparse matrix of moves between states, when each saves s."""
     k = np.searchsorted(a[1:-1], s)
     up = ((s - a[k]) / (a[k + 1] - a[k])).clip(0, 1).ravel()
     rows, low = np.arange(s.size), (k + len(a) * np.arange(len(P))[:, None]).ravel()
     moves = scipy.sparse.csr_array(
         (np.r_[1 - up, up], (np.r_[rows, rows], np.r_[low, low + 1])), (s.size,) * 2
     )
-    chain = moves @ scipy.sparse.kron(P, scipy.sparse.eye_array(len(a)))
+    return moves @ scipy.sparse.kron(P, scipy.sparse.eye_array(len(a)))
+
+
+def long_run(P, a, s):
+    chain, rows = lottery(P, a, s), np.arange(s.size)
     system = (scipy.sparse.eye_array(s.size) - chain.T).tocsc()
     pin = len(a) * (len(P) // 2) + int(np.searchsorted(a, np.median(s[:, len(a) // 3])))
     free = rows != pin

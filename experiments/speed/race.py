@@ -32,13 +32,15 @@ def truth(case: Case, who: str = "ours") -> np.ndarray:
 
 
 class Contender:
-    def __init__(self, case: Case, who: str, worker: Worker) -> None:
+    """One side of a race. Its screening skips the settings before `first`."""
+
+    def __init__(self, case: Case, who: str, worker: Worker, first: int = 0) -> None:
         module, *extra = case.contenders[who]
         self._case, self._who, self._worker, self._truth = case, who, worker, truth(case, who)
         arguments = (*case.arguments, *extra)
         self._names, self._start_up = worker.load(who, module, case.function, arguments)
         self._times: list[float] = []
-        self._best = self._screened()
+        self.best = self._screened(first)
         self._megabytes = worker.megabytes()
 
     def _run(self, setting: int, seed: int) -> Trial:
@@ -60,12 +62,12 @@ class Contender:
             self._start_up += max(cold.seconds - seconds, 0)
         return Trial(seconds, statistics.fmean(run.error for run in [cold, *warm]), setting)
 
-    def _screened(self) -> Trial:
+    def _screened(self, first: int) -> Trial:
         """Return the fastest setting that meets the accuracy, or else the most accurate one."""
         case, trials = self._case, []
         key = (case.name, case.accuracy, self._who, self._names, _machine())
         known = None if self._who.startswith("ours") else cache.shortlist(key)
-        for setting in known or range(len(self._names)):
+        for setting in known or range(first, len(self._names)):
             trials.append(self._tried(setting, is_first=not trials))
             if case.ladder and self._passes(trials[-1]):
                 break
@@ -78,7 +80,7 @@ class Contender:
         return passed[0]
 
     def take_turn(self, seed: int) -> None:
-        seconds, _, setting = self._best
+        seconds, _, setting = self.best
         if sum(self._times) + seconds > BUDGET:
             return
         if seconds < BRIEF:
@@ -87,15 +89,15 @@ class Contender:
 
     def row(self) -> dict[str, object]:
         # With so few turns, the screening's time counts as one more.
-        times = self._times if len(self._times) >= 3 else [*self._times, self._best.seconds]
+        times = self._times if len(self._times) >= 3 else [*self._times, self.best.seconds]
         return {
             "who": self._who,
             "seconds": statistics.median(times),
-            "error": self._best.error,
-            "accurate": self._passes(self._best),
+            "error": self.best.error,
+            "accurate": self._passes(self.best),
             "peak_mb": round(self._megabytes),
             "start_up": self._start_up,
-            "setting": self._names[self._best.setting],
+            "setting": self._names[self.best.setting],
         }
 
 
@@ -117,7 +119,10 @@ def race(case: Case, names: list[str], rounds: int, new_worker: Callable[[], Wor
                 sharing.append(who)
             else:
                 workers[module] = new_worker()
-            contenders.append(Contender(case, who, workers[module]))
+            # Another spelling of our model needs the grid that ours did.
+            is_spelling = who in case.aside and module == case.ours[0] and not case.random
+            first = contenders[0].best.setting if is_spelling and case.ladder else 0
+            contenders.append(Contender(case, who, workers[module], first))
         for seed in range(rounds):
             for contender in contenders:
                 contender.take_turn(seed)

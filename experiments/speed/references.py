@@ -144,8 +144,11 @@ def fluctuation(points: int) -> np.ndarray:
     """Consumption on the grid, and then mean assets."""
     z, P, a = problems.fluctuation(points)
     c = by_hand.consumption(z, P, a, beta=problems.PATIENCE)
-    mass = by_hand.long_run(P, a, 1.01 * a + 0.89 * z[:, None] - c)
-    return np.append(c, mass.sum(0) @ a)
+    forward = by_hand.lottery(P, a, 1.01 * a + 0.89 * z[:, None] - c).T.tocsr()
+    mass, before = np.full(c.size, 1 / c.size), 0
+    while np.abs(mass - before).sum() > 1e-13:  # a direct solve takes minutes on a fine grid
+        before, mass = mass, forward @ mass
+    return np.append(c, mass.reshape(c.shape).sum(0) @ a)
 
 
 def buffer_stock() -> np.ndarray:
