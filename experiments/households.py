@@ -185,7 +185,7 @@ def _ageing(declared, ages, age_as_state):
     return fsa.Program(**declared | changes, ends=lambda age: age == ages - 1)
 
 
-def life_cycle_portfolio(points, *, consume=True, age_as_state=False):
+def life_cycle_portfolio(points, top=1000, *, consume=True, age_as_state=False):
     """After Cocco, Gomes and Maenhout (2005), in units of permanent income, which grows by g."""
     m = LifeCycle
     growth, works, survival = (torch.tensor(x) for x in (m.growth, m.works, m.survival))
@@ -196,7 +196,7 @@ def life_cycle_portfolio(points, *, consume=True, age_as_state=False):
         "R": lambda share, stocks: m.safe_return + share * (m.premium + stocks),
     }
     declared = {
-        "states": {"cash": fsa.log_grid(0.5, m.top, points)},
+        "states": {"cash": fsa.log_grid(0.5, top, points)},
         "choices": choice | {"share": fsa.Interval(0.0, 1.0)},
         "noise": {"permanent": m.permanent, "transitory": m.transitory, "stocks": m.stocks},
         "derived": derived | rest,

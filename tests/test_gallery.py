@@ -16,6 +16,8 @@ import scipy.stats
 
 import faithful_sa as fsa
 from experiments import by_hand
+from experiments.calibrations import Generations, LifeCycle
+from experiments.speed import numpy_life_cycles
 from tests.printed import same_output
 
 ROOT = Path(__file__).parents[1]
@@ -84,6 +86,7 @@ def stationary(chosen, P):
     return mass.sum(1)
 
 
+@pytest.mark.slow
 def test_savings(run):
     ours = run("savings")
     grid, y, P = ours.grid.numpy(), np.exp(ours.log_income.numpy()), np.asarray(ours.P)
@@ -122,6 +125,68 @@ def test_recession(run):
     assert path.c.tolist() == pytest.approx([0.866802, 0.881165, 0.908715], abs=3e-6)
 
 
+@pytest.mark.slow
+def test_hank(run):
+    """The numbers are from sequence-jacobian 1.0.0, whose own grid moves them by up to 3e-4."""
+    ours = run("hank")
+    assert ours.calibrated.values["patience"] == pytest.approx(0.9822436, abs=3e-6)
+    assert ours.calibrated.values["disutility"] == pytest.approx(0.7864334, abs=2e-5)
+    linear, full = (1000 * (path.Y[:4].to_numpy() - 1) for path in (ours.linear, ours.path))
+    assert linear == pytest.approx([1.90791, 1.15432, 0.70316, 0.42655], rel=5e-4)
+    assert full == pytest.approx([1.98568, 1.17699, 0.71280, 0.43022], rel=5e-4)
+    column = ours.steady.jacobian("c", "r", periods=300)[:3, 0]
+    assert column.tolist() == pytest.approx([0.088458, 0.086912, 0.085379], rel=1e-3)
+    # No condition names the goods market, which clears by Walras's law.
+    np.testing.assert_allclose(sum(ours.parts.values()), ours.linear.Y - 1, atol=1e-7)
+
+
+def reformed_values(cohorts, capital, taxes):
+    """Minus the values at t = 0 of the generations alive then, by the endogenous grid method."""
+    c = loss = np.ones((Generations.ages, 3, len(cohorts.grid)))  # these never reach t = 0
+    next_R = 1.0
+    for t in reversed(range(Generations.ages)):
+        R, cash = cohorts.budget(capital[t], taxes[t])
+        saved, later = cohorts.saved(cash[:-1], c[1:], next_R), Generations.P @ loss[1:]
+        cash[:-1] -= saved
+        c, loss, next_R = cash, 1 / cash, R
+        for state in np.ndindex(*saved.shape[:2]):  # 1/loss is nearly linear in assets
+            loss[state] += 0.98 / np.interp(saved[state], cohorts.grid, 1 / later[state])
+    return loss
+
+
+@pytest.mark.slow
+def test_pension(run):
+    ours = run("pension")
+    cohorts, taxes = numpy_life_cycles.Cohorts(ours.grid.numpy()), ours.path.tax.to_numpy()
+    before = cohorts.steady(0.1)
+    capital = cohorts.path(before, taxes)
+    np.testing.assert_allclose(ours.path.K, capital, rtol=1e-5)
+    # v is homogeneous of degree −1 in consumption, so a ratio of values gives the gain.
+    unchanged = reformed_values(cohorts, [before.capital] * 60, [0.1] * 60)
+    gain = unchanged / reformed_values(cohorts, capital, taxes) - 1
+    np.testing.assert_allclose(ours.by_age, 60 * (before.mass * gain).sum((1, 2)), atol=3e-5)
+
+
+@pytest.mark.slow
+def test_portfolio(run):
+    """A simulation follows the rules of a handwritten endogenous grid method."""
+    ours, m, rng = run("portfolio"), LifeCycle, np.random.default_rng(0)
+    x = np.full(20_000, ours.grid[ours.entrants].item())
+    rules, rich = numpy_life_cycles.portfolio_rules(400, 5, 3), np.array([5.0, 15.0, 30.0])
+    young = ours.model.policy(ours.best, at={"t": 4, "x": rich})["share"]
+    np.testing.assert_allclose(young, np.interp(rich, rules[4][0], rules[4][2]), atol=1e-3)
+    for t, (cash, c, share) in enumerate(rules[:55]):
+        saved, risky = x - np.interp(x, cash, c), np.interp(x, cash, share)
+        if t % 10 == 4:
+            in_pay = 0.68212 if m.age[t] > 65 else 1
+            for mean, sample in [(ours.wealth[t], saved * in_pay), (ours.share[t], risky)]:
+                assert abs(mean - sample.mean()) < 4 * scipy.stats.sem(sample) + 1e-3
+        laws = (m.permanent, m.transitory, m.stocks)
+        n, u, eta = (rng.choice(values, len(x), p=chances) for values, chances in laws)
+        growth = m.growth[t] * np.exp(m.works[t] * n)
+        x = (1.02 + risky * (0.04 + eta)) * saved / growth + np.exp(m.works[t] * u)
+
+
 def life(grid):
     """The first values, and the mean and variance of assets and consumption at each age."""
     p, P = np.array([0.5, 1.5]), np.array([[0.9, 0.1], [0.1, 0.9]])
@@ -140,6 +205,7 @@ def life(grid):
     return v[0], *np.swapaxes(moments, 0, 1)
 
 
+@pytest.mark.slow
 def test_life_cycle(run):
     assert life(np.linspace(0, 10, 200))[0] == pytest.approx([39.85774543, 43.52932896])
     ours = run("life_cycle")
@@ -185,6 +251,7 @@ def old_age(grid, fee, assets):
     return v, cohort[:16]
 
 
+@pytest.mark.slow
 def test_health(run):
     ours = run("health")
     for (mass, _), case in zip(ours.cases.values(), [(0.2, 1), (0.2, 6), (0.1, 1)], strict=True):
@@ -246,6 +313,7 @@ def replacements(RC, theta):
     return 1200 * mass @ replaces
 
 
+@pytest.mark.slow
 def test_buses(run):
     ours = run("buses")
     assert ours.fit.status == "converged"

@@ -93,8 +93,8 @@ class Steady(NamedTuple):
 class Cohorts:
     """The overlapping generations on one grid. A step takes one age, or all ages at once."""
 
-    def __init__(self, points: int) -> None:
-        self.grid = asset_grid(Generations.top, points)
+    def __init__(self, grid: np.ndarray) -> None:
+        self.grid = grid
         self.newborn = np.outer(Generations.newborn, self.grid == 0) / Generations.ages
 
     def budget(self, capital: float, tax: float) -> tuple[float, np.ndarray]:
@@ -167,7 +167,7 @@ class Cohorts:
 
 
 def assets_by_age(points: int) -> np.ndarray:
-    cohorts = Cohorts(points)
+    cohorts = Cohorts(asset_grid(Generations.top, points))
     return cohorts.steady(Generations.tax).mass.sum(1) @ cohorts.grid * Generations.ages
 
 
@@ -177,7 +177,7 @@ def generations() -> Iterator[Setting]:
 
 def reform_from_steady_state(points: int):
     """Find the first steady state, and return a function for capital's change after the reform."""
-    cohorts = Cohorts(points)
+    cohorts = Cohorts(asset_grid(Generations.top, points))
     before = cohorts.steady(Generations.tax)
     return lambda: cohorts.path(before, Generations.reform) - before.capital
 
