@@ -146,15 +146,17 @@ class Spline(OnGrid):
             feasible = ~excluded if feasible is None else feasible & ~excluded
         reward = self.period.reward(points, feasible)
         used = None
-        if torch.is_grad_enabled():  # what follows any other choice must pass no gradient
+        is_plain = self.preferences.additive and math.isfinite(reward.detach().sum().item())
+        # What follows any other choice must pass no gradient.
+        if torch.is_grad_enabled() and not (is_plain and feasible is None):
             used = reward.isfinite() & self.preferences.values.holds(reward)
             used = used if feasible is None else used & feasible
         aggregator: Aggregator = Sum()
         if self.preferences.additive:
             ahead = self._discounted(points, used)
-            # Nothing follows a reward of −∞, so a next state of NaN does not matter there.
-            alive = reward != -math.inf
-            feasible = alive if feasible is None else feasible & alive
+            if not is_plain:  # nothing follows a reward of −∞, not even a next state of NaN
+                alive = reward != -math.inf
+                feasible = alive if feasible is None else feasible & alive
         else:
             outcomes = prospect(self.grid, self._unsloped, _at_bottom(points), used)
             ahead = self._by_outcome(points, outcomes.lottery, outcomes.noisy, used)
@@ -234,14 +236,24 @@ class Spline(OnGrid):
         coarse = type(self)(self.model.regridded(grids))
         return coarse.with_draws(len(self.grid.draws.weights), 0) if self.grid.drawn else coarse
 
-    def resampled(self, other: "Spline", w: Tensor) -> Tensor:
-        """Return the flat w at these knots, from that of the same model on `other` grids."""
-        field, parts = SlopeField(other.prepare(w)), []
-        for rows in self.rows(self.grid.nodes, self.layers**2):
+    def resampled(self, other: "Spline", w: Tensor, keep_shape: bool = False) -> Tensor:
+        """Return the flat w at these knots, from that of the same model on `other` grids.
+
+        It is read as the conditions do, or as the search does if it is to `keep_shape`.
+        """
+        interpolant = other.prepare(w)
+
+        def place(rows: Points) -> tuple[Tensor, list[Tensor]]:
             bottom = rows.index | dict.fromkeys(self.sloped, torch.tensor(0))
-            tangent = field(ravelled(bottom, other.grid.nodes), [rows[n] for n in self.sloped])
-            parts.append(torch.stack([tangent.value, *tangent.slopes]))
-        return torch.cat(parts, 1).view(-1)
+            return ravelled(bottom, other.grid.nodes), [rows[name] for name in self.sloped]
+
+        def layers(rows: Points) -> Tensor:
+            if keep_shape:
+                return self.with_slopes(lambda rows: interpolant(*place(rows)), rows)
+            tangent = SlopeField(interpolant)(*place(rows))
+            return torch.stack([tangent.value, *tangent.slopes])
+
+        return torch.cat([*map(layers, self.rows(self.grid.nodes, self.layers**2))], 1).view(-1)
 
     def _cost(self) -> int:
         outcomes, noise = self.period.outcomes, self.split.whole.noise

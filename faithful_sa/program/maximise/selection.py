@@ -76,6 +76,14 @@ class FirstApplicable(Maximiser):
             return found
         return None
 
+    def untried(self) -> type[Maximiser]:
+        """Return the first kind that has neither failed nor objected to the declaration."""
+        return next(
+            type(method)
+            for method in self._methods
+            if type(method) not in self.ruled_out and method.objection() is None
+        )
+
     def announcement(self, reason: str | None = None) -> str:
         method, reason = self.first(lambda method: True)
         return method.announcement(reason)

@@ -23,8 +23,9 @@ from faithful_sa.program.maximise.selection import FirstApplicable
 from faithful_sa.program.sample.base import Exact, contraction, grid_warnings
 from faithful_sa.program.sample.pointwise import BackwardOnDraws
 from faithful_sa.program.sample.reference import Reference
-from faithful_sa.program.solve.continuous import FOR_A_START, Estimated
+from faithful_sa.program.solve.continuous import Estimated
 from faithful_sa.program.solve.finite_horizon import backward_induction
+from faithful_sa.program.solve.newton_on_w import FOR_A_START
 from faithful_sa.program.stage.policy import Policy
 from faithful_sa.program.stage.stage import Stage
 

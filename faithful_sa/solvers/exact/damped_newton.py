@@ -116,6 +116,7 @@ def damped_newton(
     lookahead: float = math.inf,
     linear: bool = False,
     wary: bool = False,
+    patience: int = _PATIENCE,
     bound: float = math.inf,
 ) -> tuple[Tensor, Trial]:
     """Return the point with the smallest error that was found, and its trial.
@@ -130,6 +131,7 @@ def damped_newton(
         linear: whether F is nearly linear, so that each step is worth solving for in full.
         wary: whether F magnifies small errors in x. A step then looks only so far ahead that it
             moves x by about its size, and its linear system is solved more accurately.
+        patience: the steps without a new record after which it gives up.
         bound: no entry of x may pass this, in absolute value.
     """
     trial, damping = evaluate(x, details), _Lookahead(lookahead)
@@ -139,7 +141,7 @@ def damped_newton(
         stalled += 1
         if error < _PROGRESS * record:
             best, record, stalled = (x, trial), error, 0
-        patience = _PATIENCE_AT_THE_FLOOR if record < FLOOR else _PATIENCE
+        patience = _PATIENCE_AT_THE_FLOOR if record < FLOOR else patience
         if record <= accuracy or stalled > patience or not trial.residual.isfinite().all():
             break
         working(f"Newton's step {count}, residual {error:.1g}", 0.0)

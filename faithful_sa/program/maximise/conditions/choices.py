@@ -14,7 +14,7 @@ from faithful_sa.program.continuation.spline import FEWEST_ROWS, Spline
 from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.maximise.base import BestChoices
 from faithful_sa.program.maximise.conditions.check import slack_and_wrong_slopes, suspects
-from faithful_sa.program.maximise.conditions.problem import Attached, Conditions, Root
+from faithful_sa.program.maximise.conditions.problem import Attached, Conditions, Effort, Root
 from faithful_sa.program.maximise.peaks import EPS, objective
 from faithful_sa.program.maximise.pointwise import Peaks, PointwiseMaximum, joined_peaks, row_cost
 from faithful_sa.program.maximise.search.maximiser import Search
@@ -76,13 +76,18 @@ class Choices:
         searched: the states at which that does not count, if any.
     """
 
-    def __init__(self, spline: Spline, states: Points, rows: Points, w: Reader) -> None:
+    def __init__(
+        self, spline: Spline, states: Points, rows: Points, w: Reader, keeps: bool = False
+    ) -> None:
         self.spline, self.states, self._w = spline, states, w
-        self._conditions, self._count = Conditions(spline, rows, w.field), spline.choices.count
+        self._conditions, self._count = (
+            Conditions(spline, rows, w.field, keeps),
+            spline.choices.count,
+        )
         self.searched: Searched | None = None
 
     @torch.no_grad()
-    def find(self, start: Tensor, precise: bool, near: "Choices | None" = None) -> None:
+    def find(self, start: Tensor, effort: Effort, near: "Choices | None" = None) -> None:
         """Solve the conditions from `start`, but let the search follow its peaks from `near`.
 
         A solver's passing w may have ripples, and a search is dear. So a row that is not solved
@@ -90,10 +95,10 @@ class Choices:
         """
         earlier = None if near is None else near.searched
         skipped = None if earlier is None else _rows_of(earlier.states, self._count).numpy()
-        self.root = self._conditions.solved(start, precise, skipped)
+        self.root = self._conditions.solved(start, effort, skipped)
         self.searched = self._followed(earlier)
         failed = ~self.root.usable
-        if precise:
+        if not effort.is_rough:
             failed |= ~self.root.solved if near is None else ~(self.root.solved | near.root.solved)
         self._add_searched(self._by_state(failed) * _UNSOLVED)
 
@@ -110,7 +115,7 @@ class Choices:
             sample: the rows that get a closer look at first, as in `check.suspects`.
             slopes: whether the slopes of v are needed too.
         """
-        self.root, self.searched = self._conditions.solved(start), self._followed(earlier)
+        self.root, self.searched = self._conditions.solved(start, Effort()), self._followed(earlier)
         if (searched := self.searched) is not None:  # the conditions take back what they can solve
             rows = self._searched_rows
             gaps = (self.root.cube[:, rows] - searched.peaks[0].at.T).abs().amax(0)
@@ -172,10 +177,20 @@ class Choices:
         own = self._w.search.best_at(self.states.take(searched.states), searched.peaks[0])
         return best.put(searched.states, own)
 
-    def derivative(self, place: Tensor, places: int, times_chance: bool) -> scipy.sparse.csr_array:
-        """Return the derivative of `layers` in the flat w, with each state added to its `place`."""
+    def derivative(
+        self, place: Tensor, places: int, times_chance: bool, of_values: bool = True
+    ) -> scipy.sparse.csr_array:
+        """Return the derivative of `layers` in the flat w, with each state added to its `place`.
+
+        Unless it is to be `of_values` too, their rows are left empty.
+        """
+
+        def layers(attached: Attached) -> list[Tensor]:
+            value, *slopes = self._of_states(attached.layers, times_chance)
+            return [value if of_values else value.detach(), *slopes]
+
         matrix = self._derivative(
-            lambda attached: self._of_states(attached.layers, times_chance),
+            layers,
             place.repeat_interleave(self._count),
             places,
         )
@@ -183,6 +198,7 @@ class Choices:
             return matrix
         states, place = self.states.take(searched.states), place[searched.states]
         own = self._w.search.derivative_at(states, searched.peaks, place, places, times_chance)
+        own.data[: 0 if of_values else own.indptr[places]] = 0
         return summed([matrix, own])
 
     def choice_derivative(self) -> scipy.sparse.csr_array:

@@ -1,5 +1,6 @@
 """The first-order conditions as a `Maximiser`: the choices at all cells, and between them."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Self
@@ -13,11 +14,14 @@ from faithful_sa.program.continuation.interpolant import steps_below
 from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.maximise.base import BestChoices, Maximiser, Maximum
 from faithful_sa.program.maximise.conditions.choices import REASONS, Choices, Reader
-from faithful_sa.program.maximise.conditions.problem import Conditions
+from faithful_sa.program.maximise.conditions.problem import Conditions, Effort
 from faithful_sa.program.maximise.continuous import ContinuousMaximum
 from faithful_sa.program.model.lottery import summed
 from faithful_sa.program.model.points import Points, ravelled, size
 
+# A solver refines these choices again at its next step. A choice between two similar assets
+# magnifies any error in their slopes, so with several states it needs more care.
+_ROUGH, _ON_THE_WAY, _WITH_SEVERAL_STATES = Effort(0.1, 5, True), Effort(0.02, 12), Effort(1e-3, 20)
 _GRAPH_COST = 2  # pieces are this much smaller than usual, since autograd keeps all their arrays
 # The outcomes in a piece that get the check's closer look, and the fewest rows.
 _SAMPLED_OUTCOMES, _FEWEST_SAMPLED = 256, 12
@@ -25,12 +29,21 @@ _SLOPE_ERROR = 1e-4  # the relative error of a slope that the search has measure
 
 
 class FirstOrderConditions(Maximiser):
-    """The method for continuous choices in any model that autograd can differentiate."""
+    """The method for continuous choices in any model that autograd can differentiate.
+
+    Args:
+        iterating: whether it serves a solver that refines the choices along with w. Then only a
+            thorough maximum is solved in full.
+    """
 
     name = "the first-order conditions"
     note = "A search has checked them."
     takes_all_periods = True
     continuation: Spline
+
+    def __init__(self, continuation: Spline, iterating: bool = False) -> None:
+        super().__init__(continuation)
+        self._iterating = iterating
 
     @classmethod
     def handles(cls, continuation: Continuation) -> bool:
@@ -42,7 +55,7 @@ class FirstOrderConditions(Maximiser):
             spline.on_knots(spline.grid.rows(torch.arange(1), spline.grid.cells))
         )
         w = Reader.of(spline, torch.ones(spline.shape, dtype=torch.float64))
-        Conditions(spline, rows, w.field).solved(_middle(spline, len(rows)), precise=False)
+        Conditions(spline, rows, w.field).solved(_middle(spline, len(rows)), Effort(math.inf))
 
     def maximise(
         self, w: Tensor, near: Maximum | None = None, *, thorough: bool = True, precise: bool = True
@@ -79,13 +92,15 @@ class FirstOrderConditions(Maximiser):
         starts = (_middle(spline, sum(lengths)) if cube is None else cube).split(lengths, 1)
         for number, (states, rows) in enumerate(self._pieces):
             earlier = None if near is None else near.parts[number]
-            parts.append(part := Choices(spline, states, rows, reader))
+            parts.append(
+                part := Choices(spline, states, rows, reader, self._iterating and len(lengths) == 1)
+            )
             if thorough:
                 part.find_and_check(
                     starts[number], sample or len(rows), earlier and earlier.searched
                 )
             else:
-                part.find(starts[number], precise, earlier)
+                part.find(starts[number], self._effort(precise), earlier)
         return ConditionsMaximum(spline, reader, parts)
 
     def announcement(self, reason: str | None) -> str:
@@ -94,6 +109,13 @@ class FirstOrderConditions(Maximiser):
             f"The first-order conditions are solved by autograd{why}. A search checks the answer, "
             "and takes over at any state where it does better."
         )
+
+    def _effort(self, precise: bool) -> Effort:
+        if precise and not self._iterating:
+            return Effort()
+        if len(self.continuation.sloped) > 1:
+            return _WITH_SEVERAL_STATES._replace(is_rough=not precise)
+        return _ON_THE_WAY if precise else _ROUGH
 
     @cached_property
     def _pieces(self) -> list[tuple[Points, Points]]:
@@ -165,11 +187,14 @@ class ConditionsMaximum(ContinuousMaximum):
                 total = total.index_add(1, node, part.layers(times_chance=True))
             return total
 
-    def derivative(self, by_node: bool) -> scipy.sparse.csr_array:
+    def derivative(self, by_node: bool, of_values: bool = True) -> scipy.sparse.csr_array:
         axes = self.grid.nodes if by_node else self.grid.cells
         return summed(
             part.derivative(
-                ravelled(part.states.index, axes).expand(part.states.shape), size(axes), by_node
+                ravelled(part.states.index, axes).expand(part.states.shape),
+                size(axes),
+                by_node,
+                of_values,
             )
             for part in self.parts
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_EVALUATIONS = 40  # a smooth top needs far fewer, so a row that gets here is at a kink
+MOST_EVALUATIONS = 40  # a smooth top needs far fewer, so a row that gets here is at a kink
 _MOST_HALVINGS = 12  # of one step
 # At the end of a step, the slope along it must lie between these multiples of that at its start.
 # The first stops an overshoot. Only rounding at a pole, such as c = −1e-16, exceeds the second.
@@ -75,7 +75,7 @@ class Top(NamedTuple):
 
 @np.errstate(all="ignore")
 def projected_newton(
-    expand: Expand, here: Quadratic, tolerance: float, evaluations: int = _MOST_EVALUATIONS
+    expand: Expand, here: Quadratic, tolerance: float, evaluations: int = MOST_EVALUATIONS
 ) -> Top:
     """Climb from `here`, which is overwritten. Rows that are not finite there are left unsolved.
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +13,30 @@ from torch import Tensor
 from faithful_sa.program.continuation.slope_field import SlopeField, Tangent
 from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.maximise.base import NotApplicable
-from faithful_sa.program.maximise.conditions.newton import Quadratic, projected_newton
+from faithful_sa.program.maximise.conditions.newton import (
+    MOST_EVALUATIONS,
+    Quadratic,
+    projected_newton,
+)
 from faithful_sa.program.maximise.peaks import objective, whole_lattice
 from faithful_sa.program.model.points import Points
 
-# The limits of `projected_newton`. A rough choice is refined again at the solver's next step.
-_PRECISE, _ROUGH = (1e-5,), (0.1, 20)
-_ROUGH2 = (1e-3, 20)
+_FEW_ENTRIES = 12  # in a row of a derivative, up to which repeated places are not worth merging
 _START_MARGIN = 0.02  # a start on a lattice keeps this far from the faces, where poles lie
 _NO_DERIVATIVES = "autograd cannot differentiate the model's functions twice"
+
+
+class Effort(NamedTuple):
+    """How far the conditions are solved.
+
+    Attributes:
+        tolerance, evaluations: the limits of `projected_newton`.
+        is_rough: if so, q is that of the last point that was tried, and not of the last step.
+    """
+
+    tolerance: float = 1e-5
+    evaluations: int = MOST_EVALUATIONS
+    is_rough: bool = False
 
 
 class Root(NamedTuple):
@@ -53,30 +69,27 @@ class Conditions:
     """The conditions at one w, for rows that have their listed choices.
 
     The rows may differ in their period, and in the `REPLICA` of w that they read.
+
+    Args:
+        keeps: whether `derivative` may reuse the last evaluation, from before the last step.
     """
 
-    def __init__(self, spline: Spline, rows: Points, w: SlopeField) -> None:
-        self.spline, self.rows, self.w = spline, rows, w
+    def __init__(self, spline: Spline, rows: Points, w: SlopeField, keeps: bool = False) -> None:
+        self.spline, self.rows, self.w, self._keeps = spline, rows, w, keeps
+        self._kept: _Derivatives | None = None
 
     @torch.no_grad()
-    def solved(
-        self, start: Tensor, precise: bool = True, skipped: np.ndarray | None = None
-    ) -> Root:
+    def solved(self, start: Tensor, effort: Effort, skipped: np.ndarray | None = None) -> Root:
         """Return the root that Newton's method finds from `start`, a `Root.cube`.
 
-        Unless it is to be `precise`, it stops sooner, and values the last point that it has tried.
         The `skipped` rows are left unsolved.
         """
         here = self._expanded(start.numpy(), None)
         settled = self._mend_start(here)
         if skipped is not None:
             here.gradient[:, skipped] = math.nan
-        top = projected_newton(
-            self._expanded,
-            here,
-            *(_PRECISE if precise else _ROUGH if len(self.spline.sloped) < 2 else _ROUGH2),
-        )
-        layers = np.concatenate([(top.value if precise else here.value)[None], top.extras])
+        top = projected_newton(self._expanded, here, effort.tolerance, effort.evaluations)
+        layers = np.concatenate([(here.value if effort.is_rough else top.value)[None], top.extras])
         finite = here.is_finite & np.isfinite(layers.sum(0))
         # An interval that is a single point decides nothing here, but does so just beside it.
         is_idle = (here.gradient == 0) & (here.hessian.diagonal().T == 0)
@@ -107,7 +120,9 @@ class Conditions:
             place: the row of the result to which each of the rows adds. It must never fall.
             places: the rows that the result has for each output.
         """
-        derivatives = _Derivatives(self.spline, self.rows, root.cube, self.w, in_w=True)
+        derivatives = self._kept or _Derivatives(
+            self.spline, self.rows, root.cube, self.w, in_w=True
+        )
         leaves = derivatives.readings
         by_output = [_gradients(output, leaves) for output in outputs(_attached(root, derivatives))]
         with torch.no_grad():
@@ -117,7 +132,10 @@ class Conditions:
         rows = self.rows
         if some is not None and len(some) < len(rows):
             rows = rows.take(torch.from_numpy(some))
-        return _Derivatives(self.spline, rows, torch.from_numpy(cube), self.w).quadratic()
+        keeps = self._keeps and rows is self.rows
+        found = _Derivatives(self.spline, rows, torch.from_numpy(cube), self.w, in_w=keeps)
+        self._kept = found if keeps else None
+        return found.quadratic()
 
     def _mend_start(self, here: Quadratic) -> np.ndarray:
         """Move each start without a value or a gradient to the best point of a lattice.
@@ -278,33 +296,34 @@ def _chained(
 
     Each reading has the rows on its last axis, and any outcomes before that.
     """
-    rows, total = len(place), None
-    starts = np.searchsorted(place.numpy(), np.arange(places + 1))
-    for reading in range(len(by_output[0])):
-        used = {k: x[reading] for k, x in enumerate(by_output) if x[reading] is not None}
-        if not used:
-            continue
-        shape, terms = next(iter(used.values())).shape, tangent.derivative(reading)
-        outcomes, count = math.prod(shape) // rows, math.prod(shape)
-        columns, entries = (_by_row(x, shape) for x in zip(*terms, strict=True))
-        in_w = _matrix(entries, columns, np.arange(count + 1) * len(terms), width)
-        factors = np.concatenate([_by_row([x], shape) for x in used.values()])
-        lengths = np.zeros((len(by_output), places), int)
-        lengths[list(used)] = np.diff(starts) * outcomes
-        own_starts = np.concatenate([[0], lengths.cumsum()])
-        part = _matrix(factors, np.tile(np.arange(count), len(used)), own_starts, count) @ in_w
-        total = part if total is None else total + part
-    return scipy.sparse.csr_array((len(by_output) * places, width)) if total is None else total
+    stencil, starts = cache(tangent.derivative), np.searchsorted(place.numpy(), range(places + 1))
+    entries, columns, row_starts = [np.empty(0)], [np.empty(0, int)], [starts[:1]]
+    for factors in by_output:
+        terms = [
+            (column, factor * x)
+            for reading, factor in enumerate(factors)
+            if factor is not None
+            for column, x in stencil(reading)
+        ]
+        each = 0
+        if terms:
+            shape = np.broadcast_shapes(*(x.shape for _, x in terms))
+            columns.append(_by_row([column for column, _ in terms], shape))
+            entries.append(_by_row([x for _, x in terms], shape))
+            each = len(entries[-1]) // len(place)
+        row_starts.append(row_starts[-1][-1] + each * starts[1:])
+    data = np.concatenate(entries)
+    if not math.isfinite(data.sum()):
+        data = np.nan_to_num(data, False, 0, 0, 0)  # at rows that do not count
+    parts = data, np.concatenate(columns), np.concatenate(row_starts)
+    matrix = scipy.sparse.csr_array(parts, (len(by_output) * places, width))
+    if len(data) <= _FEW_ENTRIES * len(place) * len(by_output):
+        return matrix
+    # A product adds up the entries that share a place, and does so without sorting them.
+    return scipy.sparse.eye_array(matrix.shape[0], format="csr") @ matrix
 
 
-def _by_row(tensors: Sequence[Tensor], shape: torch.Size) -> np.ndarray:
-    """Lay tensors out flat: by row, then by outcome, and then by tensor."""
-    return torch.stack([x.expand(shape).movedim(-1, 0) for x in tensors], -1).view(-1).numpy()
-
-
-def _matrix(
-    entries: np.ndarray, columns: np.ndarray, starts: np.ndarray, width: int
-) -> scipy.sparse.csr_array:
-    if entries.dtype.kind == "f" and not math.isfinite(entries.sum()):
-        entries = np.nan_to_num(entries, False, 0, 0, 0)  # at rows that do not count
-    return scipy.sparse.csr_array((entries, columns, starts), (len(starts) - 1, width))
+def _by_row(tensors: Sequence[Tensor], shape: tuple[int, ...]) -> np.ndarray:
+    """Lay tensors out flat: with all the entries of one row together."""
+    stacked = torch.stack([x.expand(shape) for x in tensors]).numpy()
+    return stacked.reshape(-1, shape[-1]).T.ravel()

@@ -1,0 +1,180 @@
+"""An infinite horizon by the first-order conditions.
+
+Newton's method moves w and the choices together, so most of its steps evaluate the model once. It
+starts on a coarse grid with *rough* choices, which read w's slopes alone. Near the solution it goes
+on with precise ones, and then to finer grids. The check against the search comes last.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+from torch import Tensor
+
+from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.program.continuation.spline import Spline
+from faithful_sa.program.maximise.base import Maximum, NotApplicable
+from faithful_sa.program.maximise.conditions.maximiser import (
+    ConditionsMaximum,
+    FirstOrderConditions,
+)
+from faithful_sa.program.model.functions import names_of
+from faithful_sa.program.model.points import size
+from faithful_sa.program.solve.newton_on_w import FAILED, NEAR, NewtonOnW
+from faithful_sa.program.stage.stage import Stage, Step
+from faithful_sa.solvers.algebra.sweepable import Sweepable
+from faithful_sa.solvers.exact.damped_newton import FLOOR, LinearSolve, Trial, damped_newton
+
+_CHECKS = 4  # each of which may move some choices to other peaks
+# Steps without progress before it gives up. A smooth model hardly has any near its solution.
+_PATIENCE, _LITTLE_PATIENCE = 15, 3
+_MOST_SEARCHED = 0.05  # of the states: with more, the search alone is faster and surer
+_WARM = 1e-5  # a start from another model may be as far off as its residual times the horizon
+_MAGNIFIED = 1e3  # about how much a fine grid magnifies an error in the values, in the slopes
+_TIGHTEST_SOLVE = 1e-10  # the tolerance of a linear system, below which rounding may stall it
+_UNSETTLED = "the first-order conditions did not settle, as where the value has kinks or jumps"
+_RUINED = (
+    "The value is probably −∞: its slope grows without bound at every state, as paths run down to "
+    "the end of the grid at which the reward is −∞. Lower beta, or give a horizon."
+)
+
+
+def solved(stage: Stage, w: Tensor, accuracy: float, near: Maximum | None = None) -> Step:
+    """Return the checked step at the fixed point, or raise `NotApplicable`.
+
+    The start w may be 0, for none. `near` has the choices of a similar model whose solution it is.
+    """
+    checked = NewtonOnW(stage)
+    newton = ByConditions(checked.spline)
+    trial = newton.unchecked(w, accuracy, near)
+    for _ in range(_CHECKS):
+        if not trial.error < max(FLOOR, accuracy):
+            break
+        step = stage.backward(trial.details.w, near=trial.details.maximum)
+        if checked.trial(step).error <= max(3 * trial.error, accuracy):
+            return step
+        _require_few_exceptions(step.maximum)
+        trial = newton.precisely(step.w, step.maximum, accuracy)
+    raise NotApplicable(_UNSETTLED)
+
+
+class ByConditions(NewtonOnW):
+    """Newton's method on one grid. Each choice is only the top of its own peak."""
+
+    def __init__(self, spline: Spline) -> None:
+        super().__init__(Stage(spline, FirstOrderConditions(spline, iterating=True)))
+        self._without_values = False  # whether the values are left out of the equation just now
+
+    def unchecked(self, w: Tensor, accuracy: float, near: Maximum | None = None) -> Trial:
+        """Return the best trial that it reaches. The arguments are those of `solved`."""
+        if not isinstance(near, ConditionsMaximum) or near.measures_slopes:
+            near = None
+        if w.any():
+            first = self.trial(self.stage.backward(w, near=near, thorough=False))
+            if first.error <= accuracy:
+                return first
+            if first.error < _WARM:
+                return self.precisely(w, first.details.maximum, accuracy)
+            return self._from_afar(w, near, accuracy, _WARM)
+        if (coarse := self.spline.coarser()) is None:
+            return self._from_afar(self.guess(), None, accuracy, NEAR, lookahead=1.0)
+        coarser = ByConditions(coarse)
+        start = coarser.unchecked(coarser.zero, NEAR)
+        w, near = self.spline.resampled(coarse, start.details.w), start.details.maximum
+        if start.error <= NEAR:
+            trial = self.precisely(w, near, accuracy)
+            if trial.error < NEAR or self._search_is_cheap:
+                return trial
+        return self._from_afar(w, near, accuracy, NEAR)
+
+    def precisely(self, w: Tensor, near: Maximum | None, accuracy: float) -> Trial:
+        """Return the best trial of Newton's method with precise choices."""
+        return self._newton(w, near, accuracy, precise=True)
+
+    def linearised(self, step: Step) -> Sweepable:
+        if not self._without_values:
+            return super().linearised(step)
+        assert isinstance(step.maximum, ConditionsMaximum)
+        return Sweepable(self.expectation.sites, step.maximum.derivative(True, of_values=False))
+
+    def _from_afar(
+        self,
+        w: Tensor,
+        near: Maximum | None,
+        accuracy: float,
+        rough_accuracy: float,
+        lookahead: float = math.inf,
+    ) -> Trial:
+        """Go by rough choices to the `rough_accuracy`, and then by precise ones."""
+        self._without_values = self._slopes_suffice
+        trial = self._newton(w, near, rough_accuracy, False, lookahead)
+        self._without_values, step = False, trial.details
+        if trial.error > FAILED:
+            growth = (trial.residual / step.w).view(self.spline.layers, -1)[1:]
+            if self.falls_without_bound and growth.min() > 0:
+                raise ConvergenceError(_RUINED)
+            return trial
+        w = self._with_its_values(step) if self._slopes_suffice else step.w
+        return self.precisely(w, step.maximum, accuracy)
+
+    def _newton(
+        self,
+        w: Tensor,
+        near: Maximum | None,
+        accuracy: float,
+        precise: bool,
+        lookahead: float = math.inf,
+    ) -> Trial:
+        def evaluate(w: Tensor, last: Step | None) -> Trial:
+            # The choices at a w of 0 are corners, and a worse start than the cube's centre.
+            start = last.maximum if last is not None and last.w.any() else near
+            step = self.stage.backward(w, near=start, thorough=False, precise=precise)
+            trial = self.in_domain(self.trial(step, in_logs=True))
+            if self._without_values:
+                trial.residual.view(self.spline.layers, -1)[0] = 0
+            return _solved_tightly(trial) if precise and not wary else trial
+
+        wary = len(self.spline.sloped) > 1
+        patience = _LITTLE_PATIENCE if precise and self._search_is_cheap else _PATIENCE
+        return damped_newton(
+            w, evaluate, accuracy, lookahead=lookahead, wary=wary, patience=patience
+        )[1]
+
+    def _with_its_values(self, step: Step) -> Tensor:
+        """Return a rough step's w with the values of its policy, which precise choices read."""
+        # The choices take one more step first, so that they are valued where they are linearised.
+        step = self.stage.backward(step.w, near=step.maximum, thorough=False, precise=False)
+        trial = self.trial(step)
+        trial.residual.view(self.spline.layers, -1)[1:] = 0
+        return step.w + _solved_tightly(trial).solver(1.0)(trial.residual, NEAR)
+
+    @property
+    def _search_is_cheap(self) -> bool:
+        return self.spline.intervals.dimension == 1
+
+    @cached_property
+    def _slopes_suffice(self) -> bool:
+        """Whether the conditions need only w's slopes, as an Euler equation does."""
+        model, sloped = self.stage.model, self.spline.sloped
+        others = [law for name, law in model.transitions.items() if name not in sloped]
+        weights = names_of(model.beta, model.ends, *others, *model.chances.values())
+        is_plain = model.preferences.additive and not model.choices and bool(sloped)
+        return is_plain and weights.isdisjoint([*sloped, *model.intervals])
+
+
+def _solved_tightly(trial: Trial) -> Trial:
+    """Return the trial with a stricter linear solver, since choices read differences of values."""
+
+    def solver(factor: float) -> LinearSolve:
+        solve = trial.solver(factor)
+        return lambda residual, rtol: solve(residual, max(rtol / _MAGNIFIED, _TIGHTEST_SOLVE))
+
+    return replace(trial, solver=solver)
+
+
+def _require_few_exceptions(maximum: Maximum) -> None:
+    """Raise if a search alone would do better. With several choices it is too slow for that."""
+    assert isinstance(maximum, ConditionsMaximum)
+    count, reason = maximum.exceptions()
+    if len(maximum.cube) == 1 and count > _MOST_SEARCHED * size(maximum.grid.cells):
+        raise NotApplicable(f"at {count:,} states {reason}")
