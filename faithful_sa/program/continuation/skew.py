@@ -20,7 +20,7 @@ _TINY = 1e-150  # keeps a denominator above 0, and its square too
 _WIDEST_RATIO = 25.0  # the logarithm of the most that the widths of two steps count as differing by
 # Values and slopes that disagree by more than these shares of a step's fall and of its rise show a
 # jump or a kink, and not the error of interpolation.
-_OF_THE_FALL, _OF_THE_RISE = 0.03, 1e-3
+_OF_THE_FALL, _OF_THE_RISE = 0.1, 1e-3
 
 
 class Skew:

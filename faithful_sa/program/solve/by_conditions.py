@@ -27,14 +27,14 @@ from faithful_sa.solvers.exact.damped_newton import FLOOR, LinearSolve, Trial, d
 
 _CHECKS = 4  # each of which may move some choices to other peaks
 # Steps without progress before it gives up. A smooth model hardly has any near its solution.
-_PATIENCE, _LITTLE_PATIENCE = 15, 3
+_PATIENCE, _LITTLE_PATIENCE = 12, 5
 _MOST_SEARCHED = 0.05  # of the states: with more, the search alone is faster and surer
 _WARM = 1e-5  # a start from another model may be as far off as its residual times the horizon
 _MAGNIFIED = 1e3  # about how much a fine grid magnifies an error in the values, in the slopes
 _TIGHTEST_SOLVE = 1e-10  # the tolerance of a linear system, below which rounding may stall it
 _UNSETTLED = "the first-order conditions did not settle, as where the value has kinks or jumps"
 _RUINED = (
-    "The value is probably −∞: its slope grows without bound at every state, as paths run down to "
+    "The value is probably −∞: its slope keeps growing everywhere, as paths run down to "
     "the end of the grid at which the reward is −∞. Lower beta, or give a horizon."
 )
 
@@ -48,13 +48,14 @@ def solved(stage: Stage, w: Tensor, accuracy: float, near: Maximum | None = None
     newton = ByConditions(checked.spline)
     trial = newton.unchecked(w, accuracy, near)
     for _ in range(_CHECKS):
-        if not trial.error < max(FLOOR, accuracy):
-            break
         step = stage.backward(trial.details.w, near=trial.details.maximum)
-        if checked.trial(step).error <= max(3 * trial.error, accuracy):
+        settled = trial.error < max(FLOOR, accuracy)
+        if settled and checked.trial(step).error <= max(3 * trial.error, accuracy):
             return step
         _require_few_exceptions(step.maximum)
-        trial = newton.precisely(step.w, step.maximum, accuracy)
+        trial = newton.precisely(step.w, step.maximum, accuracy, _PATIENCE)
+        if trial.error > FAILED:
+            break
     raise NotApplicable(_UNSETTLED)
 
 
@@ -81,15 +82,17 @@ class ByConditions(NewtonOnW):
         coarser = ByConditions(coarse)
         start = coarser.unchecked(coarser.zero, NEAR)
         w, near = self.spline.resampled(coarse, start.details.w), start.details.maximum
-        if start.error <= NEAR:
+        if start.error <= NEAR or self._search_is_cheap:
             trial = self.precisely(w, near, accuracy)
             if trial.error < NEAR or self._search_is_cheap:
                 return trial
         return self._from_afar(w, near, accuracy, NEAR)
 
-    def precisely(self, w: Tensor, near: Maximum | None, accuracy: float) -> Trial:
+    def precisely(
+        self, w: Tensor, near: Maximum | None, accuracy: float, patience: int | None = None
+    ) -> Trial:
         """Return the best trial of Newton's method with precise choices."""
-        return self._newton(w, near, accuracy, precise=True)
+        return self._newton(w, near, accuracy, True, patience=patience)
 
     def linearised(self, step: Step) -> Sweepable:
         if not self._without_values:
@@ -110,8 +113,7 @@ class ByConditions(NewtonOnW):
         trial = self._newton(w, near, rough_accuracy, False, lookahead)
         self._without_values, step = False, trial.details
         if trial.error > FAILED:
-            growth = (trial.residual / step.w).view(self.spline.layers, -1)[1:]
-            if self.falls_without_bound and growth.min() > 0:
+            if self._is_ruined(trial):
                 raise ConvergenceError(_RUINED)
             return trial
         w = self._with_its_values(step) if self._slopes_suffice else step.w
@@ -124,6 +126,7 @@ class ByConditions(NewtonOnW):
         accuracy: float,
         precise: bool,
         lookahead: float = math.inf,
+        patience: int | None = None,
     ) -> Trial:
         def evaluate(w: Tensor, last: Step | None) -> Trial:
             # The choices at a w of 0 are corners, and a worse start than the cube's centre.
@@ -135,7 +138,7 @@ class ByConditions(NewtonOnW):
             return _solved_tightly(trial) if precise and not wary else trial
 
         wary = len(self.spline.sloped) > 1
-        patience = _LITTLE_PATIENCE if precise and self._search_is_cheap else _PATIENCE
+        patience = patience or (_LITTLE_PATIENCE if self._search_is_cheap else _PATIENCE)
         return damped_newton(
             w, evaluate, accuracy, lookahead=lookahead, wary=wary, patience=patience
         )[1]
@@ -148,9 +151,15 @@ class ByConditions(NewtonOnW):
         trial.residual.view(self.spline.layers, -1)[1:] = 0
         return step.w + _solved_tightly(trial).solver(1.0)(trial.residual, NEAR)
 
+    def _is_ruined(self, trial: Trial) -> bool:
+        """Return whether each slope is still growing, in a model whose value has a pole."""
+        growth = (trial.residual / trial.details.w).view(self.spline.layers, -1)[1:]
+        return self.falls_without_bound and bool(growth.min() > 0)
+
     @property
     def _search_is_cheap(self) -> bool:
-        return self.spline.intervals.dimension == 1
+        """Whether to give up early. A search is slow with several choices, and near a pole."""
+        return self.spline.intervals.dimension == 1 and not self.falls_without_bound
 
     @cached_property
     def _slopes_suffice(self) -> bool:

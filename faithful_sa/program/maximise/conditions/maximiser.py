@@ -21,7 +21,7 @@ from faithful_sa.program.model.points import Points, ravelled, size
 
 # A solver refines these choices again at its next step. A choice between two similar assets
 # magnifies any error in their slopes, so with several states it needs more care.
-_ROUGH, _ON_THE_WAY, _WITH_SEVERAL_STATES = Effort(0.1, 5, True), Effort(0.02, 12), Effort(1e-3, 20)
+_ROUGH, _ON_THE_WAY, _WITH_SEVERAL_STATES = Effort(0.1, 6, True), Effort(0.02, 12), Effort(1e-3, 20)
 _GRAPH_COST = 2  # pieces are this much smaller than usual, since autograd keeps all their arrays
 # The outcomes in a piece that get the check's closer look, and the fewest rows.
 _SAMPLED_OUTCOMES, _FEWEST_SAMPLED = 256, 12
