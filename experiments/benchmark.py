@@ -87,7 +87,7 @@ def full(cases: list[Case], folder: Path, rounds: int, again: bool) -> None:
             saved.write_text(json.dumps(results, indent=2))
             _show(case, results[case.name])
         missed = [row["who"] for row in results[case.name] if not row["accurate"]]
-        failures += [f"{case.name}: {who} missed the accuracy." for who in missed]
+        failures += [f"{case.name}: {who} failed, or missed the accuracy." for who in missed]
     (folder / "tables.md").write_text(tables := report.tables(results), encoding="utf-8")
     report.save_figure(results, folder / "benchmark")
     print(f"{tables}\nResults: {folder}")

@@ -255,7 +255,7 @@ TABLES = {
             "Epstein–Zin, a path of 60 periods",
             "boom",
             (),
-            5e-3,
+            2.5e-4,
             {"our CRRA twin": ("our_households", None)},
             ours=("our_households", 5.0),
             error=error_over_peak,

@@ -1,5 +1,6 @@
 """One row of the benchmark: each contender's settings are screened, and then they take turns."""
 
+import math
 import platform
 import statistics
 from collections.abc import Callable
@@ -45,7 +46,8 @@ class Contender:
 
     def _run(self, setting: int, seed: int) -> Trial:
         seconds, answer = self._worker.run(self._who, setting, seed)
-        return Trial(seconds, float(self._case.error(answer, self._truth)), setting)
+        error = math.inf if answer is None else float(self._case.error(answer, self._truth))
+        return Trial(seconds, error, setting)
 
     def _passes(self, trial: Trial) -> bool:
         return trial.error <= self._case.accuracy
@@ -58,7 +60,7 @@ class Contender:
             if self._case.random or warm[0].seconds < BRIEF:
                 warm += [self._run(setting, seed) for seed in (2, 3)]
         seconds = statistics.median(run.seconds for run in warm or [cold])
-        if is_first:
+        if is_first and warm:
             self._start_up += max(cold.seconds - seconds, 0)
         return Trial(seconds, statistics.fmean(run.error for run in [cold, *warm]), setting)
 
@@ -69,7 +71,7 @@ class Contender:
         known = None if self._who.startswith("ours") else cache.shortlist(key)
         for setting in known or range(first, len(self._names)):
             trials.append(self._tried(setting, is_first=not trials))
-            if case.ladder and self._passes(trials[-1]):
+            if case.ladder and (self._passes(trials[-1]) or trials[-1].seconds == math.inf):
                 break
         passed = sorted(filter(self._passes, trials))
         if not passed:

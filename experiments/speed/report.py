@@ -3,6 +3,7 @@
 `results` has, for the name of each case that was run, a row for each of its contenders.
 """
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,8 @@ TIE = 0.9  # a ratio above this is no loss, given how much ratios move between r
 
 
 def fastest_peer(case: Case, rows: list[dict]) -> dict | None:
-    peers = [row for row in rows if row["who"] in case.peers]
+    """Return the peer's row to compare with, if both it and we have an answer."""
+    peers = [row for row in rows if row["who"] in case.peers and 0 < row["ratio"] < math.inf]
     return min(peers, key=lambda row: (not row["accurate"], row["seconds"]), default=None)
 
 
@@ -25,6 +27,8 @@ def _rounded(number: float) -> str:
 
 def _time(case: Case, row: dict) -> str:
     seconds = row["seconds"]
+    if seconds == math.inf:
+        return "failed"
     if case.draws:
         text = f"{_rounded(1e9 * seconds / case.draws)} ns"
     elif seconds < 1:

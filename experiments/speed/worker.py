@@ -4,12 +4,15 @@ The process reads pickled calls of `Worker`'s methods from its parent, and answe
 """
 
 import importlib
+import math
 import os
 import pickle
 import resource
+import signal
 import subprocess
 import sys
 import time
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +20,11 @@ ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
 ONE_THREAD["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
+LIMIT = 60  # CPU seconds for one run, which is twice what the slowest peer needs
+
+
+def _stop(*_: object) -> None:
+    raise TimeoutError(f"A run took over {LIMIT} CPU seconds.")
 
 
 class Worker:
@@ -24,6 +32,7 @@ class Worker:
 
     def __init__(self, clock: Callable[[], float] = time.perf_counter) -> None:
         self._clock, self._settings = clock, {}
+        signal.signal(signal.SIGPROF, _stop)
 
     def load(
         self, who: str, module: str, function: str, arguments: tuple
@@ -35,12 +44,19 @@ class Worker:
         return [setting.name for setting in self._settings[who]], self._clock() - began
 
     def run(self, who: str, index: int, seed: int) -> tuple[float, Any]:
-        """Return the seconds of one run, and its answer."""
-        run = self._settings[who][index].prepare(seed)
-        began = self._clock()
-        answer = run()
-        seconds = self._clock() - began
-        return seconds, answer() if callable(answer) else answer
+        """Return the seconds of one run and its answer, or infinity and None if it fails."""
+        signal.setitimer(signal.ITIMER_PROF, LIMIT)
+        try:
+            run = self._settings[who][index].prepare(seed)
+            began = self._clock()
+            answer = run()
+            seconds = self._clock() - began
+            return seconds, answer() if callable(answer) else answer
+        except Exception:  # one contender's failure must not cost the others their results
+            traceback.print_exc(limit=-3)
+            return math.inf, None
+        finally:
+            signal.setitimer(signal.ITIMER_PROF, 0)
 
     def megabytes(self) -> float:
         return peak_megabytes()
