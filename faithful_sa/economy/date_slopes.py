@@ -64,10 +64,10 @@ class AutogradSlopes:
             u + inputs[_LATER], near=rest.policy.maximum, thorough=False
         )
         policy = Policy(stage, w, maximum)
-        tables, levels = at_nodes(policy), policy.choices() if model.intervals else {}
+        tables, choices = at_nodes(policy), policy.choices() if model.intervals else {}
         earlier = at_rest.afresh().expectation.over_chains(values)
         means = _end_to_end([rest.law @ tables[name] for name in names])
-        levels = _end_to_end([levels[name] for name in model.intervals])
+        levels = _end_to_end([choices[name] for name in model.intervals])
         # Each output is paired with a seed, and all are added up.
         seeds = Effects(
             *(torch.zeros_like(x, requires_grad=True) for x in (earlier, rest.law, means, levels))

@@ -139,9 +139,9 @@ class Dynamics:
         dates = set()
         for name, path in prices.items():
             level = self._model.parameters[name]
-            distance, t = (path - level).abs().max(0)
+            distance, date = (path - level).abs().max(0)
             if distance > _FAR_OFF * level.abs():
-                dates.add(int(t))
+                dates.add(int(date))
         for t in sorted(dates):
             with _naming_the_date(t, parameters := at_date(prices, t)):
                 _one_date_back(self.rest.policy, parameters, self._values, thorough=True)

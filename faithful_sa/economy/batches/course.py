@@ -59,11 +59,10 @@ class Course:
         laws, law = np.empty((self._dated.periods, len(first))), first.numpy()
         for dates, chosen in self._chosen(move.cost(grid)):
             lottery = move.lottery(grid, chosen)
-            place, weight = (
-                lottery.scaled(grid.chance(chosen))
-                if grid.shocks or lottery.weight is None
-                else lottery
-            )
+            if grid.shocks or lottery.weight is None:
+                lottery = lottery.scaled(grid.chance(chosen))
+            place, weight = lottery
+            assert weight is not None
             shape = (len(place), *chosen.shape)
             places, weights = (x.expand(shape).numpy().swapaxes(0, 1) for x in (place, weight))
             for row, place_now, weight_now in zip(laws[dates], places, weights, strict=True):

@@ -94,7 +94,7 @@ class DatedModel:
         if not {DATE, _TABLE}.isdisjoint(model.variables):
             raise ValueError("The household uses a name that the dates need.")
         fixed = {name: x for name, x in model.parameters.items() if name not in self.prices}
-        additions = {
+        additions: dict[str, dict[str, object]] = {
             "states": {DATE: range(self.periods + 1)},
             "transitions": {DATE: lambda date_of_the_path: date_of_the_path},
             "derived": {name: _column(k) for k, name in enumerate(self.prices)},

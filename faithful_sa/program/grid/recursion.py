@@ -56,7 +56,7 @@ class Recursion:
             for t in range(1, periods):
                 x = d[:, t - 1] if self.is_whole else chains.forward(d[:, t - 1], ageing=False)
                 rows, columns, entries = blocks[t]
-                d[:, t].flat += np.bincount(columns, entries * x.take(rows), x.size)
+                d[:, t] += np.bincount(columns, entries * x.take(rows), x.size).reshape(-1, count)
         else:
             for t in range(periods - 1, 0, -1):
                 rows, columns, entries = blocks[t]

@@ -1,7 +1,7 @@
 """What all maxima over continuous choices share. Their w is a spline, so they give v's slopes."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import scipy.sparse
@@ -90,14 +90,6 @@ class ContinuousMaximum(Maximum):
     def choose(self, rows: Points, u: Tensor | None = None) -> Points:
         return self.chosen(rows, self.decide(rows), u)
 
-    def likeness(self) -> Hashable:
-        """Return a key that is equal for the maxima of periods that can `decide_together`."""
-        return self
-
-    def decide_together(self, maxima: Sequence[Self], rows: Points, owner: Tensor) -> BestChoices:
-        """Return `decide` for rows of several periods. Each row's maximum is `maxima[owner]`."""
-        return self.decide(rows)
-
     def _decide(self, rows: Points) -> BestChoices:
         return self._in_pieces(self._at, rows)
 
@@ -171,28 +163,23 @@ class ByPeriod(ContinuousMaximum):
     def coarseness(self) -> tuple[float, float]:
         return max(maximum.coarseness() for maximum in self._maxima)
 
+    def decide(self, rows: Points) -> BestChoices:
+        return self._by_each(rows, lambda maximum, own: maximum.decide(own))
+
     def _at(self, rows: Points) -> BestChoices:
+        return self._by_each(rows, lambda maximum, own: maximum.at(own))
+
+    def _by_each(
+        self, rows: Points, choices_at: Callable[[ContinuousMaximum, Points], BestChoices]
+    ) -> BestChoices:
+        """Return the choices at rows of any periods, each from its own period's maximum."""
         periods = list(self.by_period(rows))
-        best = BestChoices.joined([maximum.at(rows.take(some)) for maximum, some in periods])
+        best = BestChoices.joined(
+            [choices_at(maximum, rows.take(some)) for maximum, some in periods]
+        )
         if len(periods) == 1:
             return best
         return best.take(torch.cat([some for _, some in periods]).argsort())
-
-    def decide(self, rows: Points) -> BestChoices:
-        clock = rows.index["t"].expand(rows.shape)
-        alike: dict[Hashable, list[int]] = {}
-        for t in clock.bincount().nonzero()[:, 0].tolist():
-            alike.setdefault(self._maxima[t].likeness(), []).append(t)
-        parts, order = [], []
-        for periods in alike.values():
-            position = torch.full((len(self._maxima),), -1)
-            position[periods] = torch.arange(len(periods))
-            owner, maxima = position[clock], [self._maxima[t] for t in periods]
-            if len(alike) == 1:
-                return maxima[0].decide_together(maxima, rows, owner)
-            order.append(some := (owner >= 0).nonzero()[:, 0])
-            parts.append(maxima[0].decide_together(maxima, rows.take(some), owner[some]))
-        return BestChoices.joined(parts).take(torch.cat(order).argsort())
 
     def _on_grid(self) -> BestChoices:
         return BestChoices.joined([maximum.best.reshaped([-1]) for maximum in self._maxima])

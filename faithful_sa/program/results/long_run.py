@@ -113,9 +113,6 @@ class LongRun:
 
     def _classes(self) -> _Classes:
         chain = self.chain
-        if self._entrants is not None and self._grid.has_periods:
-            visits = chain.lifetime(self._entrants)
-            return _Classes(visits[None] / visits.sum(), self._possible, True)
         if (visits := self._finite_lifetime()) is not None:
             return _Classes(visits[None] / visits.sum(), self._possible, True)
         law = None
@@ -132,9 +129,11 @@ class LongRun:
     def _finite_lifetime(self) -> Tensor | None:
         """Return the entrants' visits to each node, if all are sure to leave by some last age.
 
-        That chain is periodic, which defeats iteration. The age is a state, so no life is longer
-        than the longest axis.
+        That chain is periodic, which defeats iteration. Without a horizon the age is a state, so no
+        life is longer than the longest axis.
         """
+        if self._entrants is not None and self._grid.has_periods:
+            return self.chain.lifetime(self._entrants)
         if self._entrants is None or self._leaving.max() < 1 - _ROUNDING:
             return None
         mass = self._entrants.detach()

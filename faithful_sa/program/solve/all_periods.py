@@ -77,7 +77,9 @@ def all_at_once(stage: Stage, near: Policy | None = None) -> Solved | None:
 
 def _backward_pass(stage: Stage) -> tuple[Tensor, Tensor]:
     """Return the flat w of all periods, and their choices on the unit cube, without any check."""
-    periods, values, ws, cubes = stage.grid.nodes["t"], stage.expectation.terminal(), [], []
+    periods, values = stage.grid.nodes["t"], stage.expectation.terminal()
+    ws: list[Tensor] = []
+    cubes: list[Tensor] = []
     for t in reversed(range(periods)):
         working(f"t = {t}", 1 - t / periods)
         spline = stage.on_grid.at(t)

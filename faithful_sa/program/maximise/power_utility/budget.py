@@ -207,8 +207,9 @@ class Budget:
         """Compare the terms with the model at a scatter of knots and choices on each line."""
         count = int(np.clip(_ALL_CHECKED // terms.low.size, _FEWEST_CHECKED, _MOST_CHECKED))
         index = torch.linspace(0, len(self.knots) - 1, count, dtype=torch.float64).round().long()
-        saving = (torch.arange(count, dtype=torch.float64) * _GOLDEN).frac() * _MOST_SAVED
-        saving[::_AT_THE_LIMIT] = 0
+        ranks = torch.arange(self.shape[0] * count, dtype=torch.float64).view(-1, count)
+        saving = (ranks * _GOLDEN).frac() * _MOST_SAVED  # so that each line has its own shares
+        saving[:, ::_AT_THE_LIMIT] = 0
         x = self.knots[index]
         states = lines.plus({self.state: index}, {self.state: torch.from_numpy(x)})
         level, s = self._sampled(states, saving)

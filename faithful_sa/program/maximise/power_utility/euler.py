@@ -163,7 +163,7 @@ class EulerStep:
         terms, count = self.terms, len(self.knots)
         point_by_value = self.spent / (terms.power * self.marginal_value)
         by_point = -factor * self.saving_rate(located)
-        shape = (*located.s.shape, len(terms.successor), 2)
+        shape: tuple[int, ...] = (*located.s.shape, len(terms.successor), 2)
         entries, columns = np.empty(shape), np.empty(shape, np.intp)
         for side, weight in enumerate((1 - located.share, located.share)):
             by_value = by_point * weight * point_by_value.take(located.place + side)
@@ -172,9 +172,8 @@ class EulerStep:
                 columns[..., k, side] = located.below + (count * line + side)
         rows = self._w_slopes.size if by_node else located.s.size
         if by_node:  # the entries of one node must lie together
-            entries, columns = (
-                x.reshape(*self._by_node, -1).swapaxes(1, 2) for x in (entries, columns)
-            )
+            entries = entries.reshape(*self._by_node, -1).swapaxes(1, 2)
+            columns = columns.reshape(*self._by_node, -1).swapaxes(1, 2)
         starts = np.arange(0, entries.size + 1, entries.size // rows)
         arrays = entries.ravel(), columns.ravel(), starts
         return scipy.sparse.csr_array(arrays, (rows, self._w_slopes.size))

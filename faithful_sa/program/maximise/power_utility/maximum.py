@@ -95,6 +95,8 @@ class PowerMaximum(ContinuousMaximum):
         ahead, nodes = self._options.ahead, self.table.shape[1]
         assert isinstance(ahead, SplineReading)
         place, slope = self.w.derivative(ahead.first, ahead.positions, in_slopes=layers > 1)
+        assert slope is not None
+        assert ahead.weight is not None
         parts = torch.broadcast_tensors(place, slope * ahead.weight)
         lottery = Lottery(*(x.flatten(0, -3) for x in parts))
         chance = torch.tensor(self.step.terms.chance)
@@ -216,7 +218,11 @@ class PowerMaximum(ContinuousMaximum):
         return self.step.located(terms.intercept[line, 0] + terms.slope[line, 0] * x, line)
 
     def _saving(self, rows: Points, located: Located) -> Tensor:
-        """Return s. It gets any gradients from the Euler equation, in the model's own functions."""
+        """Return s. It gets any gradients from the Euler equation, in the model's own functions.
+
+        That equation says that the marginal cost equals the marginal value, whose power 1/e is
+        linear between the knots. It holds even for a parameter that would bend the budget.
+        """
         s, budget, step = torch.from_numpy(located.s), self.budget, self.step
         if not (torch.is_grad_enabled() and (self.records or rows.requires_grad)):
             return s
@@ -224,7 +230,8 @@ class PowerMaximum(ContinuousMaximum):
         cost = budget.marginal_cost(rows, s.clone().requires_grad_())
         power = self._power[line, 0]
         ends = (self._marginal_value.take(torch.from_numpy(located.place + k)) for k in (0, 1))
-        between = torch.lerp(*(x ** (1 / power) for x in ends), torch.from_numpy(located.share))
+        below, above = (x ** (1 / power) for x in ends)
+        between = below.lerp(above, torch.from_numpy(located.share))
         gap = cost.where(is_free, 1) ** (1 / power) - between
         # Times this factor, the gap is in units of consumption.
         unit = step.terms.height[line, 0] ** (-1 / power.detach().numpy())
