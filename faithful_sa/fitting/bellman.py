@@ -18,7 +18,7 @@ from torch import Tensor
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.fitting.continuation import Fitted
 from faithful_sa.fitting.expectation import DrawnOutcomes, mean_over_draws
-from faithful_sa.fitting.paths import Paths
+from faithful_sa.fitting.paths import Paths, in_pieces
 from faithful_sa.fitting.regressors import Inputs
 from faithful_sa.fitting.train.regression import Regression
 from faithful_sa.program.grid.grid import PIECE
@@ -42,7 +42,7 @@ class Bellman:
 
     def __init__(self, paths: Paths, inputs: Inputs) -> None:
         self.paths, self.inputs, self.model, self.period = paths, inputs, paths.model, paths.period
-        self.stage, self.choices = Stage(Fitted(paths, inputs)), paths.choices
+        self.stage, self.choices = Stage(Fitted(paths, inputs, inputs.chosen)), paths.choices
         count = self.choices.count
         outcomes = count * self.period.outcomes(self.model.reward.names)
         # The entries of memory that one row takes. Inputs are less of a burden than outcomes.
@@ -98,6 +98,20 @@ class Bellman:
 
         return mean_over_draws(v, self.pieces(points, draws), draws, self.paths.dimension, rng)
 
+    def decided(self, w: Fits, t: int, points: Points, u: Tensor | None) -> Points:
+        """Return the rows with the best choices, or with those that the uniform numbers u draw."""
+        q = self.checked_q(w, t, points)
+        choice = q.max(0).indices if u is None else self.choices.drawn(q, 0, u)
+        return self.choices.choosing(points, choice)
+
+    def extrapolated(self, w: Fits, t: int, points: Points) -> Tensor:
+        """Return the rows at which every choice leads beyond the inputs that w was fitted on."""
+        parts = []
+        for piece in self.pieces(points, 1):
+            every = self.choices.with_every_choice(piece)
+            parts.append(self.fit_at(w, t).outside(self.inputs(every)).expand(every.shape).all(0))
+        return torch.cat(parts)
+
     def T_hat(
         self, w: Fits, t: int, points: Points, draws: int, rng: np.random.Generator
     ) -> Tensor:
@@ -112,8 +126,7 @@ class Bellman:
 
     def pieces(self, points: Points, copies: int) -> list[Points]:
         """Cut plain rows so that `copies` of each piece, with all its choices, fit in the cache."""
-        size = max(PIECE // (copies * max(self._width, self.paths.dimension)), 1)
-        return [points.take(slice(i, i + size)) for i in range(0, len(points), size)]
+        return in_pieces(points, PIECE // (copies * max(self._width, self.paths.dimension)))
 
     def explain(self, w: Fits, t: int, points: Points, used: Tensor | None = None) -> None:
         """Raise the cause of a value that is not finite. A reward of −∞ is no mistake."""

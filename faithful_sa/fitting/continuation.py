@@ -4,13 +4,12 @@ z are the `Inputs`, and b is the part of the discount that takes no noise.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from faithful_sa.fitting.paths import Paths
-from faithful_sa.fitting.regressors import Inputs
-from faithful_sa.fitting.train.regression import Regression
 from faithful_sa.program.continuation.base import Continuation, Options
 from faithful_sa.program.continuation.risk import Sum
 from faithful_sa.program.model.lottery import Lottery
@@ -21,27 +20,33 @@ from faithful_sa.program.numerics import weighted
 class FittedReading(NamedTuple):
     """The `Reading` of a fitted function."""
 
-    inputs: Tensor
+    inputs: Any
     discount: Tensor
 
-    def __call__(self, w: Regression) -> Tensor:
+    def __call__(self, w: Callable[[Any], Tensor]) -> Tensor:
         return weighted(self.discount, w(self.inputs))
 
-    def derivative(self, w: Regression, factor: Tensor | None) -> Lottery:
+    def derivative(self, w: Any, factor: Tensor | None) -> Lottery:
         raise TypeError("A fitted w has no entries to take a derivative in.")
 
 
 class Fitted(Continuation):
-    """A continuation value without a grid. Each w is a `Regression`: a network or a polynomial."""
+    """A continuation value without a grid. Each w is a function of what `inputs` gives.
 
-    def __init__(self, paths: Paths, inputs: Inputs) -> None:
+    Args:
+        steered: whether the choices move those inputs.
+    """
+
+    _steered = True  # for pickles that were made before it was stored
+
+    def __init__(self, paths: Paths, inputs: Callable[[Points], Any], steered: bool) -> None:
         super().__init__(paths.period, paths.choices)
-        self._discount, self._inputs = paths.sure, inputs
+        self._discount, self._inputs, self._steered = paths.sure, inputs, steered
 
     def options(self, points: Points) -> Options:
         reward, feasible = self.period.reward(points), self.period.feasible(points)
         discount = self._discount.factor(points)
-        if self._inputs.chosen or discount.ndim:
+        if self._steered or discount.ndim:
             # Nothing follows a reward of −∞, so a next state of NaN does not matter there.
             alive = reward != -math.inf
             feasible = alive if feasible is None else feasible & alive

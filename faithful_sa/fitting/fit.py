@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -16,13 +16,11 @@ from faithful_sa.core.errors import AccuracyWarning, warn
 from faithful_sa.core.inputs import Array, as_count, as_real
 from faithful_sa.core.progress import Meter
 from faithful_sa.fitting import storage
-from faithful_sa.fitting.bounds import tail
-from faithful_sa.fitting.bounds.bracket import bracket
-from faithful_sa.fitting.fit_problem import FitProblem
+from faithful_sa.fitting.continuous.problem import ContinuousProblem
+from faithful_sa.fitting.fit_problem import FitProblem, declaration_of
+from faithful_sa.fitting.listed_problem import ListedProblem
 from faithful_sa.fitting.result import Fit
 from faithful_sa.fitting.storage import Record
-from faithful_sa.fitting.train.effort import for_training
-from faithful_sa.fitting.train.training import Training, train
 from faithful_sa.program.program import Program
 
 _SAVE_EVERY = 2.0  # seconds
@@ -42,20 +40,22 @@ def fit(
     checkpoint: str | PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Solve a `Program` that has continuous states, and return a `Fit`.
+    """Solve a `Program` with continuous states, and listed or continuous choices. Return a `Fit`.
 
-    w is fitted by regression, and the optimal value at `start` is then bracketed on fresh draws. It
+    w is fitted by regression, and the optimal value at `start` is then bounded on fresh draws. It
     raises `ConvergenceError` if the fit diverges, or the value seems infinite.
 
     Args:
         model: the `Program`.
         start: a value for each state. A shock that is left out is averaged out.
-        features: a function of some states, whose result replaces them as the inputs of w.
+        features: a function of some states, whose result replaces them as the inputs of w. It is
+            for models without an `Interval`, and so is `network`.
         network: None for a small network, "linear" for least squares on the features (or on
             polynomials, without any), or a Module from (rows, inputs) to (rows, 1). It is copied.
-        effort: multiplies the work, of both the fit and the bracket.
-        confidence: of the bracket. Each end may miss with half of the rest.
-        seed: work is counted and not timed, so one seed gives one result on one machine.
+        effort: a factor on the work of both the fit and the bracket.
+        confidence: the level of the bracket. Each end may miss with half of the rest.
+        seed: that of the random numbers. Work is counted and not timed, so one seed gives one
+            result on one machine.
         checkpoint: a file to save to as it goes. If it exists, the fit goes on from it.
         progress: as in `solve`.
     """
@@ -64,11 +64,11 @@ def fit(
     settings = {"effort": effort, "confidence": confidence, "seed": seed}
     path = None if checkpoint is None else as_path(checkpoint, "checkpoint")
     with torch.no_grad(), Meter(progress, "fit") as meter:
-        problem = FitProblem(model, start, features, network, seed)
+        problem = _problem(model, start, features, network, seed)
         if path is not None and path.exists():
             record = storage.restored(path, *storage.read(path), problem, settings)
         else:
-            record = Record(problem.identity, problem.probe(), settings, Training(problem.blank))
+            record = Record(problem.identity, problem.probe(), settings, problem.untrained())
         if record.bracket is None:
             record = _finished(problem, record, path, meter)
     return _result(problem, record)
@@ -98,45 +98,51 @@ def load_fit(
     identity, settings = header["identity"], header["settings"]
     form = "linear" if network is None and identity["network"] == "linear" else network
     with torch.no_grad():
-        problem = FitProblem(model, identity["start"], features, form, settings["seed"])
+        problem = _problem(model, identity["start"], features, form, settings["seed"])
         record = storage.restored(path, header, arrays, problem, settings)
     return _result(problem, record)
 
 
-def _finished(problem: FitProblem, record: Record, path: Path | None, meter: Meter) -> Record:
-    bellman, origin, settings = problem.bellman, problem.origin, record.settings
-    lifetime = tail.lifetime(bellman, problem.blank, origin)
-    budget = for_training(bellman, lifetime, settings["effort"])
-    total = budget.sweeps * (bellman.model.horizon or 1)
+def _problem(model: Any, start: Any, features: Any, network: Any, seed: int) -> FitProblem[Any]:
+    declared = declaration_of(model)
+    if declared.intervals:
+        return ContinuousProblem(declared, start, features, network)
+    return ListedProblem(declared, start, features, network, seed)
+
+
+def _finished(problem: FitProblem[Any], record: Record, path: Path | None, meter: Meter) -> Record:
+    """Do the training that remains and then the bracket, saving to any `path` on the way."""
+    settings = record.settings
 
     def save() -> float:
         if path is not None:
             storage.write(path, record)
         return time.monotonic()
 
+    def show_training(text: str, share: float) -> None:
+        meter.show(text, _TRAINING_SHARE * share)
+
+    def show_bracket(share: float) -> None:
+        meter.show("bracket", _TRAINING_SHARE + (1 - _TRAINING_SHARE) * share)
+
     saved_at = save()  # a path that cannot be written should fail before the work
+    steps = problem.train(record.training, settings["effort"], settings["seed"], show_training)
     try:
-        for training in train(bellman, origin, budget, settings["seed"], record.training):
-            record, done = replace(record, training=training), len(training.history)
-            meter.show(f"regression {done:,} of {total:,}", _TRAINING_SHARE * done / total)
+        for training in steps:
+            record = replace(record, training=training)
             if time.monotonic() - saved_at > _SAVE_EVERY:
                 saved_at = save()
     except KeyboardInterrupt:
         save()
         raise
-    record = replace(record, training=replace(record.training, guide=[]))
+    record = replace(record, training=record.training.finished())
     save()
-
-    def show(share: float) -> None:
-        meter.show("bracket", _TRAINING_SHARE + (1 - _TRAINING_SHARE) * share)
-
-    found = bracket(bellman, record.training.w, origin, lifetime=lifetime, show=show, **settings)
-    record = replace(record, bracket=found)
+    record = replace(record, bracket=problem.bracket(record.training, settings, show_bracket))
     save()
     return record
 
 
-def _result(problem: FitProblem, record: Record) -> Fit:
+def _result(problem: FitProblem[Any], record: Record) -> Fit:
     if record.bracket is not None and record.bracket.doubtful:
         warn(record.bracket.message, AccuracyWarning)
     return Fit(problem, record)

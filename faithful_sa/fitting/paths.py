@@ -46,7 +46,8 @@ class Paths:
         grids = [name for name in model.transitions if name in model.values]
         self.inversion = Inversion(model, [*self.noise, *model.shocks, *model.chains, *grids])
         self.dimension = self.inversion.dimension
-        self.period = Period(model, self._stand_ins())
+        # A grid does not bind a state that a continuous choice moves.
+        self.period = Period(model, self._stand_ins()).off_grid(model.sloped)
         self.noisy = self.period.discount.only(self.is_noisy)
         self.sure = self.period.discount.only(lambda part: not self.is_noisy(part))
         moved = {name for name, values in model.choices.items() if len(values) > 1}
@@ -91,6 +92,12 @@ class Paths:
         taken = names_of(*(f for name, f in self.model.transitions.items() if name not in held))
         noisy = self.period.drawn(chosen, [name for name in self.noise if name in taken], drawn)
         return self.period.advance(noisy, drawn, held)
+
+
+def in_pieces(rows: Points, size: int) -> list[Points]:
+    """Cut plain rows into pieces of so many, and of at least one."""
+    size = max(size, 1)
+    return [rows.take(slice(first, first + size)) for first in range(0, len(rows), size)]
 
 
 def balanced(rng: np.random.Generator, count: int, rows: int, dimension: int) -> Tensor:

@@ -17,6 +17,7 @@ from faithful_sa.program.model.motion import locate
 from faithful_sa.program.model.points import Points
 
 _FEW = 8  # a variable with no more values gets a column for each, so their order need not matter
+_TYPICAL_DRAWS = 64  # whose median is the typical noise
 
 
 class Columns(NamedTuple):
@@ -40,7 +41,7 @@ class Inputs:
             for name, rule in paths.period.rules.items()
             if not paths.is_noisy(rule.function) or name in paths.steered
         ]
-        u = balanced(generator(0), 64, 1, paths.dimension)[:, 0]
+        u = balanced(generator(0), _TYPICAL_DRAWS, 1, paths.dimension)[:, 0]
         noisy = paths.with_noise(example.take(slice(1)), paths.inversion(u))
         self._typical = {name: noisy[name].median(0).values for name in paths.noise}
         self._features = None if features is None else _as_features(features, example)
@@ -61,30 +62,41 @@ class Inputs:
         now = {name: points[name] for name in self._now}
         typical = points.plus(values=self._typical)
         ahead = {name: rules[name].aim(typical) for name in self._next}
-        numbers, indicators = [], []
-        if self._features is not None:
-            seen = {}
-            for name in self._features.names:
-                if name in now or name in ahead:
-                    seen[name] = now.pop(name) if name in now else ahead.pop(name)
-                else:
-                    seen[name] = rules[name].aim(typical) if name in rules else points[name]
-            at = Points(model, {}, seen)
-            features = self._features(at).expand(at.shape + self._features.shape)
-            numbers.append(features if self._features.shape else features[..., None])
+        numbers = (
+            [] if self._features is None else [self._features_in_place_of(now, ahead, typical)]
+        )
+        indicators = []
         for name, x in (*now.items(), *ahead.items()):
-            values = model.values.get(name)
-            if (
-                values is not None
-                and values.ndim == 1
-                and (len(values) <= _FEW or model.variables[name].labels)
-            ):
-                if len(distinct := values.detach().unique()) > 1:
-                    indicators.append(_hats(distinct, x))
-            else:
+            if not self._is_categorical(name):
                 own = len(model.variables[name].shape)
                 numbers.append(x.flatten(-own) if own else x[..., None])
+            elif len(distinct := model.values[name].detach().unique()) > 1:
+                indicators.append(_hats(distinct, x))
         return numbers or [torch.zeros(1, dtype=torch.float64)], indicators
+
+    def _features_in_place_of(
+        self, now: dict[str, Tensor], ahead: dict[str, Tensor], typical: Points
+    ) -> Tensor:
+        """Return the features' columns, and remove the states that they take from both dicts."""
+        assert self._features is not None
+        rules, arguments = self._paths.period.rules, {}
+        for name in self._features.names:
+            if name in now:
+                arguments[name] = now.pop(name)
+            elif name in ahead:
+                arguments[name] = ahead.pop(name)
+            else:
+                arguments[name] = rules[name].aim(typical) if name in rules else typical[name]
+        at = Points(self._paths.model, {}, arguments)
+        features = self._features(at).expand(at.shape + self._features.shape)
+        return features if self._features.shape else features[..., None]
+
+    def _is_categorical(self, name: str) -> bool:
+        """Return whether a variable is text, or has so few values that each gets an indicator."""
+        model = self._paths.model
+        if (values := model.values.get(name)) is None or values.ndim != 1:
+            return False
+        return len(values) <= _FEW or bool(model.variables[name].labels)
 
 
 def _hats(values: Tensor, x: Tensor) -> Tensor:

@@ -11,13 +11,16 @@ from torch import Tensor
 from faithful_sa.core.archive import as_path
 from faithful_sa.core.autograd_mode import methods_outside_inference_mode
 from faithful_sa.core.errors import AccuracyWarning, warn
-from faithful_sa.core.inputs import Array
+from faithful_sa.core.inputs import Array, as_count
 from faithful_sa.core.noise import generator
+from faithful_sa.core.progress import Meter
 from faithful_sa.fitting import storage
-from faithful_sa.fitting.fit_problem import FitProblem
-from faithful_sa.program.model.points import Points
+from faithful_sa.fitting.continuous.bellman import SlopedBellman
+from faithful_sa.fitting.continuous.euler import euler_errors
+from faithful_sa.fitting.fit_problem import FitProblem, as_rows
+from faithful_sa.program.model.declaration import Declaration
+from faithful_sa.program.model.points import Points, Shape, joined
 from faithful_sa.program.model.simulation import simulate
-from faithful_sa.program.model.states import as_points
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,10 +37,12 @@ class Fit:
         lower, upper: the confidence interval of the optimal value at the start. `upper` may be
             None, and `message` then says why.
         history: a row for each regression: its `step`, its period `t` if there is a horizon, the
-            `mean` of its targets, and its `rmse` against them.
+            `mean` of its targets, and its `rmse` against them. With continuous choices it has a row
+            for each pass over all periods, which also has the fit's `value` at the start and a
+            rough `euler_error`.
     """
 
-    def __init__(self, problem: FitProblem, record: storage.Record) -> None:
+    def __init__(self, problem: FitProblem[Any], record: storage.Record) -> None:
         assert record.bracket is not None
         self._bellman, self._origin, self._record = problem.bellman, problem.origin, record
         self._w, self.history = record.training.w, record.training.history
@@ -52,34 +57,60 @@ class Fit:
 
     @torch.no_grad()
     def v(self, state: Mapping[str, Array]) -> Tensor:
-        """The fitted value D w, which has no bracket.
+        """Return the fitted value D w at any states. It has no bracket.
 
         Args:
             state: values for each state, which broadcast. `t` is 0 by default. A shock that is
                 left out is averaged out.
         """
-        points, shape = as_points(self._bellman.model, state, "state", on_grid=False)
+        points, shape = as_rows(self._model, state, "state")
         v = torch.empty(math.prod(shape), dtype=torch.float64)
+        self._warn_of_extrapolation(points)
         for t, rows, part in self._by_period(points):
             v[rows] = self._bellman.v_averaged(self._w, t, part, _SHOCK_DRAWS, generator(0))
         return v.view(shape)
 
     @torch.no_grad()
     def policy(self, state: Mapping[str, Array]) -> dict[str, Any]:
-        """Each choice's best value in `state`, or its likeliest. Give the shocks too."""
-        model = self._bellman.model
-        chosen = self._bellman.choices.choosing(Points(model, {}), self._q(state).max(0).indices)
-        variables = model.variables
-        return {
-            n: variables[n].shows(chosen[n]) if variables[n].labels else chosen[n]
-            for n in model.choices
-        }
+        """Return each choice's best or likeliest value in `state`, which needs its shocks."""
+        points, shape = self._with_shocks(state)
+        self._warn_of_extrapolation(points)
+        chosen, found = self._decided(points, None), {}
+        for name in self._model.declared.choices or ():
+            variable = self._model.variables[name]
+            x = chosen[name].reshape(shape + variable.shape)
+            found[name] = variable.shows(x) if variable.labels else x
+        return found
 
     @torch.no_grad()
     def choice_probabilities(self, state: Mapping[str, Array]) -> Tensor:
-        """The axes are those of `state`, and then one for each choice."""
-        shares = self._bellman.choices.probabilities(self._q(state), 0).movedim(0, -1)
-        return shares.reshape((*shares.shape[:-1], *map(len, self._bellman.model.choices.values())))
+        """Return the listed choices' probabilities, with their axes after those of `state`."""
+        choices, (points, shape) = self._bellman.paths.choices, self._with_shocks(state)
+        self._warn_of_extrapolation(points)
+        q = torch.empty((choices.count, len(points)), dtype=torch.float64)
+        for t, rows, part in self._by_period(points):
+            q[:, rows] = self._bellman.checked_q(self._w, t, part)
+        return choices.probabilities(q, 0).T.reshape((*shape, *choices.axes.values()))
+
+    @torch.no_grad()
+    def euler_errors(
+        self, *, paths: int = 200, periods: int | None = None, seed: int = 0
+    ) -> Tensor:
+        """Return relative gaps between the continuous choices' marginal gains and costs.
+
+        There is one for each fresh path, at a random date. As in `Program.euler_errors`, it is the
+        largest over the choices that affect the future, and NaN where bounds bind them all.
+
+        Args:
+            paths, seed: how many paths from the start, and their seed.
+            periods: within which the dates lie. By default that is the horizon, or 2/(1 − β).
+        """
+        if not isinstance(self._bellman, SlopedBellman):
+            raise ValueError("Only an Interval has a first-order condition. Use the bracket.")
+        paths, seed = as_count(paths, "paths"), as_count(seed, "seed", 0)
+        periods = None if periods is None else as_count(periods, "periods")
+        with Meter(None, "Euler errors"):
+            return euler_errors(self._bellman, self._w, self._origin, paths, periods, seed)
 
     @torch.no_grad()
     def simulate(
@@ -90,55 +121,60 @@ class Fit:
         paths: int = 1,
         seed: int = 0,
     ) -> "pd.DataFrame":
-        """A row for each `path` and period `t`, with the variables and the `reward`.
+        """Return a row for each `path` and period `t`, with the variables and the `reward`.
 
         Args:
             start: for each state, one value or one a path. The fit's own start by default.
             periods: the horizon by default. A path stops sooner where the process ends.
             paths, seed: how many, and their seed.
         """
-        bellman, first = self._bellman, self._origin
-        if start is not None:
-            first, _ = as_points(bellman.model, start, "start", on_grid=False)
+        first = self._origin if start is None else as_rows(self._model, start, "start")[0]
         if len(list(self._by_period(first))) > 1:
             raise ValueError("All paths must start at the same t.")
-
-        def choose(rows: Points, u: Tensor) -> Points:
-            t = 0 if bellman.model.horizon is None else int(rows["t"][0])
-            chosen = bellman.choices.drawn(bellman.checked_q(self._w, t, rows), 0, u)
-            return bellman.choices.choosing(rows, chosen)
-
-        return simulate(bellman.period, choose, first, periods, paths, seed)
+        self._warn_of_extrapolation(first)
+        return simulate(self._bellman.paths.period, self._decided, first, periods, paths, seed)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one .npz file at `path`, which `load_fit` reads."""
         storage.write(as_path(path, "path"), self._record)
 
-    def _q(self, state: Mapping[str, Array]) -> Tensor:
-        points, shape = as_points(self._bellman.model, state, "state", on_grid=False)
+    @property
+    def _model(self) -> Declaration:
+        return self._bellman.paths.model
+
+    def _with_shocks(self, state: Mapping[str, Array]) -> tuple[Points, Shape]:
+        """Return the rows of a state at which choices can be made, and the shape that it had."""
+        points, shape = as_rows(self._model, state, "state")
         if missing := [name for name in points.model.shocks if name not in points]:
             raise ValueError(f"The choice follows the shocks, so state needs {', '.join(missing)}.")
-        q = torch.empty((self._bellman.choices.count, math.prod(shape)), dtype=torch.float64)
+        return points, shape
+
+    def _decided(self, points: Points, u: Tensor | None) -> Points:
+        """Return rows of any periods with their choices: the best, or those that u draws."""
+        parts, order = [], []
         for t, rows, part in self._by_period(points):
-            q[:, rows] = self._bellman.checked_q(self._w, t, part)
-        return q.view(-1, *shape)
+            parts.append(self._bellman.decided(self._w, t, part, None if u is None else u[rows]))
+            order.append(rows)
+        return parts[0] if len(parts) == 1 else joined(parts).take(torch.cat(order).argsort())
 
     def _by_period(self, points: Points) -> Iterator[tuple[int, Tensor, Points]]:
-        """Yield each period, its mask and its rows. Warn of states at which w is extrapolated."""
-        bellman, beyond = self._bellman, 0
-        clock = torch.zeros(len(points)) if bellman.model.horizon is None else points["t"]
+        """Yield each period, the numbers of its rows, and those rows."""
+        clock = torch.zeros(len(points)) if self._model.horizon is None else points["t"]
         for t in clock.unique().long().tolist():
-            part = points.take(clock == t)
-            bellman.period.require_possible(part, "The state is")
-            middle = torch.full((len(part), bellman.paths.dimension), 0.5, dtype=torch.float64)
-            for piece in bellman.pieces(bellman.paths.with_shocks(part, middle), 1):
-                every = bellman.choices.with_every_choice(piece)
-                outside = bellman.fit_at(self._w, t).outside(bellman.inputs(every))
-                beyond += int(outside.expand(every.shape).all(0).sum())
-            yield t, clock == t, part
+            rows = (clock == t).expand(len(points)).nonzero()[:, 0]
+            yield t, rows, points.take(rows)
+
+    def _warn_of_extrapolation(self, points: Points) -> None:
+        """Raise at a state that is not possible, and warn of those that the fit did not see."""
+        paths, beyond = self._bellman.paths, 0
+        for t, _, part in self._by_period(points):
+            paths.period.require_possible(part, "The state is")
+            medians = torch.full((len(part), paths.dimension), 0.5, dtype=torch.float64)
+            outside = self._bellman.extrapolated(self._w, t, paths.with_shocks(part, medians))
+            beyond += int(outside.sum())
         if beyond:
             warn(
-                f"{beyond:,} of {len(clock):,} states lie beyond those that the fit saw, so the "
+                f"{beyond:,} of {len(points):,} states lie beyond those that the fit saw, so the "
                 "result is extrapolated there. Fit again from a start that is nearer.",
                 AccuracyWarning,
             )

@@ -9,10 +9,10 @@ import torch
 
 from faithful_sa.core import archive
 from faithful_sa.fitting.bounds.bracket import Bracket
-from faithful_sa.fitting.fit_problem import FitProblem
-from faithful_sa.fitting.train.training import Training
+from faithful_sa.fitting.fit_problem import FitProblem, TrainingState
 
-FORMAT, FORMAT_VERSION = "faithful_sa.fit", 1
+FORMAT = "faithful_sa.fit"
+FORMAT_VERSIONS = (1, 2)  # of fits with listed choices alone, and with continuous ones
 
 
 @dataclass(frozen=True)
@@ -22,29 +22,22 @@ class Record:
     identity: dict[str, Any]
     probe: list[float]
     settings: dict[str, Any]
-    training: Training
+    training: TrainingState
     bracket: Bracket | None = None
 
 
 def write(path: Path, record: Record) -> None:
-    groups = {"w": record.training.w, "guide": record.training.guide}
     header = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": record.training.format_version,
         "identity": record.identity,
         "probe": record.probe,
         "settings": record.settings,
         "history": record.training.history,
-        "lengths": {group: len(fits) for group, fits in groups.items()},
+        "lengths": record.training.lengths(),
         "bracket": None if record.bracket is None else asdict(record.bracket),
     }
-    arrays: dict[str, Any] = {
-        f"{group}/{t}/{key}": x.numpy()
-        for group, fits in groups.items()
-        for t, fit in enumerate(fits)
-        for key, x in fit.arrays().items()
-    }
-    archive.write(path, header, arrays)
+    archive.write(path, header, {key: x.numpy() for key, x in record.training.arrays().items()})
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -55,10 +48,10 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             raise KeyError("format")
     except archive.DAMAGE:
         raise ValueError(f"{path} is not a saved fit, or it is damaged.") from None
-    if header["format_version"] != FORMAT_VERSION:
+    if header["format_version"] not in FORMAT_VERSIONS:
         raise ValueError(
             f"{path} has the format version {header['format_version']}, and this release reads "
-            f"{FORMAT_VERSION}. Upgrade faithful-sa."
+            f"up to {max(FORMAT_VERSIONS)}. Upgrade faithful-sa."
         )
     return header, arrays
 
@@ -67,24 +60,18 @@ def restored(
     path: Path,
     header: dict[str, Any],
     arrays: dict[str, np.ndarray],
-    problem: FitProblem,
+    problem: FitProblem[Any],
     settings: dict[str, Any],
 ) -> Record:
     """Return what was read, unless it belongs to another problem or to other settings."""
     old, new = header["identity"] | header["settings"], problem.identity | settings
-    changes = [f"{key} was {old[key]!r} and is {new[key]!r}" for key in new if old[key] != new[key]]
+    changes = [
+        f"{key} was {old.get(key)!r} and is {new[key]!r}" for key in new if old.get(key) != new[key]
+    ]
     if not changes and not np.allclose(header["probe"], problem.probe(), rtol=1e-7, atol=0):
         changes = ["the model or its features have changed"]
     if changes:
         raise ValueError(f"{path} belongs to another fit: {'; '.join(changes)}.")
-    owned: dict[str, dict[str, torch.Tensor]] = {}
-    for name, x in arrays.items():
-        group, t, key = name.split("/", 2)
-        owned.setdefault(f"{group}/{t}", {})[key] = torch.from_numpy(x)
-    w, guide = (
-        [problem.blank[0].restored(owned.get(f"{group}/{t}", {})) for t in range(count)]
-        for group, count in ((group, header["lengths"][group]) for group in ("w", "guide"))
-    )
+    training = problem.restored(header, {key: torch.from_numpy(x) for key, x in arrays.items()})
     bracket = None if header["bracket"] is None else Bracket(**header["bracket"])
-    training = Training(w, guide, header["history"])
     return Record(header["identity"], header["probe"], header["settings"], training, bracket)

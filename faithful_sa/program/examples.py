@@ -7,7 +7,7 @@ from faithful_sa.core.inputs import as_count, as_real
 from faithful_sa.markov.discretise import rouwenhorst, tauchen
 from faithful_sa.program.preferences import EpsteinZin
 from faithful_sa.program.program import Program
-from faithful_sa.program.variables import Markov
+from faithful_sa.program.variables import Continuous, Interval, Markov
 
 
 def savings(
@@ -70,4 +70,37 @@ def recursive_savings(
         preferences=EpsteinZin(
             risk_aversion=lambda risk_aversion: risk_aversion, eis=lambda eis: eis
         ),
+    )
+
+
+def countries(*, count: int = 10, irreversible: bool = False, beta: float = 0.99) -> Program:
+    """A planner invests in many countries, after Brumm and Scheidegger (2017). It needs `fit`.
+
+    Each country has capital k and log productivity z. All share consumption equally, with utility
+    −1/c. Without shocks, capital rests at k = 1.
+    """
+    count, beta = as_count(count, "count"), as_real(beta, "beta", 0, 1)
+    share, depreciation, adjustment_cost = 0.36, 0.01, 0.25
+    productivity = (1 / beta - 1 + depreciation) / share
+
+    def consumption(k: Tensor, cash: Tensor, kept: Tensor) -> Tensor:
+        return (cash - kept - adjustment_cost * (kept - k) ** 2 / k).mean(-1)
+
+    least = (lambda k: (1 - depreciation) * k) if irreversible else 0.0
+    return Program(
+        states={"k": Continuous(count), "z": Continuous(count)},
+        choices={"kept": Interval(least, lambda k: 2 * k, size=count)},
+        # The last shock is the world's, and the others are each country's own.
+        noise={"e": torch.distributions.Normal(torch.zeros(count + 1, dtype=torch.float64), 1.0)},
+        derived={
+            "cash": lambda k, z: productivity * z.exp() * k**share + (1 - depreciation) * k,
+            "c": consumption,
+        },
+        reward=lambda c: -1 / c,
+        feasible=lambda c: c > 0,
+        transitions={
+            "k": lambda kept: kept,
+            "z": lambda z, e: 0.95 * z + 0.01 * (e[..., :-1] + e[..., -1:]),
+        },
+        beta=beta,
     )

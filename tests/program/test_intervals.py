@@ -613,7 +613,6 @@ def test_a_continuous_shock_goes_with_a_continuous_choice():
     [
         (lambda m: m.biased_oracle(), "Use oracle"),
         (lambda m: m.encode(torch.zeros(12)), "Use T"),
-        (lambda m: fsa.fit(m, start={"y": 1.0}), "'k' is an Interval. List"),
         (lambda m: m.log_choice_probabilities(m.start, {"y": 0}), "List its values"),
         (lambda m: m.policy(m.start, at={"y": 5.0}), "must lie in"),
         (

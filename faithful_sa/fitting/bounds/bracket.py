@@ -1,5 +1,6 @@
 """A confidence interval for the optimal value at the start, from draws that the fit never saw."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,11 +14,12 @@ from faithful_sa.core.noise import generator
 from faithful_sa.fitting.bellman import Bellman, Fits
 from faithful_sa.fitting.bounds import primal
 from faithful_sa.fitting.bounds.dual import Hindsight
-from faithful_sa.fitting.bounds.tail import most_periods, require_finite_value
+from faithful_sa.fitting.bounds.tail import longest_path, most_periods, require_finite_value
 from faithful_sa.fitting.train.effort import for_bracket
 from faithful_sa.program.model.points import Points
 
 _STREAM = 3  # of random numbers, after the two that training uses
+_LIFETIMES_A_PATH = 3  # the mean length of a path that `roulette` cuts
 _MOST_COST = 5e6  # of one inner draw along one path of the dual: more would take many minutes
 _MOST_ENTRIES = 2**21  # in a table over choices, finite states and paths
 _POOR = 0.05  # an uncertainty of this share of the value earns a warning
@@ -49,43 +51,72 @@ def bracket(
     show: Callable[[float], None],
 ) -> Bracket:
     """Return the bracket of w at the `origin`. `show` is told the share of the work done."""
-    horizon = bellman.model.horizon
-    if horizon is None:
+    if bellman.model.horizon is None:
         require_finite_value(bellman, w, origin, lifetime)
-    periods = horizon or most_periods(lifetime)
-    length = horizon or 3 * lifetime
-    cost = length * bellman.cost
-
-    def sample(dual: Hindsight | None) -> Tensor | None:
-        """Return a column for each path: D w at the start, the policy's value, and any bound."""
-        size = 1 if dual is None else dual.size
-        paths, draws = for_bracket(bellman, cost * size, effort, dual is not None)
-        batches = math.ceil(paths * max(size * bellman.choices.count, length) / _MOST_ENTRIES)
-        rows, parts, ticks = math.ceil(paths / batches), [], 0
-
-        def tick() -> None:
-            nonlocal ticks
-            ticks += 1
-            show(min(ticks / (batches * (horizon or lifetime * (2 + math.log(rows)))), 1))
-
-        for batch in range(batches):
-            rng = generator(seed, _STREAM, batch)
-            first = bellman.v_averaged(w, 0, origin.expanded((rows,)), draws, rng)
-            points = bellman.paths.begun(origin, rows, rng)
-            if dual is None:
-                found = [primal.corrections(bellman, w, points, draws, periods, rng, tick)]
-            elif not (found := list(dual.corrections(w, points, draws, periods, rng, tick) or ())):
-                return None
-            parts.append(first + torch.stack([torch.zeros_like(first), *found]))
-        return torch.cat(parts, 1)
-
-    reason = _why_no_dual(bellman, cost)
-    samples = None if reason else sample(Hindsight(bellman))
+    sampler = _Sampler(bellman, w, origin, lifetime, effort, seed, show)
+    reason = _why_no_dual(bellman, sampler.cost)
+    samples = None if reason else sampler.sample(Hindsight(bellman))
     if samples is None:
         reason = reason or "some choices neither end the process nor are discounted"
-        samples = sample(None)
+        samples = sampler.sample(None)
     assert samples is not None
-    return _summary(samples, confidence, max(fit.spread for fit in w), reason)
+    spread = max(fit.spread for fit in w)
+    return summary(samples, confidence, spread, reason, "Raise effort, or give features.")
+
+
+@dataclass(frozen=True)
+class _Sampler:
+    """Values the fit on fresh paths, in batches that fit in memory."""
+
+    bellman: Bellman
+    w: Fits
+    origin: Points
+    lifetime: float
+    effort: float
+    seed: int
+    show: Callable[[float], None]
+
+    @property
+    def length(self) -> float:
+        """The mean number of periods in a path."""
+        return self.bellman.model.horizon or _LIFETIMES_A_PATH * self.lifetime
+
+    @property
+    def cost(self) -> float:
+        """The work of one inner draw along a whole path."""
+        return self.length * self.bellman.cost
+
+    def sample(self, dual: Hindsight | None) -> Tensor | None:
+        """Return a column for each path: D w at the start, the policy's value, and any dual bound.
+
+        It is None if the dual's paths do not end.
+        """
+        bellman, w, horizon = self.bellman, self.w, self.bellman.model.horizon
+        size = 1 if dual is None else dual.size
+        paths, draws = for_bracket(bellman, self.cost * size, self.effort, dual is not None)
+        batches = math.ceil(paths * max(size * bellman.choices.count, self.length) / _MOST_ENTRIES)
+        rows, periods = math.ceil(paths / batches), horizon or most_periods(self.lifetime)
+        tick = ticker(self.show, batches * (horizon or longest_path(self.lifetime, rows)))
+        parts = []
+        for batch in range(batches):
+            rng = generator(self.seed, _STREAM, batch)
+            fitted = bellman.v_averaged(w, 0, self.origin.expanded((rows,)), draws, rng)
+            points = bellman.paths.begun(self.origin, rows, rng)
+            found: tuple[Tensor, ...] | None
+            if dual is None:
+                found = (primal.corrections(bellman, w, points, draws, periods, rng, tick),)
+            else:
+                found = dual.corrections(w, points, draws, periods, rng, tick)
+            if found is None:
+                return None
+            parts.append(fitted + torch.stack([torch.zeros_like(fitted), *found]))
+        return torch.cat(parts, 1)
+
+
+def ticker(show: Callable[[float], None], total: float) -> Callable[[], None]:
+    """Return a function that shows one more of about `total` steps as done, at each call."""
+    steps = itertools.count(1)
+    return lambda: show(min(next(steps) / total, 1))
 
 
 def _why_no_dual(bellman: Bellman, cost: float) -> str:
@@ -101,7 +132,14 @@ def _why_no_dual(bellman: Bellman, cost: float) -> str:
     return ""
 
 
-def _summary(samples: Tensor, confidence: float, spread: float, reason: str) -> Bracket:
+def summary(samples: Tensor, confidence: float, spread: float, reason: str, remedy: str) -> Bracket:
+    """Return the bracket from a column of samples for each path, as `_Sampler` gives them.
+
+    Args:
+        spread: the typical change in w, which says what is small where the value is near 0.
+        reason: why there is no upper end, or "" if there is one.
+        remedy: the advice for a poor fit.
+    """
     if not samples.square().sum().isfinite():
         raise ConvergenceError(
             "The fit has no finite value: on fresh paths, a state had no feasible choice, or a "
@@ -119,7 +157,7 @@ def _summary(samples: Tensor, confidence: float, spread: float, reason: str) -> 
         sign = "the bracket is wide"
         if upper is None:
             sign = f"it expects {fitted:.6g}, and its policy earns {value:.6g} ± {margins[1]:.2g}"
-        notes.append(f"The fit is poor: {sign}. Raise effort, or give features.")
+        notes.append(f"The fit is poor: {sign}. {remedy}")
     if reason:
         notes.append(
             f"There is no upper end, since {reason}. lower is from the policy's own value."

@@ -14,9 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.fitting.bellman import Bellman, Fits
-from faithful_sa.fitting.bounds.tail import roulette
+from faithful_sa.fitting.bounds.tail import refuse_endless, roulette
 from faithful_sa.program.model.points import Points
 
 
@@ -49,8 +48,5 @@ def corrections(
             return total
         points, path, B = paths.period.advance(noisy, drawn).take(going), path[going], B[going]
     if endless:
-        raise ConvergenceError(
-            f"The fit diverged: after {periods:,} periods of its policy, the process had not ended "
-            "and the discount had not fallen. Lower beta, or give a horizon."
-        )
+        refuse_endless(periods)
     return total

@@ -40,6 +40,19 @@ def most_periods(lifetime: float) -> int:
     return int(2000 + 40 * lifetime)
 
 
+def longest_path(lifetime: float, paths: int) -> float:
+    """Return about how long the last of so many paths lasts, when `roulette` cuts them."""
+    return lifetime * math.log(paths / _LIGHT)
+
+
+def refuse_endless(periods: int) -> None:
+    """Raise for a path that has lasted for `most_periods`."""
+    raise ConvergenceError(
+        f"The fit diverged: after {periods:,} periods of its policy, the process had not ended "
+        "and the discount had not fallen. Lower beta, or give a horizon."
+    )
+
+
 def roulette(weight: Tensor, rng: np.random.Generator) -> Tensor:
     """Return 1/p with the probability p, and else 0. Its mean is 1, so a cut by it adds no bias."""
     p = (weight / _LIGHT).clamp(max=1)

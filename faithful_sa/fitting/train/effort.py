@@ -18,6 +18,13 @@ _ITERATIONS, _ITERATIONS_IF_STEERED = 15, 24
 _LIFETIMES, _SHORTEST_PATH = 3, 12  # a path lasts until 95% of the discount has gone
 # So few regressions or fewer each get this part of the targets' work, and of the descent's.
 _FEWEST_SHARING_TARGETS, _FEWEST_SHARING_STEPS = 8, 10
+_ITERATION_FACTORS = (0.4, 2)  # the least and the most by which effort multiplies the iterations
+_MOST_GROWTH = 3  # of `_MOST_STATES` with effort: beyond it, more work goes into draws
+_NUMBERS_A_CHOICE = 4  # that each state holds for each of its choices
+# The draws of a target or of a step are the root of the work over one of these, within limits.
+_TARGET_BALANCE, _PRIMAL_BALANCE, _DUAL_BALANCE = 30, 16, 2
+_TARGET_DRAWS, _BRACKET_DRAWS = (4, 64), (8, 4096)
+_LEAST_PATH_EFFORT = 0.1  # below which `_MOST_PATHS` shrinks no further
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ def for_training(bellman: Bellman, lifetime: float, effort: float) -> FitBudget:
     paths, horizon = bellman.paths, bellman.model.horizon
     if horizon is None:
         iterations = _ITERATIONS_IF_STEERED if paths.steered else _ITERATIONS
-        sweeps = round(iterations * _clamped(effort**0.25, 0.4, 2))
+        sweeps = round(iterations * _clamped(effort**0.25, *_ITERATION_FACTORS))
         periods, fits = int(_clamped(_LIFETIMES * lifetime, _SHORTEST_PATH, _LONGEST_PATH)), sweeps
     else:
         # Where choices move the states, each pass shows the next where the policy goes.
@@ -44,10 +51,16 @@ def for_training(bellman: Bellman, lifetime: float, effort: float) -> FitBudget:
     fits = min(fits, _MOST_SHARING)
     samples = effort * _TARGET_WORK / (max(fits, _FEWEST_SHARING_TARGETS) * bellman.cost)
     # Draws grow as the root of the work, so that the states can grow as fast.
-    draws = _power_of_two(math.sqrt(samples) / 30, 4, 64) if paths.dimension else 1
+    draws = (
+        _power_of_two(math.sqrt(samples) / _TARGET_BALANCE, *_TARGET_DRAWS)
+        if paths.dimension
+        else 1
+    )
     width = sum(math.prod(x.shape) + 1 for x in bellman.model.shown_variables.values())
-    fit_in_memory = _MOST_STORED / max(width * (horizon or 1), 4 * bellman.choices.count)
-    most = min(_MOST_STATES * min(math.sqrt(effort), 3), fit_in_memory)
+    fit_in_memory = _MOST_STORED / max(
+        width * (horizon or 1), _NUMBERS_A_CHOICE * bellman.choices.count
+    )
+    most = min(_MOST_STATES * min(math.sqrt(effort), _MOST_GROWTH), fit_in_memory)
     states = int(max(min(samples / draws, most), _FEWEST_STATES))
     return FitBudget(
         sweeps,
@@ -65,9 +78,12 @@ def for_bracket(bellman: Bellman, cost: float, effort: float, dual: bool) -> tup
     it needs many draws. The policy's value is unbiased with any number.
     """
     samples = effort * _BRACKET_WORK / cost
-    draws = _power_of_two(math.sqrt(samples) / (2 if dual else 16), 8, 4096)
+    balance = _DUAL_BALANCE if dual else _PRIMAL_BALANCE
+    draws = _power_of_two(math.sqrt(samples) / balance, *_BRACKET_DRAWS)
     draws = draws if bellman.paths.dimension else 1
-    return int(min(max(samples / draws, _FEWEST_PATHS), _MOST_PATHS * max(effort, 0.1))), draws
+    return int(
+        min(max(samples / draws, _FEWEST_PATHS), _MOST_PATHS * max(effort, _LEAST_PATH_EFFORT))
+    ), draws
 
 
 def _power_of_two(x: float, least: int, most: int) -> int:

@@ -19,6 +19,10 @@ _MOST_TERMS, _HIGHEST_DEGREE = 130, 9  # of a polynomial: more are slow, and ill
 _MOST_ROWS = 65_536  # in a regression, at the default effort
 _COLD_RATE, _WARM_RATE = 2e-2, 6e-3  # of Adam, from random weights and from an earlier fit's
 _MARGIN = 0.1  # of an input's range, by which a row may pass it without being `outside`
+_KNEE_OF_MEDIAN, _KNEE_OF_HIGHEST = 0.02, 1e-4  # the second keeps it above 0 if the median is 0
+_ROUNDING = 1e-13  # targets that differ by less than this share are one constant
+_TRIAL_ROWS = 5  # on which a user's network is tried
+_FLOAT32_TOLERANCE = (1e-3, 1e-5)  # relative and absolute, between batches of different sizes
 
 
 class Polynomial(nn.Module):
@@ -142,12 +146,14 @@ class Regression:
 
 
 def _scales(x: Tensor, y: Tensor, numbers: int) -> dict[str, Tensor]:
+    """Return the ranges and scales of the inputs x and the targets y, by their names in a file."""
     low, high, mean, spread = x.amin(0), x.amax(0), x.mean(0), _spread(x)
     mean[numbers:], spread[numbers:] = 0, 1  # indicators stay 0 or 1
     # The log scale turns linear below the knee: near 0 for positive inputs, or within their spread.
-    knee = torch.where((low >= 0) & (high > 0), 0.02 * x.median(0).values + 1e-4 * high, spread)
+    near_zero = _KNEE_OF_MEDIAN * x.median(0).values + _KNEE_OF_HIGHEST * high
+    knee = torch.where((low >= 0) & (high > 0), near_zero, spread)
     span = y.max() - y.min()
-    varies = span > 1e-13 * y.abs().max()
+    varies = span > _ROUNDING * y.abs().max()
     return {
         "x_low": low,
         "x_high": high,
@@ -171,13 +177,14 @@ def _tried(network: nn.Module, inputs: int) -> nn.Module:
     network = copy.deepcopy(network).cpu().eval()
     dtype = next((p.dtype for p in network.parameters()), torch.float32)
     need = f"network must map a tensor of shape (rows, {inputs}) to (rows, 1) or (rows,)"
-    x = torch.linspace(-1, 1, 5 * inputs, dtype=dtype).view(5, inputs)
+    rows = _TRIAL_ROWS
+    x = torch.linspace(-1, 1, rows * inputs, dtype=dtype).view(rows, inputs)
     try:
         y = network(x)
     except Exception as error:
         raise ValueError(f"{need}, but it failed with: {error}") from error
-    if not isinstance(y, Tensor) or y.shape not in ((5,), (5, 1)):
-        raise ValueError(f"{need}, but 5 rows gave {getattr(y, 'shape', type(y).__name__)}.")
-    if not network(x[:3]).allclose(y[:3], 1e-3, 1e-5, equal_nan=True):
+    if not isinstance(y, Tensor) or y.shape not in ((rows,), (rows, 1)):
+        raise ValueError(f"{need}, but {rows} rows gave {getattr(y, 'shape', type(y).__name__)}.")
+    if not network(x[:-2]).allclose(y[:-2], *_FLOAT32_TOLERANCE, equal_nan=True):
         raise ValueError("network must be a function of each row alone, with nothing random in it.")
     return network

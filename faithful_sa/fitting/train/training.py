@@ -1,8 +1,10 @@
 """Fitted iteration: w is regressed on T̂w, backward in time or until it converges."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -30,9 +32,41 @@ _QUANTILES, _RUIN = (0.05, 0.95), 5
 class Training:
     """All that training needs to go on. `history` has a row for each regression so far."""
 
+    format_version: ClassVar[int] = 1
+
     w: list[Regression]
     guide: list[Regression] = field(default_factory=list)  # w when this backward pass began
     history: list[dict[str, float]] = field(default_factory=list)
+
+    def finished(self) -> "Training":
+        """Return it without what only a further regression would need."""
+        return replace(self, guide=[])
+
+    def lengths(self) -> dict[str, int]:
+        return {"w": len(self.w), "guide": len(self.guide)}
+
+    def arrays(self) -> dict[str, Tensor]:
+        return {
+            f"{group}/{t}/{key}": x
+            for group, fits in (("w", self.w), ("guide", self.guide))
+            for t, fit in enumerate(fits)
+            for key, x in fit.arrays().items()
+        }
+
+    @classmethod
+    def restored(
+        cls, blank: Regression, header: Mapping[str, Any], arrays: Mapping[str, Tensor]
+    ) -> "Training":
+        """Return the training that has these `arrays`, with each w in the form of `blank`."""
+        by_fit: dict[tuple[str, int], dict[str, Tensor]] = defaultdict(dict)
+        for name, x in arrays.items():
+            group, t, key = name.split("/", 2)
+            by_fit[group, int(t)][key] = x
+
+        def fits(group: str) -> list[Regression]:
+            return [blank.restored(by_fit[group, t]) for t in range(header["lengths"][group])]
+
+        return cls(fits("w"), fits("guide"), header["history"])
 
 
 def train(
