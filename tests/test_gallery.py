@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
 import scipy.stats
 
@@ -25,7 +26,7 @@ SCRIPTS = sorted(ROOT.glob("gallery/*.py"))
 RECORDS = os.environ.get("FAITHFUL_SA_RUST_RECORDS")
 LIBRARIES = {"faithful_sa", "gymnasium", "matplotlib", "numpy", "pandas", "scipy", "torch"}
 # A network trains in float32, so another processor ends with a slightly different policy.
-ROUGHLY = {"american_option": 0.03}
+ROUGHLY = {"american_option": 0.03, "countries": 0.01}
 
 
 @pytest.fixture
@@ -460,3 +461,26 @@ def test_long_run_risk(run):
     for _ in range(12_000):
         ratio = 1 + 0.998 * growth**p * (P @ ratio ** (-9 / p)) ** (-p / 9)
     np.testing.assert_allclose(ours.ratios[10.0], ratio / 12, rtol=1e-8)
+
+
+def first_investment(beta, A, periods=100):
+    """Investment at t = 0 if no more shocks came: in the booming country, and in the two others."""
+    z = np.outer(0.05 * 0.95 ** np.arange(periods), [1, 0])
+
+    def euler(later):
+        k = np.vstack([np.ones(2), later.reshape(-1, 2), np.ones(2)])
+        growth, output = k[1:] / k[:-1] - 1, A * np.exp(z) * k[:-1] ** 0.36
+        c = (output - k[:-1] * (growth + 0.06 + 0.25 * growth**2)) @ [1 / 3, 2 / 3]
+        returns = 0.36 * output / k[:-1] + 0.94 + 0.25 * growth * (2 + growth)
+        patience = beta * (c[:-1] / c[1:])[:, None] ** 2
+        return (1 + 0.5 * growth[:-1] - patience * returns[1:]).ravel()
+
+    return scipy.optimize.fsolve(euler, np.ones(2 * periods - 2))[:2] - 0.94
+
+
+@pytest.mark.slow
+def test_countries(run):
+    ours = run("countries")
+    # Shocks this small add little precautionary saving.
+    exact = first_investment(ours.beta, ours.A)[[0, 1, 1]]
+    assert ours.investment.tolist() == pytest.approx(exact, abs=3e-4)

@@ -1,6 +1,8 @@
-"""Small versions of the two experiments."""
+"""Small versions of the experiments."""
 
 from pathlib import Path
+
+import pytest
 
 import faithful_sa as fsa
 
@@ -24,3 +26,13 @@ def test_only_the_network_on_s_hat_is_biased(train):
     # At β = 1/2 the bias is about E max(ν₁ε₁, ν₂ε₂) = 0.0072, and the noise is about 0.0003.
     assert abs(unbiased["bias"]) < 0.0015
     assert abs(biased["bias"] - 0.0072) < 0.0015
+
+
+@pytest.mark.slow
+def test_two_countries_meet_their_euler_equations(train):
+    found = summary(
+        train, "countries study.countries=2 study.beta=0.7 study.effort=0.001 study.paths=20"
+    )
+    assert found["log10_mean_euler_error"] < -3
+    # Without shocks, consumption would stay at A − δ. Shocks this small move the value by far less.
+    assert found["value"] == pytest.approx(-1 / ((1 / 0.7 - 0.99) / 0.36 - 0.01) / 0.3, rel=2e-3)

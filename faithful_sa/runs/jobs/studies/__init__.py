@@ -10,6 +10,7 @@ from faithful_sa.runs.config.schema import Config, typed
 from faithful_sa.runs.jobs.studies.asset_scaling import AssetScaling
 from faithful_sa.runs.jobs.studies.continuous_beliefs import ContinuousBeliefs
 from faithful_sa.runs.jobs.studies.continuous_option import ContinuousOption
+from faithful_sa.runs.jobs.studies.countries import Countries
 from faithful_sa.runs.jobs.studies.economy import EconomyStudy
 from faithful_sa.runs.jobs.studies.efficiency import Efficiency
 from faithful_sa.runs.jobs.studies.estimation import MaximumLikelihood, MethodOfMoments
@@ -32,6 +33,7 @@ _STUDIES: dict[str, tuple[type, tuple[str, ...]]] = {
     "asset_pricing": (AssetScaling, ("model",)),
     "continuous_beliefs": (ContinuousBeliefs, ("seed",)),
     "continuous_option": (ContinuousOption, ("seed", "confidence")),
+    "countries": (Countries, ("seed", "confidence")),
     "equilibrium": (EconomyStudy, ("model",)),
     "game": (GameGain, ("model",)),
     "learn": (Learning, ("confidence",)),
