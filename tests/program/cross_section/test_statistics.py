@@ -232,3 +232,11 @@ def test_a_simulation_from_a_cross_section_is_seeded_and_ends_at_the_horizon():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(people_of(worker()))
+
+
+@pytest.mark.parametrize("rounding", [-1e-12, 1e-12])
+def test_a_variable_whose_mean_is_zero_has_no_gini(rounding):
+    z = fsa.Markov([-1 + rounding, 1 + rounding], [[0.5, 0.5], [0.5, 0.5]])
+    people = people_of(fsa.Program(states={"z": z}, reward=lambda z: z, beta=0.5))
+    assert people.gini("z").isnan()
+    assert people.top_share("z", 0.1).isnan()

@@ -5,6 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+# A mean below this share of the mean absolute value is 0, but for the error in the weights.
+_ZERO_MEAN = 1e-7
+
 
 def mean(values: Tensor, weights: Tensor) -> Tensor:
     return weights @ values
@@ -22,7 +25,7 @@ def gini(values: Tensor, weights: Tensor) -> Tensor:
     values, order = values.sort()
     weights = weights[order]
     rank = weights.cumsum(0) - weights / 2
-    return _share_of_mean((weights * (2 * rank - 1)) @ values, weights @ values)
+    return _share_of_mean((weights * (2 * rank - 1)) @ values, values, weights)
 
 
 def top_share(values: Tensor, weights: Tensor, top: Tensor) -> Tensor:
@@ -31,7 +34,7 @@ def top_share(values: Tensor, weights: Tensor, top: Tensor) -> Tensor:
     weights = weights[order]
     above = weights.cumsum(0) - weights
     included = (top[:, None] - above).clamp(min=0).minimum(weights)
-    return _share_of_mean(included @ values, weights @ values)
+    return _share_of_mean(included @ values, values, weights)
 
 
 def quantile(low: Tensor, high: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
@@ -64,5 +67,9 @@ def quantile(low: Tensor, high: Tensor, weights: Tensor, levels: Tensor) -> Tens
     return on_line.where((density > 0) & (on_line < upper), upper)
 
 
-def _share_of_mean(part: Tensor, mean: Tensor) -> Tensor:
-    return part / mean if mean > 0 else torch.full_like(part, math.nan)
+def _share_of_mean(part: Tensor, values: Tensor, weights: Tensor) -> Tensor:
+    """Return the part as a share of the values' mean, or NaN unless that is clearly positive."""
+    total = weights @ values
+    if total > _ZERO_MEAN * (weights @ values.abs()):
+        return part / total
+    return torch.full_like(part, math.nan)
