@@ -26,6 +26,9 @@ from faithful_sa.program.stage.policy import Policy
 from faithful_sa.program.stage.stage import Stage
 from faithful_sa.solvers.exact.damped_newton import FLOOR
 
+# The search for the unknowns stops at the share `ACCURACY` of them, so its trials must do better.
+_ACCURACY = ACCURACY / 30
+
 
 class Sketch(NamedTuple):
     """Some long-run means, and an unchecked solution that is fit only to be a start."""
@@ -67,7 +70,7 @@ def _unchecked(stage: Stage, start: Solution | None) -> Policy:
     """Return choices that meet their first-order conditions, by the same method as the start."""
     spline, near = stage.on_grid, None if start is None else policy_of(start).maximum
     if start is not None and isinstance(near, ConditionsMaximum) and not spline.grid.has_periods:
-        trial = Estimated(stage).unchecked(start.w.reshape(-1), ACCURACY, near)
+        trial = Estimated(stage).unchecked(start.w.reshape(-1), _ACCURACY, near)
         if not trial.error < FLOOR or trial.details.maximum.exceptions()[0]:
             raise NotApplicable("the first-order conditions alone do not solve it")
         return Policy(stage, trial.details.w, trial.details.maximum)

@@ -127,7 +127,7 @@ class ByConditions:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the w before each of these dates, and the levels at each, from a `start`."""
         dated, spline = self._dated, self._dated.spline(torch.from_numpy(dates))
-        method, choices = FirstOrderConditions(spline), len(self._names)
+        method, choices = FirstOrderConditions(spline, iterating=True), len(self._names)
         w = dated.joined(torch.from_numpy(ws), spline.layers)
         cube = dated.joined(self._on_the_cube(spline, start), choices).view(choices, -1)
         maximum = method.from_start(w, cube, thorough=check)
