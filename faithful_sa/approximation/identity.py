@@ -50,6 +50,9 @@ def claimed(store: Checkpoint, plan: Plan, asked: object) -> Plan:
     if stored and "names" not in stored and _samples_depend_on_history(plan):
         # Releases 1 to 3 probed such an oracle in another state, so only its start can be compared.
         fingerprint[1:] = [None] * (len(fingerprint) - 1)
+    if stored and getattr(plan.oracle, "has_solved_start", False):
+        # Another release solves for the start, and sums T, by another method. The samples remain.
+        fingerprint[:2] = None, None
     store.claim(describe(plan), fingerprint)
     return plan
 

@@ -8,8 +8,9 @@ where a = h d₀ − (y₁ − y₀) and b = (y₁ − y₀) − h d₁. It has 
 or convex wherever they are. Where a and b differ in sign it is a line. With several axes, each adds
 its own last term, the *bend*, interpolated linearly along the others.
 
-Below the grid it follows its tangent. Above it, a positive slope goes on falling as it did over the
-grid's last part: a line there would make the rich neutral to risk, and their value infinite.
+Below the grid it follows its tangent. Above it, a positive slope goes on falling like a power,
+as fast as over the grid's last part. A line there would make the rich neutral to risk, and their
+value infinite.
 
 Near a pole, where the value falls to −∞ like a power of the distance, no such spline comes close.
 So along each line that is that steep, t is linear in that power.
@@ -27,10 +28,12 @@ from torch.nn.functional import pad
 
 from faithful_sa.program.model.lottery import Lottery
 
+USUAL_DECAY = 2.0
 _LAST_PART = 0.15  # of a grid's length, over which the fall of the slope is measured
 _NEAREST = 1e-3  # to a pole, as a share of the last node's distance, before a line takes over
 _STEEP = 20  # the ratio of the slopes over the step by a pole, from which a line shows that pole
 _LARGEST_RATIO = 1e100  # of a to b, so that its square does not overflow
+_LEVEL = 1e-7  # a slope that has fallen by less than this share beyond the grid counts as constant
 _ROUNDING = 1e-9  # of a step, by which a point may seem to lie below its own
 
 
@@ -51,6 +54,7 @@ class Line(NamedTuple):
     grid: Tensor
     stride: int
     pole: Pole | None = None  # only if there is no other line
+    decay: float = USUAL_DECAY  # likewise. Above the grid, a slope falls like this power
 
 
 class Steps(NamedTuple):
@@ -102,7 +106,7 @@ class Tail(NamedTuple):
     """The last part of a line."""
 
     back: int  # the flat distance from its first node to its last
-    root: Tensor  # the square root of the ratio of their slopes: at the top nodes, and else 1
+    root: Tensor  # the `decay`-th root of their slopes' ratio at the top nodes, and else 1
     length: Tensor
 
 
@@ -167,12 +171,15 @@ class Interpolant:
         """Return the two slopes that w reads beyond the grid, with its derivative in each."""
         (end, length), tail = self.extension(axis, node, beyond), self.tails[axis]
         root, before = tail.root.take(end), end.sub((beyond > 0).long(), alpha=tail.back)
-        bend = length**2 * root / (2 * tail.length) * (root < 1)  # the length moves with the tail
+        decay, rate = self.lines[axis].decay, (1 - root) / tail.length
+        by_rate = (length - beyond * (1 + beyond * rate) ** -decay) / (decay * rate)
+        by_rate = by_rate.where(beyond * rate > _LEVEL, beyond**2 / 2)
+        bend = by_rate * root / tail.length * (root < 1)  # the length moves with the tail
         layer = (1 + axis) * self.layers.shape[1]
-        return [(end + layer, length + bend), (before + layer, -bend * root**2)]
+        return [(end + layer, length + bend), (before + layer, -bend * root**decay)]
 
     def _steps_of(self, line: Line, slopes: Tensor) -> Steps:
-        grid, stride, pole = line
+        grid, stride, pole, _ = line
         y, d = (x.view(-1, len(grid), stride) for x in (self.layers[0], slopes))
         rise, widths = y.diff(dim=1), (grid.diff()[:, None],) * 2
         if pole is not None:
@@ -190,7 +197,7 @@ class Interpolant:
         if not self.lines or (pole := self.lines[0].pole) is None:
             return places
         # There is one line, and its t is linear in a power of the distance to the pole.
-        (grid, stride, _), low, beyond = self.lines[0], places[0].low, places[0].beyond
+        (grid, stride, _, _), low, beyond = self.lines[0], places[0].low, places[0].beyond
         power = self._powers.take(first.add(low, alpha=stride))
         left, right = grid.take(low) - pole.at, grid.take(low + 1) - pole.at
         inside = (xs[0] - pole.at).clamp(left, right)
@@ -209,18 +216,22 @@ class Interpolant:
     def extension(self, axis: int, node: Tensor, beyond: Tensor) -> tuple[Tensor, Tensor]:
         """Return the end node, and the length by which its slope is multiplied beyond the grid."""
         tail, end = self.tails[axis], node.add(beyond > 0, alpha=self.lines[axis].stride)
-        return end, beyond / (1 + beyond * (1 - tail.root.take(end)) / tail.length)
+        growth, power = beyond * (1 - tail.root.take(end)) / tail.length, self.lines[axis].decay - 1
+        if power == 1:
+            return end, beyond / (1 + growth)
+        growth = growth.clamp(min=_LEVEL**2)
+        return end, beyond * (-power * growth.log1p()).expm1() / (-power * growth)
 
     @cached_property
     def tails(self) -> list[Tail]:
         """The last part of each line."""
         tails = []
-        for slopes, (grid, stride, _) in zip(self.layers[1:], self.lines, strict=True):
+        for slopes, (grid, stride, _, decay) in zip(self.layers[1:], self.lines, strict=True):
             x = grid.detach().numpy()
             back = max(len(x) - 1 - int(x.searchsorted(x[-1] + _LAST_PART * (x[0] - x[-1]))), 1)
             last, earlier = (slopes.view(-1, len(x), stride)[:, i, None] for i in (-1, -1 - back))
             falling = (last > 0) & (last < earlier)
-            root = (last.where(falling, 1) / earlier.where(falling, 1)).sqrt()
+            root = (last.where(falling, 1) / earlier.where(falling, 1)) ** (1 / decay)
             root = pad(root, (0, 0, len(x) - 1, 0), value=1).view(-1)
             tails.append(Tail(back * stride, root, grid[-1] - grid[-1 - back]))
         return tails

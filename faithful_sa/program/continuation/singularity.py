@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.program.choice_set import ChoiceSet
-from faithful_sa.program.continuation.interpolant import Pole
+from faithful_sa.program.continuation.interpolant import USUAL_DECAY, Pole
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.intervals import Intervals
 from faithful_sa.program.model.functions import Function, names_of
@@ -28,6 +28,8 @@ _LOWEST_POWER = -30  # lower ones would overflow
 _ROUNDING = 1e-9  # a smaller relative difference between values shows nothing
 _LEAST_INWARD = 1e-6  # the share of its step by which an end moves, if w can follow the fall
 _CLEAR_OF_ROUNDING = 1e-5  # of an end's size, so that rounding does not show in the distance to it
+_BELOW_THE_TOP = 2e-3 * torch.arange(3.0, -1, -1).double()  # shares of a grid's length
+_FASTEST_DECAY = 30  # stands in for an exponential fall
 _SLOW_GROWTH = 1.1  # a state that leaves an end by less than this factor a period stays near it
 
 
@@ -54,11 +56,13 @@ class Singularities(NamedTuple):
         ruined: shaped like v, and true where the value is −∞ at such an end.
         pole: the end and the power by which the value falls there, if w can follow that. It can if
             one state is sloped and the preferences are additive.
+        decay: the power by which w's slope falls above the grid, as in `Line`.
     """
 
     shifts: dict[str, Tensor]
     ruined: Tensor
     pole: Pole | None
+    decay: float = USUAL_DECAY
 
 
 @torch.no_grad()
@@ -82,7 +86,8 @@ def singularities(grid: Grid, choices: ChoiceSet, intervals: Intervals) -> Singu
                 pole = pole or Pole(model.values[name][end], _power_of(falling))
                 share = (_CLEAR_OF_ROUNDING * values[end] / step).abs()
                 shift[end] = share.clamp(_LEAST_INWARD, INWARD) * step
-    return Singularities(shifts, ruined, pole)
+    decay = tester.decay(model.sloped[0]) if can_follow else USUAL_DECAY
+    return Singularities(shifts, ruined, pole, decay)
 
 
 class _EndTester:
@@ -115,6 +120,21 @@ class _EndTester:
             falling = torch.cat([falling, terminal[:, diverges(terminal, self._power)]], 1)
         return ruined, falling
 
+    def decay(self, name: str) -> float:
+        """Return the power p by which the marginal reward falls at the top of a grid, if above 2.
+
+        Under a constant relative risk aversion, p is that aversion, and r′r‴/r″² is 1 + 1/p.
+        """
+        values, axes = self._grid.model.values[name].detach(), self._grid.cells | {name: 1}
+        rows = self._choices.repeated(self._grid.rows(torch.arange(size(axes)), axes))
+        near_top = values[-1] - (values[-1] - values[0]) * _BELOW_THE_TOP
+        first = self._best_rewards(rows.plus({}, {name: near_top[:, None]})).diff(dim=0)
+        second = first.diff(dim=0)
+        inverse = (first[1] * (second[1] - second[0]) / second.mean(0) ** 2).nanmedian().item() - 1
+        if not -1 / _FASTEST_DECAY < inverse < 1 / USUAL_DECAY:
+            return USUAL_DECAY
+        return round(1 / max(inverse, 1 / _FASTEST_DECAY), 1)
+
     def _best_rewards(self, with_choices: Points) -> Tensor:
         """Return the best listed choice's reward, with each interval at its middle."""
         model, period = self._grid.model, self._grid.period
@@ -126,7 +146,7 @@ class _EndTester:
         if names_of(model.feasible).isdisjoint(model.intervals):
             feasible = period.feasible(chosen)
             reward = reward if feasible is None else reward.where(feasible, -math.inf)
-        return reward.reshape(len(DISTANCES), -1, self._choices.count).amax(2)
+        return reward.reshape(len(with_choices), -1, self._choices.count).amax(2)
 
     def _is_tame(self, with_choices: Points, name: str, end: Tensor) -> Tensor:
         """Return whether v falls only as steeply as the reward.

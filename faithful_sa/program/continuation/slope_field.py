@@ -120,6 +120,7 @@ class _Step:
     def __init__(self, field: SlopeField, edge: Edge, place: Place) -> None:
         self._coupled, self._w, self._edge, self._place = field.coupled, field.w, edge, place
         self._skew, self._stride = field.skews[edge.axis], field.w.lines[edge.axis].stride
+        self._decay = field.w.lines[edge.axis].decay
         tables = self._skew.theta, self._skew.fall, self._skew.excess
         self._theta, self._fall, self._excess = (table.take(edge.node) for table in tables)
         other = 1 - self._theta
@@ -166,8 +167,8 @@ class _Step:
         if place.beyond is None:
             return slope, curvature
         fade, rate, _ = self._tail
-        slope = slope * fade**2
-        return slope, curvature - 2 * slope * fade * rate
+        slope = slope * fade**self._decay
+        return slope, curvature - self._decay * slope * fade * rate
 
     def across(self, axis: int) -> tuple[Tensor, Tensor]:
         """Return what the slope along another axis gains over a line, and the slope of that."""
@@ -213,10 +214,10 @@ class _Step:
             return terms
         # Above the grid, the slope fades at a rate that two slopes of the last part set.
         (fade, rate, root), tail = self._tail, self._w.tails[self._edge.axis]
-        by_root = fade**3 * place.beyond * root / tail.length * (rate > 0)
-        *terms, (last, by_last) = ((entry, x * fade**2) for entry, x in terms)
+        by_root = fade ** (self._decay + 1) * place.beyond * root / tail.length * (rate > 0)
+        *terms, (last, by_last) = ((entry, x * fade**self._decay) for entry, x in terms)
         earlier = last - (rate > 0) * tail.back
-        return [*terms, (last, by_last + by_root), (earlier, -by_root * root**2)]
+        return [*terms, (last, by_last + by_root), (earlier, -by_root * root**self._decay)]
 
     def across_derivative(self, axis: int) -> Terms:
         """Beyond the grid, this leaves out how the fading of the slopes changes."""
@@ -264,7 +265,7 @@ class _Step:
 
     @cached_property
     def _tail(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The square root of the share of its last slope that w keeps, its rate, and `root`."""
+        """The `decay`-th root of the share of its last slope that w keeps, its rate, and `root`."""
         beyond, tail = self._place.beyond, self._w.tails[self._edge.axis]
         assert beyond is not None
         root = tail.root[self._stride :].take(self._edge.node).where(beyond > 0, 1)

@@ -108,7 +108,7 @@ class Spline(OnGrid):
             if knots_of
             else singularities(grid, self.choices, self.intervals)
         )
-        shifts, self.ruined, self.pole = self.singularities
+        shifts, self.ruined, self.pole, self._decay = self.singularities
         self.knots = {name: model.values[name] + shifts[name] for name in self.sloped}
         self.moved = any(shift.any() for shift in shifts.values())
         self.probe_distances = {
@@ -134,7 +134,7 @@ class Spline(OnGrid):
         """Each layer of w may hold several replicas end to end, which rows pick by `REPLICA`."""
         names, lengths = list(self.grid.nodes), list(self.grid.nodes.values())
         lines = [
-            Line(knots, math.prod(lengths[names.index(name) + 1 :]), self.pole)
+            Line(knots, math.prod(lengths[names.index(name) + 1 :]), self.pole, self._decay)
             for name, knots in self.knots.items()
         ]
         return Interpolant(w.double().reshape(1 + len(lines), -1), lines)

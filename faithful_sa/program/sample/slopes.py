@@ -38,6 +38,7 @@ _ASTRAY = 0.5  # of the values' size: a run that moves most of them this far has
 class SlopeOracle(BackwardOnDraws):
     """It starts from the solution under a few fixed draws, since a w of 0 has no useful slopes."""
 
+    has_solved_start = True  # so its last digits change with the solver
     resolution = 1e-4  # a search leaves noise in each slope
 
     @torch.no_grad()

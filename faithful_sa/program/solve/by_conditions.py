@@ -32,9 +32,13 @@ _MOST_SEARCHED = 0.05  # of the states: with more, the search alone is faster an
 _WARM = 1e-5  # a start from another model may be as far off as its residual times the horizon
 _MAGNIFIED = 1e3  # about how much a fine grid magnifies an error in the values, in the slopes
 _TIGHTEST_SOLVE = 1e-10  # the tolerance of a linear system, below which rounding may stall it
+_STARVING, _STARVING_STEPS = (
+    1e8,
+    3,
+)  # a factor on w at which next to nothing is spent, and its steps
 _UNSETTLED = "the first-order conditions did not settle, as where the value has kinks or jumps"
 _RUINED = (
-    "The value is probably −∞: its slope keeps growing everywhere, as paths run down to "
+    "The value is probably −∞: even if next to nothing is spent, paths run down too fast to "
     "the end of the grid at which the reward is −∞. Lower beta, or give a horizon."
 )
 
@@ -113,7 +117,7 @@ class ByConditions(NewtonOnW):
         trial = self._newton(w, near, rough_accuracy, False, lookahead)
         self._without_values, step = False, trial.details
         if trial.error > FAILED:
-            if self._is_ruined(trial):
+            if self.falls_without_bound and self._is_ruined(step):
                 raise ConvergenceError(_RUINED)
             return trial
         w = self._with_its_values(step) if self._slopes_suffice else step.w
@@ -151,10 +155,16 @@ class ByConditions(NewtonOnW):
         trial.residual.view(self.spline.layers, -1)[1:] = 0
         return step.w + _solved_tightly(trial).solver(1.0)(trial.residual, NEAR)
 
-    def _is_ruined(self, trial: Trial) -> bool:
-        """Return whether each slope is still growing, in a model whose value has a pole."""
-        growth = (trial.residual / trial.details.w).view(self.spline.layers, -1)[1:]
-        return self.falls_without_bound and bool(growth.min() > 0)
+    def _is_ruined(self, step: Step) -> bool:
+        """Return whether the slopes next to the pole grow for ever, however large they are."""
+        spline, w = self.spline, _STARVING * step.w
+        for _ in range(_STARVING_STEPS):
+            step = self.stage.backward(w, near=step.maximum, thorough=False, precise=False)
+        assert spline.pole is not None
+        ((name, knots),) = spline.knots.items()
+        growth = (self.expectation.over_chains(step.values) / w).view(spline.shape)[1]
+        nearest = int((knots - spline.pole.at).abs().argmin())
+        return bool(growth.select(list(spline.grid.nodes).index(name), nearest).min() > 1)
 
     @property
     def _search_is_cheap(self) -> bool:

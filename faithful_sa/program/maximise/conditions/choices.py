@@ -71,6 +71,9 @@ class Choices:
 
     It has a *row* for each state and each combination of the listed choices, which changes fastest.
 
+    Args:
+        keeps: as in `Conditions`.
+
     Attributes:
         root: the solution of the conditions at each row.
         searched: the states at which that does not count, if any.
@@ -80,10 +83,8 @@ class Choices:
         self, spline: Spline, states: Points, rows: Points, w: Reader, keeps: bool = False
     ) -> None:
         self.spline, self.states, self._w = spline, states, w
-        self._conditions, self._count = (
-            Conditions(spline, rows, w.field, keeps),
-            spline.choices.count,
-        )
+        self._conditions = Conditions(spline, rows, w.field, keeps)
+        self._count = spline.choices.count
         self.searched: Searched | None = None
 
     @torch.no_grad()
@@ -130,7 +131,8 @@ class Choices:
         reasons[self._by_state(wrong_slope)] = _WRONG_SLOPE
         reasons[self._by_state(~self.root.solved)] = _UNSOLVED
         self._add_searched(reasons)
-        doubted = self._by_state(suspects(f, cube, q, slack, sample) & (self.cube == cube.T).all(0))
+        unchanged = (self.cube == cube.T).all(0)  # the others have just been searched
+        doubted = self._by_state(suspects(f, cube, q, slack, sample) & unchanged)
         if (found := self._surveyed(doubted * _BETTER)) is not None:
             bar = (q + slack).view(-1, self._count)[found.states]
             self._replace(found.only((found.peaks[0].q.view(bar.shape) > bar).any(1)))
@@ -189,16 +191,13 @@ class Choices:
             value, *slopes = self._of_states(attached.layers, times_chance)
             return [value if of_values else value.detach(), *slopes]
 
-        matrix = self._derivative(
-            layers,
-            place.repeat_interleave(self._count),
-            places,
-        )
+        matrix = self._derivative(layers, place.repeat_interleave(self._count), places)
         if (searched := self.searched) is None:
             return matrix
         states, place = self.states.take(searched.states), place[searched.states]
         own = self._w.search.derivative_at(states, searched.peaks, place, places, times_chance)
-        own.data[: 0 if of_values else own.indptr[places]] = 0
+        if not of_values:
+            own.data[: own.indptr[places]] = 0
         return summed([matrix, own])
 
     def choice_derivative(self) -> scipy.sparse.csr_array:

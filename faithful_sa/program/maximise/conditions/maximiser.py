@@ -51,9 +51,8 @@ class FirstOrderConditions(Maximiser):
 
     def require_applicable(self) -> None:
         spline = self.continuation
-        rows = spline.choices.repeated(
-            spline.on_knots(spline.grid.rows(torch.arange(1), spline.grid.cells))
-        )
+        first = spline.on_knots(spline.grid.rows(torch.arange(1), spline.grid.cells))
+        rows = spline.choices.repeated(first)
         w = Reader.of(spline, torch.ones(spline.shape, dtype=torch.float64))
         Conditions(spline, rows, w.field).solved(_middle(spline, len(rows)), Effort(math.inf))
 
@@ -80,11 +79,8 @@ class FirstOrderConditions(Maximiser):
 
         The states that `near` has left to the search stay with it, unless this is `thorough`.
         """
-        spline, reader, parts = (
-            self.continuation,
-            Reader.of(self.continuation, w, precise or thorough),
-            [],
-        )
+        spline, parts = self.continuation, []
+        reader = Reader.of(spline, w, coupled=precise or thorough)
         sample = None  # unless w is concave, all rows get the closer look
         if thorough and is_concave(spline, w):
             sample = max(_SAMPLED_OUTCOMES // spline.cost, _FEWEST_SAMPLED)
