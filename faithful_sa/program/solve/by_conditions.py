@@ -32,10 +32,8 @@ _MOST_SEARCHED = 0.05  # of the states: with more, the search alone is faster an
 _WARM = 1e-5  # a start from another model may be as far off as its residual times the horizon
 _MAGNIFIED = 1e3  # about how much a fine grid magnifies an error in the values, in the slopes
 _TIGHTEST_SOLVE = 1e-10  # the tolerance of a linear system, below which rounding may stall it
-_STARVING, _STARVING_STEPS = (
-    1e8,
-    3,
-)  # a factor on w at which next to nothing is spent, and its steps
+_STARVING = 1e8  # a factor on w at which next to nothing is spent
+_STARVING_STEPS = 3  # in which rough choices get there
 _UNSETTLED = "the first-order conditions did not settle, as where the value has kinks or jumps"
 _RUINED = (
     "The value is probably −∞: even if next to nothing is spent, paths run down too fast to "

@@ -92,9 +92,8 @@ class FirstOrderConditions(Maximiser):
                 part := Choices(spline, states, rows, reader, self._iterating and len(lengths) == 1)
             )
             if thorough:
-                part.find_and_check(
-                    starts[number], sample or len(rows), earlier and earlier.searched
-                )
+                searched = None if earlier is None else earlier.searched
+                part.find_and_check(starts[number], sample or len(rows), searched)
             else:
                 part.find(starts[number], self._effort(precise), earlier)
         return ConditionsMaximum(spline, reader, parts)
