@@ -40,23 +40,27 @@ def fit(
     checkpoint: str | PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Solve a `Program` with continuous states, and listed or continuous choices. Return a `Fit`.
+    """Solve a `Program` with continuous states, without a grid, and return a `Fit`.
 
-    w is fitted by regression, and the optimal value at `start` is then bounded on fresh draws. It
-    raises `ConvergenceError` if the fit diverges, or the value seems infinite.
+    The choices may be discrete or continuous. w is fitted by regression, and the optimal value at
+    `start` is then bounded using fresh draws. A `ConvergenceError` is raised if the fit diverges,
+    or if the value appears to be infinite.
 
     Args:
-        model: the `Program`.
-        start: a value for each state. A shock that is left out is averaged out.
-        features: a function of some states, whose result replaces them as the inputs of w. It is
-            for models without an `Interval`, and so is `network`.
-        network: None for a small network, "linear" for least squares on the features (or on
-            polynomials, without any), or a Module from (rows, inputs) to (rows, 1). It is copied.
-        effort: a factor on the work of both the fit and the bracket.
-        confidence: the level of the bracket. Each end may miss with half of the rest.
-        seed: that of the random numbers. Work is counted and not timed, so one seed gives one
-            result on one machine.
-        checkpoint: a file to save to as it goes. If it exists, the fit goes on from it.
+        model: the `Program` to solve.
+        start: a value for each state. A shock that you leave out is integrated out.
+        features: a function of some states, whose result replaces them as the inputs of w. Both
+            this and `network` are only for models without continuous choices.
+        network: the form of w. None gives a small network, and "linear" gives least squares on the
+            features, or on polynomials if there are none. You may also pass a `Module` from shape
+            (rows, inputs) to shape (rows, 1), which is copied.
+        effort: a factor on the work for both the fit and the confidence interval.
+        confidence: the level of the confidence interval. Each end may miss with half of the
+            remaining probability.
+        seed: the random seed. Work is counted rather than timed, so the same seed gives the same
+            result on the same machine.
+        checkpoint: a file in which to save the fit as it runs. If the file exists, the fit
+            continues from it.
         progress: as in `solve`.
     """
     effort, seed = as_real(effort, "effort", 0, 1000, "(]"), as_count(seed, "seed", 0)
@@ -82,12 +86,13 @@ def load_fit(
     features: Callable[..., Tensor] | None = None,
     network: torch.nn.Module | None = None,
 ) -> Fit:
-    """Read a `Fit` that was saved, or a finished checkpoint of one.
+    """Read a `Fit` that was saved, or the checkpoint of one that finished.
 
     Args:
-        path: its file.
-        model, features, network: as they were given to `fit`, since a file holds no code. `network`
-            is needed only if it was a Module. Another model is refused.
+        path: the file to read.
+        model, features, network: the arguments that were given to `fit`, which are needed because
+            the file holds no code. `network` is needed only if it was a `Module`. A different model
+            is rejected.
     """
     path = as_path(path, "path")
     header, arrays = storage.read(path)

@@ -57,11 +57,11 @@ class Fit:
 
     @torch.no_grad()
     def v(self, state: Mapping[str, Array]) -> Tensor:
-        """Return the fitted value D w at any states. It has no bracket.
+        """Return the fitted value Dw at any states, without a confidence interval.
 
         Args:
-            state: values for each state, which broadcast. `t` is 0 by default. A shock that is
-                left out is averaged out.
+            state: values for each state, which broadcast. `t` is 0 by default. A shock that you
+                leave out is integrated out.
         """
         points, shape = as_rows(self._model, state, "state")
         v = torch.empty(math.prod(shape), dtype=torch.float64)
@@ -72,7 +72,7 @@ class Fit:
 
     @torch.no_grad()
     def policy(self, state: Mapping[str, Array]) -> dict[str, Any]:
-        """Return each choice's best or likeliest value in `state`, which needs its shocks."""
+        """Return each choice's best or most likely value in `state`, which must include shocks."""
         points, shape = self._with_shocks(state)
         self._warn_of_extrapolation(points)
         chosen, found = self._decided(points, None), {}
@@ -84,7 +84,7 @@ class Fit:
 
     @torch.no_grad()
     def choice_probabilities(self, state: Mapping[str, Array]) -> Tensor:
-        """Return the listed choices' probabilities, with their axes after those of `state`."""
+        """Return the probabilities of the discrete choices, on axes after those of `state`."""
         choices, (points, shape) = self._bellman.paths.choices, self._with_shocks(state)
         self._warn_of_extrapolation(points)
         q = torch.empty((choices.count, len(points)), dtype=torch.float64)
@@ -96,14 +96,16 @@ class Fit:
     def euler_errors(
         self, *, paths: int = 200, periods: int | None = None, seed: int = 0
     ) -> Tensor:
-        """Return relative gaps between the continuous choices' marginal gains and costs.
+        """Return the relative gaps between the continuous choices' marginal benefits and costs.
 
-        There is one for each fresh path, at a random date. As in `Program.euler_errors`, it is the
-        largest over the choices that affect the future, and NaN where bounds bind them all.
+        There is one gap for each fresh path, at a random date. As in `Program.euler_errors`, it is
+        the largest over the choices that affect the future, and is NaN where all of them are at a
+        bound.
 
         Args:
-            paths, seed: how many paths from the start, and their seed.
-            periods: within which the dates lie. By default that is the horizon, or 2/(1 − β).
+            paths, seed: the number of paths from the start, and their random seed.
+            periods: the number of periods from which the dates are drawn. The default is the
+                horizon, or 2/(1 − β).
         """
         if not isinstance(self._bellman, SlopedBellman):
             raise ValueError("Only an Interval has a first-order condition. Use the bracket.")
@@ -121,12 +123,14 @@ class Fit:
         paths: int = 1,
         seed: int = 0,
     ) -> "pd.DataFrame":
-        """Return a row for each `path` and period `t`, with the variables and the `reward`.
+        """Return a DataFrame of the variables and the `reward`, with a row per `path` and `t`.
 
         Args:
-            start: for each state, one value or one a path. The fit's own start by default.
-            periods: the horizon by default. A path stops sooner where the process ends.
-            paths, seed: how many, and their seed.
+            start: for each state, a single value or one value per path. The default is the start of
+                the fit.
+            periods: the length of each path, or by default the horizon. A path stops earlier if the
+                process ends.
+            paths, seed: the number of paths, and their random seed.
         """
         first = self._origin if start is None else as_rows(self._model, start, "start")[0]
         if len(list(self._by_period(first))) > 1:
@@ -135,7 +139,7 @@ class Fit:
         return simulate(self._bellman.paths.period, self._decided, first, periods, paths, seed)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one .npz file at `path`, which `load_fit` reads."""
+        """Save the fit as one .npz file at `path`, which `load_fit` can read."""
         storage.write(as_path(path, "path"), self._record)
 
     @property
