@@ -20,6 +20,7 @@ from faithful_sa.core.krylov import krylov
 from faithful_sa.program.expectation.transition import Product, Transition
 from faithful_sa.program.grid.chains import Chains
 from faithful_sa.program.grid.grid import Grid
+from faithful_sa.program.maximise.power_utility.maximiser import PowerUtility
 from faithful_sa.program.model.motion import locate
 from faithful_sa.program.model.points import ravelled
 from faithful_sa.program.results.refinable import FEWEST_STATES, is_interpolated
@@ -31,9 +32,10 @@ _TOO_LARGE = 0.022
 # Where all is smooth, doubling the steps multiplies an error by 4. So the error is a third of the
 # change, which is Richardson's extrapolation.
 _IF_SMOOTH = 1 / 3
-# Steps that are longer than a period's move add to that multiple. The first step adds most, since
-# the policy bends at a borrowing limit. These weights were fitted in experiments/grid_warning.py.
-_FOR_ALL_STEPS, _FOR_THE_FIRST_STEP = 0.45, 1.0
+# Steps that are longer than a period's move add to that multiple. Each pair has the weights of the
+# mean step and of the first step, as fitted in experiments/grid_warning.py. Where the policy or w
+# is interpolated linearly, that errs too, and most at a borrowing limit. A spline hardly does.
+_WITH_LINES, _WITH_A_SPLINE = (0.45, 1.0), (0.12, 0.0)
 _LARGEST_MULTIPLE = 10.0  # the fit says nothing of households that hardly move
 # A grid is not tested if its mean step is below this share of the state's mean and deviation, and
 # its mean squared step is below this share of the state's mean squared move in a period.
@@ -84,7 +86,7 @@ def grid_error(
         tables: returns each variable's mean at each node. It is called only in case of doubt.
     """
     grid, law = policy.grid, law.detach()
-    multiples = {name: _error_per_change(grid, chain, law, name) for name in grid.period.rules}
+    multiples = {name: _error_per_change(policy, chain, law, name) for name in grid.period.rules}
     states = [name for name, multiple in multiples.items() if multiple > 0]
     if not states:
         return None
@@ -113,11 +115,12 @@ def _share(error: Tensor, size: Tensor) -> Tensor:
     return (error / size).abs().nan_to_num(0, 0)
 
 
-def _error_per_change(grid: Grid, chain: Transition, law: Tensor, state: str) -> float:
+def _error_per_change(policy: Policy, chain: Transition, law: Tensor, state: str) -> float:
     """Return a mean's error as a multiple of its change when this state's grid is halved.
 
     It is 0 if the state is not interpolated, or if its steps are plainly short enough.
     """
+    grid = policy.grid
     points = grid.model.values[state].detach()
     if len(points) < FEWEST_STATES:
         return 0.0
@@ -135,7 +138,9 @@ def _error_per_change(grid: Grid, chain: Transition, law: Tensor, state: str) ->
     is_short = law @ step <= _SHORT_STEP * min(law @ x.abs(), deviation)
     if is_short and squared_step <= _SMALL_SQUARED_STEP * squared_move:
         return 0.0
-    length = _FOR_ALL_STEPS * squared_step.sqrt() + _FOR_THE_FIRST_STEP * steps[0]
+    is_linear = state not in grid.model.sloped or policy.maximum.maximiser is PowerUtility
+    of_mean_step, of_first_step = _WITH_LINES if is_linear else _WITH_A_SPLINE
+    length = of_mean_step * squared_step.sqrt() + of_first_step * steps[0]
     multiple = _IF_SMOOTH + length / squared_move.clamp(min=0).sqrt()
     return min(multiple.item(), _LARGEST_MULTIPLE)
 
