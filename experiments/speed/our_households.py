@@ -65,7 +65,7 @@ def life_cycle_portfolio(spelling: dict | None = None) -> Iterator[Setting]:
         chosen = model.policy(fsa.solve(model, progress=False), at=at)
         return np.stack([chosen["c"].log(), chosen["share"]]).reshape(2, *ages.shape)
 
-    return _on_grids(run, (30, 40, 60, 80, 110, 150, 200))
+    return _on_grids(run, (60, 70, 80, 110, 150, 200))
 
 
 def hank(spelling: dict | None = None) -> Iterator[Setting]:
@@ -91,7 +91,7 @@ def generations(spelling: dict | None = None) -> Iterator[Setting]:
 
         return assets_by_age
 
-    return _on_grids(run, (60, 100, 150, 200, 250, 300, 400))
+    return _on_grids(run, (200, 250, 300, 400))
 
 
 def _paths(economy: Callable[[int], dict], shock: dict, points: int) -> Iterator[Setting]:

@@ -194,6 +194,7 @@ def hours(points: int) -> np.ndarray:
 
 @cached
 def two_assets() -> np.ndarray:
+    """It is good to about 2%, since the peer's error falls more slowly than `_limit` assumes."""
     peer = _sequence_jacobian()
     return _limit(lambda finer: peer.two_asset_means(finer, peer.TOLERANCES[1]), 2)
 
