@@ -10,6 +10,7 @@ that rounding does not.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -211,24 +212,18 @@ class Spline(OnGrid):
         """
         value, *slopes = magnitudes.view(self.shape)
         value, sizes = value + _TINY, []
-        for name, slope in zip(self.sloped, slopes, strict=True):
-            along = [-1 if other == name else 1 for other in self.grid.nodes]
-            knots = self.knots[name].detach()
-            steps = torch.from_numpy(np.gradient(knots.numpy()))
-            span = steps * len(knots) / 4  # a quarter of an even grid
-            if self.pole is not None:
-                span = span.minimum((knots - self.pole.at.detach()).abs())
-            value = value + slope * span.view(along)
-            distance = (self.probe_distances[name].abs() if measured else steps).view(along)
-            sizes.append(slope + _SLOPE_ROUNDING / ACCURACY * value / distance)
+        for slope, (span, step, probe) in zip(slopes, self._lengths, strict=True):
+            value = value.addcmul(slope, span)
+            rounding = _SLOPE_ROUNDING / ACCURACY
+            sizes.append(slope.addcdiv(value, probe if measured else step, value=rounding))
         return torch.stack([value, *sizes]).view(len(sizes) + 1, -1)
 
-    def coarser(self) -> Self | None:
+    def coarser(self, coarsening: int = _COARSENING) -> Self | None:
         """Return the spline with fewer knots along each long axis, or None if none is long."""
         grids = {}
         for name, knots in self.knots.items():
             if len(knots) > 2 * _COARSEST:
-                count = max(len(knots) // _COARSENING, _COARSEST)
+                count = max(len(knots) // coarsening, _COARSEST)
                 kept = torch.linspace(0, len(knots) - 1, count).round().long()
                 grids[name] = self.model.values[name].detach()[kept]
         if not grids:
@@ -254,6 +249,21 @@ class Spline(OnGrid):
             return torch.stack([tangent.value, *tangent.slopes])
 
         return torch.cat([*map(layers, self.rows(self.grid.nodes, self.layers**2))], 1).view(-1)
+
+    @cached_property
+    def _lengths(self) -> list[tuple[Tensor, ...]]:
+        """For each sloped state and each knot: a long distance, the step, and that to the probe."""
+        found = []
+        for name, knots in self.knots.items():
+            steps = torch.from_numpy(np.gradient(knots.detach().numpy()))
+            span = steps * len(knots) / 4  # a quarter of an even grid
+            if self.pole is not None:
+                span = span.minimum((knots - self.pole.at).detach().abs())
+            # The sloped axes count from the end, since one period's grid has no axis t.
+            after = len(self.grid.nodes) - 1 - list(self.grid.nodes).index(name)
+            lengths = span, steps, self.probe_distances[name].abs()
+            found.append(tuple(x.view(-1, *[1] * after) for x in lengths))
+        return found
 
     def _cost(self) -> int:
         outcomes, noise = self.period.outcomes, self.split.whole.noise

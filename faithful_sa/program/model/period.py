@@ -177,7 +177,8 @@ class Period:
         return noisy, chance
 
     def _cached_outcomes(self, noise: list[str], ndim: int) -> tuple[Draws, Tensor]:
-        if torch.is_grad_enabled():  # the weights may need a graph of their own
+        numbers = [*self._fixed_weights(noise).values(), *self.stand_ins.outcomes.values()]
+        if torch.is_grad_enabled() and any(x.requires_grad for x in numbers):  # for a fresh graph
             return self._all_outcomes(noise, ndim)
         key = (*noise, ndim)
         if key not in self._outcome_cache:

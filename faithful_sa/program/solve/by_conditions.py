@@ -25,6 +25,7 @@ from faithful_sa.program.stage.stage import Stage, Step
 from faithful_sa.solvers.algebra.sweepable import Sweepable
 from faithful_sa.solvers.exact.damped_newton import FLOOR, LinearSolve, Trial, damped_newton
 
+_COARSENING = 16  # calls cost more than points do, so a few grids far apart are fastest
 _CHECKS = 4  # each of which may move some choices to other peaks
 # Steps without progress before it gives up. A smooth model hardly has any near its solution.
 _PATIENCE, _LITTLE_PATIENCE = 12, 5
@@ -65,7 +66,8 @@ class ByConditions(NewtonOnW):
     """Newton's method on one grid. Each choice is only the top of its own peak."""
 
     def __init__(self, spline: Spline) -> None:
-        super().__init__(Stage(spline, FirstOrderConditions(spline, iterating=True)))
+        self._method = FirstOrderConditions(spline, iterating=True)
+        super().__init__(Stage(spline, self._method))
         self._without_values = False  # whether the values are left out of the equation just now
 
     def unchecked(self, w: Tensor, accuracy: float, near: Maximum | None = None) -> Trial:
@@ -79,7 +81,7 @@ class ByConditions(NewtonOnW):
             if first.error < _WARM:
                 return self.precisely(w, first.details.maximum, accuracy)
             return self._from_afar(w, near, accuracy, _WARM)
-        if (coarse := self.spline.coarser()) is None:
+        if (coarse := self.spline.coarser(coarsening=_COARSENING)) is None:
             return self._from_afar(self.guess(), None, accuracy, NEAR, lookahead=1.0)
         coarser = ByConditions(coarse)
         start = coarser.unchecked(coarser.zero, NEAR)
@@ -112,7 +114,12 @@ class ByConditions(NewtonOnW):
     ) -> Trial:
         """Go by rough choices to the `rough_accuracy`, and then by precise ones."""
         self._without_values = self._slopes_suffice
+        self._method.is_hasty = len(self.spline.sloped) == 1 and not self.falls_without_bound
         trial = self._newton(w, near, rough_accuracy, False, lookahead)
+        if self._method.is_hasty and trial.error > FAILED:
+            self._method.is_hasty = False
+            trial = self._newton(w, near, rough_accuracy, False, lookahead)
+        self._method.is_hasty = False
         self._without_values, step = False, trial.details
         if trial.error > FAILED:
             if self.falls_without_bound and self._is_ruined(step):

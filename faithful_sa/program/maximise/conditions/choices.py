@@ -99,7 +99,7 @@ class Choices:
         self.root = self._conditions.solved(start, effort, skipped)
         self.searched = self._followed(earlier)
         failed = ~self.root.usable
-        if not effort.is_rough:
+        if effort.may_search and not effort.is_rough:
             failed |= ~self.root.solved if near is None else ~(self.root.solved | near.root.solved)
         self._add_searched(self._by_state(failed) * _UNSOLVED)
 

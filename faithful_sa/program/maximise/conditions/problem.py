@@ -32,11 +32,13 @@ class Effort(NamedTuple):
     Attributes:
         tolerance, evaluations: the limits of `projected_newton`.
         is_rough: if so, q is that of the last point that was tried, and not of the last step.
+        may_search: whether rows that stay unsolved are to be handed to the search.
     """
 
     tolerance: float = 1e-5
     evaluations: int = MOST_EVALUATIONS
     is_rough: bool = False
+    may_search: bool = True
 
 
 class Root(NamedTuple):
