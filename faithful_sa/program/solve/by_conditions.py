@@ -147,7 +147,9 @@ class ByConditions(NewtonOnW):
             return _solved_tightly(trial) if precise and not wary else trial
 
         wary = len(self.spline.sloped) > 1
-        patience = patience or (_LITTLE_PATIENCE if self._search_is_cheap else _PATIENCE)
+        only_a_start = precise and accuracy >= NEAR
+        has_a_way_out = self._search_is_cheap or only_a_start
+        patience = patience or (_LITTLE_PATIENCE if has_a_way_out else _PATIENCE)
         return damped_newton(
             w, evaluate, accuracy, lookahead=lookahead, wary=wary, patience=patience
         )[1]

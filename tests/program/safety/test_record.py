@@ -23,7 +23,7 @@ MOVED = dict.fromkeys(
         "taste shocks",
     ],
     2e-3,
-) | {"noise": 5e-2}
+) | {"noise": 5e-2, "moving beta": 2e-4}  # the last is the accuracy of an oracle's start
 
 
 def is_quick(work, name):
