@@ -94,6 +94,7 @@ class Dynamics:
         # Where a batch fails, going date by date finds the answer or names the date at fault.
         with suppress(NotApplicable, ValueError):
             return self._in_batches(prices, law, periods, thoroughly)
+        self._by_conditions = None  # its anchors are of no use, and the next trial may not need it
         return self.date_by_date(prices, law, periods, thoroughly)
 
     def forget(self) -> None:

@@ -44,13 +44,13 @@ class PastPath:
     """A path that `transition` returned, with what is needed to find its households again.
 
     Attributes:
-        dynamics: those of the steady state at which it ends, or None if the path is linear.
+        last: the households of the steady state at which it ends, or None if the path is linear.
         prices: the paths of the household's parameters.
         law: that of the nodes at t = 0.
     """
 
     table: "pd.DataFrame"
-    dynamics: Dynamics | None
+    last: Population | None
     prices: Values
     law: Tensor
 
@@ -77,13 +77,13 @@ class History:
         path, t = self._recognised(table), as_count(t, "t", 0)
         if t >= len(path.table):
             raise ValueError(f"t is {t}, but the path ends at t = {len(path.table) - 1}.")
-        if path.dynamics is None:
+        if path.last is None:
             raise ValueError(
                 "A linear path has means, but no households behind them. Find it without linear."
             )
-        _, laws, ws, _ = self._households(path, path.dynamics)
+        _, laws, ws, _ = self._households(path, path.last)
         assert ws is not None
-        policy = Policy(path.dynamics.rest.policy.stage.given(at_date(path.prices, t)), ws[t])
+        policy = Policy(path.last.policy.stage.given(at_date(path.prices, t)), ws[t])
         return DatedCrossSection(policy, _values(policy), with_shocks(policy.grid, laws[t]))
 
     def _recognised(self, table: Any) -> PastPath:
@@ -97,14 +97,13 @@ class History:
             "its transition returned, with all its columns and their values unchanged."
         )
 
-    def _households(self, path: PastPath, dynamics: Dynamics) -> Households:
+    def _households(self, path: PastPath, last: Population) -> Households:
         for known, households in self._solved:
             if known is path:
                 return households
-        periods = len(path.table)
+        dynamics, periods = Dynamics(last, path.prices), len(path.table)
         with Meter(None, "cross_section"):
             households = dynamics.follow(path.prices, path.law, periods)
-            dynamics.forget()
             if households.ws is None:  # the choices were checked, but needed no values
                 policies = dynamics.policies(path.prices, periods, checked_every=periods)
                 households = households._replace(ws=[policy.w for policy in policies][::-1])

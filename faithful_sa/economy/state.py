@@ -181,10 +181,10 @@ class Equilibrium:
                 if callback is not None:
                     callback({"residuals": residuals})
 
-            dynamics = None
+            last = None
             if not linear:
                 foresight = self._paths(news, law)
-                found, dynamics = foresight.nonlinear(report), foresight.dynamics
+                found, last = foresight.nonlinear(report), foresight.dynamics.rest
             elif not self._permanent(news):
                 found = self._paths(news, law).linear()
             else:
@@ -199,7 +199,7 @@ class Equilibrium:
         index = pandas.RangeIndex(len(next(iter(news.values()))), name="t")
         table = pandas.DataFrame({n: x.numpy() for n, x in (columns | news).items()}, index)
         first = population.law if law is None else law
-        self._history.add(PastPath(table.copy(), dynamics, prices, first))
+        self._history.add(PastPath(table.copy(), last, prices, first))
         return table
 
     @torch.no_grad()

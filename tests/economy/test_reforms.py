@@ -105,9 +105,9 @@ def test_a_path_goes_on_from_one_of_its_dates():
 
 
 def generations_by_hand(steady, path, points):
-    """Mean assets at each date, by the endogenous grid method. The first row is the old rest."""
+    """Mean assets at each date, by the endogenous grid method. The last prices hold for ever."""
     m, a = Generations, asset_grid(Generations.top, points)
-    r, w, tax, pension = (np.r_[steady.values[n], path[n]] for n in ("r", "w", "tax", "pension"))
+    r, w, tax, pension = (path[name] for name in ("r", "w", "tax", "pension"))
 
     def one_date(t, later):
         earned = (1 - tax[t]) * w[t] * np.outer(m.skill, m.income)
@@ -125,7 +125,7 @@ def generations_by_hand(steady, path, points):
         return np.r_[[born], m.P.T @ np.einsum("tza,tzab->tzb", mass, shares)[:-1]]
 
     slope, policies = np.ones((m.ages, 3, points)), []
-    for t in [len(path)] * m.ages + list(range(len(path), 0, -1)):
+    for t in [len(path) - 1] * m.ages + list(path.index[::-1]):
         s, slope = one_date(t, slope)
         policies.insert(0, s)
     mass, means = steady.cross_section().mass.numpy(), []
@@ -145,12 +145,23 @@ def test_sixty_ages_against_a_plain_loop(age_as_state):
     assert path.a.tolist() == pytest.approx(generations_by_hand(steady, path, 20), rel=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The grid of a is too coarse")
+def test_the_market_clears_for_sixty_ages_after_a_reform():
+    steady = fsa.equilibrium(**economies.generations(20))
+    path = steady.transition({"tax": Generations.reform})
+    assert path.K.tolist() == pytest.approx(generations_by_hand(steady, path, 20), rel=1e-4)
+    assert path.K.iloc[-1] > 1.05 * path.K[0]
+    assert "t" not in path.columns
+
+
 @cache
 def firms_after_a_reform():
     steady = fsa.equilibrium(**economies.industry())
     return steady, steady.transition({"cost": np.r_[0.8, 0.8, np.full(58, 0.9)]})
 
 
+@pytest.mark.slow
 def test_the_households_at_each_date_against_a_plain_transcription(monkeypatch):
     steady, path = firms_after_a_reform()
     steady.cross_section(path)
@@ -239,6 +250,7 @@ def test_a_start_that_is_no_distribution_is_refused(start, message):
         diamond().transition({"Z": [1, 1]}, start=start)
 
 
+@pytest.mark.slow
 def test_a_cross_section_needs_a_date_of_one_of_its_own_paths():
     steady, path = firms_after_a_reform()
     linear = steady.transition({"cost": np.r_[0.81, np.full(59, 0.8)]}, linear=True)

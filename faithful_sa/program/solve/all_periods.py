@@ -35,6 +35,7 @@ _MOST_STEPS = 8  # of Newton's method, by which time a backward pass would have 
 
 # Residuals, as shares of each entry's size.
 _ACCEPTED = 10 * ACCURACY
+_OF_A_BACKWARD_PASS = 100 * ACCURACY  # what the tolerance of each period's own choices can leave
 _NEAR = 0.01  # a start must be within this, or Newton's method may go astray
 _ASTRAY = 0.1  # it has done so from here on
 _SAME_DERIVATIVE = 1e-6  # below this, the last derivative is good enough
@@ -119,7 +120,7 @@ def _by_newton(
         maximum = _smooth(method.from_start(w, cube, thorough=is_due))
         step, cube = Step(w, maximum, stage.expectation.of(maximum)), maximum.cube
         image, error = _residual(stage, step)
-        if is_due and error <= _ACCEPTED:
+        if is_due and error <= (_ACCEPTED if count else _OF_A_BACKWARD_PASS):
             return Solved(step, error)
         if not error < (_ASTRAY if count else _NEAR):
             break
