@@ -15,7 +15,8 @@ from faithful_sa.economy.broyden import Broyden, Guess
 from faithful_sa.economy.linear.linearisation import Linearisation
 from faithful_sa.economy.population import warn_of_edges
 from faithful_sa.economy.relations import Relation, Values
-from faithful_sa.economy.steady import Row, Steady
+from faithful_sa.economy.trial_log import Row
+from faithful_sa.economy.trials import Steady
 
 _LEFT_AT_THE_END = 0.01  # of a value's largest move, from which the path is too short
 _STILL = 1e-6  # of a value's size: a smaller move is the solver's error

@@ -11,7 +11,9 @@ from faithful_sa.core.parameters import Parameters
 from faithful_sa.core.progress import Meter
 from faithful_sa.economy.relations import ENTRY, Relations
 from faithful_sa.economy.state import Equilibrium
-from faithful_sa.economy.steady import Economy, Row, SteadySearch
+from faithful_sa.economy.steady import SteadySearch
+from faithful_sa.economy.trial_log import Row
+from faithful_sa.economy.trials import Economy
 from faithful_sa.program.program import Formula, Program
 
 

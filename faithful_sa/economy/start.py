@@ -8,7 +8,7 @@ from torch import Tensor
 from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import require_finite
 from faithful_sa.economy.relations import Relations
-from faithful_sa.economy.steady import Steady
+from faithful_sa.economy.trials import Steady
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.model.labelled import by_label
 from faithful_sa.program.model.points import size

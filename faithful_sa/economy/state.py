@@ -23,7 +23,9 @@ from faithful_sa.economy.news import Jacobians
 from faithful_sa.economy.population import has_steps
 from faithful_sa.economy.relations import ENTRY, Values
 from faithful_sa.economy.start import first_law, warn_of_stale_lags
-from faithful_sa.economy.steady import Economy, Row, Steady, SteadySearch, entries
+from faithful_sa.economy.steady import SteadySearch
+from faithful_sa.economy.trial_log import Row
+from faithful_sa.economy.trials import Economy, Steady, entries
 from faithful_sa.program.model.functions import arguments_of
 from faithful_sa.program.model.text_values import nearest
 from faithful_sa.program.results.cross_section import CrossSection

@@ -19,7 +19,7 @@ from faithful_sa.economy.linear.slopes import Slopes, slopes_of
 from faithful_sa.economy.linear.system import LinearSystem
 from faithful_sa.economy.news import Jacobians
 from faithful_sa.economy.relations import Relation, Relations
-from faithful_sa.economy.steady import Steady
+from faithful_sa.economy.trials import Steady
 from faithful_sa.program.model.slope_check import SlopeFaults
 from faithful_sa.program.results.distribution import warn_of_crossers
 

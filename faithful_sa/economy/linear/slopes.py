@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.economy.relations import Relation, at_rest
-from faithful_sa.economy.steady import Steady
+from faithful_sa.economy.trials import Steady
 from faithful_sa.solvers.derivatives.differences import (
     ROUNDING,
     autograd_slope,

@@ -84,6 +84,7 @@ def _backward_pass(stage: Stage) -> tuple[Tensor, Tensor]:
     for t in reversed(range(periods)):
         working(f"t = {t}", 1 - t / periods)
         spline = stage.on_grid.at(t)
+        assert isinstance(spline, Spline)
         method = FirstOrderConditions(spline)
         expectation = Stage(spline, method).expectation
         ws.append(w := expectation.over_chains(values))
