@@ -23,6 +23,7 @@ from experiments.speed.worker import ONE_THREAD, RemoteWorker, Worker
 from faithful_sa.runs.output.terminal import print_table
 
 ROUNDS, QUICK_ROUNDS = 15, 2
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def _options() -> argparse.Namespace:
@@ -37,6 +38,7 @@ def _options() -> argparse.Namespace:
         help="the folder for the results. Cases that it already holds are skipped",
     )
     add("--again", action="store_true", help="run the chosen cases even if the folder holds them")
+    add("--publish", action="store_true", help="only copy the results in --out into the manual")
     add("--fresh", action="store_true", help=f"first delete {cache.FOLDER}")
     add("--references", action="store_true", help="only compute the references, for the cache")
     add(
@@ -88,11 +90,22 @@ def full(cases: list[Case], folder: Path, rounds: int, again: bool) -> None:
             _show(case, results[case.name])
         missed = [row["who"] for row in results[case.name] if not row["accurate"]]
         failures += [f"{case.name}: {who} failed, or missed the accuracy." for who in missed]
-    (folder / "tables.md").write_text(tables := report.tables(results), encoding="utf-8")
+    tables = "\n".join(f"### {name}\n\n{table}" for name, table in report.tables(results).items())
+    (folder / "tables.md").write_text(tables, encoding="utf-8")
     report.save_figure(results, folder / "benchmark")
     print(f"{tables}\nResults: {folder}")
     if failures:
         sys.exit("\n".join(failures))
+
+
+def publish(folder: Path) -> None:
+    """Put a whole run's tables and figure in the manual's page on performance."""
+    results = json.loads((folder / "benchmark.json").read_text())
+    if missing := [case.name for case in CASES if case.name not in results]:
+        sys.exit(f"Finish the run first. It lacks: {'; '.join(missing)}")
+    page = DOCS / "evidence/performance.md"
+    page.write_text(report.with_tables(page.read_text("utf-8"), results), "utf-8")
+    shutil.copy(folder / "benchmark.png", DOCS / "figures")
 
 
 def main() -> None:
@@ -102,7 +115,9 @@ def main() -> None:
         sys.exit(f"No case has any of {options.only} in its name.")
     if options.fresh and cache.FOLDER.exists():
         shutil.rmtree(cache.FOLDER)
-    if options.references:
+    if options.publish:
+        publish(options.out)
+    elif options.references:
         for case in cases:
             for who in case.contenders if case.twins else ["ours"]:
                 truth(case, who)

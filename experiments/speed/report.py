@@ -4,6 +4,7 @@
 """
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -54,16 +55,24 @@ def _cells(case: Case, rows: list[dict]) -> list[str]:
     return [case.name, _time(case, ours), peers, speed, errors, memory, others]
 
 
-def tables(results: dict[str, list[dict]]) -> str:
-    """Return a heading and a table for each group of cases that has a result."""
-    parts = []
+def tables(results: dict[str, list[dict]]) -> dict[str, str]:
+    """Return a table for each heading under which a case has a result."""
+    found = {}
     for heading, cases in TABLES.items():
         body = [_cells(case, results[case.name]) for case in cases if case.name in results]
         if body:
             lines = [COLUMNS, ["---"] * len(COLUMNS), *body]
-            table = "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
-            parts.append(f"### {heading}\n\n{table}\n")
-    return "\n".join(parts)
+            found[heading] = "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+    return found
+
+
+def with_tables(page: str, results: dict[str, list[dict]]) -> str:
+    """Return the page with the results in place of the first table under each heading."""
+    for heading, table in tables(results).items():
+        start = page.index(f"\n### {heading}\n")
+        old = re.compile(r"(?:^\|.*\n)+", re.MULTILINE).search(page, start)
+        page = page[: old.start()] + table + page[old.end() :]
+    return page
 
 
 def save_figure(results: dict[str, list[dict]], path: Path) -> None:
