@@ -1,8 +1,8 @@
 """w between its knots as the first-order conditions read it: with slopes that are continuous.
 
 The `Interpolant` keeps w's shape, but its slope reacts to small errors in the values so sharply
-that Newton's method cycles. This spline has the same values and slopes at the knots, agrees with
-it to fourth order where w is smooth, and is linear in the values. Each step has two parts.
+that Newton's method cycles. This spline has the same values and slopes at the knots, nearly agrees
+with it where w is smooth, and is linear in the values. Each step has two parts.
 
 1. The slope goes from d₀ to d₁ as a rational spline's does, with a `Skew` θ that is fitted to the
    neighbouring slopes. That keeps it monotone, and reads no values.

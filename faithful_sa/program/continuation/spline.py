@@ -212,6 +212,7 @@ class Spline(OnGrid):
         """
         value, *slopes = magnitudes.view(self.shape)
         value, sizes = value + _TINY, []
+        measured = measured or not self.preferences.additive  # as a certainty equivalent's slope is
         for slope, (span, step, probe) in zip(slopes, self._lengths, strict=True):
             value = value.addcmul(slope, span)
             rounding = _SLOPE_ROUNDING / ACCURACY

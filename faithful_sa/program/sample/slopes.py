@@ -19,6 +19,7 @@ from faithful_sa.program.expectation.drawn import DrawnRows
 from faithful_sa.program.expectation.sampler import range_of_draws
 from faithful_sa.program.expectation.slopes import terminal_layers
 from faithful_sa.program.expectation.summed import Summed
+from faithful_sa.program.maximise.conditions.maximiser import FirstOrderConditions
 from faithful_sa.program.maximise.selection import FirstApplicable
 from faithful_sa.program.sample.base import Exact, contraction, grid_warnings
 from faithful_sa.program.sample.pointwise import BackwardOnDraws
@@ -125,7 +126,9 @@ class SlopeOracle(BackwardOnDraws):
 
     def _decoded(self, spline: Spline, y: Tensor) -> Tensor:
         w = self.bar(operand(y, self.start.shape, "w"))
-        parts = [Policy(Stage(spline), x).values(x) for x in w.reshape(-1, *self.start.shape)]
+        # A drawn w has noise, for which the search's spline is the safer one.
+        stage = Stage(spline, FirstApplicable(spline, {FirstOrderConditions: "w was drawn"}))
+        parts = [Policy(stage, x).values(x) for x in w.reshape(-1, *self.start.shape)]
         return torch.stack(parts).view(w.shape[: w.ndim - self.start.ndim] + parts[0].shape)
 
 

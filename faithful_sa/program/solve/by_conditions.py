@@ -114,6 +114,7 @@ class ByConditions(NewtonOnW):
     ) -> Trial:
         """Go by rough choices to the `rough_accuracy`, and then by precise ones."""
         self._without_values = self._slopes_suffice
+        # Near a pole or with several states, hasty choices mislead. Elsewhere they seldom do.
         self._method.is_hasty = len(self.spline.sloped) == 1 and not self.falls_without_bound
         trial = self._newton(w, near, rough_accuracy, False, lookahead)
         if self._method.is_hasty and trial.error > FAILED:

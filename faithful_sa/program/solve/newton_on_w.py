@@ -88,8 +88,9 @@ class NewtonOnW:
         return expectation.over_chains(expectation.over_shocks(expectation.with_slopes([*v])))
 
     def _keeps_its_sign(self, w: Tensor, image: Tensor) -> Tensor:
-        """Return the entries that are not 0, in layers of one sign. Values count only if they must
-        be positive, since their level is otherwise arbitrary.
+        """Return the entries that are not 0, in layers of one sign.
+
+        Values count only if they must be positive, since their level is otherwise arbitrary.
         """
         both = torch.cat([x.view(self.spline.layers, -1) for x in (w, image)], 1)
         one_sign = (both.amin(1) >= 0) | (both.amax(1) <= 0)

@@ -36,7 +36,7 @@ _MOST_STEPS = 150
 _PATIENCE, _PATIENCE_AT_THE_FLOOR = 25, 2  # steps without a new record before giving up
 _LOOSEST_SOLVE, _USUAL_SOLVE, _FULL_SOLVE = 0.1, 1e-2, 1e-10  # tolerances of the linear system
 _LONGEST_IN_LOGS = 12  # a longer step changes an entry so much that no derivative can foresee it
-_WARY_SOLVE = 1e-4
+_WARY_SOLVE = 1e-4  # the loosest tolerance of the linear system, for a `wary` caller
 _MARGIN = 0.1  # a step aims at this share of the accuracy, so that it is not just short of it
 
 
@@ -103,6 +103,11 @@ class _Lookahead:
         self._shorten(16, least=1)
         self._growth = self._WARY_GROWTH
 
+    def keep_within(self, error: float) -> None:
+        """Shorten it, so that a step from this error moves x by no more than about its size."""
+        if error > _UNDAMPED:
+            self.periods = min(self.periods, max(1 / error, 2))
+
     def _shorten(self, by: float, least: float) -> None:
         self.periods = max(min(self.periods, self._LONGEST_FINITE) / by, least)
 
@@ -149,9 +154,7 @@ def damped_newton(
         rtol = min(max(usual, _MARGIN * accuracy / error), _LOOSEST_SOLVE)
         if wary:
             rtol = min(rtol, _WARY_SOLVE)
-            damping.periods = min(
-                damping.periods, max(1 / error, 2) if error > _UNDAMPED else math.inf
-            )
+            damping.keep_within(error)
         step, solve = _step(x, trial, damping, solve, rtol)
         if stalled and error < _CLOSE:
             step = step / 2
@@ -188,10 +191,8 @@ def _step(
     while damping.periods > 1:
         solve = solve or trial.solver(damping.factor)
         step = solve(trial.residual, rtol)
-        if (
-            trial.in_logs is None
-            or not (trial.in_logs & (step.abs() > _LONGEST_IN_LOGS * x.abs())).any()
-        ):
+        too_long = step.abs() > _LONGEST_IN_LOGS * x.abs()
+        if trial.in_logs is None or not (trial.in_logs & too_long).any():
             return step, solve
         solve = None
         damping.after_long_step()
