@@ -201,8 +201,7 @@ def test_with_noise_gradients_equal_differences(horizon):
     def outcomes(x):
         best = fsa.solve(own := model.given(r=x[0], crra=x[1]))
         between = own.policy(best, at={"m": 3.7, "z": 0.8})["c"]
-        with coarse_grid(expected=horizon is None):
-            means = own.means(best, entrants=entrants)
+        means = own.means(best, entrants=entrants)
         return torch.stack([best.v.mean(), between, means["m"]])
 
     x, steps = torch.tensor([0.02, 2.0], dtype=torch.float64), 1e-6 * torch.eye(2).double()
