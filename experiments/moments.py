@@ -118,6 +118,7 @@ def life_cycle_times() -> list[dict[str, object]]:
     }
     rows = []
     for name, call in work.items():
+        predicted(*theta)  # each solve starts from the last, which in a search is at these values
         began = time.perf_counter()
         call()
         rows.append({"what": name, "seconds": time.perf_counter() - began})

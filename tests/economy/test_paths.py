@@ -309,8 +309,7 @@ def test_firms_against_a_plain_transcription():
 
 @pytest.mark.slow
 def test_spending_that_a_tax_pays_for():
-    with coarse_grid():
-        steady = fsa.equilibrium(**economies.taxed_labour(20))
+    steady = fsa.equilibrium(**economies.taxed_labour(20))
     path = steady.transition({"G": decaying(0.25, 0.1, 60, 0.7)})
     used = path.c + path.s - 0.92 * path.K + path.G
     assert used.tolist() == pytest.approx(path.Y, abs=1e-5)  # by Walras's law

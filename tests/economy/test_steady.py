@@ -97,8 +97,7 @@ def test_so_may_a_patience_at_which_no_one_saves_or_none_has_a_solution(share):
 
 @pytest.mark.slow
 def test_hours_and_a_tax_that_balances_the_budget():
-    with coarse_grid():
-        steady = solved(economies.taxed_labour(30))
+    steady = solved(economies.taxed_labour(30))
     x, policy = steady.values, steady.model.policy(steady.solution)
     assert x["c"] + 0.08 * x["K"] + x["G"] == pytest.approx(x["Y"], abs=1e-6)  # by Walras's law
     wage = (1 - x["tax"]) * x["w"] * torch.tensor([[0.5], [1.5]])
