@@ -230,7 +230,8 @@ HOUSEHOLDS = {
 def at_fixed_prices(name):
     make, entrants, parameter = HOUSEHOLDS[name]
     conditions = {"idle": lambda x: x - 1}
-    with coarse_grid(expected=name not in ("bend", "logit", "risk-sensitive", "firms")):
+    is_fine = name in ("no power", "bend", "logit", "risk-sensitive", "firms")
+    with coarse_grid(expected=not is_fine):
         steady = fsa.equilibrium(make(), start={"x": 1}, conditions=conditions, entrants=entrants)
     return steady, parameter
 
