@@ -272,8 +272,7 @@ def test_a_price_that_acts_only_beyond_a_threshold_is_not_left_to_the_derivative
     household = saver(
         derived=derived, parameters={"patience": 0.95, "aid": 0.0}, reward=lambda c: c.log() - 1 / c
     )
-    with coarse_grid():
-        steady = fsa.equilibrium(household, start={"x": 1}, conditions={"idle": lambda x: x - 1})
+    steady = fsa.equilibrium(household, start={"x": 1}, conditions={"idle": lambda x: x - 1})
     path = steady.transition({"aid": [0, 0.3, 0.05, 0]})
     assert (path.c + path.s - 1.01 * path.a).tolist() == pytest.approx([1, 1.2, 1, 1])
     assert path.c[0] > steady.values["c"] + 0.005
