@@ -43,9 +43,9 @@ def on_page_content(content: str, **_: object) -> str:
 def _as_mathml(equation: re.Match[str]) -> str:
     display = "block" if equation["tag"] == "div" else "inline"
     latex = html.unescape(equation["latex"])
-    # LaTeX sets a maximum's index below it, and spaces out function names. The converter does not.
+    # LaTeX sets these indices below, and spaces out function names. The converter may not.
     if display == "block":
-        latex = re.sub(r"\\(max|min)_", r"\\\1\\limits_", latex)
+        latex = re.sub(r"\\(max|min|sum)_", r"\\\1\\limits_", latex)
     mathml = convert(latex, display=display)
     mathml = re.sub(r"<mi>(log|exp)</mi>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
     for command in re.findall(r"\\[a-zA-Z]+", mathml):
