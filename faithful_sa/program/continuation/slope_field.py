@@ -26,16 +26,23 @@ from faithful_sa.program.continuation.interpolant import Edge, Interpolant, Plac
 from faithful_sa.program.continuation.skew import Skew
 
 _CROSS_ERROR = 0.01  # of a step's fall: about how far a second axis can move the value of a choice
+# On a finer grid the slopes alone are accurate, and a short step would magnify the values' errors.
+_MOST_COUPLED = 2500  # knots
 _ROUNDING = 1e-9  # of a distance to a pole
 
 Terms = list[tuple[Tensor, Tensor]]  # flat places in w, each with a coefficient
+
+
+def can_couple(knots: list[int]) -> bool:
+    """Return whether slopes may read the values, on a grid with these numbers of knots."""
+    return len(knots) == 1 and knots[0] <= _MOST_COUPLED
 
 
 class SlopeField:
     """Call it like its `Interpolant`, for the values together with their slopes."""
 
     def __init__(self, w: Interpolant, coupled: bool = True) -> None:
-        self.w, self.coupled = w, coupled and len(w.lines) == 1
+        self.w, self.coupled = w, coupled and can_couple([len(line.grid) for line in w.lines])
         self.skews = [*map(Skew, w.lines, w.steps)]
 
     def __call__(self, first: Tensor, xs: list[Tensor]) -> "Tangent":

@@ -12,6 +12,7 @@ from functools import cached_property
 from torch import Tensor
 
 from faithful_sa.core.errors import ConvergenceError
+from faithful_sa.program.continuation.slope_field import can_couple
 from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.maximise.base import Maximum, NotApplicable
 from faithful_sa.program.maximise.conditions.maximiser import (
@@ -96,6 +97,10 @@ class ByConditions(NewtonOnW):
         self, w: Tensor, near: Maximum | None, accuracy: float, patience: int | None = None
     ) -> Trial:
         """Return the best trial of Newton's method with precise choices."""
+        if self._slopes_suffice and not self._is_coupled:  # half of the equation can go first
+            self._without_values = True
+            step = self._newton(w, near, accuracy, True, patience=patience).details
+            self._without_values, w, near = False, step.w, step.maximum
         return self._newton(w, near, accuracy, True, patience=patience)
 
     def linearised(self, step: Step) -> Sweepable:
@@ -145,14 +150,23 @@ class ByConditions(NewtonOnW):
             trial = self.in_domain(self.trial(step, in_logs=True))
             if self._without_values:
                 trial.residual.view(self.spline.layers, -1)[0] = 0
-            return _solved_tightly(trial) if precise and not wary else trial
+            return _solved_tightly(trial) if precise and self._is_coupled else trial
 
         wary = len(self.spline.sloped) > 1
         only_a_start = precise and accuracy >= NEAR
         has_a_way_out = self._search_is_cheap or only_a_start
         patience = patience or (_LITTLE_PATIENCE if has_a_way_out else _PATIENCE)
+        is_linear = (
+            precise and self._slopes_suffice and not (self._is_coupled or self._without_values)
+        )
         return damped_newton(
-            w, evaluate, accuracy, lookahead=lookahead, wary=wary, patience=patience
+            w,
+            evaluate,
+            accuracy,
+            lookahead=lookahead,
+            wary=wary,
+            patience=patience,
+            linear=is_linear,
         )[1]
 
     def _with_its_values(self, step: Step) -> Tensor:
@@ -173,6 +187,11 @@ class ByConditions(NewtonOnW):
         growth = (self.expectation.over_chains(step.values) / w).view(spline.shape)[1]
         nearest = int((knots - spline.pole.at).abs().argmin())
         return bool(growth.select(list(spline.grid.nodes).index(name), nearest).min() > 1)
+
+    @property
+    def _is_coupled(self) -> bool:
+        """Whether precise choices read w's values."""
+        return can_couple([len(knots) for knots in self.spline.knots.values()])
 
     @property
     def _search_is_cheap(self) -> bool:
