@@ -46,8 +46,9 @@ class Coordinates(NamedTuple):
         warped = warp(x)
         mean, spread = warped.mean(0), warped.std(0, correction=0)
         standard = (warped - mean) / spread
-        factor = torch.linalg.cholesky(standard.T @ standard / len(x) + _RIDGE * identity)
-        return warp._replace(mean=mean, whitening=factor.inverse().T / spread[:, None])
+        factor = torch.linalg.cholesky_ex(standard.T @ standard / len(x) + _RIDGE * identity).L
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+        return warp._replace(mean=mean, whitening=inverse.T / spread[:, None])
 
     def __call__(self, x: Tensor) -> Tensor:
         if self.logged.any():

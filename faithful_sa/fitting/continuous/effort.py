@@ -12,7 +12,6 @@ from faithful_sa.fitting.continuous.bellman import SlopedBellman
 
 # At effort 1: the rows of a fine regression without a horizon, and of each period with one.
 _ROWS, _ROWS_A_PERIOD = 4096, 512
-_ROWS_A_TERM = 1.0  # at the least, for each product of two continuous states or choices
 _FEWEST_ROWS = 160
 _OUTCOMES, _MOST_OUTCOMES = 64, 512  # of a fine row at effort 1 with one choice, and of any row
 _FEWEST_OUTCOMES = 2  # a mirrored pair
@@ -23,6 +22,14 @@ _FEWEST_SWEEPS, _MOST_SWEEPS = 2, 4  # and with one
 _FIRST_SHARE, _SHORTEST_SHARE = 0.15, 0.08  # of a full path, under rules of thumb and at the least
 _SETTLED = 0.03  # rough passes go on until one changes w's slopes by less than this share
 _SETTLED_SWEEP = 0.2  # the same with a horizon, where a pass only has to show where the paths go
+_STEPS = 12  # of L-BFGS in a fine regression, which goes on from the last one's weights
+_ROUGH_ROWS, _ROUGH_OUTCOMES, _ROUGH_STEPS = 3, 2, 4  # so many times fewer than in a fine pass
+# Rough passes must let the paths find their way, and fine ones must keep the sample near them.
+_ROUGH_MARGIN, _FINE_MARGIN = 1.0, 0.25
+# With a horizon, one period's paths may lie far beyond the next one's. A near wall would force them
+# to consume the difference, and spoil the earlier period's targets.
+_SWEEP_MARGIN = 3.0
+_ROUGH_BOLDNESS, _FINE_BOLDNESS = 0.03, 0.01
 _FINE_PASSES, _FINE_SWEEPS = 3, 1  # without a horizon, and with one
 _ASSESSED_PATHS = 128  # the normal approximation needs that many
 _ASSESSED_OUTCOMES = 8  # at the least, or their noise would hide a poor policy
@@ -57,26 +64,26 @@ class Schedule:
     def __init__(self, bellman: SlopedBellman, lifetime: float, effort: float) -> None:
         horizon, root = bellman.model.horizon, math.sqrt(effort)
         variables = bellman.dimension + bellman.state_dimension
-        fewest = max(_FEWEST_ROWS, _ROWS_A_TERM * variables**2 / 2)
+        fewest = max(_FEWEST_ROWS, variables**2 / 2)  # a row for each term of a quadratic in them
         rows = int(max((_ROWS_A_PERIOD if horizon else _ROWS) * root, fewest))
         self._fine = Pass(
             paths=rows if horizon else max(int(_PATHS * root), _FEWEST_PATHS),
             periods=horizon or min(math.ceil(_LIFETIMES * lifetime), _LONGEST_PATH),
             rows=rows,
             outcomes=_outcomes(bellman, root, _FEWEST_OUTCOMES),
-            steps=math.ceil(12 * min(root, 2)),
-            margin=0.25,
-            boldness=0.01,
+            steps=math.ceil(_STEPS * root),
+            margin=_SWEEP_MARGIN if horizon else _FINE_MARGIN,
+            boldness=_FINE_BOLDNESS,
         )
-        rough_rows = int(max(rows / 3, fewest))
+        rough_rows = int(max(rows / _ROUGH_ROWS, fewest))
         self._rough = replace(
             self._fine,
             paths=rough_rows if horizon else self._fine.paths,
             rows=rough_rows,
-            outcomes=max(self._fine.outcomes // 2, _FEWEST_OUTCOMES),
-            steps=math.ceil(self._fine.steps / 4),
-            margin=1.0,
-            boldness=0.03,
+            outcomes=max(self._fine.outcomes // _ROUGH_OUTCOMES, _FEWEST_OUTCOMES),
+            steps=math.ceil(self._fine.steps / _ROUGH_STEPS),
+            margin=_SWEEP_MARGIN if horizon else _ROUGH_MARGIN,
+            boldness=_ROUGH_BOLDNESS,
         )
         self._fine_passes = _FINE_SWEEPS if horizon else _FINE_PASSES
         self._has_horizon = horizon is not None

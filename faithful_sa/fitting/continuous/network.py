@@ -7,7 +7,7 @@ layer adds the rest. The unit is w's typical slope, which under power utility fa
 magnitude from the poor to the rich.
 
 A maximiser is drawn to wherever a network errs upward, and it errs most beyond its sample. So out
-there w follows its tangent, bent down by its average curvature, and further out it meets a wall.
+there w follows its tangent, bent as its unit is or by its average curvature, and then meets a wall.
 """
 
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from faithful_sa.fitting.continuous.coordinates import Coordinates
 from faithful_sa.fitting.continuous.post_decision import Selection
 
 _LARGEST_EXPONENT = 60.0  # keeps the unit finite however far u strays
+_NEAR_ZERO = 1e-3  # below which a series is more exact than the closed form
 
 
 class Offset(NamedTuple):
@@ -149,10 +150,14 @@ class Network(NamedTuple):
         hidden, beyond = layer.hidden(nearest), u - nearest
         slope = (hidden * (1 - hidden)) @ (layer.weights * layer.output).T
         slope = slope + self.quadratic.gradient(nearest)
-        slope = slope + beyond @ self.region.curvature
-        shape = self.quadratic(nearest) + hidden @ layer.output + (slope * beyond).sum(-1)
-        w = self.offset(z) + self.unit(u) * shape
-        return w - (self.unit(u) + self.unit(nearest)) * self.region.wall(beyond) if walled else w
+        shape, unit = self.quadratic(nearest) + hidden @ layer.output, self.unit(nearest)
+        if self.unit.growth.any():  # the slope goes on changing at the unit's rate, as a power does
+            rate = self.unit.log_gradient(nearest)
+            slope = (slope + shape[..., None] * rate) * _mean_growth((rate * beyond).sum(-1, True))
+        else:
+            slope = slope + beyond @ self.region.curvature
+        w = self.offset(z) + unit * (shape + (slope * beyond).sum(-1))
+        return w - (self.unit(u) + unit) * self.region.wall(beyond) if walled else w
 
     def unit_at(self, z: Tensor) -> Tensor:
         """Return the typical change in w near z, by which gains and errors are measured."""
@@ -167,3 +172,10 @@ class Network(NamedTuple):
         """Return which rows lie clearly beyond the states that it was fitted on."""
         u = self.coordinates(z)
         return (u != self.region.nearest(u)).any(-1)
+
+
+def _mean_growth(x: Tensor) -> Tensor:
+    """Return (eˣ − 1)/x, which is the mean of the exponential between 0 and x."""
+    is_small = x.abs() < _NEAR_ZERO
+    safe = x.masked_fill(is_small, 1).clamp(max=_LARGEST_EXPONENT)
+    return torch.where(is_small, 1 + x / 2 + x * x / 6, safe.expm1() / safe)

@@ -96,14 +96,19 @@ class Refit:
         if targets.is_finite().sum() < _FEWEST_ROWS:
             return earlier.network, Diagnostics()
         sample, rows = sample_of(bellman, rows, targets)
+        if len(rows.listed) < _FEWEST_ROWS:
+            raise ValueError(
+                "A transition, or its derivative, is not finite at the states that can be reached."
+            )
         targets, before = sample.targets, bellman.w_at(earlier, rows)
         if policy is not None:
             residual = Sloped(targets.level - before.level, targets.slope - before.slope)
             following = NextPeriod(bellman, rows, policy, self._few_scenarios, self._rng)
             ahead = following.lookahead(sample.selection, residual, self._periods_ahead)
             sample = sample._replace(lookahead=ahead)
+        noisy = not self._scenarios.exact
         network, rmse = regress(
-            sample, earlier=layer, steps=plan.steps, margin=plan.margin, rng=self._rng
+            sample, earlier=layer, steps=plan.steps, margin=plan.margin, noisy=noisy, rng=self._rng
         )
         if not math.isfinite(rmse):
             raise ConvergenceError("The fit diverged: the network's output is not finite.")

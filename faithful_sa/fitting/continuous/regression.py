@@ -23,9 +23,10 @@ _SLACK = 0.08  # the share of its range by which the network is trusted beyond t
 # A quadratic with this error, in w's own units, is trusted for a whole range, and one with less
 # error for more, up to a limit.
 _TRUSTED_ERROR, _WIDEST_MARGIN = 3e-3, 10.0
-_LOG_MARGIN = 0.5  # at most, on a logarithmic scale, where a range grows fast
+_LOG_MARGIN = 0.5  # at most, on a logarithmic scale, where endless paths could run far
 _LEAST_RIDGE = 2e-6  # keeps the units from cancelling each other with huge outputs
 _OUTPUT_PRIOR = 2.0  # and of its output
+_RIDGES = torch.logspace(-6, 4, 21, dtype=torch.float64)  # that are tried for noisy targets
 _ROUNDING = 1e-13  # targets that differ by less than this share are one constant
 _GROWING = 3.0  # a series is cut where its terms are so many times their smallest
 _FADED = 1e-3  # or where they have shrunk by this factor
@@ -63,7 +64,13 @@ class Sample(NamedTuple):
 
 
 def regress(
-    sample: Sample, *, earlier: Layer, steps: int, margin: float, rng: np.random.Generator
+    sample: Sample,
+    *,
+    earlier: Layer,
+    steps: int,
+    margin: float,
+    noisy: bool,
+    rng: np.random.Generator,
 ) -> tuple[Network, float]:
     """Return the network, and its root mean squared error in its own units.
 
@@ -71,6 +78,7 @@ def regress(
         earlier: a hidden layer to start from, if it has the right shape.
         steps: of L-BFGS.
         margin: between the sample and the wall, as a share of the sample's range.
+        noisy: whether the targets are means over draws, and not exact sums.
     """
     level = sample.targets.level
     is_flat = level.max() - level.min() <= _ROUNDING * level.abs().max()
@@ -78,9 +86,14 @@ def regress(
         return Network.constant(level.mean().item() + _later_constant(sample.lookahead)), 0.0
     equations = best_equations(sample.z, sample.targets)
     equations.reweigh(sample.z, sample.targets)
+    if sample.lookahead is not None and equations.frame.coordinates.logged.any():
+        margin = min(margin, _LOG_MARGIN)
     side, u = equations.right_side(sample.targets, equations.centre), equations.frame.u
     ridge, region = _ridge_and_region(equations, side, sample.steered, margin)
-    layer = _trained(equations, side, ridge, _first_layer(u, earlier, rng), steps)
+    layer = _first_layer(u, earlier, rng)
+    least_ridge = _ridge_for_noise(equations, side, layer) if noisy else side.new_zeros(())
+    ridge = ridge.maximum(least_ridge)
+    layer = _trained(equations, side, ridge, layer, steps)
     hidden, unit = equations.probes.of_layer(layer), equations.unit
     if sample.lookahead is not None:
         before, basis = equations.slopes_in(side).median(), _Basis(equations, hidden, ridge)
@@ -88,6 +101,7 @@ def regress(
         growth = (equations.slopes_in(side).median() / before).nan_to_num(1, 1).clamp(min=1)
         side, unit = side / growth, unit._replace(size=unit.size * growth)
         ridge, region = _ridge_and_region(equations, side, sample.steered, margin)
+        ridge = ridge.maximum(least_ridge)
 
     coefficients, output, residual = _Basis(equations, hidden, ridge).solved(side)
     offset, quadratic = equations.parts(coefficients, unit)
@@ -116,7 +130,7 @@ def _ridge_and_region(
         equations.frame.u.aminmax(dim=0),
     )
     if equations.frame.coordinates.logged.any():
-        room = min(margin, _LOG_MARGIN) * (high - low)
+        room = margin * (high - low)
     else:
         room = (_TRUSTED_ERROR / variance.sqrt()).clamp(margin, _WIDEST_MARGIN) * (high - low)
     coefficients = equations.coefficients(equations.projected(side[:, None]))[:, 0]
@@ -126,6 +140,22 @@ def _ridge_and_region(
     return variance / _OUTPUT_PRIOR**2 + _LEAST_RIDGE, Region(
         low - slack, high + slack, steered, room, concave
     )
+
+
+def _ridge_for_noise(equations: Equations, side: Tensor, layer: Layer) -> Tensor:
+    """Return the penalty on these units' outputs that has the highest marginal likelihood.
+
+    It is large if they would fit only noise, which a `Lookahead` multiplies by about 1/(1 − β).
+    """
+    hidden, residual = equations.probes.of_layer(layer), equations.residual(side)
+    overlap = equations.projected(hidden)
+    values, vectors = torch.linalg.eigh(
+        (hidden.T @ hidden - overlap.T @ overlap).nan_to_num(0, 0, 0)
+    )
+    values, ridges = values.clamp(min=0), _RIDGES[:, None]
+    explained = ((residual @ hidden @ vectors).square() / (values + ridges)).sum(1)
+    left = (residual.square().sum() - explained).clamp(min=torch.finfo(side.dtype).tiny)
+    return _RIDGES[(len(side) * left.log() + (values / ridges).log1p().sum(1)).argmin()]
 
 
 class _Basis:
