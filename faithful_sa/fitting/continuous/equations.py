@@ -108,7 +108,8 @@ class Frame(NamedTuple):
         u, size = self.u[sloped], self.size[sloped]
         basis = torch.cat([torch.ones_like(u[:, :1]), u, u.square()], 1)
         fitted = least_squares(basis, size.log(), ridge=1e-4)
-        varying = Unit(fitted[0].exp(), *fitted[1:].view(2, inputs), *u.aminmax(dim=0))
+        growth, bend = fitted[1:].view(2, inputs)
+        varying = Unit(fitted[0].exp(), growth, bend, u.amin(0), u.amax(0))
         return Unit.constant(size.median(), inputs), varying
 
 

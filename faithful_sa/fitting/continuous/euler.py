@@ -91,7 +91,7 @@ def _errors(
     """Return each row's largest error, and that error's standard deviation from the draws."""
     replicas, rows = 1 if scenarios.exact else _REPLICAS, len(decisions.listed)
     copies = decisions.take(torch.arange(rows).repeat(replicas))
-    parts = []
+    parts: list[Tensor] = []
     for piece in bellman.pieces(copies, scenarios):
         working("inner expectations", len(parts) * len(piece.listed) / len(copies.listed))
         parts.append(_marginals(bellman, w, t, piece, scenarios, rng))

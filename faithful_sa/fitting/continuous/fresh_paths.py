@@ -69,5 +69,5 @@ def follow(
             break
         states = paths.period.advance(noisy, draws).take(going)
         path, weight = path[going], weight[going]
-    decisions, *others = zip(*parts, strict=True)
-    return Taken(Decisions.joined(decisions), *map(torch.cat, others))
+    made, *others = zip(*parts, strict=True)
+    return Taken(Decisions.joined(made), *map(torch.cat, others))

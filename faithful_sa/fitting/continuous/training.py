@@ -78,6 +78,9 @@ class Trainer:
         """Return the progress after a pass. If that pass found the last w much worse, go back."""
         history = [*progress.history, row]
         if self._bellman.model.horizon is not None:
+            # With a horizon, a pass's error is that of its own w, so this very pass is undone.
+            if any(_is_setback(old, row) for old in progress.history):
+                return Progress(progress.w, progress.states, history)
             return Progress(w, states, history)
         if progress.earlier and _is_setback(*history[-2:]):
             return Progress(progress.earlier, progress.states, history)
