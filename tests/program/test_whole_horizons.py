@@ -9,6 +9,7 @@ from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.maximise.base import NotApplicable
 from faithful_sa.program.maximise.power_utility.maximiser import PowerUtility
 from faithful_sa.program.solve import finite_horizon
+from faithful_sa.program.solve.ageing import start_by_age
 
 INCOME = fsa.Markov([0.5, 1.5], [[0.8, 0.2], [0.2, 0.8]])
 AGES = 9
@@ -68,6 +69,23 @@ def test_its_gradient_is_the_difference_of_two_solutions(name, parameter):
     slopes = [torch.autograd.grad(total, x, retain_graph=True)[0].item() for total in found]
     up, down = (totals(level + step, best)[0] for step in (1e-5, -1e-5))
     assert slopes == pytest.approx(((up - down) / 2e-5).tolist(), rel=1e-4)
+
+
+def test_age_as_a_state_gives_the_same_solution():
+    """The age lies between the other states, so that its axis is neither first nor last."""
+    by_period = fsa.solve(life(**RISKY))
+    model = life(
+        states={"a": fsa.log_grid(0, 20, 24), "t": range(AGES), "z": INCOME},
+        noise=RISKY["noise"],
+        transitions=RISKY["transitions"] | {"t": lambda t: (t + 1).clamp(max=AGES - 1)},
+        ends=lambda t: t == AGES - 1,
+        horizon=None,
+    )
+    with torch.no_grad():
+        start, _ = start_by_age(Spline(model.as_declaration()))
+    best = fsa.solve(model)
+    np.testing.assert_allclose(best.v.movedim(1, 0), by_period.v, rtol=1e-6)
+    np.testing.assert_allclose(start, best.w.view(-1), rtol=1e-6)
 
 
 def test_a_cake_is_eaten_as_in_the_closed_form():

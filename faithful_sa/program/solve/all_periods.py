@@ -88,14 +88,14 @@ def _backward_pass(stage: Stage) -> tuple[Tensor, Tensor]:
         method = FirstOrderConditions(spline)
         expectation = Stage(spline, method).expectation
         ws.append(w := expectation.over_chains(values))
-        maximum = _smooth(method.from_start(w, _extrapolated(cubes), thorough=False))
+        maximum = smooth(method.from_start(w, extrapolated(cubes), thorough=False))
         values = expectation.of(maximum)
         cubes.append(maximum.cube)
     by_period = [w.view(stage.on_grid.layers, -1) for w in reversed(ws)]
     return torch.cat(by_period, 1).view(-1), torch.cat(cubes[::-1], 1)
 
 
-def _extrapolated(cubes: list[Tensor]) -> Tensor | None:
+def extrapolated(cubes: list[Tensor]) -> Tensor | None:
     """Return a start for a period's choices, from those of the later periods, last to first.
 
     The last period's are mostly at a corner, and so are a worse start than the cube's centre.
@@ -118,7 +118,7 @@ def _by_newton(
     w = w.clone()
     w.view(by_period)[:, -1] = _without_a_future(stage).view(by_period)[:, -1]
     for count in range(_MOST_STEPS):
-        maximum = _smooth(method.from_start(w, cube, thorough=is_due))
+        maximum = smooth(method.from_start(w, cube, thorough=is_due))
         step, cube = Step(w, maximum, stage.expectation.of(maximum)), maximum.cube
         image, error = _residual(stage, step)
         if is_due and error <= (_ACCEPTED if count else _OF_A_BACKWARD_PASS):
@@ -133,7 +133,7 @@ def _by_newton(
     raise NotApplicable("Newton's method did not converge")
 
 
-def _smooth(maximum: ConditionsMaximum) -> ConditionsMaximum:
+def smooth(maximum: ConditionsMaximum) -> ConditionsMaximum:
     """Return the maximum, unless the search had to make some of its choices."""
     if maximum.exceptions()[0]:
         raise NotApplicable("the search is needed")

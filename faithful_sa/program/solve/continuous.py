@@ -15,6 +15,7 @@ from faithful_sa.program.maximise.conditions.maximiser import FirstOrderConditio
 from faithful_sa.program.maximise.selection import FirstApplicable
 from faithful_sa.program.results.remarks import GRID_ERROR_IS_APART, remarks
 from faithful_sa.program.solve import by_conditions
+from faithful_sa.program.solve.ageing import start_by_age
 from faithful_sa.program.solve.by_search import BySearch
 from faithful_sa.program.solve.infinite_horizon import InfiniteHorizon
 from faithful_sa.program.solve.newton_on_w import FAILED, NewtonOnW
@@ -62,7 +63,9 @@ class Estimated(InfiniteHorizon):
             return Step(*found, stage.expectation.of(found[1]))
         if isinstance(maximiser, FirstApplicable) and maximiser.untried() is FirstOrderConditions:
             try:
-                return by_conditions.solved(stage, w, accuracy, self._near)
+                by_age = None if w.any() else start_by_age(self._spline)
+                start, near = by_age or (w, self._near)
+                return by_conditions.solved(stage, start, accuracy, near)
             except NotApplicable as error:
                 maximiser.ruled_out[FirstOrderConditions] = str(error)
         search = BySearch(stage)
