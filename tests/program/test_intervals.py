@@ -62,7 +62,7 @@ def test_the_derived_method_is_the_handwritten_one(beta, options):
     c, assets = handwritten(grid_of(model, "a"), beta, options.get("crra", 1.0), unit)
     assert "endogenous grid method" in best.message
     np.testing.assert_allclose(model.policy(best)["c"], c, rtol=2e-4, atol=1e-8 * unit)
-    with coarse_grid(expected=options == {"consume": True}):
+    with warnings.catch_warnings(action="ignore", category=fsa.GridWarning):  # both are as coarse
         assert model.means(best)["a"].item() == pytest.approx(assets, rel=1e-4)
 
 

@@ -67,8 +67,7 @@ class ByConditions(NewtonOnW):
     """Newton's method on one grid. Each choice is only the top of its own peak."""
 
     def __init__(self, spline: Spline) -> None:
-        self._method = FirstOrderConditions(spline, iterating=True)
-        super().__init__(Stage(spline, self._method))
+        super().__init__(Stage(spline, FirstOrderConditions(spline, iterating=True)))
         self._without_values = False  # whether the values are left out of the equation just now
 
     def unchecked(self, w: Tensor, accuracy: float, near: Maximum | None = None) -> Trial:
@@ -119,13 +118,7 @@ class ByConditions(NewtonOnW):
     ) -> Trial:
         """Go by rough choices to the `rough_accuracy`, and then by precise ones."""
         self._without_values = self._slopes_suffice
-        # Near a pole or with several states, hasty choices mislead. Elsewhere they seldom do.
-        self._method.is_hasty = len(self.spline.sloped) == 1 and not self.falls_without_bound
         trial = self._newton(w, near, rough_accuracy, False, lookahead)
-        if self._method.is_hasty and trial.error > FAILED:
-            self._method.is_hasty = False
-            trial = self._newton(w, near, rough_accuracy, False, lookahead)
-        self._method.is_hasty = False
         self._without_values, step = False, trial.details
         if trial.error > FAILED:
             if self.falls_without_bound and self._is_ruined(step):

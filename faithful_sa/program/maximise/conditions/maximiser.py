@@ -22,7 +22,6 @@ from faithful_sa.program.model.points import Points, ravelled, size
 # A solver refines these choices again at its next step. A choice between two similar assets
 # magnifies any error in their slopes, so with several states it needs more care.
 _ROUGH, _ON_THE_WAY, _WITH_SEVERAL_STATES = Effort(0.1, 6, True), Effort(0.02, 12), Effort(1e-3, 20)
-_HASTY = _ROUGH._replace(evaluations=2)
 _GRAPH_COST = 2  # pieces are this much smaller than usual, since autograd keeps all their arrays
 # The outcomes in a piece that get the check's closer look, and the fewest rows.
 _SAMPLED_OUTCOMES, _FEWEST_SAMPLED = 256, 6
@@ -35,9 +34,6 @@ class FirstOrderConditions(Maximiser):
     Args:
         iterating: whether it serves a solver that refines the choices along with w. Then only a
             thorough maximum is solved in full.
-
-    Attributes:
-        is_hasty: whether rough choices take only two steps, which is enough for most models.
     """
 
     name = "the first-order conditions"
@@ -47,7 +43,7 @@ class FirstOrderConditions(Maximiser):
 
     def __init__(self, continuation: Spline, iterating: bool = False) -> None:
         super().__init__(continuation)
-        self._iterating, self.is_hasty = iterating, False
+        self._iterating = iterating
 
     @classmethod
     def handles(cls, continuation: Continuation) -> bool:
@@ -115,7 +111,7 @@ class FirstOrderConditions(Maximiser):
         if len(self.continuation.sloped) > 1:
             effort = _WITH_SEVERAL_STATES._replace(is_rough=not precise)
         else:
-            effort = _ON_THE_WAY if precise else _HASTY if self.is_hasty else _ROUGH
+            effort = _ON_THE_WAY if precise else _ROUGH
         # A search over several choices is too dear for a w that is about to change.
         return effort._replace(may_search=self.continuation.intervals.dimension == 1)
 
