@@ -20,11 +20,11 @@ ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
 ONE_THREAD["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
-LIMIT = 60  # CPU seconds for one run, which is twice what the slowest peer needs
+LIMIT = 90  # seconds for one run, which is three times what the slowest peer needs
 
 
 def _stop(*_: object) -> None:
-    raise TimeoutError(f"A run took over {LIMIT} CPU seconds.")
+    raise TimeoutError(f"A run took over {LIMIT} seconds.")
 
 
 class Worker:
@@ -32,7 +32,7 @@ class Worker:
 
     def __init__(self, clock: Callable[[], float] = time.perf_counter) -> None:
         self._clock, self._settings = clock, {}
-        signal.signal(signal.SIGPROF, _stop)
+        signal.signal(signal.SIGALRM, _stop)
 
     def load(
         self, who: str, module: str, function: str, arguments: tuple
@@ -45,7 +45,7 @@ class Worker:
 
     def run(self, who: str, index: int, seed: int) -> tuple[float, Any]:
         """Return the seconds of one run and its answer, or infinity and None if it fails."""
-        signal.setitimer(signal.ITIMER_PROF, LIMIT)
+        signal.setitimer(signal.ITIMER_REAL, LIMIT)
         try:
             run = self._settings[who][index].prepare(seed)
             began = self._clock()
@@ -56,7 +56,7 @@ class Worker:
             traceback.print_exc(limit=-3)
             return math.inf, None
         finally:
-            signal.setitimer(signal.ITIMER_PROF, 0)
+            signal.setitimer(signal.ITIMER_REAL, 0)
 
     def megabytes(self) -> float:
         return peak_megabytes()
