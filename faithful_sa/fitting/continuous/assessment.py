@@ -107,7 +107,7 @@ def _require_fading_rewards(bellman: SlopedBellman, taken: Taken, lifetime: floa
     if (discount * means[2:_LIFETIMES] > _FADING * means[1 : _LIFETIMES - 1]).all():
         raise ConvergenceError(
             "The fit diverged: under its policy, rewards grew as fast as the discount fell, so the "
-            "value seems infinite. Lower beta, or give a horizon."
+            "value seems infinite. Lower beta, or give a horizon. If it is finite, raise effort."
         )
 
 

@@ -53,9 +53,9 @@ class Refit:
         self._bellman, self._plan, self._rng = bellman, plan, rng
         self._periods_ahead = periods_ahead
         self._scenarios = Scenarios(bellman.paths, plan.outcomes)
-        self._few_scenarios = Scenarios(
-            bellman.paths, min(plan.outcomes, _OUTCOMES_AHEAD), 2 * _OUTCOMES_AHEAD
-        )
+        is_large = bellman.state_dimension > _OUTCOMES_AHEAD  # each outcome keeps a Jacobian
+        ahead = 2 if is_large else _OUTCOMES_AHEAD
+        self._few_scenarios = Scenarios(bellman.paths, min(plan.outcomes, ahead), 2 * ahead)
 
     def on_T_hat(self, w: Fits, t: int, rows: Decisions) -> tuple[Network, Diagnostics]:
         """Return period t's network, fitted to T̂w after these decisions."""
