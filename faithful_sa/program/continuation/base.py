@@ -17,6 +17,7 @@ from faithful_sa.program.choice_set import ChoiceSet, choice_set_of
 from faithful_sa.program.continuation.risk import Aggregator
 from faithful_sa.program.grid.factorisation import Factorisation
 from faithful_sa.program.grid.grid import Grid
+from faithful_sa.program.model.jet import Jet
 from faithful_sa.program.model.lottery import Lottery
 from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Points
@@ -54,7 +55,7 @@ class Options(NamedTuple):
             q = q.expand(batch + shape)
         if self.feasible is None:
             return q
-        if q.requires_grad:
+        if q.requires_grad or isinstance(q, Jet):
             return torch.where(self.feasible, q, -math.inf)
         q = q.contiguous()
         # NumPy fills a whole run of entries at a time, and torch one entry at a time.

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.program.continuation.base import OnGrid, Options
+from faithful_sa.program.continuation.departure import Departure, fixed_arguments
 from faithful_sa.program.continuation.interpolant import Interpolant, Line
 from faithful_sa.program.continuation.risk import BOTTOM, Aggregator, Sum, prospect
 from faithful_sa.program.continuation.singularity import INWARD, Singularities, singularities
@@ -104,6 +105,10 @@ class Spline(OnGrid):
         whole = self.split.whole
         self._unsloped = replace(whole, sources=whole.sources | dict.fromkeys(self.sloped, BOTTOM))
         self.cost, self.layers = self._cost(), 1 + len(self.sloped)
+        self._fixed_arguments = fixed_arguments(model)
+        weights = names_of(*(model.chances.get(name) for name in whole.noise))
+        is_fixed = (self._unsloped.taken | weights).isdisjoint([*model.intervals, *self.sloped])
+        self._has_fixed_move = is_fixed and self.preferences.additive
         self.singularities: Singularities = (
             knots_of.singularities
             if knots_of
@@ -140,8 +145,22 @@ class Spline(OnGrid):
         ]
         return Interpolant(w.double().reshape(1 + len(lines), -1), lines)
 
-    def options(self, points: Points, excluded: Tensor | None = None) -> Options:
-        """Points that are `excluded` count as infeasible, such as those of an empty interval."""
+    def departure(self, rows: Points) -> Departure:
+        """Return what `options` can reuse at these rows, if it needs no gradients."""
+        rows = rows.with_known({}).knowing(self._fixed_arguments)
+        if not self._has_fixed_move:
+            return Departure(rows)
+        noisy, chance = self.period.with_noise(rows, self.split.whole.noise)
+        noisy = noisy.knowing(self._fixed_arguments)
+        return Departure(rows, None if noisy is rows else noisy, self._move(noisy, chance, None))
+
+    def options(
+        self, points: Points, excluded: Tensor | None = None, departure: Departure | None = None
+    ) -> Options:
+        """Points that are `excluded` count as infeasible, such as those of an empty interval.
+
+        A `departure` must be that of the rows from which the points were made.
+        """
         feasible = self.period.feasible(points)
         if excluded is not None:
             feasible = ~excluded if feasible is None else feasible & ~excluded
@@ -154,7 +173,7 @@ class Spline(OnGrid):
             used = used if feasible is None else used & feasible
         aggregator: Aggregator = Sum()
         if self.preferences.additive:
-            ahead = self._discounted(points, used)
+            ahead = self._discounted(points, used, departure)
             if not is_plain:  # nothing follows a reward of −∞, not even a next state of NaN
                 alive = reward != -math.inf
                 feasible = alive if feasible is None else feasible & alive
@@ -272,14 +291,24 @@ class Spline(OnGrid):
         cost = max(places, outcomes(self.model.reward.names))
         return cost * outcomes(names_of(self.model.growth).difference(noise))
 
-    def _discounted(self, points: Points, used: Tensor | None) -> SplineReading:
+    def _discounted(
+        self, points: Points, used: Tensor | None, departure: Departure | None
+    ) -> SplineReading:
         """Return the reading whose sum is the discounted mean of w."""
-        noisy, chance = self.period.with_noise(points, self.split.whole.noise, used)
-        first, weight = self._unsloped.lottery(self.grid, _at_bottom(noisy), used)
-        weight = chance if weight is None else weighted(weight, chance)
-        weight = weight.view((1,) * (first.ndim - weight.ndim) + weight.shape)
+        if departure is None or departure.move is None:
+            noisy, chance = self.period.with_noise(points, self.split.whole.noise, used)
+            first, weight = self._move(noisy, chance, used)
+        else:
+            noisy = points if departure.noisy is None else departure.noisy.updated(points)
+            first, weight = departure.move
         positions = [self.period.rules[name].function(noisy, used) for name in self.sloped]
         return SplineReading(first, positions, weight, first.ndim - len(points.shape))
+
+    def _move(self, noisy: Points, chance: Tensor, used: Tensor | None) -> Lottery:
+        """Return the discounted chances of the nodes at the bottom of the sloped axes."""
+        first, weight = self._unsloped.lottery(self.grid, _at_bottom(noisy), used)
+        weight = chance if weight is None else weighted(weight, chance)
+        return Lottery(first, weight.view((1,) * (first.ndim - weight.ndim) + weight.shape))
 
     def _by_outcome(
         self, points: Points, lottery: Lottery, noisy: Points, used: Tensor | None

@@ -16,6 +16,7 @@ from torch import Tensor
 from faithful_sa.core.errors import InputWarning, warn
 from faithful_sa.core.inputs import unchecked_tensor
 from faithful_sa.program.model.call_errors import explained
+from faithful_sa.program.model.jet import Jet
 from faithful_sa.program.model.lenient import BY_PLACE, Lenient
 from faithful_sa.program.model.pandas_order import in_order
 from faithful_sa.program.model.points import Shape, Variable
@@ -74,6 +75,8 @@ class Caller:
         try:
             return self._call(self._convention, values, shape)
         except Exception as error:
+            if any(isinstance(x, Jet) for x in values.values()):  # only tensors show what it needs
+                raise
             errors = [error]
         for convention in self._other_conventions(values, errors):
             try:

@@ -13,6 +13,7 @@ from torch import Tensor
 from faithful_sa.program.model.by_differences import with_differences
 from faithful_sa.program.model.call_errors import vector_advice
 from faithful_sa.program.model.calling import Caller
+from faithful_sa.program.model.jet import Jet
 from faithful_sa.program.model.points import Points, Shape, Variable
 from faithful_sa.program.model.text_values import nearest
 from faithful_sa.program.ranges import CHANCE, CHANCES, NUMBER, Range
@@ -114,7 +115,7 @@ class Function:
     def evaluated(self, arguments: dict[str, Tensor], shape: Shape) -> Tensor:
         """Return its result for arguments whose points broadcast to `shape`."""
         result = self.caller(arguments, shape)
-        if not isinstance(result, Tensor):
+        if not isinstance(result, (Tensor, Jet)):
             if np.asarray(result).dtype.kind not in "biuf":
                 raise ValueError(f"{self.label} must return a tensor, not {result!r}.")
             result = torch.from_numpy(np.array(result))

@@ -76,6 +76,7 @@ class Period:
         chains: the Markov matrix of each state that has one.
         moving: the laws of the other states, which have a lottery at each point.
         rules: those among them that give the next value, and not its chances.
+        takes_jets: whether a `Jet` can follow its functions, as far as is known.
     """
 
     def __init__(
@@ -84,6 +85,7 @@ class Period:
         self.model, self.discount = model, Discount(model.beta, model.ends)
         self.chains, self.stand_ins = model.chains, stand_ins
         self._outcome_cache: dict[tuple[object, ...], tuple[Draws, Tensor]] = {}
+        self.takes_jets = model.preferences.additive
         exact = model.possible is None  # or rounding could lead to a state that cannot occur
         self.rules = {
             name: Rule(name, function, model.values.get(name), name in extended, exact)

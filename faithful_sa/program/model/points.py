@@ -42,6 +42,13 @@ def ravelled(index: Mapping[str, Tensor], axes: Axes) -> Tensor:
     return torch.zeros((), dtype=torch.int64) if flat is None else flat
 
 
+def at_rows(x: Tensor, some: np.ndarray, rows: int, axis: int = -1) -> Tensor:
+    """Return x at some of so many rows, which lie on this axis unless x is the same for all."""
+    if x.ndim < -axis or x.shape[axis] != rows:
+        return x
+    return torch.from_numpy(x.numpy(force=x.requires_grad).take(some, axis))
+
+
 @dataclass
 class Variable:
     """What is known about one name in a model.
@@ -145,6 +152,13 @@ class Points:
         same._known |= values
         return same
 
+    def knowing(self, names: Iterable[str]) -> "Points":
+        """Compute each of these variables for which the points have all it needs. Return them."""
+        for name in names:
+            if all(other in self for other in self.model.variables[name].names):
+                self[name]
+        return self
+
     def shape_of(self, names: Iterable[str]) -> Shape:
         """Return the smallest shape to which these variables broadcast."""
         shapes = [self.index[name].shape for name in names if name in self.index]
@@ -171,6 +185,28 @@ class Points:
         index, values = ({n: x[key] for n, x in old.items()} for old in (full.index, full.values))
         shape = torch.empty((), dtype=torch.bool).expand(self.shape)[key].shape
         return Points(self.model, index, values, tuple(shape))
+
+    def at_rows(self, some: np.ndarray) -> "Points":
+        """Return some places of the last axis, with all that is known there but no gradients."""
+        rows = self.shape[-1]
+        index = {name: at_rows(i, some, rows) for name, i in self.index.items()}
+        known = {
+            name: at_rows(x, some, rows, -1 - len(self._vector_shape(name)))
+            for name, x in self._known.items()
+            if self.model.variables[name].varies
+        }
+        values = {name: known[name] for name in self.values}
+        return Points(self.model, index, values, (*self.shape[:-1], len(some))).with_known(known)
+
+    def updated(self, other: "Points") -> "Points":
+        """Return the points with all that `other` has or knows, which takes precedence.
+
+        What they know themselves must not depend on anything that `other` changes.
+        """
+        index, values = self.index | other.index, self.values | other.values
+        both = Points(self.model, index, values, _common_shape(self.shape, other.shape))
+        both._known = self._known | other._known  # noqa: SLF001
+        return both
 
     def flattened(self) -> "Points":
         """Return the points as rows, along one axis."""

@@ -2,17 +2,26 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
+from faithful_sa.program.continuation.departure import Departure
 from faithful_sa.program.continuation.slope_field import SlopeField, Tangent
 from faithful_sa.program.continuation.spline import Spline
-from faithful_sa.program.maximise.base import NotApplicable
+from faithful_sa.program.maximise.conditions.expansion import (
+    ByAutograd,
+    ByJets,
+    Expansion,
+    Factors,
+    gradients,
+    times,
+    total,
+)
 from faithful_sa.program.maximise.conditions.newton import (
     MOST_EVALUATIONS,
     Quadratic,
@@ -23,7 +32,6 @@ from faithful_sa.program.model.points import Points
 
 _FEW_ENTRIES = 12  # in a row of a derivative, up to which repeated places are not worth merging
 _START_MARGIN = 0.02  # a start on a lattice keeps this far from the faces, where poles lie
-_NO_DERIVATIVES = "autograd cannot differentiate the model's functions twice"
 
 
 class Effort(NamedTuple):
@@ -78,7 +86,7 @@ class Conditions:
 
     def __init__(self, spline: Spline, rows: Points, w: SlopeField, keeps: bool = False) -> None:
         self.spline, self.rows, self.w, self._keeps = spline, rows, w, keeps
-        self._kept: _Derivatives | None = None
+        self._kept: Expansion | None = None
 
     @torch.no_grad()
     def solved(self, start: Tensor, effort: Effort, skipped: np.ndarray | None = None) -> Root:
@@ -105,9 +113,9 @@ class Conditions:
 
     def attached(self, root: Root) -> Attached:
         """Return the root with its gradients: in the parameters, in w and in the rows' states."""
-        return _attached(root, _Derivatives(self.spline, self.rows, root.cube, self.w, True))
+        return _attached(root, ByAutograd(self.spline, self.rows, root.cube, self.w, True))
 
-    @torch.enable_grad()
+    @torch.no_grad()
     def derivative(
         self,
         root: Root,
@@ -122,22 +130,39 @@ class Conditions:
             place: the row of the result to which each of the rows adds. It must never fall.
             places: the rows that the result has for each output.
         """
-        derivatives = self._kept or _Derivatives(
-            self.spline, self.rows, root.cube, self.w, in_w=True
-        )
-        leaves = derivatives.readings
-        by_output = [_gradients(output, leaves) for output in outputs(_attached(root, derivatives))]
-        with torch.no_grad():
-            return _chained(by_output, derivatives.tangent, place, places, self.w.w.layers.numel())
+        expansion = self._kept or self._expansion(root.cube.numpy(), None, in_w=True)
+        with torch.enable_grad():
+            cube, layers = ([x.detach().requires_grad_() for x in part] for part in root[:2])
+            in_root = [gradients(x, cube + layers) for x in outputs(Attached(cube, layers))]
+        by_output = [expansion.in_readings(_in_terms(root, factors)) for factors in in_root]
+        return _chained(by_output, expansion.tangent, place, places, self.w.w.layers.numel())
 
     def _expanded(self, cube: np.ndarray, some: np.ndarray | None) -> Quadratic:
-        rows = self.rows
-        if some is not None and len(some) < len(rows):
-            rows = rows.take(torch.from_numpy(some))
-        keeps = self._keeps and rows is self.rows
-        found = _Derivatives(self.spline, rows, torch.from_numpy(cube), self.w, in_w=keeps)
+        some = None if some is None or len(some) == len(self.rows) else some
+        keeps = self._keeps and some is None
+        self._kept = None  # which frees its memory first
+        found = self._expansion(cube, some, in_w=keeps)
         self._kept = found if keeps else None
-        return found.quadratic()
+        return found.quadratic
+
+    def _expansion(self, cube: np.ndarray, some: np.ndarray | None, in_w: bool) -> Expansion:
+        """Return q around these choices of some rows, or of all."""
+        spline = self.spline
+        if spline.period.takes_jets:
+            try:
+                departure = self._departure if some is None else self._departure.take(some)
+                found = ByJets(spline, departure, cube, self.w)
+            except Exception:  # if the fault is the model's, autograd meets it too
+                spline.period.takes_jets = False
+            else:
+                if found.has_slopes:
+                    return found
+        rows = self.rows if some is None else self.rows.take(torch.from_numpy(some))
+        return ByAutograd(spline, rows, torch.from_numpy(cube), self.w, in_w=in_w)
+
+    @cached_property
+    def _departure(self) -> Departure:
+        return self.spline.departure(self.rows)
 
     def _mend_start(self, here: Quadratic) -> np.ndarray:
         """Move each start without a value or a gradient to the best point of a lattice.
@@ -159,93 +184,7 @@ class Conditions:
         return rows[is_level]
 
 
-class _Derivatives:
-    """q at some choices, with its first derivatives, which autograd can differentiate again.
-
-    Args:
-        tracked: whether they keep their gradients in w and in the rows' states.
-        in_w: whether they get gradients in the `readings`.
-
-    Attributes:
-        by_choice, by_state: the derivatives along each axis of the cube, and each sloped state.
-        tangent: w where the choices lead, with an entry for each outcome.
-        readings: its value and its slopes.
-    """
-
-    def __init__(
-        self,
-        spline: Spline,
-        rows: Points,
-        cube: Tensor,
-        w: SlopeField,
-        tracked: bool = False,
-        in_w: bool = False,
-    ) -> None:
-        self._w, self._tracked, self._in_w, self._cube = w, tracked, in_w, cube
-        with torch.enable_grad():
-            self._choices = [y.detach().requires_grad_() for y in cube]
-            states = {name: self._variable(rows[name].expand(rows.shape)) for name in spline.sloped}
-            rows = rows.plus({n: rows.index[n] for n in states if n in rows.index}, states)
-            self._states = list(states.values())
-            try:
-                options = spline.options(*spline.intervals.choosing(rows, self._choices))
-            except ValueError as error:  # as from a function that uses NumPy
-                raise NotApplicable(_NO_DERIVATIVES) from error
-            self.q = options.values(self._read)
-            first = _gradients(self.q, self._choices + self._states, graph=True)
-        found = [torch.zeros_like(self.q) if x is None else x for x in first]
-        self.by_choice, self.by_state = found[: len(cube)], found[len(cube) :]
-
-    def quadratic(self) -> Quadratic:
-        """Return q to second order, with the slopes along the states as its extras."""
-        choices, states = len(self.by_choice), len(self.by_state)
-        # With one state the second derivatives are symmetric. With more, w's curvature is not.
-        if states > 1:
-            second = [_gradients(x, self._choices) for x in self.by_choice + self.by_state]
-            both = _as_array(second, len(self.q))
-            hessian, cross = both[:choices], both[choices:]
-        else:
-            second = [_gradients(x, self._choices + self._states) for x in self.by_choice]
-            both = _as_array(second, len(self.q))
-            hessian, cross = both[:, :choices], both[:, choices:].swapaxes(0, 1)
-        first = torch.stack([self.q, *self.by_choice, *self.by_state]).detach().numpy()
-        value, gradient, slopes = first[0], first[1 : 1 + choices], first[1 + choices :]
-        return Quadratic(self._cube.numpy().copy(), value, gradient, hessian, slopes, cross)
-
-    def _variable(self, x: Tensor) -> Tensor:
-        return x.clone() if self._tracked and x.requires_grad else x.detach().requires_grad_()
-
-    def _read(self, first: Tensor, xs: list[Tensor]) -> Tensor:
-        """Return w at the next states xs, with its slopes and its curvature as its derivatives."""
-        with torch.set_grad_enabled(self._tracked):
-            fixed = [x.detach() for x in xs]
-            self.tangent: Tangent = self._w(first, fixed)
-        self.readings = [self.tangent.value, *self.tangent.slopes]
-        if self._in_w:
-            self.readings = [x.requires_grad_() for x in self.readings]
-        value, *slopes = self.readings
-        moves = [x - at for x, at in zip(xs, fixed, strict=True)]
-        for axis, curvatures in enumerate(self.tangent.curvature):
-            for curvature, move in zip(curvatures, moves, strict=True):
-                slopes[axis] = slopes[axis].addcmul(curvature.detach(), move)
-        return _WithSlopes.apply(value, *xs, *slopes) if xs else value
-
-
-class _WithSlopes(torch.autograd.Function):
-    """From a value, some positions and as many slopes, to that value with those slopes."""
-
-    @staticmethod
-    def forward(ctx: Any, value: Tensor, *others: Tensor) -> Tensor:
-        ctx.save_for_backward(*others[len(others) // 2 :])
-        return value.view_as(value)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        slopes = ctx.saved_tensors
-        return grads[0], *(grads[0] * slope for slope in slopes), *[None] * len(slopes)
-
-
-def _attached(root: Root, derivatives: _Derivatives) -> Attached:
+def _attached(root: Root, derivatives: ByAutograd) -> Attached:
     """The choices move by the implicit function theorem, and q by the envelope theorem."""
     counts = root.usable & root.layers[0].isfinite()
     mask = None if counts.all() else counts
@@ -266,29 +205,26 @@ def _attached(root: Root, derivatives: _Derivatives) -> Attached:
     )
 
 
-def _gradients(output: Tensor, inputs: list[Tensor], graph: bool = False) -> list[Tensor | None]:
-    """Return the gradient of each row's output in that row's inputs. None stands for 0."""
-    if not output.requires_grad:
-        return [None] * len(inputs)
-    ones = torch.ones((), dtype=output.dtype).expand(output.shape)
-    try:
-        return list(torch.autograd.grad(output, inputs, ones, True, graph, allow_unused=True))
-    except RuntimeError as error:
-        raise NotApplicable(_NO_DERIVATIVES) from error
+@np.errstate(all="ignore")
+def _in_terms(root: Root, in_root: list[Tensor | None]) -> Factors:
+    """Go from derivatives in a root's cube and layers to those in the terms of an `Expansion`.
 
+    This is the transpose of `_attached`.
+    """
+    factors = [None if x is None else x.numpy() for x in in_root]
+    of_cube, (of_q, *of_slopes) = factors[: len(root.cube)], factors[len(root.cube) :]
 
-def _as_array(table: list[list[Tensor | None]], rows: int) -> np.ndarray:
-    """Return second derivatives as one array, with 0 for any that is not finite."""
-    array = np.zeros((len(table), len(table[0]), rows))
-    for i, line in enumerate(table):
-        for j, entries in enumerate(line):
-            if entries is not None:
-                array[i, j] = entries.numpy(force=True)
-    return array if math.isfinite(array.sum()) else np.nan_to_num(array, False, 0, 0, 0)
+    def through(matrix: Tensor, factors: Factors) -> Factors:
+        return [total([*map(times, column, factors)]) for column in matrix.numpy().swapaxes(0, 1)]
+
+    of_moves = [*map(total, zip(of_cube, through(root.cross, of_slopes), strict=True))]
+    found = [of_q, *through(root.inverse, of_moves), *of_slopes]
+    counts = root.usable.numpy() & np.isfinite(root.layers[0].numpy())
+    return found if counts.all() else [x if x is None else np.where(counts, x, 0) for x in found]
 
 
 def _chained(
-    by_output: list[list[Tensor | None]],
+    by_output: list[Factors],
     tangent: Tangent,
     place: Tensor,
     places: int,
@@ -302,7 +238,7 @@ def _chained(
     entries, columns, row_starts = [np.empty(0)], [np.empty(0, int)], [starts[:1]]
     for factors in by_output:
         terms = [
-            (column, factor * x)
+            (column, torch.from_numpy(factor) * x)
             for reading, factor in enumerate(factors)
             if factor is not None
             for column, x in stencil(reading)

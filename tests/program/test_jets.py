@@ -1,0 +1,73 @@
+"""Jets give the derivatives that autograd gives, or else refuse and leave the work to it."""
+
+import numpy as np
+import pytest
+import torch
+
+import faithful_sa as fsa
+from experiments import households
+from faithful_sa.program.model.jet import Jet, Unsupported
+
+# The points include 0, 1 and ties, where the operations have their kinks.
+X = torch.tensor([0.0, 0.3, 1.0, 1.0, 2.5], dtype=torch.float64)
+Y = torch.tensor([0.7, 0.3, 1.0, 2.0, 0.4], dtype=torch.float64)
+COLUMN = torch.tensor([[0.5], [2.0]], dtype=torch.float32)
+
+FORMULAS = {
+    "sums": lambda x, y: 1 - x + (2 + y) - (x - 3) * -y,
+    "quotients": lambda x, y: x / y + 2 / y + x / 3 + y.reciprocal() + COLUMN / y,
+    "powers": lambda x, y: x**2 + x**1 + x**0 + y**-1.5 + 2**x + y ** (x + 1) + x.square(),
+    "tensor powers": lambda x, y: (y ** COLUMN.double() + COLUMN.double() ** x).sum(0),
+    "logarithms": lambda x, y: (x * y).exp() + y.log() * x.log1p() + torch.expm1(x - y),
+    "others": lambda x, y: torch.sqrt(x + y) + (x * y).sigmoid() + (x - y).tanh(),
+    "kinks": lambda x, y: abs(x - y) * x + (x - y).relu() * y + (x * y).clamp(0, 1) ** 2,
+    "bounds": lambda x, y: torch.clamp(x, min=y) * x.clamp_max(1) + y.clip(max=x) ** 3,
+    "ties": lambda x, y: x.maximum(y) ** 2 + torch.minimum(COLUMN.double(), x * y) * y,
+    "masks": lambda x, y: torch.where(x > y, x * y, 1.0) + (y * y).where(x <= 1, x) * (x != 1),
+    "lerp": lambda x, y: torch.lerp(x, y * y, x * y),
+    "numpy's numbers": lambda x, y: np.float64(2) * x * y - np.float32(0.5),
+    "axes": lambda x, y: ((x * y)[None].expand(2, -1) * COLUMN + y).view(2, 1, 5).flatten(0, 1),
+    "detached": lambda x, y: x.detach() * y * x + torch.ones_like(x),
+}
+
+
+@pytest.mark.parametrize("formula", FORMULAS.values(), ids=FORMULAS)
+def test_derivatives_are_those_of_autograd(formula):
+    def summed(*arguments):
+        return formula(*arguments).reshape(-1, len(X)).sum(0)
+
+    def slope(output, variable):
+        linked = output.sum() + (0 * variable**2).sum()
+        return torch.autograd.grad(linked, variable, create_graph=True)[0]
+
+    x, y = X.clone().requires_grad_(), Y.clone().requires_grad_()
+    expected = summed(x, y)
+    with np.errstate(all="ignore"):
+        jet = summed(Jet.variable(X.numpy(), 0), Jet.variable(Y.numpy(), "state"))
+    pairs = [(jet.value, expected)]
+    for direction, variable in ((0, x), ("state", y)):
+        first = slope(expected, variable)
+        second = jet.second.get((direction, 0), 0)
+        pairs += [(jet.first[direction], first), (second, slope(first, x))]
+    for found, wanted in pairs:
+        np.testing.assert_allclose(found, wanted.detach(), rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [float, bool, np.asarray, torch.erf, lambda x: x.float(), lambda x: X.clone().add_(x)],
+)
+def test_a_jet_never_loses_its_derivatives_unseen(use):
+    with pytest.raises(Unsupported):
+        use(Jet.variable(X.numpy(), 0))
+
+
+def test_autograd_takes_over_an_operation_that_jets_lack():
+    def solved(cube):
+        model = households.hours(30, reward=lambda c, n: -1 / c - 0.8 * cube(n) / 3)
+        best = fsa.solve(model)
+        assert "first-order conditions" in best.message
+        return model.policy(best)["n"]
+
+    by_autograd = solved(lambda n: torch.stack([n, n, n]).prod(0))
+    torch.testing.assert_close(solved(lambda n: n**3), by_autograd, rtol=1e-8, atol=0)
