@@ -14,8 +14,7 @@ from faithful_sa.program.maximise.base import Maximum, NotApplicable
 from faithful_sa.program.maximise.conditions.maximiser import FirstOrderConditions
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.points import Points
-from faithful_sa.program.solve.all_periods import extrapolated, smooth
-from faithful_sa.program.stage.stage import Stage
+from faithful_sa.program.solve.backward_pass import backward_pass
 
 
 def start_by_age(spline: Spline) -> tuple[Tensor, Maximum] | None:
@@ -28,20 +27,15 @@ def start_by_age(spline: Spline) -> tuple[Tensor, Maximum] | None:
 
 def _backward_pass(spline: Spline, age: str) -> tuple[Tensor, Maximum]:
     model, dim = spline.model, 1 + list(spline.grid.nodes).index(age)
-    w = torch.zeros(spline.shape, dtype=torch.float64).narrow(dim, 0, 1).clone()
-    w[0] = spline.preferences.neutral  # which the last age does not read, if all end there
-    ws: list[Tensor] = []
-    cubes: list[Tensor] = []
-    for value in model.values[age].flip(0):
-        # On a grid of one age, every move leads back to it. So that age's w holds the next one's.
-        one_age = Spline(model.regridded({age: value[None]}), knots_of=spline)
-        method = FirstOrderConditions(one_age)
-        maximum = smooth(method.from_start(w.view(-1), extrapolated(cubes), thorough=False))
-        expectation = Stage(one_age, method).expectation
-        ws.append(w := expectation.over_chains(expectation.of(maximum)).view(w.shape))
-        cubes.append(maximum.cube)
-    whole, intervals = torch.cat(ws[::-1], dim).view(-1), len(cubes[0])
-    by_age = [cube.view(intervals, *w.shape[1:dim], 1, -1) for cube in reversed(cubes)]
+    # On a grid of one age, every move leads back to it. So that age's w holds the next one's.
+    splines = [Spline(model.regridded({age: x[None]}), knots_of=spline) for x in model.values[age]]
+    shape = splines[0].shape
+    terminal = torch.zeros(shape, dtype=torch.float64)
+    terminal[0] = spline.preferences.neutral  # which the last age does not read, if all end there
+    ages = backward_pass(splines, terminal)
+    ws = [age.expectation.over_chains(age.values).view(shape) for age in ages]
+    whole, intervals = torch.cat(ws, dim).view(-1), spline.intervals.dimension
+    by_age = [age.cube.reshape(intervals, *shape[1:dim], 1, -1) for age in ages]
     start = torch.cat(by_age, dim).view(intervals, -1)
     return whole, FirstOrderConditions(spline).from_start(whole, start, thorough=False)
 

@@ -28,6 +28,7 @@ from faithful_sa.program.maximise.conditions.maximiser import (
 )
 from faithful_sa.program.maximise.continuous import ContinuousMaximum
 from faithful_sa.program.maximise.selection import FirstApplicable
+from faithful_sa.program.solve.backward_pass import backward_pass, smooth
 from faithful_sa.program.stage.policy import Policy
 from faithful_sa.program.stage.stage import Stage, Step
 
@@ -78,33 +79,12 @@ def all_at_once(stage: Stage, near: Policy | None = None) -> Solved | None:
 
 def _backward_pass(stage: Stage) -> tuple[Tensor, Tensor]:
     """Return the flat w of all periods, and their choices on the unit cube, without any check."""
-    periods, values = stage.grid.nodes["t"], stage.expectation.terminal()
-    ws: list[Tensor] = []
-    cubes: list[Tensor] = []
-    for t in reversed(range(periods)):
-        working(f"t = {t}", 1 - t / periods)
-        spline = stage.on_grid.at(t)
-        assert isinstance(spline, Spline)
-        method = FirstOrderConditions(spline)
-        expectation = Stage(spline, method).expectation
-        ws.append(w := expectation.over_chains(values))
-        maximum = smooth(method.from_start(w, extrapolated(cubes), thorough=False))
-        values = expectation.of(maximum)
-        cubes.append(maximum.cube)
-    by_period = [w.view(stage.on_grid.layers, -1) for w in reversed(ws)]
-    return torch.cat(by_period, 1).view(-1), torch.cat(cubes[::-1], 1)
-
-
-def extrapolated(cubes: list[Tensor]) -> Tensor | None:
-    """Return a start for a period's choices, from those of the later periods, last to first.
-
-    The last period's are mostly at a corner, and so are a worse start than the cube's centre.
-    """
-    usual = cubes[1:]
-    if len(usual) < 2:
-        return usual[-1] if usual else None
-    line = 2 * usual[-1] - usual[-2]
-    return line.where((line > 0) & (line < 1), usual[-1])
+    spline = stage.on_grid
+    assert isinstance(spline, Spline)
+    splines = [spline.at(t) for t in range(stage.grid.nodes["t"])]
+    ages = backward_pass(splines, stage.expectation.terminal())
+    w = torch.cat([age.w.view(spline.layers, -1) for age in ages], 1)
+    return w.view(-1), torch.cat([age.cube for age in ages], 1)
 
 
 def _by_newton(
@@ -131,13 +111,6 @@ def _by_newton(
         assert isinstance(derivative, Recursion)
         w, is_due = w + derivative.solve(image - w).d, error < _LAST_STEP
     raise NotApplicable("Newton's method did not converge")
-
-
-def smooth(maximum: ConditionsMaximum) -> ConditionsMaximum:
-    """Return the maximum, unless the search had to make some of its choices."""
-    if maximum.exceptions()[0]:
-        raise NotApplicable("the search is needed")
-    return maximum
 
 
 def _residual(stage: Stage, step: Step) -> tuple[Tensor, float]:
