@@ -167,7 +167,7 @@ def test_figures_run_along_the_longest_axis_in_its_order():
     )
     section = Section(model)
     held = section.middle(section.others)
-    assert (section.across, section.said(held)) == ("b", "a = 20")
+    assert (section.across, section.caption(held)) == ("b", "a = 20")
     assert section.x.tolist() == [1, 2, 3, 4]
     np.testing.assert_allclose(
         fsa.solve(model).v.flatten()[section.entries(held)], [42, 44, 46, 48]
