@@ -31,6 +31,9 @@ _DEFAULT_SOLVERS = {kind.__name__: kind for kind in (RootSA, RobbinsMonro, Stoch
 # Settings that the survey may fill in, and that an earlier release may have filled in otherwise.
 _CHOSEN = ("warm_up", "restarts", "restart_step_size", "jumps", "separable")
 _FORMAT_1_DRAWS_PER_HORIZON = 500  # what an interval needed, when format version 1 was written
+# Under recursive preferences the samples are rescaled around the start. A solved start is accurate
+# to 1e-5, and the exponent of the scale may magnify that a hundred times.
+_RESCALED_TOLERANCE = 1e-3
 
 # The fingerprint is stored in checkpoints, so none of these may change.
 _PROBE_SAMPLES, _MOST_PROBE_DRAWS = 64, 2**16  # fewer samples are taken if they hold more draws
@@ -50,10 +53,13 @@ def claimed(store: Checkpoint, plan: Plan, asked: object) -> Plan:
     if stored and "names" not in stored and _samples_depend_on_history(plan):
         # Releases 1 to 3 probed such an oracle in another state, so only its start can be compared.
         fingerprint[1:] = [None] * (len(fingerprint) - 1)
+    tolerance = 0.0
     if stored and getattr(plan.oracle, "has_solved_start", False):
         # Another release solves for the start, and sums T, by another method. The samples remain.
         fingerprint[:2] = None, None
-    store.claim(describe(plan), fingerprint)
+        if getattr(plan.oracle, "reference", None) is not None:
+            tolerance = _RESCALED_TOLERANCE
+    store.claim(describe(plan), fingerprint, tolerance)
     return plan
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from faithful_sa.core import archive
 from tests.problems import close
-from tests.release_3 import other_defaults
+from tests.release_3 import other_defaults, solved_start
 from tests.release_3.checkpoints import RUNS, STORED, answer, call
 
 
@@ -34,3 +34,11 @@ def test_a_checkpoint_keeps_the_defaults_that_it_began_with(name, tmp_path):
     else:
         with np.load(STORED / "other_defaults.npz") as answers:
             close(run.v, answers[name], 1e-9)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_outlasts_the_solver_that_found_its_start(tmp_path):
+    path = shutil.copy(solved_start.CHECKPOINT, tmp_path)
+    close(solved_start.call(path).v, np.load(solved_start.ANSWER), 1e-4)
+    with pytest.raises(ValueError, match="belongs to another run"):
+        solved_start.call(path, interest=0.02)

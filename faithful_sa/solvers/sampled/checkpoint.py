@@ -70,11 +70,13 @@ class Checkpoint:
         if path.exists():
             self._read()
 
-    def claim(self, settings: dict[str, Any], probe: list[float | None]) -> None:
+    def claim(
+        self, settings: dict[str, Any], probe: list[float | None], tolerance: float = 0.0
+    ) -> None:
         """Refuse a file from another run.
 
         `probe` holds a few numbers computed from the oracle, and None for any that cannot be
-        compared with the file's.
+        compared with the file's. Beyond rounding, they may differ by the relative `tolerance`.
         """
         stored = self._identity
         if None in probe:
@@ -87,7 +89,7 @@ class Checkpoint:
         if not stored:
             return
         changes = differences(self.settings, self._identity["settings"])
-        if not changes and not _same_fingerprint(stored["probe"], probe):
+        if not changes and not _same_fingerprint(stored["probe"], probe, tolerance):
             changes = ["the model or its start has changed"]
         if changes:
             raise ValueError(
@@ -178,10 +180,10 @@ class Checkpoint:
             signal.raise_signal(number)
 
 
-def _same_fingerprint(stored: list[float], probe: list[float | None]) -> bool:
+def _same_fingerprint(stored: list[float], probe: list[float | None], tolerance: float) -> bool:
     old = np.array(stored)
     new = np.array(probe)[: len(old)]  # an older file may have fewer numbers
-    return old.shape == new.shape and np.allclose(old, new, rtol=_RTOL, atol=_ATOL)
+    return old.shape == new.shape and np.allclose(old, new, rtol=_RTOL + tolerance, atol=_ATOL)
 
 
 def _snapshot(name: str, phase: dict[str, Any], stored: Any) -> Snapshot:
