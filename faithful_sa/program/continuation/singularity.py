@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.program.choice_set import ChoiceSet
-from faithful_sa.program.continuation.interpolant import USUAL_DECAY, Pole
+from faithful_sa.program.continuation.cells import USUAL_DECAY, Pole
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.grid.intervals import Intervals
 from faithful_sa.program.model.functions import Function, names_of

@@ -8,11 +8,9 @@ the slope is linear.
 
 from functools import cached_property
 
-import torch
-from torch import Tensor
-from torch.nn.functional import max_pool2d, pad
+import numpy as np
 
-from faithful_sa.program.continuation.interpolant import Line, Steps, by_node
+from faithful_sa.program.continuation.cells import Array, Line, Steps, by_node, library, padded
 
 _BOUNDED = 0.99  # the change in log curvature then stays below 5.4 for steps of equal width
 _STRAIGHT = 1e-5  # a slope that falls by less than this share over a step has no shape to fit
@@ -34,34 +32,37 @@ class Skew:
 
     def __init__(self, line: Line, steps: Steps) -> None:
         self._steps, self._fall = steps, steps.slopes[0] - steps.slopes[1]
-        log_widths = steps.widths[0].log()
-        if line.pole is not None:  # the widths are those in the power of the distance to it
-            distances = (line.grid - line.pole.at).abs().log()[:, None]
-            one_less_power = (steps.widths[1] / steps.widths[0]).log() / distances.diff(dim=0)
-            log_widths = log_widths - one_less_power * distances[:-1]
-        # The ratio of each step's width to that of the one before it, and of the one after it.
-        ratios = log_widths.diff(dim=-2).clamp(-_WIDEST_RATIO, _WIDEST_RATIO).exp()
-        self._ratios = pad(ratios, (0, 0, 1, 0)), pad(1 / ratios, (0, 0, 0, 1))
-        self._floor = _STRAIGHT * steps.slopes[0].detach().abs() + _TINY
-        self._theta = self._fitted(*_with_neighbours(self._fall))
+        xp, floor = library(self._fall), _STRAIGHT * abs(_detached(steps.slopes[0])) + _TINY
+        before, _, after = _with_neighbours(self._fall)
+        ratios = _width_ratios(line, steps)
+        self._before = _Change(before, self._fall, ratios[0], floor)
+        self._after = _Change(after, self._fall, ratios[1], floor)
+        # A step at an end of the line has only one neighbour.
+        self._is_first, self._is_last = ratios[0] == 0, ratios[1] == 0
+        self._left = left = self._after.value * self._is_first - self._before.value
+        self._right = right = self._after.value - self._before.value * self._is_last
+        self._squares = left * left + right * right + _TINY
+        self._change = left * right * (left + right) / self._squares
+        self._theta = 1 / (1 + xp.exp(self._change / 3))
         self._excess = steps.rise - steps.slopes[0] + self._theta * self._fall
         self.excess = by_node(self._excess)
         self.fall, self.theta = by_node(self._fall), by_node(self._theta)
 
     @cached_property
-    def responses(self) -> list[Tensor]:
+    def responses(self) -> list[Array]:
         """The derivatives of θ in the slopes at four knots.
 
         Those are the knot before the step, its own two, and the one after it.
         """
-        with torch.enable_grad():
-            falls = [x.detach().requires_grad_() for x in _with_neighbours(self._fall)]
-            theta = self._fitted(*falls)
-        low, high = (x.detach().expand(theta.shape) for x in self._steps.widths)
-        before, own, after = torch.autograd.grad(theta, falls, torch.ones_like(theta))
-        (low_before, _, low_after), (high_before, _, high_after) = map(
-            _with_neighbours, (low, high)
-        )
+        left, right, twice = self._left, self._right, 2 * self._change
+        factor = self._theta * (self._theta - 1) / (3 * self._squares)
+        by_left = factor * (right * (2 * left + right) - twice * left)
+        by_right = factor * (left * (2 * right + left) - twice * right)
+        before, own = self._before.slopes(-by_left - by_right * self._is_last)
+        after, also_own = self._after.slopes(by_right + by_left * self._is_first)
+        own = own + also_own  # these three are derivatives in the falls
+        low_before, low, low_after = _with_neighbours(self._steps.widths[0])
+        high_before, high, high_after = _with_neighbours(self._steps.widths[1])
         tables = (
             before * low_before,
             own * low - before * high_before,
@@ -71,33 +72,59 @@ class Skew:
         return [*map(by_node, tables)]
 
     @cached_property
-    def mismatch(self) -> Tensor:
+    def mismatch(self) -> Array:
         """How far the rise of the values is from the slope's integral, on this or a next step."""
-        gap, first = self._excess.abs(), self._steps.slopes[0]
-        gap = gap.minimum(_OF_THE_FALL * self._fall.abs() + _OF_THE_RISE * first.abs())
-        return by_node(max_pool2d(gap, (3, 1), stride=1, padding=(1, 0)))
-
-    def _fitted(self, before: Tensor, own: Tensor, after: Tensor) -> Tensor:
-        """Return θ from the falls over three steps."""
-        left, right = map(_change, (before, after), (own, own), self._ratios, (self._floor,) * 2)
-        # A step at an end of the line has only one neighbour.
-        left, right = right * (self._ratios[0] == 0) - left, right - left * (self._ratios[1] == 0)
-        change = left * right * (left + right) / (left * left + right * right + _TINY)
-        return (change / -3).sigmoid()
+        xp, first = library(self._fall), self._steps.slopes[0]
+        most = _OF_THE_FALL * abs(self._fall) + _OF_THE_RISE * abs(first)
+        before, own, after = _with_neighbours(xp.minimum(abs(self._excess), most))
+        return by_node(xp.maximum(xp.maximum(before, own), after))
 
 
-def _with_neighbours(table: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each step's entry, between those of the steps before it and after it, or 0."""
-    padded = pad(table, (0, 0, 1, 1))
-    return padded[:, :-2], table, padded[:, 2:]
+class _Change:
+    """The change in log curvature over a step's width, towards a neighbouring step.
 
+    The logarithm is eased, so that it stays bounded where a curvature is 0 or changes its sign.
 
-def _change(other: Tensor, own: Tensor, ratio: Tensor, floor: Tensor) -> Tensor:
-    """Return the change in log curvature over a step's width, towards a neighbouring step.
-
-    `ratio` is its width over the neighbour's, or 0 if it has none. The logarithm is eased, so
-    that it stays bounded where a curvature is 0 or changes its sign.
+    Args:
+        other, own: the falls over the neighbour, and over the step itself.
+        ratio: the step's width over the neighbour's, or 0 if it has none.
     """
-    other = other * (ratio * ratio)
-    gap = (other - own) / (other.abs() + own.abs() + floor) * own.sign()
-    return (_BOUNDED * gap).atanh() * (4 / _BOUNDED * ratio / (1 + ratio))
+
+    def __init__(self, other: Array, own: Array, ratio: Array, floor: Array) -> None:
+        xp, self._scale = library(own), ratio * ratio
+        self._other, self._sign = other * self._scale, xp.sign(own)
+        self._size = abs(self._other) + abs(own) + floor
+        self._gap = (self._other - own) / self._size * self._sign
+        self._factor = 4 * ratio / (1 + ratio)
+        self.value = xp.atanh(_BOUNDED * self._gap) * (self._factor / _BOUNDED)
+
+    def slopes(self, weight: Array) -> tuple[Array, Array]:
+        """Return a weight times its derivatives in `other` and in `own`."""
+        gap, sign = self._gap, self._sign
+        weight = weight * self._factor / ((1 - (_BOUNDED * gap) ** 2) * self._size)
+        by_other = (sign - gap * np.sign(self._other)) * self._scale
+        return weight * by_other, -weight * sign * (1 + gap)
+
+
+def _width_ratios(line: Line, steps: Steps) -> tuple[Array, Array]:
+    """Return the ratio of each step's width to that of the one before it, and of the one after."""
+    xp = library(line.grid)
+    log_widths = xp.log(steps.widths[0])
+    if line.pole is not None:  # the widths are those in the power of the distance to it
+        distances = xp.log(abs(line.grid - line.pole.at))[:, None]
+        growth = distances[1:] - distances[:-1]
+        one_less_power = xp.log(steps.widths[1] / steps.widths[0]) / growth
+        log_widths = log_widths - one_less_power * distances[:-1]
+    logs = log_widths[..., 1:, :] - log_widths[..., :-1, :]
+    ratios = xp.exp(logs.clip(-_WIDEST_RATIO, _WIDEST_RATIO))
+    return padded(ratios, 1, 0), padded(1 / ratios, 0, 1)
+
+
+def _with_neighbours(table: Array) -> tuple[Array, Array, Array]:
+    """Return each step's entry, between those of the steps before it and after it, or 0."""
+    wider = padded(table, 1, 1)
+    return wider[..., :-2, :], table, wider[..., 2:, :]
+
+
+def _detached(x: Array) -> Array:
+    return x if isinstance(x, np.ndarray) else x.detach()

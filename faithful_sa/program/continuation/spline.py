@@ -18,8 +18,9 @@ import torch
 from torch import Tensor
 
 from faithful_sa.program.continuation.base import OnGrid, Options
+from faithful_sa.program.continuation.cells import Line
 from faithful_sa.program.continuation.departure import Departure, fixed_arguments
-from faithful_sa.program.continuation.interpolant import Interpolant, Line
+from faithful_sa.program.continuation.interpolant import Interpolant
 from faithful_sa.program.continuation.risk import BOTTOM, Aggregator, Sum, prospect
 from faithful_sa.program.continuation.singularity import INWARD, Singularities, singularities
 from faithful_sa.program.continuation.slope_field import SlopeField
@@ -266,7 +267,7 @@ class Spline(OnGrid):
             if keep_shape:
                 return self.with_slopes(lambda rows: interpolant(*place(rows)), rows)
             tangent = SlopeField(interpolant)(*place(rows))
-            return torch.stack([tangent.value, *tangent.slopes])
+            return torch.stack([*map(torch.as_tensor, [tangent.value, *tangent.slopes])])
 
         return torch.cat([*map(layers, self.rows(self.grid.nodes, self.layers**2))], 1).view(-1)
 

@@ -78,13 +78,17 @@ def slack_and_wrong_slopes(
     assert isinstance(options.ahead, SplineReading)
     origins = options.ahead.positions
     tangent = conditions.w(options.ahead.first, origins)
+    value, ambiguity, *gradient = (
+        torch.as_tensor(x, dtype=torch.float64)
+        for x in (tangent.value, tangent.ambiguity(), *tangent.slopes)
+    )
 
     def along_tangent(_: Tensor, xs: list[Tensor]) -> Tensor:
-        moves = zip(tangent.slopes, xs, origins, strict=True)
-        return tangent.value + sum(slope * (x - origin) for slope, x, origin in moves)
+        moves = zip(gradient, xs, origins, strict=True)
+        return value + sum(slope * (x - origin) for slope, x, origin in moves)
 
-    q = options.values(lambda *_: tangent.value)
-    slack = options.values(lambda *_: tangent.value + tangent.ambiguity()) - q
+    q = options.values(lambda *_: value)
+    slack = options.values(lambda *_: value + ambiguity) - q
     wrong = torch.zeros_like(root.solved)
     for name, slope in zip(spline.sloped, root.layers[1:], strict=True) if slopes else ():
         index = rows.index[name]

@@ -96,11 +96,10 @@ class ByJets(Expansion):
         return [total([times(of_q, weight.value), along(weight)]), *by_slopes]
 
     def _read(self, first: Tensor, xs: list[Tensor]) -> Any:
-        self.tangent = tangent = self._w(first, [x.detach() for x in xs])
-        curvature = {
-            (i, k): plain(x) for i, line in enumerate(tangent.curvature) for k, x in enumerate(line)
-        }
-        return chained(plain(tangent.value), xs, [*map(plain, tangent.slopes)], curvature)
+        self.tangent = tangent = self._w(first, [*map(plain, xs)])
+        lines = enumerate(tangent.curvature)
+        curvature = {(i, k): x for i, line in lines for k, x in enumerate(line)}
+        return chained(tangent.value, xs, tangent.slopes, curvature)
 
 
 class ByAutograd(Expansion):
@@ -165,14 +164,14 @@ class ByAutograd(Expansion):
         with torch.set_grad_enabled(self._tracked):
             fixed = [x.detach() for x in xs]
             self.tangent = self._w(first, fixed)
-        self._readings = [self.tangent.value, *self.tangent.slopes]
+        self._readings = [*map(torch.as_tensor, [self.tangent.value, *self.tangent.slopes])]
         if self._in_w:
             self._readings = [x.requires_grad_() for x in self._readings]
         value, *slopes = self._readings
         moves = [x - at for x, at in zip(xs, fixed, strict=True)]
         for axis, curvatures in enumerate(self.tangent.curvature):
             for curvature, move in zip(curvatures, moves, strict=True):
-                slopes[axis] = slopes[axis].addcmul(curvature.detach(), move)
+                slopes[axis] = slopes[axis].addcmul(torch.as_tensor(curvature).detach(), move)
         return _WithSlopes.apply(value, *xs, *slopes) if xs else value
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.program.continuation.base import Continuation
-from faithful_sa.program.continuation.interpolant import steps_below
+from faithful_sa.program.continuation.cells import steps_below
 from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.maximise.base import BestChoices, Maximiser, Maximum
 from faithful_sa.program.maximise.conditions.choices import REASONS, Choices, Reader

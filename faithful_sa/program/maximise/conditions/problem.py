@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -30,7 +30,7 @@ from faithful_sa.program.maximise.conditions.newton import (
 from faithful_sa.program.maximise.peaks import objective, whole_lattice
 from faithful_sa.program.model.points import Points
 
-_FEW_ENTRIES = 12  # in a row of a derivative, up to which repeated places are not worth merging
+_FEW_OUTCOMES = 2  # in a row of a derivative, up to which repeated places are not worth merging
 _START_MARGIN = 0.02  # a start on a lattice keeps this far from the faces, where poles lie
 
 
@@ -223,45 +223,38 @@ def _in_terms(root: Root, in_root: list[Tensor | None]) -> Factors:
     return found if counts.all() else [x if x is None else np.where(counts, x, 0) for x in found]
 
 
+@np.errstate(all="ignore")
 def _chained(
-    by_output: list[Factors],
-    tangent: Tangent,
-    place: Tensor,
-    places: int,
-    width: int,
+    by_output: list[Factors], tangent: Tangent, place: Tensor, places: int, width: int
 ) -> scipy.sparse.csr_array:
     """Multiply the outputs' derivatives in the readings by the readings' derivatives in w.
 
     Each reading has the rows on its last axis, and any outcomes before that.
     """
-    stencil, starts = cache(tangent.derivative), np.searchsorted(place.numpy(), range(places + 1))
-    entries, columns, row_starts = [np.empty(0)], [np.empty(0, int)], [starts[:1]]
+    stencil, corner = cache(tangent.derivative), tangent.corner
+    counts = np.bincount(place.numpy(), minlength=places)  # of the rows at each place
+    entries, columns, lengths = [np.empty(0)], [np.empty(0, int)], [np.zeros(1, int)]
     for factors in by_output:
-        terms = [
-            (column, torch.from_numpy(factor) * x)
-            for reading, factor in enumerate(factors)
-            if factor is not None
-            for column, x in stencil(reading)
-        ]
-        each = 0
-        if terms:
-            shape = np.broadcast_shapes(*(x.shape for _, x in terms))
-            columns.append(_by_row([column for column, _ in terms], shape))
-            entries.append(_by_row([x for _, x in terms], shape))
-            each = len(entries[-1]) // len(place)
-        row_starts.append(row_starts[-1][-1] + each * starts[1:])
+        terms: dict[int, Any] = {}
+        for reading, factor in enumerate(factors):
+            for offset, x in stencil(reading).items() if factor is not None else ():
+                terms[offset] = total([terms.get(offset), times(factor, x)])
+        offsets = sorted(terms)
+        shape = np.broadcast_shapes(corner.shape, place.shape, *map(np.shape, terms.values()))
+        table = np.empty((len(offsets), *shape))
+        for line, offset in zip(table, offsets, strict=True):
+            line[:] = terms[offset]
+        entries.append(table.T.ravel())  # with all the entries of one row together
+        corners = np.broadcast_to(corner, shape).T[..., None]
+        columns.append((corners + np.array(offsets, int)).ravel())
+        lengths.append(counts * (table.size // len(place)))
     data = np.concatenate(entries)
     if not math.isfinite(data.sum()):
         data = np.nan_to_num(data, False, 0, 0, 0)  # at rows that do not count
-    parts = data, np.concatenate(columns), np.concatenate(row_starts)
+    parts = data, np.concatenate(columns).clip(0, width - 1), np.concatenate(lengths).cumsum()
     matrix = scipy.sparse.csr_array(parts, (len(by_output) * places, width))
-    if len(data) <= _FEW_ENTRIES * len(place) * len(by_output):
+    if corner.size <= _FEW_OUTCOMES * np.count_nonzero(counts):
+        matrix.eliminate_zeros()
         return matrix
     # A product adds up the entries that share a place, and does so without sorting them.
     return scipy.sparse.eye_array(matrix.shape[0], format="csr") @ matrix
-
-
-def _by_row(tensors: Sequence[Tensor], shape: tuple[int, ...]) -> np.ndarray:
-    """Lay tensors out flat: with all the entries of one row together."""
-    stacked = torch.stack([x.expand(shape) for x in tensors]).numpy()
-    return stacked.reshape(-1, shape[-1]).T.ravel()
