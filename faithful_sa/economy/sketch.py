@@ -81,5 +81,5 @@ def _unchecked(stage: Stage, start: Solution | None) -> Policy:
         w = stage.expectation.over_chains(torch.zeros(spline.shape, dtype=torch.float64))
     else:
         w = start.w.reshape(-1)
-    maximum = method.choices_alone(w)
+    maximum = method.choices_alone(w, _ACCURACY)
     return Policy(stage, maximum.table, maximum)

@@ -14,10 +14,12 @@ from faithful_sa.core.parameters import Parameters
 from faithful_sa.economy.population import Population, has_steps
 from faithful_sa.economy.relations import ENTRY, Values, at_rest
 from faithful_sa.economy.search.equations import (
+    SOLVED,
     Equations,
     Root,
     Trial,
     is_regular,
+    sizes,
 )
 from faithful_sa.economy.search.roots import find_root, is_isolated
 from faithful_sa.economy.trial_log import Row, TrialLog
@@ -133,9 +135,21 @@ class SteadySearch:
         responses = {name: (there[name] - population.means[name]) / _NUDGE for name in error.errors}
         return error._replace(errors={n: x + responses[n] for n, x in error.errors.items()})
 
+    def _looks_final(self, x: np.ndarray) -> bool:
+        """Return whether these unknowns are probably the root, which needs more than a sketch.
+
+        That matters only with a horizon, where a sketch saves the whole solution no work.
+        Each step is about the error before it, and a secant method's errors fall by a known law.
+        """
+        if self._economy.household.as_declaration().horizon is None:
+            return False
+        points = [point for point, _ in self._log.trials[-3:]] + [x]
+        steps = np.linalg.norm(np.diff(points, axis=0) / sizes(self._unknowns, x), axis=1)
+        return len(steps) == 3 and steps[2] > SOLVED and steps[2] ** 2 <= SOLVED * steps[0]
+
     def _trial(self, x: np.ndarray) -> Trial | None:
         """Return the trial at these unknowns, and keep a record of it."""
-        if (trial := self._trials.evaluated(x)) is None:
+        if (trial := self._trials.evaluated(x, whole=self._looks_final(x))) is None:
             return None
         residuals = entries(trial.details.residuals)
         self._log.piled_up |= trial.distorted

@@ -92,7 +92,7 @@ class Equations:
 
     def jacobian(self, at: Trial) -> np.ndarray:
         """Return the residuals' derivatives, with a column for each unknown."""
-        if self._last_jacobian is None or self._last_jacobian[0] is not at:
+        if self._last_jacobian is None or not np.array_equal(self._last_jacobian[0].x, at.x):
             self._last_jacobian = at, (self.derivative or self._differences)(at)
         return self._last_jacobian[1]
 

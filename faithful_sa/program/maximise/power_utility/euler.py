@@ -96,7 +96,8 @@ class EulerStep:
             self.is_last = ~value.any(1, keepdims=True)
             value = value + self.is_last
         self.marginal_value = value
-        self.spent = (value / terms.height) ** (1 / terms.power)
+        # NumPy has fast loops for the powers ½, 1 and 2, but not for their negatives.
+        self.spent = (terms.height / value) ** (-1 / terms.power)
         self.points = self.spent + knots
         if not (value.min() > 0 and self.points[:, -1].max() < np.inf):
             raise NotApplicable("saving more is not always worth something")
@@ -134,7 +135,7 @@ class EulerStep:
     def slopes(self) -> np.ndarray:
         """The slope of v at each knot, by the envelope theorem."""
         terms = self.terms
-        return terms.slope * terms.height * self._consumption**terms.power
+        return terms.slope * terms.height / self._consumption**-terms.power
 
     def node_slopes(self) -> np.ndarray:
         """Return the slopes of V, which are their means over the shocks."""
