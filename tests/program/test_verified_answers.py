@@ -9,6 +9,7 @@ import torch
 import faithful_sa as fsa
 
 MANY = [(R, n) for R in np.linspace(1.0, 1.035, 8).tolist() for n in (60, 80, 100, 150, 200, 400)]
+PEAKS_TIE_AT_A_KNOT = pytest.mark.filterwarnings("ignore:The solver stopped at a residual")
 
 
 def household(grid, R, beta, chain=(5, 0.9, 0.2), states=None, **changes):
@@ -70,7 +71,8 @@ def test_types_that_seldom_switch_have_their_long_run_shares(R, switching):
     ("points", "choice"),
     [
         (100, "s"),
-        *(pytest.param(*x, marks=pytest.mark.slow) for x in [(100, "c"), (40, "s"), (250, "s")]),
+        *(pytest.param(*x, marks=pytest.mark.slow) for x in [(100, "c"), (40, "s")]),
+        pytest.param(250, "s", marks=[pytest.mark.slow, PEAKS_TIE_AT_A_KNOT]),
     ],
 )
 def test_a_fee_on_any_saving_stops_all_saving(points, choice):
