@@ -225,6 +225,12 @@ def test_the_retirement_model_has_its_reference_values():
     np.testing.assert_allclose(rows["c"], [10, 28.861172, 22.262868], rtol=1e-4)
     assert (model.policy(best)["c"][0, 1].diff() < -0.3).sum() >= 10  # it falls at each jump
 
+    # Without taste shocks nothing is random, so each path is worth its first state's value.
+    wealth = np.arange(2.0, 400)
+    panel = model.simulate(best, start={"working": True, "x": wealth}, paths=len(wealth))
+    utility = (np.log(panel["c"]) - panel["work"]) * 0.98 ** panel["t"]
+    np.testing.assert_allclose(utility.groupby(panel["path"]).sum(), best.v[0, 1, 2:400], atol=2e-3)
+
 
 def once(reward, low=0.0, high=1.0, **more):
     """The choice and the value at each x, in a problem of one period."""

@@ -94,8 +94,13 @@ class PointwiseMaximum(ContinuousMaximum):
 
     @torch.no_grad()
     def peaks_at(self, rows: Points, start: Peak | None = None, thorough: bool = False) -> Peaks:
-        """Return the peaks of any rows. Unless `thorough`, they climb on from any `start`."""
+        """Return the peaks of any rows. Unless `thorough`, they climb on from any `start`.
+
+        Only knots have probes, so for rows that lie between them the list ends after one peak.
+        """
         top = self._top(self.choices.repeated(rows), start, thorough)
+        if not all(name in rows.index for name in self.spline.sloped):
+            return [top]
         at_probe = self._climbed if self._precise else self._held
         probes = [self.choices.repeated(probe) for probe, _ in self.spline.probes(rows)]
         return [top, *(at_probe(probe, top) for probe in probes)]
