@@ -47,7 +47,7 @@ def test_derivatives_are_those_of_autograd(formula):
     pairs = [(jet.value, expected)]
     for direction, variable in ((0, x), ("state", y)):
         first = slope(expected, variable)
-        second = jet.second.get((direction, 0), 0)
+        second = jet.second.get(0, {}).get(direction, 0)
         pairs += [(jet.first[direction], first), (second, slope(first, x))]
     for found, wanted in pairs:
         np.testing.assert_allclose(found, wanted.detach(), rtol=1e-12, atol=1e-14)

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from faithful_sa.program.continuation.base import OnGrid, Options
 from faithful_sa.program.continuation.cells import Line
-from faithful_sa.program.continuation.departure import Departure, fixed_arguments
+from faithful_sa.program.continuation.fixed_move import FixedMove, fixed_arguments
 from faithful_sa.program.continuation.interpolant import Interpolant
 from faithful_sa.program.continuation.risk import BOTTOM, Aggregator, Sum, prospect
 from faithful_sa.program.continuation.singularity import INWARD, Singularities, singularities
@@ -30,7 +30,7 @@ from faithful_sa.program.grid.intervals import Intervals
 from faithful_sa.program.model.declaration import Declaration
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.lottery import Lottery
-from faithful_sa.program.model.points import Axes, Points, ravelled, size
+from faithful_sa.program.model.points import Axes, Points, ravelled, size, unravelled
 from faithful_sa.program.numerics import weighted
 
 REPLICA = "replica"  # in points, the index of the w that a row reads, if several lie end to end
@@ -65,7 +65,7 @@ class SplineReading(NamedTuple):
         """Return the weighted values of w, with the terms of the sum on one first axis."""
         values = w(self.first, self.positions)
         terms = values if self.weight is None else weighted(self.weight, values)
-        return terms.flatten(0, self.summed - 1)
+        return terms if self.summed == 1 else terms.flatten(0, self.summed - 1)
 
     def __call__(self, w: Callable[[Tensor, list[Tensor]], Tensor]) -> Tensor:
         return self.terms(w).sum(0)
@@ -106,10 +106,10 @@ class Spline(OnGrid):
         whole = self.split.whole
         self._unsloped = replace(whole, sources=whole.sources | dict.fromkeys(self.sloped, BOTTOM))
         self.cost, self.layers = self._cost(), 1 + len(self.sloped)
-        self._fixed_arguments = fixed_arguments(model)
-        weights = names_of(*(model.chances.get(name) for name in whole.noise))
-        is_fixed = (self._unsloped.taken | weights).isdisjoint([*model.intervals, *self.sloped])
-        self._has_fixed_move = is_fixed and self.preferences.additive
+        ends = [end for pair in model.intervals.values() for end in pair]
+        rules = [model.transitions[name] for name in self.sloped]
+        self._fixed_arguments = fixed_arguments(model, [model.reward, *ends, *rules])
+        self._fixed_moves: dict[bool, tuple[object, FixedMove | None]] = {}  # shared by copies
         self.singularities: Singularities = (
             knots_of.singularities
             if knots_of
@@ -146,22 +146,16 @@ class Spline(OnGrid):
         ]
         return Interpolant(w.double().reshape(1 + len(lines), -1), lines)
 
-    def departure(self, rows: Points) -> Departure:
-        """Return what `options` can reuse at these rows, if it needs no gradients."""
-        rows = rows.with_known({}).knowing(self._fixed_arguments)
-        if not self._has_fixed_move:
-            return Departure(rows)
-        noisy, chance = self.period.with_noise(rows, self.split.whole.noise)
-        noisy = noisy.knowing(self._fixed_arguments)
-        return Departure(rows, None if noisy is rows else noisy, self._move(noisy, chance, None))
+    def knowing_the_fixed(self, rows: Points) -> Points:
+        """Return the rows with a new cache, of what `options` reads whatever the choices."""
+        rows = rows.with_known({})
+        for name in self._fixed_arguments:
+            if all(other in rows for other in self.model.variables[name].names):
+                rows[name]
+        return rows
 
-    def options(
-        self, points: Points, excluded: Tensor | None = None, departure: Departure | None = None
-    ) -> Options:
-        """Points that are `excluded` count as infeasible, such as those of an empty interval.
-
-        A `departure` must be that of the rows from which the points were made.
-        """
+    def options(self, points: Points, excluded: Tensor | None = None) -> Options:
+        """Points that are `excluded` count as infeasible, such as those of an empty interval."""
         feasible = self.period.feasible(points)
         if excluded is not None:
             feasible = ~excluded if feasible is None else feasible & ~excluded
@@ -174,7 +168,7 @@ class Spline(OnGrid):
             used = used if feasible is None else used & feasible
         aggregator: Aggregator = Sum()
         if self.preferences.additive:
-            ahead = self._discounted(points, used, departure)
+            ahead = self._discounted(points, used)
             if not is_plain:  # nothing follows a reward of −∞, not even a next state of NaN
                 alive = reward != -math.inf
                 feasible = alive if feasible is None else feasible & alive
@@ -292,24 +286,46 @@ class Spline(OnGrid):
         cost = max(places, outcomes(self.model.reward.names))
         return cost * outcomes(names_of(self.model.growth).difference(noise))
 
-    def _discounted(
-        self, points: Points, used: Tensor | None, departure: Departure | None
-    ) -> SplineReading:
+    def _discounted(self, points: Points, used: Tensor | None) -> SplineReading:
         """Return the reading whose sum is the discounted mean of w."""
-        if departure is None or departure.move is None:
-            noisy, chance = self.period.with_noise(points, self.split.whole.noise, used)
-            first, weight = self._move(noisy, chance, used)
+        fixed = None if torch.is_grad_enabled() else self._fixed_move()
+        if fixed is not None and fixed.covers(points):
+            noisy, (first, weight) = fixed.at(points)
         else:
-            noisy = points if departure.noisy is None else departure.noisy.updated(points)
-            first, weight = departure.move
+            noisy, (first, weight) = self._move(points, used)
         positions = [self.period.rules[name].function(noisy, used) for name in self.sloped]
         return SplineReading(first, positions, weight, first.ndim - len(points.shape))
 
-    def _move(self, noisy: Points, chance: Tensor, used: Tensor | None) -> Lottery:
-        """Return the discounted chances of the nodes at the bottom of the sloped axes."""
+    def _move(self, points: Points, used: Tensor | None) -> tuple[Points, Lottery]:
+        """Return the points at each outcome of the noise, and where they lead.
+
+        That is a lottery over the nodes at the bottom of the sloped axes, with the discount.
+        """
+        noisy, chance = self.period.with_noise(points, self.split.whole.noise, used)
         first, weight = self._unsloped.lottery(self.grid, _at_bottom(noisy), used)
         weight = chance if weight is None else weighted(weight, chance)
-        return Lottery(first, weight.view((1,) * (first.ndim - weight.ndim) + weight.shape))
+        return noisy, Lottery(first, weight.view((1,) * (first.ndim - weight.ndim) + weight.shape))
+
+    def _fixed_move(self) -> FixedMove | None:
+        """Return the move as a table, if it is fixed. One table serves all single periods."""
+        key, stamp = self.grid.has_periods, (self.period, self.model.probe.checks)
+        if key not in self._fixed_moves or self._fixed_moves[key][0] != stamp:
+            self._fixed_moves[key] = stamp, self._tabulated()
+        return self._fixed_moves[key][1]
+
+    def _tabulated(self) -> FixedMove | None:
+        model, noise, grid = self.model, self.split.whole.noise, self._all_periods
+        read = fixed_arguments(model, [model.transitions[name] for name in self.sloped])
+        read = [name for name in read if set(noise).intersection(model.variables[name].names)]
+        names = self._unsloped.names.union(*(model.variables[x].names for x in [*noise, *read]))
+        names |= names_of(*(model.chances.get(name) for name in noise))
+        axes = {name: n for name, n in (grid.axes | grid.choices).items() if name in names}
+        is_listed = names <= {*axes, *noise, BOTTOM} and names.isdisjoint(self.sloped)
+        if not is_listed or size(axes) * self.cost > PIECE:
+            return None
+        rows = Points(model, unravelled(torch.arange(size(axes)), axes), shape=(size(axes),))
+        noisy, move = self._move(rows, None)
+        return FixedMove.of(axes, noisy, move, [x for x in read if not model.variables[x].shape])
 
     def _by_outcome(
         self, points: Points, lottery: Lottery, noisy: Points, used: Tensor | None

@@ -66,6 +66,9 @@ class Intervals:
         empty, crossed = None, False
         for name, shape, share in zip(self.names, self._shapes, cube, strict=True):
             low, high = self._period.ends_of(name, rows)
+            if (high > low).all():
+                rows = rows.plus({}, {name: torch.lerp(low, high, share)})
+                continue
             level = torch.lerp(low, high.maximum(low), share)
             ordered = high >= low
             if not ordered.all():

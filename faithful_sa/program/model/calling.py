@@ -25,6 +25,24 @@ from faithful_sa.program.model.text_values import Keyed, Keyless, Misuse, Text, 
 _DEFAULT_DTYPE = threading.RLock()  # guards torch's default, which all threads share
 
 
+class InFloat64:
+    """Makes float64 torch's default type. Entering it again from within costs next to nothing.
+
+    Otherwise 0.8 * (order > 0) would be rounded to float32, unseen by the error bound.
+    """
+
+    def __enter__(self) -> None:
+        _DEFAULT_DTYPE.acquire()
+        self._before = torch.get_default_dtype()
+        if self._before is not torch.float64:
+            torch.set_default_dtype(torch.float64)
+
+    def __exit__(self, *_: object) -> None:
+        if torch.get_default_dtype() is not self._before:
+            torch.set_default_dtype(self._before)
+        _DEFAULT_DTYPE.release()
+
+
 class Convention(NamedTuple):
     """How a function's arguments are passed.
 
@@ -210,19 +228,14 @@ class Caller:
             elif variable.labels:
                 arguments[name] = Text.of(values[name], variable.labels)
         mode = Lenient(arguments) if convention.lenient else None
-        # Otherwise 0.8 * (order > 0) would be rounded to float32, unseen by the error bound.
-        with _DEFAULT_DTYPE:
-            before = torch.get_default_dtype()
-            torch.set_default_dtype(torch.float64)
-            try:
-                with mode or nullcontext():
-                    result = self._function(**arguments)
-            finally:
-                torch.set_default_dtype(before)
-                if mode is not None:
-                    self.summed_truths |= mode.summed_truths
-                    self.saw_negative_index |= mode.saw_negative_index
-                    self._indexed_a_list |= mode.indexed_a_list
+        try:
+            with InFloat64(), mode or nullcontext():
+                result = self._function(**arguments)
+        finally:
+            if mode is not None:
+                self.summed_truths |= mode.summed_truths
+                self.saw_negative_index |= mode.saw_negative_index
+                self._indexed_a_list |= mode.indexed_a_list
         return self._as_numbers(result)
 
     def _as_numbers(self, result: Any) -> Any:

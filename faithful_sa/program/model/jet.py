@@ -20,6 +20,9 @@ Part = Any  # a number, or a NumPy array that broadcasts to the shape of its jet
 # A choice has the number of its axis, and a state has its name. The first-order conditions never
 # need two derivatives in the states.
 Direction = int | str
+Parts = dict[Direction, Part]
+
+_ONE, _MINUS_ONE = 1.0, -1.0  # the factors that take no multiplication
 
 
 class Unsupported(Exception):
@@ -31,25 +34,20 @@ class Jet:
 
     Attributes:
         first: the derivative in each direction.
-        second: at [a, j], the derivative of `first[a]` in the choice j.
+        second: at [j][a], the derivative of `first[a]` in the choice j.
     """
 
     __slots__ = ("first", "second", "value")
     __array_ufunc__ = None  # NumPy's operators then defer to those of the jet
     dtype, device, requires_grad = torch.float64, torch.device("cpu"), False
 
-    def __init__(
-        self,
-        value: np.ndarray,
-        first: dict[Direction, Part],
-        second: dict[tuple[Direction, int], Part],
-    ) -> None:
+    def __init__(self, value: np.ndarray, first: Parts, second: dict[int, Parts]) -> None:
         self.value, self.first, self.second = value, first, second
 
     @classmethod
     def variable(cls, value: np.ndarray, direction: Direction) -> Any:
         """Return the jet of an independent variable, to be used in place of a tensor."""
-        return cls(value, {direction: 1.0}, {})
+        return cls(value, {direction: _ONE}, {})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,21 +94,19 @@ def chained(
         value, slopes: the function's value, and its derivative in each input.
         curvature: at [i, k], the derivative of its slope i in the input k, unless that is 0.
     """
-    first: dict[Any, Part] = {}
-    second: dict[Any, Part] = {}
+    first: Parts = {}
+    second: dict[int, Parts] = {}
     for x, slope in zip(inputs, slopes, strict=True):
-        if isinstance(x, Jet):
-            for direction, part in x.first.items():
-                _add_product(first, direction, slope, part)
-            for pair, part in x.second.items():
-                _add_product(second, pair, slope, part)
+        if type(x) is Jet:
+            _add_multiple(first, slope, x.first)
+            for choice, parts in x.second.items():
+                _add_multiple(second.setdefault(choice, {}), slope, parts)
     for (i, k), factor in curvature.items():
-        if isinstance(inputs[i], Jet) and isinstance(inputs[k], Jet):
-            for choice, move in inputs[k].first.items():
-                if isinstance(choice, int):
-                    change = product(factor, move)
-                    for direction, part in inputs[i].first.items():
-                        _add_product(second, (direction, choice), change, part)
+        if type(inputs[i]) is Jet and type(inputs[k]) is Jet:
+            for direction, move in inputs[k].first.items():
+                if type(direction) is int:
+                    change = move if factor is _ONE else factor if move is _ONE else factor * move
+                    _add_multiple(second.setdefault(direction, {}), change, inputs[i].first)
     return Jet(np.asarray(value), first, second)
 
 
@@ -125,15 +121,13 @@ def plain(x: Any) -> Part:
     raise Unsupported(f"a jet cannot be combined with a {type(x).__name__}")
 
 
-def product(a: Part, b: Part) -> Part:
-    """Return a · b, with no work if either is the number 1."""
-    if type(a) is float and a == 1:
-        return b
-    return a if type(b) is float and b == 1 else a * b
-
-
-def _add_product(totals: dict[Any, Part], key: Any, a: Part, b: Part) -> None:
-    totals[key] = totals[key] + product(a, b) if key in totals else product(a, b)
+def _add_multiple(totals: Parts, factor: Part, parts: Parts) -> None:
+    for key, part in parts.items():
+        if factor is _MINUS_ONE:
+            totals[key] = totals[key] - part if key in totals else -part
+            continue
+        term = part if factor is _ONE else factor if part is _ONE else factor * part
+        totals[key] = totals[key] + term if key in totals else term
 
 
 def _detached(x: Any) -> Any:
@@ -141,16 +135,16 @@ def _detached(x: Any) -> Any:
 
 
 def _add(x: Any, y: Any) -> Jet:
-    return chained(plain(x) + plain(y), (x, y), (1.0, 1.0))
+    return chained(plain(x) + plain(y), (x, y), (_ONE, _ONE))
 
 
 def _sub(x: Any, y: Any) -> Jet:
-    return chained(plain(x) - plain(y), (x, y), (1.0, -1.0))
+    return chained(plain(x) - plain(y), (x, y), (_ONE, _MINUS_ONE))
 
 
 def _mul(x: Any, y: Any) -> Jet:
     a, b = plain(x), plain(y)
-    return chained(a * b, (x, y), (b, a), {(0, 1): 1.0, (1, 0): 1.0})
+    return chained(a * b, (x, y), (b, a), {(0, 1): _ONE, (1, 0): _ONE})
 
 
 def _div(x: Any, y: Any) -> Jet:
@@ -167,7 +161,7 @@ def _div(x: Any, y: Any) -> Jet:
 def _pow(x: Any, y: Any) -> Jet:
     base, power = plain(x), plain(y)
     value = torch.pow(_detached(x), _detached(y)).numpy()
-    if np.all(base):  # a division is ten times faster than a power
+    if np.count_nonzero(base) == np.size(base):  # a division is ten times faster than a power
         slope = power * value / base
         bend = (power - 1) * slope / base
     else:
@@ -185,7 +179,7 @@ def _pow(x: Any, y: Any) -> Jet:
 def _lerp(low: Any, high: Any, share: Any) -> Jet:
     value = torch.lerp(_detached(low), _detached(high), _detached(share))  # exact at both ends
     t = plain(share)
-    curvature = {(0, 2): -1.0, (2, 0): -1.0, (1, 2): 1.0, (2, 1): 1.0}
+    curvature = {(0, 2): _MINUS_ONE, (2, 0): _MINUS_ONE, (1, 2): _ONE, (2, 1): _ONE}
     slopes = 1 - t, t, plain(high) - plain(low)
     return chained(value.numpy(), (low, high, share), slopes, curvature)
 
@@ -227,7 +221,7 @@ def _clamp(x: Any, min: Any = None, max: Any = None) -> Jet:
 def _sum(x: Jet, dim: int, keepdim: bool = False) -> Jet:
     shape = x.shape
     if shape[dim] == 1 and dim == 0 and not keepdim:
-        return _mapped(x, lambda part: part[0] if np.ndim(part) == len(shape) else part)
+        return _mapped(x, lambda part: part[0] if getattr(part, "ndim", 0) == len(shape) else part)
     return _mapped(x, lambda part: _in_full(part, shape).sum(dim, keepdims=keepdim))
 
 
@@ -238,13 +232,15 @@ def _to(x: Jet, dtype: torch.dtype) -> Jet:
 
 
 def _mapped(x: Jet, linear: Callable[[Part], Part]) -> Jet:
-    first = {direction: linear(part) for direction, part in x.first.items()}
-    second = {pair: linear(part) for pair, part in x.second.items()}
-    return Jet(np.asarray(linear(x.value)), first, second)
+    def each(parts: Parts) -> Parts:
+        return {direction: linear(part) for direction, part in parts.items()}
+
+    second = {choice: each(parts) for choice, parts in x.second.items()}
+    return Jet(np.asarray(linear(x.value)), each(x.first), second)
 
 
 def _in_full(part: Part, shape: tuple[int, ...]) -> Part:
-    return part if np.shape(part) == shape else np.full(shape, part)
+    return part if getattr(part, "shape", None) == shape else np.full(shape, part)
 
 
 def _smooth(name: str, derivatives: Callable[[Part, Part], tuple[Part, Part]]) -> Callable:
@@ -314,7 +310,7 @@ _OPERATIONS: dict[str, Any] = {
     "masked_fill": lambda x, mask, value: _where(mask, value, x),
     "maximum": _maximum,
     "minimum": _minimum,
-    "neg": lambda x: chained(-x.value, (x,), (-1.0,)),
+    "neg": lambda x: chained(-x.value, (x,), (_MINUS_ONE,)),
     "reciprocal": lambda x: _div(1.0, x),
     "relu": lambda x: _either(np.maximum(x.value, 0), x, 0.0, x.value > 0),
     "square": lambda x: _mul(x, x),

@@ -42,13 +42,6 @@ def ravelled(index: Mapping[str, Tensor], axes: Axes) -> Tensor:
     return torch.zeros((), dtype=torch.int64) if flat is None else flat
 
 
-def at_rows(x: Tensor, some: np.ndarray, rows: int, axis: int = -1) -> Tensor:
-    """Return x at some of so many rows, which lie on this axis unless x is the same for all."""
-    if x.ndim < -axis or x.shape[axis] != rows:
-        return x
-    return torch.from_numpy(x.numpy(force=x.requires_grad).take(some, axis))
-
-
 @dataclass
 class Variable:
     """What is known about one name in a model.
@@ -135,28 +128,22 @@ class Points:
     ) -> "Points":
         """Return the points with these variables added or replaced. They may add axes."""
         index, values = index or {}, values or {}
-
-        def kept(old: dict[str, Tensor]) -> dict[str, Tensor]:
-            return {name: x for name, x in old.items() if name not in index and name not in values}
-
-        shape = self._broadcast(self.shape, index, values)
-        more = Points(self.model, kept(self.index) | index, kept(self.values) | values, shape)
-        # What was computed already is kept, unless it depends on one of these.
         new, variables = index.keys() | values.keys(), self.model.variables
+        kept_index = {name: i for name, i in self.index.items() if name not in new}
+        kept_values = {name: x for name, x in self.values.items() if name not in new}
+        shape = self._broadcast(self.shape, index, values)
+        more = Points(self.model, kept_index | index, kept_values | values, shape)
+        # What was computed already is kept, unless it depends on one of these.
         more._known |= {n: x for n, x in self._known.items() if new.isdisjoint(variables[n].names)}
         return more
 
     def with_known(self, values: dict[str, Tensor]) -> "Points":
         """Return the same points with an empty cache, except for these tensors."""
-        same = Points(self.model, self.index, self.values, self.shape)
-        same._known |= values
-        return same
+        return Points(self.model, self.index, self.values, self.shape).remembering(values)
 
-    def knowing(self, names: Iterable[str]) -> "Points":
-        """Compute each of these variables for which the points have all it needs. Return them."""
-        for name in names:
-            if all(other in self for other in self.model.variables[name].names):
-                self[name]
+    def remembering(self, values: dict[str, Tensor]) -> "Points":
+        """Add the values of some variables at these points to their cache, and return them."""
+        self._known |= values
         return self
 
     def shape_of(self, names: Iterable[str]) -> Shape:
@@ -187,26 +174,17 @@ class Points:
         return Points(self.model, index, values, tuple(shape))
 
     def at_rows(self, some: np.ndarray) -> "Points":
-        """Return some places of the last axis, with all that is known there but no gradients."""
-        rows = self.shape[-1]
-        index = {name: at_rows(i, some, rows) for name, i in self.index.items()}
-        known = {
-            name: at_rows(x, some, rows, -1 - len(self._vector_shape(name)))
-            for name, x in self._known.items()
-            if self.model.variables[name].varies
-        }
+        """Return some of these rows, with all that is known there but no gradients."""
+
+        def picked(x: Tensor, own: Shape = ()) -> Tensor:
+            if x.shape != (len(self), *own):  # it is the same in all rows
+                return x
+            return torch.from_numpy(x.numpy(force=x.requires_grad).take(some, 0))
+
+        index = {name: picked(i) for name, i in self.index.items()}
+        known = {name: picked(x, self._vector_shape(name)) for name, x in self._known.items()}
         values = {name: known[name] for name in self.values}
-        return Points(self.model, index, values, (*self.shape[:-1], len(some))).with_known(known)
-
-    def updated(self, other: "Points") -> "Points":
-        """Return the points with all that `other` has or knows, which takes precedence.
-
-        What they know themselves must not depend on anything that `other` changes.
-        """
-        index, values = self.index | other.index, self.values | other.values
-        both = Points(self.model, index, values, _common_shape(self.shape, other.shape))
-        both._known = self._known | other._known  # noqa: SLF001
-        return both
+        return Points(self.model, index, values, (len(some),)).remembering(known)
 
     def flattened(self) -> "Points":
         """Return the points as rows, along one axis."""

@@ -30,11 +30,15 @@ class Probe:
 
     Making it raises if a function changes its arguments or mixes points, and warns of a negative
     index and of a heavy tail.
+
+    Attributes:
+        checks: the calls of `warn_if_changed`. A function's results may be kept until the next.
     """
 
     @torch.no_grad()
     def __init__(self, model: "Declaration") -> None:
         self._model, self._points = model, possible_points(model, _POINTS)
+        self.checks = 0
         batches = [(rows, self._points.take(rows)) for rows in _SMALL_BATCHES]
         self._first = [self._checked_result(function, batches) for function in model.functions]
         if any(function.caller.saw_negative_index for function in model.functions):
@@ -48,6 +52,7 @@ class Probe:
     @torch.no_grad()
     def warn_if_changed(self) -> None:
         """Warn if a function's results have changed, as when a lambda reads a loop's variable."""
+        self.checks += 1
         points = self.points(self._model)
         for function, first in zip(self._model.functions, self._first, strict=True):
             if not _same(function(points), first, rtol=_UNCHANGED):

@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from faithful_sa.program.continuation.departure import Departure
 from faithful_sa.program.continuation.slope_field import SlopeField, Tangent
 from faithful_sa.program.continuation.spline import Spline, SplineReading
 from faithful_sa.program.maximise.base import NotApplicable
 from faithful_sa.program.maximise.conditions.newton import Quadratic
-from faithful_sa.program.model.jet import Direction, Jet, chained, plain, product
+from faithful_sa.program.model.calling import InFloat64
+from faithful_sa.program.model.jet import Direction, Jet, chained, plain
 from faithful_sa.program.model.points import Points
 
 _NO_DERIVATIVES = "autograd cannot differentiate the model's functions twice"
@@ -51,15 +51,14 @@ class ByJets(Expansion):
     """The fast way, for additive preferences. It raises if the jets cannot follow the model."""
 
     @np.errstate(all="ignore")
-    def __init__(
-        self, spline: Spline, departure: Departure, cube: np.ndarray, w: SlopeField
-    ) -> None:
-        rows, self._w, self._cube = departure.rows, w, cube
+    def __init__(self, spline: Spline, rows: Points, cube: np.ndarray, w: SlopeField) -> None:
+        self._w, self._cube = w, cube
         self._directions: list[Direction] = [*range(len(cube)), *spline.sloped]
         choices = [Jet.variable(y, axis) for axis, y in enumerate(cube)]
         states = {name: Jet.variable(plain(rows[name]), name) for name in spline.sloped}
         rows = rows.plus({name: rows.index[name] for name in states if name in rows.index}, states)
-        options = spline.options(*spline.intervals.choosing(rows, choices), departure)
+        with InFloat64():  # once for all the user's functions
+            options = spline.options(*spline.intervals.choosing(rows, choices))
         assert isinstance(options.ahead, SplineReading)
         self._ahead, self._q = options.ahead, _as_jet(options.values(self._read))
 
@@ -67,8 +66,8 @@ class ByJets(Expansion):
     def has_slopes(self) -> bool:
         """Whether no finite q has a slope of NaN, as where a NaN has no weight."""
         _, value, gradient, _, slopes, _ = self.quadratic
-        is_lost = np.isnan(gradient).any(0) | np.isnan(slopes).any(0)
-        return not (is_lost.any() and np.isfinite(value[is_lost]).any())
+        is_lost = np.isnan(np.concatenate([gradient, slopes]))
+        return not (is_lost.any() and np.isfinite(value[is_lost.any(0)]).any())
 
     @cached_property
     def quadratic(self) -> Quadratic:
@@ -78,8 +77,9 @@ class ByJets(Expansion):
         first[0] = q.value
         for direction, part in q.first.items():
             first[1 + self._directions.index(direction)] = part
-        for (direction, choice), part in q.second.items():
-            second[self._directions.index(direction), choice] = part
+        for choice, parts in q.second.items():
+            for direction, part in parts.items():
+                second[self._directions.index(direction), choice] = part
         return _quadratic(self._cube, first, second)
 
     @np.errstate(all="ignore")
@@ -202,7 +202,7 @@ def gradients(output: Tensor, inputs: list[Tensor], graph: bool = False) -> list
 
 def times(a: np.ndarray | None, b: np.ndarray | None) -> np.ndarray | None:
     """Return a product, in which None stands for 0."""
-    return None if a is None or b is None else product(a, b)
+    return None if a is None or b is None else a * b
 
 
 def total(terms: Sequence[np.ndarray | None]) -> np.ndarray | None:

@@ -10,7 +10,6 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from faithful_sa.program.continuation.departure import Departure
 from faithful_sa.program.continuation.slope_field import SlopeField, Tangent
 from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.maximise.conditions.expansion import (
@@ -150,8 +149,8 @@ class Conditions:
         spline = self.spline
         if spline.period.takes_jets:
             try:
-                departure = self._departure if some is None else self._departure.take(some)
-                found = ByJets(spline, departure, cube, self.w)
+                rows = self._plain_rows if some is None else self._plain_rows.at_rows(some)
+                found = ByJets(spline, rows, cube, self.w)
             except Exception:  # if the fault is the model's, autograd meets it too
                 spline.period.takes_jets = False
             else:
@@ -161,8 +160,9 @@ class Conditions:
         return ByAutograd(spline, rows, torch.from_numpy(cube), self.w, in_w=in_w)
 
     @cached_property
-    def _departure(self) -> Departure:
-        return self.spline.departure(self.rows)
+    def _plain_rows(self) -> Points:
+        """The rows without gradients, which remember what is the same at each evaluation."""
+        return self.spline.knowing_the_fixed(self.rows)
 
     def _mend_start(self, here: Quadratic) -> np.ndarray:
         """Move each start without a value or a gradient to the best point of a lattice.
