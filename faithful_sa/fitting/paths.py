@@ -114,6 +114,17 @@ def balanced(rng: np.random.Generator, count: int, rows: int, dimension: int) ->
     return torch.cat([u, 1 - u])
 
 
+def balanced_together(rng: np.random.Generator, count: int, rows: int, dimension: int) -> Tensor:
+    """Return the same, but with the rows taking their points in turn from one Sobol sequence.
+
+    Each row's mean is still unbiased, and the errors of neighbouring rows now cancel.
+    """
+    if count == 1 or dimension == 0:
+        return balanced(rng, count, rows, dimension)
+    u = balanced(rng, count * rows, 1, dimension).view(2, rows, count // 2, dimension)
+    return u.transpose(1, 2).flatten(0, 1)
+
+
 @lru_cache(maxsize=32)
 def _sobol(count: int, dimension: int) -> Tensor:
     engine = torch.quasirandom.SobolEngine(dimension)

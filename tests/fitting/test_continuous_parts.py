@@ -11,11 +11,14 @@ from faithful_sa.core.noise import generator
 from faithful_sa.fitting.continuous import newton
 from faithful_sa.fitting.continuous.bellman import Decisions, SlopedBellman
 from faithful_sa.fitting.continuous.expectation import Scenarios
+from faithful_sa.fitting.continuous.frame import Sloped
 from faithful_sa.fitting.continuous.guess import Guess
 from faithful_sa.fitting.continuous.maximiser import PeriodFit
 from faithful_sa.fitting.continuous.network import Network
+from faithful_sa.fitting.continuous.post_decision import Selection
+from faithful_sa.fitting.continuous.regression import Sample, regress
 from faithful_sa.fitting.fit_problem import as_rows
-from faithful_sa.fitting.paths import Paths
+from faithful_sa.fitting.paths import Paths, balanced, balanced_together
 
 
 def test_newton_agrees_with_bounded_least_squares():
@@ -83,3 +86,25 @@ def test_a_slope_counts_the_chances_that_a_choice_moves(summable):
     error = found.mean(0) - torch.tensor([3 * 0.36 + 1, 1, 6 * 0.6], dtype=torch.float64)
     assert scenarios.exact == bool(summable)
     assert (error.abs() <= 4 * found.std(0) / 4000**0.5 + 1e-12).all()
+
+
+def test_rows_that_share_a_sequence_cancel_their_errors():
+    def error(spread):
+        return (spread(generator(0), 4, 256, 2).square().prod(-1).mean() - 1 / 9).abs()
+
+    assert error(balanced_together) < error(balanced) / 3
+
+
+def test_noise_that_scales_a_power_leaves_its_exponent_far_beyond_the_sample():
+    rng = generator(0)
+    wealth = torch.from_numpy(rng.lognormal(12, 0.5, (200, 1)))
+    level = -torch.from_numpy(rng.normal(1, 0.02, 200)) * wealth[:, 0] ** -4
+    z = Sloped(wealth, torch.ones(200, 1, 1, dtype=torch.float64))
+    targets = Sloped(level, -4 * level[:, None] / wealth)
+    sample = Sample(
+        Selection(torch.arange(1), torch.arange(1)), z, torch.tensor([True]), targets, None
+    )
+    network, _ = regress(sample, earlier=Network.constant().layer, steps=1, noisy=True, rng=rng)
+    far = torch.tensor([[wealth.min() / 5], [wealth.max() * 5]], requires_grad=True)
+    (slope,) = torch.autograd.grad(network(far).sum(), far)
+    np.testing.assert_allclose(slope, 4 * far.detach() ** -5, rtol=0.1)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from faithful_sa.fitting.continuous import newton
-from faithful_sa.fitting.continuous.equations import Sloped
 from faithful_sa.fitting.continuous.expectation import Scenarios, WeightedOutcomes
+from faithful_sa.fitting.continuous.frame import Sloped
 from faithful_sa.fitting.continuous.maximiser import (
     ClimbedMaximum,
     NetworkContinuation,

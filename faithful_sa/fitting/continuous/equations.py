@@ -1,11 +1,12 @@
 """The linear equations that a regression on levels and slopes solves by least squares.
 
-Write w = offset + unit(u) · g(u), as in `network`. Each row of a sample gives an equation for w's
-level, and one for its slope along each of a few directions. Divided by the unit, each has the form
+Write w = offset + unit(u) · g(u), as in `network`. Each row of a sample gives an equation for the
+level of g, and one for its slope along each of a few directions. Each has the form
 
-    α · g(u) + ξ · ∇g(u) = target,
+    α · g(u) + ξ · ∇g(u) + a multiple of the offset = target,
 
-for a number α and a vector ξ. The equation for the level has the offset too.
+for a number α and a vector ξ. The slopes are those of g, and not of w. A draw of bad returns
+scales an investor's value and its slope alike, so that noise cancels in the slope of g.
 """
 
 import math
@@ -15,102 +16,21 @@ import torch
 from torch import Tensor
 
 from faithful_sa.fitting.continuous.coordinates import Coordinates
+from faithful_sa.fitting.continuous.frame import OUTLIER, Frame, Sloped
 from faithful_sa.fitting.continuous.network import Layer, Offset, Quadratic, Unit
 from faithful_sa.fitting.train.networks import least_squares
 
 _RIDGE = 1e-11  # relative to each column's own size
-_MOST_DIRECTIONS = 6  # of slopes in one row. With more inputs, the rows take turns.
+_OFFSET_RIDGE = 1e-9  # in the regression that shows how much the levels vary
 _MOST_CROSSED = 64  # inputs up to which the quadratic has all products, and not just the squares
 _MOST_KNOTS = 24  # of the offset, in one entry of z
 _LEVEL_WEIGHT = 0.5  # of a level that varies by one unit, beside a slope's 1
 _LEAST_RATIO = 0.003  # by which noisy levels are weighed down further
-_MOST_EMPHASIS = 100.0  # by which a direction with small errors is weighed up
-_OUTLIER = 5.0  # a row whose slope is more times the typical one counts as if it were not
 _WIDE = 3.0  # the unit may vary if the typical slopes span this ratio
 # With few inputs, a logarithmic scale suits the hidden layer better. So the linear scale's error
 # counts for more, by this share over the number of inputs.
-_FAVOUR = 2.0
-_UNSEEN = 1e-9  # a direction in which a row moves by less than the root of this has no slope
-
-
-class Sloped(NamedTuple):
-    """A function at some rows, and on one more axis, its derivative in each row's x.
-
-    x is the continuous states, and then the continuous choices as a point of the cube.
-    """
-
-    level: Tensor
-    slope: Tensor
-
-    def take(self, rows: Tensor | slice | int) -> "Sloped":
-        return Sloped(self.level[rows], self.slope[rows])
-
-    def is_finite(self) -> Tensor:
-        """Return which rows have no NaN and no infinity."""
-        return torch.cat([self.level[..., None], self.slope], -1).isfinite().flatten(1).all(1)
-
-
-class Frame(NamedTuple):
-    """A sample's coordinates u, and the directions in which its slopes are fitted.
-
-    Attributes:
-        steps: for each row, a few changes of x. Each moves u in one direction, as far as x can. A
-            Markov state cannot be moved, so no slope in it is fitted.
-        gradient: that of the targets in u, within the directions in which x can move it.
-    """
-
-    coordinates: Coordinates
-    u: Tensor
-    steps: Tensor
-    gradient: Tensor
-
-    @classmethod
-    def of(
-        cls, z: Sloped, targets: Sloped, coordinates: Coordinates, directions: Tensor | None = None
-    ) -> "Frame":
-        """Return the frame with these `directions` as rows. By default they are the axes of u."""
-        (rows, inputs), jacobian = z.level.shape, coordinates.jacobian(z.level) @ z.slope
-        # x has units too, so each of its entries is scaled to move u by about 1.
-        reach = jacobian.norm(dim=1).mean(0)
-        per_reach = torch.where(reach > 0, 1 / reach, 0.0)
-        jacobian, identity = jacobian * per_reach, torch.eye(inputs, dtype=jacobian.dtype)
-        turns = torch.arange(rows * min(inputs, _MOST_DIRECTIONS)).view(rows, -1) % inputs
-        aims = (identity if directions is None else directions)[turns]
-        sides = torch.cat([aims.mT, jacobian @ (targets.slope * per_reach)[..., None]], -1)
-        solved = torch.linalg.solve_ex(jacobian @ jacobian.mT + _UNSEEN * identity, sides).result
-        steps = solved[..., :-1].mT @ jacobian * per_reach
-        return cls(coordinates, coordinates(z.level), steps, solved[..., -1])
-
-    @property
-    def size(self) -> Tensor:
-        """The length of the targets' gradient at each row."""
-        return self.gradient.norm(dim=1)
-
-    def quiet_directions(self, typical: Tensor, unit: Unit) -> Tensor:
-        """Return directions along which a quadratic's errors are uncorrelated and equally large.
-
-        This is generalised least squares. With many countries, w bends far more along their sum
-        than between them. Its errors along the sum would drown the slopes that divide investment.
-        """
-        basis = torch.cat([torch.ones_like(self.u[:, :1]), self.u], 1)
-        relative = self.gradient / unit(self.u)[:, None]
-        errors = relative - basis @ least_squares(basis, relative, ridge=1e-12)
-        errors = errors * (unit(self.u) / typical.maximum(self.size / _OUTLIER))[:, None]
-        variances, directions = torch.linalg.eigh((errors.T @ errors).nan_to_num(0, 0, 0))
-        shares = (variances / variances[-1]).nan_to_num(1).clamp(min=_MOST_EMPHASIS**-2)
-        return (directions / shares.sqrt()).T
-
-    def units(self, level: Tensor) -> tuple[Unit, Unit]:
-        """Return a constant unit, and one that follows the size of the slopes."""
-        sloped, inputs = self.size > 0, self.u.shape[1]
-        if sloped.sum() < len(sloped) / 2:
-            return Unit.constant(level.std(), inputs), Unit.constant(level.std(), inputs)
-        u, size = self.u[sloped], self.size[sloped]
-        basis = torch.cat([torch.ones_like(u[:, :1]), u, u.square()], 1)
-        fitted = least_squares(basis, size.log(), ridge=1e-4)
-        growth, bend = fitted[1:].view(2, inputs)
-        varying = Unit(fitted[0].exp(), growth, bend, u.amin(0), u.amax(0))
-        return Unit.constant(size.median(), inputs), varying
+_LINEAR_HANDICAP = 2.0
+_CONSTANT_HANDICAP = 1.25  # the factor for a constant unit, which extrapolates worse
 
 
 class Probes(NamedTuple):
@@ -143,39 +63,53 @@ class Equations:
 
     Attributes:
         centre: the level that is taken off the targets beforehand.
+        directions: as rows, those in u along which slopes are fitted. Longer ones count for more.
         probes, design: the left sides, and the quadratic's columns in them.
     """
 
     def __init__(self, z: Sloped, targets: Sloped, frame: Frame, unit: Unit) -> None:
-        self.frame, self.unit = frame, unit
-        units = frame.units(targets.level)[1](frame.u)  # errors count relative to the typical slope
-        self._typical = units
-        # The level is centred where the unit is smallest, since it must be most exact there.
-        self.centre = (targets.level / units**2).sum() / (1 / units**2).sum()
-        # Choices depend on slopes, so levels that vary far more must not take over.
+        self.frame, self.unit, inputs = frame, unit, frame.u.shape[1]
+        self.directions = torch.eye(inputs, dtype=frame.u.dtype)
         self._offset = _blank_offset(z)
-        basis, level = self._offset.basis(z.level), (targets.level - self.centre) / units
-        basis = basis * (units.min() / units)[:, None]
-        level_spread = (level - basis @ least_squares(basis, level, 1e-9)).square().mean().sqrt()
-        for_level = _LEVEL_WEIGHT / level_spread.clamp(min=1)
-        weights = torch.cat([for_level[None], units.new_ones(frame.steps.shape[1])])
-        self._weights = weights * ((_OUTLIER * units / frame.size).clamp(max=1) / units)[:, None]
-        self._columns = basis.shape[1] + 1 + frame.u.shape[1] + _pairs(frame.u.shape[1]).shape[1]
+        self._columns = 1 + len(self._offset.knots) + 1 + inputs + _pairs(inputs).shape[1]
+        # Errors count relative to the typical slope, and so most where that is smallest.
+        self._typical = typical = frame.units(targets.level)[1](frame.u)
+        self.centre = (targets.level / typical**2).sum() / (1 / typical**2).sum()
+        of_rows = (OUTLIER * typical / frame.size).clamp(max=1) / typical
+        self._weights = of_rows[:, None].repeat(1, 1 + frame.steps.shape[1])
+        # Choices depend on slopes, so levels that vary far more must not take over.
+        self._weights[:, 0] *= _LEVEL_WEIGHT / self._level_spread(z, targets).clamp(min=1)
         self._factorise(z)
+
+    def _level_spread(self, z: Sloped, targets: Sloped) -> Tensor:
+        """Return how far the levels lie from the best offset, in typical slopes."""
+        basis = self._offset.basis(z.level) * (self._typical.min() / self._typical)[:, None]
+        level = (targets.level - self.centre) / self._typical
+        return (level - basis @ least_squares(basis, level, _OFFSET_RIDGE)).square().mean().sqrt()
 
     def reweigh(self, z: Sloped, targets: Sloped) -> None:
         """Weigh each direction, and the levels, by how small their errors are.
 
         Mirrored draws cancel most of a slope's noise, but less of a level's.
         """
-        squares = self.residual(self.right_side(targets, self.centre)).view_as(self._weights) ** 2
+        side, coordinates = self.right_side(targets, self.centre), self.frame.coordinates
+        squares = self.residual(side).view_as(self._weights) ** 2
         ratio = (squares[:, 1:].mean() / squares[:, 0].mean()).sqrt().nan_to_num(1)
+        frame = self.frame
+        if self.unit.varies:
+            above = targets.level - self.best_quadratic(side)[0](z.level)
+            rate = self.unit.log_gradient(frame.u)[:, None] @ self._jacobian(z)
+            of_g = targets._replace(slope=targets.slope - above[:, None] * rate[:, 0])
+            frame = Frame.of(z, of_g, coordinates)
+        self.directions = frame.quiet_directions(self._typical, self.unit(frame.u))
         self._weights[:, 0] *= ratio.clamp(_LEAST_RATIO, 1)
-        directions = self.frame.quiet_directions(self._typical, self.unit)
-        self.frame = Frame.of(z, targets, self.frame.coordinates, directions)
+        self.frame = Frame.of(z, targets, coordinates, self.directions)
         self._factorise(z)
 
     def _factorise(self, z: Sloped) -> None:
+        rates = self._moves(z) @ self.unit.log_gradient(self.frame.u)[..., None]
+        # The multiple of w's level in each equation, which turns a slope of w into one of g.
+        self._of_level = torch.cat([torch.ones_like(rates[:, 0]), -rates[..., 0]], 1)
         self.probes = self.probes_at(z, self.frame.u)
         self.design = self.probes.u.new_zeros(self._columns, self._weights.numel()).T
         self.probes.add_quadratic(self.design)
@@ -184,33 +118,35 @@ class Equations:
         diagonal.add_(_RIDGE * (diagonal + _RIDGE * diagonal.max()))
         self._factor = torch.linalg.cholesky_ex(gram).L
 
+    def _jacobian(self, z: Sloped) -> Tensor:
+        """Return the derivative of the coordinates of z in each row's x."""
+        return self.frame.coordinates.jacobian(z.level) @ z.slope
+
+    def _moves(self, z: Sloped) -> Tensor:
+        """Return the changes in the coordinates of z that each row's steps make."""
+        return self.frame.steps @ self._jacobian(z).mT
+
     def probes_at(self, z: Sloped, u: Tensor, discount: Tensor | float = 1.0) -> Probes:
         """Return the left sides for `discount` times w at z, which may be the rows' successors."""
-        directions = self.frame.steps @ (self.frame.coordinates.jacobian(z.level) @ z.slope).mT
-        xi = torch.cat([torch.zeros_like(u[:, None]), directions], 1)
-        is_level = torch.arange(xi.shape[1]) == 0
+        xi = torch.cat([torch.zeros_like(u[:, None]), self._moves(z)], 1)
+        rates = (xi @ self.unit.log_gradient(u)[..., None])[..., 0]
         weights = self._weights * torch.as_tensor(discount)[..., None]
         scale = weights * self.unit(u)[:, None]
-        offset = (weights * is_level * self.unit.size)[..., None] * self._offset.basis(z.level)[
-            :, None
-        ]
-        return Probes(
-            u,
-            scale * (is_level + (xi @ self.unit.log_gradient(u)[..., None])[..., 0]),
-            scale[..., None] * xi,
-            offset,
-        )
+        of_offset = weights * self._of_level * self.unit.size
+        offset = of_offset[..., None] * self._offset.basis(z.level)[:, None]
+        return Probes(u, scale * (self._of_level + rates), scale[..., None] * xi, offset)
 
     def right_side(self, function: Sloped, centre: Tensor | float = 0.0) -> Tensor:
         """Return the targets that a function's levels and slopes make."""
-        slopes = (self.frame.steps @ function.slope[..., None])[..., 0]
-        return (
-            self._weights * torch.cat([(function.level - centre)[:, None], slopes], 1)
-        ).flatten()
+        side = self._of_level * (function.level - centre)[:, None]
+        side[:, 1:] += (self.frame.steps @ function.slope[..., None])[..., 0]
+        return (self._weights * side).flatten()
 
     def slopes_in(self, side: Tensor) -> Tensor:
-        """Return the length of each row's slopes in a right side."""
-        return side.view_as(self._weights)[:, 1:].norm(dim=1)
+        """Return the weighted length of each row's slopes, in the function of a right side."""
+        side = side.view_as(self._weights)
+        level = side[:, :1] / self._weights[:, :1]
+        return (side - self._weights * self._of_level * level)[:, 1:].norm(dim=1)
 
     def projected(self, columns: Tensor) -> Tensor:
         """Return the projections of columns on an orthonormal basis of the quadratic's."""
@@ -223,6 +159,10 @@ class Equations:
     def residual(self, side: Tensor) -> Tensor:
         """Return what the best quadratic leaves of a right side."""
         return side - self.design @ self.coefficients(self.projected(side[:, None]))[:, 0]
+
+    def best_quadratic(self, side: Tensor) -> tuple[Offset, Quadratic]:
+        """Return the offset and the quadratic that fit a right side best."""
+        return self.parts(self.coefficients(self.projected(side[:, None]))[:, 0], self.unit)
 
     def parts(self, coefficients: Tensor, unit: Unit) -> tuple[Offset, Quadratic]:
         """Return the offset and the quadratic that these coefficients stand for."""
@@ -237,26 +177,40 @@ class Equations:
 
 def best_equations(z: Sloped, targets: Sloped) -> Equations:
     """Return the equations on the scale, linear or logarithmic, where a quadratic fits best."""
-    frame = Frame.of(z, targets, Coordinates.of(z.level, may_log=False))
-    forms = [(frame, frame.units(targets.level)[0])]
-    logarithmic = Coordinates.of(z.level, may_log=z.slope.ne(0).any(2).any(0))
-    if logarithmic.logged.any():
-        frame = Frame.of(z, targets, logarithmic)
-        forms.append((frame, frame.units(targets.level)[0]))
-    varying = frame.units(targets.level)[1]
-    smallest, largest = varying(frame.u).aminmax()
-    if largest > _WIDE * smallest:
-        forms.append((frame, varying))
+    forms = []
+    for coordinates in _scales(z):
+        frame = Frame.of(z, targets, coordinates)
+        constant, varying = frame.units(targets.level)
+        smallest, largest = varying(frame.u).aminmax()
+        forms.append((frame, constant))
+        if largest > _WIDE * smallest:
+            forms.append((frame, varying))
     if len(forms) == 1:
         return Equations(z, targets, *forms[0])
 
-    def relative_error(equations: Equations) -> float:
-        side = equations.right_side(targets, equations.centre)
-        miss = equations.slopes_in(equations.residual(side))
-        error = (miss / (miss + equations.slopes_in(side))).nan_to_num(1).mean().item()
-        return error if equations.frame is frame else error * (1 + _FAVOUR / frame.u.shape[1])
+    candidates = (Equations(z, targets, *form) for form in forms)
+    return min(candidates, key=lambda equations: _relative_error(equations, targets))
 
-    return min((Equations(z, targets, *form) for form in forms), key=relative_error)
+
+def _relative_error(equations: Equations, targets: Sloped) -> float:
+    """Return the mean relative error in the best quadratic's slopes, with any handicaps."""
+    side, (rows, inputs) = equations.right_side(targets, equations.centre), equations.frame.u.shape
+    miss = equations.residual(side).view(rows, -1)[:, 1:].norm(dim=1)
+    error = (miss / (miss + equations.slopes_in(side))).nan_to_num(1).mean().item()
+    if not equations.frame.coordinates.logged.any():
+        error *= 1 + _LINEAR_HANDICAP / inputs
+    return error if equations.unit.varies else error * _CONSTANT_HANDICAP
+
+
+def _scales(z: Sloped) -> list[Coordinates]:
+    """Return the linear coordinates, and the different logarithmic ones."""
+    has_slopes = z.slope.ne(0).any(2).any(0)
+    scales = [Coordinates.of(z.level, may_log=False)]
+    for from_zero in (False, True):
+        scale = Coordinates.of(z.level, has_slopes, from_zero)
+        if not scale.mean.equal(scales[-1].mean):
+            scales.append(scale)
+    return scales
 
 
 def _blank_offset(z: Sloped) -> Offset:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.fitting.continuous.maximiser import ClimbedMaximum
-from faithful_sa.fitting.paths import Paths, balanced
+from faithful_sa.fitting.paths import Paths, balanced, balanced_together
 from faithful_sa.program.expectation.base import Expectation
 from faithful_sa.program.model.points import Axes, Points, size, unravelled
 from faithful_sa.program.model.random_streams import Draws, Inversion
@@ -27,14 +27,20 @@ _SUMMABLE = 64
 class Scenarios:
     """About `wanted` outcomes of all that is random between one choice and the next.
 
+    Args:
+        together: whether the rows share one Sobol sequence. That suits a regression, but not a
+            standard error, which needs independent rows.
+
     Attributes:
         summed: the finite variables that take all their values. They are all or none.
         count: the number of outcomes for each row.
         exact: whether the model has no distribution left to draw from.
     """
 
-    def __init__(self, paths: Paths, wanted: int, summable: int = _SUMMABLE) -> None:
-        self.paths, model = paths, paths.model
+    def __init__(
+        self, paths: Paths, wanted: int, summable: int = _SUMMABLE, *, together: bool = False
+    ) -> None:
+        self.paths, self._together, model = paths, together, paths.model
         markov = [name for name in model.states if name not in paths.period.rules]
         random = [*paths.noise, *model.shocks, *markov]
         finite = {name: len(model.values[name]) for name in random if name in model.values}
@@ -51,7 +57,8 @@ class Scenarios:
 
     def drawn(self, rows: int, rng: np.random.Generator) -> Draws:
         """Return fresh outcomes, which broadcast to the axes (outcome, row)."""
-        u = balanced(rng, self._draws, rows, self._inversion.dimension)
+        spread = balanced_together if self._together else balanced
+        u = spread(rng, self._draws, rows, self._inversion.dimension)
         draws = self._inversion(u.repeat(size(self.summed), 1, 1))
         return draws | unravelled(torch.arange(self.count)[:, None] // self._draws, self.summed)
 

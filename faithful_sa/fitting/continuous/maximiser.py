@@ -19,8 +19,8 @@ from faithful_sa.program.maximise.base import Maximiser, Maximum
 from faithful_sa.program.maximise.listed import ListedMaximum
 from faithful_sa.program.model.points import Points
 
-# With so few continuous choices, a lattice is cheap, and may find a higher peak than the guess's.
-_FEW_CHOICES, _LATTICE = 2, 4
+# With so few continuous choices, rivals are cheap, and may find a higher peak than the guess's.
+_FEW_CHOICES, _RIVALS = 2, 4
 _OFF_THE_FACES = 1e-4  # a guess keeps this far from a face, where the reward may be very steep
 _RESCUE_POINTS, _RESCUE_LOG_ODDS = 32, 9.0  # tried where the guess is infeasible, out to these odds
 _ROWS_AT_ONCE = 4096  # more would leave the processor's cache
@@ -122,7 +122,7 @@ class ClimbedMaximum(ListedMaximum):
         start = guess.clamp(_OFF_THE_FACES, 1 - _OFF_THE_FACES)
         f = objective_of(torch.arange(len(every)))
         if self._precise:
-            start, value = newton.highest(f, _with_lattice(start))
+            start, value = newton.highest(f, _with_rivals(start))
             for rows in self._to_rescue(every, value).split(_ROWS_AT_ONCE // _RESCUE_POINTS):
                 if len(rows):
                     candidates = _rescue_points(guess[rows])
@@ -140,12 +140,19 @@ class ClimbedMaximum(ListedMaximum):
         return lost.nonzero()[:, 0]
 
 
-def _with_lattice(guess: Tensor) -> Tensor:
-    """Return the guess and, if the choices are few, some rivals of it, along a new first axis."""
-    rows, dimension = guess.shape
+def _with_rivals(guess: Tensor) -> Tensor:
+    """Return the guess and, if the choices are few, some rivals of it, along a new first axis.
+
+    A rival differs in one entry alone. Otherwise the choice that matters most would decide.
+    """
+    dimension = guess.shape[1]
     if dimension > _FEW_CHOICES:
         return guess[None]
-    return torch.cat([guess[None], _lattice(_LATTICE, dimension).expand(-1, rows, -1)])
+    count = _RIVALS // dimension
+    rivals = guess.repeat(dimension, count, 1, 1)
+    for entry in range(dimension):
+        rivals[entry, :, :, entry] = (torch.arange(count)[:, None] + 0.5) / count
+    return torch.cat([guess[None], rivals.flatten(0, 1)])
 
 
 def _lattice(count: int, dimension: int) -> Tensor:

@@ -7,7 +7,8 @@ layer adds the rest. The unit is w's typical slope, which under power utility fa
 magnitude from the poor to the rich.
 
 A maximiser is drawn to wherever a network errs upward, and it errs most beyond its sample. So out
-there w follows its tangent, bent as its unit is or by its average curvature, and then meets a wall.
+there w follows its tangent, and is bent downward by its average curvature and by its risk aversion.
+Far out, it meets a wall.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,10 @@ from faithful_sa.fitting.continuous.coordinates import Coordinates
 from faithful_sa.fitting.continuous.post_decision import Selection
 
 _LARGEST_EXPONENT = 60.0  # keeps the unit finite however far u strays
+# The wall is at least so many ranges from the sample. Bad luck takes paths beyond the sample, and a
+# near wall would make them starve to get back.
+_NEAREST_WALL = 3.0
+_LEEWAY = 2.0  # the factor by which the risk aversion beyond the sample may differ from the unit's
 _NEAR_ZERO = 1e-3  # below which a series is more exact than the closed form
 
 
@@ -56,8 +61,12 @@ class Unit(NamedTuple):
     def constant(cls, size: Tensor, inputs: int) -> "Unit":
         return cls(size, *size.new_zeros(4, inputs))
 
+    @property
+    def varies(self) -> bool:
+        return bool(self.growth.any())
+
     def __call__(self, u: Tensor) -> Tensor:
-        if not self.growth.any():
+        if not self.varies:
             return self.size.expand(u.shape[:-1])
         nearest = u.clamp(self.low, self.high)
         exponent = u @ self.growth + (nearest * (2 * u - nearest)) @ self.bend
@@ -89,13 +98,17 @@ class Layer(NamedTuple):
     def hidden(self, u: Tensor) -> Tensor:
         return (u @ self.weights + self.bias).sigmoid()
 
+    def gradient(self, u: Tensor) -> Tensor:
+        hidden = self.hidden(u)
+        return (hidden * (1 - hidden)) @ (self.weights * self.output).T
+
 
 class Region(NamedTuple):
     """The box in u that was fitted on, and the wall around it.
 
     Attributes:
         steered: the entries that continuous choices move. Only they meet the wall.
-        room: the distance from the box to the wall.
+        room: how far beyond the box the paths of training may go.
         curvature: a negative semidefinite matrix, by which w bends away from its tangent out there.
     """
 
@@ -111,7 +124,8 @@ class Region(NamedTuple):
 
     def wall(self, beyond: Tensor) -> Tensor:
         """Return its height so far beyond the box. A cube leaves w with two derivatives."""
-        return (beyond.abs() - self.room).clamp(min=0).pow(3) @ self.steered.double()
+        distance = self.room.maximum(_NEAREST_WALL * (self.high - self.low))
+        return (beyond.abs() - distance).clamp(min=0).pow(3) @ self.steered.double()
 
 
 class Network(NamedTuple):
@@ -141,37 +155,62 @@ class Network(NamedTuple):
         )
 
     def __call__(self, z: Tensor, walled: bool = True) -> Tensor:
-        u, layer = self.coordinates(z), self.layer
-        if not ((u < self.region.low) | (u > self.region.high)).any():
-            return self.offset(z) + self.unit(u) * (
-                self.quadratic(u) + layer.hidden(u) @ layer.output
-            )
+        u = self.coordinates(z)
         nearest = self.region.nearest(u)
-        hidden, beyond = layer.hidden(nearest), u - nearest
-        slope = (hidden * (1 - hidden)) @ (layer.weights * layer.output).T
-        slope = slope + self.quadratic.gradient(nearest)
-        shape, unit = self.quadratic(nearest) + hidden @ layer.output, self.unit(nearest)
-        if self.unit.growth.any():  # the slope goes on changing at the unit's rate, as a power does
-            rate = self.unit.log_gradient(nearest)
-            slope = (slope + shape[..., None] * rate) * _mean_growth((rate * beyond).sum(-1, True))
-        else:
-            slope = slope + beyond @ self.region.curvature
-        w = self.offset(z) + unit * (shape + (slope * beyond).sum(-1))
-        return w - (self.unit(u) + unit) * self.region.wall(beyond) if walled else w
+        shape = self._shape(nearest)
+        if (outside := (u != nearest).any(-1)).any():
+            shape = shape.masked_scatter(outside, self._extrapolated(u[outside], walled))
+        return self.offset(z) + self.unit(nearest) * shape
+
+    def _shape(self, u: Tensor) -> Tensor:
+        return self.quadratic(u) + self.layer.hidden(u) @ self.layer.output
+
+    def _extrapolated(self, u: Tensor, walled: bool) -> Tensor:
+        """Return w less its offset at rows outside the box, in the unit at the nearest point."""
+        nearest = self.region.nearest(u)
+        beyond, shape = u - nearest, self._shape(nearest)
+        rate = self.unit.log_gradient(nearest)
+        slope = self.quadratic.gradient(nearest) + self.layer.gradient(nearest)
+        slope = slope + shape[:, None] * rate
+        change = ((slope + beyond @ self._curvature()) * beyond).sum(-1)
+        if self.unit.varies:
+            aversion = _risk_aversion(shape, slope * self.region.steered, rate)
+            change = change * _mean_growth(-aversion * change)
+        if walled:
+            change = change - (1 + self.unit(u) / self.unit(nearest)) * self.region.wall(beyond)
+        return shape + change
+
+    def _curvature(self) -> Tensor:
+        """Return the region's curvature across the unit's growth, along which the unit bends w."""
+        along = torch.nn.functional.normalize(self.unit.growth, dim=0)
+        across = torch.eye(len(along), dtype=along.dtype) - along.outer(along)
+        return across @ self.region.curvature @ across
 
     def unit_at(self, z: Tensor) -> Tensor:
         """Return the typical change in w near z, by which gains and errors are measured."""
         return self.unit(self.region.nearest(self.coordinates(z)))
 
-    def at_the_wall(self, z: Tensor) -> Tensor:
-        """Return which rows the wall holds back."""
+    def astray(self, z: Tensor) -> Tensor:
+        """Return which rows the choices have taken farther than training paths may go."""
         u = self.coordinates(z)
-        return self.region.wall(u - self.region.nearest(u)) > 0
+        is_far = (u - self.region.nearest(u)).abs() > self.region.room
+        return (is_far & self.region.steered).any(-1)
 
     def outside(self, z: Tensor) -> Tensor:
         """Return which rows lie clearly beyond the states that it was fitted on."""
         u = self.coordinates(z)
         return (u != self.region.nearest(u)).any(-1)
+
+
+def _risk_aversion(shape: Tensor, slope: Tensor, rate: Tensor) -> Tensor:
+    """Return the rate at which w's slope falls as w rises, which is never negative.
+
+    Under power utility it is −1/shape, and w then tends to its offset whatever the other inputs
+    are. The offset need not be such a limit, so this is kept near the rate that the unit shows.
+    """
+    tiny = torch.finfo(shape.dtype).eps
+    of_unit = (-(slope * rate).sum(-1) / (slope.square().sum(-1) + tiny)).clamp(min=0)
+    return (-1 / shape.clamp(max=-tiny)).clamp(of_unit / _LEEWAY, of_unit * _LEEWAY)
 
 
 def _mean_growth(x: Tensor) -> Tensor:

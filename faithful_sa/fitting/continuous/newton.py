@@ -16,7 +16,7 @@ EDGE = 1e-9  # points keep this far from the faces, on which a slope may be infi
 _MOST_STEPS = 24  # a smooth top takes two or three from a good start, and ten from a poor one
 # A step is the last if it is below this share of the distance to the nearer face. The error that
 # it leaves is about the square of that.
-_SMALL_STEP = 3e-5
+_SMALL_STEP = 3e-4
 _ROUNDING, _NEGLIGIBLE = 1e-14, 1e-10  # gains, as shares of the value: none, and too small to seek
 _EXPECTED_GAIN = (
     0.25,

@@ -19,6 +19,7 @@ from faithful_sa.program.model.functions import Function
 from faithful_sa.program.model.points import Points
 
 _DRAWS = 64  # an outcome much rarer than one in so many may be missed
+_LOW_QUANTILE = 0.05  # of one shock, in the draws where all others are at their medians
 _SAMPLE_ROWS = 384  # on which z is chosen: several times the most entries that it is likely to have
 _INDEPENDENT = 1e-6  # the share of its spread that a column must add to those already chosen
 _ROUNDING = 1e-8  # a column whose spread is below this share of its size is constant
@@ -47,7 +48,13 @@ class PostDecision:
         self._functions = [part for part in parts if isinstance(part, Function)]
         u = balanced(generator(0), _DRAWS, 1, paths.dimension)[:, 0]
         u[0] = 0.5  # the median comes first
-        self._draws = paths.inversion(u, paths.noise)
+        one_low = u[0].repeat(min(paths.dimension, _DRAWS), 1).fill_diagonal_(_LOW_QUANTILE)
+        self._draws = paths.inversion(torch.cat([u, one_low]), paths.noise)
+        # Outcomes that differ in one shock alone show the exposure to that shock, such as a risky
+        # share, and nothing else. So they are tried first, and in order.
+        self._preferred = 1 + len(one_low)
+        self._order = torch.arange(_DRAWS + len(one_low))
+        self._order[1:] = self._order[1:].roll(len(one_low))
         for name in model.chances.keys() & self._draws.keys():  # its outcomes, whatever their odds
             self._draws[name] = (self._draws[name] * len(model.values[name])).long()
 
@@ -63,12 +70,12 @@ class PostDecision:
         sample = sample.take(slice(None, None, max(len(sample) // _SAMPLE_ROWS, 1)))
         arguments = self._arguments(sample)
         by_arguments = independent_columns(arguments)
-        outcomes = self._outcomes(sample, torch.arange(_DRAWS))
-        entries = outcomes.shape[-1]
-        found = independent_columns(outcomes.flatten(-2), entries, most=len(by_arguments) + 1)
+        outcomes = self._outcomes(sample, self._order)
+        entries, most = outcomes.shape[-1], len(by_arguments) + 1
+        found = independent_columns(outcomes.flatten(-2), self._preferred * entries, most)
         if not 0 < len(found) <= len(by_arguments):
             return Selection(found[:0], by_arguments)
-        draws, position = (found // entries).unique(return_inverse=True)
+        draws, position = self._order[found // entries].unique(return_inverse=True)
         return Selection(draws, position * entries + found % entries)
 
     def _outcomes(self, points: Points, draws: Tensor) -> Tensor:

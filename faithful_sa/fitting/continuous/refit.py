@@ -9,8 +9,8 @@ import torch
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.fitting.continuous.bellman import Decisions, Fits, SlopedBellman
 from faithful_sa.fitting.continuous.effort import Pass
-from faithful_sa.fitting.continuous.equations import Sloped
 from faithful_sa.fitting.continuous.expectation import Scenarios
+from faithful_sa.fitting.continuous.frame import Sloped
 from faithful_sa.fitting.continuous.guess import Guess
 from faithful_sa.fitting.continuous.maximiser import PeriodFit
 from faithful_sa.fitting.continuous.network import Layer, Network
@@ -52,16 +52,19 @@ class Refit:
     ) -> None:
         self._bellman, self._plan, self._rng = bellman, plan, rng
         self._periods_ahead = periods_ahead
-        self._scenarios = Scenarios(bellman.paths, plan.outcomes)
+        self._scenarios = Scenarios(bellman.paths, plan.outcomes, together=True)
         is_large = bellman.state_dimension > _OUTCOMES_AHEAD  # each outcome keeps a Jacobian
         ahead = 2 if is_large else _OUTCOMES_AHEAD
-        self._few_scenarios = Scenarios(bellman.paths, min(plan.outcomes, ahead), 2 * ahead)
+        self._few_scenarios = Scenarios(
+            bellman.paths, min(plan.outcomes, ahead), 2 * ahead, together=True
+        )
 
     def on_T_hat(self, w: Fits, t: int, rows: Decisions) -> tuple[Network, Diagnostics]:
         """Return period t's network, fitted to T̂w after these decisions."""
         bellman, earlier = self._bellman, self._bellman.fit_at(w, t)
         if len(rows.listed) < _FEWEST_ROWS:
             return earlier.network, Diagnostics()
+        rows = self._in_order(rows)
         targets = bellman.T_hat(w, t, rows, self._scenarios, self._rng)
         # The next period's hidden layer is the newest, and so the best to start from.
         layer = bellman.fit_at(w, min(t + 1, len(w) - 1)).network.layer
@@ -74,6 +77,7 @@ class Refit:
         """Return the network that is fitted to the value of a policy, without a horizon."""
         if len(rows.listed) < _FEWEST_ROWS:
             return blank.network, Diagnostics()
+        rows = self._in_order(rows)
         following = NextPeriod(self._bellman, rows, policy, self._few_scenarios, self._rng)
         return self._regressed(blank, blank.network.layer, rows, following.mean_reward(), policy)
 
@@ -82,6 +86,11 @@ class Refit:
         states = states.take(torch.from_numpy(self._rng.permutation(len(states))[:_GUESS_ROWS]))
         peaks = self._bellman.peaks_of(PeriodFit(network, earlier), states)
         return PeriodFit(network, Guess.of(states, peaks.cube, peaks.value.isfinite(), self._rng))
+
+    def _in_order(self, rows: Decisions) -> Decisions:
+        """Return the rows by their rewards, so that neighbours, whose noise cancels, are alike."""
+        reward = self._bellman.period.reward(self._bellman.chosen(rows))
+        return rows.take(reward.expand(len(rows.listed)).argsort(stable=True))
 
     def _regressed(
         self,
@@ -107,9 +116,7 @@ class Refit:
             ahead = following.lookahead(sample.selection, residual, self._periods_ahead)
             sample = sample._replace(lookahead=ahead)
         noisy = not self._scenarios.exact
-        network, rmse = regress(
-            sample, earlier=layer, steps=plan.steps, margin=plan.margin, noisy=noisy, rng=self._rng
-        )
+        network, rmse = regress(sample, earlier=layer, steps=plan.steps, noisy=noisy, rng=self._rng)
         if not math.isfinite(rmse):
             raise ConvergenceError("The fit diverged: the network's output is not finite.")
         after = bellman.w_at(earlier._replace(network=network), rows)

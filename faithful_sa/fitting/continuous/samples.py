@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from faithful_sa.fitting.continuous.bellman import Decisions, SlopedBellman
-from faithful_sa.fitting.continuous.equations import Sloped
 from faithful_sa.fitting.continuous.expectation import Scenarios
+from faithful_sa.fitting.continuous.frame import Sloped
+from faithful_sa.fitting.continuous.lookahead import Lookahead
 from faithful_sa.fitting.continuous.maximiser import PeriodFit
 from faithful_sa.fitting.continuous.post_decision import Selection
-from faithful_sa.fitting.continuous.regression import Lookahead, Sample
+from faithful_sa.fitting.continuous.regression import Sample
 from faithful_sa.program.model.points import Points
 from faithful_sa.program.numerics import weighted
 from faithful_sa.solvers.derivatives.products import pull

@@ -136,7 +136,7 @@ class Trainer:
         bellman, w, pool = self._bellman, progress.w, progress.states
         if plan.fine <= 1:
             start = self._start(plan, rng)
-            decide = exploring(bellman, w, plan.boldness if plan.fine else None, rng)
+            decide = exploring(bellman, w, plan.boldness if plan.fine else None, rng, leashed=True)
             visited = _states_of(walk(bellman, decide, start, plan.periods, rng, restart=start))
             if plan.fine:
                 pool = self._spread_out(visited, _POOL * plan.rows, rng)

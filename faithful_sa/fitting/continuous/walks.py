@@ -16,6 +16,7 @@ from faithful_sa.program.model.random_streams import Draws
 from faithful_sa.program.numerics import at_quantile
 
 _STRAY_CHANCE = 0.4  # that a path moves one of its continuous choices away from the best
+_MOST_STRAYS = 4  # chances that it gets for that, if it has so many continuous choices
 _STRAY_DECADES = 2  # over which the losses that strays may cost are spread, below the largest
 _SHARES = 3.0 ** -torch.arange(9, dtype=torch.float64)  # of the way to a random point, to try
 _FREE_SHARE = 0.12  # of that way, up to which a wild choice or one at an end may move at any cost
@@ -76,29 +77,37 @@ def walk(
 
 
 def exploring(
-    bellman: SlopedBellman, w: Fits, boldness: float | None, rng: np.random.Generator
+    bellman: SlopedBellman,
+    w: Fits,
+    boldness: float | None,
+    rng: np.random.Generator,
+    *,
+    leashed: bool = False,
 ) -> Callable[[int, Points], Move]:
     """Return the rule that follows w, but tries other choices now and then.
 
     `boldness` is the most that a stray continuous choice may cost, in w's own units. If it is None,
-    the continuous choices are simply the guess, which is many times faster.
+    the continuous choices are simply the guess, which is many times faster. If `leashed`, a path
+    stops once it is far beyond the states that w was fitted on.
     """
 
     def decide(t: int, states: Points) -> Move:
         rows, fit = len(states), bellman.fit_at(w, t)
         peaks = bellman.peaks_of(fit, states, precise=boldness is not None)
-        u = torch.from_numpy(rng.random((4, rows)))
+        u = torch.from_numpy(rng.random((3, rows)))
         greedy = bellman.choices.drawn(peaks.value, -1, u[0])
         is_open = peaks.value.isfinite() & can_go_on(bellman, states, peaks.cube)
         astray = (u[1] < exploration_rates(rows, True)) | ~is_open[torch.arange(rows), greedy]
         listed = torch.where(astray, at_quantile(is_open, u[2]), greedy)
         decisions = Decisions.at_peaks(states, peaks, listed)
-        some = (u[3] < _STRAY_CHANCE).nonzero()[:, 0]
-        if boldness is not None and len(some):
-            decisions.cube[some] = strayed(bellman, w, t, decisions.take(some), boldness, rng)
+        if boldness is not None:
+            for _ in range(min(bellman.dimension, _MOST_STRAYS)):
+                if len(some := torch.from_numpy(rng.random(rows) < _STRAY_CHANCE).nonzero()[:, 0]):
+                    moved = strayed(bellman, w, t, decisions.take(some), boldness, rng)
+                    decisions.cube[some] = moved
         live = is_open.any(1)
-        if boldness is None:  # a guess knows nothing of the wall, and could run far past it
-            live &= ~fit.network.at_the_wall(bellman.continuation.z(fit, bellman.chosen(decisions)))
+        if leashed:
+            live &= ~fit.network.astray(bellman.continuation.z(fit, bellman.chosen(decisions)))
         return Move(decisions, live)
 
     return decide
