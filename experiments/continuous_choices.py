@@ -47,8 +47,8 @@ def beside_the_handwritten_method(name: str, points: int = 100, finer: int = 32)
     (c, assets), row = handwritten((points - 1) * finer + 1), {"household": name}
     c = c[:, ::finer]
     eats = c > 1e-6 * unit  # at the natural limit, the poorest do not
-    # A second choice rules the endogenous grid method out.
-    found = {"by hand": handwritten(points), "derived": ours(), "search": ours(idle=[0])}
+    # A second choice rules the endogenous grid method out, and leaves the first-order conditions.
+    found = {"by hand": handwritten(points), "derived": ours(), "conditions": ours(idle=[0])}
     row |= {f"c, {who}": np.abs(x[eats] / c[eats] - 1).mean() for who, (x, _) in found.items()}
     return row | {f"assets, {who}": abs(x / assets - 1) for who, (_, x) in found.items()}
 
