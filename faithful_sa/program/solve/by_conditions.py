@@ -103,10 +103,13 @@ class ByConditions(NewtonOnW):
         return self._newton(w, near, accuracy, True, patience=patience)
 
     def linearised(self, step: Step) -> Sweepable:
-        if not self._without_values:
-            return super().linearised(step)
         assert isinstance(step.maximum, ConditionsMaximum)
-        return Sweepable(self.expectation.sites, step.maximum.derivative(True, of_values=False))
+        if self._without_values:
+            found = Sweepable(self.expectation.sites, step.maximum.derivative(True, of_values=False))
+        else:
+            found = super().linearised(step)
+        step.maximum.shrink()
+        return found
 
     def _from_afar(
         self,

@@ -61,6 +61,7 @@ class FirstOrderConditions(Maximiser):
     ) -> "ConditionsMaximum":
         if not isinstance(near, ConditionsMaximum):
             return self.from_start(w, None, thorough=thorough, precise=precise)
+        near.shrink()
         if near.grid.cells != self.continuation.grid.cells:
             start = torch.cat([near.cube_at(states) for states, _ in self._pieces], 1)
             return self.from_start(w, start, thorough=thorough, precise=precise)
@@ -151,6 +152,17 @@ class ConditionsMaximum(ContinuousMaximum):
         assert first is not None
         example = searched[0].states.take(first.states[:1]).described()
         return count, f"{REASONS[first.reasons[0]]} (for example at {example})"
+
+    def shrink(self) -> None:
+        """Free the tables through which w was read, if they are large. They are made again on use.
+
+        They take several times the memory of the choices themselves.
+        """
+        if len(self.parts) > 1:
+            with self._grad_mode():
+                self._w = Reader.of(self.spline, self._w.field.w.layers, self._w.field.coupled)
+            self.parts = [part.reading(self._w, part.states) for part in self.parts]
+            vars(self).pop("cube", None)
 
     def cube_at(self, states: Points) -> Tensor:
         """Return `cube` at any states, by linear interpolation between the knots."""
