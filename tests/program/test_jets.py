@@ -71,3 +71,31 @@ def test_autograd_takes_over_an_operation_that_jets_lack():
 
     by_autograd = solved(lambda n: torch.stack([n, n, n]).prod(0))
     torch.testing.assert_close(solved(lambda n: n**3), by_autograd, rtol=1e-8, atol=0)
+
+
+def test_a_next_state_of_nan_does_no_harm_where_the_process_ends():
+    def solved(after_the_end):
+        model = households.hours(
+            30,
+            states={"e": [1.0, 2.0], "a": fsa.log_grid(0, 20, 30)},
+            transitions={"e": lambda: 2.0, "a": lambda s, e: s * (3 - 2 * e) ** after_the_end},
+            ends=lambda e: e == 2,
+        )
+        best = fsa.solve(model)
+        assert "first-order conditions" in best.message
+        return best.v
+
+    torch.testing.assert_close(solved(0.5), solved(2), rtol=1e-9, atol=0)
+
+
+def test_a_discount_that_has_changed_is_read_anew():
+    def declared(beta):
+        return households.log_growth(24, beta=beta)
+
+    patience = [0.96]
+    model = declared(lambda xi: patience[0] * xi**0.1)
+    fsa.solve(model)
+    patience[0] = 0.9
+    with pytest.warns(fsa.InputWarning, match="The new ones are used"):
+        again = fsa.solve(model)
+    torch.testing.assert_close(again.v, fsa.solve(declared(lambda xi: 0.9 * xi**0.1)).v)

@@ -13,13 +13,16 @@ needed. Otherwise they run in NumPy, whose calls are several times cheaper.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from faithful_sa.solvers import fused
 
 Array = Any  # a tensor or a NumPy array
 
@@ -28,6 +31,7 @@ _LAST_PART = 0.15  # of a grid's length, over which the fall of the slope is mea
 _NEAREST = 1e-3  # to a pole, as a share of the last node's distance, before a line takes over
 _STEEP = 20  # the ratio of the slopes over the step by a pole, from which a line shows that pole
 _LEVEL = 1e-7  # a slope that has fallen by less than this share beyond the grid counts as constant
+_SAVED_A_CALL, _SAVED_A_POINT = 1e-4, 3e-8  # seconds, by a compiled spline
 _ROUNDING = 1e-9  # of a step, by which a point may seem to lie below its own
 
 
@@ -102,11 +106,23 @@ class Edge(NamedTuple):
 
 
 class Tail(NamedTuple):
-    """The last part of a line."""
+    """The last part of a line, and how the line goes on beyond its ends.
 
-    back: int  # the flat distance from its first node to its last
-    root: Array  # the `decay`-th root of their slopes' ratio at the top nodes, and else 1
+    The tables have each step's entry at the flat place of its lower node.
+
+    Attributes:
+        back, length: the distance from the part's first node to its last: flat, and along the line.
+        root: at the last step, the `decay`-th root of those nodes' ratio of slopes. Elsewhere 1.
+        rate: (1 − root)/length. At a distance d above the grid, a slope has fallen to the share
+            (1 + rate · d)^−decay.
+        slope: at the first step that of the line's bottom, and at the last that of its top.
+    """
+
+    back: int
     length: Array
+    root: Array
+    rate: Array
+    slope: Array
 
 
 class Cells:
@@ -129,6 +145,21 @@ class Cells:
     def own(self, x: Array) -> Array:
         """Return an array in the library that the cells use."""
         return x if isinstance(self.layers, Tensor) else in_numpy(x)
+
+    def may_compile(self, xs: Sequence[Array]) -> bool:
+        """Return whether a compiled spline can read these points, and is worth loading."""
+        is_covered = self.xp is np and len(self.lines) == 1 and self.lines[0].pole is None
+        return is_covered and fused.pays(_SAVED_A_CALL + _SAVED_A_POINT * math.prod(xs[0].shape))
+
+    def for_compiled(
+        self, first: Array, xs: Sequence[Array], tables: Sequence[Array]
+    ) -> tuple[tuple[int, ...], tuple[Any, ...]]:
+        """Return the shape of the points, and the arguments of a spline in `fused/splines.py`."""
+        points, (grid, stride, _, decay) = [*map(in_numpy, (first, *xs))], self.lines[0]
+        shape = np.broadcast(*points).shape
+        flat = [(x if x.shape == shape else np.full(shape, x)).ravel() for x in points]
+        tables = [*self.layers, *tables, self.tails[0].rate]
+        return shape, (*flat, (grid.ravel(), stride, decay), tuple(x.ravel() for x in tables))
 
     def places(self, first: Array, xs: Sequence[Array]) -> list[Place]:
         """Return where the points lie along each line."""
@@ -171,29 +202,25 @@ class Cells:
                 node = corner + offset if offset else corner
                 yield Edge(axis, node, weight, dict(zip(others, sides, strict=True)), offset)
 
-    def extension(self, axis: int, node: Array, beyond: Array) -> tuple[Array, Array]:
-        """Return the end node, and the length by which its slope is multiplied beyond the grid."""
-        tail, end = self.tails[axis], node + (beyond > 0) * self.lines[axis].stride
-        growth, power = beyond * (1 - tail.root.take(end)) / tail.length, self.lines[axis].decay - 1
+    def extension(self, axis: int, node: Array, beyond: Array) -> Array:
+        """Return the length by which the slope at an end is multiplied, beyond the grid."""
+        growth, power = beyond * self.tails[axis].rate.take(node), self.lines[axis].decay - 1
         if power == 1:
-            return end, beyond / (1 + growth)
-        growth = growth.clip(min=_LEVEL**2)
-        return end, beyond * self.xp.expm1(-power * self.xp.log1p(growth)) / (-power * growth)
+            return beyond / (1 + growth)
 
-    def extension_derivative(
-        self, axis: int, node: Array, beyond: Array
-    ) -> tuple[Array, Array, Array]:
-        """Return the end node, and the derivatives of the value in two slopes beyond the grid.
+        def share(growth: Array) -> Array:
+            return self.xp.expm1(-power * self.xp.log1p(growth)) / (-power * growth)
 
-        They are the slopes at that end, and at the start of the `Tail`.
-        """
-        (end, length), tail = self.extension(axis, node, beyond), self.tails[axis]
-        root, decay = tail.root.take(end), self.lines[axis].decay
-        rate = (1 - root) / tail.length
+        return beyond * _one_or(share, growth, growth > _LEVEL**2)
+
+    def extension_derivative(self, axis: int, node: Array, beyond: Array) -> tuple[Array, Array]:
+        """Return the derivatives of the value in the slopes at the end and at the tail's start."""
+        length, tail = self.extension(axis, node, beyond), self.tails[axis]
+        root, rate, decay = tail.root.take(node), tail.rate.take(node), self.lines[axis].decay
         by_rate = (length - beyond * power_of(1 + beyond * rate, -decay)) / (decay * rate)
         by_rate = self.xp.where(beyond * rate > _LEVEL, by_rate, beyond**2 / 2)
         bend = by_rate * root / tail.length * (root < 1)  # the length moves with the tail
-        return end, length + bend, -bend * power_of(root, decay)
+        return length + bend, -bend * power_of(root, decay)
 
     @cached_property
     def tails(self) -> list[Tail]:
@@ -203,10 +230,12 @@ class Cells:
             x, slopes = in_numpy(grid), slopes.reshape(-1, len(grid), stride)
             back = max(len(x) - 1 - int(x.searchsorted(x[-1] + _LAST_PART * (x[0] - x[-1]))), 1)
             last, earlier = slopes[:, -1], slopes[:, -1 - back]
-            falling, root = (last > 0) & (last < earlier), xp.ones_like(slopes)
+            falling, length = (last > 0) & (last < earlier), grid[-1] - grid[-1 - back]
             ratio = xp.where(falling, last, 1) / xp.where(falling, earlier, 1)
-            root[:, -1] = ratio ** (1 / decay)
-            tails.append(Tail(back * stride, root.reshape(-1), grid[-1] - grid[-1 - back]))
+            root, ends = xp.ones_like(slopes), xp.zeros_like(slopes)
+            root[:, -2], ends[:, 0], ends[:, -2] = ratio ** (1 / decay), slopes[:, 0], last
+            root = root.reshape(-1)
+            tails.append(Tail(back * stride, length, root, (1 - root) / length, ends.reshape(-1)))
         return tails
 
     def _steps_of(self, axis: int) -> Steps:
@@ -267,10 +296,15 @@ def padded(table: Array, before: int, after: int) -> Array:
 
 
 def power_of(x: Array, power: float) -> Array:
-    """Return xᵖ. A power is slow, and x is exactly 1 at all the points that lie within the grid."""
-    if isinstance(x, Tensor) or power == 2:
-        return x**power
-    return np.power(x, power, out=np.ones_like(x), where=x != 1)
+    """Return xᵖ, for an x that is exactly 1 at all the points that lie within the grid."""
+    return x * x if power == 2 else _one_or(lambda x: x**power, x, x != 1)
+
+
+def _one_or(function: Callable[[Array], Array], x: Array, where: Array) -> Array:
+    """Return a slow function of x at the few points `where` it is needed, and 1 at the others."""
+    result = library(x).ones_like(x)
+    result[where] = function(x[where])
+    return result
 
 
 def _box_cox(log: Array, power: Array) -> Array:

@@ -55,10 +55,23 @@ class Interpolant:
             if edge.has_line:
                 term = term + rest * values.take(node) + t * values[stride:].take(node)
             if beyond is not None:
-                end, length = cells.extension(axis, node, beyond)
-                term = term + length * cells.layers[1 + axis].take(end)
+                length = cells.extension(axis, node, beyond)
+                term = term + length * cells.tails[axis].slope.take(node)
             terms.append(edge.weighted(term))
         return torch.as_tensor(sum(terms[1:], terms[0]))
+
+    @np.errstate(all="ignore")
+    def fastest(self, first: Tensor, xs: Sequence[Tensor]) -> Tensor:
+        """Return the same values, but compiled where that pays. Their last digits may then differ.
+
+        The search does not call this, since a seeded run must repeat exactly.
+        """
+        if not (cells := self.cells(xs)).may_compile(xs):
+            return self(first, xs)
+        from faithful_sa.solvers.fused.splines import interpolant  # loads Numba
+
+        shape, arguments = cells.for_compiled(first, xs, self._bend(cells, 0))
+        return torch.from_numpy(interpolant(*arguments).reshape(shape))
 
     @np.errstate(all="ignore")
     def derivative(self, first: Tensor, xs: Sequence[Tensor], in_slopes: bool = True) -> Lottery:
@@ -112,7 +125,8 @@ class Interpolant:
         parts += [(node + layer, steps[0] * by_a), (node + layer + stride, -steps[1] * by_b)]
         if beyond is None:
             return parts
-        end, by_end, by_earlier = cells.extension_derivative(axis, node, beyond)
+        by_end, by_earlier = cells.extension_derivative(axis, node, beyond)
+        end = node + (beyond > 0) * stride
         earlier = end - (beyond > 0) * cells.tails[axis].back
         return [*parts, (end + layer, by_end), (earlier + layer, by_earlier)]
 

@@ -14,6 +14,7 @@ from faithful_sa.program.continuation.cells import Array, Line, Steps, by_node, 
 
 _BOUNDED = 0.99  # the change in log curvature then stays below 5.4 for steps of equal width
 _STRAIGHT = 1e-5  # a slope that falls by less than this share over a step has no shape to fit
+_MOST_KEPT = 2**16  # steps. A larger fit is made again when it is needed, to save memory
 _TINY = 1e-150  # keeps a denominator above 0, and its square too
 _WIDEST_RATIO = 25.0  # the logarithm of the most that the widths of two steps count as differing by
 # Values and slopes that disagree by more than these shares of a step's fall and of its rise show a
@@ -31,22 +32,10 @@ class Skew:
     """
 
     def __init__(self, line: Line, steps: Steps) -> None:
-        self._steps, self._fall = steps, steps.slopes[0] - steps.slopes[1]
-        xp, floor = library(self._fall), _STRAIGHT * abs(_detached(steps.slopes[0])) + _TINY
-        before, _, after = _with_neighbours(self._fall)
-        ratios = _width_ratios(line, steps)
-        self._before = _Change(before, self._fall, ratios[0], floor)
-        self._after = _Change(after, self._fall, ratios[1], floor)
-        # A step at an end of the line has only one neighbour.
-        self._is_first, self._is_last = ratios[0] == 0, ratios[1] == 0
-        self._left = left = self._after.value * self._is_first - self._before.value
-        self._right = right = self._after.value - self._before.value * self._is_last
-        self._squares = left * left + right * right + _TINY
-        self._change = left * right * (left + right) / self._squares
-        self._theta = 1 / (1 + xp.exp(self._change / 3))
-        self._excess = steps.rise - steps.slopes[0] + self._theta * self._fall
-        self.excess = by_node(self._excess)
-        self.fall, self.theta = by_node(self._fall), by_node(self._theta)
+        self._line, self._steps, fit = line, steps, _Fit(line, steps)
+        self._fit = fit if len(fit.fall.reshape(-1)) <= _MOST_KEPT else None
+        self.excess = by_node(steps.rise - steps.slopes[0] + fit.theta * fit.fall)
+        self.fall, self.theta = by_node(fit.fall), by_node(fit.theta)
 
     @cached_property
     def responses(self) -> list[Array]:
@@ -54,13 +43,7 @@ class Skew:
 
         Those are the knot before the step, its own two, and the one after it.
         """
-        left, right, twice = self._left, self._right, 2 * self._change
-        factor = self._theta * (self._theta - 1) / (3 * self._squares)
-        by_left = factor * (right * (2 * left + right) - twice * left)
-        by_right = factor * (left * (2 * right + left) - twice * right)
-        before, own = self._before.slopes(-by_left - by_right * self._is_last)
-        after, also_own = self._after.slopes(by_right + by_left * self._is_first)
-        own = own + also_own  # these three are derivatives in the falls
+        before, own, after = (self._fit or _Fit(self._line, self._steps)).slopes()
         low_before, low, low_after = _with_neighbours(self._steps.widths[0])
         high_before, high, high_after = _with_neighbours(self._steps.widths[1])
         tables = (
@@ -74,10 +57,39 @@ class Skew:
     @cached_property
     def mismatch(self) -> Array:
         """How far the rise of the values is from the slope's integral, on this or a next step."""
-        xp, first = library(self._fall), self._steps.slopes[0]
-        most = _OF_THE_FALL * abs(self._fall) + _OF_THE_RISE * abs(first)
-        before, own, after = _with_neighbours(xp.minimum(abs(self._excess), most))
+        xp, first, last = library(self.fall), *self._steps.slopes
+        most = _OF_THE_FALL * abs(first - last) + _OF_THE_RISE * abs(first)
+        excess = self.excess.reshape(len(first), -1, self._line.stride)[:, :-1]
+        before, own, after = _with_neighbours(xp.minimum(abs(excess), most))
         return by_node(xp.maximum(xp.maximum(before, own), after))
+
+
+class _Fit:
+    """The `theta` of each step, from the `fall` over that step and over its neighbours."""
+
+    def __init__(self, line: Line, steps: Steps) -> None:
+        self.fall = steps.slopes[0] - steps.slopes[1]
+        floor = _STRAIGHT * abs(_detached(steps.slopes[0])) + _TINY
+        (before, _, after), ratios = _with_neighbours(self.fall), _width_ratios(line, steps)
+        self._before = _Change(before, self.fall, ratios[0], floor)
+        self._after = _Change(after, self.fall, ratios[1], floor)
+        # A step at an end of the line has only one neighbour.
+        self._is_first, self._is_last = ratios[0] == 0, ratios[1] == 0
+        self._left = left = self._after.value * self._is_first - self._before.value
+        self._right = right = self._after.value - self._before.value * self._is_last
+        self._squares = left * left + right * right + _TINY
+        self._change = left * right * (left + right) / self._squares
+        self.theta = 1 / (1 + library(floor).exp(self._change / 3))
+
+    def slopes(self) -> tuple[Array, Array, Array]:
+        """Return θ's derivatives in the falls: before the step, over it, and after it."""
+        left, right, twice = self._left, self._right, 2 * self._change
+        factor = self.theta * (self.theta - 1) / (3 * self._squares)
+        by_left = factor * (right * (2 * left + right) - twice * left)
+        by_right = factor * (left * (2 * right + left) - twice * right)
+        before, own = self._before.slopes(-by_left - by_right * self._is_last)
+        after, also_own = self._after.slopes(by_right + by_left * self._is_first)
+        return before, own + also_own, after
 
 
 class _Change:

@@ -67,24 +67,12 @@ class Tangent:
     def __init__(
         self, cells: Cells, skews: list[Skew], coupled: bool, first: Array, xs: list[Array]
     ) -> None:
-        self._skews, self._places = skews, cells.places(first, xs)
-        self.corner = cells.corner(first, self._places)
-        self._steps = [
-            (edge, _Step(cells, skews[edge.axis], coupled, edge, self._places[edge.axis]))
-            for edge in cells.edges(self.corner, self._places)
-        ]
-        self._slopes: dict[int, Array] = {}
-        self._curvature: dict[tuple[int, int], Array] = {}
-        values = [] if xs else [cells.layers[0].take(first)]
-        for edge, step in self._steps:
-            values.append(edge.weighted(step.value()))
-            self._add(edge.axis, edge, *step.slope_and_curvature(xs[edge.axis]))
-            for other in edge.sides:
-                self._add(other, edge, *step.across(other))
-        axes = range(len(xs))
-        self.value = sum(values[1:], values[0])
-        self.slopes = [self._slopes[x] for x in axes]
-        self.curvature = [[self._curvature[x, y] for y in axes] for x in axes]
+        self._cells, self._skews, self._coupled = cells, skews, coupled
+        self._first, self._xs = first, xs
+        if cells.may_compile(xs):
+            self._read_compiled()
+        else:
+            self._read()
 
     @np.errstate(all="ignore")
     def derivative(self, layer: int) -> dict[int, Array]:
@@ -92,7 +80,7 @@ class Tangent:
 
         The keys are offsets from the `corner`. Where one leads off the grid, its entry is 0.
         """
-        if not self._places:
+        if not self._xs:
             return {0: 1.0}
         stencil: dict[int, Array] = {}
         for edge, step in self._steps:
@@ -109,14 +97,50 @@ class Tangent:
     @np.errstate(all="ignore")
     def ambiguity(self) -> Array:
         """Return about how far the value may differ from the `Interpolant`'s, if w is smooth."""
+        if len(self._xs) == 1:
+            return self._skews[0].mismatch.take(self.corner)
         total = 0.0
         for edge, _ in self._steps:
             skew = self._skews[edge.axis]
-            gap = skew.mismatch.take(edge.node)
-            if edge.sides:
-                gap = gap + _CROSS_ERROR * len(edge.sides) * abs(skew.fall.take(edge.node))
-            total = total + edge.weighted(gap)
+            of_other_axes = _CROSS_ERROR * len(edge.sides) * abs(skew.fall.take(edge.node))
+            total = total + edge.weighted(skew.mismatch.take(edge.node) + of_other_axes)
         return total
+
+    def _read(self) -> None:
+        cells, xs, axes = self._cells, self._xs, range(len(self._xs))
+        self.corner = self._steps[0][0].node if xs else self._first
+        self._slopes: dict[int, Array] = {}
+        self._curvature: dict[tuple[int, int], Array] = {}
+        values = [] if xs else [cells.layers[0].take(self._first)]
+        for edge, step in self._steps:
+            values.append(edge.weighted(step.value()))
+            self._add(edge.axis, edge, *step.slope_and_curvature(xs[edge.axis]))
+            for other in edge.sides:
+                self._add(other, edge, *step.across(other))
+        self.value = sum(values[1:], values[0])
+        self.slopes = [self._slopes[x] for x in axes]
+        self.curvature = [[self._curvature[x, y] for y in axes] for x in axes]
+
+    def _read_compiled(self) -> None:
+        from faithful_sa.solvers.fused.splines import tangent  # loads Numba
+
+        tables = self._skews[0].theta, self._skews[0].fall, self._skews[0].excess
+        shape, arguments = self._cells.for_compiled(self._first, self._xs, tables)
+        nodes, found = tangent(*arguments, self._coupled)
+        self.corner, (self.value, slope, curvature) = nodes.reshape(shape), found.reshape(3, *shape)
+        self.slopes, self.curvature = [slope], [[curvature]]
+
+    @cached_property
+    def _places(self) -> list[Place]:
+        return self._cells.places(self._first, self._xs)
+
+    @cached_property
+    def _steps(self) -> list[tuple[Edge, "_Step"]]:
+        cells, places = self._cells, self._places
+        return [
+            (edge, _Step(cells, self._skews[edge.axis], self._coupled, edge, places[edge.axis]))
+            for edge in cells.edges(cells.corner(self._first, places), places)
+        ]
 
     def _add(self, axis: int, edge: Edge, term: Array, change: Array) -> None:
         """Add an edge's term to the slope along `axis`. `change` is its slope along the edge."""
@@ -167,8 +191,8 @@ class _Step:
             value = value + place.rest * low + place.t * high
         if place.beyond is None:
             return value
-        end, length = self._cells.extension(axis, self._edge.node, place.beyond)
-        return value + length * self._cells.layers[1 + axis].take(end)
+        length = self._cells.extension(axis, self._edge.node, place.beyond)
+        return value + length * self._cells.tails[axis].slope.take(self._edge.node)
 
     def slope_and_curvature(self, x: Array) -> tuple[Array, Array]:
         """Return the first two derivatives along the edge, at the points x."""
@@ -192,7 +216,8 @@ class _Step:
             return slope, curvature
         fade, rate, _ = self._tail
         slope = slope * power_of(fade, self._decay)
-        return slope, curvature - self._decay * slope * fade * rate
+        outside = -self._decay * slope * fade * rate * (place.beyond != 0)
+        return slope, curvature + outside
 
     def across(self, axis: int) -> tuple[Array, Array]:
         """Return what the slope along another axis gains over a line, and the slope of that."""
@@ -218,7 +243,7 @@ class _Step:
         terms += [(0, low - gained), (self._stride, high + gained)]
         if place.beyond is None:
             return terms
-        _, by_end, by_start = self._cells.extension_derivative(axis, self._edge.node, place.beyond)
+        by_end, by_start = self._cells.extension_derivative(axis, self._edge.node, place.beyond)
         (low, high, start), by_high = self._offsets(axis), by_end * (place.beyond > 0)
         return [*terms, (low, by_end - by_high), (high, by_high), (start, by_start)]
 
@@ -304,8 +329,7 @@ class _Step:
         """The `decay`-th root of the share of its last slope that w keeps, its rate, and `root`."""
         beyond, tail = self._place.beyond, self._cells.tails[self._edge.axis]
         assert beyond is not None
-        root = self._cells.xp.where(beyond > 0, tail.root[self._stride :].take(self._edge.node), 1)
-        rate = (1 - root) / tail.length
+        root, rate = tail.root.take(self._edge.node), tail.rate.take(self._edge.node)
         return 1 / (1 + beyond * rate), rate, root
 
     @cached_property

@@ -134,6 +134,10 @@ class Spline(OnGrid):
     def given(self, parameters: dict[str, Tensor]) -> Self:
         return type(self)(self.model.given(parameters))
 
+    def at(self, t: int) -> Self:
+        _ = self._lengths  # computed once, for all the copies
+        return super().at(t)
+
     def shown(self, v: Tensor) -> Tensor:
         return self.grid.without_draws(v).masked_fill(self.ruined, self.preferences.ruin)
 
@@ -304,7 +308,10 @@ class Spline(OnGrid):
         noisy, chance = self.period.with_noise(points, self.split.whole.noise, used)
         first, weight = self._unsloped.lottery(self.grid, _at_bottom(noisy), used)
         weight = chance if weight is None else weighted(weight, chance)
-        return noisy, Lottery(first, weight.view((1,) * (first.ndim - weight.ndim) + weight.shape))
+        weight = weight.view((1,) * (first.ndim - weight.ndim) + weight.shape)
+        if noisy is not points and len(first) == len(weight) == 1:  # only the noise is summed over
+            first, weight = first[0], weight[0]
+        return noisy, Lottery(first, weight)
 
     def _fixed_move(self) -> FixedMove | None:
         """Return the move as a table, if it is fixed. One table serves all single periods."""

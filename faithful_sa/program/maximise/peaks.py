@@ -12,7 +12,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from faithful_sa.program.continuation.interpolant import Interpolant
 from faithful_sa.program.continuation.spline import Spline
 from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.model.points import Points
@@ -78,7 +77,9 @@ class Peak(NamedTuple):
         return self._replace(q=torch.full_like(self.q, -math.inf))
 
 
-def objective(spline: Spline, rows: Points, w: Interpolant) -> Objective:
+def objective(
+    spline: Spline, rows: Points, w: Callable[[Tensor, list[Tensor]], Tensor]
+) -> Objective:
     """Return the action values on the cube, at rows that have their listed choices."""
     rows = rows.with_known({})  # the caller's own may need gradients later
     for function in spline.model.functions:

@@ -61,6 +61,9 @@ class Convention(NamedTuple):
     plain: bool = False
 
 
+_PLAIN = Convention()
+
+
 class Caller:
     """A user's function, with the convention that has worked for it so far.
 
@@ -86,6 +89,7 @@ class Caller:
         self._function, self._label, self._arguments = function, label, arguments
         self._result, self._convention = result, Convention()
         self.summed_truths = self.saw_negative_index = self._indexed_a_list = False
+        self._has_text = any(variable.labels for variable in arguments.values())
         self.outcomes: list[Any] | None = None
 
     def __call__(self, values: dict[str, Tensor], shape: Shape) -> Any:
@@ -105,6 +109,17 @@ class Caller:
                 self._convention = convention
                 return result
         raise explained(errors, self._label, self._arguments)
+
+    def on_jets(self, values: dict[str, Tensor]) -> Any:
+        """Return the result if plain arguments with a `Jet` among them give a jet, or else None.
+
+        Tensors have shown before that the result has the right shape, so it needs no checks.
+        """
+        if self._has_text or self._convention != _PLAIN or Jet not in map(type, values.values()):
+            return None
+        with InFloat64():
+            result = self._function(**values)
+        return result if isinstance(result, Jet) else None
 
     def probe(self, values: dict[str, Tensor], shape: Shape) -> None:
         """Call the function on trial values, and change the convention if plain tensors mislead it.
@@ -157,9 +172,8 @@ class Caller:
             return
         if any(isinstance(error, IndexError) and "integer" in str(error) for error in errors):
             yield lenient._replace(integers=True)
-        has_text = any(variable.labels for variable in self._arguments.values())
         missed_a_key = any(isinstance(error, LookupError) for error in errors)
-        if has_text or missed_a_key or self._indexed_a_list:
+        if self._has_text or missed_a_key or self._indexed_a_list:
             for keys in self._possible_keys(values):
                 yield Convention(lenient=True, one_at_a_time=keys)
                 yield Convention(lenient=True, one_at_a_time=keys, plain=True)

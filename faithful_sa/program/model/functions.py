@@ -106,11 +106,12 @@ class Function:
 
     def attached(self, points: Points) -> Tensor:
         """Return its result with autograd's whole graph, even where that result is not finite."""
-        shape = points.shape_of(self.names)
         arguments = {name: points[name] for name in self.arguments}
         if missed := points.model.slope_faults.missed.get(self):
-            return with_differences(self, arguments, shape, missed)
-        return self.evaluated(arguments, shape)
+            return with_differences(self, arguments, points.shape_of(self.names), missed)
+        if (jet := self.caller.on_jets(arguments)) is not None:
+            return jet
+        return self.evaluated(arguments, points.shape_of(self.names))
 
     def evaluated(self, arguments: dict[str, Tensor], shape: Shape) -> Tensor:
         """Return its result for arguments whose points broadcast to `shape`."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from faithful_sa.core.memory import require_memory
 from faithful_sa.program.numerics import weighted
 
+_FEW_OUTCOMES = 4  # up to here, copying each outcome by itself is faster than a transposition
 _NUMBERS_AN_ENTRY = 4  # a value and an index, in a matrix and in the sum that replaces it
 
 
@@ -79,7 +80,7 @@ class Lottery(NamedTuple):
         row_of_point = rows[0].numpy().ravel()
         if len(row_of_point) == shape[0] and (row_of_point[1:] > row_of_point[:-1]).all():
             # There is one point for each row, in order, so no sorting is needed.
-            data, columns = (np.moveaxis(x.numpy(), 0, -1).flatten() for x in (weight, place))
+            data, columns = (_by_point(x.numpy()) for x in (weight, place))
             row_starts = np.arange(shape[0] + 1) * len(weight)
             matrix = scipy.sparse.csr_array((data, columns, row_starts), shape)
             matrix.eliminate_zeros()
@@ -88,6 +89,13 @@ class Lottery(NamedTuple):
         data, i, j = (x.numpy().ravel() for x in (weight, rows, place))
         kept = data != 0
         return scipy.sparse.csr_array((data[kept], (i[kept], j[kept])), shape=shape)
+
+
+def _by_point(x: np.ndarray) -> np.ndarray:
+    """Return a flat copy with the outcomes of each point together."""
+    if len(x) <= _FEW_OUTCOMES:
+        return np.stack(list(x), -1).ravel()
+    return np.moveaxis(x, 0, -1).flatten()
 
 
 def summed(parts: Iterable[scipy.sparse.csr_array]) -> scipy.sparse.csr_array:

@@ -1,5 +1,6 @@
 """The optional engine: the innermost loops, compiled by Numba. The torch code defines them."""
 
+from functools import cache
 from importlib.util import find_spec
 
 START_UP = 0.5  # seconds, to load Numba and its cached code
@@ -13,7 +14,12 @@ def pays(saving: float) -> bool:
     """
     global _forgone
     _forgone += saving
-    return _forgone > START_UP and missing() is None
+    return _forgone > START_UP and _loads()
+
+
+@cache
+def _loads() -> bool:
+    return missing() is None
 
 
 def missing() -> str | None:

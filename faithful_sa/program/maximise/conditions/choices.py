@@ -123,7 +123,8 @@ class Choices:
             same = self.root.solved[rows] & ((gaps < _SAME_PEAK) | searched.peaks[0].q.isinf())
             self.searched = searched.only(self._by_state(~same) | (searched.reasons > _UNSOLVED))
         slack, wrong_slope = slack_and_wrong_slopes(self._conditions, self.root, slopes)
-        f, cube = objective(self.spline, self._conditions.rows, self._w.field.w), self.cube.T
+        f = objective(self.spline, self._conditions.rows, self._w.field.w.fastest)
+        cube = self.cube.T
         q = f.values(cube[None])[0]
         slack = slack + _SEARCH_ROUNDING * q.abs().nan_to_num(0, 0, 0)
         reasons = torch.zeros(len(self.states), dtype=torch.int64)

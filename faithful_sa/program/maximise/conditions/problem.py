@@ -251,7 +251,9 @@ def _chained(
     data = np.concatenate(entries)
     if not math.isfinite(data.sum()):
         data = np.nan_to_num(data, False, 0, 0, 0)  # at rows that do not count
-    parts = data, np.concatenate(columns).clip(0, width - 1), np.concatenate(lengths).cumsum()
+    kind = scipy.sparse.get_index_dtype(maxval=2 * max(width, len(data)))
+    indices = np.concatenate(columns, dtype=kind).clip(0, width - 1)
+    parts = data, indices, np.concatenate(lengths).cumsum(dtype=kind)
     matrix = scipy.sparse.csr_array(parts, (len(by_output) * places, width))
     if corner.size <= _FEW_OUTCOMES * np.count_nonzero(counts):
         matrix.eliminate_zeros()
