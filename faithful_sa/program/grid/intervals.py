@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from faithful_sa.program.model.jet import plain
 from faithful_sa.program.model.period import Period
 from faithful_sa.program.model.points import Points
 
@@ -66,7 +67,7 @@ class Intervals:
         empty, crossed = None, False
         for name, shape, share in zip(self.names, self._shapes, cube, strict=True):
             low, high = self._period.ends_of(name, rows)
-            if (high > low).all():
+            if (plain(high) > plain(low)).all():
                 rows = rows.plus({}, {name: torch.lerp(low, high, share)})
                 continue
             level = torch.lerp(low, high.maximum(low), share)

@@ -121,6 +121,14 @@ def plain(x: Any) -> Part:
     raise Unsupported(f"a jet cannot be combined with a {type(x).__name__}")
 
 
+def held(x: Any, where: np.ndarray) -> Any:
+    """Return x with derivatives of 0 at some places, whatever they were. It may be a constant."""
+    if not isinstance(x, Jet):
+        return x
+    still = _mapped(x, lambda part: np.where(where, 0.0, part))
+    return Jet(x.value, still.first, still.second)
+
+
 def _add_multiple(totals: Parts, factor: Part, parts: Parts) -> None:
     for key, part in parts.items():
         if factor is _MINUS_ONE:
@@ -135,6 +143,9 @@ def _detached(x: Any) -> Any:
 
 
 def _add(x: Any, y: Any) -> Jet:
+    if type(x) is not Jet or type(y) is not Jet:  # a constant leaves the derivatives as they are
+        jet = x if type(x) is Jet else y
+        return Jet(np.asarray(plain(x) + plain(y)), jet.first, jet.second)
     return chained(plain(x) + plain(y), (x, y), (_ONE, _ONE))
 
 

@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from faithful_sa.program.continuation.spline import Spline, SplineReading
 from faithful_sa.program.maximise.base import NotApplicable
 from faithful_sa.program.maximise.conditions.newton import Quadratic
 from faithful_sa.program.model.calling import InFloat64
-from faithful_sa.program.model.jet import Direction, Jet, chained, plain
+from faithful_sa.program.model.jet import Direction, Jet, chained, held, plain
 from faithful_sa.program.model.points import Points
 
 _NO_DERIVATIVES = "autograd cannot differentiate the model's functions twice"
@@ -31,10 +32,12 @@ class Expansion(ABC):
     """q at some choices. Its *terms* are q, its slopes in the choices, and those in the states.
 
     Attributes:
+        cube: the choices, with a row for each interval.
         tangent: w where the choices lead, with an entry for each outcome. Its value and its slopes
             are the *readings*.
     """
 
+    cube: np.ndarray
     tangent: Tangent
 
     @property
@@ -52,7 +55,7 @@ class ByJets(Expansion):
 
     @np.errstate(all="ignore")
     def __init__(self, spline: Spline, rows: Points, cube: np.ndarray, w: SlopeField) -> None:
-        self._w, self._cube = w, cube
+        self._w, self.cube = w, cube
         self._directions: list[Direction] = [*range(len(cube)), *spline.sloped]
         choices = [Jet.variable(y, axis) for axis, y in enumerate(cube)]
         states = {name: Jet.variable(plain(rows[name]), name) for name in spline.sloped}
@@ -64,14 +67,16 @@ class ByJets(Expansion):
 
     @property
     def has_slopes(self) -> bool:
-        """Whether no finite q has a slope of NaN, as where a NaN has no weight."""
+        """Whether no slope is NaN, as where a NaN has no weight, at a point that may be a top."""
         _, value, gradient, _, slopes, _ = self.quadratic
         is_lost = np.isnan(np.concatenate([gradient, slopes]))
-        return not (is_lost.any() and np.isfinite(value[is_lost.any(0)]).any())
+        if not is_lost.any():
+            return True
+        return not (is_lost.any(0) & np.isfinite(value) & ~np.isinf(gradient).any(0)).any()
 
     @cached_property
     def quadratic(self) -> Quadratic:
-        (choices, rows), q = self._cube.shape, self._q
+        (choices, rows), q = self.cube.shape, self._q
         first = np.zeros((1 + len(self._directions), rows))
         second = np.zeros((len(self._directions), choices, rows))
         first[0] = q.value
@@ -80,7 +85,7 @@ class ByJets(Expansion):
         for choice, parts in q.second.items():
             for direction, part in parts.items():
                 second[self._directions.index(direction), choice] = part
-        return _quadratic(self._cube, first, second)
+        return _quadratic(self.cube, first, second)
 
     @np.errstate(all="ignore")
     def in_readings(self, factors: Factors) -> Factors:
@@ -97,6 +102,10 @@ class ByJets(Expansion):
 
     def _read(self, first: Tensor, xs: list[Tensor]) -> Any:
         self.tangent = tangent = self._w(first, [*map(plain, xs)])
+        if not all(slope.all() for slope in tangent.slopes):
+            # A level w, as after the last period, silences even an infinite slope of a next state.
+            is_level = ~np.any(np.broadcast_arrays(*tangent.slopes, *chain(*tangent.curvature)), 0)
+            xs = [held(x, is_level) for x in xs]
         lines = enumerate(tangent.curvature)
         curvature = {(i, k): x for i, line in lines for k, x in enumerate(line)}
         return chained(tangent.value, xs, tangent.slopes, curvature)
@@ -122,7 +131,7 @@ class ByAutograd(Expansion):
         tracked: bool = False,
         in_w: bool = False,
     ) -> None:
-        self._w, self._tracked, self._in_w, self._cube = w, tracked, in_w, cube
+        self._w, self._tracked, self._in_w, self.cube = w, tracked, in_w, cube.numpy()
         with torch.enable_grad():
             self._choices = [y.detach().requires_grad_() for y in cube]
             states = {name: self._variable(rows[name].expand(rows.shape)) for name in spline.sloped}
@@ -147,7 +156,7 @@ class ByAutograd(Expansion):
             table = [gradients(x, self._choices + self._states) for x in self.by_choice]
             second = _as_array(table, len(self.q)).swapaxes(0, 1)
         first = torch.stack([self.q, *slopes]).detach().numpy()
-        return _quadratic(self._cube.numpy(), first, second)
+        return _quadratic(self.cube, first, second)
 
     @torch.enable_grad()
     def in_readings(self, factors: Factors) -> Factors:

@@ -17,6 +17,7 @@ _OVERSHOOT, _ABSURD = -0.8, 1e6
 _NEAR_A_BOUND = 0.01  # a step is measured against this, plus the distance to the nearer bound
 _STRICTER = 100  # a step that changes an extra by more than the tolerance must be this much shorter
 _BOLDER = 8  # a step along a convex axis is this much longer than its curvature suggests
+_FARTHEST = 100  # steps, beyond which a quadratic's top says no more about the true one
 _NO_GAIN = 1e-18  # of a value
 
 
@@ -94,7 +95,7 @@ def projected_newton(
         accepted = _is_acceptable(start, trial)
         if not accepted.all():
             refused = rows[~accepted]
-            target[:, refused] = (start.at + aim)[:, ~accepted] / 2
+            target[:, refused] = _shortened(start, trial)[:, ~accepted]
             halvings[refused] += 1
             trial = trial.take(np.flatnonzero(accepted))
         moved = rows[accepted]
@@ -118,6 +119,19 @@ def _is_acceptable(start: Quadratic, trial: Quadratic) -> np.ndarray:
     noise = _NO_GAIN * np.abs(start.value)
     within = (after >= _OVERSHOOT * before - noise) & (after <= _ABSURD * before + noise)
     return within & np.isfinite(trial.value)
+
+
+def _shortened(start: Quadratic, trial: Quadratic) -> np.ndarray:
+    """Return the point to try in place of a refused one, which is usually halfway to it.
+
+    A finite value with an infinite slope, as that of √y at 0, may have its top far nearer. A
+    logarithm would have it at the share t/(1 + t) of the way, if the quadratic has it at t.
+    """
+    step, is_steep = trial.at - start.at, np.isfinite(trial.value) & ~trial.is_finite
+    if not is_steep.any():
+        return start.at + step / 2
+    t = (start.gradient * step).sum(0) / -(step * _times(start.hessian, step)).sum(0)
+    return start.at + step * np.where(is_steep & (t > 1), 1 - 1 / (1 + t.clip(max=_FARTHEST)), 0.5)
 
 
 def _step(here: Quadratic, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
