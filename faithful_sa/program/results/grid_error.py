@@ -86,24 +86,28 @@ def grid_error(
         tables: returns each variable's mean at each node. It is called only in case of doubt.
     """
     grid, law = policy.grid, law.detach()
-    multiples = {name: _error_per_change(policy, chain, law, name) for name in grid.period.rules}
+    mass = law.numpy()
+    multiples = {name: _error_per_change(policy, chain, mass, name) for name in grid.period.rules}
     states = [name for name, multiple in multiples.items() if multiple > 0]
     if not states:
         return None
     # One error in the law serves all variables, so that identities between their means still hold.
-    error_in_law = max(multiples.values()) * _change_in_law(grid, chain, law, states)
-    own = {name: _at_nodes(grid, name, grid.model.values[name]) for name in states}
-    if all(_share(error_in_law @ x, law @ x.abs()) < _NOTICEABLE for x in own.values()):
+    error_in_law = max(multiples.values()) * _change_in_law(grid, chain, mass, states)
+    own = {name: _at_nodes(grid, name, _points(grid, name)) for name in states}
+    if all(abs(error_in_law @ x) < _NOTICEABLE * (mass @ abs(x)) for x in own.values()):
         return None
 
     # The mean of a comparison or a count jumps from point to point, so it cannot be extrapolated.
     variables = grid.model.variables
-    real = {n: x for n, x in tables().items() if variables[n].shown.is_floating_point} | own
-    real = {name: x.nan_to_num(0, 0, 0) for name, x in real.items()}
+    real = {
+        name: x.nan_to_num(0, 0, 0).numpy()
+        for name, x in tables().items()
+        if variables[name].shown.is_floating_point
+    } | own
     found = GridError(
         states,
-        errors={name: torch.tensordot(error_in_law, x, 1) for name, x in real.items()},
-        sizes={name: torch.tensordot(law, x.abs(), 1) for name, x in real.items()},
+        errors={name: torch.as_tensor((x.T @ error_in_law).T) for name, x in real.items()},
+        sizes={name: torch.as_tensor((abs(x).T @ mass).T) for name, x in real.items()},
     )
     if found.warning() is None or not any(_is_shared(policy, law, name) for name in states):
         return None
@@ -115,34 +119,35 @@ def _share(error: Tensor, size: Tensor) -> Tensor:
     return (error / size).abs().nan_to_num(0, 0)
 
 
-def _error_per_change(policy: Policy, chain: Transition, law: Tensor, state: str) -> float:
+@np.errstate(all="ignore")
+def _error_per_change(policy: Policy, chain: Transition, law: np.ndarray, state: str) -> float:
     """Return a mean's error as a multiple of its change when this state's grid is halved.
 
     It is 0 if the state is not interpolated, or if its steps are plainly short enough.
     """
     grid = policy.grid
-    points = grid.model.values[state].detach()
+    points = _points(grid, state)
     if len(points) < FEWEST_STATES:
         return 0.0
     if state not in grid.model.sloped and not is_interpolated(grid, grid.period.rules[state]):
         return 0.0
-    steps = torch.gradient(points)[0]
+    steps = np.gradient(points)
     x, step = _at_nodes(grid, state, points), _at_nodes(grid, state, steps)
     centred = x - law @ x
-    deviation = (law @ centred**2).sqrt()
+    deviation = math.sqrt(max(law @ centred**2, 0))
     if deviation < _ONE_POINT * (law @ step):
         return 0.0
-    moments = [chain.expect(centred**power) for power in range(3)]
+    moments = [chain.product().times(centred**power) for power in range(3)]
     squared_move = law @ (moments[2] - 2 * centred * moments[1] + centred**2 * moments[0])
     squared_step = law @ step**2
-    is_short = law @ step <= _SHORT_STEP * min(law @ x.abs(), deviation)
+    is_short = law @ step <= _SHORT_STEP * min(law @ abs(x), deviation)
     if is_short and squared_step <= _SMALL_SQUARED_STEP * squared_move:
         return 0.0
     is_linear = state not in grid.model.sloped or policy.maximum.maximiser is PowerUtility
     of_mean_step, of_first_step = _WITH_LINES if is_linear else _WITH_A_SPLINE
-    length = of_mean_step * squared_step.sqrt() + of_first_step * steps[0]
-    multiple = _IF_SMOOTH + length / squared_move.clamp(min=0).sqrt()
-    return min(multiple.item(), _LARGEST_MULTIPLE)
+    length = of_mean_step * np.sqrt(squared_step) + of_first_step * steps[0]
+    multiple = _IF_SMOOTH + length / np.sqrt(max(squared_move, 0))
+    return min(float(multiple), _LARGEST_MULTIPLE)
 
 
 def _is_shared(policy: Policy, law: Tensor, state: str) -> bool:
@@ -159,7 +164,7 @@ def _is_shared(policy: Policy, law: Tensor, state: str) -> bool:
     return False
 
 
-def _change_in_law(grid: Grid, chain: Transition, law: Tensor, states: list[str]) -> Tensor:
+def _change_in_law(grid: Grid, chain: Transition, law: np.ndarray, states: list[str]) -> np.ndarray:
     """Return the change in the law, if these grids kept only every second point."""
     chains, thinned = Chains(grid), copy(chain)
     for name in states:
@@ -169,14 +174,14 @@ def _change_in_law(grid: Grid, chain: Transition, law: Tensor, states: list[str]
         lambda mass: chains.forward(transposed @ mass), lambda f: thinned.M @ chains.expect(f)
     )
     # The change δ in the visits to the nodes solves δ = source + forward(δ).
-    source = forward(law) - chain.forward(law)
+    source = torch.from_numpy(forward.times(law) - chain.product().transposed_times(law))
     change = thinned.lifetime(source) if grid.has_periods else krylov(forward, source, _RESIDUAL).d
-    return change - law * change.sum()
+    return change.numpy() - law * change.numpy().sum()
 
 
 def _thinned(moves: scipy.sparse.csr_array, grid: Grid, state: str) -> scipy.sparse.csr_array:
     """Return the moves with each arrival at an odd point of this state shared by its neighbours."""
-    points = grid.model.values[state].detach().numpy()
+    points = _points(grid, state)
     stride = math.prod(list(grid.nodes.values())[list(grid.nodes).index(state) + 1 :])
     arrival = moves.indices
     position = arrival // stride % len(points)
@@ -192,7 +197,11 @@ def _thinned(moves: scipy.sparse.csr_array, grid: Grid, state: str) -> scipy.spa
     return scipy.sparse.csr_array((weights, columns, 2 * moves.indptr), moves.shape)
 
 
-def _at_nodes(grid: Grid, state: str, by_point: Tensor) -> Tensor:
+def _points(grid: Grid, state: str) -> np.ndarray:
+    return grid.model.values[state].detach().numpy()
+
+
+def _at_nodes(grid: Grid, state: str, by_point: np.ndarray) -> np.ndarray:
     """Return an array that has an entry for each point of a state, with one for each flat node."""
     place = [-1 if name == state else 1 for name in grid.nodes]
-    return by_point.view(place).expand(*grid.nodes.values()).reshape(-1)
+    return np.full(tuple(grid.nodes.values()), by_point.reshape(place)).ravel()
