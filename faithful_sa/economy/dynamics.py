@@ -154,7 +154,8 @@ class Dynamics:
         if periods > 1:
             slopes = self._sparse_slopes or self._slopes[parameter]
             later_laws, later_means = slopes.foreseen(change, periods - 1)
-            laws, means = torch.cat([laws, later_laws]), torch.cat([means, later_means])
+            laws = torch.from_numpy(np.concatenate([laws, later_laws]))  # NumPy's is the faster
+            means = torch.cat([means, later_means])
         return News(laws, dict(zip(self.names, means.T, strict=True)))
 
     def expectations(self, name: str, periods: int) -> Tensor:
