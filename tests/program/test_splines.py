@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from faithful_sa.program.continuation import skew
 from faithful_sa.program.continuation.cells import Line, Pole
 from faithful_sa.program.continuation.interpolant import Interpolant
 from faithful_sa.program.continuation.slope_field import SlopeField
@@ -67,3 +68,17 @@ def test_the_derivative_in_w_is_that_of_autograd(lines):
         for offset, x in tangent.derivative(layer).items():
             np.add.at(found, (tangent.corner + offset).clip(0, len(found) - 1), x)
         np.testing.assert_allclose(found, expected.flatten(), rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("lines", LINES.values(), ids=LINES)
+def test_a_skew_that_is_fitted_in_pieces_is_the_same(lines, monkeypatch):
+    layers, first, xs = example(lines)
+
+    def read():
+        tangent = SlopeField(Interpolant(layers, lines))(first, xs)
+        return [tangent.value, *tangent.slopes, *tangent.derivative(1).values()]
+
+    whole = read()
+    monkeypatch.setattr(skew, "_MOST_AT_ONCE", 4)
+    for found, expected in zip(read(), whole, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-12)

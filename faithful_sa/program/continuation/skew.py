@@ -6,6 +6,8 @@ the two sides disagree, as at a kink, the smaller change counts (van Albada's li
 the slope is linear.
 """
 
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +16,7 @@ from faithful_sa.program.continuation.cells import Array, Line, Steps, by_node, 
 
 _BOUNDED = 0.99  # the change in log curvature then stays below 5.4 for steps of equal width
 _STRAIGHT = 1e-5  # a slope that falls by less than this share over a step has no shape to fit
-_MOST_KEPT = 2**16  # steps. A larger fit is made again when it is needed, to save memory
+_MOST_AT_ONCE = 2**16  # steps in one fit, which holds about twenty numbers for each
 _TINY = 1e-150  # keeps a denominator above 0, and its square too
 _WIDEST_RATIO = 25.0  # the logarithm of the most that the widths of two steps count as differing by
 # Values and slopes that disagree by more than these shares of a step's fall and of its rise show a
@@ -32,10 +34,11 @@ class Skew:
     """
 
     def __init__(self, line: Line, steps: Steps) -> None:
-        self._line, self._steps, fit = line, steps, _Fit(line, steps)
-        self._fit = fit if len(fit.fall.reshape(-1)) <= _MOST_KEPT else None
-        self.excess = by_node(steps.rise - steps.slopes[0] + fit.theta * fit.fall)
-        self.fall, self.theta = by_node(fit.fall), by_node(fit.theta)
+        self._line, self._steps = line, steps
+        self._fit = _Fit(line, steps) if math.prod(steps.rise.shape) <= _MOST_AT_ONCE else None
+        fall, theta = self._from_fits(lambda fit: (fit.fall, fit.theta))
+        self.excess = by_node(steps.rise - steps.slopes[0] + theta * fall)
+        self.fall, self.theta = by_node(fall), by_node(theta)
 
     @cached_property
     def responses(self) -> list[Array]:
@@ -43,16 +46,7 @@ class Skew:
 
         Those are the knot before the step, its own two, and the one after it.
         """
-        before, own, after = (self._fit or _Fit(self._line, self._steps)).slopes()
-        low_before, low, low_after = _with_neighbours(self._steps.widths[0])
-        high_before, high, high_after = _with_neighbours(self._steps.widths[1])
-        tables = (
-            before * low_before,
-            own * low - before * high_before,
-            after * low_after - own * high,
-            -after * high_after,
-        )
-        return [*map(by_node, tables)]
+        return [*map(by_node, self._from_fits(_Fit.responses))]
 
     @cached_property
     def mismatch(self) -> Array:
@@ -63,12 +57,32 @@ class Skew:
         before, own, after = _with_neighbours(xp.minimum(abs(excess), most))
         return by_node(xp.maximum(xp.maximum(before, own), after))
 
+    def _from_fits(self, tables: Callable[["_Fit"], Sequence[Array]]) -> Sequence[Array]:
+        """Return some tables of the fit. A large one is made anew in pieces, to save memory."""
+        if self._fit is not None:
+            return tables(self._fit)
+        rise, widths, slopes = self._steps
+        xp, axis = library(rise), 0 if rise.shape[0] > rise.shape[2] else 2
+        length = math.ceil(rise.shape[axis] * _MOST_AT_ONCE / math.prod(rise.shape))
+
+        def fit(first: int) -> _Fit:
+            key = (slice(None),) * axis + (slice(first, first + length),)
+
+            def cut(x: Array) -> Array:
+                return x[key] if x.shape == rise.shape else x
+
+            low, high, early, late = map(cut, (*widths, *slopes))
+            return _Fit(self._line, Steps(cut(rise), (low, high), (early, late)))
+
+        pieces = [tables(fit(first)) for first in range(0, rise.shape[axis], length)]
+        return [xp.concatenate(parts, axis) for parts in zip(*pieces, strict=True)]
+
 
 class _Fit:
     """The `theta` of each step, from the `fall` over that step and over its neighbours."""
 
     def __init__(self, line: Line, steps: Steps) -> None:
-        self.fall = steps.slopes[0] - steps.slopes[1]
+        self.fall, self._widths = steps.slopes[0] - steps.slopes[1], steps.widths
         floor = _STRAIGHT * abs(_detached(steps.slopes[0])) + _TINY
         (before, _, after), ratios = _with_neighbours(self.fall), _width_ratios(line, steps)
         self._before = _Change(before, self.fall, ratios[0], floor)
@@ -81,7 +95,19 @@ class _Fit:
         self._change = left * right * (left + right) / self._squares
         self.theta = 1 / (1 + library(floor).exp(self._change / 3))
 
-    def slopes(self) -> tuple[Array, Array, Array]:
+    def responses(self) -> tuple[Array, ...]:
+        """Return those of `Skew`, for each step."""
+        before, own, after = self._slopes()
+        low_before, low, low_after = _with_neighbours(self._widths[0])
+        high_before, high, high_after = _with_neighbours(self._widths[1])
+        return (
+            before * low_before,
+            own * low - before * high_before,
+            after * low_after - own * high,
+            -after * high_after,
+        )
+
+    def _slopes(self) -> tuple[Array, Array, Array]:
         """Return θ's derivatives in the falls: before the step, over it, and after it."""
         left, right, twice = self._left, self._right, 2 * self._change
         factor = self.theta * (self.theta - 1) / (3 * self._squares)
