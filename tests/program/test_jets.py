@@ -6,7 +6,11 @@ import torch
 
 import faithful_sa as fsa
 from experiments import households
+from experiments.published import human_capital
+from faithful_sa.program.continuation import slope_field
+from faithful_sa.program.maximise.conditions import problem
 from faithful_sa.program.model.jet import Jet, Unsupported
+from faithful_sa.solvers.exact import damped_newton
 
 # The points include 0, 1 and ties, where the operations have their kinks.
 X = torch.tensor([0.0, 0.3, 1.0, 1.0, 2.5], dtype=torch.float64)
@@ -99,3 +103,17 @@ def test_a_discount_that_has_changed_is_read_anew():
     with pytest.warns(fsa.InputWarning, match="The new ones are used"):
         again = fsa.solve(model)
     torch.testing.assert_close(again.v, fsa.solve(declared(lambda xi: 0.9 * xi**0.1)).v)
+
+
+def test_jets_follow_a_next_state_whose_slope_is_infinite_at_a_bound(monkeypatch):
+    monkeypatch.setattr(problem, "ByAutograd", None)  # so that any use of it fails
+    model, at = human_capital.SPELLINGS["time in study"](30), human_capital.AT
+    found = model.policy(fsa.solve(model), at={"t": at["t"], "h": at["h"]})["study"]
+    np.testing.assert_allclose(found, human_capital.by_hand(30), rtol=1e-6)
+
+
+def test_a_grid_too_large_to_keep_old_trials_has_the_same_solution(monkeypatch):
+    expected = fsa.solve(households.hours(60)).v
+    monkeypatch.setattr(damped_newton, "_MOST_KEPT", 0)
+    monkeypatch.setattr(slope_field, "_MOST_COUPLED", 0)
+    torch.testing.assert_close(fsa.solve(households.hours(60)).v, expected, rtol=1e-4, atol=0)

@@ -34,6 +34,7 @@ from faithful_sa.program.model.points import Axes, Points, ravelled, size, unrav
 from faithful_sa.program.numerics import weighted
 
 REPLICA = "replica"  # in points, the index of the w that a row reads, if several lie end to end
+ALL = slice(None)  # of w's layers
 FEWEST_ROWS = 64  # in a piece, however costly a row is, so that calls do not dominate
 ACCURACY = 1e-10  # the residual that solvers aim at, as a share of each entry's `sizes`
 
@@ -109,6 +110,9 @@ class Spline(OnGrid):
         ends = [end for pair in model.intervals.values() for end in pair]
         rules = [model.transitions[name] for name in self.sloped]
         self._fixed_arguments = fixed_arguments(model, [model.reward, *ends, *rules])
+        moves = names_of(model.beta, model.ends, *model.transitions.values())
+        # A table of the move serves only points that have these states on their grids.
+        self._tabulated_states = moves.intersection(model.states).difference(self.sloped)
         self._fixed_moves: dict[bool, tuple[object, FixedMove | None]] = {}  # shared by copies
         self.singularities: Singularities = (
             knots_of.singularities
@@ -130,6 +134,11 @@ class Spline(OnGrid):
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.layers, *self.grid.nodes.values())
+
+    def entries(self, layers: slice, axes: Axes) -> slice:
+        """Return the flat entries of some layers, each of which has these axes."""
+        first, end, _ = layers.indices(self.layers)
+        return slice(first * size(axes), end * size(axes))
 
     def given(self, parameters: dict[str, Tensor]) -> Self:
         return type(self)(self.model.given(parameters))
@@ -292,7 +301,8 @@ class Spline(OnGrid):
 
     def _discounted(self, points: Points, used: Tensor | None) -> SplineReading:
         """Return the reading whose sum is the discounted mean of w."""
-        fixed = None if torch.is_grad_enabled() else self._fixed_move()
+        is_off_table = not self._tabulated_states.isdisjoint(points.values)
+        fixed = None if torch.is_grad_enabled() or is_off_table else self._fixed_move()
         if fixed is not None and fixed.covers(points):
             noisy, (first, weight) = fixed.at(points)
         else:

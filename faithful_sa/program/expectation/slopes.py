@@ -53,11 +53,12 @@ class SummedWithSlopes(Summed):
         preferences, shape = self.preferences, self.continuation.shape
         after_last = self.terminal() if self.grid.has_periods else None
         if preferences.additive:
-            now: Any = values.view(shape)
-            last: Any = [0.0] * len(now) if after_last is None else after_last
-            return torch.cat([self._next_period(*pair) for pair in zip(now, last, strict=True)])
+            if after_last is None:  # the chains then move all layers at once
+                return self._next_period(values.view(shape), 0.0)
+            pairs = zip(values.view(shape), after_last, strict=True)
+            return torch.cat([self._next_period(*pair) for pair in pairs])
         now = [preferences.to_scale(x).view(shape[1:]) for x in self._at_probes(values)]
-        last = [0.0] * len(now)
+        last: Any = [0.0] * len(now)
         if after_last is not None:
             at_probes = self._after_last()._at_probes(after_last)  # noqa: SLF001
             last = [preferences.to_scale(x).view(after_last.shape[1:]) for x in at_probes]
@@ -92,11 +93,22 @@ class SummedWithSlopes(Summed):
     @cached_property
     def sites(self) -> Sites:
         """The order of Gauss–Seidel sweeps. Each node's value and slopes are neighbouring sites."""
-        place, chain = sites_of(self.grid)
-        if not self.preferences.additive:  # risk tilts the chain, so that is in the matrix instead
-            place, chain = place.reshape(-1, 1), np.ones((1, 1))
-        layers = place.size * np.arange(self.continuation.shape[0])[:, None]
-        return Sites((place[:, None] + layers).reshape(-1, len(chain)), chain)
+        return self.sites_of_layers(self.continuation.layers)
+
+    def sites_of_layers(self, count: int) -> Sites:
+        """Return the same for an array that has only so many layers."""
+        place, chain = self._sites_of_nodes
+        if count > 1:
+            layers = place.size * np.arange(count)[:, None]
+            place = (place[:, None] + layers).reshape(-1, len(chain))
+        return Sites(place, chain)
+
+    @cached_property
+    def _sites_of_nodes(self) -> Sites:
+        sites = sites_of(self.grid)
+        if self.preferences.additive:
+            return sites
+        return Sites(sites.place.reshape(-1, 1), np.ones((1, 1)))  # the matrix has the tilted chain
 
     def with_slopes(self, values: list[Tensor]) -> Tensor:
         """Return layers, from values at the knots and then at their probes along each state."""

@@ -9,31 +9,33 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
+import scipy.sparse
 from torch import Tensor
 
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.program.continuation.slope_field import can_couple
-from faithful_sa.program.continuation.spline import Spline
+from faithful_sa.program.continuation.spline import ALL, Spline
 from faithful_sa.program.maximise.base import Maximum, NotApplicable
 from faithful_sa.program.maximise.conditions.maximiser import (
     ConditionsMaximum,
     FirstOrderConditions,
+    is_concave,
 )
 from faithful_sa.program.model.functions import names_of
 from faithful_sa.program.model.points import size
 from faithful_sa.program.solve.newton_on_w import FAILED, NEAR, NewtonOnW
 from faithful_sa.program.stage.stage import Stage, Step
-from faithful_sa.solvers.algebra.sweepable import Sweepable
 from faithful_sa.solvers.exact.damped_newton import FLOOR, LinearSolve, Trial, damped_newton
 
+_VALUES, _SLOPES = slice(1), slice(1, None)  # among the layers of w
 _COARSENING = 16  # calls cost more than points do, so a few grids far apart are fastest
 _CHECKS = 4  # each of which may move some choices to other peaks
 # Steps without progress before it gives up. A smooth model hardly has any near its solution.
 _PATIENCE, _LITTLE_PATIENCE = 12, 5
 _MOST_SEARCHED = 0.05  # of the states: with more, the search alone is faster and surer
 _WARM = 1e-5  # a start from another model may be as far off as its residual times the horizon
-_MAGNIFIED = 1e3  # about how much a fine grid magnifies an error in the values, in the slopes
-_TIGHTEST_SOLVE = 1e-10  # the tolerance of a linear system, below which rounding may stall it
+_TIGHT_SOLVE = 1e-5  # of a linear system: slopes magnify an error in the values about 1,000 times
+_MARGIN = 0.1  # a linear solve aims at this share of the accuracy
 _STARVING = 1e8  # a factor on w at which next to nothing is spent
 _STARVING_STEPS = 3  # in which rough choices get there
 _UNSETTLED = "the first-order conditions did not settle, as where the value has kinks or jumps"
@@ -68,7 +70,6 @@ class ByConditions(NewtonOnW):
 
     def __init__(self, spline: Spline) -> None:
         super().__init__(Stage(spline, FirstOrderConditions(spline, iterating=True)))
-        self._without_values = False  # whether the values are left out of the equation just now
 
     def unchecked(self, w: Tensor, accuracy: float, near: Maximum | None = None) -> Trial:
         """Return the best trial that it reaches. The arguments are those of `solved`."""
@@ -97,17 +98,27 @@ class ByConditions(NewtonOnW):
     ) -> Trial:
         """Return the best trial of Newton's method with precise choices."""
         if self._slopes_suffice and not self._is_coupled:  # half of the equation can go first
-            self._without_values = True
-            step = self._newton(w, near, accuracy, True, patience=patience).details
-            self._without_values, w, near = False, step.w, step.maximum
-        return self._newton(w, near, accuracy, True, patience=patience)
+            step = self._newton(w, near, accuracy, True, _SLOPES, patience=patience).details
+            w, near = self._with_its_values(step, accuracy), step.maximum
+        return self._newton(w, near, accuracy, True, ALL, patience=patience)
 
-    def linearised(self, step: Step) -> Sweepable:
+    def guess(self) -> Tensor:
+        """A w that rises and is concave leads to interior choices, and so saves several steps.
+
+        With several states, it could misjudge their relative worth, which costs far more.
+        """
+        if len(self.spline.sloped) != 1:
+            return super().guess()
+        w = self.middling()
+        rises = bool((w.view(self.spline.layers, -1)[_SLOPES] > 0).all())
+        return w if rises and is_concave(self.spline, w) else super().guess()
+
+    def derivative(self, step: Step, layers: slice) -> scipy.sparse.csr_array:
         assert isinstance(step.maximum, ConditionsMaximum)
-        if self._without_values:
-            found = Sweepable(self.expectation.sites, step.maximum.derivative(True, of_values=False))
-        else:
-            found = super().linearised(step)
+        if layers == ALL:
+            found = super().derivative(step, layers)
+        else:  # this spares the work on the other layers
+            found = step.maximum.derivative(True, layers)
         step.maximum.shrink()
         return found
 
@@ -120,15 +131,18 @@ class ByConditions(NewtonOnW):
         lookahead: float = math.inf,
     ) -> Trial:
         """Go by rough choices to the `rough_accuracy`, and then by precise ones."""
-        self._without_values = self._slopes_suffice
-        trial = self._newton(w, near, rough_accuracy, False, lookahead)
-        self._without_values, step = False, trial.details
+        layers = _SLOPES if self._slopes_suffice else ALL
+        trial = self._newton(w, near, rough_accuracy, False, layers, lookahead)
+        step = trial.details
         if trial.error > FAILED:
             if self.falls_without_bound and self._is_ruined(step):
                 raise ConvergenceError(_RUINED)
             return trial
-        w = self._with_its_values(step) if self._slopes_suffice else step.w
-        return self.precisely(w, step.maximum, accuracy)
+        if not self._slopes_suffice:
+            return self.precisely(step.w, step.maximum, accuracy)
+        # The choices take one more step first, so that they are valued where they are linearised.
+        step = self.stage.backward(step.w, near=step.maximum, thorough=False, precise=False)
+        return self.precisely(self._with_its_values(step, _TIGHT_SOLVE), step.maximum, accuracy)
 
     def _newton(
         self,
@@ -136,6 +150,7 @@ class ByConditions(NewtonOnW):
         near: Maximum | None,
         accuracy: float,
         precise: bool,
+        layers: slice,
         lookahead: float = math.inf,
         patience: int | None = None,
     ) -> Trial:
@@ -143,35 +158,23 @@ class ByConditions(NewtonOnW):
             # The choices at a w of 0 are corners, and a worse start than the cube's centre.
             start = last.maximum if last is not None and last.w.any() else near
             step = self.stage.backward(w, near=start, thorough=False, precise=precise)
-            trial = self.in_domain(self.trial(step, in_logs=True))
-            if self._without_values:
-                trial.residual.view(self.spline.layers, -1)[0] = 0
+            trial = self.in_domain(self.trial(step, True, layers))
             return _solved_tightly(trial) if precise and self._is_coupled else trial
 
         wary = len(self.spline.sloped) > 1
         only_a_start = precise and accuracy >= NEAR
         has_a_way_out = self._search_is_cheap or only_a_start
         patience = patience or (_LITTLE_PATIENCE if has_a_way_out else _PATIENCE)
-        is_linear = (
-            precise and self._slopes_suffice and not (self._is_coupled or self._without_values)
-        )
         return damped_newton(
-            w,
-            evaluate,
-            accuracy,
-            lookahead=lookahead,
-            wary=wary,
-            patience=patience,
-            linear=is_linear,
+            w, evaluate, accuracy, lookahead=lookahead, wary=wary, patience=patience
         )[1]
 
-    def _with_its_values(self, step: Step) -> Tensor:
-        """Return a rough step's w with the values of its policy, which precise choices read."""
-        # The choices take one more step first, so that they are valued where they are linearised.
-        step = self.stage.backward(step.w, near=step.maximum, thorough=False, precise=False)
-        trial = self.trial(step)
-        trial.residual.view(self.spline.layers, -1)[1:] = 0
-        return step.w + _solved_tightly(trial).solver(1.0)(trial.residual, NEAR)
+    def _with_its_values(self, step: Step, accuracy: float) -> Tensor:
+        """Return the step's w with the values of its policy, if its choices read no values."""
+        trial = self.trial(step, layers=_VALUES)
+        if not accuracy < trial.error < math.inf:
+            return step.w
+        return step.w + trial.solver(1.0)(trial.residual, _MARGIN * accuracy / trial.error)
 
     def _is_ruined(self, step: Step) -> bool:
         """Return whether the slopes next to the pole grow for ever, however large they are."""
@@ -209,7 +212,7 @@ def _solved_tightly(trial: Trial) -> Trial:
 
     def solver(factor: float) -> LinearSolve:
         solve = trial.solver(factor)
-        return lambda residual, rtol: solve(residual, max(rtol / _MAGNIFIED, _TIGHTEST_SOLVE))
+        return lambda residual, _: solve(residual, _TIGHT_SOLVE)
 
     return replace(trial, solver=solver)
 

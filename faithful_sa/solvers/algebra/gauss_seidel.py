@@ -92,7 +92,8 @@ class GaussSeidel:
             from faithful_sa.solvers.fused.sweeping import settle
 
             M, d = self._M, start.numpy().copy()
-            indices = (x.astype(np.int64, copy=False) for x in (M.indptr, M.indices))
+            kind = scipy.sparse.get_index_dtype(maxval=max(M.nnz, len(d)))  # 32 bits are faster
+            indices = (x.astype(kind, copy=False) for x in (M.indptr, M.indices))
             tables = (*self._sites, *indices, M.data, self._left, 1 / self._pivot)
             converged = settle(d, np.ascontiguousarray(r.numpy()), tables, rtol, _BUDGET)
             return Solved(torch.from_numpy(d), converged)

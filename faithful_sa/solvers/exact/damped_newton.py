@@ -9,7 +9,7 @@ It serves maps that need not contract or keep order, where `Newton` has no safeg
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,8 @@ _PATIENCE, _PATIENCE_AT_THE_FLOOR = 25, 2  # steps without a new record before g
 _LOOSEST_SOLVE, _USUAL_SOLVE, _FULL_SOLVE = 0.1, 1e-2, 1e-10  # tolerances of the linear system
 _LONGEST_IN_LOGS = 12  # a longer step changes an entry so much that no derivative can foresee it
 _WARY_SOLVE = 1e-4  # the loosest tolerance of the linear system, for a `wary` caller
+# With more entries of x, an earlier trial or derivative is made again if needed, to save memory.
+_MOST_KEPT = 2**19
 _MARGIN = 0.1  # a step aims at this share of the accuracy, so that it is not just short of it
 
 
@@ -58,13 +60,28 @@ class Trial:
     details: Any = None
     size: Tensor | None = None
     accepted: bool = True
-    in_logs: Tensor | None = None
+    in_logs: np.ndarray | None = None
 
     def moved(self, x: Tensor, step: Tensor) -> Tensor:
         """Return x after a step."""
         if self.in_logs is None:
             return x + step
-        return torch.where(self.in_logs, x * (step / x).exp(), x + step)
+        return torch.where(torch.from_numpy(self.in_logs), x * (step / x).exp(), x + step)
+
+    def within(self, part: slice) -> "Trial":
+        """Return the trial of only these entries' equations, to which its solver is confined."""
+        length, own_solver = len(self.residual), self.solver
+
+        def padded(x: Tensor) -> Tensor:
+            whole = x.new_zeros(length)
+            whole[part] = x
+            return whole
+
+        def solver(factor: float) -> LinearSolve:
+            solve = own_solver(factor)
+            return lambda residual, rtol: padded(solve(residual[part], rtol))
+
+        return replace(self, residual=padded(self.residual[part]), solver=solver)
 
     @property
     def error(self) -> float:
@@ -140,14 +157,18 @@ def damped_newton(
         bound: no entry of x may pass this, in absolute value.
     """
     trial, damping = evaluate(x, details), _Lookahead(lookahead)
-    error, best, record, stalled = trial.error, (x, trial), math.inf, 0
+    error, best, record, stalled = trial.error, x, math.inf, 0
+    keeps, best_trial = x.numel() <= _MOST_KEPT, trial
     solve: LinearSolve | None = None
     for count in range(1, _MOST_STEPS + 1):
         stalled += 1
         if error < _PROGRESS * record:
-            best, record, stalled = (x, trial), error, 0
+            best, best_trial, record, stalled = x, trial, error, 0
+        elif not keeps:
+            best_trial = trial  # which frees the earlier one
         patience = _PATIENCE_AT_THE_FLOOR if record < FLOOR else patience
-        if record <= accuracy or stalled > patience or not trial.residual.isfinite().all():
+        is_lost = math.isinf(error) and not trial.residual.isfinite().all()
+        if record <= accuracy or stalled > patience or is_lost:
             break
         working(f"Newton's step {count}, residual {error:.1g}", 0.0)
         usual = _FULL_SOLVE if linear else min(error, _USUAL_SOLVE)
@@ -156,6 +177,7 @@ def damped_newton(
             rtol = min(rtol, _WARY_SOLVE)
             damping.keep_within(error)
         step, solve = _step(x, trial, damping, solve, rtol)
+        solve = solve if keeps else None
         if stalled and error < _CLOSE:
             step = step / 2
         moved = trial.moved(x, step)
@@ -181,7 +203,7 @@ def damped_newton(
         x, trial, error = moved, new, new_error
         if error <= _UNDAMPED and not stalled:
             damping.periods = math.inf
-    return best
+    return best, best_trial if keeps or x is best else evaluate(best, trial.details)
 
 
 def _step(
@@ -191,8 +213,9 @@ def _step(
     while damping.periods > 1:
         solve = solve or trial.solver(damping.factor)
         step = solve(trial.residual, rtol)
-        too_long = step.abs() > _LONGEST_IN_LOGS * x.abs()
-        if trial.in_logs is None or not (trial.in_logs & too_long).any():
+        if trial.in_logs is None:
+            return step, solve
+        if not (trial.in_logs & (abs(step.numpy()) > _LONGEST_IN_LOGS * abs(x.numpy()))).any():
             return step, solve
         solve = None
         damping.after_long_step()
@@ -216,7 +239,7 @@ def by_sweeps(
         if size is None:
             plain = GaussSeidel(sites, M, factor * left)
             return lambda residual, rtol: plain.solve(residual, rtol).d
-        M.data *= size.numpy()[M.indices]
+        M.data *= size.numpy().take(M.indices)
         scaled = GaussSeidel(sites, M, factor * left / size.numpy())
         return lambda residual, rtol: size * scaled.solve(residual / size, rtol).d
 

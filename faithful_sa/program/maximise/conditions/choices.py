@@ -181,24 +181,23 @@ class Choices:
         return best.put(searched.states, own)
 
     def derivative(
-        self, place: Tensor, places: int, times_chance: bool, of_values: bool = True
+        self, place: Tensor, places: int, times_chance: bool, layers: slice
     ) -> scipy.sparse.csr_array:
         """Return the derivative of `layers` in the flat w, with each state added to its `place`.
 
-        Unless it is to be `of_values` too, their rows are left empty.
+        Only the rows of these `layers` need be filled in.
         """
 
-        def layers(attached: Attached) -> list[Tensor]:
-            value, *slopes = self._of_states(attached.layers, times_chance)
-            return [value if of_values else value.detach(), *slopes]
+        def outputs(attached: Attached) -> list[Tensor]:
+            found = self._of_states(attached.layers, times_chance)
+            wanted = range(len(found))[layers]
+            return [x if layer in wanted else x.detach() for layer, x in enumerate(found)]
 
-        matrix = self._derivative(layers, place.repeat_interleave(self._count), places)
+        matrix = self._derivative(outputs, place.repeat_interleave(self._count), places)
         if (searched := self.searched) is None:
             return matrix
         states, place = self.states.take(searched.states), place[searched.states]
         own = self._w.search.derivative_at(states, searched.peaks, place, places, times_chance)
-        if not of_values:
-            own.data[: own.indptr[places]] = 0
         return summed([matrix, own])
 
     def choice_derivative(self) -> scipy.sparse.csr_array:

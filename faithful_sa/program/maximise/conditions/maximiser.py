@@ -11,10 +11,10 @@ from torch import Tensor
 
 from faithful_sa.program.continuation.base import Continuation
 from faithful_sa.program.continuation.cells import steps_below
-from faithful_sa.program.continuation.spline import Spline
+from faithful_sa.program.continuation.spline import ALL, Spline
 from faithful_sa.program.maximise.base import BestChoices, Maximiser, Maximum
 from faithful_sa.program.maximise.conditions.choices import REASONS, Choices, Reader
-from faithful_sa.program.maximise.conditions.problem import Conditions, Effort
+from faithful_sa.program.maximise.conditions.problem import Conditions, Effort, Root
 from faithful_sa.program.maximise.continuous import ContinuousMaximum
 from faithful_sa.program.model.lottery import summed
 from faithful_sa.program.model.points import Points, ravelled, size
@@ -97,6 +97,11 @@ class FirstOrderConditions(Maximiser):
                 part.find_and_check(starts[number], sample or len(rows), searched)
             else:
                 part.find(starts[number], self._effort(precise), earlier)
+        if len(parts) > 1:  # many small arrays that live long would fragment the memory
+            fields = zip(*(part.root for part in parts), strict=True)
+            joined = [torch.cat(field, -1).split(lengths, -1) for field in fields]
+            for part, *own in zip(parts, *joined, strict=True):
+                part.root = Root(*own)
         return ConditionsMaximum(spline, reader, parts)
 
     def announcement(self, reason: str | None) -> str:
@@ -197,17 +202,17 @@ class ConditionsMaximum(ContinuousMaximum):
                 total = total.index_add(1, node, part.layers(times_chance=True))
             return total
 
-    def derivative(self, by_node: bool, of_values: bool = True) -> scipy.sparse.csr_array:
+    def derivative(self, by_node: bool, layers: slice = ALL) -> scipy.sparse.csr_array:
+        """With only some `layers`, it is the derivative of those in the same layers of w."""
         axes = self.grid.nodes if by_node else self.grid.cells
-        return summed(
-            part.derivative(
-                ravelled(part.states.index, axes).expand(part.states.shape),
-                size(axes),
-                by_node,
-                of_values,
-            )
-            for part in self.parts
-        )
+        rows, columns = (self.spline.entries(layers, of) for of in (axes, self.grid.nodes))
+
+        def of_part(part: Choices) -> scipy.sparse.csr_array:
+            place = ravelled(part.states.index, axes).expand(part.states.shape)
+            matrix = part.derivative(place, size(axes), by_node, layers)
+            return matrix if layers == ALL else matrix[rows, columns]
+
+        return summed(map(of_part, self.parts))
 
     def choice_derivative(self) -> list[scipy.sparse.csr_array]:
         """Return, for each interval, the derivative in the flat w of its level.

@@ -30,6 +30,8 @@ from faithful_sa.program.maximise.peaks import objective, whole_lattice
 from faithful_sa.program.model.points import Points
 
 _FEW_OUTCOMES = 2  # in a row of a derivative, up to which repeated places are not worth merging
+# Up to so many outcomes, all rows cost hardly more than a few, and `derivative` can reuse them.
+_CALL_BOUND = 512
 _START_MARGIN = 0.02  # a start on a lattice keeps this far from the faces, where poles lie
 
 
@@ -98,6 +100,8 @@ class Conditions:
         if skipped is not None:
             here.gradient[:, skipped] = math.nan
         top = projected_newton(self._expanded, here, effort.tolerance, effort.evaluations)
+        if self._kept and not np.array_equal(self._kept.cube, here.at):  # its step was refused
+            self._kept = None
         layers = np.concatenate([(here.value if effort.is_rough else top.value)[None], top.extras])
         finite = here.is_finite & np.isfinite(layers.sum(0))
         # An interval that is a single point decides nothing here, but does so just beside it.
@@ -107,7 +111,8 @@ class Conditions:
         if len(settled):
             top.solved[settled] = finite[settled] = True
             layers[1:, layers[0] == -math.inf] = 0
-        parts = top.at, layers, top.extra_gradients, top.inverse, top.solved & finite, finite
+        cross = top.extra_gradients.copy()  # a view would keep the whole Hessian alive
+        parts = top.at, layers, cross, top.inverse, top.solved & finite, finite
         return Root(*map(torch.from_numpy, parts))
 
     def attached(self, root: Root) -> Attached:
@@ -138,6 +143,10 @@ class Conditions:
 
     def _expanded(self, cube: np.ndarray, some: np.ndarray | None) -> Quadratic:
         some = None if some is None or len(some) == len(self.rows) else some
+        if some is not None and self._kept and len(self.rows) * self.spline.cost <= _CALL_BOUND:
+            whole = self._kept.cube.copy()
+            whole[:, some] = cube
+            return self._expanded(whole, None).take(some)
         keeps = self._keeps and some is None
         self._kept = None  # which frees its memory first
         found = self._expansion(cube, some, in_w=keeps)
