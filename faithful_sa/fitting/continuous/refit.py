@@ -111,9 +111,8 @@ class Refit:
             )
         targets, before = sample.targets, bellman.w_at(earlier, rows)
         if policy is not None:
-            residual = Sloped(targets.level - before.level, targets.slope - before.slope)
             following = NextPeriod(bellman, rows, policy, self._few_scenarios, self._rng)
-            ahead = following.lookahead(sample.selection, residual, self._periods_ahead)
+            ahead = following.lookahead(sample.selection, earlier.network, self._periods_ahead)
             sample = sample._replace(lookahead=ahead)
         noisy = not self._scenarios.exact
         network, rmse = regress(sample, earlier=layer, steps=plan.steps, noisy=noisy, rng=self._rng)

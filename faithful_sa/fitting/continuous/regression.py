@@ -10,7 +10,7 @@ from faithful_sa.fitting.continuous.equations import Equations, best_equations
 from faithful_sa.fitting.continuous.frame import Sloped
 from faithful_sa.fitting.continuous.hidden_layer import Basis, first_layer, ridge_for_noise, trained
 from faithful_sa.fitting.continuous.lookahead import Lookahead, later_change, later_constant
-from faithful_sa.fitting.continuous.network import Layer, Network, Region
+from faithful_sa.fitting.continuous.network import Layer, Network, Region, Unit
 from faithful_sa.fitting.continuous.post_decision import Selection
 
 _SLACK = 0.08  # the share of its range by which the network is trusted beyond the sample
@@ -56,10 +56,10 @@ def regress(
     level, ahead = sample.targets.level, sample.lookahead
     is_flat = level.max() - level.min() <= _ROUNDING * level.abs().max()
     if is_flat or not len(sample.selection.columns):
-        return Network.constant(level.mean().item() + later_constant(ahead)), 0.0
+        mean = level.mean().item()
+        return Network.constant(mean + later_constant(Network.constant(mean), ahead)), 0.0
     equations = best_equations(sample.z, sample.targets)
     equations.reweigh(sample.z, sample.targets)
-    coordinates, unit = equations.frame.coordinates, equations.unit
 
     side = equations.right_side(sample.targets, equations.centre)
     layer = first_layer(equations, side, _ridge(equations, side), earlier, rng)
@@ -68,18 +68,29 @@ def regress(
     layer = trained(equations, side, ridge, layer, steps)
     hidden = equations.probes.of_layer(layer)
 
-    if ahead is not None:
-        before = equations.slopes_in(side).median()
-        region = _region(equations, side, sample.steered)
-        side = side + later_change(Basis(equations, hidden, ridge), layer, region, ahead)
-        # The first step multiplies w by about 1/(1 − β), and its unit must keep up.
-        growth = (equations.slopes_in(side).median() / before).nan_to_num(1, 1).clamp(min=1)
-        side, unit = side / growth, unit._replace(size=unit.size * growth)
-        ridge = _ridge(equations, side).maximum(least_ridge)
+    basis = Basis(equations, hidden, ridge)
+    plain, rmse = _solved(sample, basis, layer, side, equations.unit)
+    if ahead is None:
+        return plain, rmse
 
-    coefficients, output, residual = Basis(equations, hidden, ridge).solved(side)
+    before = equations.slopes_in(side).median()
+    side = side + later_change(basis, plain, ahead)
+    # The first step multiplies w by about 1/(1 − β), and its unit must keep up.
+    growth = (equations.slopes_in(side).median() / before).nan_to_num(1, 1).clamp(min=1)
+    side, unit = side / growth, plain.unit._replace(size=plain.unit.size * growth)
+    basis = Basis(equations, hidden, _ridge(equations, side).maximum(least_ridge))
+    return _solved(sample, basis, layer, side, unit)
+
+
+def _solved(
+    sample: Sample, basis: Basis, layer: Layer, side: Tensor, unit: Unit
+) -> tuple[Network, float]:
+    """Return the best network with this layer's weights for a right side, and its error."""
+    equations = basis.equations
+    coefficients, output, residual = basis.solved(side)
     offset, quadratic = equations.parts(coefficients, unit)
     layer, region = layer._replace(output=output), _region(equations, side, sample.steered)
+    coordinates = equations.frame.coordinates
     network = Network(sample.selection, coordinates, offset, unit, quadratic, layer, region)
     return network, residual.square().mean().sqrt().item()
 

@@ -11,6 +11,7 @@ from faithful_sa.fitting.continuous.expectation import Scenarios
 from faithful_sa.fitting.continuous.frame import Sloped
 from faithful_sa.fitting.continuous.lookahead import Lookahead
 from faithful_sa.fitting.continuous.maximiser import PeriodFit
+from faithful_sa.fitting.continuous.network import Network
 from faithful_sa.fitting.continuous.post_decision import Selection
 from faithful_sa.fitting.continuous.regression import Sample
 from faithful_sa.program.model.points import Points
@@ -84,15 +85,28 @@ class NextPeriod:
         return Sloped(*(x.unflatten(0, self._shape).sum(0) for x in parts))
 
     @torch.enable_grad()
-    def lookahead(self, selection: Selection, residual: Sloped, periods: int) -> Lookahead:
+    def lookahead(self, selection: Selection, earlier: Network, periods: int) -> Lookahead:
         """Return how w at the next decisions enters the targets. Rows with a NaN add nothing."""
         bellman = self._bellman
         z = _with_jacobian(bellman.continuation.post_decision(self._chosen, selection), self._x)
         weight = (self._weight * bellman.paths.sure.factor(self._chosen)).detach()
         parts = (*z, weight.where(z.is_finite(), 0))
         level, slope, weight = (x.nan_to_num(0, 0, 0).unflatten(0, self._shape) for x in parts)
-        residual = Sloped(*(x.nan_to_num(0, 0, 0) for x in residual))
-        return Lookahead(residual, Sloped(level, slope), weight, periods)
+        before = self._mean_w(earlier, weight)
+
+        def gain(network: Network) -> Sloped:
+            after = self._mean_w(network, weight)
+            return Sloped(after.level - before.level, after.slope - before.slope)
+
+        return Lookahead(gain, Sloped(level, slope), weight, periods)
+
+    @torch.enable_grad()
+    def _mean_w(self, network: Network, weight: Tensor) -> Sloped:
+        """Return the weighted sum of a network over the next decisions, without its wall."""
+        z = self._bellman.continuation.post_decision(self._chosen, network.selection)
+        terms = weight.flatten() * network(z, walled=False)
+        parts = terms.detach(), pull(terms.sum(), self._x)
+        return Sloped(*(x.nan_to_num(0, 0, 0).unflatten(0, self._shape).sum(0) for x in parts))
 
 
 def greedy(bellman: SlopedBellman, fit: PeriodFit, rng: np.random.Generator) -> Policy:
