@@ -11,7 +11,7 @@ import torch
 
 import faithful_sa as fsa
 from experiments import households
-from experiments.calibrations import Hank
+from experiments.calibrations import Generations, Hank
 from experiments.fitting.problems import normal
 from faithful_sa.fitting.result import Fit
 from faithful_sa.program.examples import countries
@@ -24,7 +24,7 @@ class Problem:
     accuracy: Callable[[Fit], dict[str, float]]
 
 
-def euler_errors(run: Fit, paths: int = 500) -> dict[str, float]:
+def euler_errors(run: Fit, paths: int = 200) -> dict[str, float]:
     errors = run.euler_errors(paths=paths)
     errors = errors[~errors.isnan()]
     return {
@@ -88,12 +88,14 @@ def beside_solve(
         table = run.simulate(paths=200, periods=periods, seed=1)
         names = [*declared.states, *declared.shocks, *(["t"] if declared.horizon else [])]
         exact = model.policy(best, at={name: table[name].to_numpy(float) for name in names})
-        # A choice of how to invest means nothing when there is nothing to invest.
-        saves = exact["s"].numpy() > 1e-6 if "share" in compared else None
         found = {}
         for name in compared:
-            errors = np.abs(table[name].to_numpy() / exact[name].numpy() - 1)
-            found[f"% error in {name}"] = 100 * errors[saves if name == "share" else ...].mean()
+            # A share means nothing when all of the first state, which is cash, is consumed.
+            rows = (
+                exact["c"].numpy() < table[names[0]].to_numpy() - 1e-6 if name == "share" else ...
+            )
+            errors = np.abs(table[name].to_numpy()[rows] / exact[name].numpy()[rows] - 1)
+            found[f"% error in {name}"] = 100 * errors.mean()
         return found
 
     return Problem(make, start, accuracy)
@@ -150,6 +152,32 @@ class Investor:
         return Problem(self.model, {"wealth": 500_000.0}, accuracy)
 
 
+def firm(points: int) -> fsa.Program:
+    """A firm in dollars. Investment is irreversible and costly, and demand is a Markov chain."""
+    log_demand, P = fsa.rouwenhorst(5, rho=0.8, nu=0.15)
+    return fsa.Program(
+        states={"log_demand": fsa.Markov(log_demand, P), "k": 1e6 * fsa.log_grid(1, 200, points)},
+        choices={"kept": fsa.Interval(lambda k: 0.9 * k, lambda k: 2 * k)},
+        derived={"i": lambda k, kept: kept - 0.9 * k},
+        reward=lambda log_demand, k, i: 250 * log_demand.exp() * k**0.6 - i - 0.5 * i**2 / k,
+        transitions={"k": lambda kept: kept},
+        beta=0.93,
+    )
+
+
+def granary(points: int) -> fsa.Program:
+    """Grain in tonnes is eaten or stored, at a cost. After a poor harvest, none is stored."""
+    return fsa.Program(
+        states={"grain": 1e3 * fsa.log_grid(30, 600, points)},
+        choices={"eaten": fsa.Interval(0.0, lambda grain: grain)},
+        noise={"weather": fsa.lognormal_quadrature(7, sigma=0.2)},
+        derived={"stored": lambda grain, eaten: grain - eaten},
+        reward=lambda eaten, stored: -1e7 / 3 * (eaten / 1e5) ** -3 - 3 * stored,
+        transitions={"grain": lambda stored, weather: 0.98 * stored + 1e5 * weather},
+        beta=0.95,
+    )
+
+
 def _retirement_accuracy(run: Fit) -> dict[str, float]:
     """The value and consumption are those of a worker with 100, from a very fine grid."""
     c = run.policy({"working": True, "x": 100.0})["c"].item()
@@ -172,14 +200,22 @@ PROBLEMS = {
     "life_cycle": beside_solve(
         partial(households.life_cycle_portfolio, 200), {"cash": 1.0}, ["c", "share"]
     ),
-    # The method was not developed on the rest.
-    "countries_50": many_countries(25),
-    "irreversible_20": many_countries(10, irreversible=True),
     "dollars": Investor().problem(),
+    "retirement": Problem(
+        partial(households.retirement, 50), {"working": True, "x": 100.0}, _retirement_accuracy
+    ),
     "hours": beside_solve(
         partial(households.hours, 500), {"a": 1.0, "e": Hank.income[3]}, ["c", "n"], periods=150
     ),
-    "retirement": Problem(
-        partial(households.retirement, 50), {"working": True, "x": 100.0}, _retirement_accuracy
+    "portfolio": beside_solve(
+        partial(households.portfolio, 200), {"m": 8.0}, ["c", "share"], periods=40
+    ),
+    # The method was not developed on the rest.
+    "countries_50": many_countries(25),
+    "irreversible_20": many_countries(10, irreversible=True),
+    "firm": beside_solve(partial(firm, 500), {"log_demand": 0.0, "k": 5e6}, ["kept"], periods=60),
+    "granary": beside_solve(partial(granary, 500), {"grain": 1e5}, ["eaten"], periods=60),
+    "generation": beside_solve(
+        partial(households.generation, 300), {"a": 0.0, "z": Generations.income[2]}, ["c"]
     ),
 }
