@@ -1,6 +1,7 @@
 """`fit` with continuous choices: its answers, its warnings, and its files."""
 
 import json
+import warnings
 from copy import copy
 from pathlib import Path
 
@@ -9,8 +10,9 @@ import pytest
 import torch
 
 import faithful_sa as fsa
-from experiments.fitting.continuous_problems import Regulator
-from faithful_sa.fitting.continuous import refit
+from experiments.calibrations import LifeCycle
+from experiments.fitting.continuous_problems import PROBLEMS, Regulator
+from faithful_sa.fitting.continuous import effort, refit
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/fit_2"
 TINY = 0.001
@@ -87,7 +89,10 @@ def test_save_and_load(run, tmp_path):
         fsa.load_fit(path, growth(beta=0.51))
 
 
-def test_files_of_format_2_are_read():
+def test_files_of_format_2_are_read(run, tmp_path):
+    run.save(path := tmp_path / "growth.npz")
+    with np.load(path) as today, np.load(FIXTURE / "growth.npz") as stored:
+        assert set(today) == set(stored)  # or else the format needs a new version
     expected = json.loads((FIXTURE / "expected.json").read_text())
     loaded = fsa.load_fit(FIXTURE / "growth.npz", growth())
     assert [loaded.value, loaded.lower] == expected["ends"]
@@ -147,6 +152,16 @@ def test_training_recovers_from_a_pass_that_goes_wrong(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_fit_that_is_stopped_before_it_settles_warns(monkeypatch):
+    monkeypatch.setattr(effort, "_FEWEST_ROUGH", 2)
+    monkeypatch.setattr(effort, "_MOST_ROUGH", 2)
+    monkeypatch.setattr(effort, "_FINE_PASSES", 1)
+    regulator = small_regulator()
+    with pytest.warns(fsa.AccuracyWarning, match="has not converged"):
+        fsa.fit(regulator.model(), start={"x": regulator.start}, effort=TINY)
+
+
+@pytest.mark.slow
 def test_hours_from_a_list_and_a_borrowing_limit_agree_with_solve():
     model = fsa.Program(
         states={"a": fsa.log_grid(0, 10, 200)},
@@ -168,6 +183,34 @@ def test_hours_from_a_list_and_a_borrowing_limit_agree_with_solve():
     value = (best.v[0, 0] @ torch.tensor([0.4, 0.6], dtype=torch.float64)).item()
     assert abs(run.value - value) < run.value - run.lower + 1e-4
     assert run.choice_probabilities(at).shape == (2, 2, 2)
+
+
+@pytest.mark.slow
+def test_an_investor_in_dollars_has_samuelsons_policy():
+    problem = PROBLEMS["dollars"]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit is poor")  # so few paths leave the value noisy
+        errors = problem.accuracy(fsa.fit(problem.model(), start=problem.start, effort=0.05))
+    assert errors["% error in c"] < 1
+    assert errors["% error in shares"] < 5
+
+
+@pytest.mark.slow
+def test_a_pensioner_with_a_risk_aversion_of_10_agrees_with_solve():
+    model = fsa.Program(
+        states={"cash": fsa.log_grid(0.5, 200, 200)},
+        choices={"c": fsa.Interval(0.0, lambda cash: cash), "share": fsa.Interval(0.0, 1.0)},
+        noise={"stocks": LifeCycle.stocks},
+        derived={"R": lambda share, stocks: 1.02 + share * (0.04 + stocks)},
+        reward=lambda c: -(c**-9) / 9,
+        transitions={"cash": lambda cash, c, R: R * (cash - c) + 1},
+        beta=0.94,
+        horizon=8,
+    )
+    run, at = fsa.fit(model, start={"cash": 15.0}, effort=0.01), {"t": 3, "cash": [9.5, 10.5, 11.5]}
+    ours, exact = run.policy(at), model.policy(fsa.solve(model), at=at)
+    for name in ("c", "share"):
+        np.testing.assert_allclose(ours[name], exact[name], rtol=0.01)
 
 
 @pytest.mark.slow

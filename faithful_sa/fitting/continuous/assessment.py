@@ -32,6 +32,9 @@ _START_DRAWS = 16  # of any shocks that the start leaves out, for each path
 _CLEAR_GAIN = 3e-4
 _STANDARD_ERRORS = 2.0  # by which a gain must pass that
 _RARE_KINKS, _RARE_OUTSIDE = 0.02, 0.1  # the shares of states that cause no warning
+# Without a horizon, a small Euler error adds up over many periods, and one period's gain hides it.
+# So the last pass must have changed w's slopes by less than this share. A good fit has about 1%.
+_UNSETTLED = 0.05
 _LIFETIMES = 4  # over which rewards are watched: few paths last longer
 _FADING = 0.9  # discounted rewards must shrink by at least this factor in a lifetime
 
@@ -42,12 +45,16 @@ def assess(
     origin: Points,
     *,
     lifetime: float,
+    last_change: float,
     effort: float,
     confidence: float,
     seed: int,
     show: Callable[[float], None],
 ) -> Bracket:
-    """Return the value and its lower bound, with any doubts. `show` is told the share done."""
+    """Return the value and its lower bound, with any doubts.
+
+    `last_change` is that of w's slopes in the last pass, and `show` is told the share done.
+    """
     rng, budget = generator(seed, _STREAM), for_assessment(bellman, effort)
     taken = _discounted_paths(bellman, w, origin, budget.paths, lifetime, rng, show)
     if bellman.model.horizon is None:
@@ -68,7 +75,13 @@ def assess(
 
     odds = (taken.weight / taken.weight.sum()).numpy()
     typical = taken.take(torch.from_numpy(rng.choice(len(odds), _CHECKED, p=odds)))
-    if doubts := _doubts(bellman, w, typical, scenarios, rng):
+    doubts = _doubts(bellman, w, typical, scenarios, rng)
+    if bellman.model.horizon is None and last_change > _UNSETTLED:
+        doubts.append(
+            f"The fit has not converged: its last pass changed w's slopes by {last_change:.0%}. "
+            "Raise effort, or try another seed."
+        )
+    if doubts:
         return replace(found, message=" ".join([*doubts, found.message]), doubtful=True)
     return found
 

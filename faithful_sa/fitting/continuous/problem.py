@@ -58,9 +58,14 @@ class ContinuousProblem(FitProblem[Progress]):
     def bracket(
         self, training: Progress, settings: Mapping[str, Any], show: Callable[[float], None]
     ) -> Bracket:
-        lifetime = self._rules.lifetime
         return assess(
-            self.bellman, training.w, self.origin, lifetime=lifetime, show=show, **settings
+            self.bellman,
+            training.w,
+            self.origin,
+            lifetime=self._rules.lifetime,
+            last_change=training.history[-1]["change"],
+            show=show,
+            **settings,
         )
 
     @cached_property
