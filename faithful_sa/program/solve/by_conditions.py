@@ -57,6 +57,8 @@ def solved(stage: Stage, w: Tensor, accuracy: float, near: Maximum | None = None
         step = stage.backward(trial.details.w, near=trial.details.maximum)
         settled = trial.error < max(FLOOR, accuracy)
         if settled and checked.trial(step).error <= max(3 * trial.error, accuracy):
+            assert isinstance(step.maximum, ConditionsMaximum)
+            step.maximum.shrink()
             return step
         _require_few_exceptions(step.maximum)
         trial = newton.precisely(step.w, step.maximum, accuracy, _PATIENCE)

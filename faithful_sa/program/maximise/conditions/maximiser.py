@@ -1,6 +1,8 @@
 """The first-order conditions as a `Maximiser`: the choices at all cells, and between them."""
 
+import ctypes
 import math
+import sys
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Self
@@ -12,9 +14,10 @@ from torch import Tensor
 from faithful_sa.program.continuation.base import Continuation
 from faithful_sa.program.continuation.cells import steps_below
 from faithful_sa.program.continuation.spline import ALL, Spline
+from faithful_sa.program.grid.grid import PIECE
 from faithful_sa.program.maximise.base import BestChoices, Maximiser, Maximum
 from faithful_sa.program.maximise.conditions.choices import REASONS, Choices, Reader
-from faithful_sa.program.maximise.conditions.problem import Conditions, Effort, Root
+from faithful_sa.program.maximise.conditions.problem import Conditions, Effort
 from faithful_sa.program.maximise.continuous import ContinuousMaximum
 from faithful_sa.program.model.lottery import summed
 from faithful_sa.program.model.points import Points, ravelled, size
@@ -97,11 +100,6 @@ class FirstOrderConditions(Maximiser):
                 part.find_and_check(starts[number], sample or len(rows), searched)
             else:
                 part.find(starts[number], self._effort(precise), earlier)
-        if len(parts) > 1:  # many small arrays that live long would fragment the memory
-            fields = zip(*(part.root for part in parts), strict=True)
-            joined = [torch.cat(field, -1).split(lengths, -1) for field in fields]
-            for part, *own in zip(parts, *joined, strict=True):
-                part.root = Root(*own)
         return ConditionsMaximum(spline, reader, parts)
 
     def announcement(self, reason: str | None) -> str:
@@ -168,6 +166,8 @@ class ConditionsMaximum(ContinuousMaximum):
                 self._w = Reader.of(self.spline, self._w.field.w.layers, self._w.field.coupled)
             self.parts = [part.reading(self._w, part.states) for part in self.parts]
             vars(self).pop("cube", None)
+        if size(self.grid.cells) > PIECE:
+            _return_free_memory()
 
     def cube_at(self, states: Points) -> Tensor:
         """Return `cube` at any states, by linear interpolation between the knots."""
@@ -274,6 +274,12 @@ def is_concave(spline: Spline, layers: Tensor) -> bool:
         if (along.diff() > _SLOPE_ERROR * along[..., 1:].abs()).any():
             return False
     return True
+
+
+def _return_free_memory() -> None:
+    """The GNU C library keeps the gaps between the pieces' arrays, unless it is asked not to."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _states(spline: Spline) -> Iterator[Points]:
