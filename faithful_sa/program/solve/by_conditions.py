@@ -14,7 +14,7 @@ from torch import Tensor
 
 from faithful_sa.core.errors import ConvergenceError
 from faithful_sa.program.continuation.slope_field import can_couple
-from faithful_sa.program.continuation.spline import ALL, Spline
+from faithful_sa.program.continuation.spline import ACCURACY, ALL, Spline
 from faithful_sa.program.maximise.base import Maximum, NotApplicable
 from faithful_sa.program.maximise.conditions.maximiser import (
     ConditionsMaximum,
@@ -144,7 +144,7 @@ class ByConditions(NewtonOnW):
             return self.precisely(step.w, step.maximum, accuracy)
         # The choices take one more step first, so that they are valued where they are linearised.
         step = self.stage.backward(step.w, near=step.maximum, thorough=False, precise=False)
-        return self.precisely(self._with_its_values(step, _TIGHT_SOLVE), step.maximum, accuracy)
+        return self.precisely(self._with_its_values(step, accuracy), step.maximum, accuracy)
 
     def _newton(
         self,
@@ -173,7 +173,8 @@ class ByConditions(NewtonOnW):
 
     def _with_its_values(self, step: Step, accuracy: float) -> Tensor:
         """Return the step's w with the values of its policy, if its choices read no values."""
-        trial = self.trial(step, layers=_VALUES)
+        # Precise choices magnify any error in the values, so even a start needs them in full.
+        trial, accuracy = self.trial(step, layers=_VALUES), min(accuracy, ACCURACY)
         if not accuracy < trial.error < math.inf:
             return step.w
         return step.w + trial.solver(1.0)(trial.residual, _MARGIN * accuracy / trial.error)
