@@ -12,6 +12,7 @@ import torch
 import faithful_sa as fsa
 from experiments.calibrations import LifeCycle
 from experiments.fitting.continuous_problems import PROBLEMS, Regulator
+from experiments.households import retirement
 from faithful_sa.fitting.continuous import effort, refit
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/fit_2"
@@ -220,6 +221,13 @@ def test_a_policy_that_can_be_improved_warns():
     with pytest.warns(fsa.AccuracyWarning, match="can be improved"):
         run = fsa.fit(hidden, start=START, effort=TINY)
     assert run.lower < growth_value(START["y"])
+
+
+@pytest.mark.slow
+def test_retirement_without_taste_shocks_warns():
+    model = retirement(50, horizon=2)
+    with pytest.warns(fsa.AccuracyWarning, match="several peaks"):
+        fsa.fit(model, start={"working": True, "x": 30.0}, effort=TINY)
 
 
 @pytest.mark.slow

@@ -81,6 +81,11 @@ def assess(
             f"The fit has not converged: its last pass changed w's slopes by {last_change:.0%}. "
             "Raise effort, or try another seed."
         )
+    if bellman.choices.count > 1 and not bellman.model.scale:
+        doubts.append(
+            "Discrete choices without taste shocks can give w several peaks, and the fit may have "
+            "settled on a lower one, which its checks cannot see. Compare lower over a few seeds."
+        )
     if doubts:
         return replace(found, message=" ".join([*doubts, found.message]), doubtful=True)
     return found
