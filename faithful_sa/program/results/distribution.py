@@ -1,8 +1,8 @@
 """The distribution of the states and shocks under a policy, and the means of variables under it."""
 
 import math
-from collections.abc import Collection, Mapping
-from functools import partial
+from collections.abc import Callable, Collection, Mapping
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -34,7 +34,7 @@ def distribution(policy: Policy, entrants: Array | None, *, for_means: bool = Fa
 
     If it is `for_means`, warn where the grid is too coarse for those.
     """
-    laws = _laws(policy, entrants, for_means)
+    laws = _laws(policy, entrants, partial(at_nodes, policy) if for_means else None)
     return torch.stack([with_shocks(each.grid, psi) for each, psi in laws]).mean(0)
 
 
@@ -48,15 +48,24 @@ def with_shocks(grid: Grid, psi: Tensor) -> Tensor:
 
 def means(policy: Policy, entrants: Array | None) -> dict[str, Tensor]:
     """Return the mean of every variable that is not text."""
-    parts = [
-        {name: torch.tensordot(psi, table, 1) for name, table in at_nodes(each, psi > 0).items()}
-        for each, psi in _laws(policy, entrants, for_means=True)
-    ]
+    everywhere, parts = cache(partial(at_nodes, policy)), []
+    for each, psi in _laws(policy, entrants, everywhere):
+        used = psi > 0
+        if each is policy and everywhere.cache_info().currsize and not policy.tracked:
+            # The check of the grid has made the tables already.
+            tables = {name: _only_where(used, x) for name, x in everywhere().items()}
+        else:
+            tables = at_nodes(each, used)
+        parts.append({name: torch.tensordot(psi, x, 1) for name, x in tables.items()})
     found = {name: torch.stack([part[name] for part in parts]).mean(0) for name in parts[0]}
     moving = [name for name, x in policy.grid.model.parameters.items() if x.requires_grad]
     for name in (name for name, x in found.items() if x.requires_grad):
         found[name].register_hook(partial(warn_of_crossers, policy.grid.model, name, moving))
     return found
+
+
+def _only_where(used: Tensor, table: Tensor) -> Tensor:
+    return table.where(used.view(-1, *[1] * (table.ndim - 1)), 0)
 
 
 def warn_of_crossers(model: Declaration, name: str, parameters: Collection[str], *_: Any) -> None:
@@ -99,8 +108,13 @@ def at_nodes(
     return tables
 
 
-def _laws(policy: Policy, entrants: Array | None, for_means: bool) -> list[tuple[Policy, Tensor]]:
-    """Return ψ over the nodes with its policy: once, or for each set of draws if any are needed."""
+def _laws(
+    policy: Policy, entrants: Array | None, tables: Callable[[], dict[str, Tensor]] | None
+) -> list[tuple[Policy, Tensor]]:
+    """Return ψ over the nodes with its policy: once, or for each set of draws if any are needed.
+
+    With `tables`, which are as in `grid_error`, warn where the grid is too coarse for their means.
+    """
     grid = policy.grid
     entering = None if entrants is None else as_entrants(grid, entrants)
     drawn = [*grid.drawn, *grid.model.continuous("noise")]
@@ -109,8 +123,8 @@ def _laws(policy: Policy, entrants: Array | None, for_means: bool) -> list[tuple
     laws = [long_run.law() for long_run in long_runs]
     for text in warnings_under(policy, laws[0].detach()):
         warn(text, GridWarning)
-    if for_means:
-        error = grid_error(policy, long_runs[0].chain, laws[0], partial(at_nodes, policy))
+    if tables is not None:
+        error = grid_error(policy, long_runs[0].chain, laws[0], tables)
         if error is not None and (coarse := error.warning()):
             warn(coarse, GridWarning)
     if drawn:
