@@ -92,6 +92,12 @@ class Transition:
         other._attached = None  # noqa: SLF001
         return other
 
+    def with_moves(self, M: scipy.sparse.csr_array) -> "Transition":
+        """Return a detached copy that has another M."""
+        other = self.detached()
+        other.M, other._transposed = M, M.T  # noqa: SLF001
+        return other
+
     def lifetime(self, entrants: Tensor) -> Tensor:
         """Return the visits of a cohort to each node, until the horizon.
 

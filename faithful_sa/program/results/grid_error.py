@@ -8,7 +8,6 @@ multiple grows with the length of the steps, beside how far the households move 
 
 import math
 from collections.abc import Callable
-from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +16,7 @@ import torch
 from torch import Tensor
 
 from faithful_sa.core.krylov import krylov
-from faithful_sa.program.expectation.transition import Product, Transition
-from faithful_sa.program.grid.chains import Chains
+from faithful_sa.program.expectation.transition import Transition
 from faithful_sa.program.grid.grid import Grid
 from faithful_sa.program.maximise.power_utility.maximiser import PowerUtility
 from faithful_sa.program.model.motion import locate
@@ -166,13 +164,11 @@ def _is_shared(policy: Policy, law: Tensor, state: str) -> bool:
 
 def _change_in_law(grid: Grid, chain: Transition, law: np.ndarray, states: list[str]) -> np.ndarray:
     """Return the change in the law, if these grids kept only every second point."""
-    chains, thinned = Chains(grid), copy(chain)
+    moves = chain.M
     for name in states:
-        thinned.M = _thinned(thinned.M, grid, name)
-    transposed = thinned.M.T
-    forward = Product(
-        lambda mass: chains.forward(transposed @ mass), lambda f: thinned.M @ chains.expect(f)
-    )
+        moves = _thinned(moves, grid, name)
+    thinned = chain.with_moves(moves)
+    forward = thinned.product().transposed()
     # The change δ in the visits to the nodes solves δ = source + forward(δ).
     source = torch.from_numpy(forward.times(law) - chain.product().transposed_times(law))
     change = thinned.lifetime(source) if grid.has_periods else krylov(forward, source, _RESIDUAL).d
@@ -183,15 +179,15 @@ def _thinned(moves: scipy.sparse.csr_array, grid: Grid, state: str) -> scipy.spa
     """Return the moves with each arrival at an odd point of this state shared by its neighbours."""
     points = _points(grid, state)
     stride = math.prod(list(grid.nodes.values())[list(grid.nodes).index(state) + 1 :])
+    is_odd, upper_share = np.zeros(len(points), int), np.zeros_like(points)
+    is_odd[1:-1:2] = 1
+    upper_share[1:-1] = (points[1:-1] - points[:-2]) / (points[2:] - points[:-2])
     arrival = moves.indices
-    position = arrival // stride % len(points)
-    shift = stride * ((position % 2 == 1) & (position < len(points) - 1))
+    shift = _at_nodes(grid, state, stride * is_odd).take(arrival)
     if grid.possible is not None:  # an arrival stays if it has an impossible neighbour
         possible = grid.indicator().reshape(-1).numpy() > 0
         shift *= possible[arrival - shift] & possible[arrival + shift]
-    upper_share = np.zeros_like(points)
-    upper_share[1:-1] = (points[1:-1] - points[:-2]) / (points[2:] - points[:-2])
-    upper = moves.data * upper_share[position]
+    upper = moves.data * _at_nodes(grid, state, upper_share).take(arrival)
     weights = np.stack([moves.data - upper, upper], 1).ravel()
     columns = np.stack([arrival - shift, arrival + shift], 1).ravel()
     return scipy.sparse.csr_array((weights, columns, 2 * moves.indptr), moves.shape)
