@@ -84,15 +84,12 @@ class AutogradSlopes:
         """Return the derivatives in one of the parameters."""
         return self._times(name, torch.ones((), dtype=torch.float64))
 
-    def foreseen(self, change: Tensor, dates: int) -> tuple[Tensor, Tensor]:
-        """Return the changes in ψ and in the means at so many dates, going back from one in u."""
-        laws, means = [], []
-        for ahead in range(dates):
-            working("the effects of news", ahead / dates)
+    def foresee(self, change: Tensor, laws: np.ndarray, means: np.ndarray) -> None:
+        """Fill rows of zeros with the changes in ψ and in the means, going back from one in u."""
+        for ahead in range(len(laws)):
+            working("the effects of news", ahead / len(laws))
             change, law, mean, _ = self._times(_LATER, change)
-            laws.append(law)
-            means.append(mean)
-        return torch.stack(laws), torch.stack(means)
+            laws[ahead], means[ahead] = law, mean
 
     def _times(self, name: str, change: Tensor) -> Effects:
         options = {"retain_graph": True, "materialize_grads": True}
@@ -141,8 +138,8 @@ class SparseSlopes:
         """Return the change in the w of the date before."""
         return self._expected(self._M @ change)
 
-    def foreseen(self, change: Tensor, dates: int) -> tuple[Tensor, Tensor]:
-        """Return the same as `AutogradSlopes.foreseen`."""
+    def foresee(self, change: Tensor, laws: np.ndarray, means: np.ndarray) -> None:
+        """Do the same as `AutogradSlopes.foresee`."""
         nodes = self._flows.shape[0]
         # w's values come before its slopes, and need not be followed if no choice depends on them.
         reads_values = (
@@ -151,13 +148,11 @@ class SparseSlopes:
         used = slice(0 if reads_values or len(change) == nodes else nodes, None)
         M, flows, x = self._M[used, used], self._flows[:, used], change.numpy()[used]
         to_means = np.ascontiguousarray(self._means[:, used])
-        laws, means = np.zeros((dates, nodes)), np.zeros((dates, len(to_means)))
-        for ahead in range(dates):
+        for ahead in range(len(laws)):
             if not x.any():  # the news lies beyond every household's horizon
                 break
             laws[ahead], means[ahead] = self._chains.forward(flows @ x), to_means @ x
             x = self._expected(M @ x)
-        return torch.from_numpy(laws), torch.from_numpy(means)
 
     def _expected(self, change: np.ndarray) -> np.ndarray:
         """Take the mean over the Markov states, unless risk tilts it, and M holds it already."""

@@ -149,14 +149,14 @@ class Dynamics:
 
     def news(self, parameter: str, periods: int) -> News:
         """Return the effects of news of this parameter, up to so many periods ahead."""
-        change, law, means, _ = self._effects(parameter)
-        laws, means = law[None], means[None]
+        change, law, mean, _ = self._effects(parameter)
+        laws, means = np.zeros((periods, len(law))), np.zeros((periods, len(mean)))
+        laws[0], means[0] = law, mean
         if periods > 1:
             slopes = self._sparse_slopes or self._slopes[parameter]
-            later_laws, later_means = slopes.foreseen(change, periods - 1)
-            laws = torch.from_numpy(np.concatenate([laws, later_laws]))  # NumPy's is the faster
-            means = torch.cat([means, later_means])
-        return News(laws, dict(zip(self.names, means.T, strict=True)))
+            slopes.foresee(change, laws[1:], means[1:])
+        by_name = zip(self.names, torch.from_numpy(means).T, strict=True)
+        return News(torch.from_numpy(laws), dict(by_name))
 
     def expectations(self, name: str, periods: int) -> Tensor:
         """Return, in row t, a variable's mean t periods after each node, less an entrant's."""
