@@ -339,10 +339,14 @@ class Equilibrium:
         if self._steady.values[name].ndim:
             raise ValueError(f"{name} is an array, and only a number can move through time.")
 
-    def _warn_of_calibration(self) -> None:
+    @cached_property
+    def _arguments_of_beta(self) -> tuple[str, ...]:
         model = self.model.as_declaration()
         beta = model.declared.beta
-        for name in arguments_of(beta, "beta", model.variables) if callable(beta) else ():
+        return arguments_of(beta, "beta", model.variables) if callable(beta) else ()
+
+    def _warn_of_calibration(self) -> None:
+        for name in self._arguments_of_beta:
             if name in self._relations.unknowns:
                 warn(
                     f"{name} is an unknown, so the discount moves along this path, to keep its "
