@@ -101,6 +101,14 @@ def test_the_unit_of_consumption_does_not_matter(unit):
     torch.testing.assert_close(other / unit, usual, rtol=1e-7, atol=0)
 
 
+@pytest.mark.parametrize(
+    ("gamma", "psi", "beta"), [(38, 1.5, 0.94), (33, 1.5, 0.96), (33, 2, 0.974)]
+)
+def test_a_slow_start_does_not_send_a_smooth_household_to_the_search(gamma, psi, beta):
+    best = fsa.solve(household(ez(gamma, psi), beta=beta))
+    assert "The choices are by the first-order conditions" in best.message
+
+
 @pytest.mark.slow
 def test_mean_assets_have_their_gradient():
     own = ez(lambda gamma: gamma, lambda psi: psi)

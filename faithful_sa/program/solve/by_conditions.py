@@ -163,9 +163,10 @@ class ByConditions(NewtonOnW):
             trial = self.in_domain(self.trial(step, True, layers))
             return _solved_tightly(trial) if precise and self._is_coupled else trial
 
-        wary = len(self.spline.sloped) > 1
-        only_a_start = precise and accuracy >= NEAR
-        has_a_way_out = self._search_is_cheap or only_a_start
+        # Several states, or a high power in recursive preferences, magnify small errors in w.
+        wary = len(self.spline.sloped) > 1 or not self.spline.preferences.additive
+        # Far from the solution, the error of a smooth model can rise for many steps too.
+        has_a_way_out = precise and (self._search_is_cheap or accuracy >= NEAR)
         patience = patience or (_LITTLE_PATIENCE if has_a_way_out else _PATIENCE)
         return damped_newton(
             w, evaluate, accuracy, lookahead=lookahead, wary=wary, patience=patience
