@@ -3,6 +3,7 @@
 `spelling` has keywords that declare the same model in another way.
 """
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
@@ -18,6 +19,7 @@ from faithful_sa.solvers import fused
 
 torch.set_num_threads(1)
 fused.START_UP = 0.0  # as after a few solves
+warnings.filterwarnings("ignore", "The path is too short")  # each reference is cut as short
 
 # Where a row names its grid, we take that one, or one that is finer by these factors.
 FINER = (1, 1.2, 1.5, 2)
