@@ -129,6 +129,29 @@ class _Lookahead:
         self.periods = max(min(self.periods, self._LONGEST_FINITE) / by, least)
 
 
+class _Record:
+    """The point with the smallest error so far, and the steps that have `stalled` since.
+
+    Args:
+        keeps: whether its trial is kept too. If not, `trial` is the latest, which frees the others.
+    """
+
+    def __init__(self, x: Tensor, trial: Trial, patience: int, keeps: bool) -> None:
+        self.x, self.trial, self.error, self.stalled = x, trial, math.inf, 0
+        self._patience, self._keeps = patience, keeps
+
+    def update(self, x: Tensor, trial: Trial, error: float) -> None:
+        self.stalled += 1
+        if error < _PROGRESS * self.error:
+            self.x, self.trial, self.error, self.stalled = x, trial, error, 0
+        elif not self._keeps:
+            self.trial = trial
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.stalled > (_PATIENCE_AT_THE_FLOOR if self.error < FLOOR else self._patience)
+
+
 def damped_newton(
     x: Tensor,
     evaluate: Callable[[Tensor, Any], Trial],
@@ -157,28 +180,21 @@ def damped_newton(
         bound: no entry of x may pass this, in absolute value.
     """
     trial, damping = evaluate(x, details), _Lookahead(lookahead)
-    error, best, record, stalled = trial.error, x, math.inf, 0
-    keeps, best_trial = x.numel() <= _MOST_KEPT, trial
+    error, keeps = trial.error, x.numel() <= _MOST_KEPT
+    record = _Record(x, trial, patience, keeps)
     solve: LinearSolve | None = None
     for count in range(1, _MOST_STEPS + 1):
-        stalled += 1
-        if error < _PROGRESS * record:
-            best, best_trial, record, stalled = x, trial, error, 0
-        elif not keeps:
-            best_trial = trial  # which frees the earlier one
-        patience = _PATIENCE_AT_THE_FLOOR if record < FLOOR else patience
+        record.update(x, trial, error)
         is_lost = math.isinf(error) and not trial.residual.isfinite().all()
-        if record <= accuracy or stalled > patience or is_lost:
+        if record.error <= accuracy or record.is_stuck or is_lost:
             break
         working(f"Newton's step {count}, residual {error:.1g}", 0.0)
-        usual = _FULL_SOLVE if linear else min(error, _USUAL_SOLVE)
-        rtol = min(max(usual, _MARGIN * accuracy / error), _LOOSEST_SOLVE)
         if wary:
-            rtol = min(rtol, _WARY_SOLVE)
             damping.keep_within(error)
+        rtol = _tolerance(error, accuracy, linear, wary)
         step, solve = _step(x, trial, damping, solve, rtol)
         solve = solve if keeps else None
-        if stalled and error < _CLOSE:
+        if record.stalled and error < _CLOSE:
             step = step / 2
         moved = trial.moved(x, step)
         moved = moved if math.isinf(bound) else moved.clamp(-bound, bound)
@@ -201,9 +217,17 @@ def damped_newton(
         else:
             damping.after_setback()
         x, trial, error = moved, new, new_error
-        if error <= _UNDAMPED and not stalled:
+        if error <= _UNDAMPED and not record.stalled:
             damping.periods = math.inf
-    return best, best_trial if keeps or x is best else evaluate(best, trial.details)
+    if keeps or x is record.x:
+        return record.x, record.trial
+    return record.x, evaluate(record.x, trial.details)
+
+
+def _tolerance(error: float, accuracy: float, linear: bool, wary: bool) -> float:
+    """Return how closely to solve a step's linear system: no closer than the accuracy needs."""
+    usual = _FULL_SOLVE if linear else min(error, _USUAL_SOLVE)
+    return min(max(usual, _MARGIN * accuracy / error), _WARY_SOLVE if wary else _LOOSEST_SOLVE)
 
 
 def _step(
