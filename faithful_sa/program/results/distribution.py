@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -48,12 +48,17 @@ def with_shocks(grid: Grid, psi: Tensor) -> Tensor:
 
 def means(policy: Policy, entrants: Array | None) -> dict[str, Tensor]:
     """Return the mean of every variable that is not text."""
-    everywhere, parts = cache(partial(at_nodes, policy)), []
-    for each, psi in _laws(policy, entrants, everywhere):
+    from_the_check: dict[str, Tensor] = {}  # it stays empty unless the grid's check needs tables
+
+    def tabulate() -> dict[str, Tensor]:
+        from_the_check.update(at_nodes(policy))
+        return from_the_check
+
+    parts = []
+    for each, psi in _laws(policy, entrants, tabulate):
         used = psi > 0
-        if each is policy and everywhere.cache_info().currsize and not policy.tracked:
-            # The check of the grid has made the tables already.
-            tables = {name: _only_where(used, x) for name, x in everywhere().items()}
+        if each is policy and from_the_check and not policy.tracked:
+            tables = {name: _only_where(used, x) for name, x in from_the_check.items()}
         else:
             tables = at_nodes(each, used)
         parts.append({name: torch.tensordot(psi, x, 1) for name, x in tables.items()})
