@@ -3,15 +3,13 @@
 python -m experiments.oracles.data_sets [--seeds 200] [name …]
 """
 
-import argparse
-
 import numpy as np
 import scipy.signal
 import scipy.stats
 import torch
 
 import faithful_sa as fsa
-from experiments.oracles.study import HEADING, summarised, table_row
+from experiments.oracles.study import print_study, summarised
 from faithful_sa.markov.discretise import normal_quadrature
 
 
@@ -129,16 +127,7 @@ def measured(problem, seeds):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="parts of the problems' names; by default all")
-    parser.add_argument("--seeds", type=int, default=200)
-    arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    print(HEADING)
-    for name, problem in PROBLEMS.items():
-        if not arguments.names or any(part in name for part in arguments.names):
-            row = measured(problem, range(1000, 1000 + arguments.seeds))
-            print(table_row(name, arguments.seeds, row), flush=True)
+    print_study(__doc__, {name: (problem, 1) for name, problem in PROBLEMS.items()}, measured)
 
 
 if __name__ == "__main__":

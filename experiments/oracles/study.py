@@ -109,20 +109,29 @@ def table_row(name, seeds, row):
     )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def print_study(description, problems, measure):
+    """Print a row for each problem that the command line names.
+
+    `problems` has each problem with the share of the seeds that it gets. `measure` takes a problem
+    and its seeds.
+    """
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("names", nargs="*", help="parts of the problems' names; by default all")
     parser.add_argument("--seeds", type=int, default=200)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     print(HEADING)
-    problems = PROBLEMS | constrained.PROBLEMS | controlled.PROBLEMS
-    in_full = {name: (make, 1) for name, make in problems.items()}
-    for name, (make, share) in (in_full | SLOW).items():
+    for name, (problem, share) in problems.items():
         if not arguments.names or any(part in name for part in arguments.names):
             seeds = math.ceil(share * arguments.seeds)
-            row = measured(make(), range(1000, 1000 + seeds))
+            row = measure(problem, range(1000, 1000 + seeds))
             print(table_row(name, seeds, row), flush=True)
+
+
+def main():
+    problems = PROBLEMS | constrained.PROBLEMS | controlled.PROBLEMS
+    in_full = {name: (make, 1) for name, make in problems.items()}
+    print_study(__doc__, in_full | SLOW, lambda make, seeds: measured(make(), seeds))
 
 
 if __name__ == "__main__":
